@@ -1,0 +1,34 @@
+PYTHON ?= python3
+BIN := .venv/bin
+ULAB := node_modules/@micropython/micropython-webassembly-pyscript
+
+.PHONY: demo test lint peers
+
+demo: .venv/.installed
+	$(BIN)/linewalker demo
+
+test: lint peers
+	$(BIN)/pytest -n auto
+
+lint: .venv/.installed-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# The outside programs that tests compare against. Without one its tests skip; in CI they fail.
+peers:
+	-@test -d $(ULAB) || sh .ci/need npm npm
+	-@test -d $(ULAB) || npm install --silent --no-package-lock
+	-@sh .ci/need mbpoll mbpoll
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/.installed: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	@touch $@
+
+.venv/.installed-test: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.[test]'
+	@touch $@ .venv/.installed

@@ -1,0 +1,72 @@
+"""The board for MicroPython's unix port and CPython: samples come down a pipe, Modbus over a pty.
+
+The harness opens both, not blocking, and writes whole frames of little-endian codes. Frames are
+taken only while the ring has room, so a run does not depend on how fast it goes.
+"""
+
+import select
+import time
+from array import array
+
+from linewalker_core.native import MICROPYTHON, Any, const
+from linewalker_node.node import Node
+from linewalker_node.ring import Ring
+from linewalker_node.rtu import TICKS_MASK
+
+_SLEEP_MS = const(100)
+
+
+class _Port:
+    def __init__(self, file: Any) -> None:
+        self._file = file
+        self.readinto = file.readinto
+
+    def send(self, buffer: bytearray, length: int) -> None:
+        # When nobody reads and the pty is full, the reply is lost, as it would be on a wire.
+        self._file.write(memoryview(buffer)[:length])
+
+
+class SimulatedBoard:
+    def __init__(self, samples: Any, link: Any) -> None:
+        self._samples = samples
+        self._link = link
+        self._ring: Ring | None = None
+        self._frame = array("H", (0,))
+        self._poller: Any = select.poll()
+        self._poller.register(samples, select.POLLIN)
+        self._poller.register(link, select.POLLIN)
+
+    def open_link(self, plan: dict[str, Any] | None) -> _Port:
+        return _Port(self._link)
+
+    def start(self, plan: dict[str, Any], ring: Ring) -> None:
+        self._ring = ring
+        self._frame = array("H", bytearray(2 * ring.channels))
+
+    def now_us(self) -> int:
+        if MICROPYTHON:
+            return time.ticks_us() & TICKS_MASK
+        return time.monotonic_ns() // 1000 & TICKS_MASK
+
+    def idle(self, busy: bool) -> bool:
+        ring = self._ring
+        if not (ring and ring.backlog()):
+            self._poller.poll(1 if busy else _SLEEP_MS)
+        return self.sample()
+
+    def sample(self) -> bool:
+        """Take the frames that are waiting. False once the harness has gone."""
+        ring = self._ring
+        while ring is None or ring.backlog() < ring.room:
+            count = self._samples.readinto(self._frame)
+            if not count:
+                return count is None or bool(ring and ring.backlog())
+            if ring:
+                ring.put(self._frame)
+        return True
+
+
+def main(plan_path: str, samples_fd: int, link_fd: int) -> None:
+    # MicroPython's files are never buffered; it accepts the argument and ignores it.
+    with open(samples_fd, "rb", 0) as samples, open(link_fd, "r+b", 0) as link:
+        Node(SimulatedBoard(samples, link), plan_path).run()

@@ -1,0 +1,26 @@
+"""The latest block means in the channels' own units, for any Modbus master."""
+
+import struct
+from array import array
+
+from linewalker_core import registers
+from linewalker_core.native import Any
+
+
+class Readings:
+    def __init__(self, channels: list[dict[str, Any]], block: Any) -> None:
+        self.words = array("H", bytearray(4 * len(channels)))
+        self._scales = [(channel["gain"], channel["offset"]) for channel in channels]
+        self._block = block
+
+    def refresh(self) -> None:
+        # Floats allocate, so this runs when a master asks and not on each block.
+        block = self._block
+        started = block[registers.BLOCK_NUMBER] or block[registers.BLOCK_NUMBER + 1]
+        for i, (gain, offset) in enumerate(self._scales):
+            at = registers.BLOCK_MEANS + 2 * i
+            code = block[at] + (block[at + 1] >> 8) / 256
+            value = code * gain + offset if started else float("nan")
+            self.words[2 * i], self.words[2 * i + 1] = struct.unpack(
+                ">HH", struct.pack(">f", value)
+            )

@@ -1,0 +1,1 @@
+"""The harness: simulated plants, scenarios, and nodes run as programs."""

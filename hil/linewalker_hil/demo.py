@@ -1,0 +1,22 @@
+"""What every demo shows: a diagnosis beside the truth."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from linewalker.analysis import Analysis
+from linewalker.events import Event
+from linewalker.report import Section, event_table
+
+
+@dataclass(frozen=True)
+class Demo:
+    analysis: Analysis
+    plots: list[Section]
+
+
+def beside_truth(
+    analysis: Analysis, injected: Sequence[Event], runtime: str, plots: list[Section]
+) -> Demo:
+    analysis.notes.insert(0, event_table("Injected", injected))
+    analysis.extra |= {"runtime": runtime, "injected": [event.to_json() for event in injected]}
+    return Demo(analysis, plots)

@@ -1,0 +1,91 @@
+"""The real firmware as a program, with a pipe for its converter and a pty for its serial port."""
+
+import os
+import select
+import subprocess
+import sys
+import tempfile
+from contextlib import ExitStack
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Self
+
+from linewalker.errors import RunError
+from linewalker.plan.converter import Codes
+from linewalker_hil.shipped import copy_firmware
+
+_MAIN = """
+import sys
+from linewalker_node.boards.simulated import main
+main("plan.lwp", int(sys.argv[1]), int(sys.argv[2]))
+"""
+_STALL_S = 30
+
+
+def micropython_command() -> list[str] | None:
+    """How to start MicroPython, where its wheel is installed."""
+    return [sys.executable, "-m", "micropython_unix"] if find_spec("micropython_unix") else None
+
+
+class NodeProcess:
+    """`port` is the path of its serial port. Without MicroPython it runs under CPython."""
+
+    def __init__(self, plan: bytes, *, cpython: bool = False) -> None:
+        try:
+            import tty
+        except ImportError:
+            raise RunError("a simulated node needs a pty; on Windows, run it under WSL") from None
+        command = (None if cpython else micropython_command()) or [sys.executable]
+        with ExitStack() as stack, ExitStack() as handed_over:
+            folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="linewalker-")))
+            copy_firmware(folder)
+            (folder / "plan.lwp").write_bytes(plan)
+            (folder / "main.py").write_text(_MAIN)
+            # The far end stays open here too, so that masters can come and go.
+            link, far_end = os.openpty()
+            samples, self._converter = os.pipe()
+            for fd in (link, samples):
+                os.set_blocking(fd, False)
+                handed_over.callback(os.close, fd)
+            stack.callback(os.close, far_end)
+            stack.callback(os.close, self._converter)
+            tty.setraw(far_end)
+            self.port = os.ttyname(far_end)
+            self._log = folder / "output"
+            self._process = subprocess.Popen(
+                [*command, str(folder / "main.py"), str(samples), str(link)],
+                cwd=folder,
+                stdin=subprocess.DEVNULL,
+                stdout=handed_over.enter_context(self._log.open("wb")),
+                stderr=subprocess.STDOUT,
+                pass_fds=(samples, link),
+                start_new_session=True,
+            )
+            stack.callback(self._process.wait)
+            stack.callback(self._process.kill)
+            self._stack = stack.pop_all()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stack.close()
+
+    def send(self, codes: Codes) -> None:
+        """Hand over frames, waiting while the node is behind."""
+        data = codes.astype("<u2").tobytes()
+        frame = 2 * codes.shape[1]
+        # Writes up to this size are atomic, so the node never sees part of a frame.
+        size = select.PIPE_BUF // frame * frame
+        try:
+            for at in range(0, len(data), size):
+                if not select.select([], [self._converter], [], _STALL_S)[1]:
+                    raise RunError("the node has stopped taking samples")
+                os.write(self._converter, data[at : at + size])
+        except BrokenPipeError:
+            self._process.wait()
+        self.check()
+
+    def check(self) -> None:
+        if self._process.poll() is not None:
+            raise RunError(f"the node's program ended: {self._log.read_text().strip()}")

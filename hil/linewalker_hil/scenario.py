@@ -1,0 +1,152 @@
+"""Scenario files: what happens to a simulated plant. See docs/harness.md."""
+
+import math
+from pathlib import Path
+from typing import Annotated, Self
+
+import numpy as np
+from pydantic import Field, PrivateAttr, ValidationInfo, model_validator
+
+from linewalker.errors import InputError, suggest
+from linewalker.events import Event
+from linewalker.samples import Floats
+from linewalker.site.channel import SI_UNITS
+from linewalker.site.file import Site
+from linewalker.tables import (
+    Duration,
+    Fraction,
+    Instant,
+    Misplaced,
+    Name,
+    Table,
+    one_of,
+    read_table,
+    readable_format,
+)
+
+FORMAT = 1
+SENSOR_FAULTS = ("bias", "drift", "frozen", "noise", "spike", "dropout")
+
+_KEYS = {
+    "leak": ("at", "rate"),
+    "contamination": ("at", "rate"),
+    "sensor": ("channel", "fault"),
+}
+
+
+def eased(t_s: Floats, start_s: float, ramp_s: float) -> Floats:
+    """From 0 to 1: a step, or a half cosine that takes `ramp_s`."""
+    if not ramp_s:
+        return (t_s >= start_s - 1e-9).astype(float)
+    return (1 - np.cos(np.pi * ((t_s - start_s) / ramp_s).clip(0, 1))) / 2
+
+
+class Fault(Table):
+    kind: Annotated[str, one_of(*_KEYS)]
+    start: Instant
+    end: Instant | None = None
+    ramp: Instant = 0.0
+    at: Name | None = None
+    rate: str | None = None
+    channel: Name | None = None
+    fault: Annotated[str, one_of(*SENSOR_FAULTS)] | None = None
+    size: str | None = None
+
+    @model_validator(mode="after")
+    def _check_keys(self) -> Self:
+        needed = _KEYS[self.kind] + (() if self.fault in (None, "frozen", "dropout") else ("size",))
+        for key in ("at", "rate", "channel", "fault", "size"):
+            if (getattr(self, key) is None) == (key in needed):
+                cause = "this key is required" if key in needed else "does not apply to this fault"
+                raise Misplaced((key,), cause)
+        if self.end is not None and self.end <= self.start:
+            raise Misplaced(("end",), "should be after the start")
+        if self.fault == "drift" and not self.ramp:
+            raise Misplaced(("ramp",), "a drift needs the time in which it grows by its size")
+        return self
+
+    def share(self, t_s: Floats) -> Floats:
+        """How much of the fault is present."""
+        return eased(t_s, self.start, self.ramp) * (t_s < (self.end or math.inf) - 1e-9)
+
+
+class Move(Table):
+    """A commanded change: a branch's demand, or a line's boundary."""
+
+    at: Name
+    to: str
+    start: Instant
+    ramp: Instant = 0.0
+
+
+class Scenario(Table):
+    format: Annotated[int, readable_format(FORMAT)] = 1
+    duration: Duration | None = None
+    period: Duration | None = None
+    turbulence: Annotated[Fraction, Field(ge=0, le=0.2)] = 0.0
+    # How far the plant's parameters are from the site's.
+    errors: dict[str, Annotated[Fraction, Field(gt=-1, le=10)]] = {}
+    faults: list[Fault] = Field(default=[], alias="fault", max_length=1000)
+    moves: list[Move] = Field(default=[], alias="move", max_length=10000)
+
+    _path: Path | None = PrivateAttr(default=None)
+
+    @model_validator(mode="after")
+    def _remember_path(self, info: ValidationInfo) -> Self:
+        self._path = (info.context or {}).get("path")
+        return self
+
+    def refusal(self, table: Fault | Move | None, key: str, cause: str) -> InputError:
+        """For a key that does not suit the site."""
+        if isinstance(table, Fault):
+            key = f"fault #{self.faults.index(table) + 1}.{key}"
+        elif table:
+            key = f"move #{self.moves.index(table) + 1}.{key}"
+        return InputError(self._path or "scenario", key, cause)
+
+    def choice(self, table: Fault | Move, key: str, known: list[str]) -> int:
+        """Which of the site's names the key gives."""
+        name = getattr(table, key)
+        if name not in known:
+            raise self.refusal(table, key, f'the site has no "{name}"; {suggest(name, known)}')
+        return known.index(name)
+
+    def quantity(
+        self, site: Site, table: Fault | Move, key: str, *si_units: str, difference: bool = False
+    ) -> float:
+        try:
+            return site.system.quantity(getattr(table, key), *si_units, difference=difference)
+        except ValueError as error:
+            raise self.refusal(table, key, str(error)) from None
+
+    def rate_kg_s(self, site: Site, fault: Fault) -> float:
+        rate = self.quantity(site, fault, "rate", *SI_UNITS["flow"])
+        if rate < 0:
+            raise self.refusal(fault, "rate", "cannot be negative")
+        return rate
+
+    def factors(self, *known: str) -> list[float]:
+        """What to multiply each of these parameters by, to get the plant's."""
+        for name in self.errors:
+            if name not in known:
+                raise self.refusal(None, f"errors.{name}", f"unknown key; {suggest(name, known)}")
+        return [1 + self.errors.get(name, 0.0) for name in known]
+
+    def plant_faults(self, kind: str) -> list[Fault]:
+        """The faults of the one kind that this plant can have, besides its sensors'."""
+        for fault in self.faults:
+            if fault.kind not in (kind, "sensor"):
+                raise self.refusal(fault, "kind", f"this kind of site cannot have a {fault.kind}")
+        return [fault for fault in self.faults if fault.kind == kind]
+
+    def sensor_events(self) -> list[Event]:
+        return [
+            Event("sensor", fault.start, fault.end, channel=fault.channel, fault=fault.fault)
+            for fault in self.faults
+            if fault.kind == "sensor"
+        ]
+
+
+def load_scenario(path: Path | None) -> Scenario:
+    """Without a file, a healthy plant."""
+    return read_table(path, Scenario) if path else Scenario()

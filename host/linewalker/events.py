@@ -1,0 +1,74 @@
+"""What a diagnosis concludes. One fault is one event."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+_FIELDS = {
+    "leak": ("where", "position_m", "position_sd_m", "rate_kg_s"),
+    "sensor": ("channel", "fault"),
+    "contamination": ("candidates",),
+}
+
+
+@dataclass(eq=False)
+class Event:
+    """`start_s` is when the alarm was raised; the rest are the latest estimates.
+
+    A sensor's `fault` is one of bias, drift, frozen, noise, spike, range and dropout.
+    `evidence` holds plain JSON values; `note` says in a sentence what limits the conclusion.
+    """
+
+    kind: Literal["leak", "sensor", "contamination"]
+    start_s: float
+    end_s: float | None = None
+    where: str | None = None
+    position_m: float | None = None
+    position_sd_m: float | None = None
+    rate_kg_s: float | None = None
+    channel: str | None = None
+    fault: str | None = None
+    candidates: list[str] = field(default_factory=list)
+    note: str = ""
+    evidence: dict[str, Any] = field(default_factory=dict)
+
+    def headline(self) -> str:
+        if self.kind == "sensor":
+            return f"sensor {self.channel}: {self.fault}"
+        if self.kind == "contamination":
+            return f"contamination from {', '.join(self.candidates[:5]) or 'an unknown source'}"
+        text = f"leak in {self.where}" if self.where else "leak"
+        if self.position_m is not None:
+            text += f" at {distance(self.position_m)}"
+            if self.position_sd_m is not None:
+                text += f" ± {distance(1.96 * self.position_sd_m)}"
+        return text if self.rate_kg_s is None else f"{text}, {self.rate_kg_s:.3g} kg/s"
+
+    def to_json(self) -> dict[str, Any]:
+        names = ("kind", "start_s", "end_s", *_FIELDS[self.kind], "note", "evidence")
+        return {name: plain(getattr(self, name)) for name in names}
+
+
+def plain(value: Any) -> Any:
+    """A value as strict JSON holds it: no numpy types, no NaN, no rounding noise."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, float):
+        return float(f"{value:.14g}") if math.isfinite(value) else None
+    return value
+
+
+def distance(metres: float) -> str:
+    return f"{metres / 1000:.1f} km" if metres >= 1000 else f"{metres:.0f} m"
+
+
+def span(seconds: float) -> str:
+    """A length of time, in the unit that suits it."""
+    for unit, size, start in (("d", 86400, 3 * 86400), ("h", 3600, 7200), ("min", 60, 600)):
+        if seconds >= start:
+            return f"{seconds / size:.4g} {unit}"
+    return f"{seconds:.4g} s"

@@ -1,0 +1,1 @@
+"""Leaks in a manifold, from its pressures alone. See docs/feed.md."""

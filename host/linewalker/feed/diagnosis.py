@@ -1,0 +1,109 @@
+"""Diagnoses a feed site's samples on the host, with the node's own plan and engine."""
+
+import numpy as np
+
+from linewalker.diagnosis import Cover
+from linewalker.errors import InputError
+from linewalker.events import Event, span
+from linewalker.feed import baseline, figures
+from linewalker.feed.design import FeedDesign, design_feed
+from linewalker.feed.even import Evener
+from linewalker.feed.findings import COVERS, Findings
+from linewalker.feed.manifold import Manifold
+from linewalker.feed.watch import Watch
+from linewalker.report import Section
+from linewalker.samples import Block
+from linewalker.site.file import Site
+from linewalker_core import registers
+
+_PERIOD_ROWS = 100  # rows from which the sampling period is read
+_UNDECLARED_BASELINE_ROWS = 1000
+
+
+class FeedDiagnosis:
+    def __init__(self, site: Site, baseline_s: float | None = None) -> None:
+        self._site = site
+        self._manifold = Manifold(site)
+        self._baseline_s = baseline_s
+        self._findings = Findings(self._manifold)
+        self._held: list[Block] = []
+        self._watch: Watch | None = None
+        self._must_learn = any(
+            scale.noise is None and channel.measures != "demand"
+            for scale, channel in zip(site.scales, site.channels, strict=True)
+        )
+
+    @property
+    def events(self) -> list[Event]:
+        return self._findings.events
+
+    @property
+    def design(self) -> FeedDesign | None:
+        return self._watch.design if self._watch else None
+
+    def feed(self, block: Block) -> None:
+        if not len(block):
+            return
+        if self._watch:
+            self._watch.feed(block)
+            return
+        self._held.append(block)
+        rows = sum(map(len, self._held))
+        if self._baseline_s is not None:
+            ready = rows >= baseline.MAX_ROWS or block.t_s[-1] >= self._baseline_s
+        else:
+            ready = rows >= _UNDECLARED_BASELINE_ROWS or not self._must_learn
+        if ready and rows >= _PERIOD_ROWS:
+            self._start()
+
+    def finish(self) -> None:
+        if not self._watch and sum(map(len, self._held)) > 1:
+            self._start()
+        if self._watch:
+            self._watch.finish()
+
+    def _start(self) -> None:
+        held, self._held = Block.join(self._held), []
+        dt_s = float(f"{np.median(np.diff(held.t_s[:_PERIOD_ROWS])):.5g}")
+        if self._baseline_s is None and not self._must_learn:
+            design = design_feed(self._site, dt_s=dt_s)
+        else:
+            healthy = held[:_UNDECLARED_BASELINE_ROWS]
+            if self._baseline_s is not None:
+                healthy = held.split(self._baseline_s)[0][: baseline.MAX_ROWS]
+            if len(healthy) < baseline.MIN_ROWS:
+                cause = (
+                    f"holds {len(healthy)} samples; learning the noise takes {baseline.MIN_ROWS}"
+                )
+                raise InputError(None, "the baseline", cause)
+            values = Evener(dt_s, self._manifold.at_rest()).take(healthy).values
+            design = baseline.learn_design(self._site, values, dt_s)
+        self._watch = Watch(design, self._findings, self._baseline_s or 0.0)
+        self._watch.feed(held)
+
+    def cover(self) -> Cover:
+        if not self._watch:
+            return Cover("Blind: too few samples so far.", blind=True)
+        watch, dt_s = self._watch, self._watch.design.dt_s
+        smallest = watch.design.smallest_leaks_kg_s()
+        total_s = watch.samples.total() * dt_s
+        reduced_s = total_s - watch.samples[registers.COVER_FULL] * dt_s
+        blind = watch.detector.cover != registers.COVER_FULL
+        leaks = ", ".join(f"{rate:.2g} kg/s in {pipe}" for pipe, rate in smallest.items())
+        summary = f"Blind to new leaks now: {COVERS[watch.detector.cover]}. " if blind else ""
+        summary += (
+            f"The smallest sudden leak that is found is {leaks}; one that opens slowly is not. "
+        )
+        summary += f"Cover was reduced for {span(reduced_s)} of {span(total_s)}."
+        if self._must_learn and self._baseline_s is None:
+            summary += f" Noise was learned from the first {_UNDECLARED_BASELINE_ROWS} samples."
+        return Cover(summary, blind, {"smallest_leak_kg_s": smallest, "reduced_cover_s": reduced_s})
+
+    def sections(self) -> list[Section]:
+        if not self._watch:
+            return []
+        watch = self._watch
+        return [
+            figures.measurements(self._site, watch.measured, self.events),
+            figures.energies(watch.design, watch.energies, self.events),
+        ]

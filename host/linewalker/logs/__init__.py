@@ -1,0 +1,1 @@
+"""Reads and writes logs. See docs/logs.md."""

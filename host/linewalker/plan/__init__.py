@@ -1,0 +1,1 @@
+"""Designs plans: integer programs for the node's engines, with their proofs. See docs/plans.md."""

@@ -1,0 +1,122 @@
+"""Quantities as engineers write them, turned into SI."""
+
+import math
+import re
+from dataclasses import dataclass
+from functools import cache, lru_cache
+from typing import Any
+
+ATMOSPHERE_PA = 101325.0
+STANDARD_K = 288.15  # of Sm3
+
+_MAX_LENGTH = 80
+_NUMBER = re.compile(r"\s*([-+]?(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*?)\s*", re.DOTALL)
+_NAME = r"(?:[^\W\d]|[°%])+(?:\*\*-?\d)?"
+_GROUP = rf"(?:{_NAME}|\({_NAME}(?:[*/]{_NAME})*\))"
+# pint evaluates arithmetic, so only products and small powers of names reach it.
+_PRODUCT = re.compile(rf"(?:1/)?{_GROUP}(?:[*/]{_GROUP})*")
+_REFERENCED = re.compile(r"(m?bar|psi|[kM]?Pa)\s*\(?(g|a|abs|gauge)\)?", re.IGNORECASE)
+_SPELLINGS = {
+    "c": "degC", "°c": "degC", "degc": "degC", "deg c": "degC", "℃": "degC", "ºc": "degC",
+    "f": "degF", "°f": "degF", "degf": "degF", "deg f": "degF", "k": "K", "°k": "K",
+    "bar": "bar", "psi": "psi", "pa": "Pa", "kpa": "kPa", "hz": "Hz", "khz": "kHz",
+    "gpm": "gal/min", "lpm": "L/min", "bpd": "oil_bbl/day", "cfm": "ft**3/min",
+    "mmscfd": "MMscf/day", "mscfd": "Mscf/day", "scfm": "scf/min", "scfh": "scf/h",
+    "mmh2o": "mmH_O", "inh2o": "inH_O", "mh2o": "mH_O",
+}  # fmt: skip
+_DEFINITIONS = (
+    "standard_metre = [standard_length] = Sm",
+    f"normal_metre = {(STANDARD_K / 273.15) ** (1 / 3)} * Sm = Nm",
+    f"scf = {0.3048**3 * STANDARD_K / 288.7056} * Sm ** 3",
+    "Mscf = 1e3 * scf",
+    "MMscf = 1e6 * scf",
+    "mH_O = 9806.65 * Pa",
+    "mmH_O = 9.80665 * Pa",
+    "inH_O = 249.0889 * Pa",
+)
+
+
+@dataclass(frozen=True)
+class Unit:
+    """SI value = gain * reading + offset."""
+
+    gain: float
+    offset: float
+    dimension: str
+
+    def measures(self, si_unit: str) -> bool:
+        return self.dimension == parse_unit(si_unit).dimension
+
+
+@cache
+def _registry() -> Any:
+    import pint
+
+    registry: Any = pint.UnitRegistry(on_redefinition="ignore")
+    for definition in _DEFINITIONS:
+        registry.define(definition)
+    return registry
+
+
+def _pint_spelling(text: str) -> str:
+    text = _SPELLINGS.get(text.lower(), text)
+    text = text.translate(
+        str.maketrans({"²": "2", "³": "3", "μ": "u", "µ": "u", "⁻": "-", "¹": "1"})
+    )
+    text = re.sub(r"\s*(/|\*\*|\^|[*()])\s*", r"\1", text).replace("^", "**")
+    text = re.sub(r"[·⋅.]|\s+", "*", text)
+    text = re.sub(r"(?<=[^\W\d])(-?\d)", r"**\1", text)
+    text = re.sub(r"\bsm(?=\*\*3)", "Sm", text)
+    # A prefix on a standard volume multiplies the volume, not the length.
+    text = re.sub(r"^([kM])([SN]m\*\*3)", lambda m: f"{m[1]}count*{m[2]}", text)
+    return re.sub(r"\bbbl\b", "oil_bbl", text)
+
+
+@lru_cache(maxsize=512)
+def parse_unit(text: str) -> Unit:
+    text = text.strip()
+    if len(text) > _MAX_LENGTH:
+        raise ValueError(f"a unit has at most {_MAX_LENGTH} characters")
+    if referenced := _REFERENCED.fullmatch(text):
+        unit = parse_unit(referenced[1])
+        gauge = referenced[2].lower().startswith("g")
+        return Unit(unit.gain, ATMOSPHERE_PA if gauge else 0.0, unit.dimension)
+    spelled = _pint_spelling(text)
+    if not _PRODUCT.fullmatch(spelled):
+        raise ValueError(f'"{text}" is not a unit')
+    import pint
+
+    try:
+        zero, one = (_registry().Quantity(x, spelled).to_base_units() for x in (0.0, 1.0))
+    except (pint.PintError, ValueError, TypeError, ArithmeticError):
+        raise ValueError(f'"{text}" is not a unit that Linewalker knows') from None
+    powers = sorted((name, float(power)) for name, power in one.dimensionality.items())
+    return Unit(float(f"{one.magnitude - zero.magnitude:.13g}"), zero.magnitude, str(powers))
+
+
+def split_quantity(text: object, example: str) -> tuple[float, Unit]:
+    """The number and unit of a string such as "6 bar"; `example` is a unit for the message."""
+    if not isinstance(text, str):
+        shown = text if isinstance(text, int | float) and not isinstance(text, bool) else 1
+        raise ValueError(f'write a number and its unit in quotes, such as "{shown} {example}"')
+    if len(text) > _MAX_LENGTH:
+        raise ValueError(f"a quantity has at most {_MAX_LENGTH} characters")
+    match = _NUMBER.fullmatch(text)
+    if not match:
+        raise ValueError(f'"{text}" is not a number with a unit, such as "1 {example}"')
+    if re.match(r",\d", match[2]):
+        raise ValueError(f'"{text}" has a comma; write a decimal point and no thousands separator')
+    if not match[2]:
+        raise ValueError(f'"{text}" needs a unit, such as "{text.strip()} {example}"')
+    number = float(match[1].replace("_", ""))
+    if not math.isfinite(number):
+        raise ValueError(f'"{text}" is too large')
+    return number, parse_unit(match[2])
+
+
+def to_si(text: object, si_unit: str, *, difference: bool = False) -> float:
+    """A quantity's value in `si_unit`. A difference ignores the zero of °C or barg."""
+    number, unit = split_quantity(text, si_unit)
+    if not unit.measures(si_unit):
+        raise ValueError(f'"{text}" cannot be converted to {si_unit}')
+    return number * unit.gain + (0.0 if difference else unit.offset)

@@ -1,0 +1,1 @@
+"""Models, engines and formats that run unchanged on MicroPython and CPython."""

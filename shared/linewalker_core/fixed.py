@@ -1,0 +1,65 @@
+"""The fixed engine: a plan's program in 32-bit integers, allocating nothing."""
+
+from array import array
+
+from linewalker_core import unroll
+from linewalker_core.native import Any, micropython, ptr16, ptr32
+from linewalker_core.unroll import ENERGY, FLAG, LISTEN, SEEN, SIGNALS, SUM, TEST_WORDS, WAIT
+
+
+def compile_kernel(program: dict[str, Any]) -> Any:
+    scope = {"micropython": micropython, "ptr16": ptr16, "ptr32": ptr32}
+    exec(unroll.source(program), scope)
+    return scope["run"]
+
+
+class FixedEngine:
+    """`kernel` is the program's unrolled function, where it has been compiled ahead."""
+
+    def __init__(self, program: dict[str, Any], kernel: Any = None) -> None:
+        self.kernel = kernel or compile_kernel(program)
+        self._tests, _, words = unroll.layout(program)
+        self._bits = bytes(program["bits"])
+        self._lower = [test[2] for test in program["tests"]]
+        self.memory = array("i", [0] * words)
+        for i, rest in enumerate(program["rest"]):
+            self.memory[SIGNALS + i] = rest + (1 << self._bits[i] - 1)
+        for j in range(len(self._lower)):
+            self.reset(j)
+
+    def run(self, codes: Any, at: int, count: int) -> int:
+        """Take up to `count` frames from `codes[at:]`, fewer if `due`; return how many."""
+        return self.kernel(self.memory, codes, at, count)
+
+    def wait(self, samples: int, listen: int) -> None:
+        """Become due after `samples`, or on seeing anything in the mask `listen`."""
+        self.memory[WAIT] = samples
+        self.memory[LISTEN] = listen
+
+    def due(self) -> bool:
+        memory = self.memory
+        return memory[WAIT] == 0 or memory[SEEN] & memory[LISTEN] != 0
+
+    def take_seen(self) -> int:
+        seen = self.memory[SEEN]
+        self.memory[SEEN] = 0
+        return seen
+
+    def take_flag(self, test: int) -> int:
+        """1 if the test has accepted "faulty" since this was last asked."""
+        at = self._tests + TEST_WORDS * test + FLAG
+        flag = self.memory[at]
+        self.memory[at] = 0
+        return flag
+
+    def energy(self, test: int) -> int:
+        return self.memory[self._tests + TEST_WORDS * test + ENERGY]
+
+    def reset(self, test: int) -> None:
+        at = self._tests + TEST_WORDS * test
+        self.memory[at + SUM] = self._lower[test]
+        self.memory[at + ENERGY] = 0
+        self.memory[at + FLAG] = 0
+
+    def signal(self, index: int) -> float:
+        return self.memory[SIGNALS + index] - (1 << self._bits[index] - 1)

@@ -1,0 +1,33 @@
+"""The names that viper code and annotations need, on either interpreter."""
+
+import sys
+
+MICROPYTHON = sys.implementation.name == "micropython"
+
+if MICROPYTHON:
+    import micropython
+    from micropython import const
+
+    Any = object
+else:
+    from typing import Any, TypeVar
+
+    _T = TypeVar("_T")
+
+    class micropython:
+        """Leaves viper functions as plain Python, whose integers never wrap."""
+
+        @staticmethod
+        def viper(function: _T) -> _T:
+            return function
+
+    def const(value: int) -> int:
+        return value
+
+
+# A ptr32 load is zero-extended on 64-bit hosts, so buffers hold no negative numbers.
+ptr8 = Any
+ptr16 = Any
+ptr32 = Any
+
+__all__ = ["MICROPYTHON", "Any", "const", "micropython", "ptr8", "ptr16", "ptr32"]

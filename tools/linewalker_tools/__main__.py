@@ -1,0 +1,3 @@
+from linewalker_tools.cli import main
+
+main()

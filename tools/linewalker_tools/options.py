@@ -1,0 +1,37 @@
+"""Arguments that several commands share."""
+
+import re
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from linewalker.errors import InputError
+
+SitePath = Annotated[Path, typer.Argument(metavar="SITE", help="The site file.")]
+ScenarioPath = Annotated[
+    Path | None, typer.Option("--scenario", help="What happens to the plant; healthy if left out.")
+]
+Seed = Annotated[int, typer.Option(min=0, help="The same seed gives the same noise.")]
+Json = Annotated[
+    bool, typer.Option("--json", help="Print one JSON document, and all else on stderr.")
+]
+Baseline = Annotated[
+    str | None,
+    typer.Option(metavar="SPAN", help="Learn from this first span as healthy, such as 6h."),
+]
+
+
+def seconds(option: str, text: str | None) -> float | None:
+    """A length of time such as 6h, 3min or 90s."""
+    from linewalker.units import to_si
+
+    if text is None:
+        return None
+    try:
+        value = to_si(re.sub(r"(?<=[\d ])m$", "min", text), "s")
+    except ValueError as error:
+        raise InputError(None, option, str(error)) from None
+    if value <= 0:
+        raise InputError(None, option, "should be longer than 0 s")
+    return value

@@ -1,0 +1,59 @@
+"""What commands print. With --json, stdout holds the document alone."""
+
+import json
+import sys
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from linewalker.events import plain
+from linewalker.report import Section
+
+if TYPE_CHECKING:
+    from linewalker.analysis import Analysis
+
+
+class Output:
+    def __init__(self, as_json: bool) -> None:
+        from rich.console import Console
+
+        self._as_json = as_json
+        stream = sys.stderr if as_json else sys.stdout
+        # Names come from users' files, so nothing is read as markup; in a pipe, nothing is wrapped.
+        width = None if stream.isatty() else 1000
+        self._console = Console(
+            file=stream, width=width, markup=False, emoji=False, highlight=False
+        )
+
+    def say(self, text: str, style: str | None = None) -> None:
+        self._console.print(text, style=style, soft_wrap=True)
+
+    def sections(self, sections: Iterable[Section]) -> None:
+        for section in sections:
+            self.say(f"\n{section.title}", "bold")
+            if section.rows:
+                self._table(section.rows)
+            if section.text:
+                self._console.print(section.text)
+
+    def _table(self, rows: Sequence[Sequence[str]]) -> None:
+        from rich.table import Table
+
+        table = Table(box=None, pad_edge=False, header_style="dim")
+        for heading in rows[0]:
+            table.add_column(heading, overflow="fold")
+        for row in rows[1:]:
+            table.add_row(*row)
+        self._console.print(table)
+
+    def document(self, fields: dict[str, Any]) -> None:
+        if self._as_json:
+            print(json.dumps({"format": 1, **plain(fields)}, indent=2), flush=True)
+
+    def analysis(self, analysis: "Analysis", report: Path | None) -> None:
+        self.say(f"{analysis.site.name}. {analysis.source}")
+        self.say(f"\n{analysis.verdict()}", "bold red" if analysis.events else "bold")
+        self.sections(analysis.summary())
+        if report:
+            self.say(f"\nReport: {report.resolve()}")
+        self.document({**analysis.to_json(), "report": str(report.resolve()) if report else None})
