@@ -18,6 +18,7 @@ h1 { margin-bottom: 0; } h2 { margin: 2rem 0 .3rem; font-size: 1.15rem; }
 .verdict.alarm { border-color: #c0392b; background: #fcefed; }
 .verdict.blind { border-color: #b7791f; background: #fdf6e7; }
 table { border-collapse: collapse; margin: .5rem 0; }
+td:not(:last-child) { white-space: nowrap; }
 th, td { text-align: left; vertical-align: top; padding: .25rem 1.2rem .25rem 0;
          border-bottom: 1px solid #dde2e7; }
 """

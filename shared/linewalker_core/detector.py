@@ -19,6 +19,7 @@ _LATCH = const(3)
 _NAME = const(4)
 
 _IDLE_SAMPLES = const(100000)
+_PASSING = (registers.CAUSE_NOISE, registers.CAUSE_SPIKE)  # faults whose end the tests can see
 
 
 def make_engine(name: str, program: dict[str, Any]) -> Any:
@@ -45,7 +46,7 @@ class Detector:
         self._phases = (self._reset, self._quieten, self._watch, self._latched, self._name)
         self._spans_to_go = 1
         self._strict = False
-        self._noisy = False
+        self._passing = False
         self._test = 0
         self._phase = _RESET
         self.news = NOTHING
@@ -127,8 +128,8 @@ class Detector:
             self._enter(_QUIETEN, self._latch)
         else:
             self._arm()
-            if self._noisy:
-                self._noisy = False
+            if self._passing:
+                self._passing = False
                 self.record[registers.EVENT_FINDING] |= registers.FINDING_ENDED
                 self.news = VERDICT
 
@@ -154,7 +155,7 @@ class Detector:
         if self._signatures.work(self.engine):
             self.news = VERDICT
             cause = self.record[registers.EVENT_FINDING] >> registers.FINDING_CAUSE_SHIFT
-            self._noisy = cause == registers.CAUSE_NOISE
+            self._passing = cause in _PASSING
             self._await_quiet(registers.COVER_RINGING)
         else:
             self.engine.wait(1, 0)

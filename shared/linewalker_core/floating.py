@@ -77,7 +77,8 @@ class FloatEngine:
                 if faulty[j]:
                     self._flags[j] = 1
                     sums[j] = 0.0
-        self._sums = np.where(sums <= -self._lower, 0.0, sums)
+        # Not np.where, which crashes the WebAssembly build of ulab.
+        self._sums = sums * (sums > -self._lower)
 
     def wait(self, samples: int, listen: int) -> None:
         self._wait = samples

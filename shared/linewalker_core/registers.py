@@ -68,6 +68,7 @@ CAUSES = ("", "leak", "bias", "noise", "range", "frozen", "spike", "dropout")
 CAUSE_LEAK = const(1)
 CAUSE_BIAS = const(2)
 CAUSE_NOISE = const(3)
+CAUSE_SPIKE = const(6)
 
 # Block n is in slot n % BLOCK_SLOTS: a header, then two words a channel.
 BLOCKS = const(2000)

@@ -47,7 +47,8 @@ class Signatures:
         self._amplitudes = [0] * len(self._floors)
         self._totals = [0] * len(self._hypotheses)
         self._best = 0
-        self._best_total = -1
+        self._best_total = self._loudest_energy = -1
+        self._loudest = 0
         self._slices = (
             (len(self._totals), self._clear),
             (len(self._schemes), self._open_evidence),
@@ -60,12 +61,12 @@ class Signatures:
 
     def start(self) -> None:
         self._stage = self._index = 0
-        self._best_total = -1
+        self._best_total = self._loudest_energy = -1
 
     def work(self, engine: Any) -> bool:
         """Do one slice. True when `record` holds the verdict."""
         if self._stage == len(self._slices):
-            self._conclude()
+            self._conclude(engine)
             return True
         count, action = self._slices[self._stage]
         action(engine, self._index)
@@ -86,7 +87,11 @@ class Signatures:
         self.record[at + registers.EVIDENCE_FINDING] = 0
 
     def _measure(self, engine: Any, test: int) -> None:
-        amplitude = square_root(engine.energy(test) - self._floors[test])
+        energy = engine.energy(test)
+        if energy > self._loudest_energy:
+            self._loudest = test
+            self._loudest_energy = energy
+        amplitude = square_root(energy - self._floors[test])
         self._amplitudes[test] = amplitude * self._trust[test] >> WEIGHT_SHIFT
         if engine.take_flag(test):
             scheme = self._scheme_of[test]
@@ -113,8 +118,12 @@ class Signatures:
             self._best = hypothesis
             self._best_total = self._totals[hypothesis]
 
-    def _conclude(self) -> None:
+    def _conclude(self, engine: Any) -> None:
         finding, size_scale = self._hypotheses[self._best]
+        # Of a sensor's faults, only noise has gone on adding energy since it was measured.
+        lasting = engine.energy(self._loudest) > self._loudest_energy - (self._loudest_energy >> 5)
+        if lasting and finding >> registers.FINDING_CAUSE_SHIFT != registers.CAUSE_LEAK:
+            finding = registers.CAUSE_NOISE << registers.FINDING_CAUSE_SHIFT | finding & 0xFF
         self.record[registers.EVENT_FINDING] = finding
         registers.put32(
             self.record, registers.EVENT_SIZE, self._best_total * size_scale >> SIZE_SHIFT

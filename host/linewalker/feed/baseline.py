@@ -45,5 +45,5 @@ def _turbulence(design: FeedDesign, values: Floats) -> float:
     decay = -np.linalg.eigvals(design.manifold.hydraulics()).real.max()
     freedom = max(2.0, 2 * decay * len(residuals) * design.dt_s)
     return float(
-        np.sqrt((excess / design.turbulent)[real].max() * freedom / chi2.ppf(0.1, freedom))
+        np.sqrt((excess[real] / design.turbulent[real]).max() * freedom / chi2.ppf(0.1, freedom))
     )

@@ -57,13 +57,14 @@ def signature_matrix(manifold: Manifold, responses: Responses, latch: int) -> di
     """For each finding, the residuals' amplitudes when the latch closes."""
     end = latch + _TYPICAL_DELAY
     leaks, biases = _amplitudes(responses.leak[:end]), _amplitudes(responses.bias[:end])
-    # Added noise, and a spike, have the energy of the impulse response.
-    noises = np.linalg.norm(np.diff(responses.bias[:end], axis=0, prepend=0), axis=0)
+    # Added noise has a spike's pattern too.
+    spikes = np.linalg.norm(np.diff(responses.bias[:end], axis=0, prepend=0), axis=0)
     matrix = {finding(registers.CAUSE_LEAK, pipe): leaks[:, pipe] for pipe in range(manifold.n)}
     for i, channel in enumerate(manifold.site.channels):
         if channel.measures != "demand":
             matrix[finding(registers.CAUSE_BIAS, i)] = biases[:, i]
-            matrix[finding(registers.CAUSE_NOISE, i)] = noises[:, i]
+        if channel.measures == "pressure":
+            matrix[finding(registers.CAUSE_SPIKE, i)] = spikes[:, i]
     return matrix
 
 

@@ -1,0 +1,56 @@
+"""Feed sites and runs for tests."""
+
+import tomllib
+
+from linewalker.analysis import diagnose
+from linewalker.samples import Block
+from linewalker.site.file import Site
+from linewalker_hil.scenario import Scenario
+from linewalker_hil.shipped import example
+from linewalker_hil.simulation import Simulation
+
+
+def lox_table():
+    return tomllib.loads(example("lox-stand.toml").read_text())
+
+
+def manifold(*branches, demand=False, noise="0.02 bar"):
+    """The LOX stand with other branches, each (length in m, diameter in m, flow in kg/s)."""
+    table = lox_table()
+    names = [f"s{i + 1}" for i in range(len(branches))]
+    table["feed"]["branch"] = [
+        {
+            "name": name,
+            "length": f"{length} m",
+            "diameter": f"{bore} m",
+            "roughness": "1.5 um",
+            "flow": f"{flow} kg/s",
+        }
+        for name, (length, bore, flow) in zip(names, branches, strict=True)
+    ]
+    table["channel"] = [
+        {"name": f"p_{at}", "measures": "pressure", "at": at, "unit": "bar", "noise": noise}
+        for at in ["main", *names]
+    ] + [
+        {"name": f"d_{at}", "measures": "demand", "at": at, "unit": "kg/s"}
+        for at in names
+        if demand
+    ]
+    return Site.model_validate(table)
+
+
+def leak(at, rate_kg_s, start_s=1.0, **keys):
+    return {"kind": "leak", "at": at, "rate": f"{rate_kg_s} kg/s", "start": f"{start_s} s", **keys}
+
+
+def sensor(channel, fault, start_s=1.0, **keys):
+    return {"kind": "sensor", "channel": channel, "fault": fault, "start": f"{start_s} s", **keys}
+
+
+def samples(site, *faults, seconds=1.6, seed=101, **keys):
+    scenario = Scenario.model_validate({"duration": f"{seconds} s", "fault": list(faults), **keys})
+    return Block.join(list(Simulation(site, scenario, seed)))
+
+
+def events(site, *faults, baseline_s=None, **keys):
+    return diagnose(site, [samples(site, *faults, **keys)], baseline_s).events

@@ -1,0 +1,66 @@
+"""The outside programs and data that tests run against."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from linewalker_hil.process import micropython_command
+from linewalker_hil.shipped import copy_firmware
+
+ROOT = Path(__file__).parents[1]
+ULAB = ROOT / "node_modules/@micropython/micropython-webassembly-pyscript"
+
+
+def require(found, what):
+    """Skip without it, except in CI."""
+    if not found:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{what} is not installed")
+    return found
+
+
+def public_data(name):
+    """Public records are kept beside the project, not in it."""
+    path = Path(os.environ.get("LINEWALKER_DATA", ROOT.parent / "shared/data")) / name
+    if not path.exists():
+        pytest.skip(f"the public record {name} is absent; set LINEWALKER_DATA")
+    return path
+
+
+def _run_script(command, folder, script):
+    if not (folder / "linewalker_core").exists():
+        copy_firmware(folder)
+    (folder / "script.py").write_text(script)
+    done = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, (done.stdout + done.stderr)[-3000:]
+    return json.loads(done.stdout)
+
+
+def on_micropython(folder, script):
+    """Run a script in `folder`, with the firmware importable, and parse the JSON that it prints."""
+    command = require(micropython_command(), "MicroPython")
+    return _run_script([*command, str(folder / "script.py")], folder, script)
+
+
+def on_cpython(folder, script):
+    return _run_script([sys.executable, "script.py"], folder, script)
+
+
+def on_ulab(folder, script):
+    require(shutil.which("node") and ULAB.exists(), "MicroPython with ulab")
+    return _run_script(["node", ROOT / "tests/ulab.mjs", ULAB], folder, script)
+
+
+def linewalker(*arguments, cwd=None):
+    command = [sys.executable, "-m", "linewalker_tools", *map(str, arguments)]
+    return subprocess.run(command, cwd=cwd, capture_output=True, text=True, timeout=300)
+
+
+def linewalker_json(*arguments, cwd=None):
+    done = linewalker(*arguments, "--json", cwd=cwd)
+    assert done.returncode == 0, done.stderr
+    return json.loads(done.stdout)
