@@ -21,6 +21,7 @@ peers:
 	-@test -d $(ULAB) || sh .ci/need npm npm
 	-@test -d $(ULAB) || npm install --silent --no-package-lock
 	-@sh .ci/need mbpoll mbpoll
+	-@sh .ci/need chromedriver chromium chromium-driver
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -28,6 +28,18 @@ class Plant(Protocol):
 
 
 def make_plant(site: Site, scenario: Scenario, rng: np.random.Generator) -> Plant:
+    if site.line and site.line.is_thermal:
+        from linewalker_hil.gas.plant import GasPlant
+
+        return GasPlant(site, scenario, rng)
+    if site.line:
+        from linewalker_hil.line.plant import LinePlant
+
+        return LinePlant(site, scenario, rng)
+    if site.water:
+        from linewalker_hil.water.plant import water_plant
+
+        return water_plant(site, scenario, rng)
     from linewalker_hil.feed.plant import FeedPlant
 
     return FeedPlant(site, scenario, rng)

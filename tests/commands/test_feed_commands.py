@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from linewalker.link import NodeLink
-from linewalker_hil.feed.demo import feed_demo
+from linewalker_hil.feed.demo import run_demo
 from linewalker_hil.process import micropython_command
 from linewalker_hil.shipped import example
 from peers import linewalker, linewalker_json, require
@@ -26,7 +26,7 @@ def test_demo_names_the_leak_on_micropython(tmp_path):
 
 def test_without_micropython_the_demo_says_so(monkeypatch):
     monkeypatch.setattr("linewalker_hil.process.micropython_command", lambda: None)
-    analysis = feed_demo(seed=1).analysis
+    analysis = run_demo(seed=1).analysis
     assert analysis.extra["runtime"] == "cpython" and "under CPython" in analysis.source
     assert analysis.verdict().startswith("leak in s2")
 

@@ -2,15 +2,12 @@
 
 import logging
 import sys
+from importlib import import_module
+from importlib.util import find_spec
 
 import typer
 
 from linewalker.errors import InputError, RunError
-from linewalker_tools.commands.analyze import analyze
-from linewalker_tools.commands.check import check
-from linewalker_tools.commands.demo import demo
-from linewalker_tools.commands.simulate import simulate
-from linewalker_tools.commands.virtual import virtual
 
 app = typer.Typer(
     help="Pipeline diagnostics: is something wrong, where, how large, or is a sensor lying?",
@@ -19,8 +16,23 @@ app = typer.Typer(
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
 )
-for command in (demo, check, simulate, analyze, virtual):
-    app.command()(command)
+_GROUPS = {
+    "bench": "Measure speed, beside a peer or baseline.",
+    "water": "Plan a water network's sensors.",
+    "hil": "Test a node against simulated plants.",
+}
+_COMMANDS = (
+    "demo init check simulate analyze virtual flash scan monitor events export study "
+    "bench_tick bench_host water_check water_place hil_run"
+)
+_groups = {name: typer.Typer(help=text, no_args_is_help=True) for name, text in _GROUPS.items()}
+for _name in _COMMANDS.split():
+    if find_spec(f"linewalker_tools.commands.{_name}"):
+        _group, _, _command = _name.rpartition("_")
+        _function = getattr(import_module(f"linewalker_tools.commands.{_name}"), _name)
+        _groups.get(_group, app).command(_command)(_function)
+for _name, _typer in _groups.items():
+    app.add_typer(_typer, name=_name)
 
 
 def main() -> None:

@@ -1,6 +1,7 @@
 """Arguments that several commands share."""
 
 import re
+from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
@@ -20,6 +21,13 @@ Baseline = Annotated[
     str | None,
     typer.Option(metavar="SPAN", help="Learn from this first span as healthy, such as 6h."),
 ]
+
+
+class Subject(StrEnum):
+    FEED = "feed"
+    LINE = "line"
+    GAS = "gas"
+    WATER = "water"
 
 
 def seconds(option: str, text: str | None) -> float | None:

@@ -20,7 +20,7 @@ from linewalker_hil.shipped import example
 from linewalker_hil.simulation import Simulation
 
 
-def feed_demo(seed: int) -> Demo:
+def run_demo(seed: int) -> Demo:
     site = load_site(example("lox-stand.toml"))
     simulation = Simulation(site, load_scenario(example("lox-leak.scenario.toml")), seed)
     design = design_feed(site)

@@ -10,11 +10,15 @@ from pydantic import Field, PrivateAttr, ValidationInfo, model_validator
 
 from linewalker.errors import InputError
 from linewalker.feed.site import Feed
+from linewalker.line.site import Line
+from linewalker.logs.settings import LogSettings
+from linewalker.monitor.settings import MonitorSettings
 from linewalker.site.channel import SI_UNITS, Channel, Scale
 from linewalker.site.node import Node
 from linewalker.site.system import System
 from linewalker.tables import Misplaced, Name, Table, read_table, readable_format, require_unique
 from linewalker.units import parse_unit
+from linewalker.water.site import Water
 
 FORMAT = 1
 MAX_CHANNELS = 1000
@@ -24,6 +28,10 @@ class Site(Table):
     format: Annotated[int, readable_format(FORMAT)] = 1
     name: Name = "Unnamed site"
     feed: Feed | None = None
+    line: Line | None = None
+    water: Water | None = None
+    log: LogSettings = LogSettings()
+    monitor: MonitorSettings = MonitorSettings()
     channels: list[Channel] = Field(default=[], alias="channel", max_length=MAX_CHANNELS)
     nodes: list[Node] = Field(default=[Node()], alias="node", min_length=1)
 
@@ -39,12 +47,13 @@ class Site(Table):
         if self.feed and len(self.nodes) > 1:
             raise Misplaced(("node", 1), "one node reads the whole of a feed site")
         self.system.check_channels(self.channels)
+        self.monitor.check(self.channels, self.nodes)
         _ = self.scales
         return self
 
     @property
     def _systems(self) -> list[System]:
-        return [system for system in (self.feed,) if system is not None]
+        return [system for system in (self.feed, self.line, self.water) if system is not None]
 
     @property
     def system(self) -> System:
@@ -78,7 +87,7 @@ class Site(Table):
     def digest(self) -> int:
         """A checksum of the settings, whatever the file's comments and layout."""
         # Defaults are left out so that a key added by a later version changes nothing.
-        settings = self.model_dump(mode="json", exclude_defaults=True)
+        settings = self.model_dump(mode="json", exclude_defaults=True, exclude={"log", "monitor"})
         return crc32(json.dumps(settings, sort_keys=True).encode())
 
     def refusal(self, place: str | None, cause: str) -> InputError:

@@ -1,15 +1,11 @@
-from enum import StrEnum
+from importlib import import_module
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from linewalker_tools.options import Json, Seed
+from linewalker_tools.options import Json, Seed, Subject
 from linewalker_tools.output import Output
-
-
-class Subject(StrEnum):
-    FEED = "feed"
 
 
 def demo(
@@ -19,9 +15,10 @@ def demo(
     as_json: Json = False,
 ) -> None:
     """Run a shipped example with a fault, and show the diagnosis beside the truth."""
-    from linewalker_hil.feed.demo import feed_demo
+    # The subject is one of the harness's packages; importing only it keeps start-up short.
+    run_demo = import_module(f"linewalker_hil.{subject}.demo").run_demo
 
-    result = feed_demo(seed)
+    result = run_demo(seed)
     report = report or Path(f"linewalker-{subject}.html")
     result.analysis.write_report(report, result.plots)
     Output(as_json).analysis(result.analysis, report)

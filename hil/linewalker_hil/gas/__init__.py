@@ -1,0 +1,1 @@
+"""The simulated non-isothermal gas line."""

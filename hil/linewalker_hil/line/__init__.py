@@ -1,0 +1,1 @@
+"""The simulated isothermal line."""

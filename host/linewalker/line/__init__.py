@@ -1,0 +1,1 @@
+"""Long lines: leaks, and the validation of their sensors."""

@@ -1,0 +1,1 @@
+"""The host in service. See docs/operating.md."""

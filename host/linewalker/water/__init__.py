@@ -1,0 +1,1 @@
+"""Contamination in water networks. See docs/water.md."""
