@@ -13,6 +13,16 @@ from linewalker.site.file import Site
 _CHUNK_ROWS = 20000
 
 
+def _seconds(cells: pd.Series) -> pd.Series:
+    if cells.str.fullmatch(r"\d+:[\d.]+").any():
+        parts = cells.str.extract(r"^(\d+):([\d.]+)$").astype(float)
+        return parts[0] * 60 + parts[1]
+    if cells.str.match(r"\d{4}[-/]").any():
+        dates = pd.to_datetime(cells, format="ISO8601", errors="coerce", utc=True)
+        return (dates - pd.Timestamp(0, tz="UTC")).dt.total_seconds()
+    return cells
+
+
 class Log:
     """Iterate once for the blocks; `rows` and `skipped_rows` count what has been read."""
 
@@ -38,6 +48,8 @@ class Log:
         first, latest = None, -np.inf
         for chunk in pd.read_csv(self._path, chunksize=_CHUNK_ROWS):
             columns = [chunk.columns[0], *self._columns(list(chunk.columns))]
+            if not pd.api.types.is_numeric_dtype(chunk[columns[0]]):
+                chunk[columns[0]] = _seconds(chunk[columns[0]])
             table = chunk[columns].apply(pd.to_numeric, errors="coerce").to_numpy(float)
             before = np.fmax.accumulate(np.concatenate([[latest], table[:, 0]]))
             kept = table[table[:, 0] > before[:-1]]
