@@ -1,21 +1,22 @@
-"""Reads one node's registers over a serial port."""
+"""Reads one node's registers."""
 
-import time
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Self
 
 import numpy as np
-from pymodbus import ModbusException
-from pymodbus.client import ModbusSerialClient
+from numpy.typing import NDArray
 
-from linewalker.errors import RunError
+from linewalker.modbus.bus import MAX_READ, Bus, NoReply, Refused, Shape, node_shapes
+from linewalker.modbus.ports import SerialPort
 from linewalker.plan.converter import Codes
 from linewalker.samples import Floats
 from linewalker.site.node import Node
 from linewalker_core import registers as reg
 
-_MAX_READ = 125
-_TRIES = 3
+_STATUS_WORDS_USED = reg.BAD_FRAMES + 1
 
 
 @dataclass(frozen=True)
@@ -37,54 +38,60 @@ class Status:
     bad_frames: int
 
 
-class NodeLink:
-    """Samples are counted from 1, so sample n was taken at (n - 1) periods."""
+@dataclass(frozen=True)
+class NodeBlock:
+    sample: int  # its last
+    codes: Floats  # each channel's mean
+    quality: NDArray[np.uint8]
 
-    def __init__(self, port: str, node: Node, timeout_s: float = 2.0) -> None:
-        self._port, self._unit, self._timeout_s = port, node.unit, timeout_s
-        self._client = ModbusSerialClient(
-            port,
-            baudrate=node.baud,
-            parity=node.parity[0].upper(),
-            stopbits=node.stop_bits,
-            timeout=timeout_s,
-            retries=0,
-        )
+    @classmethod
+    def of(cls, words: list[int]) -> Self:
+        whole, rest = np.reshape(words[reg.BLOCK_MEANS :], (-1, 2)).T
+        sample = reg.number(words, reg.BLOCK_SAMPLE, 3)
+        return cls(sample, whole + (rest >> 8) / 256, (rest & 0xFF).astype(np.uint8))
+
+
+class NodeLink:
+    """Samples are counted from 1, so sample n was taken at (n - 1) periods.
+
+    `port` is the path of a serial port, or a bus that other units share.
+    """
+
+    def __init__(self, port: str | Bus, node: Node, timeout_s: float = 2.0) -> None:
+        if isinstance(port, str):
+            port = Bus(SerialPort(port, node.baud, node.parity, node.stop_bits), timeout_s)
+        self.tries = 3
+        self._bus, self._unit = port, node.unit
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._client.close()
+        self._bus.port.close()
 
     def read(self, address: int, count: int) -> list[int]:
         words: list[int] = []
-        while len(words) < count:
-            words += self._request(address + len(words), min(count - len(words), _MAX_READ))
+        while left := count - len(words):
+            words += self._request(address + len(words), partial(node_shapes, left, left))
         return words
 
-    def _request(self, address: int, count: int) -> list[int]:
-        for _ in range(_TRIES):
-            try:
-                reply = self._client.read_input_registers(
-                    address, count=count, device_id=self._unit
-                )
-            except ModbusException:
-                # pymodbus would take a late reply for the next one, so let it arrive and drop it.
-                time.sleep(self._timeout_s)
-                self._client.close()
-                continue
-            if reply.isError():
-                raise RunError(f"unit {self._unit} refused a read at {address}")
-            return list(reply.registers)
-        raise RunError(f"unit {self._unit} on {self._port} does not answer")
+    def _request(self, address: int, shapes: Callable[[], Iterable[Shape]]) -> list[int]:
+        for _ in range(self.tries - 1):
+            with suppress(NoReply):
+                return self._bus.read(self._unit, address, shapes())
+        return self._bus.read(self._unit, address, shapes())
 
     def status(self) -> Status:
-        words = self.read(0, reg.STATUS_WORDS)
+        # In one piece, so that no counter is torn.
+        words = self._request(
+            0, partial(node_shapes, _STATUS_WORDS_USED, reg.STATUS_WORDS, divisible=False)
+        )
         if words[reg.VERSION] != reg.MAP_VERSION:
-            raise RunError(
+            raise Refused(
                 f"unit {self._unit} has register map {words[reg.VERSION]}, not {reg.MAP_VERSION}"
             )
+        if words[reg.RUNTIME] >= len(reg.RUNTIMES) or words[reg.ENGINE] >= len(reg.ENGINES):
+            raise Refused(f"unit {self._unit} is not a Linewalker node")
         return Status(
             runtime=reg.RUNTIMES[words[reg.RUNTIME]],
             engine=reg.ENGINES[words[reg.ENGINE]],
@@ -105,26 +112,48 @@ class NodeLink:
 
     def event(self, number: int) -> list[int] | None:
         """An event's record, unless it has been overwritten."""
-        return self._record(reg.EVENTS, reg.EVENT_SLOTS, reg.EVENT_WORDS, number)
+        return self._records(reg.EVENTS, reg.EVENT_SLOTS, reg.EVENT_WORDS, [number])[0]
 
     def block(self, number: int, channels: int) -> tuple[int, Floats] | None:
         """A block's last sample and its mean codes, unless it has been overwritten."""
-        words = self._record(reg.BLOCKS, reg.BLOCK_SLOTS, reg.BLOCK_MEANS + 2 * channels, number)
-        if words is None:
-            return None
-        pairs = np.reshape(words[reg.BLOCK_MEANS :], (-1, 2))
-        return reg.number(words, reg.BLOCK_SAMPLE, 3), pairs[:, 0] + (pairs[:, 1] >> 8) / 256
+        block = self.blocks([number], channels)[0]
+        return (block.sample, block.codes) if block else None
 
-    def _record(self, address: int, slots: int, width: int, number: int) -> list[int] | None:
-        words = self.read(address + number % slots * width, width)
-        return words if reg.number(words, 0, 2) == number else None
+    def blocks(self, numbers: Sequence[int], channels: int) -> list[NodeBlock | None]:
+        """Consecutive blocks, in as few requests as will hold them."""
+        width = reg.BLOCK_MEANS + 2 * channels
+        records = self._records(reg.BLOCKS, reg.BLOCK_SLOTS, width, numbers)
+        return [NodeBlock.of(words) if words else None for words in records]
+
+    def _records(
+        self, address: int, slots: int, width: int, numbers: Sequence[int]
+    ) -> list[list[int] | None]:
+        words: list[int] = []
+        while left := len(numbers) * width - len(words):
+            at = (numbers[0] * width + len(words)) % (slots * width)
+            room = slots * width - at
+            words += self._request(address + at, partial(node_shapes, min(left, room), room))[:left]
+        records = [words[i * width : (i + 1) * width] for i in range(len(numbers))]
+        return [
+            r if reg.number(r, 0, 2) == n else None for r, n in zip(records, numbers, strict=True)
+        ]
 
     def capture(self, sample: int, channels: int) -> Codes | None:
         """The frames around the alarm at this sample, if the node has them complete."""
+        address = self.find_capture(sample)
+        if address is None:
+            return None
+        words = self.read(address + reg.CAPTURE_CODES, reg.CAPTURE_FRAMES * channels)
+        if self.find_capture(sample) != address:
+            return None
+        return np.array(words, np.uint16).reshape(-1, channels)
+
+    def find_capture(self, sample: int) -> int | None:
+        """The address of that alarm's capture. Ask again after reading it: it can be replaced."""
         for address in reg.CAPTURES:
-            header = self.read(address, reg.CAPTURE_CODES)
+            header = self._request(
+                address, partial(node_shapes, reg.CAPTURE_CODES, MAX_READ, divisible=False)
+            )
             if header[reg.CAPTURE_READY] and reg.number(header, reg.CAPTURE_SAMPLE, 3) == sample:
-                words = self.read(address + reg.CAPTURE_CODES, reg.CAPTURE_FRAMES * channels)
-                if self.read(address, reg.CAPTURE_CODES) == header:
-                    return np.array(words, np.uint16).reshape(-1, channels)
+                return address
         return None
