@@ -1,19 +1,46 @@
 """Learns noise and flow turbulence, and so the thresholds, from healthy samples."""
 
+from collections.abc import Iterable
+
 import numpy as np
 from scipy.signal import periodogram
 from scipy.stats import chi2
 
+from linewalker.errors import InputError
 from linewalker.feed.design import FeedDesign, design_feed, stated_disturbance
+from linewalker.feed.even import Evener
 from linewalker.feed.healthy import Disturbance
 from linewalker.feed.manifold import Manifold
 from linewalker.plan.linear import Linearised
-from linewalker.samples import Floats
+from linewalker.plan.node import period_us
+from linewalker.samples import Block, Floats
 from linewalker.site.file import Site
 
 MIN_ROWS = 500
 MAX_ROWS = 60000
 _LOWEST_NOISE = 0.1  # of the stated noise: a baseline that is too clean must not set hair triggers
+
+
+def design_from_log(site: Site, blocks: Iterable[Block]) -> FeedDesign:
+    """A node's plan, with thresholds from the first rows of a healthy log."""
+    held: list[Block] = []
+    for block in blocks:
+        held.append(block)
+        if sum(map(len, held)) >= MAX_ROWS:
+            break
+    require_rows(sum(map(len, held)))
+    healthy, dt_s = Block.join(held)[:MAX_ROWS], period_us(site.nodes[0]) / 1e6
+    logged_s = float(np.median(np.diff(healthy.t_s)))
+    if abs(logged_s / dt_s - 1) > 0.01:
+        cause = f"has {1 / logged_s:.4g} samples a second, and the node takes {1 / dt_s:.4g}"
+        raise InputError(None, "the baseline", cause)
+    return learn_design(site, Evener(dt_s, Manifold(site).at_rest()).take(healthy).values, dt_s)
+
+
+def require_rows(rows: int) -> None:
+    if rows < MIN_ROWS:
+        cause = f"holds {rows} samples; learning the noise takes {MIN_ROWS}"
+        raise InputError(None, "the baseline", cause)
 
 
 def learn_design(site: Site, values: Floats, dt_s: float) -> FeedDesign:

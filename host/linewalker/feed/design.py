@@ -9,14 +9,15 @@ from linewalker.feed.healthy import Disturbance, Spread, spectra, spread, varian
 from linewalker.feed.manifold import Manifold
 from linewalker.feed.observers import Observers
 from linewalker.feed.signatures import Responses, fault_responses, naming_tables, signature_matrix
-from linewalker.plan.converter import Converter
+from linewalker.plan.converter import Codes, Converter
 from linewalker.plan.linear import Linearised
 from linewalker.plan.node import node_plan, period_us
 from linewalker.plan.program import ProgramBuilder
 from linewalker.plan.proof import DesignError, prove_no_overflow, prove_stable
-from linewalker.samples import Floats
+from linewalker.samples import Block, Floats
 from linewalker.site.file import Site
 from linewalker_core import sprt
+from linewalker_core.registers import CAPTURE_BEFORE
 
 _LATCH = 200  # samples, to match the engine's memory
 _CALM_SPANS = 4
@@ -39,6 +40,11 @@ class FeedDesign:
     responses: Responses
     slowest_pole: float
     largest_integer: int
+
+    def captured(self, codes: Codes, alarm_s: float) -> Block:
+        """A node's capture, as the samples around its alarm."""
+        t_s = alarm_s + (np.arange(len(codes)) - CAPTURE_BEFORE) * self.dt_s
+        return Block.of(t_s, self.converter.values(codes))
 
     def smallest_leaks_kg_s(self) -> dict[str, float]:
         """The sudden leak in each pipe that alone, without the help of noise, raises an alarm."""

@@ -6,6 +6,7 @@ from typing import Any
 from linewalker.events import Event
 from linewalker.feed.manifold import Manifold
 from linewalker.feed.observers import residual_names
+from linewalker.samples import Block
 from linewalker_core import registers, sprt
 
 COVERS = {
@@ -23,7 +24,7 @@ class Findings:
         self.events: list[Event] = []
         self._manifold = manifold
 
-    def add(self, record: Sequence[int], t_s: float) -> None:
+    def add(self, record: Sequence[int], t_s: float, capture: Block | None = None) -> None:
         code = record[registers.EVENT_FINDING]
         cause, subject = self._read(code)
         if cause == "leak":
