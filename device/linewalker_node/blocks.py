@@ -3,45 +3,68 @@
 from array import array
 
 from linewalker_core import registers
-from linewalker_core.native import Any, micropython, ptr16, ptr32
+from linewalker_core.native import Any, const, micropython, ptr8, ptr16, ptr32
 from linewalker_node.journal import Journal
 
+# Viper folds only its own module's constants, so these repeat `registers`.
+_SAMPLES = const(15)
+_BLOCK_SAMPLE = const(2)
+_BLOCK_MEANS = const(5)
+
+_TO_GO = const(0)
+_LENGTH = const(1)
+_END = const(2)
+_SUMS = const(3)
+
 
 @micropython.viper
-def _add(sums: ptr32, codes: ptr16, at: int, channels: int):
-    for i in range(channels):
-        sums[i] += codes[at + i]
+def add(state: ptr32, codes: ptr16, at: int, status: ptr16) -> int:
+    """Count a frame and add it to the sums. Returns how many more the block takes."""
+    i = _SUMS
+    end = state[_END]
+    at -= _SUMS
+    while i < end:
+        state[i] += codes[at + i]
+        i += 1
+    i = _SAMPLES + 2
+    while i >= _SAMPLES:
+        at = (status[i] + 1) & 0xFFFF
+        status[i] = at
+        i = 0 if at else i - 1
+    state[_TO_GO] -= 1
+    return state[_TO_GO]
 
 
 @micropython.viper
-def _close(sums: ptr32, record: ptr16, length: int, channels: int):
-    at = int(registers.BLOCK_MEANS)
-    for i in range(channels):
-        mean = sums[i] // length
+def _close(state: ptr32, record: ptr16, marks: ptr8, status: ptr16):
+    length = state[_LENGTH]
+    state[_TO_GO] = length
+    for i in range(3):
+        record[_BLOCK_SAMPLE + i] = status[_SAMPLES + i]
+    at = _BLOCK_MEANS
+    for i in range(state[_END] - _SUMS):
+        total = state[_SUMS + i]
+        mean = total // length
         record[at] = mean
-        # The high byte is the mean's fraction; the low byte is kept for the channel's quality.
-        record[at + 1] = (((sums[i] - mean * length) << 8) // length) << 8
-        sums[i] = 0
+        # The high byte is the mean's fraction, and the low byte the channel's quality.
+        record[at + 1] = (((total - mean * length) << 8) // length) << 8 | (marks[i] & 0x7F)
+        state[_SUMS + i] = 0
+        marks[i] = 0
         at += 2
 
 
 class Blocks:
-    def __init__(self, channels: int, length: int, status: Any) -> None:
+    """`marks` is where the checks note each channel's quality."""
+
+    def __init__(self, marks: bytearray, length: int, status: Any) -> None:
+        channels = len(marks)
         width = registers.BLOCK_MEANS + 2 * channels
         self.journal = Journal(registers.BLOCK_SLOTS, width, status, registers.LAST_BLOCK)
-        self.latest = array("H", bytearray(2 * width))
+        self.latest = array("H", [0] * width)
+        self.state = array("i", [length, length, _SUMS + channels] + [0] * channels)
         self._status = status
-        self._channels = channels
-        self._length = length
-        self._to_go = length
-        self._sums = array("i", bytearray(4 * channels))
+        self._marks = marks
 
-    def add(self, codes: Any, at: int) -> None:
-        _add(self._sums, codes, at, self._channels)
-        self._to_go -= 1
-        if not self._to_go:
-            self._to_go = self._length
-            _close(self._sums, self.latest, self._length, self._channels)
-            for i in range(3):
-                self.latest[registers.BLOCK_SAMPLE + i] = self._status[registers.SAMPLES + i]
-            self.journal.append(self.latest)
+    def close(self) -> None:
+        _close(self.state, self.latest, self._marks, self._status)
+        self.journal.append(self.latest)

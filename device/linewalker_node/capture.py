@@ -9,7 +9,6 @@ from linewalker_core.registers import (
     CAPTURE_FRAMES,
     CAPTURE_READY,
     CAPTURE_SAMPLE,
-    CAPTURES,
 )
 from linewalker_node.ring import FRAMES, Ring
 
@@ -26,9 +25,9 @@ def _copy(target: ptr16, to: int, codes: ptr16, at: int, count: int, end: int):
 
 
 class Captures:
-    def __init__(self, ring: Ring) -> None:
+    def __init__(self, ring: Ring, slots: int) -> None:
         words = CAPTURE_CODES + CAPTURE_FRAMES * ring.channels
-        self.slots = [array("H", bytearray(2 * words)) for _ in CAPTURES]
+        self.slots = [array("H", bytearray(2 * words)) for _ in range(slots)]
         self._ring = ring
         self._slot = 0
         self._frame = 0

@@ -7,6 +7,7 @@ from array import array
 from linewalker_core import plan as plans
 from linewalker_core import registers
 from linewalker_core.native import MICROPYTHON, Any, const
+from linewalker_node.health import Health
 from linewalker_node.pipeline import Pipeline
 from linewalker_node.readings import Readings
 from linewalker_node.server import Area, Server
@@ -52,14 +53,14 @@ class Node:
         registers.put32(status, registers.SITE_DIGEST, plan["digest"])
         registers.put32(status, registers.PERIOD_US, plan["period_us"])
         readings = Readings(plan["channels"], pipeline.blocks.latest)
+        self.health = Health(pipeline.checks, status)
         return [
             Area(registers.READINGS, readings.words, readings.refresh),
+            Area(registers.HEALTH, self.health.words, self.health.refresh),
+            Area(registers.DEMANDS, pipeline.demands.words, write=pipeline.demands.write),
             Area(registers.EVENTS, pipeline.events.words),
             Area(registers.BLOCKS, pipeline.blocks.journal.words),
-        ] + [
-            Area(address, pipeline.captures.slots[i])
-            for i, address in enumerate(registers.CAPTURES)
-        ]
+        ] + [Area(registers.CAPTURES[i], slot) for i, slot in enumerate(pipeline.captures.slots)]
 
     def turn(self) -> bool:
         """One turn of the main loop. False when the board wants it to end."""

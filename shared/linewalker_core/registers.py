@@ -27,6 +27,9 @@ WORST_BACKLOG = const(24)
 REQUESTS = const(25)
 BAD_FRAMES = const(26)
 EXCEPTIONS = const(27)
+INJECTED = const(28)
+SAMPLER_ERRORS = const(29)
+FREE_HEAP_KB = const(30)
 STATUS_WORDS = const(48)
 
 RUNTIMES = ("", "micropython", "cpython")
@@ -42,6 +45,32 @@ COVER_DEGRADED = const(5)
 # The latest block means, as a float32 a channel, in the channel's unit.
 READINGS = const(100)
 MAX_CHANNELS = const(64)
+
+# Three words a channel: its NAMUR NE 107 status, the cause of its fault, and its value's age.
+HEALTH = const(300)
+HEALTH_WORDS = const(3)
+HEALTH_STATUS = const(0)
+HEALTH_CAUSE = const(1)
+HEALTH_AGE = const(2)  # tenths of a second, up to 65535
+STATUSES = ("good", "maintenance required", "out of specification", "function check", "failure")
+STATUS_GOOD = const(0)
+STATUS_MAINTENANCE = const(1)
+STATUS_OUT_OF_SPECIFICATION = const(2)
+STATUS_FUNCTION_CHECK = const(3)
+STATUS_FAILURE = const(4)
+
+# Two float32 a channel, writable for a demand: its target, and the seconds that it takes to reach.
+DEMANDS = const(500)
+DEMAND_WORDS = const(4)
+
+COMMAND = const(800)
+COMMAND_RESTART = const(0x5253)
+COMMAND_MAINTENANCE = const(0x4D41)
+COMMAND_INJECT = const(0x494A)
+
+# A sequence number, then whole frames that take the converter's place.
+INJECTION = const(810)
+INJECTION_WORDS = const(123)
 
 # Event n is in slot n % EVENT_SLOTS, and stays until it is overwritten.
 EVENTS = const(1000)
@@ -68,7 +97,10 @@ CAUSES = ("", "leak", "bias", "noise", "range", "frozen", "spike", "dropout")
 CAUSE_LEAK = const(1)
 CAUSE_BIAS = const(2)
 CAUSE_NOISE = const(3)
+CAUSE_RANGE = const(4)
+CAUSE_FROZEN = const(5)
 CAUSE_SPIKE = const(6)
+CAUSE_DROPOUT = const(7)
 
 # Block n is in slot n % BLOCK_SLOTS: a header, then two words a channel.
 BLOCKS = const(2000)
@@ -76,6 +108,7 @@ BLOCK_SLOTS = const(32)
 BLOCK_NUMBER = const(0)
 BLOCK_SAMPLE = const(2)
 BLOCK_MEANS = const(5)
+QUALITIES = ("good", "missing", "out of range", "stuck", "spike", "stale")
 
 # Each capture is a header, then CAPTURE_FRAMES frames of one code a channel.
 CAPTURES = (16000, 32000)

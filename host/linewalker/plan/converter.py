@@ -8,12 +8,9 @@ from numpy.typing import NDArray
 
 from linewalker.samples import Floats
 from linewalker.site.file import Site
+from linewalker_core.codes import BOTTOM, TOP
 
 Codes = NDArray[np.uint16]
-
-# A 4-20 mA loop on a converter that reads 0 to 24 mA.
-_LOW_CODE = 65536 * 4 / 24
-_HIGH_CODE = 65536 * 20 / 24
 
 
 @dataclass(frozen=True)
@@ -25,8 +22,8 @@ class Converter:
 
     @classmethod
     def for_ranges(cls, ranges: Floats) -> Self:
-        gain = (ranges[:, 1] - ranges[:, 0]) / (_HIGH_CODE - _LOW_CODE)
-        return cls(gain, ranges[:, 0] - gain * _LOW_CODE)
+        gain = (ranges[:, 1] - ranges[:, 0]) / (TOP - BOTTOM)
+        return cls(gain, ranges[:, 0] - gain * BOTTOM)
 
     def codes(self, values: Floats) -> Codes:
         """A missing value reads as a broken wire does."""
@@ -36,15 +33,13 @@ class Converter:
     def values(self, codes: NDArray[Any]) -> Floats:
         return codes * self.gain + self.offset
 
-    def channel_map(self, site: Site) -> list[dict[str, Any]]:
-        """For a plan: from codes to each channel's own unit."""
+    def channel_map(self, site: Site, channels: list[int]) -> list[dict[str, Any]]:
+        """For a plan: from codes to the own unit of each of these channels of the site."""
         return [
             {
-                "name": channel.name,
-                "gain": float(f"{gain / scale.gain:.9g}"),
-                "offset": float(f"{(offset - scale.offset) / scale.gain:.9g}"),
+                "name": site.channels[i].name,
+                "gain": float(f"{gain / site.scales[i].gain:.9g}"),
+                "offset": float(f"{(offset - site.scales[i].offset) / site.scales[i].gain:.9g}"),
             }
-            for channel, scale, gain, offset in zip(
-                site.channels, site.scales, self.gain, self.offset, strict=True
-            )
+            for i, gain, offset in zip(channels, self.gain, self.offset, strict=True)
         ]

@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 from typing import Annotated, Self
 
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
-from linewalker.tables import Misplaced, Name, Table, one_of
+from linewalker.site.wiring import Signal, Transducer
+from linewalker.tables import Duration, Misplaced, Name, Table, one_of, si
 from linewalker.units import Unit, parse_unit, split_quantity
 
 _FLOWS = ("kg/s", "m3/s", "Sm3/s")
@@ -26,6 +27,13 @@ class Channel(Table):
     unit: str
     noise: str | None = None
     range: tuple[str, str] | None = None
+    stuck_after: Duration | None = None
+    node: Name | None = None
+    input: Annotated[int, Field(ge=0, strict=True)] | None = None
+    signal: Signal | None = None
+    shunt: Annotated[float, si("ohm"), Field(gt=0)] | None = None
+    divider: Annotated[float, Field(gt=0, le=1)] = 1.0
+    modbus: Transducer | None = None
 
     @model_validator(mode="after")
     def _check_units(self) -> Self:
@@ -38,6 +46,23 @@ class Channel(Table):
         for end in self.range or ():
             self._number(end, "range")
         return self
+
+    @model_validator(mode="after")
+    def _check_wiring(self) -> Self:
+        analogue = [
+            k for k in ("input", "signal", "shunt", "divider") if k in self.model_fields_set
+        ]
+        if self.modbus and analogue:
+            raise Misplaced((analogue[0],), "is for an analogue input, and this one is on Modbus")
+        if self.signal and not self.signal.is_current and self.shunt:
+            raise Misplaced(("shunt",), "is for a current loop, and this signal is a voltage")
+        return self
+
+    @property
+    def is_commanded(self) -> bool:
+        """Whether it is a demand that comes to its node in holding registers."""
+        wired = self.input is not None or self.signal or self.modbus
+        return self.measures == "demand" and not wired
 
     def _number(self, text: str, key: str) -> float:
         try:

@@ -8,7 +8,7 @@ from typing import Annotated, Self
 
 from pydantic import Field, PrivateAttr, ValidationInfo, model_validator
 
-from linewalker.errors import InputError
+from linewalker.errors import InputError, suggest
 from linewalker.feed.site import Feed
 from linewalker.line.site import Line
 from linewalker.logs.settings import LogSettings
@@ -47,9 +47,36 @@ class Site(Table):
         if self.feed and len(self.nodes) > 1:
             raise Misplaced(("node", 1), "one node reads the whole of a feed site")
         self.system.check_channels(self.channels)
+        names = [node.name for node in self.nodes]
+        for i, channel in enumerate(self.channels):
+            if channel.node not in (None, *names):
+                cause = f'there is no node "{channel.node}"; {suggest(str(channel.node), names)}'
+                raise Misplaced(("channel", i, "node"), cause)
+        if not self.feed:
+            self.nodes[:] = [node.as_sampler(self._sampling_period_s()) for node in self.nodes]
         self.monitor.check(self.channels, self.nodes)
         _ = self.scales
         return self
+
+    def _sampling_period_s(self) -> float:
+        """The site's own, or else some fifty samples while a wave crosses the line."""
+        if stated := getattr(self.system, "sample_period", None):
+            return stated
+        if not self.line:
+            return 1.0
+        crossing_s = self.line.length / (self.line.fluid.sound_speed or 400.0)
+        return max(
+            s for s in (0.1, 0.2, 0.5, 1.0, 2.0, 5.0, 10.0) if s <= max(crossing_s / 50, 0.1)
+        )
+
+    def channels_on(self, node: Node) -> list[int]:
+        """A channel that names no node is on the first, unless the host polls it itself."""
+        polled = self.monitor.polled_channels
+        return [
+            i
+            for i, channel in enumerate(self.channels)
+            if channel.name not in polled and (channel.node or self.nodes[0].name) == node.name
+        ]
 
     @property
     def _systems(self) -> list[System]:

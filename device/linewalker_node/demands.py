@@ -1,0 +1,92 @@
+"""Commanded demand: a master writes a target and a ramp time, and the node follows the ramp."""
+
+import struct
+from array import array
+
+from linewalker_core import codes as limits
+from linewalker_core import registers
+from linewalker_core.native import Any, const, micropython, ptr16, ptr32
+from linewalker_node.server import ILLEGAL_ADDRESS, ILLEGAL_VALUE
+
+_LONGEST_RAMP_S = const(3600)
+
+# The words of one ramp. It steps as Bresenham's line does, and so ends exactly on its target.
+_CHANNEL = const(0)
+_CODE = const(1)  # 0 until it has been commanded
+_TARGET = const(2)
+_WHOLE = const(3)
+_PART = const(4)
+_SAMPLES = const(5)
+_ERROR = const(6)
+_WORDS = const(7)
+
+
+@micropython.viper
+def _follow(s: ptr32, end: int, codes: ptr16, at: int):
+    k = 0
+    while k < end:
+        code = s[k + _CODE]
+        if code:
+            if code != s[k + _TARGET]:
+                step = s[k + _WHOLE]
+                error = s[k + _ERROR] + s[k + _PART]
+                if error >= s[k + _SAMPLES]:
+                    error -= s[k + _SAMPLES]
+                    step += 1
+                s[k + _ERROR] = error
+                code = code + step if code < s[k + _TARGET] else code - step
+                s[k + _CODE] = code
+            codes[at + s[k + _CHANNEL]] = code
+        k += _WORDS
+
+
+class Demands:
+    """Until a demand is first written, its channel keeps what the board puts in its frames."""
+
+    def __init__(self, plan: dict[str, Any], checks: Any) -> None:
+        self._channels = plan["demands"]
+        self._scales = [
+            (plan["channels"][i]["gain"], plan["channels"][i]["offset"]) for i in self._channels
+        ]
+        self._rate_hz = 1e6 / plan["period_us"]
+        self._checks = checks
+        self._state = array("i", [0] * (_WORDS * len(self._channels)))
+        self.words = array("H", [0] * (registers.DEMAND_WORDS * len(plan["channels"])))
+        self.commanded = False
+
+    def follow(self, codes: Any, at: int) -> None:
+        _follow(self._state, len(self._state), codes, at)
+
+    def write(self, index: int, count: int, data: bytearray, at: int) -> int:
+        """Whole demands only, and all of them or none."""
+        first, width = index // registers.DEMAND_WORDS, registers.DEMAND_WORDS
+        if index % width or count % width:
+            return ILLEGAL_ADDRESS
+        ramps = []
+        for j in range(count // width):
+            if first + j not in self._channels:
+                return ILLEGAL_ADDRESS
+            n = self._channels.index(first + j)
+            target, ramp_s = struct.unpack_from(">ff", data, at + 2 * width * j)
+            code = (target - self._scales[n][1]) / self._scales[n][0]
+            if not (limits.VALID_LOW <= code <= limits.VALID_HIGH):
+                return ILLEGAL_VALUE
+            if not (0 <= ramp_s <= _LONGEST_RAMP_S):
+                return ILLEGAL_VALUE
+            ramps.append((n, round(code), max(round(ramp_s * self._rate_hz), 1)))
+        for ramp in ramps:
+            self._start(*ramp)
+        for j in range(count):
+            self.words[index + j] = data[at + 2 * j] << 8 | data[at + 2 * j + 1]
+        return 0
+
+    def _start(self, n: int, target: int, samples: int) -> None:
+        s, k = self._state, _WORDS * n
+        # A master that writes its outputs on every scan must not stretch the ramp.
+        if target == s[k + _TARGET]:
+            return
+        code = s[k + _CODE] or self._checks.code(self._channels[n]) or target
+        s[k + _CHANNEL], s[k + _CODE], s[k + _TARGET] = self._channels[n], code, target
+        s[k + _WHOLE], s[k + _PART] = divmod(abs(target - code), samples)
+        s[k + _SAMPLES], s[k + _ERROR] = samples, 0
+        self.commanded = True

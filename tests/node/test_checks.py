@@ -1,0 +1,118 @@
+"""The channel checks in front of the detector, and on nodes that only sample."""
+
+import numpy as np
+import pytest
+
+from linewalker.link import NodeLink
+from linewalker.plan.node import design_nodes
+from linewalker.readout import block_means, channel_finding, channel_health
+from linewalker.samples import Quality
+from linewalker.site.file import load_site
+from linewalker_core import checks, codes, registers
+from linewalker_core import plan as plans
+from linewalker_hil.process import NodeProcess
+from linewalker_hil.rig import lock_step
+from linewalker_hil.shipped import example
+from manifolds import leak, samples
+
+
+def play(design, node, frames):
+    """The findings as (cause, subject, ended), the status, and the channels' health."""
+    with NodeProcess(plans.encode(design.plan)) as target, NodeLink(target.port, node) as link:
+        status = lock_step(target, link, frames)
+        found = [link.event(n + 1)[registers.EVENT_FINDING] for n in range(status.last_event)]
+        health = channel_health(link.read(registers.HEALTH, 3 * status.channels))
+    return [(registers.CAUSES[f >> 8 & 0x7F], f & 0xFF, f >= 0x8000) for f in found], status, health
+
+
+@pytest.fixture(scope="module")
+def healthy(lox, lox_design):
+    return lox_design.converter.codes(samples(lox, seconds=8).values)
+
+
+@pytest.mark.parametrize(
+    ("channel", "code", "cause"),
+    [(0, 0, "dropout"), (2, 0, "dropout"), (1, 60000, "range"), (3, 9000, "range"),
+     (2, None, "frozen")],
+)  # fmt: skip
+def test_a_failed_pressure_degrades_cover_and_is_no_leak(
+    lox, lox_design, healthy, channel, code, cause
+):
+    frames = healthy[:3000].copy()
+    frames[1500:, channel] = frames[1500, channel] if code is None else code
+    found, status, health = play(lox_design, lox.nodes[0], frames)
+    assert found == [(cause, channel, False)]
+    assert status.cover == registers.COVER_DEGRADED
+    assert [h.status for h in health] == ["failure" if i == channel else "good" for i in range(8)]
+    assert health[channel].fault == cause
+
+
+@pytest.mark.parametrize("length", [1, 7, 60, 99, 100, 190, 1000])
+@pytest.mark.parametrize("channels", [[2], [0, 1, 2, 3]])
+def test_a_wire_open_for_any_time_is_no_leak_and_cover_returns(
+    lox, lox_design, healthy, length, channels
+):
+    frames = healthy.copy()
+    frames[1500 : 1500 + length, channels] = 0
+    found, status, _ = play(lox_design, lox.nodes[0], frames)
+    cause = "spike" if length < 100 else "dropout"
+    assert found == [(cause, i, ended) for ended in (False, True) for i in channels]
+    assert status.cover == registers.COVER_FULL
+
+
+@pytest.mark.parametrize(("pipe", "number", "rate"), [("s2", 2, 25), ("main", 0, 120)])
+def test_a_leak_that_throws_a_pressure_out_of_range_is_a_leak(lox, lox_design, pipe, number, rate):
+    frames = lox_design.converter.codes(samples(lox, leak(pipe, rate), seconds=4).values)
+    assert frames[:, :4].min() <= codes.FAILED_LOW
+    found, _, _ = play(lox_design, lox.nodes[0], frames)
+    assert found == [("leak", number, False)]
+
+
+def test_a_failed_temperature_leaves_leak_detection_whole(lox, lox_design):
+    frames = lox_design.converter.codes(samples(lox, leak("s1", 0.3, 1.3), seconds=2).values)
+    frames[1150:, 5] = 0
+    found, _, _ = play(lox_design, lox.nodes[0], frames)
+    assert found == [("dropout", 5, False), ("leak", 1, False)]
+
+
+def test_the_constants_that_viper_needs_twice_agree():
+    for name in ("DEAD", "FAILED_LOW", "FAILED_HIGH"):
+        assert getattr(checks, f"_{name}") == getattr(codes, name)
+    for name in ("RANGE", "FROZEN", "SPIKE", "DROPOUT"):
+        assert getattr(checks, f"_CAUSE_{name}") == getattr(registers, f"CAUSE_{name}")
+    assert list(registers.QUALITIES) == [q.name.lower().replace("_", " ") for q in Quality]
+    assert (int(3.6 / 24 * 65536), 21 / 24 * 65536) == (codes.FAILED_LOW, codes.FAILED_HIGH)
+
+
+@pytest.mark.parametrize("name", ["gas-100km", "gas-150km", "gas-export", "lab-line"])
+def test_every_example_gets_a_sampler_whose_codes_are_finer_than_its_noise(name):
+    site = load_site(example(f"{name}.toml"))
+    (design,) = design_nodes(site)
+    assert design.channels == list(range(len(site.channels))) and "program" not in design.plan
+    for gain, scale in zip(design.converter.gain, site.scales, strict=True):
+        assert gain <= (scale.noise or np.inf) / 1.99
+    frames = np.random.default_rng(1).integers(30000, 30009, (40, len(site.channels)))
+    found, status, _ = play(design, design.node, frames)
+    assert (found, status.engine, status.last_block) == ([], "none", 40)
+
+
+def test_a_sampler_flags_its_blocks_and_reports_each_fault_once():
+    (design,) = design_nodes(load_site(example("gas-100km.toml")))
+    frames = np.random.default_rng(2).integers(30000, 30020, (100, 4))
+    frames[80:85, 0], frames[40:, 1], frames[90, 2], frames[50:, 3] = (
+        0,
+        30000,
+        40000,
+        frames[50:, 3] + 9000,
+    )
+    plan = plans.encode(design.plan)
+    with NodeProcess(plan) as target, NodeLink(target.port, design.node) as link:
+        status = lock_step(target, link, frames)
+        found = [channel_finding(link.event(n + 1)) for n in range(status.last_event)]
+        sample, means, quality = block_means(link.read(registers.BLOCKS + 83 % 32 * 13, 13))
+    assert [(f.channel, f.fault, f.ended) for f in found] == [
+        (1, "frozen", False), (0, "dropout", False), (0, "dropout", True),
+        (2, "spike", False), (2, "spike", True),
+    ]  # fmt: skip
+    assert (sample, list(means)) == (83, list(frames[82]))
+    assert list(quality) == [Quality.MISSING, Quality.STUCK, Quality.GOOD, Quality.GOOD]
