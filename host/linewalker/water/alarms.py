@@ -1,0 +1,141 @@
+"""Decides which sensors read more than their background."""
+
+from collections import deque
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import ndtri, stdtr
+
+from linewalker.samples import Block, Floats
+from linewalker.site.file import Site
+
+Flags = NDArray[np.bool_]
+
+# Page's cumulative sum, in deviations. Gaussian noise reaches the limit about once in 1e11
+# samples. One sample adds little over half of it, so a spike cannot, and two high samples do.
+DRIFT = 1.5
+_LIMIT = 8.0
+_CAP = 5.6
+SMALLEST = 2.0  # a lasting rise of this many deviations is found in about 16 samples
+
+_MEMORY_ROWS = 3000
+_LEAST_ROWS = 4  # to learn a noise from
+
+
+class Cusum:
+    def __init__(self, count: int) -> None:
+        self.sums = np.zeros(count)
+        self.raised = np.zeros(count, bool)
+
+    def add(self, scores: Floats) -> Flags:
+        """NaN changes nothing."""
+        steps = np.where(np.isnan(scores), 0, np.clip(scores, -_CAP, _CAP) - DRIFT)
+        self.sums = np.clip(self.sums + steps, 0, 2 * _LIMIT)
+        self.raised = (self.sums >= _LIMIT) | (self.raised & (self.sums > 0))
+        return self.raised
+
+
+class Thinner:
+    """Averages fast samples into rows at least `period_s` apart; slower ones pass unchanged."""
+
+    def __init__(self, channels: int, period_s: float) -> None:
+        self._period_s = period_s
+        self._due_s = -np.inf
+        self._sums, self._counts = np.zeros((2, channels + 1))
+
+    def rows(self, block: Block) -> Iterator[tuple[float, float, Floats]]:
+        """Each row's last time, mean time and mean values."""
+        table = np.column_stack([block.t_s, block.trusted()])
+        known = np.isfinite(table)
+        table[~known] = 0
+        first = 0
+        while first < len(block):
+            last = max(first, int(block.t_s.searchsorted(self._due_s)))
+            self._sums += table[first : last + 1].sum(axis=0)
+            self._counts += known[first : last + 1].sum(axis=0)
+            if last < len(block):
+                means = self._sums / np.where(self._counts, self._counts, np.nan)
+                self._sums[:] = self._counts[:] = 0
+                self._due_s = block.t_s[last] + self._period_s * (1 - 1e-6)
+                yield float(block.t_s[last]), float(means[0]), means[1:]
+            first = last + 1
+
+
+class Alarms:
+    """Learns each sensor's background and noise as it goes, after Hawkins's self-starting sums.
+
+    A row is learned from only once it is `lag_s` old, or as old as the record was at its time, so
+    that a slow rise is not mistaken for background. Those of a declared baseline count at once.
+    """
+
+    def __init__(self, site: Site, baseline_s: float | None, lag_s: float) -> None:
+        count = len(site.channels)
+        self._baseline_s, self._lag_s = baseline_s or 0.0, lag_s
+        self._stated = np.array([scale.noise or np.nan for scale in site.scales])
+        # A record without noise still needs a scale: a thousandth of the channel's unit.
+        self._floor = np.array([scale.gain for scale in site.scales]) / 1000
+        self._waiting: deque[tuple[float, Floats]] = deque()
+        self._learned = np.full((_MEMORY_ROWS, count), np.nan)
+        self._counts = np.zeros(count, int)
+        self._fresh = 0
+        self._cusum = Cusum(count)
+        self.background = np.full(count, np.nan)
+        self.noise = self._stated.copy()
+        self.rows = np.zeros(count, int)  # behind each background
+
+    @property
+    def raised(self) -> Flags:
+        return self._cusum.raised
+
+    @property
+    def ready(self) -> Flags:
+        return np.isfinite(self.background + self.noise)
+
+    def add(self, t_s: float, values: Floats, *, learn: bool = True) -> Floats:
+        """Take a row, and give what each sensor reads above its background."""
+        excess = values - self.background
+        scores = excess / (self.noise * np.sqrt(1 + 1 / self.rows.clip(1)))
+        unsure = np.isnan(self._stated) & (self.rows < 200)
+        if unsure.any():
+            # A noise learned from few rows may be far too small; Student's t allows for that.
+            tails = stdtr((self.rows - 1).clip(1), -np.abs(scores))
+            scores = np.where(unsure, -np.sign(scores) * ndtri(tails), scores)
+        healthy = t_s < self._baseline_s
+        if healthy or not self._cusum.add(scores).any():
+            if learn:
+                outlier = np.abs(scores) > (_CAP if healthy else 4.5)
+                # Readings that never varied have given no scale to call anything an outlier by.
+                outlier &= not healthy or self.noise > self._floor
+                self._waiting.append((t_s, np.where(outlier, np.nan, values)))
+        else:
+            self._waiting.clear()
+        young = self.rows.min() < (_LEAST_ROWS * 3 if np.isnan(self._stated).any() else 1)
+        while self._waiting and (
+            healthy
+            or (young and not self._cusum.sums.max() > DRIFT)
+            or self._waiting[0][0] <= max(t_s / 2, t_s - self._lag_s)
+        ):
+            self._learn(self._waiting.popleft()[1])
+        return excess
+
+    def _learn(self, values: Floats) -> None:
+        known = np.flatnonzero(np.isfinite(values))
+        self._learned[self._counts[known] % _MEMORY_ROWS, known] = values[known]
+        self._counts[known] += 1
+        self._fresh += 1
+        if self._fresh * 20 < self.rows[known].min(initial=_MEMORY_ROWS):
+            return
+        self._fresh = 0
+        self.rows = self._counts.clip(0, _MEMORY_ROWS)
+        rows = np.where(self.rows, self.rows, np.nan)
+        learned = self._learned[: self.rows.max()]
+        self.background = np.nansum(learned, axis=0) / rows
+        squares = np.nan_to_num(learned - self.background) ** 2
+        # Readings cut off at zero scatter further up than down, and up is what alarms.
+        upward = 2 * (squares * (learned > self.background)).sum(axis=0)
+        seen = np.sqrt(np.maximum(squares.sum(axis=0), upward) / (rows - 1).clip(1))
+        own = np.where(rows >= _LEAST_ROWS, np.maximum(seen, self._floor), np.nan)
+        # A stated noise gives way only to clear evidence of a larger one.
+        larger = np.fmax(self._stated, seen / (1 + 3 / np.sqrt(rows)))
+        self.noise = np.where(np.isnan(self._stated), own, larger)

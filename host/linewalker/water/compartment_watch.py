@@ -1,0 +1,213 @@
+"""Finds contamination in a compartment model: one event for each source that can be named."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from linewalker.diagnosis import Cover
+from linewalker.events import Event
+from linewalker.report import Section
+from linewalker.samples import Floats
+from linewalker.site.file import Site
+from linewalker.trace import Trace
+from linewalker.water import figures
+from linewalker.water.alarms import Flags
+from linewalker.water.bank import design_bank
+from linewalker.water.compartments import Compartments
+from linewalker.water.isolability import compartment_snapshot
+from linewalker.water.naming import Naming
+from linewalker.water.ranking import fit_injections, rank
+from linewalker.water.schematic import schematic_of
+from linewalker.water.watch import Watch, listing
+
+_ROWS_TO_SETTLE = 100
+_SLOTS = 120
+_FITS = 25.0  # the cost up to which a source is listed
+_POOR_MISFIT = 4.0
+
+
+@dataclass
+class _Case:
+    event: Event
+    last_sign_s: float
+    sensors: Flags
+    fitted_s: float = -np.inf
+
+
+class CompartmentWatch(Watch):
+    """An alarm opens an event that lists the sources that fit. The bank then names its source."""
+
+    def __init__(self, site: Site, baseline_s: float | None) -> None:
+        self._model = model = Compartments(site)
+        self._settle_s = settle_s = model.settle_s
+        super().__init__(site, baseline_s, settle_s / _ROWS_TO_SETTLE, 3 * settle_s, np.inf)
+        snapshot = compartment_snapshot(model)
+        self._reaches = snapshot.transfers[0, model.sensors].T > 0
+        self._separable = snapshot.separable(model.sensors)
+        self._names = [model.names[source] for source in model.sources]
+        self._naming: Naming | None = None
+        self._rates: list[Floats] = []
+        self._trace = Trace(0)
+        self._named: dict[int, _Case] = {}
+        self._unnamed: _Case | None = None
+        self._explained = np.zeros(len(model.sensors), bool)
+        self._rows, self._now_s, self._odd_since_s = 0, 0.0, np.inf
+        self._span_s = 3 * settle_s  # of the readings on each side of an alarm that are fitted
+
+    @property
+    def events(self) -> list[Event]:
+        if (case := self._unnamed) and case.fitted_s < self._now_s:
+            self._fit(case)
+        return self._events
+
+    def finish(self) -> None:
+        _ = self.events
+
+    def _quiet(self) -> bool:
+        return not self._named and not self._unnamed
+
+    def _take(self, now_s: float, excess: Floats, raised: Flags) -> None:
+        self._now_s = now_s
+        self._rows += 1
+        if self._rows >= 4 and self._memory_s == np.inf:
+            self._start()
+        elif self._naming:
+            self._run_bank(*self._recent[-1])
+        if self._naming:
+            self._name(self._naming, raised)
+        self._explained = (self._explained & raised) | self._reaches[list(self._named)].any(axis=0)
+        unexplained, case = raised & ~self._explained, self._unnamed
+        if unexplained.any():
+            self._unnamed = case = case or self._open(unexplained)
+            case.last_sign_s, case.sensors = now_s, case.sensors | unexplained
+        if case:
+            over = now_s > case.last_sign_s + self._span_s
+            if over or now_s >= case.event.start_s + self._span_s > case.fitted_s:
+                self._fit(case)
+            if over:
+                case.event.end_s, self._unnamed = case.last_sign_s, None
+
+    def _start(self) -> None:
+        """Once the period and the noise are known."""
+        assert self._site.water
+        ready = self._alarms.ready
+        if not ready.all() and not (ready.any() and self._rows > 20):
+            while len(self._recent) > 20:
+                self._recent.popleft()
+            return
+        period_s = float(np.median(np.diff([row[0] for row in self._recent][1:])))
+        self._span_s = max(self._span_s, 10 * period_s)
+        self._memory_s = 2.1 * self._span_s
+        # A sensor that has been silent so far is given next to no weight.
+        noise = np.where(ready, self._alarms.noise, 1e3 * self._alarms.noise[ready].max())
+        if bank := design_bank(self._model, noise, self._separable):
+            self._naming = Naming(bank, noise, period_s, self._site.water.tolerance)
+            self._trace = Trace(len(bank))
+            for t_s, excess in self._recent:
+                self._run_bank(t_s, excess)
+
+    def _run_bank(self, t_s: float, excess: Floats) -> None:
+        assert self._naming
+        self._naming.add(t_s, excess, self._alarms.rows.clip(1)[self._alarms.ready] ** -0.5)
+        self._rates.append(np.append(t_s, self._naming.rates_kg_s))
+        if len(self._rates) >= 1000:
+            self._keep_rates()
+
+    def _keep_rates(self) -> None:
+        if self._rates:
+            table, self._rates = np.array(self._rates), []
+            self._trace.add(table[:, 0], table[:, 1:])
+
+    def _open(self, sensors: Flags) -> _Case:
+        self._events.append(Event("contamination", self._now_s))
+        return _Case(self._events[-1], self._now_s, sensors)
+
+    def _name(self, naming: Naming, raised: Flags) -> None:
+        now_s = self._now_s
+        self._odd_since_s = min(self._odd_since_s, now_s) if naming.impossible.any() else np.inf
+        for i, generator in enumerate(naming.bank):
+            source, rate = generator.source, float(naming.rates_kg_s[i])
+            reached, case = self._reaches[source], self._named.get(source)
+            if naming.running[i] and (case or (raised & reached).any()):
+                if not case:
+                    case = self._unnamed
+                    if case and (case.sensors & reached).any():
+                        self._unnamed = None
+                    else:
+                        case = self._open(reached)
+                    self._named[source] = case
+                    case.event.candidates, case.event.note = [self._names[source]], ""
+                    case.event.evidence = {"named_at_s": now_s}
+                case.last_sign_s = now_s
+                if generator.steady:
+                    evidence = case.event.evidence
+                    evidence["peak_kg_s"] = max(rate, evidence.get("peak_kg_s", rate))
+                if now_s > self._odd_since_s + self._span_s:
+                    case.event.note = "No mix of sources gives these readings: check the sensors."
+            elif case and not generator.steady and (raised & reached).any():
+                case.last_sign_s = now_s
+            elif case and now_s > case.last_sign_s + self._span_s:
+                case.event.end_s = case.last_sign_s
+                del self._named[source]
+
+    def _fit(self, case: _Case) -> None:
+        """Ranks single sources, from the readings around the alarm."""
+        event, noise = case.event, self._alarms.noise
+        if case.fitted_s >= event.start_s + self._span_s:
+            return
+        case.fitted_s = self._now_s
+        from_s, slot_s = event.start_s - self._span_s, 2 * self._span_s / _SLOTS
+        t_s, excess = self._since(from_s)
+        used = np.isfinite(excess) & ~self._explained
+        samples, sensors = np.nonzero(used if used.any() else np.isfinite(excess))
+        values = excess[samples, sensors]
+        # An injection starts anywhere in a slot, so a steep reading is an uncertain one.
+        slopes = np.abs(np.diff(excess, axis=0, prepend=excess[:1]))[samples, sensors]
+        slopes *= min(1, slot_s / np.diff(t_s).mean()) if len(t_s) > 1 else 0
+        assert self._site.water
+        errors = np.hypot(self._site.water.tolerance * values, np.nan_to_num(slopes) / 2)
+        deviations = np.hypot(noise[sensors], errors)
+        ages = (t_s[samples, None] - from_s) / slot_s - np.arange(_SLOTS + 1)
+        ages = (4 * ages).round().astype(int).clip(0, 4 * _SLOTS)
+        steps = self._model.steps(slot_s / 4, 4 * _SLOTS + 1)
+        possible = np.flatnonzero(self._reaches[:, case.sensors].any(axis=1)).tolist()
+        fits = {}
+        for source in possible:
+            responses = -np.diff(steps[ages, sensors[:, None], source], axis=1).clip(None, 0)
+            fits[source] = fit_injections(responses / deviations[:, None], values / deviations)
+        suspects = rank(fits, len(values), from_s, slot_s)
+        poor = not suspects or suspects[0].misfit > _POOR_MISFIT
+        fitting = [s.source for s in suspects if poor or s.cost < _FITS]
+        event.candidates = [self._names[source] for source in fitting]
+        event.evidence = {"sensors": self._channels(case.sensors)}
+        if suspects:
+            event.evidence |= {
+                "injection_start_s": suspects[0].start_s,
+                "misfit": suspects[0].misfit,
+            }
+        event.note = "The sensors cannot rule out that several of these sources are running."
+        if poor:
+            event.note = "No one source fits: there are several, or a sensor is at fault."
+
+    def _unseen(self) -> list[str]:
+        seen = self._reaches[:, self._working()].any(axis=1)
+        return [name for name, one in zip(self._names, seen, strict=True) if not one]
+
+    def _bank_names(self) -> list[str]:
+        return [self._names[g.source] for g in self._naming.bank] if self._naming else []
+
+    def cover(self) -> Cover:
+        named = self._bank_names()
+        more = f"These are named even when others run: {listing(named)}." if named else ""
+        return self._cover(self._unseen(), len(self._names), more)
+
+    def sections(self) -> list[Section]:
+        events = self.events
+        self._keep_rates()
+        sections = [
+            figures.site_map(self._site, schematic_of(self._model), events[-20:], self._unseen()),
+            figures.readings(self._site, self._readings, events),
+        ]
+        if self._naming:
+            sections.append(figures.rates(self._bank_names(), self._trace, events))
+        return sections
