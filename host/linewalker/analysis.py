@@ -1,6 +1,6 @@
 """A finished diagnosis, as JSON and as a report."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -15,8 +15,13 @@ from linewalker.site.file import Site
 FORMAT = 1
 
 
-def diagnose(site: Site, blocks: Iterable[Block], baseline_s: float | None = None) -> Diagnosis:
-    diagnosis = start_diagnosis(site, baseline_s)
+def diagnose(
+    site: Site,
+    blocks: Iterable[Block],
+    baseline_s: float | None = None,
+    corrected: Callable[[Block], None] | None = None,
+) -> Diagnosis:
+    diagnosis = start_diagnosis(site, baseline_s, corrected)
     for block in blocks:
         diagnosis.feed(block)
     diagnosis.finish()

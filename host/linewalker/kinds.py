@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from linewalker.diagnosis import Capability, Diagnosis
 from linewalker.samples import Block
+from linewalker.screening.diagnosis import Screened
 from linewalker.site.file import Site
 
 
@@ -15,25 +16,32 @@ def start_diagnosis(
     `corrected` is given every row's best estimates; a quality other than good marks a value that
     replaces a faulty reading.
     """
+    if corrected and not (site.line and site.line.is_thermal):
+        raise site.refusal(
+            None, "corrected values need a gas line with composition and heat_transfer"
+        )
+    if site.feed:
+        from linewalker.feed.diagnosis import FeedDiagnosis
+
+        # It runs the node's own channel checks, so it needs no screen.
+        return FeedDiagnosis(site, baseline_s)
+    return Screened(site, _host_diagnosis(site, baseline_s, corrected))
+
+
+def _host_diagnosis(
+    site: Site, baseline_s: float | None, corrected: Callable[[Block], None] | None
+) -> Diagnosis:
     if site.line and site.line.is_thermal:
         from linewalker.line.gas.diagnosis import GasDiagnosis
 
         return GasDiagnosis(site, baseline_s, corrected)
-    if corrected:
-        raise site.refusal(
-            None, "corrected values need a gas line with composition and heat_transfer"
-        )
     if site.line:
         from linewalker.line.leak.diagnosis import LeakDiagnosis
 
         return LeakDiagnosis(site, baseline_s)
-    if site.water:
-        from linewalker.water.diagnosis import water_diagnosis
+    from linewalker.water.diagnosis import water_diagnosis
 
-        return water_diagnosis(site, baseline_s)
-    from linewalker.feed.diagnosis import FeedDiagnosis
-
-    return FeedDiagnosis(site, baseline_s)
+    return water_diagnosis(site, baseline_s)
 
 
 def assess(site: Site) -> Capability:

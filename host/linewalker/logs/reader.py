@@ -1,68 +1,151 @@
-"""Reads a CSV log as blocks of samples."""
+"""Reads a log, in any of the forms of docs/logs.md, as blocks of samples."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
-from linewalker.errors import InputError, suggest
+from linewalker.errors import suggest
+from linewalker.logs import clock, order
+from linewalker.logs.layout import Layout, find_layout
+from linewalker.logs.pace import Pace, measure_pace
+from linewalker.logs.remarks import Remarks, refusal
+from linewalker.logs.source import open_text
+from linewalker.logs.spool import TIME, VALUES, Spool
+from linewalker.logs.table import DataRows
+from linewalker.logs.tags import TagList, side_by_side
+from linewalker.logs.text import Text
+from linewalker.logs.times import Times
 from linewalker.samples import Block
 from linewalker.site.file import Site
 
-_CHUNK_ROWS = 20000
-
-
-def _seconds(cells: pd.Series) -> pd.Series:
-    if cells.str.fullmatch(r"\d+:[\d.]+").any():
-        parts = cells.str.extract(r"^(\d+):([\d.]+)$").astype(float)
-        return parts[0] * 60 + parts[1]
-    if cells.str.match(r"\d{4}[-/]").any():
-        dates = pd.to_datetime(cells, format="ISO8601", errors="coerce", utc=True)
-        return (dates - pd.Timestamp(0, tz="UTC")).dt.total_seconds()
-    return cells
+_OTHER_TAG = "a tag that is not a channel"
 
 
 class Log:
-    """Iterate once for the blocks; `rows` and `skipped_rows` count what has been read."""
+    """The whole file is checked first, so a diagnosis never starts on a log that is then refused.
 
-    def __init__(self, site: Site, path: Path) -> None:
-        self.rows = 0
-        self.skipped_rows = 0
-        self._site = site
-        self._path = path
+    Iterate for the blocks. `rows` counts the file's rows that are used, and `skipped_rows` its
+    other rows of data. `progress` is told what share of the file has been read.
+    """
+
+    def __init__(
+        self, site: Site, path: Path, progress: Callable[[float], None] | None = None
+    ) -> None:
+        self.site = site
+        self.remarks = Remarks()
+        names = [channel.name for channel in site.channels]
+        if not names:
+            raise site.refusal("channel", "a site needs a [[channel]] for each column to be read")
+        with open_text(path, names, site.log.sheet, self._layout) as text:
+            rows = DataRows(text, self._layout(text), site)
+            times = Times(rows, site.log, self.remarks)
+            spools = self._parse(rows, times, progress)
+            self._check_yield(spools)
+            paces = [measure_pace(spool) for spool in spools]
+            zone = self._zone(spools, paces) if times.local else None
+            spools = list(map(partial(self._tidy, times.wrap_s, zone), spools, paces))
+            self._check_yield(spools)
+            self.rows = sum(map(len, spools))
+            self._spool = spools[0]
+            if len(spools) > 1:
+                self._spool = Spool(len(names), side_by_side(spools, site.log.hold))
+            if not any(np.isfinite(rows[:, VALUES]).any() for rows in self._spool.chunks()):
+                raise refusal(None, "has no number in any channel's column")
+        self.skipped_rows = self.remarks.skipped_rows
+        self._start_s = float(self._spool[:1][0, TIME])
+        self.span_s = round(float(self._spool[-1:][0, TIME]) - self._start_s, 6)
+        self.step_s = measure_pace(self._spool).step_s
 
     def __iter__(self) -> Iterator[Block]:
-        try:
-            yield from self._blocks()
-        except OSError as error:
-            raise InputError(self._path, None, f"cannot be read: {error.strerror}") from None
-        except (pd.errors.ParserError, pd.errors.EmptyDataError, UnicodeError) as error:
-            raise InputError(self._path, None, f"is not a CSV log: {error}") from None
-        if not self.rows:
-            raise InputError(self._path, None, "has no row with a time in seconds")
+        gains = np.array([scale.gain for scale in self.site.scales])
+        offsets = np.array([scale.offset for scale in self.site.scales])
+        # Seconds since 1970 are good to a microsecond; rounding removes what lies beyond.
+        decimals = 6 if abs(self._start_s) > 1e6 and self.step_s > 1e-4 else 9
+        latest = -np.inf
+        for rows in self._spool.chunks():
+            t_s = np.round(rows[:, TIME] - self._start_s, decimals)
+            if (np.diff(t_s, prepend=latest) <= 0).any():
+                t_s = rows[:, TIME] - self._start_s
+            latest = t_s[-1]
+            with np.errstate(over="ignore"):
+                values = rows[:, VALUES] * gains + offsets
+            yield Block.of(t_s, values)
 
-    def _blocks(self) -> Iterator[Block]:
-        gains = np.array([scale.gain for scale in self._site.scales])
-        offsets = np.array([scale.offset for scale in self._site.scales])
-        first, latest = None, -np.inf
-        for chunk in pd.read_csv(self._path, chunksize=_CHUNK_ROWS):
-            columns = [chunk.columns[0], *self._columns(list(chunk.columns))]
-            if not pd.api.types.is_numeric_dtype(chunk[columns[0]]):
-                chunk[columns[0]] = _seconds(chunk[columns[0]])
-            table = chunk[columns].apply(pd.to_numeric, errors="coerce").to_numpy(float)
-            before = np.fmax.accumulate(np.concatenate([[latest], table[:, 0]]))
-            kept = table[table[:, 0] > before[:-1]]
-            latest = before[-1]
-            self.rows += len(kept)
-            self.skipped_rows += len(table) - len(kept)
-            if len(kept):
-                first = kept[0, 0] if first is None else first
-                yield Block.of(kept[:, 0] - first, kept[:, 1:] * gains + offsets)
+    def _layout(self, text: Text) -> Layout:
+        return find_layout(text.head, self.site.channels, self.site.log)
 
-    def _columns(self, header: list[str]) -> list[str]:
-        for channel in self._site.channels:
-            if channel.name not in header:
-                cause = f'no column "{channel.name}"; {suggest(channel.name, header)}'
-                raise InputError(self._path, "line 1", cause)
-        return [channel.name for channel in self._site.channels]
+    def _parse(
+        self, rows: DataRows, times: Times, progress: Callable[[float], None] | None
+    ) -> list[Spool]:
+        """One spool for a table, or one a channel for a list of tags."""
+        channels, layout = self.site.channels, rows.layout
+        tags = TagList(rows, channels, self.remarks) if layout.tag_list else None
+        spools = [Spool(1) for _ in channels] if tags else [Spool(len(channels))]
+        for cells in rows.scan(self.remarks, progress):
+            t_s = times.read(cells)
+            timed = np.isfinite(t_s)
+            rows.skip(cells.only(~timed), "no readable time", self.remarks)
+            cells = cells.only(timed)
+            if not cells.rows:
+                continue
+            values = [rows.numbers(cells, column) for column in layout.values]
+            table = np.column_stack([t_s[timed], cells.lines, *values])
+            table[np.isinf(table)] = np.nan
+            if not tags:
+                spools[0].append(table)
+                continue
+            table[~tags.trusted(cells), VALUES] = np.nan
+            channel = tags.channels(cells)
+            self.remarks.skip(_OTHER_TAG, cells.lines[channel < 0])
+            for i in np.unique(channel[channel >= 0]):
+                spools[i].append(table[channel == i])
+        if tags and (tags.others or any(spools)):
+            for name in (
+                one.name for one, spool in zip(channels, spools, strict=True) if not spool
+            ):
+                raise refusal(None, f'no tag "{name}"; {suggest(name, sorted(tags.others))}')
+        return spools
+
+    def _check_yield(self, spools: list[Spool]) -> None:
+        """A log that loses most of its rows has been misunderstood."""
+        harmless = (_OTHER_TAG, "a repeated header", "a repeated time")
+        lost = {why: one for why, one in self.remarks.skipped.items() if why not in harmless}
+        used = sum(map(len, spools))
+        if lost and sum(one.rows for one in lost.values()) > used + 5 * (used > 1):
+            why, worst = max(lost.items(), key=lambda item: item[1].rows)
+            cause = f"most rows cannot be used: {worst.rows}, starting with this one, have {why}"
+            raise refusal(worst.lines[0], cause)
+        if not all(spools):
+            raise refusal(None, "has no row of data")
+        repeats = self.remarks.skipped.get("a repeated time")
+        if repeats and repeats.rows > 10 * used:
+            raise refusal(repeats.lines[0], "the time does not advance; is this the time's column?")
+
+    def _zone(self, spools: list[Spool], paces: list[Pace]) -> str | None:
+        if self.site.log.timezone:
+            return self.site.log.timezone
+        for found in filter(None, map(clock.find_zone, spools, paces)):
+            self.remarks.note(
+                f"The jump of an hour at line {found[1]} is taken for a clock change, as in "
+                f"{found[0]}; timezone in [log] overrules that."
+            )
+            return found[0]
+        return None
+
+    def _tidy(self, wrap_s: float | None, zone: str | None, spool: Spool, pace: Pace) -> Spool:
+        chunks = spool.chunks(backwards=pace.newest_first)
+        if pace.newest_first:
+            self.remarks.note("The newest row comes first, so the log is read from its end.")
+        if wrap_s and pace.latest_s <= wrap_s:
+            chunks = clock.unwrap(chunks, wrap_s)
+        if zone:
+            chunks = clock.to_utc(chunks, zone, pace)
+        chunks = order.in_order(chunks, len(spool), self.remarks)
+        if pace.rows_a_stamp > 1:
+            self.remarks.note("Rows share their time stamps, and are spaced evenly between them.")
+            chunks = order.spread(chunks, pace)
+        tidy = Spool(spool.width - 2, order.without_repeats(chunks, self.remarks))
+        order.trim_strays(tidy, pace, self.remarks)
+        return tidy

@@ -3,11 +3,12 @@
 import csv
 from collections.abc import Iterable
 from pathlib import Path
+from typing import TextIO
 
 import numpy as np
 
 from linewalker.files import replacing
-from linewalker.samples import Block
+from linewalker.samples import Block, Quality
 from linewalker.site.file import Site
 
 
@@ -16,19 +17,35 @@ def as_cell(text: str) -> str:
     return f"'{text}" if text.startswith(("=", "+", "-", "@")) else text
 
 
+class LogWriter:
+    """`t` in seconds, then each channel in its own unit.
+
+    If `marked`, a column "NAME replaced" for each channel holds 1 where its quality is not good.
+    """
+
+    def __init__(self, file: TextIO, site: Site, *, marked: bool = False) -> None:
+        self.rows = 0
+        self._file, self._marked = file, marked
+        self._gains = np.array([scale.gain for scale in site.scales])
+        self._offsets = np.array([scale.offset for scale in site.scales])
+        names = [as_cell(channel.name) for channel in site.channels]
+        marks = [f"{name} replaced" for name in names if marked]
+        self._row_format = "%.13g" + ",%.9g" * len(names) + ",%d" * len(marks) + "\n"
+        csv.writer(file, lineterminator="\n").writerow(["t", *names, *marks])
+
+    def write(self, block: Block) -> None:
+        columns = [block.t_s, (block.values - self._offsets) / self._gains]
+        if self._marked:
+            columns.append((block.quality != Quality.GOOD) & np.isfinite(block.values))
+        rows = np.column_stack(columns).tolist()
+        self._file.write("".join(self._row_format % tuple(row) for row in rows).replace("nan", ""))
+        self.rows += len(block)
+
+
 def write_log(path: Path, site: Site, blocks: Iterable[Block]) -> int:
-    """`t` in seconds, then each channel in its own unit; returns the number of rows."""
-    gains = np.array([scale.gain for scale in site.scales])
-    offsets = np.array([scale.offset for scale in site.scales])
-    row_format = "%.13g" + ",%.9g" * len(gains) + "\n"
-    rows = 0
+    """Returns the number of rows."""
     with replacing(path) as file:
-        header = ["t", *(as_cell(channel.name) for channel in site.channels)]
-        csv.writer(file, lineterminator="\n").writerow(header)
+        writer = LogWriter(file, site)
         for block in blocks:
-            table = np.column_stack([block.t_s, (block.values - offsets) / gains])
-            file.write(
-                "".join(row_format % tuple(row) for row in table.tolist()).replace("nan", "")
-            )
-            rows += len(block)
-    return rows
+            writer.write(block)
+    return writer.rows

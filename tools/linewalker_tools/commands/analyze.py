@@ -1,38 +1,118 @@
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from linewalker.errors import InputError
 from linewalker_tools.options import Baseline, Json, SitePath, seconds
 from linewalker_tools.output import Output
+
+if TYPE_CHECKING:
+    from linewalker.logs.quality import DataQuality
+    from linewalker.logs.reader import Log
+    from linewalker.samples import Block
+
+ShowProgress = Callable[[str, float], None]
 
 
 def analyze(
     site_path: SitePath,
-    log_path: Annotated[Path, typer.Argument(metavar="LOG", help="The log to diagnose.")],
+    log_path: Annotated[
+        Path, typer.Argument(metavar="LOG", help="The log to diagnose: CSV or .xlsx.")
+    ],
     baseline: Baseline = None,
     report: Annotated[Path | None, typer.Option(help="Write a report to this HTML file.")] = None,
+    corrected: Annotated[
+        Path | None,
+        typer.Option(help="For a gas line: write each channel's best estimate to this CSV file."),
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Diagnose a log."""
     from linewalker.analysis import Analysis, diagnose
-    from linewalker.errors import InputError
-    from linewalker.files import refuse_overwrite
+    from linewalker.files import replacing
+    from linewalker.logs.quality import DataQuality
     from linewalker.logs.reader import Log
+    from linewalker.logs.writer import LogWriter
     from linewalker.site.file import load_site
 
-    refuse_overwrite(report, site_path, log_path)
+    _check_outputs(report, corrected, site_path, log_path)
     site = load_site(site_path)
-    log = Log(site, log_path)
-    try:
-        diagnosis = diagnose(site, log, seconds("--baseline", baseline))
-    except InputError as error:
-        # A diagnosis does not know where its samples come from.
-        raise InputError(error.file or log_path, error.place, error.cause) from None
-    source = f"{log_path.name}: {log.rows} rows read, {log.skipped_rows} skipped."
+    baseline_s = seconds("--baseline", baseline)
+    with _progress_bar() as show, ExitStack() as outputs:
+        write = None
+        if corrected:
+            write = LogWriter(outputs.enter_context(replacing(corrected)), site, marked=True).write
+        log = Log(site, log_path, lambda share: show("Reading", share))
+        quality = DataQuality(log)
+        try:
+            _check_baseline(baseline_s, log)
+            diagnosis = diagnose(site, _watched(log, quality, show), baseline_s, write)
+        except InputError as error:
+            # A diagnosis does not know where its samples come from.
+            raise InputError(error.file or log_path, error.place, error.cause) from None
+    quality.add_marks(diagnosis)
     analysis = Analysis(
-        site, source, log.rows, log.skipped_rows, diagnosis.events, diagnosis.cover()
+        site,
+        f"{log_path.name}: {log.rows} rows read, {log.skipped_rows} skipped.",
+        log.rows,
+        log.skipped_rows,
+        diagnosis.events,
+        diagnosis.cover(),
+        [quality.section()],
+        {"quality": quality.to_json(), "corrected": corrected and str(corrected.resolve())},
     )
     if report:
         analysis.write_report(report, diagnosis.sections())
-    Output(as_json).analysis(analysis, report)
+    output = Output(as_json)
+    output.analysis(analysis, report)
+    if corrected:
+        output.say(f"\nCorrected values: {corrected.resolve()}")
+
+
+def _check_outputs(report: Path | None, corrected: Path | None, *inputs: Path) -> None:
+    """Before the work, which can take minutes."""
+    from linewalker.files import refuse_overwrite
+
+    for path in filter(None, (report, corrected)):
+        refuse_overwrite(path, *inputs)
+        if not path.parent.is_dir():
+            raise InputError(path, None, "cannot be written: its folder does not exist")
+    if report and corrected and report.resolve() == corrected.resolve():
+        raise InputError(report, None, "is named by both --report and --corrected")
+
+
+def _check_baseline(baseline_s: float | None, log: "Log") -> None:
+    from linewalker.events import span
+
+    if baseline_s is not None and baseline_s > log.span_s:
+        cause = f"{span(baseline_s)} is longer than the log, which covers {span(log.span_s)}"
+        raise InputError(None, "--baseline", f"{cause}; leave some of it to diagnose")
+
+
+def _watched(log: "Log", quality: "DataQuality", show: ShowProgress) -> Iterator["Block"]:
+    show("Diagnosing", 0)
+    for block in log:
+        quality.add(block)
+        # A gas line takes milliseconds a row, so the bar needs smaller steps than the log's.
+        step = max(log.rows // 50, 100)
+        for start in range(0, len(block), step):
+            yield (part := block[start : start + step])
+            show("Diagnosing", part.t_s[-1] / (log.span_s or 1))
+
+
+@contextmanager
+def _progress_bar() -> Iterator[ShowProgress]:
+    if not sys.stderr.isatty():
+        yield lambda stage, share: None
+        return
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeElapsedColumn
+
+    columns = "{task.description}", BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
+    with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
+        task = bar.add_task("Reading", total=1)
+        yield lambda stage, share: bar.update(task, description=stage, completed=min(share, 0.999))

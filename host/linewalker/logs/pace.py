@@ -1,0 +1,44 @@
+"""How a log's rows follow each other, as a whole."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from linewalker.logs.spool import TIME, VALUES, Spool
+
+_SAMPLE = 20_000
+
+
+@dataclass(frozen=True)
+class Pace:
+    """`step_s` is the median step between different times, and `long_step_s` is rarely passed.
+
+    `rows_a_stamp` is above 1 if the stamps are coarser than the sampling.
+    """
+
+    newest_first: bool
+    step_s: float
+    long_step_s: float
+    rows_a_stamp: float
+    latest_s: float
+
+
+def measure_pace(spool: Spool) -> Pace:
+    forward = backward = repeats = fresh = 0
+    latest = -np.inf
+    sample = [np.empty(0)]
+    for rows in spool.chunks(overlap=1):
+        steps = np.diff(rows[:, TIME])
+        forward += int((steps > 0).sum())
+        backward += int((steps < 0).sum())
+        before, after = rows[:-1][steps == 0, VALUES], rows[1:][steps == 0, VALUES]
+        repeats += len(before)
+        fresh += int(((before < after) | (before > after)).any(axis=1).sum())
+        latest = max(latest, rows[:, TIME].max())
+        sample.append(np.abs(steps[steps != 0][:: 1 + len(spool) // _SAMPLE]))
+    sizes = np.concatenate(sample)
+    step, long_step = np.quantile(sizes, [0.5, 0.95], method="lower") if len(sizes) else (0, 0)
+    stamps = forward + backward
+    coarse = stamps >= 2 and fresh >= max(stamps / 3, 3)
+    rows_a_stamp = 1 + repeats / (stamps + 1) if coarse else 1.0
+    return Pace(backward > forward, float(step), float(long_step), rows_a_stamp, float(latest))

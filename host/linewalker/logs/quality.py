@@ -1,0 +1,84 @@
+"""How complete and how sound a log was, for the output and the report."""
+
+from typing import Any
+
+import numpy as np
+
+from linewalker.diagnosis import Diagnosis
+from linewalker.events import span
+from linewalker.logs.reader import Log
+from linewalker.report import Section
+from linewalker.samples import Block, Quality
+from linewalker.screening.diagnosis import Screened
+
+_GAP_STEPS = 10
+_COUNTED = {
+    "missing": Quality.MISSING,
+    "out_of_range": Quality.OUT_OF_RANGE,
+    "frozen": Quality.STUCK,
+}
+
+
+class DataQuality:
+    def __init__(self, log: Log) -> None:
+        self._log = log
+        self._counts = np.zeros((len(log.site.channels), len(_COUNTED)), int)
+        self._samples = self._gaps = 0
+        self._latest_s = 0.0
+        self._longest_gap = (0.0, 0.0)  # its length and its start
+
+    def add(self, block: Block) -> None:
+        self._samples += len(block)
+        self._counts[:, 0] += (block.quality == Quality.MISSING).sum(axis=0)
+        steps = np.diff(block.t_s, prepend=self._latest_s)
+        gaps = np.flatnonzero(steps > _GAP_STEPS * self._log.step_s)
+        self._gaps += len(gaps)
+        if len(gaps) and steps.max() > self._longest_gap[0]:
+            self._longest_gap = steps.max(), block.t_s[steps.argmax()] - steps.max()
+        self._latest_s = block.t_s[-1]
+
+    def add_marks(self, diagnosis: Diagnosis) -> None:
+        if isinstance(diagnosis, Screened):
+            self._counts = diagnosis.screen.counts[:, list(_COUNTED.values())]
+
+    def to_json(self) -> dict[str, Any]:
+        log = self._log
+        return {
+            "span_s": log.span_s,
+            "step_s": float(f"{log.step_s:.5g}"),
+            "gaps": self._gaps,
+            "longest_gap_s": self._longest_gap[0],
+            "skipped": [
+                {"reason": reason, "rows": entry.rows, "first_lines": entry.lines}
+                for reason, entry in log.remarks.skipped.items()
+            ],
+            "channels": {
+                channel.name: dict(zip(_COUNTED, counts, strict=True))
+                for channel, counts in zip(log.site.channels, self._counts, strict=True)
+            },
+            "notes": log.remarks.notes,
+        }
+
+    def section(self) -> Section:
+        log = self._log
+        sentences = [f"{self._samples} samples over {span(log.span_s)}, {span(log.step_s)} apart."]
+        if self._gaps:
+            length, start = map(span, self._longest_gap)
+            sentences.append(f"Gaps: {self._gaps}; the longest is {length}, from {start}.")
+        for reason, entry in log.remarks.skipped.items():
+            lines = ", ".join(map(str, entry.lines)) + ", ..." * (entry.rows > len(entry.lines))
+            s = "s" * (entry.rows > 1)
+            sentences.append(f"Skipped {entry.rows} row{s} with {reason} (line{s} {lines}).")
+        rows = [
+            [
+                channel.name,
+                *(f"{n} ({100 * n / self._samples:.3g} %)" if n else "0" for n in counts),
+            ]
+            for channel, counts in zip(log.site.channels, self._counts, strict=True)
+            if counts.any()
+        ]
+        if not rows:
+            sentences.append("No value is missing or marked.")
+        heading = ["Channel", "Missing", "Out of range", "Frozen"]
+        text = " ".join(sentences + log.remarks.notes)
+        return Section("Data quality", text, rows and [heading, *rows])

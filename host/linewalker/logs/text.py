@@ -1,0 +1,163 @@
+"""Delimited text, in whatever encoding and with whatever separator, as rows of cells."""
+
+import codecs
+import csv
+import re
+import unicodedata
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from io import TextIOWrapper
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from linewalker.logs.numbers import is_number
+from linewalker.logs.remarks import refusal
+from linewalker.logs.settings import MAX_COLUMNS
+from linewalker.logs.stamps import form_of
+
+MAX_LINE = 130_000  # characters; the csv module takes cells a little longer
+HEAD_ROWS = 500
+_BATCH = 500_000  # characters
+_LINES_A_ROW = 100
+_SEPARATORS = ",;\t| "
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_CODE_PAGES = (
+    "cp1252", "utf-8-sig", "cp1251", "cp1250", "gb18030", "cp932", "cp949", "cp950", "cp1253",
+    "cp1254", "cp1255", "cp1256", "cp1257", "cp874", "cp850", "cp866", "koi8-r", "mac-roman",
+)  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Batch:
+    """`unfinished` says that the file stops in its last row, with no line end."""
+
+    lines: NDArray[np.int64]
+    rows: list[list[str]]
+    unfinished: bool = False
+
+
+def is_value(cell: str) -> bool:
+    return is_number(cell) or form_of(cell) is not None
+
+
+def folded(text: str) -> str:
+    return unicodedata.normalize("NFKC", text).casefold()
+
+
+class Text:
+    """`names` are expected in the file, and choose among code pages."""
+
+    def __init__(self, path: Path, names: Sequence[str] = ()) -> None:
+        self._path = path
+        with path.open("rb") as file:
+            self._encoding = _encoding(file.read(_BATCH), names)
+        lines = [line for line in next(self._lines(), ([], False))[0] if line.strip()]
+        if not lines:
+            raise refusal(None, "is empty")
+        sample = lines[:HEAD_ROWS][-30:]
+        self.separator = max(_SEPARATORS, key=lambda mark: _count_values(sample, mark))
+        if not _count_values(sample, self.separator) > len(sample):
+            self.separator = max(_SEPARATORS[:-1], key="".join(sample).count)
+        first = next(self.batches())
+        filled = (i for i, row in enumerate(first.rows) if "".join(row).strip())
+        kept = [i for i, _ in zip(filled, range(HEAD_ROWS), strict=False)]
+        self.head = Batch(first.lines[kept], [first.rows[i] for i in kept])
+        for line, row in zip(self.head.lines, self.head.rows, strict=True):
+            if len(row) > MAX_COLUMNS:
+                raise refusal(line, f"has more than the limit of {MAX_COLUMNS} columns")
+
+    def batches(self, progress: Callable[[float], None] | None = None) -> Iterator[Batch]:
+        """From the top of the file, each time that it is called."""
+        first = 1
+        for lines, unfinished in self._lines(progress):
+            rows: list[list[str]] = []
+            with suppress(csv.Error):
+                rows = list(_reader(lines, self.separator))
+            numbers = np.arange(len(lines))
+            if len(rows) != len(lines):
+                starts, rows = map(list, zip(*_rows_singly(lines, self.separator), strict=True))
+                numbers = np.array(starts)
+            yield Batch(first + numbers, rows, unfinished)
+            first += len(lines)
+
+    def _lines(
+        self, progress: Callable[[float], None] | None = None
+    ) -> Iterator[tuple[list[str], bool]]:
+        size, count = self._path.stat().st_size, 0
+        with self._path.open("rb") as raw, TextIOWrapper(raw, self._encoding, "replace") as file:
+            while text := file.read(_BATCH):
+                text += file.readline(MAX_LINE + 1)
+                # Ctrl-Z ends some DOS files; a mark comes along when files are joined.
+                lines = text.replace("\x1a", "").replace("\ufeff", "").split("\n")
+                if max(map(len, lines)) > MAX_LINE:
+                    line = count + 1 + [len(line) > MAX_LINE for line in lines].index(True)
+                    raise refusal(line, f"is longer than the limit of {MAX_LINE} characters")
+                unfinished = bool(lines[-1])
+                if not unfinished:
+                    lines.pop()
+                if lines:
+                    yield lines, unfinished
+                count += len(lines)
+                if progress:
+                    progress(min(raw.tell() / size, 1.0))
+
+
+def _encoding(start: bytes, names: Sequence[str]) -> str:
+    for mark, encoding in _MARKS.items():
+        if start.startswith(mark):
+            return encoding
+    if start.startswith(b"\xd0\xcf\x11\xe0"):
+        raise refusal(None, "is an .xls or encrypted workbook; save it as plain .xlsx or .csv")
+    even, odd = start[:2000:2], start[1:2000:2]
+    for low, high, encoding in ((even, odd, "utf-16-le"), (odd, even, "utf-16-be")):
+        if high.count(0) > len(high) / 2 > low.count(0):
+            return encoding
+    if len(re.findall(rb"[\x00-\x08\x0e-\x19]", start[:2000])) > len(start[:2000]) / 50:
+        raise refusal(None, "is neither text nor an .xlsx workbook; unpack it if it is compressed")
+    with suppress(UnicodeError):
+        codecs.getincrementaldecoder("utf-8")().decode(start)
+        return "utf-8-sig"
+    foreign = [folded(name) for name in names if not name.isascii()]
+
+    def names_found(encoding: str) -> int:
+        text = folded(start.decode(encoding, "replace"))
+        return sum(name in text for name in foreign)
+
+    return max(_CODE_PAGES, key=names_found) if foreign else _CODE_PAGES[0]
+
+
+def _reader(lines: Sequence[str], separator: str, strict: bool = False) -> Iterator[list[str]]:
+    if separator == " ":
+        lines = [line.strip(" ") for line in lines]
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
+
+
+def _count_values(lines: Sequence[str], separator: str) -> int:
+    """Cells that are numbers or times. Spaces also stand inside cells, so they must win clearly."""
+    cells = [cell for line in lines for cell in next(_reader([line[:2000]], separator), [])]
+    count = sum(map(is_value, cells))
+    return 0 if separator == " " and count < 0.7 * len(cells) else count
+
+
+def _rows_singly(lines: list[str], separator: str) -> Iterator[tuple[int, list[str]]]:
+    """A quoted cell may span lines, but a stray quote must not swallow the rows after it."""
+    i = 0
+    while i < len(lines):
+        row, length = next(_reader(lines[i : i + 1], separator), []), 1
+        if lines[i].count('"') % 2:
+            with suppress(csv.Error):
+                ended = [f"{line}\n" for line in lines[i : i + _LINES_A_ROW]]
+                whole = next(_reader(ended, separator, strict=True))
+                spanning = "".join(cell for cell in whole if "\n" in cell)
+                if spanning.count(separator) < len(whole) - 1:
+                    row, length = whole, 1 + spanning.count("\n")
+        yield i, row
+        i += length

@@ -1,0 +1,1 @@
+"""Finds plainly faulty channels before a diagnosis sees them. See docs/screening.md."""

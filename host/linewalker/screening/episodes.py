@@ -1,0 +1,66 @@
+"""Turns a channel's faulty rows into events."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from linewalker.events import Event
+from linewalker.samples import Floats
+
+FAULTS = ("", "dropout", "frozen", "range")
+DROPOUT, FROZEN, RANGE = 1, 2, 3
+RANGE_WINDOW = 100
+_GOOD_ROWS_TO_END = {"dropout": 10, "frozen": 10, "range": RANGE_WINDOW}
+_NOTES = {
+    "dropout": "It gives no value while other channels do.",
+    "frozen": "Its value has stopped changing while other channels move.",
+    "range": "Its values are impossible, or outside its range.",
+}
+
+
+class Episodes:
+    """An event ends at the first of enough good rows, so a flickering fault is one event."""
+
+    def __init__(self, channel: str) -> None:
+        self.events: list[Event] = []
+        self._channel = channel
+        self._open: Event | None = None
+        self._good_rows, self._good_since_s = 0, 0.0
+
+    def add(
+        self,
+        t_s: Floats,
+        alarm: NDArray[Any],
+        bad: NDArray[np.bool_],
+        readings: Floats,
+        unit: str,
+    ) -> None:
+        """`alarm` indexes FAULTS. A row is `bad` if it has one, and good if not."""
+        if not len(t_s) or not (self._open or alarm.any()):
+            return
+        starts = np.flatnonzero(np.diff(2 * alarm + bad, prepend=-1))
+        for start, length in zip(starts, np.diff(starts, append=len(t_s)), strict=True):
+            if bad[start]:
+                self._good_rows = 0
+                if alarm[start]:
+                    self._raise(float(t_s[start]), FAULTS[alarm[start]], readings[start], unit)
+            elif self._open:
+                if not self._good_rows:
+                    self._good_since_s = float(t_s[start])
+                self._good_rows += length
+                if self._good_rows >= _GOOD_ROWS_TO_END[str(self._open.fault)]:
+                    self.finish()
+
+    def _raise(self, t_s: float, fault: str, reading: float, unit: str) -> None:
+        if self._open is None:
+            self._open = Event("sensor", t_s, channel=self._channel, fault="")
+            self.events.append(self._open)
+        if FAULTS.index(fault) > FAULTS.index(str(self._open.fault)):
+            self._open.fault, self._open.note = fault, _NOTES[fault]
+            if np.isfinite(reading):
+                self._open.evidence = {"reading": float(reading), "unit": unit}
+
+    def finish(self) -> None:
+        if self._open and self._good_rows:
+            self._open.end_s, self._open = self._good_since_s, None

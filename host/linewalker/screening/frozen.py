@@ -1,0 +1,104 @@
+"""Tells a frozen channel from one that is rounded, stored with a dead band, or simply steady.
+
+A hold is the number of rows for which a value repeats while other channels move. How long a hold
+is believable depends on how the channel has behaved until then.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from linewalker.samples import Floats
+from linewalker.site.channel import Scale
+
+# The longest believable hold, in rows, of a channel that...
+_NOISY = 30  # is noisy and finely resolved
+_STATED_NOISE = 300  # has never moved, though the site gives it noise
+_ROUNDED = 600  # is noisy, but often repeats
+_UNMOVED = 2000  # has never moved
+_SMOOTH = 3600  # moves smoothly, as a historian's interpolated values do
+_TIMES_LONGEST = 10  # and never less than this many times its longest hold so far
+_ROWS_TO_KNOW = 60
+
+
+class _Habits:
+    def __init__(self) -> None:
+        self.steps = self.repeats = self.reversals = self.longest = 0
+        self.travel, self.least_step, self._last_step = 0.0, math.inf, 0.0
+
+    def learn(self, holds: NDArray[np.int64], steps: Floats) -> None:
+        """Each hold ended with its step."""
+        if len(steps):
+            self.steps += len(steps)
+            self.repeats += int(holds.sum())
+            self.longest = max(self.longest, int(holds.max()))
+            self.reversals += int((steps * np.append(self._last_step, steps[:-1]) < 0).sum())
+            self.travel += float(np.abs(steps).sum())
+            self.least_step = min(self.least_step, float(np.abs(steps).min()))
+            self._last_step = steps[-1]
+
+    @property
+    def noisy(self) -> bool:
+        """White noise turns round on two rows in three."""
+        rows = self.steps + self.repeats
+        return rows >= _ROWS_TO_KNOW and self.reversals > 0.15 * rows
+
+    @property
+    def finely_resolved(self) -> bool:
+        return self.repeats < 0.1 * self.steps and self.travel > 5 * self.least_step * self.steps
+
+
+class FrozenCheck:
+    def __init__(self, measures: str, scale: Scale) -> None:
+        self._measures, self._scale = measures, scale
+        self._habits = _Habits()
+        self._level, self._hold = math.nan, 0
+
+    def frozen(
+        self, values: Floats, witnessed: NDArray[np.bool_], resting: NDArray[np.bool_]
+    ) -> NDArray[np.bool_]:
+        """For each value. Repeats count if `witnessed`, unless it is natural to be `resting`."""
+        frozen = np.zeros(len(values), bool)
+        if not len(values):
+            return frozen
+        if math.isnan(self._level):
+            self._level, self._hold = values[0], -int(witnessed[0] and not resting[0])
+        changed = values != np.append(self._level, values[:-1])
+        # The first run carries on from the last block; the last is still going.
+        starts = np.append(0, np.flatnonzero(changed))
+        stops = np.append(starts[1:], len(values))
+        levels = np.append(self._level, values[changed])
+        counted = np.append(0, np.cumsum(witnessed & ~resting & ~changed))
+        before = counted[starts]
+        before[0] -= self._hold
+        holds, steps = counted[stops] - before, np.diff(levels)
+        learned = 0
+        long = holds >= max(_NOISY, _TIMES_LONGEST * self._habits.longest)
+        for run in np.flatnonzero(long).tolist():
+            self._habits.learn(holds[learned:run], steps[learned:run])
+            limit, learned = self._limit(levels[run]), run
+            if holds[run] >= limit:
+                rows = slice(starts[run], stops[run])
+                frozen[rows] = counted[1:][rows] - before[run] >= limit
+                learned = run + 1
+        self._habits.learn(holds[learned:-1], steps[learned:])
+        self._level, self._hold = levels[-1], int(holds[-1])
+        return frozen
+
+    def _limit(self, level: float) -> float:
+        habits = self._habits
+        if habits.noisy:
+            limit = _NOISY if habits.finely_resolved else _ROUNDED
+        elif self._measures == "demand" or self._is_round(level):
+            return math.inf  # a set point, or all that coarse rounding shows
+        elif habits.steps:
+            limit = _SMOOTH
+        else:
+            limit = _STATED_NOISE if self._scale.noise else _UNMOVED
+        return max(limit, _TIMES_LONGEST * habits.longest)
+
+    def _is_round(self, level: float) -> bool:
+        """No absolute pressure is truly zero, so that does not count."""
+        reading = (level - self._scale.offset) / self._scale.gain
+        return level != 0 and math.isclose(float(f"{reading:.4g}"), reading, abs_tol=1e-12)

@@ -1,0 +1,145 @@
+"""Marks each sample's quality, from the channel's own past and whether the others move."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from linewalker.events import Event
+from linewalker.samples import Block, Floats, Quality
+from linewalker.screening.episodes import DROPOUT, FROZEN, RANGE, RANGE_WINDOW, Episodes
+from linewalker.screening.frozen import FrozenCheck
+from linewalker.screening.limits import Limits
+from linewalker.site.file import Site
+
+Mask = NDArray[np.bool_]
+
+_BAD_VALUES = 3  # within RANGE_WINDOW values raise an event; fewer are only marked
+_DROPOUT_ROWS, _DROPOUT_S = 30, 60.0
+_TIMES_USUAL_INTERVAL = 10
+_FIRST_VALUES_S = 7200.0  # an analyser may report once an hour
+_NO_FLOW = 0.02  # of the greatest so far
+
+
+def _carried(values: Floats, last: Floats) -> Floats:
+    """`last`, then each row, with what is missing filled from above."""
+    rows = np.vstack([last, values])
+    if not np.isnan(rows).any():
+        return rows
+    known = np.where(np.isnan(rows), 0, np.arange(len(rows))[:, None])
+    return np.take_along_axis(rows, np.maximum.accumulate(known), axis=0)
+
+
+class _DropoutCheck:
+    """It sees only rows in which some channel has a value: the others are a gap in the log."""
+
+    def __init__(self) -> None:
+        self.rows = self.values = 0
+        self._last_row, self._last_s = 0, np.nan
+
+    def silent(self, t_s: Floats, present: Mask) -> Mask:
+        if not len(t_s):
+            return present
+        if not self.rows:
+            self._last_s = t_s[0]
+        row = self.rows + 1 + np.arange(len(t_s))
+        values = self.values + np.cumsum(present)
+        last_row = np.maximum.accumulate(np.where(present, row, self._last_row))
+        last_s = np.maximum.accumulate(np.where(present, t_s, self._last_s))
+        self.rows, self.values = row[-1], values[-1]
+        self._last_row, self._last_s = last_row[-1], last_s[-1]
+        rows = np.maximum(_DROPOUT_ROWS, _TIMES_USUAL_INTERVAL * last_row / np.maximum(values, 1))
+        seconds = np.where(values < 2, _FIRST_VALUES_S, _DROPOUT_S)
+        return (row - last_row >= rows) & (t_s - last_s >= seconds)
+
+
+class _ChannelScreen:
+    def __init__(self, site: Site, column: int) -> None:
+        self._channel, self._scale = site.channels[column], site.scales[column]
+        self.limits = Limits(site, column)
+        self.episodes = Episodes(self._channel.name)
+        self._frozen = FrozenCheck(self._channel.measures, self._scale)
+        self._dropout = _DropoutCheck()
+        self._recently_broken = np.zeros(RANGE_WINDOW, bool)
+        self._last_s = 0.0
+
+    def mark(
+        self, t_s: Floats, values: Floats, quality: NDArray[np.uint8], moving: Mask, resting: Mask
+    ) -> None:
+        """Changes `quality`, and raises events."""
+        present = (quality != Quality.MISSING) & (quality != Quality.STALE)
+        good = np.flatnonzero(quality == Quality.GOOD)
+        quality[good[self._frozen.frozen(values[good], moving[good], resting[good])]] = (
+            Quality.STUCK
+        )
+        broken = quality == Quality.OUT_OF_RANGE
+        recent = np.append(self._recently_broken, broken[present])
+        self._recently_broken, total = recent[-RANGE_WINDOW:], np.cumsum(recent)
+
+        alarm = np.where(self._dropout.silent(t_s, present), DROPOUT, 0)
+        alarm[quality == Quality.STUCK] = FROZEN
+        repeated = total[RANGE_WINDOW:] - total[:-RANGE_WINDOW] >= _BAD_VALUES
+        alarm[np.flatnonzero(present)[repeated & broken[present]]] = RANGE
+        telling = present | (alarm > 0)
+        readings = (values[telling] - self._scale.offset) / self._scale.gain
+        bad = broken | (alarm > 0)
+        self.episodes.add(t_s[telling], alarm[telling], bad[telling], readings, self._channel.unit)
+        self._last_s = t_s[-1] if len(t_s) else self._last_s
+
+    def finish(self) -> None:
+        if self._dropout.rows >= _DROPOUT_ROWS and not self._dropout.values:
+            row = np.array([self._last_s]), np.array([DROPOUT]), np.array([True])
+            self.episodes.add(*row, np.array([np.nan]), self._channel.unit)
+        self.episodes.finish()
+
+
+class Screen:
+    """No mark depends on later rows, or on how the rows are cut into blocks."""
+
+    def __init__(self, site: Site) -> None:
+        self._channels = [_ChannelScreen(site, i) for i in range(len(site.channels))]
+        measures = np.array([channel.measures for channel in site.channels])
+        self._flows = measures == "flow"
+        self._may_rest = np.isin(measures, ["flow", "demand", "concentration"])
+        self._is_line = site.line is not None
+        self._floor = np.array([3 * (scale.noise or 0) for scale in site.scales])
+        self._last = np.full(len(measures), np.nan)
+        self._greatest = np.zeros(len(measures))
+        # How many of each channel's samples have been given each Quality.
+        self.counts = np.zeros((len(measures), len(Quality)), int)
+
+    @property
+    def events(self) -> list[Event]:
+        return [event for channel in self._channels for event in channel.episodes.events]
+
+    def mark(self, block: Block) -> Block:
+        quality = block.quality.copy()
+        for i, channel in enumerate(self._channels):
+            broken = channel.limits.broken_by(block.values[:, i]) & (quality[:, i] == Quality.GOOD)
+            quality[broken, i] = Quality.OUT_OF_RANGE
+        marked = Block(block.t_s, block.values, quality)
+        moving, resting = self._activity(marked.trusted())
+        live = ((quality != Quality.MISSING) & (quality != Quality.STALE)).any(axis=1)
+        rows = slice(None) if live.all() else live
+        for i, channel in enumerate(self._channels):
+            marks = quality[rows, i]
+            channel.mark(
+                block.t_s[rows], block.values[rows, i], marks, moving[rows], resting[rows, i]
+            )
+            quality[rows, i] = marks
+            self.counts[i] += np.bincount(quality[:, i], minlength=len(Quality))
+        return marked
+
+    def _activity(self, values: Floats) -> tuple[Mask, Mask]:
+        """The rows in which a steady value is suspect, and the values that are naturally steady."""
+        filled = _carried(values, self._last)
+        moving = np.full(len(values), len(self._channels) == 1)
+        moving |= (np.abs(np.diff(filled, axis=0)) > 0).any(axis=1)
+        greatest = np.fmax.accumulate(np.vstack([self._greatest, np.abs(values)]))
+        self._last, self._greatest = filled[-1], greatest[-1]
+        small = np.abs(filled[1:]) <= np.maximum(_NO_FLOW * greatest[1:], self._floor)
+        if self._is_line and self._flows.any():
+            moving &= ~small[:, self._flows].all(axis=1)  # shut in
+        return moving, small & self._may_rest
+
+    def finish(self) -> None:
+        for channel in self._channels:
+            channel.finish()

@@ -1,0 +1,51 @@
+"""A small line site, and logs for it written in the test."""
+
+import numpy as np
+import pytest
+
+from linewalker.errors import InputError
+from linewalker.logs.reader import Log
+from linewalker.samples import Block
+from linewalker.site.file import Site
+
+LINE = {"length": "10 km", "diameter": "0.3 m", "friction": 0.02}
+WATER = {"phase": "liquid", "density": "1000 kg/m3", "sound_speed": "1200 m/s"}
+
+
+def line_site(*channels, **log):
+    """A channel is a name, for a pressure in Pa, or its table's keys."""
+    tables = [
+        {"measures": "pressure", "at": "0 m", "unit": "Pa"}
+        | (channel if isinstance(channel, dict) else {"name": channel})
+        for channel in channels or ("a", "b")
+    ]
+    return Site.model_validate({"line": LINE | {"fluid": WATER}, "channel": tables, "log": log})
+
+
+class Reading:
+    def __init__(self, folder):
+        self.path = folder / "log.csv"
+
+    def __call__(self, content, *channels, **settings):
+        if content is not None:
+            self.path.write_bytes(content.encode() if isinstance(content, str) else content)
+        log = Log(line_site(*channels, **settings), self.path)
+        block = Block.join(list(log))
+        log.t, log.values = block.t_s.tolist(), block.values
+        log.reasons = {why: entry.lines for why, entry in log.remarks.skipped.items()}
+        return log
+
+    def refusal(self, content, *channels, **settings):
+        with pytest.raises(InputError) as caught:
+            self(content, *channels, **settings)
+        assert str(caught.value).startswith(str(self.path))
+        return str(caught.value)
+
+
+def stamped(stamps, header="time"):
+    """Each row's values are its place in the file."""
+    return f"{header};a;b\n" + "".join(f"{stamp};{i};{i}\n" for i, stamp in enumerate(stamps))
+
+
+def same(values, expected):
+    np.testing.assert_allclose(values, expected, rtol=1e-12, atol=1e-9)
