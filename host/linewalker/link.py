@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,11 +12,12 @@ from numpy.typing import NDArray
 from linewalker.modbus.bus import MAX_READ, Bus, NoReply, Refused, Shape, node_shapes
 from linewalker.modbus.ports import SerialPort
 from linewalker.plan.converter import Codes
+from linewalker.readout import block_means
 from linewalker.samples import Floats
 from linewalker.site.node import Node
 from linewalker_core import registers as reg
 
-_STATUS_WORDS_USED = reg.BAD_FRAMES + 1
+_STATUS_WORDS_USED = reg.INJECTED + 1
 
 
 @dataclass(frozen=True)
@@ -36,19 +37,13 @@ class Status:
     last_block: int
     missed_samples: int
     bad_frames: int
+    injected: bool  # the samples come from a test harness
 
 
-@dataclass(frozen=True)
-class NodeBlock:
+class NodeBlock(NamedTuple):
     sample: int  # its last
     codes: Floats  # each channel's mean
     quality: NDArray[np.uint8]
-
-    @classmethod
-    def of(cls, words: list[int]) -> Self:
-        whole, rest = np.reshape(words[reg.BLOCK_MEANS :], (-1, 2)).T
-        sample = reg.number(words, reg.BLOCK_SAMPLE, 3)
-        return cls(sample, whole + (rest >> 8) / 256, (rest & 0xFF).astype(np.uint8))
 
 
 class NodeLink:
@@ -108,6 +103,7 @@ class NodeLink:
             last_block=reg.number(words, reg.LAST_BLOCK, 2),
             missed_samples=reg.number(words, reg.MISSED_SAMPLES, 2),
             bad_frames=words[reg.BAD_FRAMES],
+            injected=bool(words[reg.INJECTED]),
         )
 
     def event(self, number: int) -> list[int] | None:
@@ -123,7 +119,7 @@ class NodeLink:
         """Consecutive blocks, in as few requests as will hold them."""
         width = reg.BLOCK_MEANS + 2 * channels
         records = self._records(reg.BLOCKS, reg.BLOCK_SLOTS, width, numbers)
-        return [NodeBlock.of(words) if words else None for words in records]
+        return [NodeBlock(*block_means(words)) if words else None for words in records]
 
     def _records(
         self, address: int, slots: int, width: int, numbers: Sequence[int]

@@ -77,7 +77,7 @@ class MonitorSettings(Table):
     """Nodes and instruments that no bus claims are on the port that the command line names."""
 
     poll: Annotated[Duration, Field(ge=0.01, le=3600)] = 0.2
-    retention: Duration = 30 * 86400.0
+    retention: Duration = 7 * 86400.0
     buses: list[BusSettings] = Field(default=[], alias="bus")
     instruments: list[Instrument] = Field(default=[], alias="instrument")
 

@@ -1,0 +1,148 @@
+"""A whole site, simulated: its plant, and every node and instrument on one serial port."""
+
+import math
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Self
+
+from linewalker.errors import RunError
+from linewalker.link import NodeLink
+from linewalker.monitor.buses import require_distinct
+from linewalker.monitor.gather import Gatherer
+from linewalker.plan.node import NodeDesign, design_nodes
+from linewalker.samples import Block
+from linewalker.site.file import Site
+from linewalker_core import plan as plans
+from linewalker_core.registers import BLOCK_SLOTS
+from linewalker_hil.instrument import SimulatedInstrument
+from linewalker_hil.process import NodeProcess
+from linewalker_hil.rig import lock_step
+from linewalker_hil.scenario import Scenario
+from linewalker_hil.simulation import Simulation
+from linewalker_hil.wire import PortLink, Wire
+
+_SLICE_S = 0.01
+_STALL_S = 30
+_MOST_ROWS = 1000
+
+
+class VirtualSite:
+    """The port appears at `link` once all is ready, with the first sample taken.
+
+    The plant is sampled at the nodes' rates, whatever the scenario's period. `wire` carries the
+    bus and its faults; a lone node is reached directly, unless `faulty`.
+    """
+
+    def __init__(
+        self, site: Site, scenario: Scenario, link: Path, seed: int = 0, *, faulty: bool = False
+    ) -> None:
+        self.site, self.port = site, str(link)
+        self.designs = design_nodes(site)
+        meters = site.monitor.instruments
+        require_distinct(site, [*(design.node for design in self.designs), *meters])
+        periods_us = [design.plan["period_us"] for design in self.designs]
+        self._period_us = math.gcd(*periods_us or [round(m.every * 1e6) for m in meters])
+        if not self._period_us:
+            raise site.refusal("channel", "there is nothing to measure")
+        scenario = scenario.model_copy(update={"period": self._period_us / 1e6})
+        self.simulation = Simulation(site, scenario, seed)
+        self.runtime = "none"
+        self.wire: Wire | None = None
+        self._rows = 0
+        self._sent = {design.node.name: 0 for design in self.designs}
+        self._nodes: dict[str, NodeProcess] = {}
+        first = self.simulation.take(1)
+        with ExitStack() as stack:
+            stack.callback(self._stop_nodes)
+            self._meters = [stack.enter_context(SimulatedInstrument(meter)) for meter in meters]
+            ports = {m.unit: made.port for m, made in zip(meters, self._meters, strict=True)}
+            ports |= {design.node.unit: self._start(design) for design in self.designs}
+            self._hand_over(first)
+            for design in self.designs:
+                node = self._nodes[design.node.name]
+                with NodeLink(node.port, design.node, _STALL_S / 3) as master:
+                    none = design.converter.codes(first.values[:0, design.channels])
+                    self.runtime = lock_step(node, master, none).runtime
+            if faulty or len(ports) > 1:
+                self.wire = stack.enter_context(Wire(link, ports, seed))
+            else:
+                stack.callback(PortLink(link, *ports.values()).close)
+            self._stack = stack.pop_all()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stack.close()
+
+    def _start(self, design: NodeDesign) -> str:
+        node = self._nodes[design.node.name] = NodeProcess(plans.encode(design.plan))
+        self._sent[design.node.name] = 0
+        return node.port
+
+    def _stop_nodes(self) -> None:
+        for node in self._nodes.values():
+            node.__exit__()
+
+    def restart(self, name: str) -> None:
+        """Cut a node's power and restore it. The plant goes on."""
+        assert self.wire, "a restart needs a faulty wire"
+        design = next(design for design in self.designs if design.node.name == name)
+        self._nodes[name].__exit__()
+        port = self._start(design)
+        with NodeLink(port, design.node, _STALL_S / 3) as master:
+            master.status()
+        self.wire.attach(design.node.unit, port)
+
+    def clock(self) -> float:
+        """The plant's time: that of its latest sample."""
+        return (self._rows - 1) * self._period_us / 1e6
+
+    def _hand_over(self, block: Block) -> None:
+        for design in self.designs:
+            stride = design.plan["period_us"] // self._period_us
+            values = block.values[-self._rows % stride :: stride, design.channels]
+            self._nodes[design.node.name].send(design.converter.codes(values))
+            self._sent[design.node.name] += len(values)
+        columns = {channel.name: i for i, channel in enumerate(self.site.channels)}
+        for meter, made in zip(self.site.monitor.instruments, self._meters, strict=True):
+            read = [columns[register.channel] for register in meter.read]
+            made.readings = [
+                (block.values[-1, i] - self.site.scales[i].offset) / self.site.scales[i].gain
+                for i in read
+            ]
+        self._rows += len(block)
+
+    def run(self, stopped: Callable[[], bool]) -> None:
+        """Take each sample when the clock on the wall reaches it, until `stopped()`."""
+        start, period_s = time.monotonic() - self.clock(), self._period_us / 1e6
+        while not stopped():
+            due = int((time.monotonic() - start) / period_s) + 1 - self._rows
+            if due > 0:
+                self._hand_over(self.simulation.take(min(due, _MOST_ROWS)))
+            if due <= _MOST_ROWS:
+                time.sleep(_SLICE_S)
+
+    @property
+    def longest_step_s(self) -> float:
+        """How far the plant can go between polls with nothing missed."""
+        spans = [d.plan["period_us"] * d.plan["block"] / 1e6 for d in self.designs]
+        readings = [meter.every for meter in self.site.monitor.instruments]
+        return min([span_s * (BLOCK_SLOTS - 2) for span_s in spans] + readings)
+
+    def step(self, seconds: float, gatherer: Gatherer | None = None) -> None:
+        """In lock-step: go on by so long, and wait until the nodes it can reach have caught up."""
+        self._hand_over(self.simulation.take(max(round(seconds * 1e6 / self._period_us), 1)))
+        deadline = time.monotonic() + _STALL_S
+        for design in self.designs if gatherer else ():
+            assert gatherer
+            link = NodeLink(gatherer.contacts[design.node.name].bus, design.node)
+            if not (self.wire and design.node.unit in self.wire.dead):
+                with suppress(RunError):
+                    while link.status().samples < self._sent[design.node.name]:
+                        if time.monotonic() > deadline:
+                            break
+        if time.monotonic() > deadline:
+            raise RunError("a node has stopped working on its samples")

@@ -1,0 +1,77 @@
+"""What has yet to reach the store. While the disk is full it waits here, within bounds."""
+
+import sqlite3
+from collections import deque
+from dataclasses import replace
+from typing import Any
+
+from linewalker.monitor.gather import Gatherer
+from linewalker.monitor.store import Changes, Entry, Store
+from linewalker.samples import Block
+
+_MOST_VALUES = 2_000_000
+_MOST_BLOCKS = 20000
+_MOST_ENTRIES = 10000
+_MOST_CAPTURES = 100
+
+
+class Backlog:
+    """`rows` counts those ever gathered; `skipped_rows`, those that are missing between them."""
+
+    def __init__(self, store: Store, gatherer: Gatherer) -> None:
+        self.failure = ""
+        self.blocks: deque[Block] = deque()
+        self.entries: deque[Entry] = deque(maxlen=_MOST_ENTRIES)
+        self.rows: int = store.fact("rows", 0)
+        self.skipped_rows: int = store.fact("skipped_rows", 0)
+        self.last_row_s: float | None = store.fact("last_row_s")
+        self._store, self._gatherer = store, gatherer
+        self._values = 0
+
+    def add(self, block: Block) -> None:
+        period_s = self._gatherer.aligner.period_s
+        before_s = block.t_s[0] - period_s if self.last_row_s is None else self.last_row_s
+        self.last_row_s = float(block.t_s[-1])
+        self.skipped_rows += max(round((self.last_row_s - before_s) / period_s) - len(block), 0)
+        self.rows += len(block)
+        self.blocks.append(block)
+        self._values += block.values.size
+        while self._values > _MOST_VALUES or len(self.blocks) > _MOST_BLOCKS:
+            lost = self.blocks.popleft()
+            self._values -= lost.values.size
+            self.rows -= len(lost)
+            self.skipped_rows += len(lost)
+
+    def save(self, facts: dict[str, Any]) -> None:
+        """On failure everything is kept for the next try, and `failure` says why."""
+        gatherer, captures = self._gatherer, self._gatherer.captures
+        vital = Changes(
+            facts,
+            list(gatherer.book.changed.values()),
+            list(gatherer.changed_boots.values()),
+            list(self.entries),
+        )
+        counts = {
+            "rows": self.rows,
+            "skipped_rows": self.skipped_rows,
+            "last_row_s": self.last_row_s,
+        }
+        try:
+            self._store.commit(
+                replace(vital, facts=facts | counts, captures=captures, blocks=self.blocks)
+            )
+        except sqlite3.Error as error:
+            self.failure = str(error)
+            for number in sorted(captures)[:-_MOST_CAPTURES]:
+                del captures[number]
+            try:
+                self._store.commit(vital)  # there may be room for the events alone
+            except sqlite3.Error:
+                return
+        else:
+            self.failure, self._values = "", 0
+            self.blocks.clear()
+            captures.clear()
+        gatherer.book.changed.clear()
+        gatherer.changed_boots.clear()
+        self.entries.clear()

@@ -1,0 +1,209 @@
+"""Gathers a site's nodes and instruments into rows of samples and a book of events.
+
+It has no thread and reads no clock but the one it is given, so a harness can run it in lock-step:
+hand the nodes up to 32 blocks, set the clock to the last sample's time, and call `poll`.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from linewalker.errors import RunError
+from linewalker.events import Event
+from linewalker.link import NodeLink, Status
+from linewalker.modbus.bus import Bus
+from linewalker.monitor.align import Aligner, Source
+from linewalker.monitor.book import Book, Record
+from linewalker.monitor.buses import Unit, open_buses
+from linewalker.monitor.clocks import Timeline, steady
+from linewalker.monitor.nodes import FeedNode, Sampler
+from linewalker.monitor.pollers import InstrumentPoller, NodePoller, Notice, Visit
+from linewalker.monitor.rounds import Round
+from linewalker.monitor.settings import Instrument
+from linewalker.monitor.store import Boot
+from linewalker.plan.node import design_nodes
+from linewalker.samples import Block, Quality
+from linewalker.site.file import Site
+from linewalker_core import registers as reg
+
+
+@dataclass
+class Contact:
+    """How things stand with one node or instrument. Its times are the host's."""
+
+    unit: Unit
+    bus: Bus
+    source: Source
+    node: Sampler | None = None
+    heard: float | None = None
+    sampled: float | None = None  # when its count of samples last rose
+    failure: RunError | None = None
+    misfit: str = ""
+    status: Status | None = None
+    pending: Event | None = None  # an alarm whose capture is still being read
+    restarts: int = 0
+    last_block_s: float = -np.inf
+
+    @property
+    def title(self) -> str:
+        kind = "node" if self.node else "instrument"
+        return f"the {kind}" if self.unit.name == kind else f"{kind} {self.unit.name}"
+
+
+class Gatherer:
+    """`records`, `boots` and `now_s` carry on from an earlier run; see `open_buses` for `port`."""
+
+    def __init__(
+        self,
+        site: Site,
+        port: str | None = None,
+        clock: Callable[[], float] = steady,
+        *,
+        records: Iterable[Record] = (),
+        boots: Iterable[Boot] = (),
+        now_s: float | None = None,
+    ) -> None:
+        self.site = site
+        self.timeline = Timeline(clock(), now_s)
+        self.boots = {(boot.node, boot.boot_id): boot for boot in boots}
+        self.dropped: Counter[str] = Counter()  # event records, by node
+        for boot in self.boots.values():
+            self.dropped[boot.node] += boot.dropped
+        self.changed_boots: dict[tuple[str, int], Boot] = {}
+        self.captures: dict[int, Block] = {}  # by event, for the caller to take away
+        self.contacts: dict[str, Contact] = {}
+        self._clock = clock
+        kind = FeedNode if site.feed else Sampler
+        nodes = [kind(site, design) for design in design_nodes(site)]
+        meters = site.monitor.instruments
+        if not nodes and not meters:
+            raise site.refusal("channel", "there is nothing to poll")
+        buses = open_buses(site, [*(node.design.node for node in nodes), *meters], port)
+        rounds = {bus: Round(bus, clock) for bus in buses.values()}
+        self.rounds = list(rounds.values())
+        for node in nodes:
+            self._add_node(node, rounds[buses[node.design.node.name]])
+        for meter in meters:
+            self._add_instrument(meter, rounds[buses[meter.name]])
+        slowest = max(nodes, key=lambda node: node.span_s, default=None)
+        period_s = slowest.span_s if slowest else min(meter.every for meter in meters)
+        sources = {name: contact.source for name, contact in self.contacts.items()}
+        lag_s = period_s - slowest.period_s if slowest else 0.0
+        self.aligner = Aligner(len(site.channels), sources, period_s, lag_s)
+        self.book = Book(records, slack_s=2 * period_s)
+        for node in nodes:
+            node.events.extend(self.book.resume(node.design.node.name))
+
+    def _add_node(self, node: Sampler, turns: Round) -> None:
+        settings = node.design.node
+        read = {b.boot_id: b.last_event for b in self.boots.values() if b.node == settings.name}
+        poller = NodePoller(settings.name, NodeLink(turns.bus, settings), node.misfit, read)
+        # However seldom it is asked for, a node is visited before its blocks are overwritten.
+        turns.add(poller, min(self.site.monitor.poll, node.span_s * reg.BLOCK_SLOTS / 2))
+        source = Source(node.design.channels, node.span_s)
+        self.contacts[settings.name] = Contact(settings, turns.bus, source, node)
+
+    def _add_instrument(self, meter: Instrument, turns: Round) -> None:
+        turns.add(InstrumentPoller(meter, turns.bus), meter.every)
+        names = [channel.name for channel in self.site.channels]
+        source = Source([names.index(r.channel) for r in meter.read], meter.every, held=True)
+        self.contacts[meter.name] = Contact(meter, turns.bus, source)
+
+    def close(self) -> None:
+        for turns in self.rounds:
+            turns.bus.port.close()
+
+    def visit_all(self) -> None:
+        for turns in self.rounds:
+            for visit in turns.visit_all():
+                self.take(visit)
+
+    def poll(self) -> Block | None:
+        """Visit every unit, and return the rows that are complete."""
+        self.visit_all()
+        return self.aligner.take(self._clock())
+
+    def take(self, visit: Visit) -> None:
+        contact = self.contacts[visit.name]
+        contact.failure, contact.pending = visit.failure, None
+        if visit.status or visit.readings:
+            contact.heard, contact.misfit = visit.at, visit.misfit
+        if visit.readings:
+            self._take_readings(contact, visit)
+        elif node := contact.node:
+            boot = self._take_status(contact, visit) if visit.status and not visit.misfit else None
+            for notice in visit.notices:
+                self._take_notice(node, notice)
+            if boot:
+                self._take_blocks(contact, node, visit, boot)
+            if boot and visit.pending:
+                contact.pending = node.preview(visit.pending, _time_s(node, boot, visit.pending))
+            for event in node.events:
+                self.book.hear(event, visit.name)
+            node.events[:] = [event for event in node.events if event.end_s is None]
+
+    def _take_readings(self, contact: Contact, visit: Visit) -> None:
+        scales = [self.site.scales[column] for column in contact.source.columns]
+        values = np.array(
+            [s.gain * x + s.offset for s, x in zip(scales, visit.readings, strict=True)]
+        )
+        known = np.isfinite(values)
+        quality = np.where(known, Quality.GOOD, Quality.MISSING).astype(np.uint8)
+        contact.sampled = visit.at
+        t_s = self.timeline.place(visit.at)
+        self.aligner.add(visit.name, t_s, np.where(known, values, np.nan), quality, self._clock())
+
+    def _take_status(self, contact: Contact, visit: Visit) -> Boot:
+        status, before = visit.status, contact.status
+        assert status
+        contact.status, key = status, (visit.name, status.boot_id)
+        if not before or (before.boot_id, before.samples) != (status.boot_id, status.samples):
+            contact.sampled = visit.at
+        known, earlier_s = self.boots.get(key), None
+        if not known:
+            heard = (boot.heard_s for boot in self.boots.values() if boot.node == visit.name)
+            earlier_s = max(heard, default=None)
+            contact.restarts += earlier_s is not None
+        offset_s = self.timeline.relate(
+            visit.name, status.boot_id, visit.at, max(status.samples - 1, 0) * status.period_s,
+            status.period_s, known_offset_s=known.offset_s if known else None,
+            not_before_s=earlier_s,
+        )  # fmt: skip
+        boot = self.changed_boots[key] = self.boots.setdefault(key, Boot(*key))
+        boot.offset_s, boot.heard_s = offset_s, self.timeline.now_s(visit.at)
+        return boot
+
+    def _take_notice(self, node: Sampler, notice: Notice) -> None:
+        key = (node.design.node.name, notice.boot_id)
+        boot = self.changed_boots[key] = self.boots[key]
+        number = reg.number(notice.record, reg.EVENT_NUMBER, 2)
+        boot.dropped += number - boot.last_event - 1
+        self.dropped[boot.node] += number - boot.last_event - 1
+        boot.last_event = number
+        known = len(node.events)
+        capture = node.add(notice.record, _time_s(node, boot, notice.record), notice.capture)
+        for event in node.events[known:]:
+            if (record := self.book.hear(event, boot.node)) and capture:
+                self.captures[record.id], record.captured = capture, True
+
+    def _take_blocks(self, contact: Contact, node: Sampler, visit: Visit, boot: Boot) -> None:
+        assert visit.status
+        for block in visit.blocks:
+            start_s = boot.offset_s + block.sample * node.period_s - node.span_s
+            values = node.design.converter.values(block.codes)
+            values[np.isin(block.quality, (Quality.MISSING, Quality.STALE))] = np.nan
+            self.aligner.add(visit.name, start_s, values, block.quality, self._clock())
+            if start_s > contact.last_block_s + 2 * node.span_s:
+                node.interrupt()
+            contact.last_block_s = start_s
+            if boot.last_event == visit.status.last_event:
+                node.end_forgotten(block, start_s)
+            else:
+                node.interrupt()
+
+
+def _time_s(node: Sampler, boot: Boot, record: list[int]) -> float:
+    sample = reg.number(record, reg.EVENT_SAMPLE, 3)
+    return max(boot.offset_s + (sample - 1) * node.period_s, 0.0)

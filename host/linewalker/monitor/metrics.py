@@ -1,0 +1,73 @@
+"""The station in Prometheus's format."""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+from prometheus_client import CollectorRegistry, ProcessCollector
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from linewalker.monitor import view
+from linewalker.monitor.alarms import PRIORITIES, STATES
+from linewalker.monitor.station import Station
+
+
+def registry(station: Station) -> CollectorRegistry:
+    made = CollectorRegistry()
+    made.register(_StationCollector(station))
+    ProcessCollector(registry=made)
+    return made
+
+
+def _metric(
+    name: str, text: str, labels: Sequence[str], samples: Iterable[tuple[Sequence[str], float]]
+) -> Metric:
+    family = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
+    metric = family(f"linewalker_{name}", text, labels=labels)
+    for values, number in samples:
+        metric.add_metric(values, number)
+    return metric
+
+
+class _StationCollector(Collector):
+    def __init__(self, station: Station) -> None:
+        self._station = station
+
+    def collect(self) -> Iterator[Metric]:
+        with self._station.lock:
+            state = view.state(self._station)
+        alarms, channels, units = state["alarms"], state["channels"], state["units"]
+        events = [event for event in state["events"] if event["end_s"] is None]
+        buses = [turns.bus for turns in self._station.gatherer.rounds]
+        for name, text, number in (
+            ("blind", "1 while no new fault could be found.", state["cover"]["blind"]),
+            ("store_writable", "0 while the store cannot be written.", not state["store_failure"]),
+            ("rows_total", "Rows of samples gathered.", state["rows"]),
+            ("skipped_rows_total", "Rows that are missing.", state["skipped_rows"]),
+        ):
+            yield _metric(name, text, (), [((), number)])
+        counts = [
+            ((p, s), sum((a["priority"], a["state"]) == (p, s) for a in alarms))
+            for p in PRIORITIES
+            for s in STATES
+        ]
+        yield _metric("alarms", "Alarms on the list.", ("priority", "state"), counts)
+        kinds = ("leak", "contamination", "sensor")
+        opened = [([kind], sum(event["kind"] == kind for event in events)) for kind in kinds]
+        yield _metric("open_events", "Events that have not ended.", ["kind"], opened)
+        rate = sum(event.get("rate_kg_s") or 0.0 for event in events)
+        yield _metric("leak_rate_kg_s", "The open leaks' rates, summed.", (), [((), rate)])
+        known = [((c["name"], c["unit"]), c["value"]) for c in channels if c["value"] is not None]
+        yield _metric("channel_value", "The latest good value.", ("channel", "unit"), known)
+        sound = [([c["name"]], c["status"] == "good") for c in channels]
+        yield _metric("channel_good", "1 while the sensor is sound and heard.", ["channel"], sound)
+        up = [([unit["name"]], unit["state"] == "good") for unit in units]
+        yield _metric("unit_up", "1 while a node or instrument delivers.", ["name"], up)
+        for key, text in (
+            ("dropped_events", "Event records that a node overwrote unread."),
+            ("missed_samples", "Samples that a node has missed since it started."),
+        ):
+            yield _metric(f"{key}_total", text, ["name"], [([u["name"]], u[key]) for u in units])
+        asked = [([bus.port.name], bus.requests) for bus in buses]
+        yield _metric("requests_total", "Modbus requests sent.", ["bus"], asked)
+        lost = [([bus.port.name], bus.unanswered) for bus in buses]
+        yield _metric("unanswered_total", "Requests with no sound reply in time.", ["bus"], lost)

@@ -1,0 +1,105 @@
+import { TONES, svg } from "./dom.js";
+
+const WIDTH = 800;
+const MARGIN = { left: 45, right: 45, top: 50, bottom: 45 };
+const LETTERS = { pressure: "P", temperature: "T", flow: "F", demand: "D", concentration: "C" };
+const NAMED_PLACES = 30;
+const SUSPECTS = 5;
+
+function fit(drawing) {
+  const points = [...drawing.pipes.flatMap((p) => p.points), ...drawing.places.map((p) => p.point)];
+  const extent = (i) => points.reduce(
+    ([low, high], point) => [Math.min(low, point[i]), Math.max(high, point[i])], [Infinity, -Infinity]);
+  const [[x0, x1], [y0, y1]] = [extent(0), extent(1)];
+  const stacked = new Map();
+  for (const { point } of drawing.sensors) stacked.set(`${point}`, (stacked.get(`${point}`) ?? 0) + 1);
+  const most = Math.max(1, ...stacked.values());
+  const top = drawing.kind === "line" ? 25 + 24 * most : drawing.kind === "feed" ? 26 : MARGIN.top;
+  const tall = { feed: 52 * (y1 - y0), line: 20, water: drawing.places.length > NAMED_PLACES ? 400 : 240 }[drawing.kind];
+  const wide = WIDTH - MARGIN.left - MARGIN.right - (drawing.kind === "feed" ? 24 * most : 0);
+  const at = ([x, y]) => [
+    MARGIN.left + (wide * (x - x0)) / (x1 - x0 || 1),
+    top + (tall * (y - y0)) / (y1 - y0 || 1),
+  ];
+  return { at, height: top + tall + MARGIN.bottom };
+}
+
+function label([x, y], text, kind = "") {
+  const edge = Math.min(4.2 * text.length + 4, WIDTH / 2);
+  return svg("text", { x: Math.min(Math.max(x, edge), WIDTH - edge), y, class: kind }, text);
+}
+
+function middle(points) {
+  const [a, b] = points.length > 2 ? points.slice(-2) : points;
+  return [(a[0] + b[0]) / 2, (a[1] + b[1]) / 2];
+}
+
+function sensors(drawing, channels, at) {
+  const stacked = new Map();
+  const last = Math.max(...drawing.sensors.map(({ point }) => point[0]));
+  return drawing.sensors.map(({ name, point }, i) => {
+    const level = stacked.get(`${point}`) ?? 0;
+    stacked.set(`${point}`, level + 1);
+    const [x0, y0] = at(point);
+    let [x, y] = [x0, y0 - 26 - 24 * level];
+    if (drawing.kind === "feed") {
+      [x, y] = point[0] === last ? [x0 + 24 + 24 * level, y0] : [x0 - 24 * level, y0 + 24];
+    }
+    const { status, measures } = channels[i];
+    return svg("g", { class: `sensor ${TONES[status]}` },
+      svg("title", {}, `${name}: ${status}`),
+      !level && svg("line", { x1: x0, y1: y0, x2: x, y2: y }),
+      svg("circle", { cx: x, cy: y, r: 10 }),
+      svg("text", { x, y: y + 4 }, LETTERS[measures]));
+  });
+}
+
+function leakMarks(drawing, event, at) {
+  const pipe = drawing.pipes.find(({ name }) => name === event.where) ?? drawing.pipes[0];
+  const located = event.position_m !== null && drawing.kind === "line";
+  const [x, y] = at(located ? [event.position_m, 0] : middle(pipe.points));
+  const marks = [];
+  if (located) {
+    const length = pipe.points[1][0];
+    const [x1, x2] = [-1.96, 1.96].map((z) =>
+      at([Math.min(Math.max(event.position_m + z * (event.position_sd_m ?? 0), 0), length), 0])[0]);
+    marks.push(svg("line", { class: "doubt", x1, x2, y1: y, y2: y }));
+  } else {
+    const points = pipe.points.length > 2 ? pipe.points.slice(-2) : pipe.points;
+    marks.push(svg("polyline", { class: "pipe fault", points: points.map(at).join(" ") }));
+  }
+  if (located || event.where) marks.push(svg("circle", { class: "mark", cx: x, cy: y, r: 10 }));
+  return [...marks, label([x, y + (drawing.kind === "line" ? 48 : 27)], event.headline, "fault")];
+}
+
+function sourceMarks(drawing, event, at) {
+  return event.candidates.slice(0, SUSPECTS).flatMap((name, rank) => {
+    const place = drawing.places.find((place) => place.name === name);
+    if (!place) return [];
+    const [cx, cy] = at(place.point);
+    if (rank) return [svg("circle", { class: "suspect", cx, cy, r: 6 }, svg("title", {}, name))];
+    return [label([cx, cy - 16], `likeliest source: ${name}`, "fault"), svg("circle", { class: "mark", cx, cy, r: 10 })];
+  }).reverse();
+}
+
+export function drawSchematic(root, drawing, channels, events) {
+  const { at, height } = fit(drawing);
+  const parts = drawing.pipes.map(({ points }) =>
+    svg("polyline", { class: "pipe", points: points.map(at).join(" ") }));
+  for (const { name, points } of drawing.pipes) {
+    const [x, y] = at(middle(points));
+    if (name) parts.push(label([x - 110, y - 10], name));
+  }
+  for (const { name, point } of drawing.places) {
+    const [cx, cy] = at(point);
+    parts.push(svg("circle", { class: "place", cx, cy, r: 3.5 }, svg("title", {}, name)));
+    if (drawing.places.length <= NAMED_PLACES) parts.push(label([cx, cy + 23], name));
+  }
+  parts.push(...sensors(drawing, channels, at));
+  for (const event of events) {
+    parts.push(...(event.kind === "leak" ? leakMarks : sourceMarks)(drawing, event, at));
+  }
+  root.setAttribute("viewBox", `0 0 ${WIDTH} ${height}`);
+  root.setAttribute("class", drawing.kind);
+  root.replaceChildren(...parts);
+}

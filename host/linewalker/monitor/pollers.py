@@ -1,0 +1,195 @@
+"""One visit to a node or an instrument: the I/O, and no conclusions."""
+
+import math
+import struct
+from collections import deque
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from linewalker.errors import RunError
+from linewalker.link import NodeBlock, NodeLink, Status
+from linewalker.modbus.bus import HOLDING, INPUT, MAX_READ, Bus, NoReply, Refused, Shape
+from linewalker.monitor.settings import NUMBER_TYPES, Instrument, Register
+from linewalker.plan.converter import Codes
+from linewalker.readout import channel_finding
+from linewalker_core import registers as reg
+
+TRIES = 3
+# A backlog or a capture is read in instalments, so that the bus's other units get their turn.
+_EVENTS_A_VISIT = 8
+_WORDS_A_VISIT = 6 * MAX_READ
+_CAPTURE_WAIT_S = 2.0
+
+
+class Notice(NamedTuple):
+    """One of a node's event records, with the samples around it if they could be had."""
+
+    boot_id: int
+    record: list[int]
+    capture: Codes | None = None
+
+
+@dataclass
+class Visit:
+    """`at` is the host's time of the reply. With `more`, the unit has further news already."""
+
+    name: str
+    at: float
+    failure: RunError | None = None
+    more: bool = False
+    # From a node:
+    status: Status | None = None
+    misfit: str = ""  # why its data cannot be used
+    notices: list[Notice] = field(default_factory=list)
+    pending: list[int] | None = None  # a record whose capture is still being read
+    blocks: list[NodeBlock] = field(default_factory=list)
+    # From an instrument, in its channels' own units:
+    readings: list[float] = field(default_factory=list)
+
+
+class NodePoller:
+    """Hands over each record once, in order. `read` gives the last one taken from each boot."""
+
+    def __init__(
+        self, name: str, link: NodeLink, misfit: Callable[[Status], str], read: Mapping[int, int]
+    ) -> None:
+        self.name = name
+        self._link, self._misfit = link, misfit
+        self._read = dict(read)
+        self._boot_id: int | None = None
+        self._last_block = self._failures = 0
+        self._queue: deque[tuple[float, Notice]] = deque()  # with when each was read
+        self._capture: tuple[int, list[int]] | None = None  # its address, and the words so far
+
+    def visit(self, clock: Callable[[], float], tries: int = TRIES) -> Visit:
+        visit = Visit(self.name, clock())
+        try:
+            self._visit(visit, clock, tries)
+        except RunError as failure:
+            visit.failure = failure
+        # What set off the alarm may also have ended the node, so its word is not held back.
+        self._failures = self._failures + 1 if visit.failure else 0
+        lost = self._failures >= TRIES
+        while self._queue and (lost or self._queue[0][1].boot_id != self._boot_id):
+            visit.notices.append(self._queue.popleft()[1])
+            self._capture = None
+        return visit
+
+    def _visit(self, visit: Visit, clock: Callable[[], float], tries: int) -> None:
+        link = self._link
+        link.tries = tries
+        status = link.status()
+        link.tries = TRIES
+        visit.at, visit.misfit, boot = clock(), self._misfit(status), status.boot_id
+        if boot != self._boot_id:
+            self._boot_id, self._last_block, visit.more = boot, 0, not visit.misfit
+            if self._queue:
+                return
+        if visit.misfit:
+            visit.status = status
+            return
+        read = self._read.get(boot, 0)
+        events = _unread(read, status.last_event, reg.EVENT_SLOTS)[:_EVENTS_A_VISIT]
+        records = {number: link.event(number) for number in events}
+        most = max(_WORDS_A_VISIT // (reg.BLOCK_MEANS + 2 * status.channels), 1)
+        numbers = _unread(self._last_block, status.last_block, reg.BLOCK_SLOTS)[:most]
+        blocks = dict(zip(numbers, link.blocks(numbers, status.channels), strict=True))
+        if records or blocks:
+            # What was read is sound only if the node has neither restarted nor overwritten it.
+            status, visit.at = link.status(), clock()
+            if status.boot_id != boot:
+                visit.more = True
+                return
+        visit.status, waiting = status, bool(self._queue)
+        self._last_block = max(self._last_block, status.last_block - reg.BLOCK_SLOTS)
+        while block := blocks.get(self._last_block + 1):
+            self._last_block += 1
+            visit.blocks.append(block)
+        read = max(read, status.last_event - reg.EVENT_SLOTS)
+        while record := records.get(read + 1):
+            self._read[boot] = read = read + 1
+            self._queue.append((visit.at, Notice(boot, record)))
+        visit.more = read < status.last_event or self._last_block + 1 < status.last_block
+        self._hand_over(visit, status, waiting)
+
+    def _hand_over(self, visit: Visit, status: Status, announced: bool) -> None:
+        while self._queue:
+            since, notice = self._queue[0]
+            record = notice.record
+            if not record[reg.EVENT_FINDING] & reg.FINDING_ENDED and not channel_finding(record):
+                sample = reg.number(record, reg.EVENT_SAMPLE, 3)
+                complete = status.samples > sample + reg.CAPTURE_FRAMES - reg.CAPTURE_BEFORE
+                # The operator hears of an alarm before the bus is spent on its capture.
+                if complete and announced:
+                    notice = notice._replace(capture=self._read_capture(sample, status))
+                if self._capture or not (
+                    complete and announced or visit.at > since + _CAPTURE_WAIT_S
+                ):
+                    visit.pending, visit.more = record, visit.more or complete
+                    return
+            visit.notices.append(notice)
+            self._queue.popleft()
+
+    def _read_capture(self, sample: int, status: Status) -> Codes | None:
+        """The next instalment. `_capture` is cleared once there is no more to be had."""
+        link = self._link
+        if not self._capture and (found := link.find_capture(sample)):
+            self._capture = found, []
+        if not self._capture:
+            return None
+        address, words = self._capture
+        left = reg.CAPTURE_FRAMES * status.channels - len(words)
+        words += link.read(address + reg.CAPTURE_CODES + len(words), min(left, _WORDS_A_VISIT))
+        if left > _WORDS_A_VISIT:
+            return None
+        self._capture = None
+        if link.find_capture(sample) != address or link.status().boot_id != status.boot_id:
+            return None
+        return np.array(words, np.uint16).reshape(-1, status.channels)
+
+
+def _unread(last_read: int, newest: int, slots: int) -> range:
+    return range(max(last_read, newest - slots) + 1, newest + 1)
+
+
+class InstrumentPoller:
+    def __init__(self, instrument: Instrument, bus: Bus) -> None:
+        self.name = instrument.name
+        self._instrument, self._bus = instrument, bus
+
+    def visit(self, clock: Callable[[], float], tries: int = TRIES) -> Visit:
+        readings, failure = [], None
+        for register in self._instrument.read:
+            try:
+                readings.append(decode(register, self._read(register, tries)))
+            except Refused as refusal:
+                failure = refusal
+                readings.append(math.nan)
+            except RunError as silence:
+                return Visit(self.name, clock(), silence)
+            tries = TRIES
+        if failure and all(map(math.isnan, readings)):
+            return Visit(self.name, clock(), failure)
+        return Visit(self.name, clock(), readings=readings)
+
+    def _read(self, register: Register, tries: int) -> list[int]:
+        function = INPUT if register.table == "input" else HOLDING
+        shape = Shape(function, struct.calcsize(">" + NUMBER_TYPES[register.type]) // 2)
+        for _ in range(tries - 1):
+            with suppress(NoReply, Refused):
+                return self._bus.read_exactly(self._instrument.unit, register.address, shape)
+        return self._bus.read_exactly(self._instrument.unit, register.address, shape)
+
+
+def decode(register: Register, words: list[int]) -> float:
+    """In `order`, A is the most significant byte."""
+    if register.order in ("CDAB", "DCBA"):
+        words = words[::-1]
+    endian = "<" if register.order in ("BADC", "DCBA") else ">"
+    data = struct.pack(f"{endian}{len(words)}H", *words)
+    (number,) = struct.unpack(">" + NUMBER_TYPES[register.type], data)
+    return register.scale * number + register.offset

@@ -1,0 +1,102 @@
+"""The station's results as read-only Modbus TCP registers. docs/operating.md has the map."""
+
+import asyncio
+import math
+import struct
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from pymodbus.constants import ExcCodes
+from pymodbus.server import ModbusTcpServer
+from pymodbus.simulator import DataType, SimData, SimDevice
+
+from linewalker.errors import InputError
+from linewalker.monitor import view
+from linewalker.monitor.station import Station
+
+MAP_VERSION = 1
+SUMMARY_WORDS = 32
+STATUSES_AT = 1000
+VALUES_AT = 2000
+
+
+def summary(station: Station, state: dict[str, Any]) -> list[int]:
+    opened = [event for event in state["events"] if event["end_s"] is None]
+    leaks = [event for event in opened if event["kind"] == "leak"]
+    leak = leaks[-1] if leaks else {}
+    pipes = station.site.feed.pipe_names if station.site.feed else []
+    words = [
+        MAP_VERSION,
+        int(station.turned),
+        state["cover"]["blind"],
+        len(leaks),
+        sum(event["kind"] == "contamination" for event in opened),
+        sum(event["kind"] == "sensor" for event in opened),
+        sum(alarm["active"] for alarm in state["alarms"]),
+        sum(alarm["state"] in ("unacknowledged", "returned") for alarm in state["alarms"]),
+        sum(unit["state"] != "good" for unit in state["units"]),
+        bool(state["store_failure"]),
+        sum(unit["dropped_events"] for unit in state["units"]),
+        pipes.index(leak["where"]) + 1 if leak.get("where") in pipes else 0,
+    ]
+    for key in ("rate_kg_s", "position_m", "position_sd_m"):
+        words += _float32(leak.get(key))
+    return [int(word) & 0xFFFF for word in words] + [0] * (SUMMARY_WORDS - len(words))
+
+
+def _float32(number: float | None) -> tuple[int, ...]:
+    fits = number is not None and abs(number) < 3e38
+    return struct.unpack(">HH", struct.pack(">f", number if fits else math.nan))
+
+
+def _device(station: Station) -> SimDevice:
+    async def refresh(
+        function: int, start: int, address: int, count: int, words: list[int], written: Any
+    ) -> ExcCodes | None:
+        if written or function not in (3, 4):
+            return ExcCodes.ILLEGAL_FUNCTION
+        with station.lock:
+            state = view.state(station)
+        for at, area in (
+            (0, summary(station, state)),
+            (STATUSES_AT, [view.STATUSES.index(c["status"]) for c in state["channels"]]),
+            (VALUES_AT, [word for c in state["channels"] for word in _float32(c["value"])]),
+        ):
+            words[at : at + len(area)] = area
+        return None
+
+    channels = len(station.site.channels)
+    areas = ((0, SUMMARY_WORDS), (STATUSES_AT, channels), (VALUES_AT, 2 * channels))
+    data = [
+        SimData(at, count=count, datatype=DataType.REGISTERS, readonly=True) for at, count in areas
+    ]
+    return SimDevice(0, data, action=refresh)
+
+
+@contextmanager
+def serving_registers(station: Station, address: tuple[str, int]) -> Iterator[int]:
+    """Gives the port that it listens on. Any unit number is answered."""
+
+    async def start() -> Any:
+        server = ModbusTcpServer(_device(station), address=address)
+        await server.serve_forever(background=True)
+        return server
+
+    loop = asyncio.new_event_loop()
+    try:
+        server = loop.run_until_complete(start())
+    except RuntimeError:
+        loop.close()
+        cause = f"cannot listen on {address[0]}:{address[1]}; is the port taken?"
+        raise InputError(None, "--modbus", cause) from None
+    thread = threading.Thread(target=loop.run_forever, daemon=True)
+    thread.start()
+    try:
+        yield server.transport.sockets[0].getsockname()[1]
+    finally:
+        asyncio.run_coroutine_threadsafe(server.shutdown(), loop).result()
+        loop.call_soon_threadsafe(loop.stop)
+        thread.join()
+        loop.close()

@@ -1,0 +1,61 @@
+"""Runs a station in real time: a thread for each bus, so that none holds up another."""
+
+import queue
+import threading
+from contextlib import suppress
+
+from linewalker.errors import RunError
+from linewalker.monitor.pollers import Visit
+from linewalker.monitor.rounds import Round
+from linewalker.monitor.station import Station
+
+_IDLE_S = 0.1  # visits that bring no alarm share a turn
+_MOST_WAITING = 100000
+
+
+def run(station: Station, stop: threading.Event) -> None:
+    visits: queue.SimpleQueue[Visit] = queue.SimpleQueue()
+    urgent, done = threading.Event(), threading.Event()
+
+    def poll(turns: Round) -> None:
+        while not done.wait(turns.wait_s()):
+            if visits.qsize() > _MOST_WAITING:
+                done.wait(_IDLE_S)
+                continue
+            visits.put(visit := turns.visit_next())
+            if visit.notices or visit.pending:
+                urgent.set()
+
+    def arrived() -> list[Visit]:
+        taken = []
+        with suppress(queue.Empty):
+            while True:
+                taken.append(visits.get_nowait())
+        return taken
+
+    threads = [
+        threading.Thread(target=poll, args=(turns,), daemon=True)
+        for turns in station.gatherer.rounds
+    ]
+    for thread in threads:
+        thread.start()
+    try:
+        while not stop.is_set():
+            if not (station.judge and station.judge.busy):
+                urgent.wait(_IDLE_S)
+            urgent.clear()
+            station.turn(arrived())
+            if not all(thread.is_alive() for thread in threads):
+                raise RunError("polling has stopped on an unexpected error")
+    finally:
+        done.set()
+        for thread in threads:
+            thread.join(2.0)
+        station.turn(arrived())
+        with station.lock:
+            station.save()
+        station.gatherer.close()
+    if station.backlog.failure:
+        raise RunError(
+            f"{station.store.path}: the latest news is not stored: {station.backlog.failure}"
+        )

@@ -1,0 +1,172 @@
+"""The page, the JSON routes and the metrics."""
+
+import socket
+import sqlite3
+import threading
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import contextmanager
+from importlib.resources import files
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import uvicorn
+from fastapi import Body, FastAPI, HTTPException, Query, Request, Response
+from fastapi.exceptions import RequestValidationError
+from fastapi.responses import FileResponse, JSONResponse
+from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
+
+from linewalker.monitor import guard, metrics, view
+from linewalker.monitor.schematic import schematic
+from linewalker.monitor.station import Station
+
+_PAGE = Path(__file__).with_name("page")
+_FILES = {
+    "/": _PAGE / "index.html",
+    **{f"/{path.name}": path for path in _PAGE.iterdir() if path.suffix in (".js", ".css", ".svg")},
+    "/plotly.min.js": Path(str(files("plotly") / "package_data" / "plotly.min.js")),
+}
+_TYPES = {
+    ".js": "text/javascript",
+    ".css": "text/css",
+    ".html": "text/html",
+    ".svg": "image/svg+xml",
+}
+_HEADERS = {
+    # plotly styles its plots inline.
+    "Content-Security-Policy": (
+        "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data: blob:; "
+        "frame-ancestors 'none'; base-uri 'none'; form-action 'none'"
+    ),
+    "X-Content-Type-Options": "nosniff",
+    "Referrer-Policy": "same-origin",
+    "Cache-Control": "no-cache",
+}
+
+
+def make_app(station: Station, token: str | None) -> FastAPI:
+    app = FastAPI(openapi_url=None)
+
+    @app.middleware("http")
+    async def check(request: Request, route: Callable[[Request], Awaitable[Response]]) -> Response:
+        public = request.scope["path"] in _FILES
+        if refusal := guard.refusal(request.method, request.headers, token, public=public):
+            response: Response = JSONResponse({"detail": refusal[1]}, refusal[0])
+        else:
+            response = await route(request)
+        response.headers.update(_HEADERS)
+        return response
+
+    @app.exception_handler(RequestValidationError)
+    def explain(_: Request, error: RequestValidationError) -> Response:
+        first = error.errors()[0]
+        return JSONResponse({"detail": f"{first['loc'][-1]}: {first['msg']}"}, 422)
+
+    @app.exception_handler(sqlite3.Error)
+    def store_failed(_: Request, error: sqlite3.Error) -> Response:
+        return JSONResponse({"detail": f"the store cannot be read: {error}"}, 503)
+
+    def page_file(request: Request) -> Response:
+        path = _FILES[request.scope["path"]]
+        return FileResponse(path, media_type=_TYPES[path.suffix])
+
+    for route in _FILES:
+        app.get(route)(page_file)
+    _add_readers(app, station)
+    _add_actions(app, station)
+    return app
+
+
+def _add_readers(app: FastAPI, station: Station) -> None:
+    site, registry = station.site, metrics.registry(station)
+    drawing = {"format": view.FORMAT, **schematic(site)}
+
+    @app.get("/api/state")
+    def state() -> Response:
+        with station.lock:
+            return JSONResponse(view.state(station))
+
+    @app.get("/api/schematic")
+    def layout() -> Response:
+        return JSONResponse(drawing)
+
+    @app.get("/api/events")
+    def events() -> Response:
+        with station.lock:
+            records = {record.id: record for record in station.store.records()}
+            listed = (records | station.book.changed).values()
+            return JSONResponse(
+                {
+                    "format": view.FORMAT,
+                    "rows": station.backlog.rows,
+                    "skipped_rows": station.backlog.skipped_rows,
+                    "events": [r.to_json() for r in sorted(listed, key=lambda r: r.event.start_s)],
+                }
+            )
+
+    @app.get("/api/events/{number}/capture")
+    def capture(number: int) -> Response:
+        with station.lock:
+            block = station.gatherer.captures.get(number) or station.store.capture(number)
+        if not block:
+            raise HTTPException(404, "there is no capture of that event")
+        return JSONResponse(view.series(site, block))
+
+    @app.get("/api/trend")
+    def trend(span_s: Annotated[float, Query(ge=1, le=1e9)] = 600) -> Response:
+        with station.lock:
+            return JSONResponse(view.trend(station, span_s))
+
+    @app.get("/metrics")
+    def prometheus() -> Response:
+        return Response(generate_latest(registry), media_type=CONTENT_TYPE_LATEST)
+
+
+def _add_actions(app: FastAPI, station: Station) -> None:
+    def act(action: Callable[[], None]) -> dict[str, Any]:
+        with station.lock:
+            try:
+                action()
+            except KeyError:
+                raise HTTPException(404, "it is not on the list") from None
+            except ValueError as error:
+                raise HTTPException(409, str(error)) from None
+            station.save()
+        return {"format": view.FORMAT, "stored": not station.backlog.failure}
+
+    @app.post("/api/alarms/{action}")
+    def alarm(
+        action: Literal["acknowledge", "shelve", "unshelve"],
+        key: Annotated[str, Body()],
+        for_s: Annotated[float, Body()] = 3600.0,
+    ) -> dict[str, Any]:
+        alarms = station.alarms
+        if action == "shelve":
+            return act(lambda: alarms.shelve(key, for_s, station.wall()))
+        return act(
+            lambda: (alarms.acknowledge if action == "acknowledge" else alarms.unshelve)(key)
+        )
+
+    @app.post("/api/events/{number}/close")
+    def close(number: int) -> dict[str, Any]:
+        return act(lambda: station.close_event(number))
+
+
+@contextmanager
+def serving_page(station: Station, listener: socket.socket, token: str | None) -> Iterator[None]:
+    config = uvicorn.Config(
+        make_app(station, token),
+        log_level="error",
+        lifespan="off",
+        ws="none",
+        proxy_headers=False,
+        server_header=False,
+        timeout_graceful_shutdown=1,
+    )
+    server = uvicorn.Server(config)
+    thread = threading.Thread(target=server.run, args=([listener.dup()],), daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        server.should_exit = True
+        thread.join(3.0)

@@ -1,0 +1,48 @@
+from itertools import chain
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from linewalker.errors import InputError
+from linewalker_tools.options import Json, SitePath, seconds
+from linewalker_tools.output import Output
+from linewalker_tools.serving import StorePath
+
+
+def export(
+    site_path: SitePath,
+    db: StorePath,
+    log_path: Annotated[Path, typer.Option("--output", "-o", help="The CSV log to write.")],
+    last: Annotated[
+        str | None, typer.Option(metavar="SPAN", help="Only the latest samples, such as 24h.")
+    ] = None,
+    event: Annotated[
+        int | None, typer.Option(min=1, metavar="NUMBER", help="This event's capture instead.")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Write stored samples as a log that analyze reads. Bad readings are left empty."""
+    from linewalker.files import refuse_overwrite
+    from linewalker.logs.writer import write_log
+    from linewalker.monitor.store import Store
+    from linewalker.samples import Block
+    from linewalker.site.file import load_site
+
+    refuse_overwrite(log_path, site_path, db, db.with_name(f"{db.name}-wal"))
+    site, last_s = load_site(site_path), seconds("--last", last)
+    if last_s and event:
+        raise InputError(None, "--last", "does not apply to a capture")
+    with Store(db, site) as store, store.refusing_damage():
+        blocks = store.samples(store.fact("last_row_s", 0.0) - last_s if last_s else 0.0)
+        first = store.capture(event) if event else next(blocks, None)
+        if first is None:
+            cause = f"has no capture of an event {event}" if event else "has no samples yet"
+            raise InputError(db, None, cause)
+        chosen = [first] if event else chain([first], blocks)
+        rows = write_log(log_path, site, (Block.of(b.t_s, b.trusted()) for b in chosen))
+    output = Output(as_json)
+    output.say(f"Wrote {rows} rows to {log_path}.")
+    if site.feed and not event:
+        output.say("They are block means, too slow to show a leak; --event gives raw samples.")
+    output.document({"log": str(log_path), "rows": rows})

@@ -1,0 +1,75 @@
+import os
+from contextlib import ExitStack, suppress
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from linewalker_tools.options import Baseline, Json, SitePath, seconds
+from linewalker_tools.output import Output
+from linewalker_tools.serving import StorePath, address, local_time, stop_on_signals
+
+if TYPE_CHECKING:
+    from linewalker.monitor.store import Entry
+
+
+def monitor(
+    site_path: SitePath,
+    db: StorePath,
+    port: Annotated[
+        str | None,
+        typer.Option(metavar="PATH", help="The serial port of the units that no bus claims."),
+    ] = None,
+    http: Annotated[
+        str | None,
+        typer.Option(
+            metavar="HOST:PORT",
+            help="Serve the page, JSON and metrics. Off loopback, set LINEWALKER_TOKEN.",
+        ),
+    ] = None,
+    modbus: Annotated[
+        str | None,
+        typer.Option(metavar="HOST:PORT", help="Serve the results as read-only Modbus TCP."),
+    ] = None,
+    baseline: Baseline = None,
+    recalibrate: Annotated[
+        bool, typer.Option("--recalibrate", help="Drop the stored baseline and learn from now.")
+    ] = False,
+    as_json: Json = False,
+) -> None:
+    """Poll a site's nodes, diagnose, store and raise alarms, until stopped."""
+    stop = stop_on_signals()
+    from linewalker.monitor import service
+    from linewalker.monitor.listening import listen, url_of
+    from linewalker.monitor.station import Station
+    from linewalker.monitor.store import Store
+    from linewalker.site.file import load_site
+
+    site, output = load_site(site_path), Output(as_json)
+    baseline_s, token = seconds("--baseline", baseline), os.environ.get("LINEWALKER_TOKEN") or None
+    page_at, registers_at = address("--http", http), address("--modbus", modbus)
+
+    def tell(entry: "Entry") -> None:
+        # The output may be on the full disk, or a closed pipe.
+        with suppress(OSError, SystemExit):
+            output.say(f"{local_time(entry.time)}  {entry.action}: {entry.text}")
+
+    with ExitStack() as stack:
+        page = page_at and stack.enter_context(listen(page_at, token))
+        store = stack.enter_context(Store(db, site, writer=True))
+        station = Station(
+            site, store, port, baseline_s=baseline_s, recalibrate=recalibrate, tell=tell
+        )
+        registers = None
+        if registers_at:
+            from linewalker.monitor.registers import serving_registers
+
+            registers = stack.enter_context(serving_registers(station, registers_at))
+        if page:
+            from linewalker.monitor.web import serving_page
+
+            stack.enter_context(serving_page(station, page, token))
+        url = url_of(page) if page else None
+        where = f" The page is at {url}" if url else ""
+        output.say(f"Monitoring {site.name} into {db}. Ctrl-C stops it.{where}")
+        output.document({"db": str(db), "url": url, "modbus_port": registers})
+        service.run(station, stop)
