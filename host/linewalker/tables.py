@@ -3,6 +3,8 @@
 import codecs
 import re
 import tomllib
+import unicodedata
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
@@ -21,6 +23,7 @@ from linewalker.errors import InputError, suggest
 from linewalker.units import to_si
 
 MAX_BYTES = 2_000_000
+_NOT_WESTERN = re.compile(rb"[\x80-\xff]{3}|[\xc2\xc3][\x80-\xbf]|[\x81\x83\x8d\x8f\x90\x9d]")
 
 
 class Misplaced(ValueError):
@@ -72,7 +75,7 @@ def readable_format(newest: int) -> AfterValidator:
 
 def _name(text: str) -> str:
     text = text.strip()
-    if not text or len(text) > 100 or not text.isprintable():
+    if not text or len(text) > 100 or not text.replace("\u200d", "").isprintable():
         raise ValueError("a name has 1 to 100 printable characters")
     return text
 
@@ -115,7 +118,9 @@ def _read_toml(path: Path) -> dict[str, Any]:
     if len(raw) > MAX_BYTES:
         raise InputError(path, None, f"is larger than the limit of {MAX_BYTES // 10**6} MB")
     try:
-        return tomllib.loads(re.sub(r"\r\n?", "\n", _decode(raw)))
+        text = unicodedata.normalize("NFC", _decode(path, raw))
+        # Text copied from a web page has no-break spaces.
+        return tomllib.loads(re.sub("[\xa0\u202f]", " ", re.sub(r"\r\n?", "\n", text)))
     except (tomllib.TOMLDecodeError, UnicodeError) as error:
         match = re.fullmatch(r"(.*) \(at (.*)\)", str(error), re.DOTALL)
         cause, place = match.groups() if match else (str(error), None)
@@ -124,14 +129,16 @@ def _read_toml(path: Path) -> dict[str, Any]:
         raise InputError(path, None, "a value is too long or too deeply nested") from None
 
 
-def _decode(raw: bytes) -> str:
+def _decode(path: Path, raw: bytes) -> str:
     if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return raw.decode("utf-16")
-    try:
+    with suppress(UnicodeDecodeError):
         return raw.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        # The only other bytes that change a value are ° µ ² ³, which this code page has.
-        return raw.decode("cp1252")
+    # Windows' Western code page shows as lone accents and ° µ ² ³. Any other would garble names.
+    for number, line in enumerate(raw.splitlines(), 1):
+        if _NOT_WESTERN.search(line.partition(b"# ")[0]):
+            raise InputError(path, f"line {number}", "is not UTF-8; save the file as UTF-8")
+    return raw.decode("cp1252", "replace")
 
 
 def _explain(path: Path, data: Any, error: ErrorDetails) -> InputError:

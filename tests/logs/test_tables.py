@@ -32,6 +32,8 @@ BAR = {"name": "a", "unit": "bar"}
         PLAIN.replace("t,a,b", ",Inlet,Outlet\nt,a,b\ns,Pa,[Pa]\n,Avg,Min"),
         PLAIN.replace("t,a,b", 't,"a\n(Pa)","b\n(Pa)"'),
         "b,a,t\n20,1.5,0\n30,2.5,1\n40,3.5,2\n",
+        "T_out,b,a,t\n283.2,20,1.5,0\n283.3,30,2.5,1\n283.1,40,3.5,2\n",
+        "run_s,T,a,b\n0,20,1.5,20\n1,21,2.5,30\n2,20,3.5,40\n",
         ",time,a,b\n7,0,1.5,20\n9,1,2.5,30\n10,2,3.5,40\n",
         't,note,a,b\n0,"two\nlines",1.5,20\n1,"x, y",2.5,30\n2,,3.5,40\n',
         't,a,b,note\n0,1.5,20,"\n1,2.5,30,"\n2,3.5,40,\n',

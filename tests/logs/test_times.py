@@ -149,7 +149,7 @@ def test_a_clock_that_starts_again_is_refused(read, second):
 
 
 def test_shuffled_rows_are_refused(read):
-    assert "time" in read.refusal(stamped(np.random.default_rng(0).permutation(300)))
+    assert "go up and down" in read.refusal(stamped(np.random.default_rng(0).permutation(300)))
 
 
 def test_coarse_stamps_are_spread(read):

@@ -4,7 +4,10 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from linewalker.errors import suggest
+from linewalker.logs.cells import Cells
 from linewalker.logs.header import (
     check_unit,
     find_columns,
@@ -13,10 +16,12 @@ from linewalker.logs.header import (
     split_unit,
     words,
 )
+from linewalker.logs.numbers import Numbers
 from linewalker.logs.remarks import quoted, refusal
 from linewalker.logs.settings import LogSettings, set_key
 from linewalker.logs.stamps import Form, form_of
-from linewalker.logs.text import HEAD_ROWS, Batch, is_value
+from linewalker.logs.text import HEAD_ROWS, is_value
+from linewalker.samples import Floats
 from linewalker.site.channel import Channel
 
 _ROLES = {
@@ -61,6 +66,13 @@ class Grid:
         cells = self.column(index)[:50]
         return 2 * sum(map(is_value, cells)) > len(cells)
 
+    def steps(self, index: int) -> Floats:
+        """Between the column's different numbers, of which there should be some."""
+        cells = self.column(index)[:100]
+        numbers = Numbers(None).read(cells, lambda row, mixed: ".") if cells else np.empty(0)
+        steps = np.diff(numbers[np.abs(numbers) < 1e30])
+        return steps[steps != 0] if steps.any() else steps
+
     @property
     def width(self) -> int:
         return Counter(map(len, self.data)).most_common(1)[0][0]
@@ -87,7 +99,7 @@ def _count(row: Sequence[str]) -> int:
     return sum(map(is_value, row[:100]))
 
 
-def find_grid(head: Batch, names: Sequence[str] = ()) -> Grid:
+def find_grid(head: Cells, names: Sequence[str] = ()) -> Grid:
     """The header is the row with most of the names, or else the fullest just above the data."""
     rows, lines = head.rows, head.lines.tolist()
     header = _named_row(rows, names)
@@ -135,7 +147,7 @@ def _first_data(rows: list[list[str]]) -> int | None:
     return first
 
 
-def find_layout(head: Batch, channels: Sequence[Channel], settings: LogSettings) -> Layout:
+def find_layout(head: Cells, channels: Sequence[Channel], settings: LogSettings) -> Layout:
     names = [channel.name for channel in channels]
     grid = find_grid(head, () if settings.columns else names)
     if settings.columns:
@@ -222,13 +234,22 @@ def find_time(grid: Grid, taken: Sequence[int], settings: LogSettings) -> list[i
 
 
 def _choose_time(grid: Grid, free: list[int], named: list[int]) -> int:
-    others = named or [i for i in free[:20] if grid.form(i)]
+    """The first column, unless it is plainly something else and another is plainly the time."""
+    others = [i for i in named if grid.form(i) or _advances(grid.steps(i))]
+    others = others or [i for i in free[:20] if grid.form(i)]
     first = next((i for i in range(grid.width) if grid.column(i)), 0)
     if first in free and grid.holds_values(first):
+        if first in others or grid.form(first) or not others:
+            return first
+        steps = grid.steps(first)
         counts = has_role(grid.name(first), "counter") or not words(grid.name(first))
-        return others[0] if counts and others and not grid.form(first) else first
-    if others:
-        return others[0]
+        return first if _advances(steps) and not counts and set(steps) != {1} else others[0]
+    if others or named:
+        return (others or named)[0]
     if not grid.header and (numeric := [i for i in free if grid.holds_values(i)]):
         return numeric[0]
     raise refusal(grid.header_line, f"the first column is not a time; {set_key('time', 'NAME')}")
+
+
+def _advances(steps: Floats) -> bool:
+    return bool(max((steps > 0).sum(), (steps < 0).sum()) >= 0.9 * len(steps))

@@ -17,6 +17,7 @@ class Pace:
     """
 
     newest_first: bool
+    wanders: bool
     step_s: float
     long_step_s: float
     rows_a_stamp: float
@@ -41,4 +42,7 @@ def measure_pace(spool: Spool) -> Pace:
     stamps = forward + backward
     coarse = stamps >= 2 and fresh >= max(stamps / 3, 3)
     rows_a_stamp = 1 + repeats / (stamps + 1) if coarse else 1.0
-    return Pace(backward > forward, float(step), float(long_step), rows_a_stamp, float(latest))
+    wanders = min(forward, backward) > 2 + stamps / 5
+    return Pace(
+        backward > forward, wanders, float(step), float(long_step), rows_a_stamp, float(latest)
+    )

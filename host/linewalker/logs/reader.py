@@ -11,6 +11,7 @@ from linewalker.logs import clock, order
 from linewalker.logs.layout import Layout, find_layout
 from linewalker.logs.pace import Pace, measure_pace
 from linewalker.logs.remarks import Remarks, refusal
+from linewalker.logs.settings import set_key
 from linewalker.logs.source import open_text
 from linewalker.logs.spool import TIME, VALUES, Spool
 from linewalker.logs.table import DataRows
@@ -88,7 +89,7 @@ class Log:
             timed = np.isfinite(t_s)
             rows.skip(cells.only(~timed), "no readable time", self.remarks)
             cells = cells.only(timed)
-            if not cells.rows:
+            if not cells:
                 continue
             values = [rows.numbers(cells, column) for column in layout.values]
             table = np.column_stack([t_s[timed], cells.lines, *values])
@@ -135,6 +136,9 @@ class Log:
         return None
 
     def _tidy(self, wrap_s: float | None, zone: str | None, spool: Spool, pace: Pace) -> Spool:
+        if pace.wanders and not wrap_s:
+            cause = "the times go up and down; sort the rows by time, or"
+            raise refusal(None, f"{cause} {set_key('time', 'NAME')}")
         chunks = spool.chunks(backwards=pace.newest_first)
         if pace.newest_first:
             self.remarks.note("The newest row comes first, so the log is read from its end.")

@@ -2,34 +2,18 @@
 
 import re
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from itertools import compress
 
 import numpy as np
-from numpy.typing import NDArray
 
+from linewalker.logs.cells import Cells
 from linewalker.logs.header import check_unit, find_columns, is_units_row, split_unit
 from linewalker.logs.layout import Layout
 from linewalker.logs.numbers import Numbers, is_number, marks_shown
 from linewalker.logs.remarks import Remarks, quoted, refusal
 from linewalker.logs.settings import set_key
-from linewalker.logs.text import Batch, Text
+from linewalker.logs.text import Text
 from linewalker.samples import Floats
 from linewalker.site.file import Site
-
-
-@dataclass(frozen=True)
-class Cells:
-    lines: NDArray[np.int64]
-    rows: list[list[str]]
-
-    def column(self, index: int) -> list[str]:
-        return [row[index] for row in self.rows]
-
-    def only(self, kept: NDArray[np.bool_]) -> "Cells":
-        if kept.all():
-            return self
-        return Cells(self.lines[kept], list(compress(self.rows, kept.tolist())))
 
 
 class DataRows:
@@ -49,21 +33,20 @@ class DataRows:
     def scan(
         self, remarks: Remarks | None = None, progress: Callable[[float], None] | None = None
     ) -> Iterator[Cells]:
-        for batch in self._text.batches(progress):
-            cells = Cells(batch.lines, batch.rows)
-            kept = batch.lines >= self.layout.grid.first_line
-            widths = np.fromiter(map(len, batch.rows), int, len(batch.rows))
+        for cells, unfinished in self._text.batches(progress):
+            kept = cells.lines >= self.layout.grid.first_line
+            widths = cells.widths()
             odd = kept & ((widths < self._narrowest) | (widths > self._widest))
-            for i in np.flatnonzero(odd):
-                if widths[i] < self._narrowest or "".join(batch.rows[i][self._widest :]).strip():
+            for i in np.flatnonzero(odd).tolist():
+                if widths[i] < self._narrowest or "".join(cells.rows[i][self._widest :]).strip():
                     kept[i] = False
             if remarks:
                 ragged = cells.only(odd & ~kept)
                 self.skip(ragged, "more or fewer cells than the header", remarks)
-            if batch.unfinished and kept[-1] and _cut_short(batch, self._used):
+            if unfinished and kept[-1] and _cut_short(cells, self._used):
                 kept[-1] = False
                 if remarks:
-                    remarks.skip("cut short at the end of the file", batch.lines[-1:])
+                    remarks.skip("cut short at the end of the file", cells.lines[-1:])
             if kept.any():
                 yield cells.only(kept)
 
@@ -127,9 +110,9 @@ class DataRows:
         return elsewhere
 
 
-def _cut_short(batch: Batch, used: Sequence[int]) -> bool:
+def _cut_short(cells: Cells, used: Sequence[int]) -> bool:
     """Whether the file's last number has lost whole digits or its exponent."""
-    *before, last = batch.rows[-6:]
+    *before, last = cells.rows[-6:]
     column = len(last) - 1
     above = [row[column].strip() for row in before if len(row) == len(last)]
     above = list(filter(is_number, above))

@@ -6,11 +6,12 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from linewalker.logs.cells import Cells
 from linewalker.logs.header import check_unit, key
 from linewalker.logs.pace import measure_pace
 from linewalker.logs.remarks import Remarks, quoted
 from linewalker.logs.spool import TIME, VALUES, Spool
-from linewalker.logs.table import Cells, DataRows
+from linewalker.logs.table import DataRows
 from linewalker.samples import Floats
 from linewalker.site.channel import Channel
 
@@ -60,7 +61,7 @@ class TagList:
 
     def trusted(self, cells: Cells) -> NDArray[np.bool_]:
         if "quality" not in self._columns:
-            return np.ones(len(cells.rows), bool)
+            return np.ones(len(cells), bool)
         codes = cells.column(self._columns["quality"])
         good = {c for c in set(codes) if key(c) in ("", self._good) or _is_good(key(c))}
         return np.array([code in good for code in codes])

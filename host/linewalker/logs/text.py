@@ -6,13 +6,12 @@ import re
 import unicodedata
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from io import TextIOWrapper
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
 
+from linewalker.logs.cells import Cells, EvenCells
 from linewalker.logs.numbers import is_number
 from linewalker.logs.remarks import refusal
 from linewalker.logs.settings import MAX_COLUMNS
@@ -33,15 +32,6 @@ _CODE_PAGES = (
     "cp1252", "utf-8-sig", "cp1251", "cp1250", "gb18030", "cp932", "cp949", "cp950", "cp1253",
     "cp1254", "cp1255", "cp1256", "cp1257", "cp874", "cp850", "cp866", "koi8-r", "mac-roman",
 )  # fmt: skip
-
-
-@dataclass(frozen=True)
-class Batch:
-    """`unfinished` says that the file stops in its last row, with no line end."""
-
-    lines: NDArray[np.int64]
-    rows: list[list[str]]
-    unfinished: bool = False
 
 
 def is_value(cell: str) -> bool:
@@ -66,26 +56,21 @@ class Text:
         self.separator = max(_SEPARATORS, key=lambda mark: _count_values(sample, mark))
         if not _count_values(sample, self.separator) > len(sample):
             self.separator = max(_SEPARATORS[:-1], key="".join(sample).count)
-        first = next(self.batches())
+        first = next(self.batches())[0]
         filled = (i for i, row in enumerate(first.rows) if "".join(row).strip())
         kept = [i for i, _ in zip(filled, range(HEAD_ROWS), strict=False)]
-        self.head = Batch(first.lines[kept], [first.rows[i] for i in kept])
+        self.head = Cells(first.lines[kept], [first.rows[i] for i in kept])
         for line, row in zip(self.head.lines, self.head.rows, strict=True):
             if len(row) > MAX_COLUMNS:
                 raise refusal(line, f"has more than the limit of {MAX_COLUMNS} columns")
 
-    def batches(self, progress: Callable[[float], None] | None = None) -> Iterator[Batch]:
-        """From the top of the file, each time that it is called."""
+    def batches(
+        self, progress: Callable[[float], None] | None = None
+    ) -> Iterator[tuple[Cells, bool]]:
+        """From the top, at each call; with each, whether the file stops in it with no line end."""
         first = 1
         for lines, unfinished in self._lines(progress):
-            rows: list[list[str]] = []
-            with suppress(csv.Error):
-                rows = list(_reader(lines, self.separator))
-            numbers = np.arange(len(lines))
-            if len(rows) != len(lines):
-                starts, rows = map(list, zip(*_rows_singly(lines, self.separator), strict=True))
-                numbers = np.array(starts)
-            yield Batch(first + numbers, rows, unfinished)
+            yield _split(lines, first, self.separator), unfinished
             first += len(lines)
 
     def _lines(
@@ -138,6 +123,19 @@ def _reader(lines: Sequence[str], separator: str, strict: bool = False) -> Itera
     if separator == " ":
         lines = [line.strip(" ") for line in lines]
     return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
+
+
+def _split(lines: list[str], first: int, separator: str) -> Cells:
+    numbers = first + np.arange(len(lines))
+    text = separator.join(lines)
+    even = len({line.count(separator) for line in lines}) == 1
+    if even and separator != " " and '"' not in text:
+        return EvenCells(numbers, text.split(separator))
+    with suppress(csv.Error):
+        if len(rows := list(_reader(lines, separator))) == len(lines):
+            return Cells(numbers, rows)
+    by_start = dict(_rows_singly(lines, separator))
+    return Cells(numbers[list(by_start)], list(by_start.values()))
 
 
 def _count_values(lines: Sequence[str], separator: str) -> int:

@@ -5,11 +5,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from linewalker.logs.cells import Cells
 from linewalker.logs.header import bare_unit, key, split_unit
 from linewalker.logs.remarks import Remarks, quoted, refusal
 from linewalker.logs.settings import DATE_ORDERS, TIME_UNITS_S, LogSettings, set_key
 from linewalker.logs.stamps import DAY_S, Form, Stamps
-from linewalker.logs.table import Cells, DataRows
+from linewalker.logs.table import DataRows
 from linewalker.samples import Floats
 
 _FURTHEST_S = 1e12
