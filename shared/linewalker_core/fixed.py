@@ -4,7 +4,21 @@ from array import array
 
 from linewalker_core import unroll
 from linewalker_core.native import Any, micropython, ptr16, ptr32
-from linewalker_core.unroll import ENERGY, FLAG, LISTEN, SEEN, SIGNALS, SUM, TEST_WORDS, WAIT
+from linewalker_core.sprt import FAULTY
+from linewalker_core.unroll import (
+    ARMED,
+    DUE,
+    ENERGY,
+    FLAG,
+    LEVEL,
+    LISTEN,
+    RECENT,
+    SEEN,
+    SIGNALS,
+    SUM,
+    TEST_WORDS,
+    WAIT,
+)
 
 
 def compile_kernel(program: dict[str, Any]) -> Any:
@@ -26,6 +40,7 @@ class FixedEngine:
             self.memory[SIGNALS + i] = rest + (1 << self._bits[i] - 1)
         for j in range(len(self._lower)):
             self.reset(j)
+            self.arm(j, FAULTY)
 
     def run(self, codes: Any, at: int, count: int) -> int:
         """Take up to `count` frames from `codes[at:]`, fewer if `due`; return how many."""
@@ -37,8 +52,7 @@ class FixedEngine:
         self.memory[LISTEN] = listen
 
     def due(self) -> bool:
-        memory = self.memory
-        return memory[WAIT] == 0 or memory[SEEN] & memory[LISTEN] != 0
+        return self.memory[DUE] != 0
 
     def take_seen(self) -> int:
         seen = self.memory[SEEN]
@@ -60,6 +74,18 @@ class FixedEngine:
         self.memory[at + SUM] = self._lower[test]
         self.memory[at + ENERGY] = 0
         self.memory[at + FLAG] = 0
+
+    def arm(self, test: int, seen: int) -> None:
+        """What is seen when this test fires: FAULTY, or nothing."""
+        self.memory[self._tests + TEST_WORDS * test + ARMED] = seen
+
+    def level(self) -> int:
+        """What the onset test compares with."""
+        return self.memory[LEVEL]
+
+    def limit_level(self, times_recent: int) -> None:
+        memory = self.memory
+        memory[LEVEL] = min(memory[LEVEL], memory[RECENT] * times_recent)
 
     def signal(self, index: int) -> float:
         return self.memory[SIGNALS + index] - (1 << self._bits[index] - 1)

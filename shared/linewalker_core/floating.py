@@ -3,6 +3,7 @@
 It is the fixed engine's reference and has the same methods.
 """
 
+from linewalker_core import sprt
 from linewalker_core.arrays import np
 from linewalker_core.native import Any
 from linewalker_core.sprt import FAULTY, MEMORY_SHIFT, MOVED, SQUARE_SHIFT
@@ -18,6 +19,10 @@ def _dense(step: dict[str, Any]) -> tuple[int, int, Any, Any]:
         for j, weight in enumerate(weights):
             matrix[i, signals[j] - start] = weight / (1 << shift)
     return start, stop, matrix, np.array([row[1] / (1 << row[0]) for row in rows])
+
+
+def _leak(total: float, shift: int) -> float:
+    return total - total / (1 << shift)
 
 
 class FloatEngine:
@@ -42,16 +47,25 @@ class FloatEngine:
         self._sums = np.zeros(len(tests))
         self._energies = np.zeros(len(tests))
         self._flags = bytearray(len(tests))
+        self._armed = bytearray([FAULTY] * len(tests))
+        self._onset = program.get("onset")
+        self._recent = self._lagged = self._level = self._guard = 0.0
         self._wait = self._listen = self._seen = 0
+        self.memory = [0]  # of the fixed engine's words, only DUE
 
     def run(self, codes: Any, at: int, count: int) -> int:
+        return self.kernel(self.memory, codes, at, count)
+
+    def kernel(self, memory: Any, codes: Any, at: int, count: int) -> int:
+        memory[0] = 0
         for done in range(count):
             for i in range(self._inputs):
                 self._signals[i] = codes[at + done * self._inputs + i] - 32768.0
             self._observe()
             self._test()
             self._wait -= 1
-            if self.due():
+            if self._wait == 0 or self._seen & self._listen:
+                memory[0] = 1
                 return done + 1
         return count
 
@@ -72,20 +86,35 @@ class FloatEngine:
         sums = self._sums + squares - self._drift
         faulty = sums >= self._upper
         if np.any(faulty):
-            self._seen |= FAULTY
             for j in range(len(self._flags)):
                 if faulty[j]:
                     self._flags[j] = 1
+                    self._seen |= self._armed[j]
                     sums[j] = 0.0
         # Not np.where, which crashes the WebAssembly build of ulab.
         self._sums = sums * (sums > -self._lower)
+        if self._onset:
+            self._test_onset(self._onset, squares)
+
+    def _test_onset(self, onset: dict[str, Any], squares: Any) -> None:
+        pool = min(sum(squares[j] for j in onset["tests"]), sprt.POOL_LIMIT)
+        jolt = sum(self._signals[j] ** 2 for j in onset["jolts"]) / (1 << SQUARE_SHIFT)
+        self._recent = _leak(self._recent + pool, sprt.RECENT_SHIFT)
+        self._lagged = _leak(self._lagged + pool, sprt.LAGGED_SHIFT)
+        self._level = _leak(self._level + self._lagged / (1 << sprt.LAGGED_SHIFT), sprt.LEVEL_SHIFT)
+        self._guard = _leak(self._guard + jolt, sprt.GUARD_SHIFT)
+        if jolt >= sprt.JOLT:
+            self._guard = sprt.FULL_GUARD
+        excess = max(self._level - onset["healthy"], 0) / (1 << sprt.LEVEL_TO_RECENT)
+        if self._recent > onset["floor"] + onset["gain"] * excess + self._guard:
+            self._seen |= sprt.ONSET
 
     def wait(self, samples: int, listen: int) -> None:
         self._wait = samples
         self._listen = listen
 
     def due(self) -> bool:
-        return self._wait == 0 or self._seen & self._listen != 0
+        return self.memory[0] != 0
 
     def take_seen(self) -> int:
         seen, self._seen = self._seen, 0
@@ -102,6 +131,15 @@ class FloatEngine:
         self._sums[test] = 0.0
         self._energies[test] = 0.0
         self._flags[test] = 0
+
+    def arm(self, test: int, seen: int) -> None:
+        self._armed[test] = seen
+
+    def level(self) -> int:
+        return int(self._level)
+
+    def limit_level(self, times_recent: int) -> None:
+        self._level = min(self._level, self._recent * times_recent)
 
     def signal(self, index: int) -> float:
         return float(self._signals[index])

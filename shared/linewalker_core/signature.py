@@ -13,6 +13,7 @@ from linewalker_core.native import Any, const
 
 WEIGHT_SHIFT = const(10)
 SIZE_SHIFT = const(8)
+_LAST_FLAG = const(15)
 
 
 def square_root(value: int) -> int:
@@ -95,8 +96,9 @@ class Signatures:
         self._amplitudes[test] = amplitude * self._trust[test] >> WEIGHT_SHIFT
         if engine.take_flag(test):
             scheme = self._scheme_of[test]
+            bit = 1 << min(test - self._schemes[scheme][1], _LAST_FLAG)
             at = registers.EVENT_EVIDENCE + registers.EVIDENCE_WORDS * scheme
-            self.record[at + registers.EVIDENCE_FLAGS] |= 1 << test - self._schemes[scheme][1]
+            self.record[at + registers.EVIDENCE_FLAGS] |= bit
 
     def _project(self, engine: Any, cell: int) -> None:
         scheme, hypothesis, weights = self._cells[cell]

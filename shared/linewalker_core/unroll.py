@@ -5,20 +5,27 @@ The same text runs on CPython. Every word of the memory `m` is at least 0 and be
 signal of b bits is stored with 2**(b-1) added, as a converter's code is.
 """
 
+from linewalker_core import sprt
 from linewalker_core.native import Any, const
-from linewalker_core.sprt import FAULTY, MEMORY_SHIFT, MOVED, SQUARE_SHIFT
+from linewalker_core.sprt import MEMORY_SHIFT, MOVED, SQUARE_SHIFT
 
 # The first words of the memory.
-WAIT = const(0)
-LISTEN = const(1)
-SEEN = const(2)
-SIGNALS = const(3)
+DUE = const(0)
+WAIT = const(1)
+LISTEN = const(2)
+SEEN = const(3)
+RECENT = const(4)
+LAGGED = const(5)
+LEVEL = const(6)
+GUARD = const(7)
+SIGNALS = const(8)
 
 # The words of one test.
 SUM = const(0)
 ENERGY = const(1)
 FLAG = const(2)
-TEST_WORDS = const(3)
+ARMED = const(3)
+TEST_WORDS = const(4)
 
 
 def layout(program: dict[str, Any]) -> tuple[int, int, int]:
@@ -31,93 +38,175 @@ def layout(program: dict[str, Any]) -> tuple[int, int, int]:
 def source(program: dict[str, Any]) -> str:
     """`run(m, codes, at, count)`: take up to `count` frames from `codes[at:]`; return how many.
 
-    It stops early when `m[WAIT]` samples have passed, or on something in `m[LISTEN]`.
+    It stops early and sets `m[DUE]` when `m[WAIT]` samples have passed, or on something in
+    `m[LISTEN]`.
     """
-    tests, remainders, _ = layout(program)
-    body: list[str] = []
-    for step in program["steps"]:
-        if step["op"] == "linear":
-            body += _linear(program, step, remainders)
-        else:
-            body += _drag(program, step)
-    for j, test in enumerate(program["tests"]):
-        body += _test(program, test, tests + TEST_WORDS * j)
-    for signal in program["moves"]:
-        body += [f"if {_load(program, signal)}:", f"    m[{SEEN}] = m[{SEEN}] | {MOVED}"]
-    body += [
+    head = [
+        "@micropython.viper",
+        "def run(m: ptr32, codes: ptr16, at: int, count: int) -> int:",
+        f"    m[{DUE}] = 0",
+        "    done = 0",
+        "    while done < count:",
+    ]
+    tail = [
         f"at += {program['inputs']}",
         "done += 1",
         f"a = m[{WAIT}] - 1",
         f"m[{WAIT}] = a",
         f"if a == 0 or (m[{SEEN}] & m[{LISTEN}]) != 0:",
+        f"    m[{DUE}] = 1",
         "    break",
     ]
-    head = [
-        "@micropython.viper",
-        "def run(m: ptr32, codes: ptr16, at: int, count: int) -> int:",
-        "    done = 0",
-        "    while done < count:",
-    ]
-    return "\n".join(head + ["        " + line for line in body] + ["    return done", ""])
+    body = ["        " + line for line in _Sample(program).lines + tail]
+    return "\n".join(head + body + ["    return done", ""])
 
 
-def _load(program: dict[str, Any], signal: int) -> str:
-    word = f"codes[at + {signal}]" if signal < program["inputs"] else f"m[{SIGNALS + signal}]"
-    return f"{word} - {1 << program['bits'][signal] - 1}"
+def _operands(step: dict[str, Any]) -> list[int]:
+    if step["op"] == "drag":
+        return list(range(step["source"], step["source"] + step["count"]))
+    return sorted({signal for row in step["rows"] for signal in row[2]})
 
 
-def _store(program: dict[str, Any], signal: int, value: str) -> list[str]:
-    bits = program["bits"][signal]
-    return [
-        f"a = ({value}) + {1 << bits - 1}",
-        f"if a >> {bits}:",
-        f"    a = 0 if a < 0 else {(1 << bits) - 1}",
-        f"m[{SIGNALS + signal}] = a",
-    ]
+class _Sample:
+    """The lines for one sample. A signal stays in a local until its last use."""
 
+    def __init__(self, program: dict[str, Any]) -> None:
+        self.lines: list[str] = []
+        self._program = program
+        self._bits = program["bits"]
+        self._locals: dict[int, str] = {}
+        self._free: list[str] = []
+        self._named = 0
+        tests, self._remainders, _ = layout(program)
+        steps, onset = program["steps"], program.get("onset")
+        self._last_use = {s: i for i, step in enumerate(steps) for s in _operands(step)}
+        judged = [test[0] for test in program["tests"]] + program["moves"]
+        for signal in judged + (onset["jolts"] if onset else []):
+            self._last_use[signal] = len(steps)
+        for i, step in enumerate(steps):
+            self._step(i, step)
+        self.lines.append("pool = 0")
+        for j, test in enumerate(program["tests"]):
+            self._test(test, tests + TEST_WORDS * j)
+            if onset and j in onset["tests"]:
+                self.lines.append("pool += square")
+        if onset:
+            self._onset(onset)
+        if program["moves"]:
+            moves = " | ".join([self._read(signal) for signal in program["moves"]])
+            self.lines += [f"if {moves}:", f"    m[{SEEN}] = m[{SEEN}] | {MOVED}"]
 
-def _linear(program: dict[str, Any], step: dict[str, Any], remainders: int) -> list[str]:
-    # All operands are read first, so the rows of one step update together.
-    operands = sorted({signal for row in step["rows"] for signal in row[2]})
-    lines = [f"x{i} = {_load(program, signal)}" for i, signal in enumerate(operands)]
-    for i, (shift, constant, signals, weights) in enumerate(step["rows"]):
-        out = step["first"] + i
-        total = str(constant)
+    def _new_local(self) -> str:
+        # Thumb code can address only 255 locals.
+        if self._free:
+            return self._free.pop()
+        self._named += 1
+        return f"x{self._named}"
+
+    def _read(self, signal: int) -> str:
+        if signal not in self._locals:
+            name = self._locals[signal] = self._new_local()
+            coded = signal < self._program["inputs"]
+            word = f"codes[at + {signal}]" if coded else f"m[{SIGNALS + signal}]"
+            self.lines.append(f"{name} = {word} - {1 << self._bits[signal] - 1}")
+        return self._locals[signal]
+
+    def _step(self, number: int, step: dict[str, Any]) -> None:
+        # All operands are read first, so the rows of one step update together.
+        operands = _operands(step)
+        names = [self._read(signal) for signal in operands]
+        results = {}
+        for i in range(step["count"] if step["op"] == "drag" else len(step["rows"])):
+            out = step["first"] + i
+            if step["op"] == "drag":
+                x = names[i]
+                self.lines.append(f"a = {x} * {x} if {x} > 0 else 0 - {x} * {x}")
+                self._store(out, f"(a >> {step['shift']})", True)
+            else:
+                self._row(out, step["rows"][i], step["carry"])
+            if self._last_use.get(out, -1) > number:
+                results[out] = self._new_local()
+                self.lines.append(f"{results[out]} = a - {1 << self._bits[out] - 1}")
+        for signal in sorted(self._locals):
+            if signal in results or self._last_use[signal] <= number:
+                self._free.append(self._locals.pop(signal))
+        self._locals.update(results)
+
+    def _row(self, out: int, row: list[Any], carry: bool) -> None:
+        shift, constant, signals, weights = row
+        if not carry:
+            constant += (1 << shift) >> 1
+        total, reach = "", abs(constant) + (1 << shift)
         for j, weight in enumerate(weights):
-            total += f" {'-' if weight < 0 else '+'} x{operands.index(signals[j])} * {abs(weight)}"
-        if step["carry"]:
+            product = self._locals[signals[j]] + (f" * {abs(weight)}" if abs(weight) > 1 else "")
+            total = (
+                f"{total or 0} - {product}" if weight < 0 else f"{total and total + ' + '}{product}"
+            )
+            reach += abs(weight) << self._bits[signals[j]] - 1
+        if constant or not total:
+            total = f"{total or 0} + {constant}"
+        if carry and shift:
             # Keeping what the shift drops lets a slow state move by less than a count a sample.
-            lines.append(f"a = {total} + m[{remainders + out}]")
-            lines.append(f"m[{remainders + out}] = a & {(1 << shift) - 1}")
-        else:
-            lines.append(f"a = {total} + {(1 << shift) >> 1}")
-        lines += _store(program, out, f"a >> {shift}")
-    return lines
+            self.lines.append(f"a = m[{self._remainders + out}] + ({total})")
+            self.lines.append(f"m[{self._remainders + out}] = a & {(1 << shift) - 1}")
+            total = "a"
+        value = f"(({total}) >> {shift})" if shift else f"({total})"
+        self._store(out, value, reach >> shift >= 1 << self._bits[out] - 1)
 
+    def _store(self, signal: int, value: str, clamp: bool) -> None:
+        bits = self._bits[signal]
+        self.lines.append(f"a = {value} + {1 << bits - 1}")
+        if clamp:
+            self.lines += [f"if a >> {bits}:", f"    a = 0 if a < 0 else {(1 << bits) - 1}"]
+        self.lines.append(f"m[{SIGNALS + signal}] = a")
 
-def _drag(program: dict[str, Any], step: dict[str, Any]) -> list[str]:
-    lines = []
-    for i in range(step["count"]):
-        lines.append(f"a = {_load(program, step['source'] + i)}")
-        lines.append("a = a * a if a > 0 else 0 - a * a")
-        lines += _store(program, step["first"] + i, f"a >> {step['shift']}")
-    return lines
+    def _test(self, test: list[int], at: int) -> None:
+        # The sum is stored above its lower bound, to keep it from going negative.
+        signal, drift, lower, upper = test
+        x = self._read(signal)
+        self.lines += [
+            f"square = ({x} * {x}) >> {SQUARE_SHIFT}",
+            f"a = m[{at + ENERGY}] + square",
+            f"m[{at + ENERGY}] = a - (a >> {MEMORY_SHIFT})",
+            f"a = m[{at + SUM}] + square - {drift}",
+            "if a <= 0:",
+            f"    a = {lower}",
+            f"elif a >= {lower + upper}:",
+            f"    a = {lower}",
+            f"    m[{at + FLAG}] = 1",
+            f"    m[{SEEN}] = m[{SEEN}] | m[{at + ARMED}]",
+            f"m[{at + SUM}] = a",
+        ]
 
+    def _leak(self, word: int, gain: str, shift: int, name: str) -> None:
+        self.lines += [
+            f"a = m[{word}] + {gain}",
+            f"{name} = a - (a >> {shift})",
+            f"m[{word}] = {name}",
+        ]
 
-def _test(program: dict[str, Any], test: list[int], at: int) -> list[str]:
-    # The sum is stored above its lower bound, to keep it from going negative.
-    signal, drift, lower, upper = test
-    return [
-        f"a = {_load(program, signal)}",
-        f"x0 = (a * a) >> {SQUARE_SHIFT}",
-        f"a = m[{at + ENERGY}] + x0",
-        f"m[{at + ENERGY}] = a - (a >> {MEMORY_SHIFT})",
-        f"a = m[{at + SUM}] + x0 - {drift}",
-        "if a <= 0:",
-        f"    a = {lower}",
-        f"elif a >= {lower + upper}:",
-        f"    a = {lower}",
-        f"    m[{at + FLAG}] = 1",
-        f"    m[{SEEN}] = m[{SEEN}] | {FAULTY}",
-        f"m[{at + SUM}] = a",
-    ]
+    def _onset(self, onset: dict[str, Any]) -> None:
+        self.lines += [f"if pool > {sprt.POOL_LIMIT}:", f"    pool = {sprt.POOL_LIMIT}"]
+        self._leak(RECENT, "pool", sprt.RECENT_SHIFT, "recent")
+        self._leak(LAGGED, "pool", sprt.LAGGED_SHIFT, "a")
+        self._leak(LEVEL, f"(a >> {sprt.LAGGED_SHIFT})", sprt.LEVEL_SHIFT, "a")
+        self.lines += [
+            f"a -= {onset['healthy']}",
+            "if a > 0:",
+            f"    recent -= (a >> {sprt.LEVEL_TO_RECENT}) * {onset['gain']}",
+        ]
+        if onset["jolts"]:
+            names = [self._read(signal) for signal in onset["jolts"]]
+            squares = " + ".join([f"{x} * {x}" for x in names])
+            self.lines.append(f"square = ({squares}) >> {SQUARE_SHIFT}")
+            self._leak(GUARD, "square", sprt.GUARD_SHIFT, "a")
+            self.lines += [
+                f"if square >= {sprt.JOLT}:",
+                f"    a = {sprt.FULL_GUARD}",
+                f"    m[{GUARD}] = a",
+                "recent -= a",
+            ]
+        self.lines += [
+            f"if recent > {onset['floor']}:",
+            f"    m[{SEEN}] = m[{SEEN}] | {sprt.ONSET}",
+        ]

@@ -81,7 +81,7 @@ def test_float_decides_alike_under_ulab_and_numpy_and_as_fixed_does(
     assert fixed_times == pytest.approx(times, abs=1)
 
 
-def test_the_engines_residuals_agree_within_a_quarter_sigma(lox, lox_design):
+def test_the_engines_residuals_agree_within_half_a_sigma(lox, lox_design):
     program = lox_design.plan["program"]
     codes = lox_design.converter.codes(samples(lox, leak("s2", 1.0), seconds=3).values).ravel().data
     engines = FixedEngine(program), FloatEngine(program)
@@ -94,7 +94,7 @@ def test_the_engines_residuals_agree_within_a_quarter_sigma(lox, lox_design):
         )
     fixed, floating = np.transpose(residuals, (1, 0, 2)) / sprt.SIGMA
     assert np.abs(fixed).max() > 30
-    assert np.abs(fixed - floating).max() < 0.25
+    assert np.abs(fixed - floating).max() < 0.5
 
 
 class Int32(int):

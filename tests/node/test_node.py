@@ -41,7 +41,8 @@ def test_a_node_reports_what_the_host_engine_does(lox, lox_design, runtime):
         assert link.event(2) is None
         sample = registers.number(record, registers.EVENT_SAMPLE, 3)
         findings = Findings(lox_design.manifold)
-        findings.add(record, (sample - 1) / 1000)
+        alarm_s = (sample - 1) / 1000
+        findings.add(record, alarm_s, lox_design.captured(link.capture(sample, 8), alarm_s))
         assert findings.events[0].to_json() == diagnose(lox, [block]).events[0].to_json()
 
         first = sample - 1 - registers.CAPTURE_BEFORE

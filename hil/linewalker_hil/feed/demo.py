@@ -1,14 +1,11 @@
 """The feed demo: a simulated manifold, the real firmware, and a host that polls it."""
 
-import numpy as np
-
 from linewalker.analysis import Analysis
 from linewalker.feed import figures
 from linewalker.feed.design import design_feed
 from linewalker.feed.diagnosis import FeedDiagnosis
 from linewalker.feed.findings import Findings
 from linewalker.link import NodeLink
-from linewalker.samples import Block
 from linewalker.site.file import load_site
 from linewalker_core import plan as plans
 from linewalker_core import registers
@@ -35,13 +32,12 @@ def run_demo(seed: int) -> Demo:
             record = link.event(number)
             assert record
             sample = registers.number(record, registers.EVENT_SAMPLE, 3)
-            findings.add(record, (sample - 1) * status.period_s)
-            if (codes := link.capture(sample, status.channels)) is not None:
-                t_s = (
-                    sample - 1 - registers.CAPTURE_BEFORE + np.arange(len(codes))
-                ) * status.period_s
-                captured = Block.of(t_s, design.converter.values(codes))
-                captures.append(figures.capture(site, captured, findings.events[-1]))
+            alarm_s, codes = (sample - 1) * status.period_s, link.capture(sample, status.channels)
+            captured = None if codes is None else design.captured(codes, alarm_s)
+            known = len(findings.events)
+            findings.add(record, alarm_s, captured)
+            if captured:
+                captures += [figures.capture(site, captured, e) for e in findings.events[known:]]
     runtime = (
         "MicroPython"
         if status.runtime == "micropython"

@@ -1,16 +1,17 @@
 """Learns noise and flow turbulence, and so the thresholds, from healthy samples."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
-from scipy.signal import periodogram
-from scipy.stats import chi2
 
 from linewalker.errors import InputError
 from linewalker.feed.design import FeedDesign, design_feed, stated_disturbance
 from linewalker.feed.even import Evener
+from linewalker.feed.fit import Fit, colours, first_guess, refine, stir_kg_s
 from linewalker.feed.healthy import Disturbance
 from linewalker.feed.manifold import Manifold
+from linewalker.feed.spectrum import Spectrum, white_noise
 from linewalker.plan.linear import Linearised
 from linewalker.plan.node import period_us
 from linewalker.samples import Block, Floats
@@ -18,6 +19,9 @@ from linewalker.site.file import Site
 
 MIN_ROWS = 500
 MAX_ROWS = 60000
+_FITTED_ROWS = 8192
+_TURBULENT = 15.0  # twice the log of the likelihood ratio
+_MARGIN = 1.2
 _LOWEST_NOISE = 0.1  # of the stated noise: a baseline that is too clean must not set hair triggers
 
 
@@ -45,32 +49,37 @@ def require_rows(rows: int) -> None:
 
 def learn_design(site: Site, values: Floats, dt_s: float) -> FeedDesign:
     """`values` are evenly spaced rows without gaps."""
-    stated = stated_disturbance(Manifold(site)).noise
-    # The median passes over the narrow peaks of ringing.
-    _, power = periodogram(values, window="hann", axis=0)
-    white = np.sqrt(np.median(power, axis=0) / (2 * np.log(2))) * (1 + 2 / np.sqrt(len(values)))
-    noise = np.where(stated > 0, np.maximum(white, _LOWEST_NOISE * stated), 0)
-    design = design_feed(site, Disturbance(noise), dt_s)
-    turbulence = _turbulence(design, values)
-    return design_feed(site, Disturbance(noise, turbulence), dt_s) if turbulence else design
+    manifold = Manifold(site)
+    stated = stated_disturbance(manifold).noise
+    # A channel that was frozen in the baseline has taught nothing.
+    noise = np.where(np.ptp(values, axis=0) > 0, white_noise(values), stated)
+    given = np.array([scale.noise or 0.0 for scale in site.scales])
+    noise = np.maximum(noise, np.maximum(_LOWEST_NOISE * given, manifold.converter().gain / 2))
+    pressures, _ = manifold.channels("pressure")
+    fitted = values[-_FITTED_ROWS:]
+    spectrum = Spectrum(manifold, fitted, noise[pressures], dt_s)
+    fit = refine(Fit(spectrum, first_guess(manifold.n)), 30, enough=0.5)
+    still = Fit(spectrum, replace(fit.guess, stir=np.zeros(2)))
+    noise[pressures] *= np.sqrt(fit.guess.noise)
+    # Err high by two deviations of the estimate: the resonators have no other margin.
+    noise *= (stated > 0) * (1 + 2 / np.sqrt(len(fitted)))
+    if still.cost < fit.cost + _TURBULENT:
+        return design_feed(site, Disturbance(noise), dt_s)
+    middle = np.exp(np.log(manifold.modes_rad_s() * dt_s).mean(keepdims=True))
+    stir = float(np.sqrt(colours(middle) @ fit.guess.stir)[0])
+    share = stir * stir_kg_s(spectrum, fit.guess.tuning)[1:] / manifold.draw[1:]
+    disturbance = Disturbance(noise, _MARGIN * float(share.max()), fit.guess.tuning)
+    design = design_feed(site, disturbance, dt_s)
+    if (excess := _excess(design, fitted)).max() > _MARGIN:
+        return design_feed(site, replace(disturbance, excess=excess), dt_s)
+    return design
 
 
-def _turbulence(design: FeedDesign, values: Floats) -> float:
-    """An upper bound on the turbulence that would explain residuals larger than noise gives."""
+def _excess(design: FeedDesign, values: Floats) -> Floats:
+    """Turbulence need not be white, nor alike in each branch: what the model leaves out."""
     program = design.plan["program"]
     codes = (values - values[:100].mean(axis=0)) / design.converter.gain
     tested = [test[0] for test in program["tests"]]
     settled = min(design.plan["verdict"]["settle"], len(values) // 2)
     residuals = Linearised(program).simulate(codes[:, :, None], tested)[settled:, :, 0]
-    healthy = design.healthy
-    excess = (residuals**2).mean(axis=0) - healthy.variance
-    real = excess > 5 * healthy.variance * np.sqrt(2 * healthy.colour / len(residuals))
-    real &= design.turbulent > 0.1 * design.turbulent.max()
-    if not real.any():
-        return 0.0
-    # A lightly damped mode changes its amplitude slowly, so a short baseline sees little of it.
-    decay = -np.linalg.eigvals(design.manifold.hydraulics()).real.max()
-    freedom = max(2.0, 2 * decay * len(residuals) * design.dt_s)
-    return float(
-        np.sqrt((excess[real] / design.turbulent[real]).max() * freedom / chi2.ppf(0.1, freedom))
-    )
+    return np.maximum((residuals**2).mean(axis=0) / design.healthy.variance, 1)

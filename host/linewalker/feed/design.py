@@ -1,13 +1,22 @@
 """From a feed site to a proved plan."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from linewalker.feed.healthy import Disturbance, Spread, spectra, spread, variance, wald_tests
+from linewalker.feed.healthy import (
+    Disturbance,
+    Spread,
+    onset_test,
+    resonance_tests,
+    spectra,
+    spread,
+    wald_tests,
+)
 from linewalker.feed.manifold import Manifold
-from linewalker.feed.observers import Observers
+from linewalker.feed.observers import RESIDUAL_BITS, Observers, Residuals
 from linewalker.feed.signatures import Responses, fault_responses, naming_tables, signature_matrix
 from linewalker.plan.converter import Codes, Converter
 from linewalker.plan.linear import Linearised
@@ -19,9 +28,10 @@ from linewalker.site.file import Site
 from linewalker_core import sprt
 from linewalker_core.registers import CAPTURE_BEFORE
 
+DEFAULT_SCHEMES = ("luenberger", "hgo", "thermal", "resonator", "onset")
+
 _LATCH = 200  # samples, to match the engine's memory
-_CALM_SPANS = 4
-_RESIDUAL_BITS = 13
+_KEEN_NOISE = 1.25  # of the planned variance; beyond it, noise alone would sound a resonator
 _LONGEST_SETTLING = 3000
 _OFFSET_SIGMAS = 100  # the sensor offset that must have died away before watching starts
 _ASSUMED_NOISE = 0.002  # of a channel's range
@@ -36,7 +46,6 @@ class FeedDesign:
     plan: dict[str, Any]
     schemes: dict[str, slice]  # each one's tests
     healthy: Spread
-    turbulent: Floats  # each residual's variance for turbulence of 1
     responses: Responses
     slowest_pole: float
     largest_integer: int
@@ -49,10 +58,30 @@ class FeedDesign:
     def smallest_leaks_kg_s(self) -> dict[str, float]:
         """The sudden leak in each pipe that alone, without the help of noise, raises an alarm."""
         _, drift, lower, upper = np.array(self.plan["program"]["tests"]).T[:, :, None]
-        gained = np.cumsum(self.responses.leak**2, axis=0) / 2**sprt.SQUARE_SHIFT
-        samples = np.arange(1, len(gained) + 1)[:, None, None]
-        needed = upper + lower + (drift - sprt.VARIANCE) * samples
-        rates = np.sqrt((needed / np.maximum(gained, 1e-30)).min(axis=(0, 1)))
+        squares = self.responses.leak**2 / 2**sprt.SQUARE_SHIFT
+        samples = np.arange(1, len(squares) + 1)[:, None, None]
+        needed = (upper + lower + (drift - sprt.VARIANCE) * samples) / np.maximum(
+            squares.cumsum(axis=0), 1e-30
+        )
+        on_a_crest = drift / np.maximum(squares, 1e-30)
+        rates = np.sqrt(np.where(upper == 1, on_a_crest, needed).min(axis=(0, 1)))
+        if "onset" in self.plan["program"]:
+            rates = np.minimum(rates, list(self.smallest_onsets_kg_s().values()))
+        return dict(zip(self.manifold.names, rates.tolist(), strict=True))
+
+    def smallest_onsets_kg_s(self, level: int = 0) -> dict[str, float]:
+        """The same under reduced cover, for the engine's present `level` if that is raised."""
+        onset, kept = self.plan["program"]["onset"], 1 - 2**-sprt.RECENT_SHIFT
+        pool = (self.responses.leak[:_LATCH, onset["tests"]] ** 2).sum(axis=1)
+        lags = np.subtract.outer(np.arange(len(pool)), np.arange(len(pool)))
+        recent = np.tril(kept ** (np.abs(lags) + 1)) @ pool / 2**sprt.SQUARE_SHIFT
+        usual, excess = (
+            value / 2**sprt.LEVEL_TO_RECENT
+            for value in (onset["healthy"], max(level - onset["healthy"], 0))
+        )
+        rates = np.sqrt(
+            (onset["floor"] - usual + (onset["gain"] - 1) * excess) / recent.max(axis=0)
+        )
         return dict(zip(self.manifold.names, rates.tolist(), strict=True))
 
 
@@ -67,14 +96,23 @@ def stated_disturbance(manifold: Manifold) -> Disturbance:
 
 
 def design_feed(
-    site: Site, disturbance: Disturbance | None = None, dt_s: float | None = None
+    site: Site,
+    disturbance: Disturbance | None = None,
+    dt_s: float | None = None,
+    schemes: Sequence[str] = DEFAULT_SCHEMES,
 ) -> FeedDesign:
-    """`disturbance` comes from a baseline; `dt_s` replaces the node's period, for a log."""
+    """`disturbance` comes from a baseline; `dt_s` replaces the node's period, for a log.
+
+    Other `schemes` are "uio", the whole bank, and "uio_main", its member blind to the main.
+    """
     manifold = Manifold(site)
+    disturbance = disturbance or stated_disturbance(manifold)
+    if disturbance.tuning is not None:
+        manifold = manifold.retuned(disturbance.tuning)
     dt_s = dt_s or period_us(site.nodes[0]) / 1e6
     try:
         with np.errstate(divide="raise", over="raise", invalid="raise"):
-            return _design(manifold, disturbance or stated_disturbance(manifold), dt_s)
+            return _design(manifold, disturbance, dt_s, schemes)
     except DesignError as error:
         raise site.refusal("feed", f"no sound plan exists: {error}") from None
     except (np.linalg.LinAlgError, FloatingPointError, ValueError):
@@ -82,36 +120,49 @@ def design_feed(
         raise site.refusal("feed", cause) from None
 
 
-def _design(manifold: Manifold, disturbance: Disturbance, dt: float) -> FeedDesign:
+def _design(
+    manifold: Manifold, disturbance: Disturbance, dt: float, wanted: Sequence[str]
+) -> FeedDesign:
     _check_rate(manifold, dt)
     converter = manifold.converter()
     noise = np.hypot(disturbance.noise, converter.gain / np.sqrt(12))
     # Residuals are scaled by their healthy deviation, which the program itself must first reveal.
     sigma: Any = sprt.SIGMA
     for _ in range(2):
-        program, schemes, tested = _program(manifold, converter, noise, dt, sigma)
+        builder = ProgramBuilder(converter.codes(manifold.at_rest()), converter.gain)
+        observers = Observers(builder, manifold, noise, disturbance.turbulence, dt)
+        schemes, tested = _add_schemes(observers, wanted, sigma)
+        jolts = observers.jolts().index.tolist() if "onset" in wanted else []
+        program = builder.program
         slowest_pole = prove_stable(program)
         system = Linearised(program)
         angles, quiet, stirred = spectra(
             system, tested, manifold, converter.gain, disturbance.noise, dt
         )
-        healthy = spread(angles, quiet + disturbance.turbulence**2 * stirred)
+        healthy = spread(angles, (quiet + disturbance.turbulence**2 * stirred) * disturbance.excess)
         sigma = sigma * np.sqrt(healthy.variance) / sprt.SIGMA
-    program["tests"] = wald_tests(tested, healthy.colour)
+    keen = schemes["resonator"].start if "resonator" in schemes else len(tested)
+    program["tests"] = wald_tests(tested[:keen], healthy.colour[:keen]) + resonance_tests(
+        tested[keen:]
+    )
+    keen_level = 0
+    if "onset" in wanted:
+        program["onset"] = onset_test(list(range(manifold.n)), jolts, healthy.colour)
+        keen_level = round(_KEEN_NOISE * program["onset"]["healthy"])
     responses = fault_responses(system, tested, manifold, converter.gain, dt, _LONGEST_SETTLING)
     matrix = signature_matrix(manifold, responses, _LATCH)
     verdict = {
-        "settle": _settling(responses, noise / converter.gain),
+        "settle": _settling(responses.bias[:, : keen or None], noise / converter.gain),
         "latch": _LATCH,
-        "calm_spans": _CALM_SPANS,
+        "first_keen": keen,
+        "keen_level": keen_level,
         **naming_tables(manifold, matrix, schemes, healthy.colour),
     }
     site = manifold.site
     plan = {**node_plan(site, site.nodes[0], converter), "program": program, "verdict": verdict}
     plan["period_us"] = round(dt * 1e6)
-    turbulent = variance(angles, stirred)
     return FeedDesign(
-        manifold, converter, disturbance, dt, plan, schemes, healthy, turbulent, responses,
+        manifold, converter, disturbance, dt, plan, schemes, healthy, responses,
         slowest_pole, prove_no_overflow(program),
     )  # fmt: skip
 
@@ -125,28 +176,38 @@ def _check_rate(manifold: Manifold, dt: float) -> None:
         )
 
 
-def _program(
-    manifold: Manifold, converter: Converter, noise: Floats, dt: float, sigma: Any
-) -> tuple[dict[str, Any], dict[str, slice], list[int]]:
-    """The observers, and their residuals less their running means, in units of `sigma` counts."""
-    builder = ProgramBuilder(converter.codes(manifold.at_rest()), converter.gain)
-    observers = Observers(builder, manifold, noise, dt)
-    found = [r for r in (observers.luenberger(), observers.high_gain(), observers.thermal()) if r]
-    sigmas = np.broadcast_to(sigma, sum(len(residuals.units) for residuals in found))
+def _add_schemes(
+    observers: Observers, wanted: Sequence[str], sigma: Any
+) -> tuple[dict[str, slice], list[int]]:
+    """Each scheme's tests, and their signals: residuals less their means, in `sigma` counts."""
+    manifold, builder = observers.manifold, observers.builder
+    makers: dict[str, Callable[[], Residuals | None]] = {
+        "luenberger": observers.luenberger,
+        "hgo": observers.high_gain,
+        "uio": lambda: observers.unknown_input(range(manifold.n)),
+        "uio_main": lambda: observers.unknown_input([0]),
+        "thermal": observers.thermal,
+    }
+    found = [r for r in (make() for name, make in makers.items() if name in wanted) if r]
+    count = sum(len(residuals.units) for residuals in found)
+    sigmas = np.broadcast_to(sigma, count + manifold.n * ("resonator" in wanted))
     # Offsets and wrong friction give steady residuals; a leak's ringing is faster than this.
-    follow = min(manifold.modes_rad_s()[0] * dt / 3, 1 / 16)
+    follow = min(manifold.modes_rad_s()[0] * observers.dt / 3, 1 / 16)
     schemes: dict[str, slice] = {}
     tested: list[int] = []
     for residuals in found:
         rows = schemes[residuals.scheme] = slice(len(tested), len(tested) + len(residuals.units))
         means = builder.signals(residuals.units)
-        scaled = builder.signals(residuals.units * sigmas[rows] / sprt.SIGMA, bits=_RESIDUAL_BITS)
+        scaled = builder.signals(residuals.units * sigmas[rows] / sprt.SIGMA, bits=RESIDUAL_BITS)
         builder.assign(scaled, *residuals.terms, (-1, means))
         builder.assign(means, (1, means), (follow, scaled), carry=True)
         tested += scaled.index.tolist()
-    return builder.program, schemes, tested
+    if "resonator" in wanted:
+        schemes["resonator"] = slice(count, len(sigmas))
+        tested += observers.resonators(sigmas[count:]).index.tolist()
+    return schemes, tested
 
 
-def _settling(responses: Responses, noise_codes: Floats) -> int:
-    loud = (np.abs(responses.bias) * noise_codes * _OFFSET_SIGMAS > sprt.SIGMA).any(axis=(1, 2))
+def _settling(biased: Floats, noise_codes: Floats) -> int:
+    loud = (np.abs(biased) * noise_codes * _OFFSET_SIGMAS > sprt.SIGMA).any(axis=(1, 2))
     return int(np.flatnonzero(loud).max(initial=0)) + 20

@@ -1,16 +1,17 @@
 """Diagnoses a feed site's samples on the host, with the node's own plan and engine."""
 
+from typing import Any
+
 import numpy as np
 
 from linewalker.diagnosis import Cover
-from linewalker.errors import InputError
 from linewalker.events import Event, span
 from linewalker.feed import baseline, figures
 from linewalker.feed.design import FeedDesign, design_feed
 from linewalker.feed.even import Evener
 from linewalker.feed.findings import COVERS, Findings
 from linewalker.feed.manifold import Manifold
-from linewalker.feed.watch import Watch
+from linewalker.feed.watch import BLIND, Watch
 from linewalker.report import Section
 from linewalker.samples import Block
 from linewalker.site.file import Site
@@ -18,6 +19,10 @@ from linewalker_core import registers
 
 _PERIOD_ROWS = 100  # rows from which the sampling period is read
 _UNDECLARED_BASELINE_ROWS = 1000
+
+
+def _listed(rates_kg_s: dict[str, float]) -> str:
+    return ", ".join(f"{rate:.2g} kg/s in {pipe}" for pipe, rate in rates_kg_s.items())
 
 
 class FeedDiagnosis:
@@ -71,33 +76,45 @@ class FeedDiagnosis:
             healthy = held[:_UNDECLARED_BASELINE_ROWS]
             if self._baseline_s is not None:
                 healthy = held.split(self._baseline_s)[0][: baseline.MAX_ROWS]
-            if len(healthy) < baseline.MIN_ROWS:
-                cause = (
-                    f"holds {len(healthy)} samples; learning the noise takes {baseline.MIN_ROWS}"
-                )
-                raise InputError(None, "the baseline", cause)
+            baseline.require_rows(len(healthy))
             values = Evener(dt_s, self._manifold.at_rest()).take(healthy).values
             design = baseline.learn_design(self._site, values, dt_s)
-        self._watch = Watch(design, self._findings, self._baseline_s or 0.0)
+        self._watch = Watch(design, self._findings, self._baseline_s or 0.0, held[:_PERIOD_ROWS])
         self._watch.feed(held)
 
     def cover(self) -> Cover:
         if not self._watch:
             return Cover("Blind: too few samples so far.", blind=True)
-        watch, dt_s = self._watch, self._watch.design.dt_s
-        smallest = watch.design.smallest_leaks_kg_s()
-        total_s = watch.samples.total() * dt_s
-        reduced_s = total_s - watch.samples[registers.COVER_FULL] * dt_s
-        blind = watch.detector.cover != registers.COVER_FULL
-        leaks = ", ".join(f"{rate:.2g} kg/s in {pipe}" for pipe, rate in smallest.items())
-        summary = f"Blind to new leaks now: {COVERS[watch.detector.cover]}. " if blind else ""
-        summary += (
-            f"The smallest sudden leak that is found is {leaks}; one that opens slowly is not. "
+        design, replay = self._watch.design, self._watch.replay
+        cover, smallest = replay.detector.cover, design.smallest_leaks_kg_s()
+        total_s = replay.samples.total() * design.dt_s
+        reduced_s = total_s - replay.samples[registers.COVER_FULL] * design.dt_s
+        blind_s = sum(replay.samples[kind] for kind in BLIND) * design.dt_s
+        found: dict[str, Any] = {
+            "smallest_leak_kg_s": smallest,
+            "reduced_cover_s": reduced_s,
+            "blind_s": blind_s,
+            "dismissed_alarms": self._findings.dismissed,
+        }
+        summary = (
+            f"The smallest sudden leak that is found is {_listed(smallest)}; one that opens slowly "
+            f"is not. Cover was reduced for {span(reduced_s)} of {span(total_s)}."
         )
-        summary += f"Cover was reduced for {span(reduced_s)} of {span(total_s)}."
+        if cover in BLIND:
+            summary = f"Blind to new leaks now: {COVERS[cover]}. {summary}"
+        elif cover != registers.COVER_FULL:
+            now = design.smallest_onsets_kg_s(replay.detector.engine.level())
+            found["smallest_leak_now_kg_s"] = now
+            summary += f" At present {COVERS[cover]}; that is, from {_listed(now)}."
+        if not replay.samples[registers.COVER_FULL] and total_s > 2 and self._baseline_s is None:
+            summary += " Full cover was never reached: learn the thresholds with --baseline."
+        if design.disturbance.turbulence:
+            found["turbulence"] = design.disturbance.turbulence
+            share = design.disturbance.turbulence
+            summary += f" The baseline shows turbulence of {share * 100:.2g} % of flow."
         if self._must_learn and self._baseline_s is None:
             summary += f" Noise was learned from the first {_UNDECLARED_BASELINE_ROWS} samples."
-        return Cover(summary, blind, {"smallest_leak_kg_s": smallest, "reduced_cover_s": reduced_s})
+        return Cover(summary, cover in BLIND, found)
 
     def sections(self) -> list[Section]:
         if not self._watch:

@@ -1,5 +1,8 @@
 """A feed site as numbers: its operating point, its linear model and its channels' places."""
 
+import copy
+from typing import Self
+
 import numpy as np
 from scipy.linalg import expm
 
@@ -53,6 +56,13 @@ class Manifold:
         self.inflow = np.eye(n)
         self.inflow[0, 1:] = -1
         self.impedance = np.sqrt(self.k[:, 2] / self.k[:, 0])
+
+    def retuned(self, tuning: Floats) -> Self:
+        """With K1, and then K3, of each pipe multiplied by e to these; the steady state is kept."""
+        other, factors = copy.copy(self), np.exp(tuning).reshape(2, -1)
+        other.k = self.k * np.column_stack([factors[0], factors[0], factors[1], np.ones(self.n)])
+        other.impedance = np.sqrt(other.k[:, 2] / other.k[:, 0])
+        return other
 
     def channels(self, measures: str) -> tuple[list[int], list[int]]:
         """The site's channels of one kind, and the pipes that they are on, main first."""

@@ -1,13 +1,17 @@
 """The observers of Murata et al. (2023), written as steps of an engine's program."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import solve_discrete_are
 
+from linewalker.feed.decoupling import decouple
 from linewalker.feed.manifold import Manifold, hold
+from linewalker.feed.resonators import tune
 from linewalker.plan.program import ProgramBuilder, Signals
 from linewalker.samples import Floats
+from linewalker_core import sprt
 
 # The Kalman design assumes white leaks that ring each pipe by this share of its sensor's noise
 # in a sample: 0.015 kg/s in a branch of the LOX stand.
@@ -16,6 +20,10 @@ _THERMAL_PROCESS_NOISE = 0.05
 # The paper's high-gain constants, with epsilon as one sample.
 _A1, _A2 = 1.0, 0.1
 _COUNTS_A_SIGMA = 64
+_UNKNOWN = 100.0  # times the process noise: as good as infinite
+_WRONG_INERTIA = 0.3  # what a move's guard allows for
+_JOLT_FOLLOW = 1 / 32
+RESIDUAL_BITS = 13
 
 
 @dataclass(frozen=True)
@@ -42,18 +50,26 @@ class Observers:
     """Adds observers to a program. All of them share the scaled measurements."""
 
     def __init__(
-        self, builder: ProgramBuilder, manifold: Manifold, noise: Floats, dt: float
+        self,
+        builder: ProgramBuilder,
+        manifold: Manifold,
+        noise: Floats,
+        turbulence: float,
+        dt: float,
     ) -> None:
         self.builder, self.manifold, self.noise, self.dt = builder, manifold, noise, dt
+        self.turbulence = turbulence
         n = manifold.n
         channels, _ = manifold.channels("pressure")
         self.pressure_noise = noise[channels]
+        self.phi, self.leaks = hold(manifold.hydraulics(), manifold.leak_input(), dt)
         self.pressures = builder.inputs[channels]
         # Fine enough for the noise, yet wide enough for a swing of half the supply pressure.
         count_pa = max(self.pressure_noise.min() / _COUNTS_A_SIGMA, manifold.supply[0] / 65536)
         self.state_units = np.concatenate([np.full(n, count_pa), count_pa / manifold.impedance])
         channels, branches = manifold.channels("demand")
         self.demands = builder.inputs[channels]
+        self.branches = branches
         self.demanded = manifold.carries[:, branches]
         previous = builder.signals(self.demands.unit)
         self.moves = builder.signals(self.demands.unit)
@@ -80,28 +96,100 @@ class Observers:
         flow_units = (np.abs(balances) * flows.unit).max(axis=1)
         return Residuals(scheme, terms, np.concatenate([innovations.unit, flow_units]))
 
-    def luenberger(self) -> Residuals:
+    def _process_noise(self) -> Floats:
+        manifold = self.manifold
+        sizes = _PROCESS_NOISE * self.pressure_noise / (manifold.k[:, 2] * self.dt)
+        sizes[0] = sizes[1:].mean()
+        return np.hypot(sizes, self.turbulence * manifold.draw)
+
+    def _gain(self, sizes: Floats) -> Floats:
+        n = self.manifold.n
+        return kalman_gain(
+            self.phi, np.eye(n, 2 * n), self.leaks * sizes, self.pressure_noise, self.state_units
+        )
+
+    def _predictor(self, gain: Floats) -> tuple[Signals, Signals]:
+        """A linear observer's errors of pressure, and its next state."""
         manifold, n, dt = self.manifold, self.manifold.n, self.dt
         a = manifold.hydraulics()
-        phi, leaks = hold(a, manifold.leak_input(), dt)
         _, friction = hold(a, self._on_flows(-manifold.damping()[:, None] * self.demanded), dt)
         _, inertia = hold(a, self._on_flows(-self.demanded / dt), dt)
-        sizes = _PROCESS_NOISE * self.pressure_noise / (manifold.k[:, 2] * dt)
-        sizes[0] = sizes[1:].mean()
-        gain = kalman_gain(
-            phi, np.eye(n, 2 * n), leaks * sizes, self.pressure_noise, self.state_units
-        )
         x = self.builder.signals(self.state_units)
         innovations = self._innovations(self.pressures, x[:n])
         self.builder.assign(
             x,
-            (phi, x),
+            (self.phi, x),
             (gain, innovations),
             (friction, self.demands),
             (inertia, self.moves),
             carry=True,
         )
-        return self._residuals("luenberger", innovations, x[n:])
+        return innovations, x
+
+    def luenberger(self) -> Residuals:
+        innovations, x = self._predictor(self._gain(self._process_noise()))
+        return self._residuals("luenberger", innovations, x[self.manifold.n :])
+
+    def unknown_input(self, pipes: Sequence[int]) -> Residuals:
+        """A bank of observers, each blind to a leak in one of these pipes."""
+        n, scale, noise = self.manifold.n, self.state_units, self.pressure_noise
+        members = []
+        for pipe in pipes:
+            gain, h = decouple(
+                self.phi * scale / scale[:, None],
+                np.eye(n, 2 * n) * scale / noise[:, None],
+                self.leaks[:, pipe] / scale,
+                self._gain(self._process_noise() * np.where(np.arange(n) == pipe, _UNKNOWN, 1))
+                * noise
+                / scale[:, None],
+            )
+            innovations, x = self._predictor(scale[:, None] * gain / noise)
+            member = self._residuals("uio", innovations, x[n:])
+            (errors, _), flows = member.terms
+            errors = errors @ (np.eye(n) - (scale[:, None] * h / noise)[:n])
+            # That pipe's own pressure is taken on trust, so it has no error to test.
+            kept = np.arange(2 * n - 1) != pipe
+            terms = [(errors[kept], innovations), (flows[0][kept], flows[1])]
+            members.append(Residuals("uio", terms, member.units[kept]))
+        rows = 2 * n - 2
+        terms = [
+            (np.pad(gains, ((i * rows, (len(members) - 1 - i) * rows), (0, 0))), signals)
+            for i, member in enumerate(members)
+            for gains, signals in member.terms
+        ]
+        return Residuals("uio", terms, np.concatenate([member.units for member in members]))
+
+    def resonators(self, sigmas: Floats) -> Signals:
+        """Band-passed pressures, ready to test; `sigmas` corrects their scale, as in the design."""
+        builder, tuning = self.builder, tune(self.manifold, self.pressure_noise, self.dt)
+        # Differences carry no offset. With p the pole, the filter is (1 - 1/z) / |1 - p/z|².
+        changes, previous = (builder.signals(self.pressures.unit) for _ in range(2))
+        builder.assign(changes, (1, self.pressures), (-1, previous))
+        builder.assign(previous, (1, self.pressures))
+        spring, kept = np.abs(1 - tuning.poles), np.abs(tuning.poles) ** 2
+        deviation = sigmas / sprt.SIGMA / np.sqrt(1 - kept)
+        rates = builder.signals(deviation * spring / sprt.SIGMA)
+        out = builder.signals(deviation / sprt.SIGMA, bits=RESIDUAL_BITS)
+        builder.assign(
+            rates,
+            (np.diag(kept), rates),
+            (-np.diag(spring**2), out),
+            (tuning.weights, changes),
+            carry=True,
+        )
+        builder.assign(out, (1, out), (1, rates), carry=True)
+        return out
+
+    def jolts(self) -> Signals:
+        """The sudden part of the pressure that each command takes, in a residual's counts."""
+        manifold, builder = self.manifold, self.builder
+        inertia = 1 / manifold.k[0, 0] + 1 / manifold.k[self.branches, 0]
+        count_kg_s = self.pressure_noise.min() / sprt.SIGMA * self.dt / inertia / _WRONG_INERTIA
+        means = builder.signals(count_kg_s)
+        jolts = builder.signals(count_kg_s, bits=RESIDUAL_BITS)
+        builder.assign(jolts, (1, self.moves), (-1, means))
+        builder.assign(means, (1, means), (_JOLT_FOLLOW, jolts), carry=True)
+        return jolts
 
     def high_gain(self) -> Residuals:
         """One observer a pipe, in (P, q) rather than (z1, z2), which avoids differentiating q_out.
@@ -154,6 +242,8 @@ def residual_names(manifold: Manifold, scheme: str) -> list[str]:
     """The paper's numbers: pressure and temperature of each branch and of the main, then flows."""
     n = manifold.n
     numbers = [2 * n - 1, *range(1, 2 * n - 2, 2)]
+    if scheme == "resonator":
+        return manifold.names
     if scheme == "thermal":
         return [f"r{numbers[pipe] + 1}" for pipe in manifold.channels("temperature")[1]]
     return [f"r{number}" for number in (*numbers, *range(2 * n + 1, 3 * n))]

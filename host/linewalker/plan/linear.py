@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from linewalker.samples import Floats
 
-Complexes = NDArray[np.complex128]
+Complexes = NDArray[np.complexfloating[Any, Any]]
 
 
 class Linearised:
@@ -24,9 +24,11 @@ class Linearised:
         forms = np.eye(n, 2 * n)
         forms[:inputs] = np.eye(inputs, 2 * n, n)
         self._drags: list[tuple[int, int, float]] = []
+        self.carried = np.zeros(n, bool)
         for step in program["steps"]:
             gains = self._gains(step)
             first = step["first"]
+            self.carried[first : first + len(gains)] = step.get("carry", False)
             forms[first : first + len(gains)] = gains @ forms + np.eye(len(gains), 2 * n, n + first)
         self._states = np.flatnonzero(forms[:, :n].any(axis=0))
         self._from_states, self._from_inputs = forms[:, self._states], forms[:, n:]

@@ -1,5 +1,6 @@
 """Builds an engine's program from matrices in physical units."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -26,6 +27,14 @@ class Signals:
 
     def __getitem__(self, which: Any) -> "Signals":
         return Signals(self.index[which], self.unit[which])
+
+
+def _reduced(row: list[Any]) -> list[Any]:
+    """The same row in lowest terms: a copy or a difference then needs no multiplication."""
+    shift, constant, signals, weights = row
+    common = math.gcd(1 << shift, constant, *weights)
+    shift -= common.bit_length() - 1
+    return [shift, constant // common, signals, [weight // common for weight in weights]]
 
 
 class ProgramBuilder:
@@ -75,7 +84,7 @@ class ProgramBuilder:
                 constant = (rest[out] << shift) - sum(rounded[j] * rest[j] for j in signals)
                 row = [shift, constant, signals, [rounded[j] for j in signals]]
                 if row_fits(row, self.program["bits"]):
-                    return row
+                    return _reduced(row)
         raise DesignError(
             "a gain is too large for 32-bit arithmetic; a channel's noise or range is out of "
             "proportion to the others"

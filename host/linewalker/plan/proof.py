@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from linewalker.plan.linear import Linearised
+from linewalker_core import sprt
 from linewalker_core.sprt import MEMORY_SHIFT, SQUARE_SHIFT
 
 _INT32 = 2**31
@@ -50,7 +51,18 @@ def prove_no_overflow(program: dict[str, Any]) -> int:
         if energy >= _SMALL_INT or lower + upper + drift + square >= _SMALL_INT:
             raise DesignError(f"the test of signal {signal} could overflow 32 bits")
         peak = max(peak, energy + square)
-    return peak
+    return max(peak, _onset_bound(program)) if program.get("onset") else peak
+
+
+def _onset_bound(program: dict[str, Any]) -> int:
+    onset, bits = program["onset"], program["bits"]
+    signals = [program["tests"][j][0] for j in onset["tests"]] + onset["jolts"]
+    squares = sum(1 << 2 * (bits[signal] - 1) for signal in signals)
+    level = sprt.POOL_LIMIT << sprt.LEVEL_SHIFT
+    threshold = (level >> sprt.LEVEL_TO_RECENT) * onset["gain"] + sprt.FULL_GUARD + squares
+    if max(threshold, onset["floor"], onset["healthy"]) >= _SMALL_INT:
+        raise DesignError("the onset test could overflow 32 bits")
+    return threshold
 
 
 def prove_stable(program: dict[str, Any]) -> float:
