@@ -1,0 +1,182 @@
+"""Fits friction, line pack and the meters' disagreement to healthy ticks."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from linewalker.line.leak.calibration import (
+    UNTESTED_SHARE,
+    Calibration,
+    activity,
+    modes,
+    robust_sd,
+)
+from linewalker.line.leak.changes import Change, ChangedModel
+from linewalker.line.leak.pipe import Pipe
+from linewalker.line.leak.residuals import Residuals
+from linewalker.line.leak.ticks import P_IN, P_OUT, Q_IN, Q_OUT, TIME, bin_means
+from linewalker.samples import Floats
+
+_MODEL_STEPS = 2048
+_BLOCKS = 200
+_OF_PIPE = ("friction", "sound_speed", "slow_share", "slow_s", "taper")
+_LOGARITHMS = ("friction", "sound_speed", "slow_s")
+_BOUNDS = {"slow_share": (0.0, 1.5), "taper": (-0.6, 0.6), "slow_s": (300.0, 1e5)}
+_FRICTION_RATIOS = (0.1, 10.0)  # past these, the pressures are taken to be offset instead
+_LEAST_GAIN_SD = 0.001
+_LEAST_SHARE = 0.1
+
+
+def first_guess(pipe: Pipe, ticks: Floats, fit_friction: bool) -> Calibration:
+    """From the medians, as though the line were steady."""
+    p_in, p_out, q_in, q_out = np.median(ticks[:, P_IN : Q_OUT + 1], axis=0)
+    flow, step_s = (q_in + q_out) / 2, float(np.median(np.diff(ticks[:, TIME])))
+    guess = Calibration(pipe, flow, (p_in + p_out) / 2, step_s, zero=q_in - q_out)
+    if fit_friction:
+        modelled = pipe.steady_flow(p_in, p_out)
+        ratio = modelled * abs(modelled) / (flow * abs(flow)) if flow else 0.0
+        if abs(flow) >= guess.flow_scale and _FRICTION_RATIOS[0] < ratio < _FRICTION_RATIOS[1]:
+            guess = replace(guess, pipe=replace(pipe, friction=pipe.friction * ratio))
+        else:
+            guess = replace(guess, head=pipe.outlet_pressure(p_in, flow) - p_out)
+    errors = guess.flows(ticks) - ChangedModel(guess.pipe, []).run(guess.inputs(ticks))[:, :2]
+    return replace(guess, scatter=_scatter(errors))
+
+
+def calibrate(
+    residuals: Residuals, count: int, changes: list[Change], first: bool, fit_friction: bool
+) -> Calibration:
+    """A better calibration than the one behind these residuals, from their first `count` ticks."""
+    start, ticks = residuals.calibration, residuals.ticks[:count].copy()
+    ticks[:, [Q_IN, Q_OUT]] -= residuals.raw[:count] - residuals.errors[:count]
+    flow = float(np.median(ticks[-count // 3 :, [Q_IN, Q_OUT]].mean(axis=1)))
+    start = replace(
+        start,
+        flow=flow,
+        zero=start.zero + start.gain * (flow - start.flow),
+        pressure=float(np.median(ticks[:, [P_IN, P_OUT]].mean(axis=1))),
+        step_s=float(np.median(np.diff(ticks[:, TIME]))),
+        scatter=_scatter(residuals.raw[:count]),
+    )
+    stride = math.ceil(count / _MODEL_STEPS)
+    block = max(math.ceil(4 / stride), count // (stride * _BLOCKS))
+    ticks = bin_means(ticks, stride)
+    doubt = bin_means(residuals.doubt[:count], stride * block)
+    modelled = bin_means(residuals.modelled[:count], stride * block)
+    packing, measured = activity(modelled), bin_means(ticks[:, Q_IN] - ticks[:, Q_OUT], block)
+    testing = _is_transient(measured, modelled[:, 0] - modelled[:, 1])
+    priors = _priors(start, fit_friction, measured)
+    if testing and (count < 4 * _MODEL_STEPS or packing.max() > 1.2 * start.tested_kg_s):
+        priors |= _pack_priors(start.pipe)
+
+    def errors(calibration: Calibration) -> Floats:
+        model = ChangedModel(calibration.pipe, changes, calibration.packing)
+        flows = model.run(calibration.inputs(ticks))
+        return bin_means(modes(calibration.flows(ticks) - flows[:, :2]), block)
+
+    excused = np.hypot(0.02 * packing, 0 if first else doubt)[:, None]
+    fitted, sds = _fit(errors, start, priors, excused)
+    mismatch = fitted.zero / fitted.flow_scale * math.copysign(1, flow)
+    gain_sd = max(sds["gain"], _LEAST_GAIN_SD)
+    if first and gain_sd > 0.5 * priors["gain"]:
+        # One flow cannot tell a meter's gain from its offset, so allow for either.
+        gain = fitted.gain + mismatch / 2 * (abs(flow) >= fitted.flow_scale)
+        fitted, gain_sd = replace(fitted, gain=gain), 0.002 + abs(mismatch) / 4
+    fitted = replace(fitted, gain_sd=gain_sd)
+    if "sound_speed" in priors:
+        share = math.sqrt(np.sum((errors(fitted)[:, 0] * packing) ** 2) / np.sum(packing**4))
+        share = min(max(4 * share, _LEAST_SHARE), UNTESTED_SHARE)
+        fitted = replace(fitted, tested_kg_s=float(packing.max()), tested_share=share)
+    return fitted
+
+
+def _scatter(errors: Floats) -> tuple[float, float]:
+    inlet, outlet = robust_sd(np.diff(errors, axis=0)) / math.sqrt(2)
+    return float(inlet), float(outlet)
+
+
+def _is_transient(measured: Floats, modelled: Floats) -> bool:
+    """Whether meters and model both show the line packing.
+
+    Without that, a fit would shrink the line pack to hide the pressure sensors' noise.
+    """
+    if len(measured) < 24 or not (measured.std() and modelled.std()):
+        return False
+    return bool(np.corrcoef(measured, modelled)[0, 1] > 0.9)
+
+
+def _priors(start: Calibration, fit_friction: bool, imbalance: Floats) -> dict[str, float]:
+    """How far each parameter may be from its present value."""
+    scale = start.flow_scale
+    priors = {
+        "zero": 0.02 * scale,
+        "gain": min(1.2 * start.gain_sd, 0.02) or 0.005,
+        "packing": abs(imbalance[0] - start.packing) + 0.01 * scale,
+    }
+    return priors | ({"friction": 0.3, "head": 0.002 * start.pressure} if fit_friction else {})
+
+
+def _pack_priors(pipe: Pipe) -> dict[str, float]:
+    gas = {"slow_share": 0.3, "slow_s": 0.5, "taper": 0.1}
+    return {"sound_speed": 0.15} | (gas if pipe.rho1 else {})
+
+
+def _moved(start: Calibration, shifts: dict[str, float]) -> Calibration:
+    values = {}
+    for name, shift in shifts.items():
+        value = getattr(start.pipe if name in _OF_PIPE else start, name)
+        value = value * math.exp(shift) if name in _LOGARITHMS else value + shift
+        low, high = _BOUNDS.get(name, (-math.inf, math.inf))
+        values[name] = min(max(float(value), low), high)
+    pipe = replace(start.pipe, **{name: values.pop(name) for name in _OF_PIPE if name in values})
+    return replace(start, pipe=pipe, **values)
+
+
+def _fit(
+    errors: Callable[[Calibration], Floats],
+    start: Calibration,
+    priors: dict[str, float],
+    excused: Floats,
+) -> tuple[Calibration, dict[str, float]]:
+    """Gauss-Newton steps, with the weights learned anew at each: the noise is not known yet."""
+    widths = np.array(list(priors.values()))
+
+    def at(x: Floats) -> Calibration:
+        return _moved(start, dict(zip(priors, x * widths, strict=True)))
+
+    x, identity = np.zeros(len(widths)), np.eye(len(widths))
+    now = errors(start)
+    for _ in range(12):
+        slopes = np.stack([(errors(at(x + 1e-3 * e)) - now) / 1e-3 for e in identity], axis=-1)
+        step = np.zeros(len(x))
+        for _ in range(4):
+            weights = _weights(now + slopes @ step, excused, 1e-5 * start.flow_scale)
+            rows = (slopes * weights[..., None]).reshape(-1, len(x))
+            covariance = np.linalg.inv(rows.T @ rows + identity)
+            step = -covariance @ (rows.T @ (now * weights).ravel() + x)
+        cost = np.sum((now * weights) ** 2) + x @ x
+        for share in (1.0, 0.3, 0.1):
+            trial = x + share * step / max(np.abs(step).max() / 3, 1)
+            after = errors(at(trial))
+            if (gained := cost - np.sum((after * weights) ** 2) - trial @ trial) > 0:
+                break
+        else:
+            break
+        straight = np.sum(((after - now - slopes @ (trial - x)) * weights) ** 2) < 0.1
+        x, now, done = trial, after, gained < 0.5 or (straight and np.allclose(trial - x, step))
+        if done:
+            break
+    return at(x), dict(zip(priors, widths * np.sqrt(np.diag(covariance)), strict=True))
+
+
+def _weights(errors: Floats, excused: Floats, least: float) -> Floats:
+    """One over each error's deviation, allowing for outliers and for correlation in time."""
+    sd = np.hypot(np.hypot(1.4826 * np.median(np.abs(errors), axis=0), least), excused)
+    scaled = errors / sd
+    kept = 1 / np.sqrt(1 + (scaled / 3) ** 2)
+    scaled *= kept
+    lag = np.sum(scaled[1:] * scaled[:-1], axis=0) / (np.sum(scaled**2, axis=0) + 1e-12)
+    lag = lag.clip(0, 0.9)
+    return kept / sd * np.sqrt((1 - lag) / (1 + lag))

@@ -1,0 +1,201 @@
+"""Fits a leak, a lying pressure sensor and a change of friction to the residuals, and picks one."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from linewalker.line.leak.calibration import activity, modes
+from linewalker.line.leak.changes import INPUT_COLUMNS, Change, ChangedModel, Subject
+from linewalker.line.leak.residuals import COMMON, IMBALANCE, Residuals
+from linewalker.line.leak.thresholds import Thresholds
+from linewalker.line.leak.ticks import Q_IN, Q_OUT, TIME, bin_means
+from linewalker.samples import Floats
+
+_BINS = 160
+_CLEARLY = 25.0  # a difference in chi-squared
+_LEAST_PRESSURE_SHARE = 0.002  # a sensor within this is as good as its data sheet
+_PRESSURES: tuple[Subject, ...] = ("inlet pressure", "outlet pressure")
+
+
+@dataclass(frozen=True)
+class Fit:
+    change: Change
+    cost: float
+
+
+class Evidence:
+    """The residuals from well before `onset_s` until now, in bins, less the `known` changes."""
+
+    def __init__(
+        self, residuals: Residuals, thresholds: Thresholds, known: Sequence[Change], onset_s: float
+    ) -> None:
+        self._calibration = calibration = residuals.calibration
+        self._known, self._onset_s, done = list(known), onset_s, residuals.done
+        age = max(done - int(np.searchsorted(residuals.ticks[:done, TIME], onset_s)), 2)
+        lead = calibration.settling_s / calibration.step_s
+        rows = slice(max(done - int(5 * age + 2 * lead + 48), 0), done)
+        size = math.ceil((rows.stop - rows.start) / _BINS)
+        self._ticks = ticks = bin_means(residuals.ticks[rows], size)
+        self._inputs, self._bin_s = calibration.inputs(ticks), size * calibration.step_s
+        self._healthy = ChangedModel(calibration.pipe, []).run(self._inputs)
+        self._errors = bin_means(modes(residuals.errors[rows]), size)
+        # Correlated noise is weighed as the white noise that would blur a mean since onset as much.
+        bins = max(age / size, 1)
+        white = np.maximum(thresholds.sd_over(age) * math.sqrt(bins), thresholds.sd_over(size) / 2)
+        packing = activity(bin_means(residuals.modelled[rows], size))
+        doubt = bin_means(residuals.doubt[rows], size)
+        excused = np.hypot(calibration.tested_share / 4 * packing, doubt)
+        self._weights = 1 / np.hypot(white, excused[:, None])
+        # Each mode's level, and how it follows the flow, is fitted too, within what is known of it.
+        flow = ticks[:, [Q_IN, Q_OUT]].mean(axis=1)
+        self._flow = flow - np.median(flow)
+        levels = np.zeros((len(ticks), 2, 4))
+        levels[:, IMBALANCE, 0] = 2 * thresholds.sd_over(thresholds.ticks)[IMBALANCE]
+        levels[:, IMBALANCE, 1] = calibration.gain_sd * (flow - calibration.flow)
+        levels[:, COMMON, 2], levels[:, COMMON, 3] = calibration.flow_scale, 0.02 * self._flow
+        levels = np.vstack([(levels * self._weights[..., None]).reshape(-1, 4), np.eye(4)])
+        self._levels = np.linalg.qr(levels)[0]
+        self._left = self._errors - self._effect(self._known)
+        self.unchanged_cost = _cost(self._project(self._left))
+
+    def _effect(self, changes: Sequence[Change], speed: float = 1.0) -> Floats:
+        pipe = self._calibration.pipe
+        pipe = replace(pipe, sound_speed=pipe.sound_speed * speed)
+        return modes(ChangedModel(pipe, changes).run(self._inputs) - self._healthy)
+
+    def _project(self, errors: Floats) -> Floats:
+        weighted = np.append((errors * self._weights).ravel(), np.zeros(4))
+        return weighted - self._levels @ (self._levels.T @ weighted)
+
+    @property
+    def bins(self) -> int:
+        return len(self._ticks)
+
+    def _step(self, values: Floats) -> Floats:
+        """From before the onset to the latest few bins."""
+        after = max(np.count_nonzero(self._ticks[:, TIME] >= self._onset_s), 1)
+        before = values[-3 * after - 4 : -after] if after < len(values) else values[:1]
+        return np.median(values[-(after + 2) // 3 :], axis=0) - np.median(before, axis=0)
+
+    def guess(self, subject: Subject) -> Change:
+        loss, common = self._step(self._left)
+        now_s = self._ticks[-1, TIME] + self._bin_s / 2
+        onset_s = min(self._onset_s, now_s - self._bin_s)
+        change = Change(subject, loss, onset_s, (now_s - onset_s) / 8, now_s)
+        if subject == "loss":
+            return replace(change, place=float(np.clip(0.5 - common / (loss or 1), 0.02, 0.98)))
+        if subject == "friction":
+            return replace(change, size=float(np.clip(-2 * common / self._typical_flow(), -1, 1)))
+        return replace(change, size=float(self._step(self._inputs[:, INPUT_COLUMNS[subject]])))
+
+    def _typical_flow(self) -> float:
+        flow = float(np.median(self._healthy[:, 2]))
+        return math.copysign(max(abs(flow), self._calibration.flow_scale / 10), flow)
+
+    def fit(self, start: Change) -> Fit:
+        from scipy.optimize import least_squares
+
+        now_s, bin_s = self._ticks[-1, TIME] + self._bin_s / 2, self._bin_s
+        age_s, unit = max(now_s - start.onset_s, bin_s), abs(start.size) or 1e-9
+        # Size, place, onset, the logarithm of the rise time, and shape.
+        low = np.array([-1e3, 0, (self._ticks[0, TIME] - now_s) / age_s - 1, 0, 1])
+        high = np.array([1e3, 1, -0.75 * bin_s / age_s, math.log(40 * age_s / bin_s), 3])
+        if start.subject == "friction":
+            low[0], high[0] = -3 / unit, 3 / unit
+        rise = math.log(4 * start.rise_s / bin_s)
+        x0 = np.array([start.size / unit, start.place, -1, rise, start.shape])
+        x0 = x0.clip(low + 1e-3, high - 1e-3)
+
+        def change(x: Floats) -> Change:
+            rise_s = bin_s / 4 * math.exp(x[3])
+            onset_s = now_s + x[2] * age_s
+            return Change(start.subject, x[0] * unit, onset_s, rise_s, now_s, x[4], x[1])
+
+        def misfit(x: Floats) -> Floats:
+            errors = self._project(self._errors - self._effect([*self._known, change(x)]))
+            # Weak pulls hold what the data do not decide.
+            pulls = (x - [x0[0], 0.5, -1, x0[3], 1.5]) / [10, 1, 2, 4, 1.5]
+            return np.append(errors, pulls)
+
+        found = least_squares(
+            misfit, x0, bounds=(low, high), loss="soft_l1", f_scale=3, ftol=1e-4, max_nfev=25
+        )
+        best = change(found.x)
+        covariance = np.linalg.pinv(found.jac.T @ found.jac)
+        variances = np.diag(covariance) * max(2 * found.cost / len(found.fun), 1)
+        # What an error in line pack would do to the estimates is part of their uncertainty.
+        faster = 1 + self._calibration.tested_share / 8
+        shift = self._effect([*self._known, best], faster) - self._effect([*self._known, best])
+        shift = covariance @ found.jac[:-5].T @ self._project(shift)
+        size_sd, place_sd = np.sqrt(variances + shift**2)[:2]
+        return Fit(replace(best, size_sd=size_sd * unit, place_sd=place_sd), _cost(found.fun[:-5]))
+
+    def refit(self, before: Change) -> Fit:
+        """From an earlier answer, and afresh too if that leads to a poor one."""
+        again = self.fit(before)
+        if again.cost < 3 * self.bins:
+            return again
+        return min(again, self.fit(self.guess(before.subject)), key=lambda fit: fit.cost)
+
+    def reading_moved(self, subject: Subject) -> bool:
+        least = _LEAST_PRESSURE_SHARE * abs(self._calibration.pressure)
+        return bool(np.ptp(self._inputs[:, INPUT_COLUMNS[subject]]) > least / 4)
+
+    def reading_shows(self, change: Change) -> bool:
+        """Whether the pressure's reading moved when the change says, and by about as much."""
+        error = np.diff(change.profile(self._inputs[:, 0]))
+        moved = np.diff(self._inputs[:, INPUT_COLUMNS[change.subject]])
+        during = np.convolve(np.abs(error) >= 0.1 * np.abs(error).max(), np.ones(3), "same") > 0
+        return bool(0.6 < moved[during].sum() / (error[during].sum() or np.inf) < 1.6)
+
+    def meter_that_moved(self) -> int:
+        """0 for the inlet's, 1 for the outlet's."""
+        return int(np.argmax(np.abs(self._step(self._ticks[:, [Q_IN, Q_OUT]]))))
+
+    def explain(self, imbalanced: bool, before: Change | None = None) -> Change | None:
+        """The change that best explains the residuals, or None while that is not clear.
+
+        `imbalanced` says that the loss has crossed its threshold; `before` is an earlier answer.
+        """
+
+        def fit(subject: Subject) -> Fit:
+            if before and before.subject == subject:
+                return self.refit(before)
+            return self.fit(self.guess(subject))
+
+        loss = fit("loss")
+        sensors = [fit(subject) for subject in _PRESSURES if self.reading_moved(subject)]
+        process = loss if imbalanced else fit("friction")
+        best = min(fit.cost for fit in (loss, process, *sensors))
+        clearly = _CLEARLY * max(best / (2 * self.bins), 1)
+        calibration = self._calibration
+        for sensor in sorted(sensors, key=lambda fit: fit.cost):
+            if not self.reading_shows(sensor.change) and sensor.cost > min(loss.cost, process.cost) / 4:
+                continue
+            large = abs(sensor.change.size) > _LEAST_PRESSURE_SHARE * abs(calibration.pressure)
+            if sensor.cost + clearly < loss.cost and sensor.cost < process.cost + clearly:
+                if large or imbalanced:
+                    return sensor.change
+            elif imbalanced and sensor.cost < loss.cost + clearly:
+                # A leak near one end and that end's pressure drifting look alike at first.
+                age_s = loss.change.fitted_s - self._onset_s
+                if age_s < 2 * calibration.settling_s:
+                    return None
+        if process.cost + clearly > self.unchanged_cost and not before:
+            return None
+        return process.change if process.cost < loss.cost + clearly else None
+
+
+def _cost(errors: Floats) -> float:
+    """Chi-squared, with outliers counted only in proportion."""
+    return float(np.sum(18 * (np.sqrt(1 + (errors / 3) ** 2) - 1)))
+
+
+def likely_onset_s(residuals: Residuals, mode: int, window: int) -> float:
+    """When a step that ends now most likely began, given the window that it tripped."""
+    done = residuals.done
+    backwards = residuals.means[max(done - 4 * window - 16, 0) : done, mode, 0][::-1]
+    scores = np.abs(np.cumsum(backwards)) / np.sqrt(np.arange(1, len(backwards) + 1))
+    return float(residuals.ticks[max(done - 3 - int(np.argmax(scores)), 0), TIME])

@@ -1,0 +1,152 @@
+"""The recent ticks, the model's errors on them, and those errors' means over several windows."""
+
+import math
+from collections.abc import Sequence
+
+import numba
+import numpy as np
+
+from linewalker.line.leak.calibration import Calibration, modes
+from linewalker.line.leak.changes import Change, ChangedModel
+from linewalker.line.leak.model import Model
+from linewalker.line.leak.ticks import TIME
+from linewalker.samples import Floats
+
+CAPACITY = 12288
+WINDOWS = 4 * 2 ** np.arange(9)  # in ticks
+IMBALANCE, COMMON = range(2)
+
+_SPIKE_SDS = 4.5
+_SPIKE_S = 10.0
+_GAP_STEPS = 5.0
+_EXPLAINED_SHARE = 0.1  # by which a fitted change may be wrong
+_FRICTION_SHARE = 0.1  # of a change in flow, by which the model may miss it
+
+
+@numba.njit(cache=True, error_model="numpy")
+def _despike(raw: Floats, first: int, last: int, reach: int, limits: Floats, out: Floats) -> None:
+    """Hampel's filter: what is far from the median around it becomes that median."""
+    size = 2 * reach + 1
+    ordered = np.empty(size)
+    for i in range(first, last):
+        start = max(i - reach, 0)
+        for end in range(2):
+            value, above, below = raw[i, end], 0, 0
+            for k in range(start, start + size):
+                above += raw[k, end] > value + limits[end]
+                below += raw[k, end] < value - limits[end]
+            if max(above, below) > reach:
+                for k in range(size):
+                    at = k
+                    while at and ordered[at - 1] > raw[start + k, end]:
+                        ordered[at] = ordered[at - 1]
+                        at -= 1
+                    ordered[at] = raw[start + k, end]
+                value = ordered[reach]
+            out[i, end] = value
+
+
+@numba.njit(cache=True, error_model="numpy")
+def _doubt(t_s: Floats, errors: Floats, decay_s: float, state: Floats, out: Floats) -> None:
+    """The model does not know what happened in a gap, so its first errors after one are excused."""
+    before, step, level, fade_s, fresh = state[0], state[1], state[2], state[3], state[4]
+    for i in range(len(t_s)):
+        dt = t_s[i] - before
+        level *= math.exp(-dt / fade_s)
+        if dt > _GAP_STEPS * step:
+            fade_s, fresh = max(min(decay_s, 3 * dt), fade_s if level > errors[i] else 0.0), 4.0
+        if fresh > 0:
+            level, fresh = max(level, errors[i]), fresh - 1
+        before, step, out[i] = t_s[i], step + (min(dt, _GAP_STEPS * step) - step) / 8, level
+    state[0], state[1], state[2], state[3], state[4] = before, step, level, fade_s, fresh
+
+
+@numba.njit(cache=True, error_model="numpy")
+def _average(
+    t_s: Floats, series: Floats, first: int, decay_s: float, sums: Floats, out: Floats
+) -> None:
+    """`series` has both modes, their slacks, the loss, and the packing of each half of the line.
+
+    `out` gets the means of the first five, and the packing's as a fading peak.
+    """
+    for i in range(first, first + len(series)):
+        for k in range(7):
+            sums[i + 1, k] = sums[i, k] + series[i - first, k]
+        fade = math.exp((t_s[i - 1] - t_s[i]) / decay_s) if i else 0.0
+        for j in range(len(WINDOWS)):
+            start, share = max(i + 1 - WINDOWS[j], 0), 1.0 / WINDOWS[j]
+            for k in range(5):
+                out[i, k, j] = (sums[i + 1, k] - sums[start, k]) * share
+            packing = abs(sums[i + 1, 5] - sums[start, 5]) + abs(sums[i + 1, 6] - sums[start, 6])
+            out[i, 5, j] = max(packing * share, fade * out[i - 1, 5, j] if i else 0.0)
+
+
+class Residuals:
+    """Holds `count` ticks, of which `done` are worked out: a spike shows only once it has passed.
+
+    A row a tick: `modelled` flows and despiked `errors` at each end, both for a line without the
+    changes. By tick, mode and window: the `means` of what the changes leave unexplained, and the
+    `slack` that those are allowed. By tick and window: the whole `loss`, and the `packing`.
+    """
+
+    def __init__(self, calibration: Calibration, changes: Sequence[Change], ticks: Floats) -> None:
+        self.calibration, self.count, self.done = calibration, 0, 0
+        self.reach = int(np.clip(round(_SPIKE_S / calibration.step_s), 3, 10))
+        pipe, packing = calibration.pipe, calibration.packing
+        self._model = Model(pipe, packing)
+        self._changed = ChangedModel(pipe, changes, packing) if changes else None
+        self._unchanged = ChangedModel(pipe, [], packing) if pipe.model != "default" else None
+        self._decay_s = (1 + 2.5 * calibration.tested_share) * calibration.settling_s
+        self._gap = np.array([-np.inf, calibration.step_s, 0.0, self._decay_s, 0.0])
+        self.ticks, self.modelled = np.empty((CAPACITY, 6)), np.empty((CAPACITY, 3))
+        self.raw, self.errors, self._explained = np.empty((3, CAPACITY, 2))
+        self._t_s, self._sums = np.empty(CAPACITY), np.zeros((CAPACITY + 1, 7))
+        self._windowed = windowed = np.empty((CAPACITY, 6, len(WINDOWS)))
+        self.means, self.slack = windowed[:, :2], windowed[:, 2:4]
+        self.loss, self.packing = windowed[:, 4], windowed[:, 5]
+        self.doubt = np.empty(CAPACITY)
+        self.extend(ticks)
+
+    def extend(self, ticks: Floats) -> None:
+        calibration, new = self.calibration, slice(self.count, self.count + len(ticks))
+        inputs = calibration.inputs(ticks)
+        self.ticks[new], self._t_s[new] = ticks, ticks[:, TIME]
+        self.modelled[new] = flows = self._model.run(inputs)
+        self.raw[new] = calibration.flows(ticks) - flows[:, :2]
+        self._explained[new] = 0.0
+        if self._changed:
+            unchanged = self._unchanged.run(inputs) if self._unchanged else flows
+            self._explained[new] = modes(self._changed.run(inputs) - unchanged)
+        self.count = new.stop
+        if self.count > 2 * self.reach:
+            self._work_out(slice(self.done, self.count - self.reach))
+
+    def unexplained(self, rows: slice) -> Floats:
+        """The errors at each end, less what the changes explain."""
+        return self.errors[rows] - self._explained[rows] @ np.array([[0.5, -0.5], [1.0, 1.0]])
+
+    def _work_out(self, rows: slice) -> None:
+        calibration = self.calibration
+        scatter = np.array(calibration.scatter)
+        _despike(self.raw, rows.start, rows.stop, self.reach, _SPIKE_SDS * scatter, self.errors)
+        errors, flows, explained = self.errors[rows], self.modelled[rows], self._explained[rows]
+        loss = modes(errors)
+        left = loss - explained
+        beyond_noise = np.abs(left[:, 0]) + 2 * np.abs(left[:, 1]) - 3 * scatter.sum()
+        t_s, doubt = self._t_s[rows], self.doubt[rows]
+        _doubt(t_s, beyond_noise.clip(0), self._decay_s, self._gap, doubt)
+        # A spike that the model made is followed by its opposite, which is left in the errors.
+        spikes = np.abs(self.raw[rows] - errors)
+        surge = np.abs(flows[:, :2] - flows[:, 2:])
+        doubt += np.where(surge > spikes / 2, spikes, 0).sum(axis=1)
+        flow = np.abs(flows[:, 2] - calibration.flow)
+        metered = np.abs((flows[:, :2] + errors).mean(axis=1) - calibration.flow)
+        slack = doubt[:, None] + _EXPLAINED_SHARE * np.abs(explained)
+        slack[:, IMBALANCE] += 3 * calibration.gain_sd * metered
+        # Near rest, the least error in pressure is a large one in flow.
+        stalling = (1 - np.abs(flows[:, 2]) / (0.4 * calibration.flow_scale)).clip(0)
+        slack[:, COMMON] += _FRICTION_SHARE * np.minimum(flow, metered)
+        slack[:, COMMON] += stalling * calibration.flow_scale
+        series = np.column_stack([left, slack, loss[:, 0], flows[:, :2] - flows[:, 2:]])
+        _average(self._t_s, series, rows.start, self._decay_s, self._sums, self._windowed)
+        self.done = rows.stop

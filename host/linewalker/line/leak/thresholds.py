@@ -1,0 +1,101 @@
+"""Thresholds for each window's mean, from how those means have really scattered."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import stdtrit
+
+from linewalker.line.leak.calibration import UNTESTED_SHARE, Calibration
+from linewalker.line.leak.residuals import WINDOWS, Residuals
+from linewalker.samples import Floats
+
+LEAST_SDS = 6.0
+# No meter repeats better than the first share of the flow; friction wanders by the second.
+FLOORS = np.array([0.0005, 0.01])
+
+_CHANCE = 1e-6
+_FEWEST_WINDOWS = 3
+_TRUSTED_WINDOWS = 10
+_UNSETTLED_SHARES = (0.02, 0.05, 0.1, 0.2, 0.3, 0.4)
+
+
+@dataclass(frozen=True)
+class Thresholds:
+    """By mode and window, for a steady line. A window too long to have been learned has none."""
+
+    sd: Floats
+    steady: Floats
+    ticks: int  # learned from
+
+    def now(self, residuals: Residuals, rows: slice) -> Floats:
+        """By tick, mode and window."""
+        widening = transient_allowance(residuals.calibration, residuals.packing[rows])
+        return self.steady + residuals.slack[rows] + widening[:, None]
+
+    def sd_over(self, ticks: float) -> Floats:
+        """Of each mode's mean over any span. Past the learned windows, their trend goes on."""
+        count = max(np.count_nonzero(self.ticks >= WINDOWS * _TRUSTED_WINDOWS), 2)
+        logs, sds = np.log(WINDOWS[:count]), np.log(self.sd[:, :count])
+        slopes = np.polyfit(logs[-4:], sds[:, -4:].T, 1)[0].clip(-0.5, 0)
+        within = np.array([np.interp(np.log(ticks), logs, sd) for sd in sds])
+        beyond = slopes * max(np.log(ticks) - logs[-1], 0) + 0.5 * max(logs[0] - np.log(ticks), 0)
+        return np.exp(within + beyond)
+
+
+def transient_allowance(calibration: Calibration, packing: Floats) -> Floats:
+    """How far the model may be out while the line packs at this rate, for each window."""
+    # A window that is no longer than a wave's run, or than a few ticks, also sees errors of timing.
+    timing = (max(calibration.pipe.transit_s / calibration.step_s, 2) / WINDOWS).clip(max=1)
+    share = calibration.tested_share
+    untested = (packing - calibration.tested_kg_s).clip(0)
+    return (share + timing) * packing + (UNTESTED_SHARE - share) * untested
+
+
+def learn_thresholds(residuals: Residuals, count: int, before: Thresholds | None) -> Thresholds:
+    """From the first `count` ticks, which are healthy."""
+    calibration = residuals.calibration
+    widening = transient_allowance(calibration, residuals.packing[:count])
+    excused = (residuals.slack[:count] + widening[:, None]) / LEAST_SDS
+    floors = FLOORS * calibration.flow_scale
+    first = _settled_from(residuals.means[:count, 0, 0], excused[:, 0, 0])
+    count -= first
+    sd = np.full((2, len(WINDOWS)), np.nan)
+    for j, window in enumerate(WINDOWS[count >= WINDOWS * _FEWEST_WINDOWS]):
+        rows = slice(first + window - 1, first + count, window // 4)
+        means = residuals.means[rows, :, j]
+        sd[:, j] = _scatter(means, excused[rows, :, j])
+        if before:
+            # A leak that grows slowly must not pass for scatter.
+            line = np.vander(np.linspace(-1, 1, len(means)), 2)
+            level = means - line @ np.linalg.lstsq(line, means, rcond=None)[0]
+            least = np.fmax(_scatter(level, excused[rows, :, j]), before.sd[:, j])
+            sd[:, j] = np.minimum(sd[:, j], least)
+    sd = np.maximum(sd, floors[:, None] / 200)
+    # Residuals that are correlated for longer than a window give fewer independent means.
+    freedom = 1.5 * count * sd**2 / np.nanmax(WINDOWS * sd**2, axis=1, keepdims=True)
+    freedom = np.minimum(freedom, 1.5 * count / WINDOWS)
+    sds = np.maximum(-stdtrit(freedom, _CHANCE), LEAST_SDS) * np.sqrt(1 + 1.5 / freedom)
+    # A longer mean scatters no more than a shorter one.
+    steady = np.maximum(np.minimum.accumulate(sds * sd, axis=1), floors[:, None])
+    return Thresholds(sd, np.where(np.isnan(steady), np.inf, steady), count)
+
+
+def _scatter(means: Floats, excused: Floats) -> Floats:
+    """The root mean square of each column, weighted towards the times with least to excuse."""
+    squares = means**2
+    variance = squares.mean(axis=0) + 1e-30
+    for _ in range(4):
+        weights = variance / (variance + excused**2)
+        weights *= weights
+        variance = (weights * squares).sum(axis=0) / weights.sum(axis=0) + 1e-30
+    return np.sqrt(variance)
+
+
+def _settled_from(means: Floats, excused: Floats) -> int:
+    """Where a start that is far rougher than the rest ends, as when a pump has just been started."""
+    starts = [0, *(int(share * len(means)) for share in _UNSETTLED_SHARES)]
+    starts = [start for start in starts if not start or len(means) - start >= 48]
+    sds = [float(_scatter(means[i:] - np.median(means[i:]), excused[i:])) for i in starts]
+    if min(sds) > sds[0] / 2:
+        return 0
+    return next(start for start, sd in zip(starts, sds, strict=True) if sd <= 1.1 * min(sds))
