@@ -1,28 +1,41 @@
 """A site file's [line] table."""
 
 from collections.abc import Sequence
-from typing import Annotated
+from typing import Annotated, Self
 
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, Field, model_validator
 
 from linewalker.line.gas.composition import density_kg_m3, normalised
 from linewalker.line.gas.settings import ValidationSettings
 from linewalker.line.leak.settings import LeakSettings
-from linewalker.site.channel import Channel
+from linewalker.site.channel import SI_UNITS, Channel
 from linewalker.site.system import System
 from linewalker.tables import Duration, Length, Misplaced, Pressure, Table, Temperature, one_of, si
 from linewalker.units import ATMOSPHERE_PA, STANDARD_K, to_si
 
+MAX_LENGTH_M = 1e7
+MAX_ELEVATION_POINTS = 20_000
+
 Density = Annotated[float, si("kg/m3"), Field(gt=0)]
+Metres = Annotated[float, si("m")]
 
 
 class Fluid(Table):
     phase: Annotated[str, one_of("gas", "liquid")]
-    sound_speed: Annotated[float, si("m/s"), Field(gt=0)] | None = None
+    sound_speed: Annotated[float, si("m/s"), Field(ge=10, le=10_000)] | None = None
     density: Density | None = None
     standard_density: Density | None = None
     viscosity: Annotated[float, si("Pa*s"), Field(gt=0)] | None = None
     composition: Annotated[dict[str, float], AfterValidator(normalised)] | None = None
+
+    @model_validator(mode="after")
+    def _check_phase(self) -> Self:
+        if self.phase == "liquid" and self.composition:
+            raise Misplaced(("composition",), "is for a gas; give a liquid's density instead")
+        if self.phase == "gas" and self.density:
+            cause = "a gas's density follows its pressure; give sound_speed or composition"
+            raise Misplaced(("density",), f"{cause}, and standard_density for flows in Sm3")
+        return self
 
 
 class Nominal(Table):
@@ -35,19 +48,59 @@ class Nominal(Table):
 
 
 class Line(System):
-    length: Length
-    diameter: Length
+    length: Annotated[Length, Field(le=MAX_LENGTH_M)]
+    diameter: Annotated[Length, Field(ge=1e-4, le=20)]
     fluid: Fluid
-    friction: Annotated[float, Field(gt=0, lt=1)] | None = None
+    friction: Annotated[float, Field(ge=1e-4, lt=1, strict=True)] | None = None
     roughness: Annotated[float, si("m"), Field(ge=0)] | None = None
     # (distance, height) pairs.
-    elevation: list[tuple[Annotated[float, si("m")], Annotated[float, si("m")]]] = []
+    elevation: list[tuple[Metres, Metres]] = Field(default=[], max_length=MAX_ELEVATION_POINTS)
     ground_temperature: Temperature | None = None
     heat_transfer: Annotated[float, si("W/m2/K"), Field(ge=0)] | None = None
     sample_period: Duration | None = None
     nominal: Nominal = Nominal()
     leak: LeakSettings = LeakSettings()
     validation: ValidationSettings = ValidationSettings()
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.diameter >= self.length:
+            raise Misplaced(("diameter",), "should be less than the length")
+        if self.roughness is not None and self.roughness > self.diameter / 10:
+            raise Misplaced(("roughness",), "should be at most a tenth of the diameter")
+        if self.heat_transfer is not None and self.fluid.composition is None:
+            raise Misplaced(("heat_transfer",), "is used only for a gas with a composition")
+        self._check_elevation()
+        viscous = self.fluid.viscosity or self.fluid.phase == "gas"
+        if self.leak.friction == "colebrook" and (self.roughness is None or not viscous):
+            raise Misplaced(("leak", "friction"), "needs the roughness, and a liquid's viscosity")
+        derived = self.roughness is not None and viscous
+        if self.leak.friction == "given" and not (self.friction or derived):
+            raise Misplaced(("leak", "friction"), "needs line.friction, or roughness and viscosity")
+        try:
+            self.nominal_flow_kg_s()
+        except ValueError as error:
+            raise Misplaced(("nominal", "flow"), str(error)) from None
+        return self
+
+    def _check_elevation(self) -> None:
+        points = self.elevation
+        for i in range(1, len(points)):
+            run, rise = (
+                after - before for before, after in zip(*points[i - 1 : i + 1], strict=True)
+            )
+            if run <= 0:
+                raise Misplaced(("elevation", i), "distances along the line should increase")
+            if abs(rise) > run * (1 + 1e-9):
+                cause = "the height changes by more than the distance; write [distance, height]"
+                raise Misplaced(("elevation", i), cause)
+        if points and max(abs(points[0][0]), abs(points[-1][0] - self.length)) > 1e-3 * self.length:
+            cause = f"should run from 0 m to the line's length, {self.length:g} m"
+            raise Misplaced(("elevation",), cause)
+
+    def nominal_flow_kg_s(self) -> float | None:
+        flow = self.nominal.flow
+        return None if flow is None else self.quantity(flow, *SI_UNITS["flow"])
 
     @property
     def is_thermal(self) -> bool:
@@ -68,7 +121,11 @@ class Line(System):
             return fluid.standard_density
         if fluid.phase == "liquid" and fluid.density:
             return fluid.density
-        return super().density_kg_m3(standard=standard)
+        if standard:
+            raise ValueError("a standard volume flow needs line.fluid.standard_density")
+        if fluid.phase == "liquid":
+            raise ValueError("a volume flow needs line.fluid.density")
+        raise ValueError("give a gas's flow as a mass, or as a standard volume such as Sm3/h")
 
     def check_channels(self, channels: Sequence[Channel]) -> None:
         for i, channel in enumerate(channels):

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -27,6 +28,8 @@ _BOUNDS = {"slow_share": (0.0, 1.5), "taper": (-0.6, 0.6), "slow_s": (300.0, 1e5
 _FRICTION_RATIOS = (0.1, 10.0)  # past these, the pressures are taken to be offset instead
 _LEAST_GAIN_SD = 0.001
 _LEAST_SHARE = 0.1
+_SETTLINGS_SEEN = 2
+_DRAWN_BACK = ("head", "sound_speed", "slow_share", "slow_s", "taper")
 
 
 def first_guess(pipe: Pipe, ticks: Floats, fit_friction: bool) -> Calibration:
@@ -46,10 +49,15 @@ def first_guess(pipe: Pipe, ticks: Floats, fit_friction: bool) -> Calibration:
 
 
 def calibrate(
-    residuals: Residuals, count: int, changes: list[Change], first: bool, fit_friction: bool
+    residuals: Residuals, count: int, changes: list[Change], guess: Calibration, fit_friction: bool
 ) -> Calibration:
-    """A better calibration than the one behind these residuals, from their first `count` ticks."""
-    start, ticks = residuals.calibration, residuals.ticks[:count].copy()
+    """A better calibration than the one behind these residuals, from their first `count` ticks.
+
+    What the ticks do not decide is drawn towards the first `guess`, so that it cannot wander.
+    """
+    first = residuals.calibration is guess
+    start = residuals.calibration
+    ticks: Floats = residuals.ticks[:count].copy()
     ticks[:, [Q_IN, Q_OUT]] -= residuals.raw[:count] - residuals.errors[:count]
     flow = float(np.median(ticks[-count // 3 :, [Q_IN, Q_OUT]].mean(axis=1)))
     start = replace(
@@ -66,9 +74,21 @@ def calibrate(
     doubt = bin_means(residuals.doubt[:count], stride * block)
     modelled = bin_means(residuals.modelled[:count], stride * block)
     packing, measured = activity(modelled), bin_means(ticks[:, Q_IN] - ticks[:, Q_OUT], block)
-    testing = _is_transient(measured, modelled[:, 0] - modelled[:, 1])
-    priors = _priors(start, fit_friction, measured)
-    if testing and (count < 4 * _MODEL_STEPS or packing.max() > 1.2 * start.tested_kg_s):
+    priors = _priors(start, measured)
+    if fit_friction:
+        priors["friction"] = 0.3
+        if np.ptp(modelled[:, 2]) > 0.1 * start.flow_scale or abs(flow) < start.flow_scale:
+            priors["head"] = 0.002 * abs(start.pressure) + 100
+    # A transient says little about line pack until it has been seen to die away.
+    settling = start.settling_s / (stride * block * start.step_s)  # in blocks
+    tested = float(packing[: max(int(len(packing) - _SETTLINGS_SEEN * settling), 0)].max(initial=0))
+    seen = (len(packing) - int(np.argmax(packing >= tested / 2))) / settling
+    mature = count >= 4 * _MODEL_STEPS and start.tested_share <= 1.5 * _LEAST_SHARE
+    if (
+        tested > packing.max() / 3
+        and tested > (1.2 if mature else 0.5) * start.tested_kg_s
+        and _is_transient(measured, modelled[:, 0] - modelled[:, 1])
+    ):
         priors |= _pack_priors(start.pipe)
 
     def errors(calibration: Calibration) -> Floats:
@@ -77,7 +97,7 @@ def calibrate(
         return bin_means(modes(calibration.flows(ticks) - flows[:, :2]), block)
 
     excused = np.hypot(0.02 * packing, 0 if first else doubt)[:, None]
-    fitted, sds = _fit(errors, start, priors, excused)
+    fitted, sds = _fit(errors, start, guess, priors, excused)
     mismatch = fitted.zero / fitted.flow_scale * math.copysign(1, flow)
     gain_sd = max(sds["gain"], _LEAST_GAIN_SD)
     if first and gain_sd > 0.5 * priors["gain"]:
@@ -87,8 +107,8 @@ def calibrate(
     fitted = replace(fitted, gain_sd=gain_sd)
     if "sound_speed" in priors:
         share = math.sqrt(np.sum((errors(fitted)[:, 0] * packing) ** 2) / np.sum(packing**4))
-        share = min(max(4 * share, _LEAST_SHARE), UNTESTED_SHARE)
-        fitted = replace(fitted, tested_kg_s=float(packing.max()), tested_share=share)
+        share = min(max(4 * share, _LEAST_SHARE, 0.8 / seen), UNTESTED_SHARE)
+        fitted = replace(fitted, tested_kg_s=tested, tested_share=share)
     return fitted
 
 
@@ -107,15 +127,14 @@ def _is_transient(measured: Floats, modelled: Floats) -> bool:
     return bool(np.corrcoef(measured, modelled)[0, 1] > 0.9)
 
 
-def _priors(start: Calibration, fit_friction: bool, imbalance: Floats) -> dict[str, float]:
+def _priors(start: Calibration, imbalance: Floats) -> dict[str, float]:
     """How far each parameter may be from its present value."""
     scale = start.flow_scale
-    priors = {
+    return {
         "zero": 0.02 * scale,
-        "gain": min(1.2 * start.gain_sd, 0.02) or 0.005,
+        "gain": start.gain_sd or 0.005,
         "packing": abs(imbalance[0] - start.packing) + 0.01 * scale,
     }
-    return priors | ({"friction": 0.3, "head": 0.002 * start.pressure} if fit_friction else {})
 
 
 def _pack_priors(pipe: Pipe) -> dict[str, float]:
@@ -123,11 +142,16 @@ def _pack_priors(pipe: Pipe) -> dict[str, float]:
     return {"sound_speed": 0.15} | (gas if pipe.rho1 else {})
 
 
+def _value(calibration: Calibration, name: str) -> float:
+    value = getattr(calibration.pipe if name in _OF_PIPE else calibration, name)
+    return math.log(value) if name in _LOGARITHMS else float(value)
+
+
 def _moved(start: Calibration, shifts: dict[str, float]) -> Calibration:
-    values = {}
+    values: dict[str, Any] = {}
     for name, shift in shifts.items():
-        value = getattr(start.pipe if name in _OF_PIPE else start, name)
-        value = value * math.exp(shift) if name in _LOGARITHMS else value + shift
+        value = _value(start, name) + shift
+        value = math.exp(value) if name in _LOGARITHMS else value
         low, high = _BOUNDS.get(name, (-math.inf, math.inf))
         values[name] = min(max(float(value), low), high)
     pipe = replace(start.pipe, **{name: values.pop(name) for name in _OF_PIPE if name in values})
@@ -137,11 +161,16 @@ def _moved(start: Calibration, shifts: dict[str, float]) -> Calibration:
 def _fit(
     errors: Callable[[Calibration], Floats],
     start: Calibration,
+    guess: Calibration,
     priors: dict[str, float],
     excused: Floats,
 ) -> tuple[Calibration, dict[str, float]]:
     """Gauss-Newton steps, with the weights learned anew at each: the noise is not known yet."""
     widths = np.array(list(priors.values()))
+
+    pulls = [
+        _value(guess, n) - _value(start, n) if n in _DRAWN_BACK else 0 for n in priors
+    ] / widths
 
     def at(x: Floats) -> Calibration:
         return _moved(start, dict(zip(priors, x * widths, strict=True)))
@@ -155,12 +184,13 @@ def _fit(
             weights = _weights(now + slopes @ step, excused, 1e-5 * start.flow_scale)
             rows = (slopes * weights[..., None]).reshape(-1, len(x))
             covariance = np.linalg.inv(rows.T @ rows + identity)
-            step = -covariance @ (rows.T @ (now * weights).ravel() + x)
-        cost = np.sum((now * weights) ** 2) + x @ x
+            step = -covariance @ (rows.T @ (now * weights).ravel() + x - pulls)
+        cost = np.sum((now * weights) ** 2) + np.sum((x - pulls) ** 2)
         for share in (1.0, 0.3, 0.1):
             trial = x + share * step / max(np.abs(step).max() / 3, 1)
             after = errors(at(trial))
-            if (gained := cost - np.sum((after * weights) ** 2) - trial @ trial) > 0:
+            gained = cost - np.sum((after * weights) ** 2) - np.sum((trial - pulls) ** 2)
+            if gained > 0:
                 break
         else:
             break

@@ -9,7 +9,7 @@ from linewalker.events import Event, distance, span
 from linewalker.line.leak.calibrate import first_guess
 from linewalker.line.leak.figures import line_picture
 from linewalker.line.leak.findings import Findings
-from linewalker.line.leak.layout import Unwatchable, find_layout
+from linewalker.line.leak.layout import Layout, Unwatchable, find_layout
 from linewalker.line.leak.pipe import Pipe, stated_pipe
 from linewalker.line.leak.ticks import P_IN, P_OUT, TIME, Ticker, tick_length_s
 from linewalker.line.leak.watch import KEPT, Watch
@@ -31,18 +31,21 @@ class LeakDiagnosis:
         self._site, self._settings, self._baseline_s = site, site.line.leak, baseline_s
         self._watch: Watch | None = None
         self._events: list[Event] = []
-        self._healthy = np.empty((0, 6))
+        self._healthy: Floats = np.empty((0, 6))
         self._learned_s = self._latest_s = 0.0
         self._unwatchable = ""
+        self.layout: Layout | None = None
         try:
             self.layout = find_layout(site)
         except Unwatchable as why:
-            self.layout, self._unwatchable = None, str(why)
+            self._unwatchable = str(why)
             return
         pipe = stated_pipe(site, self.layout, _USUAL_PRESSURE_PA)
         self._is_gas = pipe.rho1 > 0
         # The paper's filters are set for single samples.
-        each_sample = self._settings.detector == "correlation" or self._settings.estimator == "paper"
+        each_sample = (
+            self._settings.detector == "correlation" or self._settings.estimator == "paper"
+        )
         transit_s = 0.0 if each_sample else pipe.transit_s
         self._ticker = Ticker(tick_length_s(transit_s, (baseline_s or 0.0) / KEPT))
         self._findings = Findings(self.layout)

@@ -1,7 +1,7 @@
 """Fits a leak, a lying pressure sensor and a change of friction to the residuals, and picks one."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,6 +14,7 @@ from linewalker.line.leak.ticks import Q_IN, Q_OUT, TIME, bin_means
 from linewalker.samples import Floats
 
 _BINS = 160
+_EARLY_SD = 0.2
 _CLEARLY = 25.0  # a difference in chi-squared
 _LEAST_PRESSURE_SHARE = 0.002  # a sensor within this is as good as its data sheet
 _PRESSURES: tuple[Subject, ...] = ("inlet pressure", "outlet pressure")
@@ -44,6 +45,8 @@ class Evidence:
         # Correlated noise is weighed as the white noise that would blur a mean since onset as much.
         bins = max(age / size, 1)
         white = np.maximum(thresholds.sd_over(age) * math.sqrt(bins), thresholds.sd_over(size) / 2)
+        # Pressure noise scatters single bins more than that, and cancels over several.
+        self._usual_cost = len(ticks) * np.sum((thresholds.sd_over(size) / white).clip(1) ** 2)
         packing = activity(bin_means(residuals.modelled[rows], size))
         doubt = bin_means(residuals.doubt[rows], size)
         excused = np.hypot(calibration.tested_share / 4 * packing, doubt)
@@ -55,27 +58,37 @@ class Evidence:
         levels[:, IMBALANCE, 0] = 2 * thresholds.sd_over(thresholds.ticks)[IMBALANCE]
         levels[:, IMBALANCE, 1] = calibration.gain_sd * (flow - calibration.flow)
         levels[:, COMMON, 2], levels[:, COMMON, 3] = calibration.flow_scale, 0.02 * self._flow
-        levels = np.vstack([(levels * self._weights[..., None]).reshape(-1, 4), np.eye(4)])
-        self._levels = np.linalg.qr(levels)[0]
+        self._levels = levels
         self._left = self._errors - self._effect(self._known)
-        self.unchanged_cost = _cost(self._project(self._left))
+        self.unchanged_cost = _cost(self._projection(levels)(self._left))
+        self._faster = replace(
+            calibration.pipe,
+            sound_speed=calibration.pipe.sound_speed * (1 + calibration.tested_share / 6),
+        )
+        self._healthy_faster = ChangedModel(self._faster, []).run(self._inputs)
 
-    def _effect(self, changes: Sequence[Change], speed: float = 1.0) -> Floats:
-        pipe = self._calibration.pipe
-        pipe = replace(pipe, sound_speed=pipe.sound_speed * speed)
-        return modes(ChangedModel(pipe, changes).run(self._inputs) - self._healthy)
+    def _effect(self, changes: Sequence[Change]) -> Floats:
+        flows = ChangedModel(self._calibration.pipe, changes).run(self._inputs)
+        return modes(flows - self._healthy)
 
-    def _project(self, errors: Floats) -> Floats:
-        weighted = np.append((errors * self._weights).ravel(), np.zeros(4))
-        return weighted - self._levels @ (self._levels.T @ weighted)
+    def _projection(self, free: Floats) -> Callable[[Floats], Floats]:
+        """Weighs errors, and takes out what these patterns can explain at about their own size."""
+        count = free.shape[-1]
+        weighted = (free * self._weights[..., None]).reshape(-1, count)
+        basis = np.linalg.qr(np.vstack([weighted, np.eye(count)]))[0]
 
-    @property
-    def bins(self) -> int:
-        return len(self._ticks)
+        def project(errors: Floats) -> Floats:
+            padded = np.append((errors * self._weights).ravel(), np.zeros(count))
+            return padded - basis @ (basis.T @ padded)
+
+        return project
+
+    def is_good(self, fit: Fit) -> bool:
+        return fit.cost < 1.25 * self._usual_cost
 
     def _step(self, values: Floats) -> Floats:
         """From before the onset to the latest few bins."""
-        after = max(np.count_nonzero(self._ticks[:, TIME] >= self._onset_s), 1)
+        after = max(int(np.count_nonzero(self._ticks[:, TIME] >= self._onset_s)), 1)
         before = values[-3 * after - 4 : -after] if after < len(values) else values[:1]
         return np.median(values[-(after + 2) // 3 :], axis=0) - np.median(before, axis=0)
 
@@ -108,13 +121,18 @@ class Evidence:
         x0 = np.array([start.size / unit, start.place, -1, rise, start.shape])
         x0 = x0.clip(low + 1e-3, high - 1e-3)
 
+        # How fast the change shows depends on the line pack, which is not exactly known.
+        faster = ChangedModel(self._faster, [start]).run(self._inputs) - self._healthy_faster
+        haste = modes(faster) - self._effect([start])
+        project = self._projection(np.dstack([self._levels, haste]))
+
         def change(x: Floats) -> Change:
             rise_s = bin_s / 4 * math.exp(x[3])
             onset_s = now_s + x[2] * age_s
             return Change(start.subject, x[0] * unit, onset_s, rise_s, now_s, x[4], x[1])
 
         def misfit(x: Floats) -> Floats:
-            errors = self._project(self._errors - self._effect([*self._known, change(x)]))
+            errors = project(self._errors - self._effect([*self._known, change(x)]))
             # Weak pulls hold what the data do not decide.
             pulls = (x - [x0[0], 0.5, -1, x0[3], 1.5]) / [10, 1, 2, 4, 1.5]
             return np.append(errors, pulls)
@@ -124,18 +142,21 @@ class Evidence:
         )
         best = change(found.x)
         covariance = np.linalg.pinv(found.jac.T @ found.jac)
-        variances = np.diag(covariance) * max(2 * found.cost / len(found.fun), 1)
+        variances = np.diag(covariance) * max(2 * found.cost / self._usual_cost, 1)
         # What an error in line pack would do to the estimates is part of their uncertainty.
-        faster = 1 + self._calibration.tested_share / 8
-        shift = self._effect([*self._known, best], faster) - self._effect([*self._known, best])
-        shift = covariance @ found.jac[:-5].T @ self._project(shift)
+        shift = project(modes(self._healthy_faster - self._healthy))
+        shift = covariance @ found.jac[:-5].T @ shift
         size_sd, place_sd = np.sqrt(variances + shift**2)[:2]
+        # Until a leak has shown at both ends, its place, size and growth pass for one another.
+        age = (now_s - max(best.onset_s, self._onset_s)) / self._calibration.settling_s
+        early = _EARLY_SD * math.exp(-2 * age)
+        size_sd, place_sd = math.hypot(size_sd, early), math.hypot(place_sd, early)
         return Fit(replace(best, size_sd=size_sd * unit, place_sd=place_sd), _cost(found.fun[:-5]))
 
     def refit(self, before: Change) -> Fit:
         """From an earlier answer, and afresh too if that leads to a poor one."""
         again = self.fit(before)
-        if again.cost < 3 * self.bins:
+        if self.is_good(again):
             return again
         return min(again, self.fit(self.guess(before.subject)), key=lambda fit: fit.cost)
 
@@ -169,10 +190,13 @@ class Evidence:
         sensors = [fit(subject) for subject in _PRESSURES if self.reading_moved(subject)]
         process = loss if imbalanced else fit("friction")
         best = min(fit.cost for fit in (loss, process, *sensors))
-        clearly = _CLEARLY * max(best / (2 * self.bins), 1)
+        clearly = _CLEARLY * max(best / self._usual_cost, 1)
         calibration = self._calibration
         for sensor in sorted(sensors, key=lambda fit: fit.cost):
-            if not self.reading_shows(sensor.change) and sensor.cost > min(loss.cost, process.cost) / 4:
+            if (
+                not self.reading_shows(sensor.change)
+                and sensor.cost > min(loss.cost, process.cost) / 4
+            ):
                 continue
             large = abs(sensor.change.size) > _LEAST_PRESSURE_SHARE * abs(calibration.pressure)
             if sensor.cost + clearly < loss.cost and sensor.cost < process.cost + clearly:
@@ -181,7 +205,7 @@ class Evidence:
             elif imbalanced and sensor.cost < loss.cost + clearly:
                 # A leak near one end and that end's pressure drifting look alike at first.
                 age_s = loss.change.fitted_s - self._onset_s
-                if age_s < 2 * calibration.settling_s:
+                if age_s < (6 if sensor.cost + 4 < loss.cost else 2) * calibration.settling_s:
                     return None
         if process.cost + clearly > self.unchanged_cost and not before:
             return None

@@ -81,7 +81,9 @@ def line_picture(site: Site, layout: Layout, events: Sequence[Event]) -> Section
         inside = profile[0][(profile[0] > start_m) & (profile[0] < end_m)]
         x = np.concatenate([[start_m], inside, [end_m]])
         style = {"color": colour, "width": width}
-        figure.add_scatter(x=x / size, y=np.interp(x, *profile), mode="lines", line=style, name=name)
+        figure.add_scatter(
+            x=x / size, y=np.interp(x, *profile), mode="lines", line=style, name=name
+        )
 
     def mark(texts: list[str], at_m: list[float], side: str, symbol: str, colour: str) -> None:
         figure.add_scatter(
@@ -92,15 +94,24 @@ def line_picture(site: Site, layout: Layout, events: Sequence[Event]) -> Section
 
     draw("line", 0, line.length, COLOURS[-1], 5)
     ends, names = [layout.start_m, layout.end_m], layout.names
-    mark([", ".join(names[0::2]), ", ".join(names[1::2])], ends, "bottom center", "square", COLOURS[0])
+    mark(
+        [", ".join(names[0::2]), ", ".join(names[1::2])],
+        ends,
+        "bottom center",
+        "square",
+        COLOURS[0],
+    )
     notes = []
     for event in [event for event in events if event.kind == "leak"][-10:]:
         if event.position_m is None or event.position_sd_m is None:
             notes.append(f"The leak at {span(event.start_s)} is not drawn. {event.note}")
             continue
-        low, high = np.clip(event.position_m + 1.96 * event.position_sd_m * np.array([-1, 1]), *ends)
+        reach = 1.96 * event.position_sd_m
+        low, high = max(event.position_m - reach, ends[0]), min(event.position_m + reach, ends[1])
         draw("95 % interval", low, high, "rgba(192,57,43,0.45)", 30)
         mark([event.headline() + "\n"], [event.position_m], "top center", "line-ns-open", ALARM)
     figure.update_xaxes(title_text=f"distance, {unit}")
     figure.update_yaxes(title_text="height, m", visible=bool(line.elevation))
-    return Section("The line", " ".join(notes), figure=styled(figure, 280 if line.elevation else 190))
+    return Section(
+        "The line", " ".join(notes), figure=styled(figure, 280 if line.elevation else 190)
+    )

@@ -72,7 +72,7 @@ class Findings:
         assert fault
         old = fault.changes.pop()
         same = old.subject == change.subject and (old.size * change.size > 0 or not fault.event)
-        if same and not (fault.changes and _elsewhere(fault, change)):
+        if same and not (fault.changes and _is_another(fault, change)):
             fault.changes.append(change)
             return
         if not fault.changes:
@@ -80,6 +80,8 @@ class Findings:
             if fault.event:
                 fault.event.end_s = now_s
                 fault.event.note = "Withdrawn: later samples showed another cause."
+        else:
+            self.report(now_s, 0.0)
         self.add(change, now_s, meter, {})
 
     def _open(self, change: Change, now_s: float, meter: int, evidence: dict[str, Any]) -> Fault:
@@ -170,13 +172,15 @@ def _continues(fault: Fault, change: Change) -> bool:
     """Whether the change is this fault growing or shrinking."""
     if not fault.is_open or fault.changes[0].subject != change.subject:
         return False
-    if change.subject != "loss":
-        return True
-    return change.size / fault.size > -1.5 and not _elsewhere(fault, change)
+    return not _is_another(fault, change)
 
 
-def _elsewhere(fault: Fault, change: Change) -> bool:
+def _is_another(fault: Fault, change: Change) -> bool:
+    """Whether a loss is somewhere else, or is a reversal far larger than the fault."""
     if change.subject != "loss" or abs(change.size) < abs(fault.size) / 4:
         return False
+    overshoot = abs(change.size) - 3 * change.size_sd > 1.5 * abs(fault.size)
+    if change.size * fault.size < 0 and overshoot:
+        return True
     place, sd = fault.place()
     return abs(change.place - place) > max(5 * math.hypot(sd, change.place_sd), 0.1)

@@ -47,3 +47,8 @@ def find_layout(site: Site) -> Layout:
     (p_in, q_in), (p_out, q_out) = (pick(stations, key=lambda s: at[s[1]]) for pick in (min, max))
     columns = (p_in, p_out, q_in, q_out)
     return Layout(columns, tuple(site.channels[i].name for i in columns), at[p_in], at[p_out])
+
+
+def whole_line(site: Site) -> Layout:
+    assert site.line
+    return Layout((), (), 0.0, site.line.length)

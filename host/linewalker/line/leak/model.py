@@ -149,7 +149,7 @@ class Model:
         pipe, flows = self._pipe, np.empty((len(inputs), 3))
         if len(inputs) and self._last[0] == -np.inf:
             ends = inputs[0, 1:3]
-            self._state[:3, 1::2] = np.linspace(*ends, pipe.segments + 1)[1::2]
+            self._state[:3, 1::2] = np.linspace(ends[0], ends[1], pipe.segments + 1)[1::2]
             # Friction is linearised about this flow at first, so it must not be zero.
             self._state[:3, ::2] = pipe.area * pipe.density(ends.mean())
             if pipe.viscosity and pipe.model != "default":

@@ -52,7 +52,7 @@ def filtered_estimates(measured: Floats, modelled: Floats, step_s: float) -> tup
 
 
 def estimate_leak(estimator: str, residuals: Residuals) -> Change:
-    """The latest estimate. Its deviation is how far it has lately strayed, so it covers settling."""
+    """The latest estimate. Its deviation is how far it has lately strayed, settling included."""
     calibration, done = residuals.calibration, residuals.done
     modelled = residuals.modelled[:done, :2]
     measured = modelled + residuals.errors[:done]

@@ -17,8 +17,10 @@ _SEGMENTS, _PAPER_SEGMENTS = 40, 10
 _USUAL_FRICTION = 0.02
 _USUAL_LIQUID_SPEED_M_S = 1100.0
 _USUAL_GAS_VISCOSITY_PA_S = 1.2e-5
-# A line gas's isentropic sound speed is some 20 % above its isothermal one. Waves lie between.
-_WAVE_OVER_ISOTHERMAL = 1.13
+# A line gas's isentropic sound speed is some 20 % above its isothermal one, so it takes in
+# some 40 % more once it has cooled.
+_ISENTROPIC_RATIO = 1.2
+_SLOW_SHARE = 0.2  # half of that, since how fast it cools is not known
 
 
 @dataclass(frozen=True)
@@ -125,12 +127,13 @@ def stated_pipe(site: Site, layout: Layout, pressure_pa: float) -> Pipe:
     elif fluid.composition:
         kelvin = line.ground_temperature or line.nominal.inlet_temperature or STANDARD_K
         rho1 = density_kg_m3(fluid.composition, pressure_pa, kelvin) / pressure_pa
-        speed = speed or _WAVE_OVER_ISOTHERMAL / math.sqrt(rho1)
+        speed = speed or _ISENTROPIC_RATIO / math.sqrt(rho1)
     else:
         assert speed
         rho1 = 1 / speed**2
     viscosity = fluid.viscosity or (_USUAL_GAS_VISCOSITY_PA_S if rho1 else 0.0)
-    follows_flow = line.friction is None and line.roughness is not None and viscosity > 0
+    stated = line.friction and line.leak.friction != "colebrook"
+    follows_flow = not stated and line.roughness is not None and viscosity > 0
     return Pipe(
         layout.length_m,
         line.diameter,
@@ -141,5 +144,30 @@ def stated_pipe(site: Site, layout: Layout, pressure_pa: float) -> Pipe:
         1.0 if follows_flow else line.friction or _USUAL_FRICTION,
         line.roughness or 0.0,
         viscosity if follows_flow else 0.0,
+        0.0 if fluid.sound_speed or not rho1 else _SLOW_SHARE,
         model=line.leak.model,
     )
+
+
+def nominal_state(site: Site, layout: Layout) -> tuple[Pipe, float, float, float]:
+    """The pipe, its inlet and outlet pressures, and its flow, from any two in `line.nominal`."""
+    line = site.line
+    assert line
+    p_in, p_out = line.nominal.inlet_pressure, line.nominal.outlet_pressure
+    flow = line.nominal_flow_kg_s()
+    if [p_in, p_out, flow].count(None) > 1:
+        cause = "needs two of inlet_pressure, outlet_pressure and flow, to fix an operating point"
+        raise site.refusal("line.nominal", cause)
+    pipe = stated_pipe(site, layout, float(np.mean([p for p in (p_in, p_out) if p])))
+    if p_in and p_out:
+        return pipe, p_in, p_out, pipe.steady_flow(p_in, p_out)
+    assert flow is not None
+    if p_in:
+        p_out = pipe.outlet_pressure(p_in, flow)
+    elif p_out:
+        mirrored = np.column_stack([pipe.length - pipe.profile[::-1, 0], pipe.profile[::-1, 1]])
+        p_in = replace(pipe, profile=mirrored).outlet_pressure(p_out, -flow)
+    assert p_in is not None and p_out is not None
+    if min(p_in, p_out) <= 1:
+        raise site.refusal("line.nominal.flow", "is more than the line can carry at that pressure")
+    return pipe, p_in, p_out, flow

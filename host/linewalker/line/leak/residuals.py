@@ -63,7 +63,13 @@ def _doubt(t_s: Floats, errors: Floats, decay_s: float, state: Floats, out: Floa
 
 @numba.njit(cache=True, error_model="numpy")
 def _average(
-    t_s: Floats, series: Floats, first: int, decay_s: float, sums: Floats, out: Floats
+    t_s: Floats,
+    series: Floats,
+    first: int,
+    decay_s: float,
+    slow_s: float,
+    sums: Floats,
+    out: Floats,
 ) -> None:
     """`series` has both modes, their slacks, the loss, and the packing of each half of the line.
 
@@ -73,12 +79,18 @@ def _average(
         for k in range(7):
             sums[i + 1, k] = sums[i, k] + series[i - first, k]
         fade = math.exp((t_s[i - 1] - t_s[i]) / decay_s) if i else 0.0
+        # A gas that has been packed goes on cooling, and taking in more, long after.
+        follow = -math.expm1((t_s[i - 1] - t_s[i]) / slow_s) if i and slow_s else 0.0
+        packed = series[i - first, 5] - series[i - first, 6]
+        sums[i + 1, 7] = sums[i, 7] + follow * (packed - sums[i, 7])
         for j in range(len(WINDOWS)):
             start, share = max(i + 1 - WINDOWS[j], 0), 1.0 / WINDOWS[j]
             for k in range(5):
                 out[i, k, j] = (sums[i + 1, k] - sums[start, k]) * share
             packing = abs(sums[i + 1, 5] - sums[start, 5]) + abs(sums[i + 1, 6] - sums[start, 6])
-            out[i, 5, j] = max(packing * share, fade * out[i - 1, 5, j] if i else 0.0)
+            out[i, 5, j] = max(
+                packing * share, abs(sums[i + 1, 7]), fade * out[i - 1, 5, j] if i else 0.0
+            )
 
 
 class Residuals:
@@ -100,7 +112,7 @@ class Residuals:
         self._gap = np.array([-np.inf, calibration.step_s, 0.0, self._decay_s, 0.0])
         self.ticks, self.modelled = np.empty((CAPACITY, 6)), np.empty((CAPACITY, 3))
         self.raw, self.errors, self._explained = np.empty((3, CAPACITY, 2))
-        self._t_s, self._sums = np.empty(CAPACITY), np.zeros((CAPACITY + 1, 7))
+        self._t_s, self._sums = np.empty(CAPACITY), np.zeros((CAPACITY + 1, 8))
         self._windowed = windowed = np.empty((CAPACITY, 6, len(WINDOWS)))
         self.means, self.slack = windowed[:, :2], windowed[:, 2:4]
         self.loss, self.packing = windowed[:, 4], windowed[:, 5]
@@ -148,5 +160,6 @@ class Residuals:
         slack[:, COMMON] += _FRICTION_SHARE * np.minimum(flow, metered)
         slack[:, COMMON] += stalling * calibration.flow_scale
         series = np.column_stack([left, slack, loss[:, 0], flows[:, :2] - flows[:, 2:]])
-        _average(self._t_s, series, rows.start, self._decay_s, self._sums, self._windowed)
+        slow_s = calibration.pipe.slow_s if calibration.pipe.slow_share > 0.1 else 0.0
+        _average(self._t_s, series, rows.start, self._decay_s, slow_s, self._sums, self._windowed)
         self.done = rows.stop

@@ -5,18 +5,22 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import stdtrit
 
-from linewalker.line.leak.calibration import UNTESTED_SHARE, Calibration
+from linewalker.line.leak.calibration import UNTESTED_SHARE, Calibration, robust_sd
+from linewalker.line.leak.noise import scatter_of_means
 from linewalker.line.leak.residuals import WINDOWS, Residuals
+from linewalker.line.leak.ticks import READINGS
 from linewalker.samples import Floats
 
 LEAST_SDS = 6.0
 # No meter repeats better than the first share of the flow; friction wanders by the second.
-FLOORS = np.array([0.0005, 0.01])
+FLOORS = np.array([0.0005, 0.003])
 
 _CHANCE = 1e-6
 _FEWEST_WINDOWS = 3
 _TRUSTED_WINDOWS = 10
-_UNSETTLED_SHARES = (0.02, 0.05, 0.1, 0.2, 0.3, 0.4)
+_WHITE_TICKS = 96
+_GROWTH = 1.6  # at most, from one calibration to the next
+_UNSETTLED_SHARES = (0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5)
 
 
 @dataclass(frozen=True)
@@ -26,6 +30,7 @@ class Thresholds:
     sd: Floats
     steady: Floats
     ticks: int  # learned from
+    known: int  # how many of the windows' deviations are well known
 
     def now(self, residuals: Residuals, rows: slice) -> Floats:
         """By tick, mode and window."""
@@ -34,8 +39,7 @@ class Thresholds:
 
     def sd_over(self, ticks: float) -> Floats:
         """Of each mode's mean over any span. Past the learned windows, their trend goes on."""
-        count = max(np.count_nonzero(self.ticks >= WINDOWS * _TRUSTED_WINDOWS), 2)
-        logs, sds = np.log(WINDOWS[:count]), np.log(self.sd[:, :count])
+        logs, sds = np.log(WINDOWS[: self.known]), np.log(self.sd[:, : self.known])
         slopes = np.polyfit(logs[-4:], sds[:, -4:].T, 1)[0].clip(-0.5, 0)
         within = np.array([np.interp(np.log(ticks), logs, sd) for sd in sds])
         beyond = slopes * max(np.log(ticks) - logs[-1], 0) + 0.5 * max(logs[0] - np.log(ticks), 0)
@@ -45,7 +49,10 @@ class Thresholds:
 def transient_allowance(calibration: Calibration, packing: Floats) -> Floats:
     """How far the model may be out while the line packs at this rate, for each window."""
     # A window that is no longer than a wave's run, or than a few ticks, also sees errors of timing.
-    timing = (max(calibration.pipe.transit_s / calibration.step_s, 2) / WINDOWS).clip(max=1)
+    # Friction smooths the waves away on a long line.
+    transit_s = calibration.pipe.transit_s
+    waves_s = transit_s * min(2 * transit_s / calibration.settling_s, 1)
+    timing = (max(waves_s / calibration.step_s, 1.5) / WINDOWS).clip(max=1)
     share = calibration.tested_share
     untested = (packing - calibration.tested_kg_s).clip(0)
     return (share + timing) * packing + (UNTESTED_SHARE - share) * untested
@@ -57,11 +64,9 @@ def learn_thresholds(residuals: Residuals, count: int, before: Thresholds | None
     widening = transient_allowance(calibration, residuals.packing[:count])
     excused = (residuals.slack[:count] + widening[:, None]) / LEAST_SDS
     floors = FLOORS * calibration.flow_scale
-    first = _settled_from(residuals.means[:count, 0, 0], excused[:, 0, 0])
-    count -= first
     sd = np.full((2, len(WINDOWS)), np.nan)
     for j, window in enumerate(WINDOWS[count >= WINDOWS * _FEWEST_WINDOWS]):
-        rows = slice(first + window - 1, first + count, window // 4)
+        rows = slice(window - 1, count, window // 4)
         means = residuals.means[rows, :, j]
         sd[:, j] = _scatter(means, excused[rows, :, j])
         if before:
@@ -69,15 +74,29 @@ def learn_thresholds(residuals: Residuals, count: int, before: Thresholds | None
             line = np.vander(np.linspace(-1, 1, len(means)), 2)
             level = means - line @ np.linalg.lstsq(line, means, rcond=None)[0]
             least = np.fmax(_scatter(level, excused[rows, :, j]), before.sd[:, j])
-            sd[:, j] = np.minimum(sd[:, j], least)
+            sd[:, j] = np.fmin(np.minimum(sd[:, j], least), _GROWTH * before.sd[:, j])
     sd = np.maximum(sd, floors[:, None] / 200)
     # Residuals that are correlated for longer than a window give fewer independent means.
-    freedom = 1.5 * count * sd**2 / np.nanmax(WINDOWS * sd**2, axis=1, keepdims=True)
-    freedom = np.minimum(freedom, 1.5 * count / WINDOWS)
-    sds = np.maximum(-stdtrit(freedom, _CHANCE), LEAST_SDS) * np.sqrt(1 + 1.5 / freedom)
+    longest = np.fmax.accumulate((WINDOWS * sd**2)[:, ::-1], axis=1)[:, ::-1]
+    freedom = 1.5 * count * sd**2 / longest
+    steady = sd * np.maximum(-stdtrit(freedom, _CHANCE), LEAST_SDS) * np.sqrt(1 + 1.5 / freedom)
+    known = max(int(np.count_nonzero(count >= WINDOWS * _TRUSTED_WINDOWS)), 2)
+    white = _white_scatter(residuals, count)
+    if count >= _WHITE_TICKS and not (sd > white * (1.1 + 2 / np.sqrt(freedom.clip(10)))).any():
+        # The scatter is no more than the noise from tick to tick explains, and that is well known.
+        bound = 1.1 * LEAST_SDS * white * np.sqrt(1 + WINDOWS / count)
+        steady = np.fmin(steady, np.where(count >= 1.5 * WINDOWS, bound, np.nan))
+        sd, known = np.maximum(white, floors[:, None] / 200), len(WINDOWS)
     # A longer mean scatters no more than a shorter one.
-    steady = np.maximum(np.minimum.accumulate(sds * sd, axis=1), floors[:, None])
-    return Thresholds(sd, np.where(np.isnan(steady), np.inf, steady), count)
+    steady = np.maximum(np.minimum.accumulate(steady, axis=1), floors[:, None])
+    return Thresholds(sd, np.where(np.isnan(steady), np.inf, steady), count, known)
+
+
+def _white_scatter(residuals: Residuals, count: int) -> Floats:
+    calibration, ticks = residuals.calibration, residuals.ticks[:count]
+    noise = robust_sd(np.diff(ticks[:, READINGS], 2, axis=0)) / np.sqrt(6)
+    pressures = np.median(calibration.inputs(ticks[-count // 3 :])[:, 1:3], axis=0)
+    return scatter_of_means(calibration.pipe, pressures, noise, calibration.step_s, WINDOWS)
 
 
 def _scatter(means: Floats, excused: Floats) -> Floats:
@@ -91,11 +110,13 @@ def _scatter(means: Floats, excused: Floats) -> Floats:
     return np.sqrt(variance)
 
 
-def _settled_from(means: Floats, excused: Floats) -> int:
-    """Where a start that is far rougher than the rest ends, as when a pump has just been started."""
+def settled_from(residuals: Residuals, count: int) -> int:
+    """Where a start that is far rougher than the rest ends, as when a pump was just started."""
+    means = residuals.means[:count, 0, 0]
+    excused = transient_allowance(residuals.calibration, residuals.packing[:count])[:, 0] / 2
     starts = [0, *(int(share * len(means)) for share in _UNSETTLED_SHARES)]
     starts = [start for start in starts if not start or len(means) - start >= 48]
     sds = [float(_scatter(means[i:] - np.median(means[i:]), excused[i:])) for i in starts]
     if min(sds) > sds[0] / 2:
         return 0
-    return next(start for start, sd in zip(starts, sds, strict=True) if sd <= 1.1 * min(sds))
+    return next(start for start, sd in zip(starts, sds, strict=True) if sd <= 1.15 * min(sds))

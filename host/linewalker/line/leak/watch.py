@@ -14,7 +14,12 @@ from linewalker.line.leak.figures import Record
 from linewalker.line.leak.findings import Findings
 from linewalker.line.leak.residuals import CAPACITY, COMMON, IMBALANCE, WINDOWS, Residuals
 from linewalker.line.leak.settings import LeakSettings
-from linewalker.line.leak.thresholds import Thresholds, learn_thresholds, transient_allowance
+from linewalker.line.leak.thresholds import (
+    Thresholds,
+    learn_thresholds,
+    settled_from,
+    transient_allowance,
+)
 from linewalker.line.leak.ticks import KNOWN, TIME
 from linewalker.samples import Floats
 
@@ -23,6 +28,7 @@ _REFINED_FOR = 6000  # ticks after an onset
 _CALM = 0.6  # of a threshold
 # Fluid that seems to appear harms no one, so a meter is blamed only on more evidence.
 _GAIN_MARGIN = 1.5
+_USUAL_SHARE = 0.1  # of the flow into line pack, by which a healthy line's model is out
 _CHUNK = 2048
 
 
@@ -33,6 +39,7 @@ class Watch:
         self, guess: Calibration, healthy: Floats, settings: LeakSettings, findings: Findings
     ) -> None:
         self._settings, self._findings = settings, findings
+        self._guess = guess
         self.residuals = Residuals(guess, [], healthy)
         self.thresholds = self._learn(self.residuals.done, None)
         self._anchor, self._anchor_s = self.calibration, healthy[-1, TIME]
@@ -133,7 +140,9 @@ class Watch:
             return {"correlation_kg2_s2": ratio * self._settings.correlation_threshold}
         return {
             ("imbalance_kg_s", "flow_error_kg_s")[mode]: self.residuals.means[row, mode, window],
-            "threshold_kg_s": self.thresholds.now(self.residuals, slice(row, row + 1))[0, mode, window],
+            "threshold_kg_s": self.thresholds.now(self.residuals, slice(row, row + 1))[
+                0, mode, window
+            ],
             "window_s": WINDOWS[window] * self.calibration.step_s,
         }
 
@@ -150,13 +159,18 @@ class Watch:
         evidence = Evidence(residuals, self.thresholds, known, old.onset_s)
         young = self._age(old) * self.calibration.step_s < 3 * self.calibration.settling_s
         change = None
-        if young or self._age(old) < 64:
+        if not young and self._age(old) >= 64:
+            again = evidence.refit(old)
+            change = again.change if evidence.is_good(again) else None
+        if not change:
             change = evidence.explain(old.subject == "loss" or alarm == IMBALANCE, old)
         # A sensor that has been blamed is cleared only for a leak that shows in the balance.
         if not change or (change.subject == "friction" and old.subject != "friction"):
             change = evidence.refit(old).change
         if alarm is not None:
-            trial = Residuals(self.calibration, [*known, change], residuals.ticks[: residuals.count])
+            trial = Residuals(
+                self.calibration, [*known, change], residuals.ticks[: residuals.count]
+            )
             if self._latest_ratios(trial)[alarm].max() > _CALM:
                 return False
         findings.revise(change, self._now_s, evidence.meter_that_moved())
@@ -194,7 +208,10 @@ class Watch:
         if since < min(self._learned_at // 2, CAPACITY - KEPT) and not moved:
             return
         # Nothing is learned in an alarm, near one, or from the latest ticks: a leak may hide there.
-        if self._findings.leaking or self._latest_ratios()[IMBALANCE].max() > _CALM:
+        plausible = self.thresholds.steady[IMBALANCE] + residuals.slack[done - 1, IMBALANCE]
+        plausible += _USUAL_SHARE * residuals.packing[done - 1]
+        losing = (residuals.means[done - 1, IMBALANCE] > plausible).any()
+        if losing or self._findings.leaking or self._latest_ratios()[IMBALANCE].max() > _CALM:
             self._learn_at = self._ticks + min(max(self._ticks // 8, 8), 256)
             return
         guard = int(min(done // 6, 32 + 3 * calibration.settling_s / calibration.step_s))
@@ -206,9 +223,12 @@ class Watch:
             self._learned_at = self._ticks
 
     def _learn(self, count: int, before: Thresholds | None) -> Thresholds:
+        if count < _REFINED_FOR and (first := settled_from(self.residuals, count)):
+            self._rebuild(ticks=self.residuals.ticks[first : self.residuals.count])
+            count -= first
         fit_friction = self._settings.friction == "fit"
         changes = self._findings.changes
-        fitted = calibrate(self.residuals, count, changes, before is None, fit_friction)
+        fitted = calibrate(self.residuals, count, changes, self._guess, fit_friction)
         self._rebuild(self._anchored(fitted) if before else fitted)
         return learn_thresholds(self.residuals, count, before)
 
