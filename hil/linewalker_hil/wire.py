@@ -113,11 +113,12 @@ class Wire:
         with self._lock:
             self._delays.append(seconds)
 
-    def release(self) -> None:
-        """Deliver what is held at the worst moment: just after the next request."""
+    def release(self) -> bool:
+        """Deliver what is held, if anything, at the worst moment: just after the next request."""
         with self._lock:
             self._travelling += [(float("inf"), reply) for reply in self._held]
-            self._held.clear()
+            held, self._held = self._held, []
+        return bool(held)
 
     def _run(self) -> None:
         while not self._stopped:

@@ -21,7 +21,8 @@ def state_of(contact: Contact, now: float, started: float, poll_s: float) -> str
     """One of good, waiting, silent, wrong plan and stalled."""
     every_s = poll_s if contact.node else contact.source.span_s
     limit_s = max(SILENT_S, 3 * every_s)
-    if now - (started if contact.heard is None else contact.heard) > limit_s:
+    # It must have been called in vain: the host itself may have been held up.
+    if contact.failure and now - (started if contact.heard is None else contact.heard) > limit_s:
         return "silent"
     if contact.misfit:
         return "wrong plan"

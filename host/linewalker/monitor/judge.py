@@ -6,8 +6,9 @@ event that is still open, and the latest rows.
 
 import time
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,8 +16,10 @@ from numpy.typing import NDArray
 from linewalker.diagnosis import Cover, Diagnosis
 from linewalker.errors import InputError
 from linewalker.events import Event
+from linewalker.kinds import start_diagnosis
 from linewalker.monitor.book import Book
 from linewalker.samples import Block, Floats, Quality
+from linewalker.site.file import Site
 
 _REPLAYED_ROWS = 10000  # of each stretch
 _SLICE_ROWS = 50
@@ -50,12 +53,29 @@ def needed_spans(
     return spans
 
 
+def diagnosis_starter(site: Site, baseline_s: float | None) -> Callable[[float], Diagnosis]:
+    """Makes the diagnosis whose first row is at a site time, and gives it again if asked again."""
+
+    @lru_cache(1)
+    def shifted(shift_s: float) -> Diagnosis:
+        if not site.water or not shift_s:
+            return start_diagnosis(site, baseline_s)
+        water = site.water.model_copy(update={"first_sample": site.water.first_sample + shift_s})
+        return start_diagnosis(site.model_copy(update={"water": water}), baseline_s)
+
+    # Only a network's flows depend on the time of day.
+    return lambda start_s: shifted(start_s if site.water and site.water.network else 0.0)
+
+
 class Judge:
-    """The diagnosis counts time from its own first row, as it would in a log of the same rows."""
+    """The diagnosis counts time from its own first row, as it would in a log of the same rows.
+
+    `start` makes it, given that row's site time.
+    """
 
     def __init__(
         self,
-        diagnosis: Diagnosis,
+        start: Callable[[float], Diagnosis],
         channels: Iterable[str],
         baseline: Baseline,
         period_s: float,
@@ -66,7 +86,8 @@ class Judge:
         self.judged_s = judged_s  # the last row whose events the book has heard
         self.failure = ""
         self.cover = Cover("Blind: no samples yet.", blind=True)
-        self._diagnosis = diagnosis
+        self._start = start
+        self._diagnosis: Diagnosis | None = None
         self._period_s = period_s
         self._waiting = deque(stored)
         self._replay_until_s = judged_s if self._waiting else None
@@ -92,15 +113,14 @@ class Judge:
             self._waiting.append(block)
 
     def work(self, budget_s: float) -> None:
-        """Feed what is waiting for about so long. It touches nothing that other threads read."""
-        deadline, fed = time.monotonic() + budget_s, False
+        """Feed what is waiting for about so long. Another thread may `add` meanwhile."""
+        deadline = time.monotonic() + budget_s
         try:
             while self._waiting and not self._has_caught_up():
                 self._feed(self._next_slice())
-                fed = True
                 if time.monotonic() > deadline:
                     break
-            if fed:
+            if self._diagnosis:
                 self.cover = self._diagnosis.cover()
         except InputError as error:
             self._fail(str(error))
@@ -137,13 +157,18 @@ class Judge:
     def _feed(self, block: Block) -> None:
         assert self.baseline.start_s is not None
         t_s = np.round(block.t_s - self.baseline.start_s, 6)
+        self._diagnosis = self._diagnosis or self._start(self.baseline.start_s)
         self._diagnosis.feed(Block(t_s, block.values, block.quality))
         after_gap = np.diff(block.t_s, prepend=self._fed_s) > 1.5 * self._period_s
         after_gap[0] &= self._fed_s > -np.inf
         absent = (block.quality == Quality.STALE) | after_gap[:, None]
-        for event in self._diagnosis.events:
-            if event not in self._weighed:
+        events = self._diagnosis.events
+        for event in events:
+            if event not in self._weighed or event.fault != "dropout":
                 self._weighed[event] = not self._is_silence(event, t_s, absent)
+        for event in self._weighed.keys() - events:
+            if event.end_s is None:  # it has been withdrawn, or merged into another
+                event.end_s = float(t_s[-1])
         for column in np.flatnonzero(absent.any(axis=0)).tolist():
             self._absent_s[column] = float(t_s[absent[:, column]][-1])
         self._fed_s = float(block.t_s[-1])

@@ -1,6 +1,7 @@
 """A site as a drawing: points, pipes between them, and where each sensor sits.
 
-x runs to the right and y downwards, in any unit; the page scales both to fit.
+x runs to the right and y downwards, in any unit; the page scales them to fit, and keeps a
+network's proportions.
 """
 
 from typing import Any
@@ -48,4 +49,13 @@ def _line(site: Site) -> dict[str, Any]:
 
 
 def _network(site: Site) -> dict[str, Any]:
-    return {"kind": "water", "pipes": [], "places": [], "sensors": []}
+    from linewalker.water.schematic import schematic as water_schematic
+
+    drawn = water_schematic(site)
+    points = {name: [x, -y] for name, (x, y) in drawn.positions.items()}
+    return {
+        "kind": "network" if site.water and site.water.network else "compartments",
+        "pipes": [{"name": None, "points": [points[a], points[b]]} for a, b in drawn.links],
+        "places": [{"name": name, "point": point} for name, point in points.items()],
+        "sensors": [{"name": c.name, "point": points[c.at]} for c in site.channels],
+    }

@@ -1,4 +1,4 @@
-"""Runs a station in real time: a thread for each bus, so that none holds up another."""
+"""In real time: each bus and the diagnosis have a thread, so none holds up another."""
 
 import queue
 import threading
@@ -26,6 +26,11 @@ def run(station: Station, stop: threading.Event) -> None:
             if visit.notices or visit.pending:
                 urgent.set()
 
+    def diagnose() -> None:
+        while not done.is_set():
+            if not station.diagnose():
+                done.wait(_IDLE_S)
+
     def arrived() -> list[Visit]:
         taken = []
         with suppress(queue.Empty):
@@ -37,16 +42,17 @@ def run(station: Station, stop: threading.Event) -> None:
         threading.Thread(target=poll, args=(turns,), daemon=True)
         for turns in station.gatherer.rounds
     ]
+    if station.judge:
+        threads.append(threading.Thread(target=diagnose, daemon=True))
     for thread in threads:
         thread.start()
     try:
         while not stop.is_set():
-            if not (station.judge and station.judge.busy):
-                urgent.wait(_IDLE_S)
+            urgent.wait(_IDLE_S)
             urgent.clear()
             station.turn(arrived())
             if not all(thread.is_alive() for thread in threads):
-                raise RunError("polling has stopped on an unexpected error")
+                raise RunError("the monitor has stopped on an unexpected error")
     finally:
         done.set()
         for thread in threads:

@@ -64,6 +64,12 @@ class Register(Table):
     scale: float = 1.0
     offset: float = 0.0
 
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if not self.scale:
+            raise Misplaced(("scale",), "cannot be 0")
+        return self
+
 
 class Instrument(Table):
     name: Name

@@ -11,14 +11,13 @@ from dataclasses import asdict
 from linewalker.diagnosis import Cover
 from linewalker.errors import InputError
 from linewalker.events import span
-from linewalker.kinds import start_diagnosis
 from linewalker.monitor import conditions
 from linewalker.monitor.alarms import Alarms, Condition
 from linewalker.monitor.backlog import Backlog
 from linewalker.monitor.book import REMEMBERED
 from linewalker.monitor.clocks import steady
 from linewalker.monitor.gather import Contact, Gatherer
-from linewalker.monitor.judge import Baseline, Judge, Spans, needed_spans
+from linewalker.monitor.judge import Baseline, Judge, Spans, diagnosis_starter, needed_spans
 from linewalker.monitor.pollers import Visit
 from linewalker.monitor.store import Entry, Store
 from linewalker.samples import Block
@@ -90,8 +89,9 @@ class Station:
         spans = needed_spans(baseline, self._onsets_s(), judged_s or 0.0, period_s)
         stored = [block for start_s, end_s in spans for block in store.samples(start_s, end_s)]
         names = [channel.name for channel in site.channels]
-        diagnosis = start_diagnosis(site, baseline.span_s)
-        return Judge(diagnosis, names, baseline, period_s, judged_s, stored)
+        start = diagnosis_starter(site, baseline.span_s)
+        start(baseline.start_s or 0.0)  # a site that cannot be diagnosed is refused now
+        return Judge(start, names, baseline, period_s, judged_s, stored)
 
     def _onsets_s(self) -> list[float]:
         return [r.event.start_s for r in self.book.records.values() if r.is_open and not r.node]
@@ -108,7 +108,7 @@ class Station:
     def step(self) -> None:
         """Without a service: visit every unit, and do all the work that follows."""
         self.turn(visit for turns in self.gatherer.rounds for visit in turns.visit_all())
-        while self.judge and self.judge.busy:
+        while self.diagnose():
             self.turn(())
 
     def turn(self, visits: Iterable[Visit]) -> None:
@@ -123,12 +123,16 @@ class Station:
                 if self.judge:
                     self.judge.add(block)
             self._review()
-        if self.judge and self.judge.busy:
-            self.judge.work(_WORK_S)
-            with self.lock:
-                self.judge.report(self.book)
-                self._date_events()
-                self._review()
+
+    def diagnose(self) -> bool:
+        """Work on the rows that wait, mostly without the lock. False if there are none."""
+        if not self.judge or not self.judge.busy:
+            return False
+        self.judge.work(_WORK_S)
+        with self.lock:
+            self.judge.report(self.book)
+            self._date_events()
+        return True
 
     def _date_events(self) -> None:
         for record in self.book.changed.values():

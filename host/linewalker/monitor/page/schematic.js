@@ -1,6 +1,7 @@
 import { TONES, svg } from "./dom.js";
 
 const WIDTH = 800;
+const MAP_HEIGHT = 400;
 const MARGIN = { left: 45, right: 45, top: 50, bottom: 45 };
 const LETTERS = { pressure: "P", temperature: "T", flow: "F", demand: "D", concentration: "C" };
 const NAMED_PLACES = 30;
@@ -15,10 +16,14 @@ function fit(drawing) {
   for (const { point } of drawing.sensors) stacked.set(`${point}`, (stacked.get(`${point}`) ?? 0) + 1);
   const most = Math.max(1, ...stacked.values());
   const top = drawing.kind === "line" ? 25 + 24 * most : drawing.kind === "feed" ? 26 : MARGIN.top;
-  const tall = { feed: 52 * (y1 - y0), line: 20, water: drawing.places.length > NAMED_PLACES ? 400 : 240 }[drawing.kind];
-  const wide = WIDTH - MARGIN.left - MARGIN.right - (drawing.kind === "feed" ? 24 * most : 0);
+  const room = WIDTH - MARGIN.left - MARGIN.right - (drawing.kind === "feed" ? 24 * most : 0);
+  let [wide, tall] = [room, { feed: 52 * (y1 - y0), line: 20, compartments: 220 }[drawing.kind]];
+  if (drawing.kind === "network") {
+    const scale = Math.min(room / (x1 - x0 || 1), MAP_HEIGHT / (y1 - y0 || 1));
+    [wide, tall] = [scale * (x1 - x0), scale * (y1 - y0)];
+  }
   const at = ([x, y]) => [
-    MARGIN.left + (wide * (x - x0)) / (x1 - x0 || 1),
+    MARGIN.left + (room - wide) / 2 + (wide * (x - x0)) / (x1 - x0 || 1),
     top + (tall * (y - y0)) / (y1 - y0 || 1),
   ];
   return { at, height: top + tall + MARGIN.bottom };

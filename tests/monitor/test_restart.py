@@ -1,0 +1,90 @@
+"""A diagnosis on the host carries on after a restart as if there had been none."""
+
+import pytest
+
+from linewalker.errors import InputError
+from linewalker.events import Event
+from linewalker.monitor import judge
+from linewalker.monitor.book import Book, Record
+from linewalker.monitor.store import Store
+from linewalker_hil.shipped import example
+from manifolds import sensor
+from peers import linewalker_json
+from stations import Bench, injection, network
+
+FAULTS = (injection("x1", 20, end="40 s"), injection("x2", 80))
+
+
+def summary(events):
+    return [(e.kind, e.start_s, e.end_s, e.candidates, e.channel) for e in events]
+
+
+def test_kills_change_no_event_and_analyze_agrees_with_the_export(tmp_path):
+    found = []
+    for name, kills in (("steady", ()), ("killed", (3, 12, 21, 33, 48, 81, 90))):
+        (tmp_path / name).mkdir()
+        with Bench(network(), tmp_path / name, *FAULTS) as bench:
+            bench.start(baseline_s=10.0)
+            for second in range(0, 105, 3):
+                if second in kills:
+                    bench.kill()
+                    assert bench.start().judge.baseline.span_s == 10
+                bench.run(3, 3)
+            bench.station.save()
+            found.append(summary(bench.events()))
+    assert [event[3][0] for event in found[0]] == ["x1", "x2"] and found[0][0][2]
+    assert found[1] == found[0]
+
+    site, log = example("water-13.toml"), tmp_path / "log.csv"
+    assert linewalker_json("export", site, "--db", bench.db, "-o", log)["rows"] == 1051
+    again = linewalker_json("analyze", site, log, "--baseline", "10s")["events"]
+    assert [e["start_s"] for e in again] == pytest.approx([event[1] for event in found[0]])
+    assert [e["candidates"] for e in again] == [event[3] for event in found[0]]
+
+
+def test_retention_spares_the_baseline_and_an_open_event_s_onset(tmp_path, monkeypatch):
+    monkeypatch.setattr(judge, "_REPLAYED_ROWS", 200)
+    site = network(monitor={"retention": "20 s"})
+    with Bench(site, tmp_path, injection("x1", 60)) as bench:
+        station = bench.start(baseline_s=10.0)
+        bench.run(150, 3)
+        station.alarms.acknowledge("event:1")
+        bench.run(3, 3)
+        bench.kill()
+        with Store(bench.db) as store:
+            seconds = {int(t_s) for block in store.samples() for t_s in block.t_s}
+        assert seconds >= {*range(30), *range(53, 70), *range(135, 153)}
+        assert not seconds & {*range(32, 49), *range(75, 120)}
+        with pytest.raises(InputError, match="--recalibrate"):
+            bench.start(baseline_s=20.0)
+        bench.kill()
+        station = bench.start()
+        bench.run(30, 3)
+        assert [(e.end_s, e.candidates[0]) for e in bench.events()] == [(None, "x1")]
+        assert bench.alarms() == {"event:1": "acknowledged"}
+        assert not station.book.records[1].closable, "the diagnosis has taken it up again"
+
+
+def test_a_fault_that_node_and_host_both_see_is_one_event(tmp_path):
+    with Bench(network(), tmp_path, sensor("y2", "dropout", 15, end="100 s")) as bench:
+        bench.start()
+        bench.run(90, 3)
+        bench.kill()
+        bench.start()
+        bench.run(30, 3)
+        (event,) = bench.events()
+    assert (event.channel, event.fault) == ("y2", "dropout")
+    assert 15 <= event.start_s < 18 and 100 <= event.end_s < 120
+
+
+def test_a_replay_neither_reopens_nor_repeats_nor_invents():
+    book = Book([Record(1, Event("leak", 10, 20)), Record(2, Event("leak", 50, rate_kg_s=1.0))])
+    ended_unseen, artefact = Event("leak", 11), Event("sensor", 30, 31, channel="p", fault="bias")
+    standing = Event("leak", 55, rate_kg_s=2.0)
+    for voice in (standing, ended_unseen, artefact):
+        book.hear_again(voice, 0.0, 100.0)
+    standing.end_s = 120
+    for voice in (standing, ended_unseen, artefact, Event("leak", 200)):
+        book.hear(voice)
+    got = [(r.event.start_s, r.event.end_s, r.event.rate_kg_s) for r in book.records.values()]
+    assert got == [(10, 20, None), (50, 120, 2.0), (200, None, None)]
