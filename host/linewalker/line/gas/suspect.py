@@ -1,0 +1,110 @@
+"""A sensor that has been set aside: is it really faulty, in what way, and has it recovered?"""
+
+import math
+from collections import deque
+
+import numpy as np
+
+_RECOVERY = 14.0  # nats
+_CONFIRM_ROWS, _TRIAL_ROWS = 4, 30
+_FROZEN_ROWS = 5
+_SPIKE = 8.0  # deviations
+
+
+class Suspect:
+    """Judged on its error against the estimate that the other sensors give."""
+
+    def __init__(self, since_s: float, evidence: dict[str, object], fault: str = "bias") -> None:
+        self.since_s, self.evidence, self.fault = since_s, evidence, fault
+        self.confirmed = fault == "frozen"
+        self.recovered_s: float | None = None
+        self.error = 0.0  # the recent one
+        self._scatter = 0.0  # the recent variance about a straight line
+        self._rows = self._repeats = 0
+        self._reading = math.nan
+        self._recent: deque[float] = deque(maxlen=_TRIAL_ROWS)
+        self._recovery, self._mending = 0.0, list[tuple[float, float]]()
+        # Over the faulty rows: the last two errors, and sums of 1, t, t², e, te and e².
+        self._last: deque[float] = deque(maxlen=2)
+        self._sums = np.zeros(6)
+        self._peak, self._disturbed = 0.0, False
+
+    @property
+    def cleared(self) -> bool:
+        """Whether to use it again."""
+        return self.recovered_s is not None or (not self.confirmed and self._rows > _TRIAL_ROWS)
+
+    @property
+    def is_glaring(self) -> bool:
+        return self._peak > _SPIKE and not self._disturbed
+
+    def update(
+        self, t_s: float, reading: float, error: float, noise: float, spread: float, calm: bool
+    ) -> None:
+        """`noise` and `spread` are the variances of the reading and of the estimate."""
+        self._repeats = self._repeats + 1 if reading == self._reading else 0
+        self._reading, self._rows = reading, self._rows + 1
+        self._disturbed |= not calm
+        self._recent.append(error)
+        self._peak = max(self._peak, abs(error) / math.sqrt(noise + spread))
+        self._mending.append((t_s, error))
+        self._recovery = max(self._recovery + self._for_health(error, noise, spread), 0)
+        if self._recovery > _RECOVERY:
+            self.recovered_s = self._mending[0][0]
+            if not self.confirmed and self.is_glaring:
+                self.confirmed, self.fault = True, "spike"
+        elif not self._recovery or len(self._mending) > 10 * _TRIAL_ROWS:
+            for row in self._mending:
+                self._learn(*row)
+            self._mending = []
+            self.fault = self._classify(noise, spread)
+
+    def is_proven(self, noise: float, spread: float) -> bool:
+        errors = np.array(self._recent)
+        if len(errors) < _CONFIRM_ROWS or len(self._mending) > 1:
+            return False
+        bound = math.sqrt(noise / len(errors) + spread)
+        side = math.copysign(1, errors.mean())
+        lasting = side * np.median(errors) > 3.5 * bound
+        still = side * errors[-2:].mean() > 1.5 * math.sqrt(noise / 2 + spread)
+        squares = np.minimum(errors[1:] ** 2 / (noise + spread), 16)
+        return bool(lasting and still or len(squares) >= 8 and squares[-12:].mean() > 3.5)
+
+    def _for_health(self, error: float, noise: float, spread: float) -> float:
+        """The log-likelihood ratio of this row, for a sound sensor against the fault so far."""
+        if not self._last or (self.fault == "frozen" and self._repeats):
+            return -math.inf
+        healthy, level, scatter = noise + spread, self.error, max(self._scatter, noise)
+        # A fault that fades away must end too, so it is never taken as less than this.
+        if self.fault == "noise":
+            scatter = max(scatter, 4 * noise)
+        else:
+            level = math.copysign(max(abs(level), 1.6 * math.sqrt(noise)), level)
+        faulty = scatter + spread
+        nats = (math.log(faulty / healthy) + (error - level) ** 2 / faulty - error**2 / healthy) / 2
+        # The estimate's error lasts from row to row, so its share of the evidence is not new.
+        return min(nats * max(noise / healthy, 0.1), 3.5 - error**2 / (2 * healthy))
+
+    def _learn(self, t_s: float, error: float) -> None:
+        t = t_s - self.since_s
+        self._sums += (1, t, t * t, error, t * error, error * error)
+        rows = self._sums[0]
+        if len(self._last) == 2:
+            bend = (error - 2 * self._last[1] + self._last[0]) ** 2 / 6
+            self._scatter += (bend - self._scatter) * max(1 / (rows - 2), 0.05)
+        self.error += (error - self.error) * max(1 / rows, 0.15)
+        self._last.append(error)
+
+    def _classify(self, noise: float, spread: float) -> str:
+        if self._repeats >= _FROZEN_ROWS or (self.fault == "frozen" and self._sums[0] > 0):
+            return "frozen"
+        rows, t, tt, e, te, ee = self._sums
+        if rows < _CONFIRM_ROWS:
+            return self.fault
+        mean, duration = e / rows, tt - t * t / rows
+        slope = (te - t * mean) / duration
+        if self._scatter > max(3 * noise, mean**2, 0.3 * (ee / rows - mean**2)):
+            return "noise"
+        growth = abs(slope) * math.sqrt(12 * duration / rows)
+        doubt = math.sqrt(12 * max(self._scatter, noise) / rows + spread)
+        return "drift" if growth > max(3.5 * doubt, 0.4 * abs(mean)) else "bias"
