@@ -56,6 +56,7 @@ def test_the_channels_names_choose_the_code_page(read, name, encoding):
 
 def test_channels_may_be_named_by_numbers(read):
     same(read(PLAIN.replace("a,b", "10,123"), "10", "123").values, VALUES)
+    same(read(PLAIN.replace("a,b", "10,123"), "123").values, [[20], [30], [40]])
 
 
 def test_what_is_not_a_number_is_missing(read):

@@ -25,6 +25,7 @@ def workbook(**sheets):
 def table(times, header=("time",)):
     values = [(1.234, "0,5"), (2.0, None), ("#N/A", 7)]
     rows = [[*time, *pair] for time, pair in zip(times, values, strict=True)]
+    rows[0] += [None, None, "a note in the margin"]
     return [["A title"], [], [*header, "a", "b"], *rows]
 
 

@@ -69,6 +69,13 @@ def test_a_second_freeze_is_found_as_quickly():
     assert [event[2:] for event in events(values)] == [(T_S[1030], T_S[2000]), (T_S[3030], None)]
 
 
+@pytest.mark.parametrize(("stuck_after", "starts"), [("20 s", [5020]), ("2 h", [])])
+def test_the_site_can_say_how_long_a_value_may_hold(stuck_after, starts):
+    site, values = line_site({"name": "p1", "stuck_after": stuck_after}, "p2", "p3"), healthy()
+    values[1000:2000, 0] = values[1000, 0]
+    assert [event[2] for event in screen(site, Block.of(T_S, values), [1002])[0]] == starts
+
+
 def test_a_channel_with_no_value_at_all_is_reported():
     values = healthy()[:100]
     values[:, 0] = np.nan

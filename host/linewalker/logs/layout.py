@@ -123,7 +123,9 @@ def _named_row(rows: list[list[str]], names: Sequence[str]) -> int | None:
     for i, row in enumerate(rows if names else ()):
         columns = {column for found in find_columns(names, row) for column in found[:1]}
         others = [cell for column, cell in enumerate(row) if column not in columns]
-        if len(columns) >= most + (most == len(names)) and columns and not _count(others):
+        # Columns may be named by numbers, as a water network's nodes are.
+        heading = not _count(others) or (has_role(row[0], "time") and 0 not in columns)
+        if columns and heading and len(columns) >= most:
             # A list of the channels above the table is not its header.
             stale = best is not None and not any(_count(row[:1]) for row in rows[best:i])
             if len(columns) > most or (stale and len(row) > len(rows[best or 0])):

@@ -24,11 +24,11 @@ def open_text(
         with TemporaryDirectory(prefix="linewalker-") as folder:
             source = path if path.is_file() else _copy_pipe(path, Path(folder, "pipe"))
             _check_size(source.stat().st_size)
-            if is_workbook(source):
+            if aligned := is_workbook(source):
                 with open_sheets(source) as sheets:
                     source = Path(folder, "sheet")
                     write_sheet(_choose(sheets, sheet, source, check), source)
-            yield Text(source, names)
+            yield Text(source, names, aligned=aligned)
     except OSError as error:
         raise InputError(path, None, f"cannot be read: {error.strerror}") from None
     except UnicodeError as error:
@@ -63,13 +63,14 @@ def _choose(
     for title, sheet in sheets.items():
         try:
             write_sheet(sheet, scratch, HEAD_ROWS)
-            check(Text(scratch))
+            check(Text(scratch, aligned=True))
             fitting.append(title)
         except InputError as error:
             place = ", ".join(filter(None, [f'sheet "{title}"', error.place]))
             misfits.append(InputError(None, place, error.cause))
     if len(fitting) > 1:
-        raise refusal(None, f"several sheets could be the log; {set_key('sheet', *fitting[:5])}")
+        choice = set_key("sheet", *fitting[:5])
+        raise refusal(None, f"several sheets could be the log; {choice} (init: --sheet)")
     if not fitting:
         # A sheet with a table says more about what is wrong than an empty one.
         misfits.sort(key=lambda error: ", line" not in str(error.place))

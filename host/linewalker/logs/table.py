@@ -10,7 +10,7 @@ from linewalker.logs.header import check_unit, find_columns, is_units_row, split
 from linewalker.logs.layout import Layout
 from linewalker.logs.numbers import Numbers, is_number, marks_shown
 from linewalker.logs.remarks import Remarks, quoted, refusal
-from linewalker.logs.settings import set_key
+from linewalker.logs.settings import MAX_COLUMNS, set_key
 from linewalker.logs.text import Text
 from linewalker.samples import Floats
 from linewalker.site.file import Site
@@ -25,7 +25,7 @@ class DataRows:
         self._used = [*layout.time, *layout.values, *layout.tag_list.values()]
         grid = layout.grid
         named = max((i + 1 for i, cell in enumerate(grid.header) if cell.strip()), default=0)
-        self._widest = len(grid.header) or grid.width
+        self._widest = MAX_COLUMNS if text.aligned else len(grid.header) or grid.width
         # Some programs leave out the empty cells that end a row.
         self._narrowest = max(min(named or grid.width, grid.width), max(self._used) + 1)
         self._numbers = {column: Numbers(site.log.decimal) for column in self._used}

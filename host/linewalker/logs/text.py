@@ -43,19 +43,19 @@ def folded(text: str) -> str:
 
 
 class Text:
-    """`names` are expected in the file, and choose among code pages."""
+    """`names` are expected in the file, and choose among code pages.
 
-    def __init__(self, path: Path, names: Sequence[str] = ()) -> None:
-        self._path = path
+    Text that is `aligned` was written from a sheet, with tabs, so no cell can be out of place.
+    """
+
+    def __init__(self, path: Path, names: Sequence[str] = (), *, aligned: bool = False) -> None:
+        self._path, self.aligned = path, aligned
         with path.open("rb") as file:
             self._encoding = _encoding(file.read(_BATCH), names)
         lines = [line for line in next(self._lines(), ([], False))[0] if line.strip()]
         if not lines:
             raise refusal(None, "is empty")
-        sample = lines[:HEAD_ROWS][-30:]
-        self.separator = max(_SEPARATORS, key=lambda mark: _count_values(sample, mark))
-        if not _count_values(sample, self.separator) > len(sample):
-            self.separator = max(_SEPARATORS[:-1], key="".join(sample).count)
+        self.separator = "\t" if aligned else _separator(lines[:HEAD_ROWS][-30:])
         first = next(self.batches())[0]
         filled = (i for i, row in enumerate(first.rows) if "".join(row).strip())
         kept = [i for i, _ in zip(filled, range(HEAD_ROWS), strict=False)]
@@ -136,6 +136,14 @@ def _split(lines: list[str], first: int, separator: str) -> Cells:
             return Cells(numbers, rows)
     by_start = dict(_rows_singly(lines, separator))
     return Cells(numbers[list(by_start)], list(by_start.values()))
+
+
+def _separator(lines: Sequence[str]) -> str:
+    counts = {mark: _count_values(lines, mark) for mark in _SEPARATORS}
+    if max(counts.values()) > len(lines):
+        return max(counts, key=counts.__getitem__)
+    # Too few values to go by; a comma is also the likeliest to stand inside a cell.
+    return next((mark for mark in "\t;|" if all(mark in line for line in lines[-3:])), ",")
 
 
 def _count_values(lines: Sequence[str], separator: str) -> int:

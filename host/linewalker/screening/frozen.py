@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from linewalker.samples import Floats
-from linewalker.site.channel import Scale
+from linewalker.site.channel import Channel, Scale
 
 # The longest believable hold, in rows, of a channel that...
 _NOISY = 30  # is noisy and finely resolved
@@ -50,34 +50,40 @@ class _Habits:
 
 
 class FrozenCheck:
-    def __init__(self, measures: str, scale: Scale) -> None:
-        self._measures, self._scale = measures, scale
-        self._habits = _Habits()
-        self._level, self._hold = math.nan, 0
+    """With a channel's `stuck_after`, holds are counted in milliseconds and that is their limit."""
 
-    def frozen(
-        self, values: Floats, witnessed: NDArray[np.bool_], resting: NDArray[np.bool_]
-    ) -> NDArray[np.bool_]:
-        """For each value. Repeats count if `witnessed`, unless it is natural to be `resting`."""
+    def __init__(self, channel: Channel, scale: Scale) -> None:
+        self._measures, self._scale = channel.measures, scale
+        self._stated_ms = channel.stuck_after and max(1000 * channel.stuck_after, 1)
+        self._habits = _Habits()
+        self._level, self._hold, self._last_ms = math.nan, 0, 0
+
+    def frozen(self, t_s: Floats, values: Floats, suspect: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        """For each value. A repeat counts only where it is `suspect`."""
         frozen = np.zeros(len(values), bool)
         if not len(values):
             return frozen
+        weights = suspect.astype(np.int64)
+        if self._stated_ms:
+            t_ms = np.round(1000 * t_s).astype(np.int64)
+            weights *= np.diff(t_ms, prepend=self._last_ms)
+            self._last_ms = t_ms[-1]
         if math.isnan(self._level):
-            self._level, self._hold = values[0], -int(witnessed[0] and not resting[0])
+            self._level, weights[0] = values[0], 0
         changed = values != np.append(self._level, values[:-1])
         # The first run carries on from the last block; the last is still going.
         starts = np.append(0, np.flatnonzero(changed))
         stops = np.append(starts[1:], len(values))
         levels = np.append(self._level, values[changed])
-        counted = np.append(0, np.cumsum(witnessed & ~resting & ~changed))
+        counted = np.append(0, np.cumsum(weights * ~changed))
         before = counted[starts]
         before[0] -= self._hold
         holds, steps = counted[stops] - before, np.diff(levels)
         learned = 0
-        long = holds >= max(_NOISY, _TIMES_LONGEST * self._habits.longest)
+        long = holds >= (self._stated_ms or max(_NOISY, _TIMES_LONGEST * self._habits.longest))
         for run in np.flatnonzero(long).tolist():
             self._habits.learn(holds[learned:run], steps[learned:run])
-            limit, learned = self._limit(levels[run]), run
+            limit, learned = self._stated_ms or self._limit(levels[run]), run
             if holds[run] >= limit:
                 rows = slice(starts[run], stops[run])
                 frozen[rows] = counted[1:][rows] - before[run] >= limit

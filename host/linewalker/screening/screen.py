@@ -56,20 +56,17 @@ class _ChannelScreen:
         self._channel, self._scale = site.channels[column], site.scales[column]
         self.limits = Limits(site, column)
         self.episodes = Episodes(self._channel.name)
-        self._frozen = FrozenCheck(self._channel.measures, self._scale)
+        self._frozen = FrozenCheck(self._channel, self._scale)
         self._dropout = _DropoutCheck()
         self._recently_broken = np.zeros(RANGE_WINDOW, bool)
         self._last_s = 0.0
 
-    def mark(
-        self, t_s: Floats, values: Floats, quality: NDArray[np.uint8], moving: Mask, resting: Mask
-    ) -> None:
+    def mark(self, t_s: Floats, values: Floats, quality: NDArray[np.uint8], suspect: Mask) -> None:
         """Changes `quality`, and raises events."""
         present = (quality != Quality.MISSING) & (quality != Quality.STALE)
         good = np.flatnonzero(quality == Quality.GOOD)
-        quality[good[self._frozen.frozen(values[good], moving[good], resting[good])]] = (
-            Quality.STUCK
-        )
+        frozen = self._frozen.frozen(t_s[good], values[good], suspect[good])
+        quality[good[frozen]] = Quality.STUCK
         broken = quality == Quality.OUT_OF_RANGE
         recent = np.append(self._recently_broken, broken[present])
         self._recently_broken, total = recent[-RANGE_WINDOW:], np.cumsum(recent)
@@ -116,20 +113,18 @@ class Screen:
             broken = channel.limits.broken_by(block.values[:, i]) & (quality[:, i] == Quality.GOOD)
             quality[broken, i] = Quality.OUT_OF_RANGE
         marked = Block(block.t_s, block.values, quality)
-        moving, resting = self._activity(marked.trusted())
+        suspect = self._should_move(marked.trusted())
         live = ((quality != Quality.MISSING) & (quality != Quality.STALE)).any(axis=1)
         rows = slice(None) if live.all() else live
         for i, channel in enumerate(self._channels):
             marks = quality[rows, i]
-            channel.mark(
-                block.t_s[rows], block.values[rows, i], marks, moving[rows], resting[rows, i]
-            )
+            channel.mark(block.t_s[rows], block.values[rows, i], marks, suspect[rows, i])
             quality[rows, i] = marks
             self.counts[i] += np.bincount(quality[:, i], minlength=len(Quality))
         return marked
 
-    def _activity(self, values: Floats) -> tuple[Mask, Mask]:
-        """The rows in which a steady value is suspect, and the values that are naturally steady."""
+    def _should_move(self, values: Floats) -> Mask:
+        """Where a steady value is suspect: others move, and it is not at a natural rest."""
         filled = _carried(values, self._last)
         moving = np.full(len(values), len(self._channels) == 1)
         moving |= (np.abs(np.diff(filled, axis=0)) > 0).any(axis=1)
@@ -138,7 +133,7 @@ class Screen:
         small = np.abs(filled[1:]) <= np.maximum(_NO_FLOW * greatest[1:], self._floor)
         if self._is_line and self._flows.any():
             moving &= ~small[:, self._flows].all(axis=1)  # shut in
-        return moving, small & self._may_rest
+        return moving[:, None] & ~(small & self._may_rest)
 
     def finish(self) -> None:
         for channel in self._channels:

@@ -1,0 +1,67 @@
+import tomllib
+
+import pytest
+
+from linewalker.kinds import assess
+from linewalker.logs.contents import read_contents
+from linewalker.logs.reader import Log
+from linewalker.site.file import load_site
+from linewalker_tools.drafting import site_text
+from peers import linewalker, public_data
+
+
+def drafted(folder, kind, log):
+    if isinstance(log, str):
+        (folder / "log.csv").write_text(log)
+        log = folder / "log.csv"
+    (folder / "site.toml").write_text(text := site_text(kind, read_contents(log)))
+    site = load_site(folder / "site.toml")
+    assert Log(site, log).rows
+    return {c.name: (c.measures, c.at, c.unit) for c in site.channels}, text
+
+
+@pytest.mark.parametrize("kind", ["feed", "line", "gas", "water"])
+def test_every_template_passes_check(tmp_path, kind):
+    (tmp_path / "site.toml").write_text(site_text(kind))
+    capability = assess(load_site(tmp_path / "site.toml"))
+    assert capability.sections and not capability.figures.get("blind")
+
+
+def test_init_never_overwrites(tmp_path):
+    assert linewalker("init", "line", cwd=tmp_path).returncode == 0
+    done = linewalker("init", "gas", cwd=tmp_path)
+    assert (done.returncode, done.stderr) == (
+        2,
+        "error: site.toml: already exists; name another file\n",
+    )
+    assert tomllib.loads((tmp_path / "site.toml").read_text())["name"] == "My line"
+
+
+def test_units_that_the_log_gives_are_not_marked_as_guesses(tmp_path):
+    log = 'Run 4\nTime;"Out ""A"" \\";FT-1 [m3/h];In;rpm\ns;barg;;barg;\n0;4,5;90;6,5;1\n1;4,5;91;6,5;2\n'
+    channels, text = drafted(tmp_path, "line", log)
+    assert channels == {
+        'Out "A" \\': ("pressure", "50 km", "barg"),
+        "FT-1": ("flow", "0 km", "m3/h"),
+        "In": ("pressure", "0 km", "barg"),
+    }
+    assert 'unit = "barg"\n' in text and 'at = "0 km"  # a guess' in text and '#   "rpm"' in text
+
+
+def test_a_list_of_tags_is_drafted(tmp_path):
+    rows = "".join(f"{tag},{t},0.2,mg/L\n" for tag in ("AT1", "AT2") for t in range(600))
+    channels, _ = drafted(tmp_path, "water", f"tag,time,value,unit\n{rows}")
+    assert [(name, unit) for name, (_, _, unit) in channels.items()] == [
+        ("AT1", "mg/L"),
+        ("AT2", "mg/L"),
+    ]
+
+
+def test_the_public_records_are_drafted(tmp_path):
+    gas, text = drafted(tmp_path, "gas", public_data("gas-record/first-five-days.csv"))
+    assert gas["p_out"] == ("pressure", "100 km", "Pa") and gas["T_in"][1:] == ("0 km", "K")
+    assert 'unit = "Pa"  # a guess' in text
+    lab, _ = drafted(tmp_path, "line", public_data("lab-line/one-pump.csv"))
+    assert list(lab) == ["pre1", "pre2", "flow2", "flow1"] and lab["flow2"][1] == "50 km"
+    _, text = drafted(tmp_path, "line", public_data("historian/temperature.csv"))
+    assert 'columns = ["time", "column2"]' in text

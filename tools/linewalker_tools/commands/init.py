@@ -1,0 +1,44 @@
+import shlex
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from linewalker.errors import InputError
+from linewalker_tools.options import Subject
+from linewalker_tools.output import Output
+
+
+def init(
+    kind: Annotated[Subject, typer.Argument(help="The kind of site.")],
+    site_path: Annotated[
+        Path, typer.Argument(metavar="[SITE]", help="The file to write; it must not exist.")
+    ] = Path("site.toml"),
+    log: Annotated[Path | None, typer.Option(help="Draft the channels from this log.")] = None,
+    sheet: Annotated[str | None, typer.Option(help="The log's sheet, in a workbook.")] = None,
+) -> None:
+    """Write a commented site file to start from."""
+    from linewalker.logs.contents import read_contents
+    from linewalker.site.file import load_site
+    from linewalker_tools.drafting import site_text
+
+    text = site_text(kind, read_contents(log, sheet) if log else None, sheet)
+    try:
+        with site_path.open("x", encoding="utf-8") as file:
+            file.write(text)
+    except FileExistsError:
+        raise InputError(site_path, None, "already exists; name another file") from None
+    except OSError as error:
+        raise InputError(site_path, None, f"cannot be written: {error.strerror}") from None
+
+    output, name = Output(False), shlex.quote(str(site_path))
+    output.say(f"Wrote {site_path}. Its figures are examples: replace them with yours.")
+    if log:
+        output.say('Check every line that is marked "a guess".')
+        try:
+            names = [channel.name for channel in load_site(site_path).channels]
+            output.say(f"Channels: {', '.join(names) or 'none was recognised; add them'}.")
+        except InputError as error:
+            output.say(f"It needs more before it is valid: {error}")
+    output.say(f"Then:\n  linewalker check {name}")
+    output.say(f"  linewalker analyze {name} {shlex.quote(str(log or 'LOG.csv'))} --baseline SPAN")
