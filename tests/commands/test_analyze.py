@@ -9,11 +9,9 @@ import pytest
 
 from linewalker.errors import InputError
 from linewalker.logs.reader import Log
-from linewalker.logs.writer import write_log
 from linewalker.site.file import load_site
-from linewalker_hil.scenario import load_scenario
-from linewalker_hil.simulation import simulate
 from linewalker_tools.commands.analyze import analyze
+from linewalker_tools.commands.simulate import simulate
 from linewalker_tools.drafting import site_text
 
 BIAS = """
@@ -90,12 +88,11 @@ def test_corrected_values_replace_a_bias_and_read_back(tmp_path):
     site_path, log, out = (tmp_path / name for name in ("site.toml", "log.csv", "out.csv"))
     site_path.write_text(site_text("gas"))
     (tmp_path / "bias.toml").write_text(BIAS)
-    site = load_site(site_path)
-    rows = write_log(log, site, simulate(site, load_scenario(tmp_path / "bias.toml"), 1))
+    simulate(site_path, log, tmp_path / "bias.toml")
     analyze(site_path, log, baseline="15min", corrected=out)
     raw, best = pd.read_csv(log), pd.read_csv(out)
     late = best.t > 2400
     assert (raw.p_mid - best.p_mid)[late].mean() == pytest.approx(1, abs=0.1)
     assert best["p_mid replaced"][late].all() and not best["p_mid replaced"][best.t < 1800].any()
     assert not best["p_in replaced"].any()
-    assert Log(site, out).rows == rows
+    assert Log(load_site(site_path), out).rows == len(raw)

@@ -38,7 +38,8 @@ def test_init_never_overwrites(tmp_path):
 
 
 def test_units_that_the_log_gives_are_not_marked_as_guesses(tmp_path):
-    log = 'Run 4\nTime;"Out ""A"" \\";FT-1 [m3/h];In;rpm\ns;barg;;barg;\n0;4,5;90;6,5;1\n1;4,5;91;6,5;2\n'
+    header = 'Run 4\nTime;"Out ""A"" \\";FT-1 [m3/h];In;rpm\ns;barg;;barg;\n'
+    log = header + "0;4,5;90;6,5;1\n1;4,5;91;6,5;2\n"
     channels, text = drafted(tmp_path, "line", log)
     assert channels == {
         'Out "A" \\': ("pressure", "50 km", "barg"),

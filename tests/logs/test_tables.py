@@ -1,9 +1,11 @@
 import os
 import threading
+import tracemalloc
 
 import pytest
 from numpy import nan
 
+from linewalker.logs import pace, spool, text
 from linewalker.logs.reader import Log
 from linewalker.logs.writer import write_log
 from linewalker.samples import Block
@@ -190,3 +192,17 @@ def test_what_the_writer_guards_against_spreadsheets_reads_back(read):
     wide = Block.of(block.t_s, block.values * [1, 2, 3, 4, 5])
     write_log(read.path, site, [wide])
     same(next(iter(Log(site, read.path))).values, wide.values)
+
+
+def test_memory_does_not_grow_with_the_log(read, monkeypatch):
+    monkeypatch.setattr(text, "_BATCH", 20_000)
+    monkeypatch.setattr(spool, "_CHUNK_CELLS", 4000)
+    monkeypatch.setattr(pace, "_SAMPLE", 1000)
+    site, peaks = line_site(), []
+    for rows in (10_000, 60_000):
+        read.path.write_text("t,a,b\n" + "".join(f"{i},1.5,{i}\n" for i in range(rows)))
+        tracemalloc.start()
+        assert sum(map(len, Log(site, read.path))) == rows
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[1] < 1.2 * peaks[0]
