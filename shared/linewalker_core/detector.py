@@ -17,6 +17,7 @@ ALARM = const(1)  # a test has just fired; a verdict follows unless the alarm is
 VERDICT = const(2)  # `record` holds an event
 
 UNNAMED = const(0)  # a finding
+RESTART_AFTER = const(20)  # samples from a suspension, in which nothing falls due
 
 _RESET = const(0)
 _WATCH = const(1)
@@ -26,6 +27,7 @@ _LATCH = const(4)
 _NAME = const(5)
 _HOLD = const(6)
 _WITHDRAW = const(7)
+_RESTART = const(8)
 
 _IDLE_SAMPLES = const(100000)
 _LATE_COMMAND = const(50)  # samples by which a command can reach the node after its valve
@@ -76,13 +78,14 @@ class Detector:
             self._name,
             self._listen,
             self._withdrawn,
+            self._restart,
         )
         self._doubts = 0  # reviews that must disarm every test
         self._calm = self._moving = self._named = False
         self._passing = 0  # what to report once all is calm
         self._owing = self._resting = 0
         self._test = 0
-        self._phase = _RESET
+        self._phase = _RESTART
         self.news = NOTHING
         self.cover = registers.COVER_SETTLING
         self.suspend(registers.COVER_SETTLING)
@@ -101,7 +104,7 @@ class Detector:
         """Distrust the samples so far: withdraw an unnamed alarm and let the observers settle."""
         self.cover = cover
         self._calm = False
-        self._enter(_RESET, self._settle)
+        self._enter(_RESTART, RESTART_AFTER)
 
     def conclude(self) -> bool:
         """The samples have ended: name a pending alarm now. True if `record` holds an event."""
@@ -118,8 +121,16 @@ class Detector:
         self._test = 0
         self.engine.wait(samples, listen)
 
+    def _restart(self) -> None:
+        # Here, in a reset and in a review, one test a sample keeps ticks short.
+        self.engine.restart(self._test)
+        self._test += 1
+        if self._test < self._tests:
+            self.engine.wait(1, 0)
+        else:
+            self._enter(_RESET, max(self._settle - RESTART_AFTER - self._tests + 1, 1))
+
     def _reset(self) -> None:
-        # Here and in a review, one test a sample keeps ticks short.
         engine, test = self.engine, self._test
         if test < self._tests:
             engine.reset(test)

@@ -35,6 +35,7 @@ class FixedEngine:
         self._tests, _, words = unroll.layout(program)
         self._bits = bytes(program["bits"])
         self._lower = [test[2] for test in program["tests"]]
+        self._states = program["restart"]
         self.memory = array("i", [0] * words)
         for i, rest in enumerate(program["rest"]):
             self.memory[SIGNALS + i] = rest + (1 << self._bits[i] - 1)
@@ -74,6 +75,11 @@ class FixedEngine:
         self.memory[at + SUM] = self._lower[test]
         self.memory[at + ENERGY] = 0
         self.memory[at + FLAG] = 0
+
+    def restart(self, test: int) -> None:
+        """Put the filter that feeds this test, if it has one, to rest."""
+        for signal in self._states[test]:
+            self.memory[SIGNALS + signal] = 1 << self._bits[signal] - 1
 
     def arm(self, test: int, seen: int) -> None:
         """What is seen when this test fires: FAULTY, or nothing."""

@@ -48,6 +48,7 @@ class FloatEngine:
         self._energies = np.zeros(len(tests))
         self._flags = bytearray(len(tests))
         self._armed = bytearray([FAULTY] * len(tests))
+        self._states = program["restart"]
         self._onset = program.get("onset")
         self._recent = self._lagged = self._level = self._guard = 0.0
         self._wait = self._listen = self._seen = 0
@@ -131,6 +132,10 @@ class FloatEngine:
         self._sums[test] = 0.0
         self._energies[test] = 0.0
         self._flags[test] = 0
+
+    def restart(self, test: int) -> None:
+        for signal in self._states[test]:
+            self._signals[signal] = 0.0
 
     def arm(self, test: int, seen: int) -> None:
         self._armed[test] = seen

@@ -139,7 +139,7 @@ def first_decision(engine_type, residual_sigmas):
     drift, bound = (round(x * sprt.VARIANCE * 64) for x in sprt.wald(5, 57))
     step = {"op": "linear", "first": 1, "carry": False, "rows": [[0, 0, [0], [1]]]}
     program = {"inputs": 1, "bits": [16, 13], "rest": [0, 0], "steps": [step], "moves": []}
-    engine = engine_type({**program, "tests": [[1, drift, bound, bound]]})
+    engine = engine_type({**program, "restart": [[]], "tests": [[1, drift, bound, bound]]})
     engine.wait(5000, sprt.FAULTY)
     return engine.run(array("H", [32768 + round(residual_sigmas * sprt.SIGMA * 8)] * 5000), 0, 5000)
 

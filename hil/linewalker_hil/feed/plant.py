@@ -86,6 +86,7 @@ class FeedPlant:
             for move in sorted(scenario.moves, key=lambda move: move.start)
         ]
         self._demand = manifold.draw.copy()
+        self._at_rest = True
         k = np.array(
             [
                 pipes.coefficients(self._geometry[i], self._fluid, q)
@@ -109,9 +110,18 @@ class FeedPlant:
             draws *= 1 + self._turbulence * np.repeat(gusts, steps, axis=0)
         for fault, pipe, rate in self._leaks:
             draws[:, pipe] += rate * fault.share(middles)
-        states = _integrate(
-            self._geometry, self._fluid, self._friction, self._supply, draws, self._state, dt, steps
+        # Until something happens the plant is at rest, and needs no integrating.
+        still = 0
+        if self._at_rest:
+            changed = np.flatnonzero(draws != manifold.draw)
+            still = changed[0] // (manifold.n * steps) if len(changed) else len(t_s)
+            self._at_rest = not len(changed)
+        resting, plant = (
+            np.tile(self._state, (still, 1)),
+            (self._geometry, self._fluid, self._friction),
         )
+        moving = _integrate(*plant, self._supply, draws[still * steps :], self._state, dt, steps)
+        states = np.vstack([resting, moving])
         _, pressures, temperatures = np.split(states, 3, axis=1)
         return manifold.readings(pressures, temperatures, self._demands(t_s))
 

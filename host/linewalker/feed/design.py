@@ -152,7 +152,7 @@ def _design(
     responses = fault_responses(system, tested, manifold, converter.gain, dt, _LONGEST_SETTLING)
     matrix = signature_matrix(manifold, responses, _LATCH)
     verdict = {
-        "settle": _settling(responses.bias[:, : keen or None], noise / converter.gain),
+        "settle": _settling(responses.bias[:, :keen], noise / converter.gain),
         "latch": _LATCH,
         "first_keen": keen,
         "keen_level": keen_level,
@@ -202,9 +202,13 @@ def _add_schemes(
         builder.assign(scaled, *residuals.terms, (-1, means))
         builder.assign(means, (1, means), (follow, scaled), carry=True)
         tested += scaled.index.tolist()
+    builder.program["restart"] = [[] for _ in tested]
     if "resonator" in wanted:
         schemes["resonator"] = slice(count, len(sigmas))
-        tested += observers.resonators(sigmas[count:]).index.tolist()
+        out, rates = observers.resonators(sigmas[count:])
+        tested += out.index.tolist()
+        # Offsets ring them at the start for longer than the observers take to settle.
+        builder.program["restart"] += np.column_stack([out.index, rates.index]).tolist()
     return schemes, tested
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import solve_discrete_are
@@ -16,6 +17,8 @@ from linewalker_core import sprt
 # The Kalman design assumes white leaks that ring each pipe by this share of its sensor's noise
 # in a sample: 0.015 kg/s in a branch of the LOX stand.
 _PROCESS_NOISE = 0.22
+_STIRRED = 0.02  # turbulence that rings a pipe by more than this sets the gain instead
+_TUNED = 0.3  # of the assumed leaks, which are then still allowed for
 _THERMAL_PROCESS_NOISE = 0.05
 # The paper's high-gain constants, with epsilon as one sample.
 _A1, _A2 = 1.0, 0.1
@@ -58,10 +61,13 @@ class Observers:
         dt: float,
     ) -> None:
         self.builder, self.manifold, self.noise, self.dt = builder, manifold, noise, dt
-        self.turbulence = turbulence
         n = manifold.n
         channels, _ = manifold.channels("pressure")
         self.pressure_noise = noise[channels]
+        self._gusts = turbulence * manifold.draw
+        self._turbulent = (
+            self._gusts * manifold.k[:, 2] * dt / self.pressure_noise
+        ).max() > _STIRRED
         self.phi, self.leaks = hold(manifold.hydraulics(), manifold.leak_input(), dt)
         self.pressures = builder.inputs[channels]
         # Fine enough for the noise, yet wide enough for a swing of half the supply pressure.
@@ -100,7 +106,7 @@ class Observers:
         manifold = self.manifold
         sizes = _PROCESS_NOISE * self.pressure_noise / (manifold.k[:, 2] * self.dt)
         sizes[0] = sizes[1:].mean()
-        return np.hypot(sizes, self.turbulence * manifold.draw)
+        return np.maximum(sizes * _TUNED, self._gusts) if self._turbulent else sizes
 
     def _gain(self, sizes: Floats) -> Floats:
         n = self.manifold.n
@@ -126,8 +132,12 @@ class Observers:
         )
         return innovations, x
 
+    @cached_property
+    def _kalman(self) -> tuple[Signals, Signals]:
+        return self._predictor(self._gain(self._process_noise()))
+
     def luenberger(self) -> Residuals:
-        innovations, x = self._predictor(self._gain(self._process_noise()))
+        innovations, x = self._kalman
         return self._residuals("luenberger", innovations, x[self.manifold.n :])
 
     def unknown_input(self, pipes: Sequence[int]) -> Residuals:
@@ -159,13 +169,18 @@ class Observers:
         ]
         return Residuals("uio", terms, np.concatenate([member.units for member in members]))
 
-    def resonators(self, sigmas: Floats) -> Signals:
+    def resonators(self, sigmas: Floats) -> tuple[Signals, Signals]:
         """Band-passed pressures, ready to test; `sigmas` corrects their scale, as in the design."""
-        builder, tuning = self.builder, tune(self.manifold, self.pressure_noise, self.dt)
+        builder, heard = self.builder, self.pressures
+        gusts: Floats = np.zeros(self.manifold.n)
+        if self._turbulent:
+            # The line always rings, so they listen to what the observer cannot predict of that.
+            heard, gusts = self._kalman[0], self._process_noise()
+        tuning = tune(self.manifold, self.pressure_noise, gusts, self.dt)
         # Differences carry no offset. With p the pole, the filter is (1 - 1/z) / |1 - p/z|².
-        changes, previous = (builder.signals(self.pressures.unit) for _ in range(2))
-        builder.assign(changes, (1, self.pressures), (-1, previous))
-        builder.assign(previous, (1, self.pressures))
+        changes, previous = (builder.signals(heard.unit) for _ in range(2))
+        builder.assign(changes, (1, heard), (-1, previous))
+        builder.assign(previous, (1, heard))
         spring, kept = np.abs(1 - tuning.poles), np.abs(tuning.poles) ** 2
         deviation = sigmas / sprt.SIGMA / np.sqrt(1 - kept)
         rates = builder.signals(deviation * spring / sprt.SIGMA)
@@ -178,7 +193,7 @@ class Observers:
             carry=True,
         )
         builder.assign(out, (1, out), (1, rates), carry=True)
-        return out
+        return out, rates
 
     def jolts(self) -> Signals:
         """The sudden part of the pressure that each command takes, in a residual's counts."""

@@ -9,12 +9,11 @@ import numpy as np
 from linewalker.plan.converter import Codes
 from linewalker_core import registers
 from linewalker_core.checks import DISTRUST, Checks
-from linewalker_core.detector import VERDICT, Detector, make_engine
+from linewalker_core.detector import RESTART_AFTER, VERDICT, Detector, make_engine
 from linewalker_core.guard import Guard
 
 # By then, loading the compiled kernel takes less time than going on without it.
 COMPILE_AFTER = 15000
-_SUSPENDED_FRAMES = 16  # fewer than any plan settles in
 
 
 class Replay:
@@ -58,7 +57,7 @@ class Replay:
                     count = (
                         1
                         if checked - row == 1
-                        else min(count, checked - row - 1, _SUSPENDED_FRAMES)
+                        else min(count, checked - row - 1, RESTART_AFTER - 1)
                     )
                 done = detector.run(cleaned, row * width, count)
                 news, self.record = detector.news, detector.record

@@ -9,7 +9,7 @@ from linewalker.samples import Floats
 
 # The band allows for a data sheet that is a few per cent off, and for an answer within 0.1 s.
 _BAND = 0.033  # of the frequency
-_LEAST_DECAY, _MOST_DECAY = 0.01, 0.06  # a sample
+_LEAST_DECAY, _MOST_DECAY = 0.01, 0.3  # a sample
 
 
 @dataclass(frozen=True)
@@ -20,17 +20,23 @@ class Tuning:
     weights: Floats
 
 
-def tune(manifold: Manifold, noise: Floats, dt: float) -> Tuning:
-    """Modes closer than a resonator's band act as one, as those of equal branches do."""
+def tune(manifold: Manifold, noise: Floats, gusts: Floats, dt: float) -> Tuning:
+    """Modes closer than a resonator's band act as one, as those of equal branches do.
+
+    Behind a Kalman filter for outflows that fluctuate by `gusts`, ringing fades sooner.
+    """
     root_k3 = np.sqrt(manifold.k[:, 2])
     coupling = root_k3[:, None] * manifold.inflow * np.sqrt(manifold.k[:, 0])
     squares, shapes = np.linalg.eigh(coupling @ coupling.T)
     angles = np.sqrt(squares) * dt
-    # The amplitude in deviations, as (leaking pipe, mode, sensor).
+    # The amplitude in deviations, over dt, as (leaking pipe, mode, sensor).
     rung = np.einsum(
         "im,jm->imj", shapes * root_k3[:, None] / angles, shapes * (root_k3 / noise)[:, None]
     )
-    decays = (_BAND * angles).clip(_LEAST_DECAY, _MOST_DECAY)
+    fading = np.linalg.norm(rung * gusts[:, None, None], axis=(0, 2)) * angles * dt / 2
+    decays = np.maximum(_BAND * angles, fading).clip(
+        _LEAST_DECAY, np.maximum(np.minimum(angles / 3, _MOST_DECAY), _LEAST_DECAY)
+    )
     together = np.abs(angles[:, None] - angles) < decays[:, None]
     clusters = np.einsum("cm,imj->icj", together, rung)
     # Sampling folds a fast mode down; near zero or half the rate it is no use.

@@ -47,6 +47,7 @@ class ProgramBuilder:
             "rest": [],
             "steps": [],
             "tests": [],
+            "restart": [],
             "moves": [],
         }
         self.inputs = self.signals(code_units, rest=np.asarray(rest_codes, int) - 32768)

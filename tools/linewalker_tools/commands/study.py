@@ -4,8 +4,10 @@ from typing import Annotated
 
 import typer
 
-from linewalker_tools.options import Json, Seed, Subject
+from linewalker_tools.options import Json, Seed, Subject, seconds
 from linewalker_tools.output import Output
+
+_MOST_HEALTHY_S = 3.6e6
 
 
 def study(
@@ -18,18 +20,33 @@ def study(
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
     ] = None,
+    healthy: Annotated[
+        str | None,
+        typer.Option(
+            metavar="SPAN", help="Feed only: count false alarms over this long, such as 10h."
+        ),
+    ] = None,
     report: Annotated[Path | None, typer.Option(help="Where to write the report.")] = None,
     as_json: Json = False,
 ) -> None:
     """Repeat a paper's experiment, beside its published figures."""
+    from linewalker.errors import InputError
     from linewalker.report import write_report
     from linewalker_hil.study import runner
 
+    healthy_s = seconds("--healthy", healthy)
+    if healthy_s and (subject != Subject.FEED or runs or not 1 <= healthy_s <= _MOST_HEALTHY_S):
+        raise InputError(None, "--healthy", "is from 1 s to 1000 h, for study feed without --runs")
     # The subject is one of the harness's packages; importing only it keeps start-up short.
     run_study = import_module(f"linewalker_hil.{subject}.study").run_study
 
     with runner(scheduler) as cases:
-        result = run_study(cases, runs, seed)
+        if healthy_s:
+            from linewalker_hil.feed.endurance import run_endurance
+
+            result = run_endurance(cases, healthy_s, seed)
+        else:
+            result = run_study(cases, runs, seed)
     output = Output(as_json)
     output.say(f"{result.title}. {result.method}")
     output.sections(section for section in result.sections if section.rows or not section.figure)
