@@ -23,7 +23,7 @@ _GROUPS = {
 }
 _COMMANDS = (
     "demo init check simulate analyze virtual flash scan monitor events export study "
-    "bench_tick bench_host water_check water_place hil_run"
+    "bench_tick bench_host bench_monitor water_check water_place hil_run"
 )
 _groups = {name: typer.Typer(help=text, no_args_is_help=True) for name, text in _GROUPS.items()}
 for _name in _COMMANDS.split():
