@@ -1,20 +1,36 @@
+import os
+import sys
 from importlib import import_module
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from linewalker.errors import InputError
 from linewalker_tools.options import Json, Seed, Subject
 from linewalker_tools.output import Output
+from linewalker_tools.serving import address, stop_on_signals
 
 
 def demo(
     subject: Annotated[Subject, typer.Argument(help="Which example to run.")] = Subject.FEED,
     report: Annotated[Path | None, typer.Option(help="Where to write the report.")] = None,
+    serve: Annotated[
+        bool, typer.Option("--serve", help="Show it live on the operator's page, until stopped.")
+    ] = False,
+    http: Annotated[
+        str | None,
+        typer.Option(metavar="HOST:PORT", help="Where to serve; by default, a free loopback port."),
+    ] = None,
     seed: Seed = 0,
     as_json: Json = False,
 ) -> None:
     """Run a shipped example with a fault, and show the diagnosis beside the truth."""
+    if serve or http:
+        if report:
+            raise InputError(None, "--report", "does not apply with --serve")
+        _serve(subject, http, seed, Output(as_json))
+        return
     # The subject is one of the harness's packages; importing only it keeps start-up short.
     run_demo = import_module(f"linewalker_hil.{subject}.demo").run_demo
 
@@ -22,3 +38,32 @@ def demo(
     report = report or Path(f"linewalker-{subject}.html")
     result.analysis.write_report(report, result.plots)
     Output(as_json).analysis(result.analysis, report)
+
+
+def _serve(subject: Subject, http: str | None, seed: int, output: Output) -> None:
+    stop = stop_on_signals()
+    import webbrowser
+
+    from linewalker.events import span
+    from linewalker.monitor.listening import listen, url_of
+    from linewalker.monitor.web import serving_page
+    from linewalker_hil.live import SHOWS, play, staged
+
+    show, token = SHOWS[subject], os.environ.get("LINEWALKER_TOKEN") or None
+    with (
+        listen(address("--http", http) or ("127.0.0.1", 0), token) as page,
+        staged(show, seed) as (plant, station),
+        serving_page(station, page, token),
+    ):
+        url, injected = url_of(page), plant.simulation.injected
+        pace = "in real time" if show.pace == 1 else f"at up to {show.pace:g} times real time"
+        output.say(f"{plant.site.name}, simulated {pace}, is at {url} until Ctrl-C.")
+        output.say(f"After {span(injected[0].start_s)} comes: {injected[0].headline()}.")
+        output.document(
+            {"url": url, "runtime": plant.runtime, "injected": [e.to_json() for e in injected]}
+        )
+        # With no desktop, a text browser would take over the terminal.
+        desktop = sys.platform != "linux" or {"DISPLAY", "WAYLAND_DISPLAY"} & set(os.environ)
+        if sys.stdout.isatty() and desktop:
+            webbrowser.open(url)
+        play(plant, station, show.pace, stop)

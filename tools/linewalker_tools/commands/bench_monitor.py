@@ -1,0 +1,45 @@
+import sys
+import tempfile
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from linewalker_tools.options import Json, seconds
+from linewalker_tools.output import Output
+
+
+def bench_monitor(
+    nodes: Annotated[int, typer.Option(min=2, max=100, help="Each is polled at 1 Hz.")] = 32,
+    duration: Annotated[str, typer.Option(metavar="SPAN", help="After warming up.")] = "60s",
+    leaks: Annotated[int, typer.Option(min=1, max=100, help="How many alarms to time.")] = 5,
+    as_json: Json = False,
+) -> None:
+    """Measure the monitor's CPU and memory, and the time from a leak to the page."""
+    from linewalker.report import Section
+    from linewalker_hil.load import measure_latency, measure_load
+
+    command, duration_s = (
+        [sys.executable, "-m", "linewalker_tools"],
+        seconds("--duration", duration),
+    )
+    assert duration_s
+    with tempfile.TemporaryDirectory(prefix="linewalker-") as folder:
+        load = measure_load(nodes, duration_s, Path(folder), command)
+        latencies = [measure_latency(seed, Path(folder), command) for seed in range(leaks)]
+    rows = [
+        ["Figure", "Measured", "Target"],
+        [f"CPU for {nodes} nodes", f"{load['core_share']:.1%} of a core", "under 25 %"],
+        [
+            "Memory at start, middle, end",
+            ", ".join(f"{mb:.1f}" for mb in load["memory_mb"]) + " MB",
+            "flat",
+        ],
+        ["Rows a second; missed", f"{load['rows_per_s']:.2f}; {load['skipped_rows']}", "1; 0"],
+        ["Leak to page", f"{min(latencies):.2f} to {max(latencies):.2f} s", "under 1 s"],
+    ]
+    output = Output(as_json)
+    output.sections(
+        [Section("The monitor", "Simulated plants; nodes on ptys, with no wire's delay.", rows)]
+    )
+    output.document({**load, "leak_to_page_s": latencies})
