@@ -21,8 +21,19 @@ from linewalker_hil.shipped import example
 from linewalker_hil.virtual import VirtualSite
 
 _PAGE_PAUSE_S = 0.2  # as in page.js
-_WARM_UP_ROWS = 5
 _PATIENCE_S = 120
+# Short, so that its diagnosis is calibrated within about a minute.
+_LINE = """
+[line]
+length = "2 km"
+diameter = "0.3 m"
+friction = 0.02
+fluid = { phase = "liquid", density = "998 kg/m3", sound_speed = "1200 m/s" }
+nominal = { inlet_pressure = "10 bar", outlet_pressure = "8 bar" }
+
+[monitor]
+poll = "1 s"
+"""
 
 
 class _Client:
@@ -83,13 +94,11 @@ def _monitored(
 
 
 def _stations(nodes: int) -> str:
-    """The 100 km line, with a pressure transmitter on each node and a flow meter at each end."""
-    text = example("gas-100km.toml").read_text()
-    text = text.split("\n[[")[0]
-    text += '\n[monitor]\npoll = "1 s"\n'
+    """A line with a pressure transmitter on each node, and a flow meter at each end."""
+    text = _LINE
     for i in range(nodes):
         text += f'[[node]]\nname = "n{i}"\nunit = {i + 1}\nblock = "1 s"\n'
-        at = f"{100 * i / (nodes - 1):.6f} km"
+        at = f"{2 * i / (nodes - 1):.6f} km"
         kinds = [("pressure", "bar", 0.02), ("flow", "kg/s", 0.1)][: 1 + (i in (0, nodes - 1))]
         for measures, unit, noise in kinds:
             text += (
@@ -104,7 +113,7 @@ def measure_load(nodes: int, seconds: float, folder: Path, command: list[str]) -
     (site := folder / "stations.toml").write_text(_stations(nodes))
     with _monitored(site, Scenario(), folder, 0, command) as (client, _):
         # The diagnosis compiles and calibrates first.
-        ready = (s["rows"] > _WARM_UP_ROWS and not s["cover"]["blind"] for s in client.watch(300))
+        ready = (not state["cover"]["blind"] for state in client.watch(_PATIENCE_S))
         if not any(ready):
             raise RunError("the monitor did not start to diagnose")
         marks = [client.metrics()]

@@ -47,6 +47,14 @@ def test_a_flickering_condition_is_one_alarm():
     assert panel.heard == ["raised", "acknowledged"]
 
 
+def test_a_leak_that_doubles_after_its_acknowledgement_calls_again():
+    panel = Panel()
+    panel.hold({"a": Condition("high", "leak", 1, 0.3)}, 1)
+    panel.alarms.acknowledge("a")
+    states = [panel.hold({"a": Condition("high", "leak", 1, rate)}, 1) for rate in (0.4, 0.5, 0.7)]
+    assert states == ["acknowledged", "acknowledged", "unacknowledged"]
+
+
 @pytest.mark.parametrize(("at_expiry", "state"), [(TRUE, "unacknowledged"), ({}, "normal")])
 def test_a_shelf_hides_recurrences_and_expires(at_expiry, state):
     panel = Panel()

@@ -96,6 +96,15 @@ def test_a_full_disk_is_reported_while_alarms_go_on(lox, tmp_path):
         assert "store" in [entry.alarm for entry in store.journal()]
 
 
+def test_the_served_demo_shows_a_simulated_plant():
+    with program("demo", "line", "--serve") as (process, started):
+        assert started["url"].startswith("http://127.0.0.1:")
+        state = until(lambda: (state := get(started["url"]))["rows"] > 100 and state)
+        assert {channel["status"] for channel in state["channels"]} == {"good"}
+        process.terminate()
+        assert process.wait() == 0
+
+
 def test_dead_nodes_do_not_starve_the_one_that_lives(tmp_path):
     site, stop = network(), threading.Event()
     with (

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from linewalker.feed.findings import Findings
 from linewalker.monitor.store import Store
 from linewalker.samples import Block, Quality
 from linewalker.site.file import Site
@@ -40,6 +41,12 @@ def assert_true_capture(bench, codes):
         capture = store.capture(1)
     captured = bench.plant.designs[0].converter.codes(capture.values)
     assert np.array_equal(captured, codes[np.rint(capture.t_s * 1000).astype(int)])
+
+
+def visit_once(bench, after_s):
+    gatherer = bench.station.gatherer
+    bench.plant.step(after_s, gatherer)
+    bench.station.turn([gatherer.rounds[0].visit_next()])
 
 
 def test_late_replies(lox, tmp_path):
@@ -85,9 +92,9 @@ def test_an_adapter_unplugged_over_the_leak_and_replugged(lox, tmp_path):
 def test_a_node_that_dies_with_its_alarm_still_has_it_stored(lox, tmp_path):
     with Bench(lox, tmp_path, LEAK) as bench:
         station = bench.start()
-        bench.run(3.3, 1.1)
+        visit_once(bench, 4.0)
         assert [alarm.text[:10] for alarm in station.alarms.listed()] == ["leak in s2"]
-        assert not bench.events(), "the capture is not complete yet"
+        assert not bench.events(), "its capture is still to be read"
         bench.wire.unplug()
         bench.run(4)
         assert [event.where for event in bench.events()] == ["s2"]
@@ -109,6 +116,25 @@ def test_a_node_restarting(lox, tmp_path):
         assert second.start_s == pytest.approx(8.1, abs=0.01)
         assert 6 < dropout.end_s < 9, "the new boot knows nothing of it, but its blocks are sound"
         assert "restart:node" in bench.alarms()
+
+
+def test_the_same_leak_on_a_replaced_rig_is_a_second_event(lox, tmp_path):
+    for _ in range(2):
+        with Bench(lox, tmp_path, leak("s2", 0.3, 1.5)) as bench:
+            bench.start()
+            bench.run(3)
+    assert [event.start_s for event in bench.events()] == pytest.approx([1.5, 4.5], abs=0.02)
+    assert [event.rate_kg_s for event in bench.events()] == pytest.approx([0.3, 0.3], rel=0.1)
+
+
+def test_an_alarm_that_its_capture_does_not_bear_out_is_withdrawn(lox, tmp_path, monkeypatch):
+    monkeypatch.setattr(Findings, "_ask", lambda self, capture, *_: capture and [])
+    with Bench(lox, tmp_path, leak("s2", 0.3, 1.5)) as bench:
+        station = bench.start()
+        visit_once(bench, 3.0)
+        bench.run(1)
+        assert [entry.action for entry in station.journal] == ["raised", "withdrawn"]
+        assert not bench.alarms() and not bench.events()
 
 
 def test_the_host_s_clock_stepping(lox, tmp_path):
@@ -142,7 +168,7 @@ def test_events_that_a_node_had_to_drop_are_counted_once(tmp_path):
         for _ in range(2):
             station = bench.start()
             bench.run(1)
-            assert station.gatherer.dropped == {"n1": 8}
+            assert +station.gatherer.dropped == {"n1": 8}
             assert len(bench.events()) == 16
             assert bench.alarms()["dropped:n1"] == "unacknowledged"
             bench.kill()

@@ -12,6 +12,7 @@ STATES = ("unacknowledged", "acknowledged", "returned", "shelved")
 
 OFF_DELAY_S = 5.0  # a condition must stay away this long, so one that comes and goes is one alarm
 LONGEST_SHELF_S = 7 * 86400.0
+_WORSE = 2  # a fault that grows by this factor after it was acknowledged calls again
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,7 @@ class Condition:
     priority: Priority
     text: str
     event: int | None = None
+    size: float = 0.0
 
 
 @dataclass
@@ -34,6 +36,7 @@ class Alarm:
     acknowledged: bool = False
     shelved_until: float | None = None
     count: int = 1
+    size: float = 0.0  # of the fault, when the operator last could have looked
 
     @property
     def state(self) -> str:
@@ -61,6 +64,9 @@ class Alarms:
             self._alarms.values(),
             key=lambda a: (STATES.index(a.state), PRIORITIES.index(a.priority), -a.raised),
         )
+
+    def __contains__(self, key: str) -> bool:
+        return key in self._alarms
 
     def is_active(self, key: str) -> bool:
         return key in self._alarms and self._alarms[key].active
@@ -91,6 +97,17 @@ class Alarms:
             alarm.active, alarm.acknowledged = True, False
             alarm.count += 1
             self._changed(alarm, "recurred" if announced else "raised")
+        elif alarm.acknowledged and condition.size > _WORSE * alarm.size > 0:
+            alarm.acknowledged = False
+            self._changed(alarm, "worsened")
+        if not alarm.acknowledged:
+            alarm.size = condition.size
+
+    def withdraw(self, key: str) -> None:
+        """For one that was raised early, and has proved groundless."""
+        self._last_true.pop(key, None)
+        if alarm := self._alarms.pop(key, None):
+            self._note(key, "withdrawn", alarm.text)
 
     def acknowledge(self, key: str) -> None:
         """Like the other actions, raises KeyError for an alarm that is not listed."""

@@ -14,7 +14,8 @@ def of_event(number: int, event: Event) -> tuple[str, Condition]:
     """A sensor has one alarm however often it fails."""
     if event.kind == "sensor":
         return f"sensor:{event.channel}", Condition("medium", event.headline(), number)
-    return f"event:{number}", Condition("high", event.headline(), number)
+    size = float(event.rate_kg_s or 0.0)
+    return f"event:{number}", Condition("high", event.headline(), number, size)
 
 
 def state_of(contact: Contact, now: float, started: float, poll_s: float) -> str:

@@ -6,6 +6,7 @@ hand the nodes up to 32 blocks, set the clock to the last sample's time, and cal
 
 from collections import Counter
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -138,8 +139,10 @@ class Gatherer:
                 self._take_notice(node, notice)
             if boot:
                 self._take_blocks(contact, node, visit, boot)
-            if boot and visit.pending:
-                contact.pending = node.preview(visit.pending, _time_s(node, boot, visit.pending))
+            if pending := visit.pending:
+                t_s = _time_s(node, self.boots[visit.name, pending.boot_id], pending.record)
+                with suppress(LookupError):  # it is counted when it is handed over
+                    contact.pending = node.preview(pending.record, t_s)
             for event in node.events:
                 self.book.hear(event, visit.name)
             node.events[:] = [event for event in node.events if event.end_s is None]
@@ -179,11 +182,15 @@ class Gatherer:
         key = (node.design.node.name, notice.boot_id)
         boot = self.changed_boots[key] = self.boots[key]
         number = reg.number(notice.record, reg.EVENT_NUMBER, 2)
-        boot.dropped += number - boot.last_event - 1
-        self.dropped[boot.node] += number - boot.last_event - 1
-        boot.last_event = number
+        dropped, boot.last_event, capture = number - boot.last_event - 1, number, None
+        node.forget_leaks_before(boot.offset_s)
         known = len(node.events)
-        capture = node.add(notice.record, _time_s(node, boot, notice.record), notice.capture)
+        try:
+            capture = node.add(notice.record, _time_s(node, boot, notice.record), notice.capture)
+        except LookupError:
+            dropped += 1  # a newer firmware's code, which must not stop the monitor at every start
+        boot.dropped += dropped
+        self.dropped[boot.node] += dropped
         for event in node.events[known:]:
             if (record := self.book.hear(event, boot.node)) and capture:
                 self.captures[record.id], record.captured = capture, True

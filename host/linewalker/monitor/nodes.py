@@ -78,6 +78,10 @@ class Sampler:
                 if t_s - since_s > self._proof_s:
                     event.end_s = t_s
 
+    def forget_leaks_before(self, boot_s: float) -> None:
+        """Whether they were repaired while the node was off is unknown, so an onset is news."""
+        self.events[:] = [e for e in self.events if e.kind != "leak" or e.start_s >= boot_s]
+
     def interrupt(self) -> None:
         """Blocks were missed, so nothing is known of that time."""
         self._sound_since_s = None
@@ -105,6 +109,8 @@ class FeedNode(Sampler):
         return capture
 
     def preview(self, record: list[int], t_s: float) -> Event | None:
+        if not record[reg.EVENT_FINDING]:
+            return None  # a change that the node itself cannot name
         findings = type(self._findings)(self._feed.manifold)
         findings.add(record, t_s)
         return next(iter(findings.events), None)
@@ -114,7 +120,7 @@ class FeedNode(Sampler):
 
         state = COVERS.get(status.cover, "its state is unknown")
         if status.cover in (reg.COVER_RINGING, reg.COVER_MOVING):
-            return Cover(f"Reduced: {state}. Only larger leaks are found.")
+            return Cover(f"Reduced: {state}.")
         if status.cover != reg.COVER_FULL:
             return Cover(f"Blind to new leaks: {state}.", blind=True)
         leaks = ", ".join(f"{rate:.2g} kg/s in {pipe}" for pipe, rate in self._smallest.items())

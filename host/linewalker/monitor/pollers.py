@@ -45,7 +45,7 @@ class Visit:
     status: Status | None = None
     misfit: str = ""  # why its data cannot be used
     notices: list[Notice] = field(default_factory=list)
-    pending: list[int] | None = None  # a record whose capture is still being read
+    pending: Notice | None = None  # one whose capture is still being read
     blocks: list[NodeBlock] = field(default_factory=list)
     # From an instrument, in its channels' own units:
     readings: list[float] = field(default_factory=list)
@@ -77,6 +77,7 @@ class NodePoller:
         while self._queue and (lost or self._queue[0][1].boot_id != self._boot_id):
             visit.notices.append(self._queue.popleft()[1])
             self._capture = None
+        visit.pending = self._queue[0][1] if self._queue else None
         return visit
 
     def _visit(self, visit: Visit, clock: Callable[[], float], tries: int) -> None:
@@ -129,7 +130,7 @@ class NodePoller:
                 if self._capture or not (
                     complete and announced or visit.at > since + _CAPTURE_WAIT_S
                 ):
-                    visit.pending, visit.more = record, visit.more or complete
+                    visit.more |= complete
                     return
             visit.notices.append(notice)
             self._queue.popleft()

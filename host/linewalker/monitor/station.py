@@ -71,6 +71,7 @@ class Station:
         self._wall_lead = wall() - clock()
         self._alarmed_id = self.book.next_id - 1
         self._counted = self._counts()
+        self._early: set[str] = set()
 
     def _start_judge(self, span_s: float | None, recalibrate: bool) -> Judge | None:
         site, store, period_s = self.site, self.store, self.gatherer.aligner.period_s
@@ -180,14 +181,11 @@ class Station:
 
     def _conditions(self) -> dict[str, Condition]:
         true = conditions.of_contacts(self.states(), self.alarms.is_active)
-        for contact in self.gatherer.contacts.values():
-            if contact.pending:
-                key, found = conditions.of_event(self.book.next_id, contact.pending)
-                true[key] = Condition(found.priority, f"{found.text} (being checked)")
         for record in self.book.records.values():
             # One that came and went between two turns is announced too.
             if record.is_open or record.id > self._alarmed_id:
                 true.update([conditions.of_event(record.id, record.event)])
+        true = self._unconfirmed(true) | true
         counted, self._counted = self._counted, self._counts()
         for name, (restarts, dropped) in self._counted.items():
             title = self.gatherer.contacts[name].title
@@ -204,6 +202,18 @@ class Station:
                 "high", f"the diagnosis has stopped: {self.judge.failure}"
             )
         return true
+
+    def _unconfirmed(self, confirmed: dict[str, Condition]) -> dict[str, Condition]:
+        """A node's alarm is shown at once, under the key that its event will have."""
+        early = {}
+        for contact in self.gatherer.contacts.values():
+            if contact.pending:
+                key, found = conditions.of_event(self.book.next_id, contact.pending)
+                early[key] = Condition(found.priority, f"{found.text} (being checked)")
+        for key in self._early - early.keys() - confirmed.keys():
+            self.alarms.withdraw(key)
+        self._early = {key for key in early if key in self._early or key not in self.alarms}
+        return early
 
     def cover(self) -> Cover:
         states = self.states()
