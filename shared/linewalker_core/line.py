@@ -53,17 +53,19 @@ def assemble_paper(
 
 
 def assemble(
-    pipe: Any, slope: Any, ends: Any, about: Any, weights: Any, x1: Any, x2: Any, rows: Any
-) -> None:
+    pipe: Any, slope: Any, ends: Any, about: Any, weights: Any, x1: Any, x2: Any, rows: Any,
+    per_flow: float = 0.0,
+) -> None:  # fmt: skip
     """The same, with gradients at the new step alone and friction linearised about a state.
 
-    That is stable at any flow and step.
+    That is stable at any flow and step. The friction factor is that at the inlet, and changes by
+    `per_flow` for each kg/s more.
     """
     dz, area, diameter, friction, speed, rho0, rho1 = pipe
     lower, main, upper, right = rows[0], rows[1], rows[2], rows[3]
     n, b = len(x1) - 1, 0.5 / dz
     store, inertia = area / (speed * speed), 1.0 / area
-    resistance = friction / (2.0 * diameter * area * area)
+    resistance = 1.0 / (2.0 * diameter * area * area)
     for d in range(1, n, 2):
         lower[d], main[d], upper[d] = -b, store * weights[0], b
         right[d] = store * (weights[1] * x1[d] - weights[2] * x2[d])
@@ -72,7 +74,8 @@ def assemble(
         ahead = about[d + 1] if d < n else ends[1]
         beta = b if 0 < d < n else 2.0 * b
         rho = rho0 + rho1 * 0.5 * (left + ahead)
-        drag = resistance * abs(about[d]) / rho
+        darcy = max(friction + per_flow * (about[d] - about[0]), 0.5 * friction)
+        drag = darcy * resistance * abs(about[d]) / rho
         lower[d], main[d], upper[d] = -beta, inertia * weights[0] + 2.0 * drag, beta
         right[d] = inertia * (weights[1] * x1[d] - weights[2] * x2[d]) + drag * about[d]
         right[d] -= rho * GRAVITY * slope[d // 2]

@@ -45,7 +45,7 @@ def first_guess(pipe: Pipe, ticks: Floats, fit_friction: bool) -> Calibration:
         else:
             guess = replace(guess, head=pipe.outlet_pressure(p_in, flow) - p_out)
     errors = guess.flows(ticks) - ChangedModel(guess.pipe, []).run(guess.inputs(ticks))[:, :2]
-    return replace(guess, scatter=_scatter(errors))
+    return replace(guess, scatter=_scatter(errors, guess.flow_scale))
 
 
 def calibrate(
@@ -66,7 +66,7 @@ def calibrate(
         zero=start.zero + start.gain * (flow - start.flow),
         pressure=float(np.median(ticks[:, [P_IN, P_OUT]].mean(axis=1))),
         step_s=float(np.median(np.diff(ticks[:, TIME]))),
-        scatter=_scatter(residuals.raw[:count]),
+        scatter=_scatter(residuals.raw[:count], start.flow_scale),
     )
     stride = math.ceil(count / _MODEL_STEPS)
     block = max(math.ceil(4 / stride), count // (stride * _BLOCKS))
@@ -108,12 +108,13 @@ def calibrate(
     if "sound_speed" in priors:
         share = math.sqrt(np.sum((errors(fitted)[:, 0] * packing) ** 2) / np.sum(packing**4))
         share = min(max(4 * share, _LEAST_SHARE, 0.8 / seen), UNTESTED_SHARE)
+        tested = min(float(packing.max()), 2 * tested)
         fitted = replace(fitted, tested_kg_s=tested, tested_share=share)
     return fitted
 
 
-def _scatter(errors: Floats) -> tuple[float, float]:
-    inlet, outlet = robust_sd(np.diff(errors, axis=0)) / math.sqrt(2)
+def _scatter(errors: Floats, flow: float) -> tuple[float, float]:
+    inlet, outlet = (robust_sd(np.diff(errors, axis=0)) / math.sqrt(2)).clip(1e-4 * flow)
     return float(inlet), float(outlet)
 
 

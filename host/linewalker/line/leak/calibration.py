@@ -11,6 +11,7 @@ from linewalker.samples import Floats
 # Until a transient has tested the model, it may be wrong by this share of the flow into line pack.
 UNTESTED_SHARE = 0.4
 _CRAWL_M_S = 0.1
+_STALLING_SHARE = 0.4
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,10 @@ class Calibration:
     @property
     def settling_s(self) -> float:
         return self.pipe.settling_s(self.flow, self.pressure)
+
+    def stalled(self, flows: Floats) -> Floats:
+        """How far out the modelled flow may be: near rest, any error in pressure is a large one."""
+        return (self.flow_scale - np.abs(flows[:, 2]) / _STALLING_SHARE).clip(0)
 
     def inputs(self, ticks: Floats) -> Floats:
         """What drives the model."""

@@ -50,14 +50,17 @@ class Evidence:
         packing = activity(bin_means(residuals.modelled[rows], size))
         doubt = bin_means(residuals.doubt[rows], size)
         excused = np.hypot(calibration.tested_share / 4 * packing, doubt)
-        self._weights = 1 / np.hypot(white, excused[:, None])
+        stalled = np.hypot(excused, calibration.stalled(self._healthy))
+        self._weights = 1 / np.hypot(white, np.column_stack([excused, stalled]))
         # Each mode's level, and how it follows the flow, is fitted too, within what is known of it.
         flow = ticks[:, [Q_IN, Q_OUT]].mean(axis=1)
-        self._flow = flow - np.median(flow)
+        # Friction's law is less sure where the site gives a liquid one fixed factor.
+        share = 0.01 if calibration.pipe.rho1 or calibration.pipe.viscosity else 0.04
+        law = share * (self._healthy[:, 2] - np.median(self._healthy[:, 2]))
         levels = np.zeros((len(ticks), 2, 4))
         levels[:, IMBALANCE, 0] = 2 * thresholds.sd_over(thresholds.ticks)[IMBALANCE]
         levels[:, IMBALANCE, 1] = calibration.gain_sd * (flow - calibration.flow)
-        levels[:, COMMON, 2], levels[:, COMMON, 3] = calibration.flow_scale, 0.02 * self._flow
+        levels[:, COMMON, 2], levels[:, COMMON, 3] = calibration.flow_scale, law
         self._levels = levels
         self._left = self._errors - self._effect(self._known)
         self.unchanged_cost = _cost(self._projection(levels)(self._left))
@@ -141,7 +144,8 @@ class Evidence:
             misfit, x0, bounds=(low, high), loss="soft_l1", f_scale=3, ftol=1e-4, max_nfev=25
         )
         best = change(found.x)
-        covariance = np.linalg.pinv(found.jac.T @ found.jac)
+        inverse = np.linalg.pinv(found.jac)
+        covariance = inverse @ inverse.T
         variances = np.diag(covariance) * max(2 * found.cost / self._usual_cost, 1)
         # What an error in line pack would do to the estimates is part of their uncertainty.
         shift = project(modes(self._healthy_faster - self._healthy))

@@ -44,14 +44,21 @@ def _run_default(
         uptake = 0.0 if starting else slow_share * area / (speed * speed * (slow_s + dt))
         for d in range(n + 1):
             x2[d], x1[d] = x1[d], x[d]
-        # One pass is enough unless the flow changes much, as it does from rest.
+        # One pass is enough unless friction is far from linear over the change, as from rest.
         for attempt in range(40):
             for d in range(n + 1):
                 about[d] = x[d]
-            darcy = friction * inputs[k, 3]
-            darcy *= friction_law(diameter, roughness, viscosity, x[2 * (n // 4)])
-            now = (dz, area, diameter, darcy, speed, rho0, rho1)
-            core.assemble(now, slope, ends, about, weights, x1, x2, rows)
+            first = friction * inputs[k, 3] * friction_law(diameter, roughness, viscosity, x[0])
+            per_flow = 0.0
+            if viscosity and abs(x[n] - x[0]) < 0.5 * abs(x[0]) and x[n] != x[0]:
+                law = friction_law(diameter, roughness, viscosity, x[n])
+                per_flow = (friction * inputs[k, 3] * law - first) / (x[n] - x[0])
+            elif viscosity:
+                most = max(abs(x[0]), abs(x[n]))
+                first = friction * inputs[k, 3] * friction_law(diameter, roughness, viscosity, most)
+            now = (dz, area, diameter, first, speed, rho0, rho1)
+            core.assemble(now, slope, ends, about, weights, x1, x2, rows, per_flow)
+            stiffness = min(main[0], main[n]) * (rho0 + rho1 * ends[0]) * diameter * area * area
             spread = packing / (n * dz) if starting else 0.0
             for d in range(1, n, 2):
                 room = 1 + taper * (2 * d / n - 1)
@@ -73,9 +80,7 @@ def _run_default(
                     right[d + 2] -= rate * (node - d) / (4 * dz)
             core.solve_thomas(rows, x)
             moved = abs(x[0] - about[0]) + abs(x[n] - about[n])
-            if moved <= 0.05 * (abs(x[0]) + abs(x[n])) and not (starting and attempt < 20):
-                break
-            if attempt > 10 and not starting and moved < 1e-3 * area:
+            if first * moved <= 0.1 * stiffness and not (starting and attempt < 20):
                 break
         follow = 1.0 if starting else dt / (slow_s + dt)
         for d in range(1, n, 2):

@@ -17,6 +17,8 @@ WINDOWS = 4 * 2 ** np.arange(9)  # in ticks
 IMBALANCE, COMMON = range(2)
 
 _SPIKE_SDS = 4.5
+_ROUGH_SDS = 3.5
+_NOISE_SDS = 6.0
 _SPIKE_S = 10.0
 _GAP_STEPS = 5.0
 _EXPLAINED_SHARE = 0.1  # by which a fitted change may be wrong
@@ -24,26 +26,41 @@ _FRICTION_SHARE = 0.1  # of a change in flow, by which the model may miss it
 
 
 @numba.njit(cache=True, error_model="numpy")
-def _despike(raw: Floats, first: int, last: int, reach: int, limits: Floats, out: Floats) -> None:
-    """Hampel's filter: what is far from the median around it becomes that median."""
-    size = 2 * reach + 1
-    ordered = np.empty(size)
+def _median(values: Floats) -> float:
+    for k in range(1, len(values)):
+        while k and values[k - 1] > values[k]:
+            values[k - 1], values[k] = values[k], values[k - 1]
+            k -= 1
+    return values[len(values) // 2]
+
+
+@numba.njit(cache=True, error_model="numpy")
+def _despike(
+    raw: Floats, first: int, last: int, reach: int, scatter: Floats, out: Floats, rough: Floats
+) -> None:
+    """Hampel's filter: what is far from the median around it becomes that median.
+
+    `rough` gets the noise of each end where it is far above the usual `scatter`, as a fading peak.
+    """
+    size, usual = 2 * reach + 1, _ROUGH_SDS * math.hypot(scatter[0], scatter[1])
+    around = np.empty(size)
     for i in range(first, last):
         start = max(i - reach, 0)
         for end in range(2):
-            value, above, below = raw[i, end], 0, 0
-            for k in range(start, start + size):
-                above += raw[k, end] > value + limits[end]
-                below += raw[k, end] < value - limits[end]
-            if max(above, below) > reach:
-                for k in range(size):
-                    at = k
-                    while at and ordered[at - 1] > raw[start + k, end]:
-                        ordered[at] = ordered[at - 1]
-                        at -= 1
-                    ordered[at] = raw[start + k, end]
-                value = ordered[reach]
-            out[i, end] = value
+            noise, jumps = 0.97 * rough[i - 1, end] if i else 0.0, 0
+            for k in range(size):
+                around[k] = abs(raw[start + k, end] - raw[max(start + k - 1, 0), end])
+                jumps += around[k] > usual
+            if jumps > reach:
+                noise = max(noise, _median(around))
+            value, limit = raw[i, end], _SPIKE_SDS * max(scatter[end], noise)
+            above = below = 0
+            for k in range(size):
+                around[k] = raw[start + k, end]
+                above += around[k] > value + limit
+                below += around[k] < value - limit
+            out[i, end] = _median(around) if max(above, below) > reach else value
+            rough[i, end] = noise
 
 
 @numba.njit(cache=True, error_model="numpy")
@@ -63,34 +80,34 @@ def _doubt(t_s: Floats, errors: Floats, decay_s: float, state: Floats, out: Floa
 
 @numba.njit(cache=True, error_model="numpy")
 def _average(
-    t_s: Floats,
-    series: Floats,
-    first: int,
-    decay_s: float,
-    slow_s: float,
-    sums: Floats,
+    t_s: Floats, series: Floats, first: int, fades_s: Floats, slow_s: float, sums: Floats,
     out: Floats,
-) -> None:
-    """`series` has both modes, their slacks, the loss, and the packing of each half of the line.
+) -> None:  # fmt: skip
+    """`series` has both modes, their slacks, the loss, the packing of each half, and added noise.
 
-    `out` gets the means of the first five, and the packing's as a fading peak.
+    `out` gets the means of the first five, and the packing's as a peak that fades in `fades_s`.
     """
+    longest, step_s, fades = np.argmax(fades_s), -1.0, np.zeros(len(WINDOWS))
     for i in range(first, first + len(series)):
-        for k in range(7):
+        for k in range(8):
             sums[i + 1, k] = sums[i, k] + series[i - first, k]
-        fade = math.exp((t_s[i - 1] - t_s[i]) / decay_s) if i else 0.0
+        if i and t_s[i] - t_s[i - 1] != step_s:
+            step_s = t_s[i] - t_s[i - 1]
+            for j in range(len(WINDOWS)):
+                fades[j] = math.exp(-step_s / fades_s[j])
         # A gas that has been packed goes on cooling, and taking in more, long after.
-        follow = -math.expm1((t_s[i - 1] - t_s[i]) / slow_s) if i and slow_s else 0.0
+        follow = step_s / (slow_s + step_s) if i and slow_s else 0.0
         packed = series[i - first, 5] - series[i - first, 6]
-        sums[i + 1, 7] = sums[i, 7] + follow * (packed - sums[i, 7])
-        for j in range(len(WINDOWS)):
+        sums[i + 1, 8] = sums[i, 8] + follow * (packed - sums[i, 8])
+        for j in range(len(WINDOWS) - 1, -1, -1):
             start, share = max(i + 1 - WINDOWS[j], 0), 1.0 / WINDOWS[j]
             for k in range(5):
                 out[i, k, j] = (sums[i + 1, k] - sums[start, k]) * share
+            noise = _NOISE_SDS * (sums[i + 1, 7] - sums[start, 7]) * share * math.sqrt(share)
+            out[i, 2, j], out[i, 3, j] = out[i, 2, j] + noise, out[i, 3, j] + noise
             packing = abs(sums[i + 1, 5] - sums[start, 5]) + abs(sums[i + 1, 6] - sums[start, 6])
-            out[i, 5, j] = max(
-                packing * share, abs(sums[i + 1, 7]), fade * out[i - 1, 5, j] if i else 0.0
-            )
+            held = max(fades[j] * out[i - 1, 5, j] if i else 0.0, abs(sums[i + 1, 8]))
+            out[i, 5, j] = max(packing * share, held, out[i, 5, longest] if j < longest else 0.0)
 
 
 class Residuals:
@@ -109,10 +126,14 @@ class Residuals:
         self._changed = ChangedModel(pipe, changes, packing) if changes else None
         self._unchanged = ChangedModel(pipe, [], packing) if pipe.model != "default" else None
         self._decay_s = (1 + 2.5 * calibration.tested_share) * calibration.settling_s
+        # What is over sooner than the line settles is also forgotten sooner.
+        spans_s = WINDOWS * calibration.step_s
+        brief = (spans_s < calibration.settling_s) & (WINDOWS[-1] > WINDOWS)
+        self._fades_s = np.where(brief, np.minimum(2 * spans_s, 0.9 * self._decay_s), self._decay_s)
         self._gap = np.array([-np.inf, calibration.step_s, 0.0, self._decay_s, 0.0])
         self.ticks, self.modelled = np.empty((CAPACITY, 6)), np.empty((CAPACITY, 3))
-        self.raw, self.errors, self._explained = np.empty((3, CAPACITY, 2))
-        self._t_s, self._sums = np.empty(CAPACITY), np.zeros((CAPACITY + 1, 8))
+        self.raw, self.errors, self._explained, self._rough = np.empty((4, CAPACITY, 2))
+        self._t_s, self._sums = np.empty(CAPACITY), np.zeros((CAPACITY + 1, 9))
         self._windowed = windowed = np.empty((CAPACITY, 6, len(WINDOWS)))
         self.means, self.slack = windowed[:, :2], windowed[:, 2:4]
         self.loss, self.packing = windowed[:, 4], windowed[:, 5]
@@ -140,7 +161,7 @@ class Residuals:
     def _work_out(self, rows: slice) -> None:
         calibration = self.calibration
         scatter = np.array(calibration.scatter)
-        _despike(self.raw, rows.start, rows.stop, self.reach, _SPIKE_SDS * scatter, self.errors)
+        _despike(self.raw, rows.start, rows.stop, self.reach, scatter, self.errors, self._rough)
         errors, flows, explained = self.errors[rows], self.modelled[rows], self._explained[rows]
         loss = modes(errors)
         left = loss - explained
@@ -155,11 +176,11 @@ class Residuals:
         metered = np.abs((flows[:, :2] + errors).mean(axis=1) - calibration.flow)
         slack = doubt[:, None] + _EXPLAINED_SHARE * np.abs(explained)
         slack[:, IMBALANCE] += 3 * calibration.gain_sd * metered
-        # Near rest, the least error in pressure is a large one in flow.
-        stalling = (1 - np.abs(flows[:, 2]) / (0.4 * calibration.flow_scale)).clip(0)
         slack[:, COMMON] += _FRICTION_SHARE * np.minimum(flow, metered)
-        slack[:, COMMON] += stalling * calibration.flow_scale
-        series = np.column_stack([left, slack, loss[:, 0], flows[:, :2] - flows[:, 2:]])
+        slack[:, COMMON] += calibration.stalled(flows)
+        rough = np.hypot(*self._rough[rows].T)
+        series = np.column_stack([left, slack, loss[:, 0], flows[:, :2] - flows[:, 2:], rough])
         slow_s = calibration.pipe.slow_s if calibration.pipe.slow_share > 0.1 else 0.0
-        _average(self._t_s, series, rows.start, self._decay_s, slow_s, self._sums, self._windowed)
+        _average(self._t_s, series, rows.start, self._fades_s, slow_s, self._sums, self._windowed)
+        doubt += rough / 2
         self.done = rows.stop

@@ -48,8 +48,8 @@ class Watch:
         self.record.add(self.residuals, self.thresholds, slice(0, self.residuals.done))
         self._ticks = self._learned_at = self._refined_at = len(healthy)
         self._learn_at, self._refine_at = self._next_lesson(), math.inf
-        # For each mode: when it last began to alarm, and when it is next listened to.
-        self._alarmed_at, self._listen_at = [0, 0], [0, 0]
+        # For each mode: how many alarms it has lately raised, when, and when it is next heard.
+        self._alarms, self._alarmed_at, self._listen_at = [0.0, 0.0], [0, 0], [0, 0]
 
     @property
     def calibration(self) -> Calibration:
@@ -120,9 +120,10 @@ class Watch:
         self.residuals = Residuals(calibration or self.calibration, self._findings.changes, ticks)
 
     def _alarm(self, mode: int) -> None:
-        if self._ticks > self._listen_at[mode] + 16:
-            self._alarmed_at[mode] = self._ticks
-        self._listen_at[mode] = self._ticks + 3 + (self._ticks - self._alarmed_at[mode]) // 5
+        # Each alarm costs a fit, so one that nothing explains is heard less and less often.
+        since, self._alarmed_at[mode] = self._ticks - self._alarmed_at[mode], self._ticks
+        self._alarms[mode] = self._alarms[mode] * math.exp(-since / 4096) + 1
+        self._listen_at[mode] = self._ticks + 3 + int(self._alarms[mode] ** 2 / 3)
         if self._refine_at < math.inf and self._refine(mode):
             return
         residuals, findings = self.residuals, self._findings
