@@ -28,6 +28,7 @@ BAR = {"name": "a", "unit": "bar"}
         PLAIN.replace("\n", ",\r\n\r\n"),
         PLAIN.replace(",", ";").replace(".", ","),
         PLAIN.strip(),
+        "# " + PLAIN.replace(",", " "),
         "sep=,\nPump test, 3rd run\nExported,2024-01-02 10:00\nRate,10,20\n\n" + PLAIN + ",,\n",
         "Channels,a\n" + PLAIN,
         PLAIN.replace("t,a,b", " T , A [Pa] ,B (Pa)"),
@@ -61,6 +62,13 @@ def test_channels_may_be_named_by_numbers(read):
     same(read(PLAIN.replace("a,b", "10,123"), "123").values, [[20], [30], [40]])
 
 
+def test_a_column_named_t_is_not_taken_for_a_second_time(read):
+    content = PLAIN.replace("a", "T")
+    same(read(content, "T", "b").values, VALUES)
+    same(read(content.lower(), "t", "b").values, VALUES)
+    assert read(content, "b").t == [0, 1, 2]
+
+
 def test_what_is_not_a_number_is_missing(read):
     log = read("t,a,b\n0,Bad,1\n1,#N/A,NaN\n2,,inf\n3,about 4,1_0\n4,−5,１２\n")
     same(log.values, [[nan, 1], [nan, nan], [nan, nan], [nan, nan], [-5, 12]])
@@ -81,6 +89,11 @@ def test_what_is_not_a_number_is_missing(read):
 def test_a_much_later_cell_settles_the_decimal_mark(read, small_batches, cells, expected):
     rows = [f"{i};{cells[i == 300]}\n" for i in range(301)]
     same(read("t;a\n" + "".join(rows), "a").values[[0, -1], 0], expected)
+
+
+def test_a_late_quoted_comma_follows_the_other_columns(read):
+    rows = "".join(f'{i},"{cell}","2,5"\n' for i, cell in enumerate(["1"] * 600 + ["1,234"]))
+    same(read(f"t,a,b\n{rows}").values[-1], [1.234, 2.5])
 
 
 def test_another_column_settles_the_decimal_mark(read):
@@ -157,7 +170,7 @@ def test_the_site_can_name_the_time_column(read):
         ("t,a,b\n", "has no data"),
         ("t,a,bb\n0,1,2\n", 'line 1: no column "b"; did you mean "bb"?'),
         ("t,x,y\n0,1,2\n", 'line 1: no column "a"'),
-        ("t,a,b,A\n0,1,2,3\n", 'columns 2 and 4 are both "a"'),
+        ("t,a,b,a\n0,1,2,3\n", 'columns 2 and 4 are both "a"'),
         ("time,a,time,b\n0,1,5,2\n1,1,6,2\n", "different times"),
         ("a,b\n1,2\n3,4\n", "set time ="),
         ("t,a,b\n0,Bad,Bad\n1,Bad,Bad\n", "no number"),

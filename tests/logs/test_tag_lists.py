@@ -67,3 +67,7 @@ def test_a_tag_stored_when_it_changes_is_held(read):
 def test_a_unit_column_is_checked(read):
     content = listed([(*row, "bar") for row in ROWS], "tag,time,value,unit\n")
     assert 'line 2: the log gives "a" in "bar"' in read.refusal(content)
+
+
+def test_a_later_header_may_not_change_the_columns(read):
+    assert "line 602: a new header" in read.refusal(listed(ROWS) + "Tag,Value,Time\na,1,3000\n")

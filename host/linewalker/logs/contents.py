@@ -5,8 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
+from linewalker.logs.grid import Grid, find_grid
 from linewalker.logs.header import bare_unit, split_unit, unit_in
-from linewalker.logs.layout import Grid, Layout, find_grid, find_time, tag_list
+from linewalker.logs.layout import Layout, find_time, tag_list
 from linewalker.logs.numbers import Numbers, is_number
 from linewalker.logs.remarks import refusal
 from linewalker.logs.settings import MAX_COLUMNS, LogSettings

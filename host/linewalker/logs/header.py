@@ -33,6 +33,7 @@ def find_columns(names: Sequence[str], row: Sequence[str]) -> list[list[int]]:
     found: list[list[int]] = [[] for _ in names]
     free = dict(enumerate(row))
     for of_name, of_cell in (
+        (str.strip, str.strip),
         (key, key),
         (key, lambda cell: key(split_unit(cell)[0])),
         (_spaceless, lambda cell: _spaceless(split_unit(cell)[0])),
@@ -42,7 +43,11 @@ def find_columns(names: Sequence[str], row: Sequence[str]) -> list[list[int]]:
             if cell and (i := wanted.get(of_cell(cell))) is not None:
                 found[i].append(column)
                 del free[column]
-    return found
+    # The time's column is "t" even if a channel is too.
+    return [
+        columns[1:] if columns[:1] == [0] and row[0] == "t" and columns[1:] else columns
+        for columns in found
+    ]
 
 
 def _spaceless(name: str) -> str:

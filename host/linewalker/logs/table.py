@@ -6,7 +6,8 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from linewalker.logs.cells import Cells
-from linewalker.logs.header import check_unit, find_columns, is_units_row, split_unit
+from linewalker.logs.grid import has_role
+from linewalker.logs.header import check_unit, find_columns, is_units_row, key, split_unit
 from linewalker.logs.layout import Layout
 from linewalker.logs.numbers import Numbers, is_number, marks_shown
 from linewalker.logs.remarks import Remarks, quoted, refusal
@@ -14,6 +15,8 @@ from linewalker.logs.settings import MAX_COLUMNS, set_key
 from linewalker.logs.text import Text
 from linewalker.samples import Floats
 from linewalker.site.file import Site
+
+_NEW_HEADER = "a new header has other columns; split the file here"
 
 
 class DataRows:
@@ -65,12 +68,16 @@ class DataRows:
         grid, channels, values = self.layout.grid, self._site.channels, self.layout.values
         if row == grid.header or any(row == other for _, other in grid.between):
             return True
+        if self.layout.tag_list and any(has_role(cell, "value") for cell in row):
+            if list(map(key, row)) != list(map(key, grid.header)):
+                raise refusal(line, _NEW_HEADER)
+            return True
         if self.layout.tag_list or not grid.header or len(row) <= 1:
             return False
         found = find_columns([channel.name for channel in channels], row)
         named = 2 * sum(map(bool, found)) > len(channels)
         if named and found != [[column] for column in values]:
-            raise refusal(line, "a new header has other columns; split the file here")
+            raise refusal(line, _NEW_HEADER)
         units = [row[column] if column < len(row) else "" for column in values]
         if named:
             units = [split_unit(cell)[1] for cell in units]
@@ -84,10 +91,11 @@ class DataRows:
         texts = cells.column(column)
 
         def settle(row: int, mixed: bool) -> str:
-            marks = {".", ","} if mixed else self._marks(column)
-            # A file whose fields are not parted by semicolons seldom has points between thousands.
-            if not marks and "." in texts[row] and self._text.separator != ";":
+            # Unless fields are parted by semicolons, points seldom stand between thousands.
+            usual = "." in texts[row] and self._text.separator != ";"
+            if usual and not mixed and not self._has_commas(cells):
                 return "."
+            marks = {".", ","} if mixed else self._marks(column)
             if len(marks) != 1:
                 cause = f"{quoted(texts[row])} could have a decimal mark or a thousands separator"
                 raise refusal(cells.lines[row], f"{cause}; {set_key('decimal', ',', '.')}")
@@ -95,12 +103,11 @@ class DataRows:
 
         return self._numbers[column].read(texts, settle)
 
+    def _has_commas(self, cells: Cells) -> bool:
+        return any("," in "".join(cells.column(column)) for column in self._used)
+
     def _marks(self, column: int) -> set[str]:
         """The decimal marks that the column shows, or else those that the file shows."""
-        if self._text.separator == "," and not any(
-            "," in c for c in self.layout.grid.column(column)
-        ):
-            return {"."}
         elsewhere: set[str] = set()
         for cells in self.scan():
             if own := marks_shown(set(cells.column(column))):

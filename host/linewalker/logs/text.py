@@ -105,7 +105,8 @@ def _encoding(start: bytes, names: Sequence[str]) -> str:
     for low, high, encoding in ((even, odd, "utf-16-le"), (odd, even, "utf-16-be")):
         if high.count(0) > len(high) / 2 > low.count(0):
             return encoding
-    if len(re.findall(rb"[\x00-\x08\x0e-\x19]", start[:2000])) > len(start[:2000]) / 50:
+    top = start.rstrip(b"\0")[:2000] or start  # a power cut can leave zeros at the end
+    if len(re.findall(rb"[\x00-\x08\x0e-\x19]", top)) > len(top) / 50:
         raise refusal(None, "is neither text nor an .xlsx workbook; unpack it if it is compressed")
     with suppress(UnicodeError):
         codecs.getincrementaldecoder("utf-8")().decode(start)
@@ -121,7 +122,7 @@ def _encoding(start: bytes, names: Sequence[str]) -> str:
 
 def _reader(lines: Sequence[str], separator: str, strict: bool = False) -> Iterator[list[str]]:
     if separator == " ":
-        lines = [line.strip(" ") for line in lines]
+        lines = [line.removeprefix("# ").strip(" ") for line in lines]
     return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
 
 

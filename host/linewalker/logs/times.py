@@ -99,9 +99,11 @@ class Times:
         # A spreadsheet counts days from 1900, in steps that are seldom round.
         uneven = abs(step * 1e4 - round(step * 1e4)) > 1e-3
         dated = "dat" in key(self._grid.name(self._columns[0]))
-        if 30_000 < middle < 70_000 and step <= 1 and (dated or (uneven and step < 0.05)):
+        if 30_000 < times[0] < 70_000 and step <= 1:
             cause = f"{self._example} could be seconds or a spreadsheet's days"
-            raise refusal(self._grid.first_line, f"{cause}; {set_key('time_unit', 's', 'd')}")
+            if dated or (uneven and step < 0.05):
+                raise refusal(self._grid.first_line, f"{cause}; {set_key('time_unit', 's', 'd')}")
+            self._remarks.note(f"The time {cause}, and is read as seconds.")
         return "s"
 
     def _pair_unit(self) -> str:
