@@ -63,6 +63,13 @@ def test_one_absurd_value_is_only_marked_and_a_flicker_is_one_event():
     assert quality[500, 0] == Quality.OUT_OF_RANGE
 
 
+def test_a_noisy_channel_is_set_aside_before_it_is_called_frozen():
+    values = healthy()
+    values[1000:1020, 0] = values[1000, 0]
+    found, quality = screen(SITE, Block.of(T_S, values))
+    assert found == [] and list(np.flatnonzero(quality[:, 0])) == list(range(1010, 1020))
+
+
 def test_a_second_freeze_is_found_as_quickly():
     values = healthy()
     values[1000:2000, 0] = values[3000:, 0] = 5.0001234e6

@@ -20,6 +20,10 @@ _UNMOVED = 2000  # has never moved
 _SMOOTH = 3600  # moves smoothly, as a historian's interpolated values do
 _TIMES_LONGEST = 10  # and never less than this many times its longest hold so far
 _ROWS_TO_KNOW = 60
+# A noisy channel is set aside at this share of its limit, before its error can look like a leak.
+_DOUBT = 1 / 3
+
+Mask = NDArray[np.bool_]
 
 
 class _Habits:
@@ -58,11 +62,11 @@ class FrozenCheck:
         self._habits = _Habits()
         self._level, self._hold, self._last_ms = math.nan, 0, 0
 
-    def frozen(self, t_s: Floats, values: Floats, suspect: NDArray[np.bool_]) -> NDArray[np.bool_]:
-        """For each value. A repeat counts only where it is `suspect`."""
-        frozen = np.zeros(len(values), bool)
+    def check(self, t_s: Floats, values: Floats, suspect: Mask) -> tuple[Mask, Mask]:
+        """Which values are doubtful, and which frozen. A repeat counts only where `suspect`."""
+        doubtful, frozen = np.zeros((2, len(values)), bool)
         if not len(values):
-            return frozen
+            return doubtful, frozen
         weights = suspect.astype(np.int64)
         if self._stated_ms:
             t_ms = np.round(1000 * t_s).astype(np.int64)
@@ -80,17 +84,18 @@ class FrozenCheck:
         before[0] -= self._hold
         holds, steps = counted[stops] - before, np.diff(levels)
         learned = 0
-        long = holds >= (self._stated_ms or max(_NOISY, _TIMES_LONGEST * self._habits.longest))
-        for run in np.flatnonzero(long).tolist():
+        least = self._stated_ms or _DOUBT * max(_NOISY, _TIMES_LONGEST * self._habits.longest)
+        for run in np.flatnonzero(holds >= least).tolist():
             self._habits.learn(holds[learned:run], steps[learned:run])
-            limit, learned = self._stated_ms or self._limit(levels[run]), run
-            if holds[run] >= limit:
-                rows = slice(starts[run], stops[run])
-                frozen[rows] = counted[1:][rows] - before[run] >= limit
-                learned = run + 1
+            limit = self._stated_ms or self._limit(levels[run])
+            early = not self._stated_ms and self._habits.noisy and self._habits.finely_resolved
+            rows = slice(starts[run], stops[run])
+            held = counted[1:][rows] - before[run]
+            doubtful[rows], frozen[rows] = held >= limit * (_DOUBT if early else 1), held >= limit
+            learned = run + int(holds[run] >= limit)
         self._habits.learn(holds[learned:-1], steps[learned:])
         self._level, self._hold = levels[-1], int(holds[-1])
-        return frozen
+        return doubtful, frozen
 
     def _limit(self, level: float) -> float:
         habits = self._habits

@@ -6,11 +6,9 @@ from numpy.typing import NDArray
 from linewalker.events import Event
 from linewalker.samples import Block, Floats, Quality
 from linewalker.screening.episodes import DROPOUT, FROZEN, RANGE, RANGE_WINDOW, Episodes
-from linewalker.screening.frozen import FrozenCheck
+from linewalker.screening.frozen import FrozenCheck, Mask
 from linewalker.screening.limits import Limits
 from linewalker.site.file import Site
-
-Mask = NDArray[np.bool_]
 
 _BAD_VALUES = 3  # within RANGE_WINDOW values raise an event; fewer are only marked
 _DROPOUT_ROWS, _DROPOUT_S = 30, 60.0
@@ -65,14 +63,15 @@ class _ChannelScreen:
         """Changes `quality`, and raises events."""
         present = (quality != Quality.MISSING) & (quality != Quality.STALE)
         good = np.flatnonzero(quality == Quality.GOOD)
-        frozen = self._frozen.frozen(t_s[good], values[good], suspect[good])
-        quality[good[frozen]] = Quality.STUCK
+        stuck = quality == Quality.STUCK  # as a node found it
+        doubtful, stuck[good] = self._frozen.check(t_s[good], values[good], suspect[good])
+        quality[good[doubtful]] = Quality.STUCK
         broken = quality == Quality.OUT_OF_RANGE
         recent = np.append(self._recently_broken, broken[present])
         self._recently_broken, total = recent[-RANGE_WINDOW:], np.cumsum(recent)
 
         alarm = np.where(self._dropout.silent(t_s, present), DROPOUT, 0)
-        alarm[quality == Quality.STUCK] = FROZEN
+        alarm[stuck] = FROZEN
         repeated = total[RANGE_WINDOW:] - total[:-RANGE_WINDOW] >= _BAD_VALUES
         alarm[np.flatnonzero(present)[repeated & broken[present]]] = RANGE
         telling = present | (alarm > 0)
