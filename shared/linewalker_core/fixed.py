@@ -7,7 +7,6 @@ from linewalker_core.native import Any, micropython, ptr16, ptr32
 from linewalker_core.sprt import FAULTY
 from linewalker_core.unroll import (
     ARMED,
-    DUE,
     ENERGY,
     FLAG,
     LEVEL,
@@ -40,20 +39,16 @@ class FixedEngine:
         for i, rest in enumerate(program["rest"]):
             self.memory[SIGNALS + i] = rest + (1 << self._bits[i] - 1)
         for j in range(len(self._lower)):
-            self.reset(j)
-            self.arm(j, FAULTY)
+            self.reset(j, FAULTY)
 
     def run(self, codes: Any, at: int, count: int) -> int:
-        """Take up to `count` frames from `codes[at:]`, fewer if `due`; return how many."""
+        """Take up to `count` frames from `codes[at:]`, fewer if it falls due; return how many."""
         return self.kernel(self.memory, codes, at, count)
 
     def wait(self, samples: int, listen: int) -> None:
-        """Become due after `samples`, or on seeing anything in the mask `listen`."""
+        """Fall due after `samples`, or on seeing anything in the mask `listen`."""
         self.memory[WAIT] = samples
         self.memory[LISTEN] = listen
-
-    def due(self) -> bool:
-        return self.memory[DUE] != 0
 
     def take_seen(self) -> int:
         seen = self.memory[SEEN]
@@ -70,8 +65,17 @@ class FixedEngine:
     def energy(self, test: int) -> int:
         return self.memory[self._tests + TEST_WORDS * test + ENERGY]
 
-    def reset(self, test: int) -> None:
+    def is_loud(self, test: int, quiet: int) -> bool:
+        """Whether the test has fired, which takes its flag, or its energy is above `quiet`."""
+        memory, at = self.memory, self._tests + TEST_WORDS * test
+        flag = memory[at + FLAG]
+        memory[at + FLAG] = 0
+        return flag != 0 or memory[at + ENERGY] > quiet
+
+    def reset(self, test: int, seen: int) -> None:
+        """Forget the samples so far, and `arm` the test."""
         at = self._tests + TEST_WORDS * test
+        self.memory[at + ARMED] = seen
         self.memory[at + SUM] = self._lower[test]
         self.memory[at + ENERGY] = 0
         self.memory[at + FLAG] = 0

@@ -64,9 +64,10 @@ class FloatEngine:
                 self._signals[i] = codes[at + done * self._inputs + i] - 32768.0
             self._observe()
             self._test()
-            self._wait -= 1
-            if self._wait == 0 or self._seen & self._listen:
-                memory[0] = 1
+            over, heard = self._wait == 1, self._seen & self._listen
+            self._wait -= 0 if over else 1
+            if over or heard:
+                memory[0] = heard + 1
                 return done + 1
         return count
 
@@ -114,9 +115,6 @@ class FloatEngine:
         self._wait = samples
         self._listen = listen
 
-    def due(self) -> bool:
-        return self.memory[0] != 0
-
     def take_seen(self) -> int:
         seen, self._seen = self._seen, 0
         return seen
@@ -128,7 +126,11 @@ class FloatEngine:
     def energy(self, test: int) -> int:
         return int(self._energies[test])
 
-    def reset(self, test: int) -> None:
+    def is_loud(self, test: int, quiet: int) -> bool:
+        return bool(self.take_flag(test)) or self.energy(test) > quiet
+
+    def reset(self, test: int, seen: int) -> None:
+        self._armed[test] = seen
         self._sums[test] = 0.0
         self._energies[test] = 0.0
         self._flags[test] = 0

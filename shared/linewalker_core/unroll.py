@@ -38,8 +38,8 @@ def layout(program: dict[str, Any]) -> tuple[int, int, int]:
 def source(program: dict[str, Any]) -> str:
     """`run(m, codes, at, count)`: take up to `count` frames from `codes[at:]`; return how many.
 
-    It stops early and sets `m[DUE]` when `m[WAIT]` samples have passed, or on something in
-    `m[LISTEN]`.
+    It stops early and sets `m[DUE]` to 1 once `m[WAIT]` samples have passed, or to more on
+    something in `m[LISTEN]`.
     """
     head = [
         "@micropython.viper",
@@ -52,9 +52,11 @@ def source(program: dict[str, Any]) -> str:
         f"at += {program['inputs']}",
         "done += 1",
         f"a = m[{WAIT}] - 1",
-        f"m[{WAIT}] = a",
-        f"if a == 0 or (m[{SEEN}] & m[{LISTEN}]) != 0:",
-        f"    m[{DUE}] = 1",
+        "if a:",
+        f"    m[{WAIT}] = a",
+        f"heard = m[{SEEN}] & m[{LISTEN}]",
+        "if heard != 0 or a == 0:",
+        f"    m[{DUE}] = heard + 1",
         "    break",
     ]
     body = ["        " + line for line in _Sample(program).lines + tail]

@@ -13,6 +13,7 @@ from linewalker_core import registers, sprt, unroll
 from linewalker_core.fixed import FixedEngine
 from linewalker_core.floating import FloatEngine
 from linewalker_core.signature import square_root
+from linewalker_hil.shipped import copy_firmware
 from manifolds import leak, manifold, samples
 from peers import on_cpython, on_micropython, on_ulab
 
@@ -67,6 +68,11 @@ def test_float_decides_alike_under_ulab_and_numpy_and_as_fixed_does(
     tmp_path, lox, lox_design, at, rate
 ):
     codes = lox_design.converter.codes(samples(lox, leak(at, rate)).values)
+
+    # The WebAssembly build has no viper, whose functions are also plain Python.
+    copy_firmware(tmp_path)
+    naming = tmp_path / "linewalker_core/signature.py"
+    naming.write_text(naming.read_text().replace("@micropython.viper\n", ""))
 
     def decisions(run, engine):
         stage(tmp_path, lox_design, codes, engine)
@@ -150,9 +156,9 @@ def test_the_sprt_takes_184_samples_for_a_fourfold_variance(engine_type):
     assert first_decision(engine_type, 1.8) == 5000
 
 
-@given(st.integers(0, 30).flatmap(lambda bits: st.integers(0, 2**bits)))
-def test_square_root_is_within_one(value):
-    assert abs(square_root(value) - math.isqrt(value)) <= 1
+@given(st.integers(0, 30).flatmap(lambda bits: st.integers(0, 2**bits - 1)))
+def test_square_root_is_exact(value):
+    assert square_root(value) == math.isqrt(value)
 
 
 @given(st.integers(0, 2**48 - 1), st.integers(0, 2**28))

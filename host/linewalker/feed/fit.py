@@ -19,7 +19,7 @@ from linewalker.samples import Floats
 KINDS = ("leak", "bias", "spike")
 
 LEAST_STIR = 1e-3
-_LEAST_NOISE = 0.3  # of the spectrum's deviation
+_NOISE_RANGE = (0.1, 2.0)  # wider, and a sensor whose ringing fits badly would pass for noisy
 _FASTEST_CHANGE = 50.0  # of a variance, in a round
 _LONGEST_RETUNE = 0.15
 _SLOW_CORNER, _SLOW_MATCH = 0.02, 0.1  # radians a sample
@@ -135,6 +135,7 @@ class Fit:
         prior = 1e-11 * self._normal.diagonal()
         first, count = len(changes) + len(modes.rates), len(spectrum.moving)
         prior[first : first + 2 * count] = np.repeat([_DEMAND_ERROR**-2, _DEMAND_LAG**-2], count)
+        prior[first + 2 * count :] += spectrum.trend_precision
         self._normal += np.diag(prior)
         y = (spectrum.y - pushed.sum(axis=2))[:, :, None]
         covariance = np.linalg.inv(self._normal)
@@ -212,7 +213,7 @@ class Fit:
         return replace(
             guess,
             tuning=(guess.tuning + retune).clip(-1, 1),
-            noise=np.maximum(noise, _LEAST_NOISE**2),
+            noise=noise.clip(*_NOISE_RANGE),
             stir=np.maximum(stir, LEAST_STIR**2),
             changes=tuple(changes),
         )
@@ -245,6 +246,13 @@ class Fit:
         towards = np.linalg.solve(np.linalg.cholesky(normal), self._linearise()[2])
         pull = sums[:, 0] - np.einsum("cpk,p->ck", sums[:, 1:], towards.astype(np.float32))
         return (pull / np.sqrt(np.maximum(left, 1e-4 * whole))).reshape(len(KINDS), n, -1)
+
+    def leak_scale(self) -> float:
+        """What leaks' sizes become at the likeliest impedance that fits as well as this one."""
+        n = self.spectrum.manifold.n
+        impedance = np.repeat([-1, 1], n)
+        weights = _tuning_precision(n) @ impedance
+        return math.exp(weights @ self.guess.tuning / (weights @ impedance))
 
     def errors(self) -> Floats:
         """What is left as sensor noise, as (row, sensor)."""

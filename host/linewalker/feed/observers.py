@@ -24,7 +24,8 @@ _THERMAL_PROCESS_NOISE = 0.05
 _A1, _A2 = 1.0, 0.1
 _COUNTS_A_SIGMA = 64
 _UNKNOWN = 100.0  # times the process noise: as good as infinite
-_WRONG_INERTIA = 0.3  # what a move's guard allows for
+# A move's guard allows for a wrong model, and for a command's steps that the valve never makes.
+_WRONG_INERTIA, _FALSE_STEP = 0.3, 1.7
 _JOLT_FOLLOW = 1 / 32
 RESIDUAL_BITS = 13
 
@@ -199,7 +200,10 @@ class Observers:
         """The sudden part of the pressure that each command takes, in a residual's counts."""
         manifold, builder = self.manifold, self.builder
         inertia = 1 / manifold.k[0, 0] + 1 / manifold.k[self.branches, 0]
-        count_kg_s = self.pressure_noise.min() / sprt.SIGMA * self.dt / inertia / _WRONG_INERTIA
+        wrong = np.maximum(
+            _WRONG_INERTIA * inertia / self.dt, _FALSE_STEP * manifold.impedance[self.branches]
+        )
+        count_kg_s = self.pressure_noise.min() / sprt.SIGMA / wrong
         means = builder.signals(count_kg_s)
         jolts = builder.signals(count_kg_s, bits=RESIDUAL_BITS)
         builder.assign(jolts, (1, self.moves), (-1, means))

@@ -24,10 +24,11 @@ _PLAIN = 25.0  # deviations, beyond which a change needs no such proof
 _ROUNDS = 12
 _UNLIKELY_CLOSING = 0.6  # weighs a fall of outflow where no leak is known
 
-_NEAR_ROWS = 60
+_SAME_ROWS, _NEAR_ROWS = 6, 60
 _CALM_STIR = 0.02**2
 _EDGE_ROWS = 12  # too near an end to tell a change from the state there
 _MINOR = 0.05  # of the largest change: what a model's errors can imitate
+_COMMANDED = 0.7  # of a change's size: a command's step that could account for it
 _NOISIER = 2.2  # a ratio of variances
 _FROZEN_ROWS = 64
 _DEAF = 1e6
@@ -78,7 +79,8 @@ def second_opinion(
             change.kind,
             change.pipe if change.kind == "leak" else channels[change.pipe],
             float(capture.t_s[0]) + (change.row - before) * dt,
-            change.size * (1 if change.kind == "leak" else float(noise[change.pipe])),
+            change.size
+            * (fit.leak_scale() if change.kind == "leak" else float(noise[change.pipe])),
             change.sigmas,
             (12 * change.blur) ** 0.5 * dt,
         )
@@ -93,7 +95,10 @@ def _merged(changes: Collection[Change]) -> list[Change]:
     for change in sorted(changes, key=lambda change: change.row):
         for i, first in enumerate(merged):
             alike = (first.kind, first.pipe) == (change.kind, change.pipe) != ("spike", first.pipe)
-            if alike and first.size * change.size > 0 and change.row - first.row < _NEAR_ROWS:
+            reach = (
+                _NEAR_ROWS if first.size * change.size > 0 else _SAME_ROWS * (first.kind == "leak")
+            )
+            if alike and change.row - first.row < reach:
                 blur = first.blur + change.blur + (change.row - first.row) ** 2 / 4
                 sigmas = max(first.sigmas, change.sigmas)
                 merged[i] = replace(first, size=first.size + change.size, blur=blur, sigmas=sigmas)
@@ -107,9 +112,8 @@ def _commanded(change: Change, demands: Floats) -> bool:
     """A valve's step looks like a leak if its moment is not quite the command's."""
     row = round(change.row)
     near = demands[max(row - _NEAR_ROWS, 0) : row + _NEAR_ROWS]
-    return change.kind == "leak" and np.abs(np.diff(near, 2, axis=0)).max(initial=0) > abs(
-        change.size
-    )
+    step = np.abs(np.diff(near, 2, axis=0)).max(initial=0)
+    return change.kind == "leak" and step > _COMMANDED * abs(change.size)
 
 
 def _best(fit: Fit, leaking: Collection[int]) -> tuple[Change, float]:
@@ -119,6 +123,9 @@ def _best(fit: Fit, leaking: Collection[int]) -> tuple[Change, float]:
     scores[0] *= np.where(closing, _UNLIKELY_CLOSING, 1)
     scores[1:] *= _WORTH_A_TRY / _PROOF  # a sensor's change gains nothing from a better tuning
     scores[:, :, :_EDGE_ROWS] = scores[:2, :, -3:] = 0
+    for known in fit.changes:
+        first = max(round(known.row) - _SAME_ROWS, 0)
+        scores[0, known.pipe, first : first + 2 * _SAME_ROWS] *= known.kind != "leak"
     kind, pipe, row = np.unravel_index(scores.argmax(), scores.shape)
     return Change(KINDS[kind], int(pipe), float(row)), float(scores.max())
 

@@ -39,10 +39,19 @@ class Spectrum:
         self.y = self.transform((pressures + drops @ manifold.carries) / noise)
         self.moving = np.flatnonzero(np.ptp(draws, axis=0))
         self.moves = self.transform(np.diff(draws, axis=0, prepend=draws[:1])[:, self.moving])
-        # A straight line a sensor; in a move, wrong friction bends it.
-        t = np.linspace(-1, 1, self.rows)[:, None]
-        curves = self.transform(t ** np.arange(1, 4 if len(self.moving) else 2))
-        self.trends = np.kron(curves[:, None, :], np.eye(manifold.n))
+        # Each sensor may drift, and each pipe's friction may follow its flow in another way.
+        line = self.transform(np.linspace(-1, 1, self.rows))
+        changing = np.ptp(flows, axis=0) > 0
+        shares = (flows / manifold.flows)[:, changing]
+        shares = (shares - shares.mean(axis=0)) / np.ptp(shares, axis=0)
+        curves = self.transform(np.hstack([shares, shares**2]))
+        bent = curves[:, None, :] * np.tile(manifold.carries[changing].T, 2)
+        self.trends = np.concatenate([line[:, None, None] * np.eye(manifold.n), bent], axis=2)
+        # No error of friction is larger than the friction.
+        reach = np.ptp(drops, axis=0)[changing] / noise.min()
+        self.trend_precision = np.concatenate(
+            [np.zeros(manifold.n), np.tile(reach + 1e-3, 2) ** -2]
+        )
         # What an impulse of 1 is, where white noise of 1 has real and imaginary parts of 1.
         self.unit = np.sqrt(2 / self.rows)
 

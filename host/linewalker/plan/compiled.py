@@ -139,9 +139,10 @@ def _run(table: Any, work: Any, m: Any, codes: Any, at: int, count: int) -> int:
             if x[table[p + 1 + i]]:
                 m[SEEN] |= sprt.MOVED
         done += 1
-        m[WAIT] -= 1
-        if m[WAIT] == 0 or m[SEEN] & m[LISTEN]:
-            m[DUE] = 1
+        if m[WAIT] == 1 or m[SEEN] & m[LISTEN]:
+            m[DUE] = (m[SEEN] & m[LISTEN]) + 1
+        if m[WAIT] != 1:
+            m[WAIT] -= 1
     for i in range(inputs, signals):
         m[SIGNALS + i] = x[i] + table[_HEAD + i]
     return done
