@@ -51,7 +51,7 @@ def square_root(value: int) -> int:
 
 
 @micropython.viper
-def measure(s: ptr32, record: ptr16, test: int, energy: int, flag: int):
+def measure(s: ptr32, record: ptr16, test: int, energy: int, flag: int):  # type: ignore[no-untyped-def]
     """Take each test's energy and flag, in order."""
     k = _FIRST + _WORDS * test
     if test == 0 or energy > s[_LOUDEST_ENERGY]:
@@ -68,7 +68,7 @@ def measure(s: ptr32, record: ptr16, test: int, energy: int, flag: int):
 
 
 @micropython.viper
-def weigh(s: ptr32, weights: ptr16, record: ptr16, hypothesis: int):
+def weigh(s: ptr32, weights: ptr16, record: ptr16, hypothesis: int):  # type: ignore[no-untyped-def]
     """Then weigh each hypothesis, in order. Its row of `weights` starts with its finding."""
     row = hypothesis * (s[_TESTS] + 1)
     k = _FIRST

@@ -164,17 +164,22 @@ class Fit:
             modes.free @ free + (gusts / spectrum.step[:, None] * self._stir_kg_s) @ modes.kicks.T
         )
         kicked += (spectrum.moves * (1 + moved[: len(spectrum.moving)])) @ self._pushes.T
+        early = (spectrum.moves @ self._pushes.T) * np.exp(-0.75 * modes.rates) / 2
         slopes, precision, values = [], [], [guess.tuning]
         for i, change in enumerate(self.changes):
             if change.kind == "leak":
                 shift, kick = self._timed(change)
                 kicked += np.outer(shift * change.size, kick)
+                part = math.ceil(change.row) - change.row
+                early += np.outer(
+                    shift * change.size * part, kick * np.exp(-(1 + part) / 2 * modes.rates)
+                )
                 later = modes.heard(-(modes.rates * kick)[:, None]) * shift[:, None, None]
                 blurred = self._columns[:, :, i : i + 1] * -(spectrum.angles**2 / 2)[:, None, None]
                 slopes += [later * change.size, blurred * change.size]
                 precision += [1e-2, 2 / (_SUDDEN**2 + change.blur**2)]
                 values.append(np.array([0, change.blur]))
-        tuned, n = modes.slopes(kicked), spectrum.manifold.n
+        tuned, n = modes.slopes(kicked, early), spectrum.manifold.n
         tuned[:, :, n:] -= self._gusts * gusts[:, None, :]
         # Pressures cannot tell a higher impedance from larger flows, so the prior alone sets it.
         impedance = np.repeat([-1, 1], n) / np.sqrt(2 * n)

@@ -58,9 +58,10 @@ class Manifold:
         self.impedance = np.sqrt(self.k[:, 2] / self.k[:, 0])
 
     def retuned(self, tuning: Floats) -> Self:
-        """With K1, and then K3, of each pipe multiplied by e to these; the steady state is kept."""
+        """With K1, and then K3, of each pipe multiplied by e to these."""
         other, factors = copy.copy(self), np.exp(tuning).reshape(2, -1)
-        other.k = self.k * np.column_stack([factors[0], factors[0], factors[1], np.ones(self.n)])
+        other.k = self.k.copy()
+        other.k[:, [0, 2]] *= factors.T
         other.impedance = np.sqrt(other.k[:, 2] / other.k[:, 0])
         return other
 

@@ -90,17 +90,20 @@ class Modes:
         """The pressures for 1 kg/s from each pipe from the first sample on, less a trend."""
         return self.heard(self.kicks) + self._spectrum.step[:, None, None] * self.steady
 
-    def slopes(self, kicked: Complexes) -> Complexes:
-        """How the pressures change with each tuning, given all the kicks as (bin, mode)."""
+    def slopes(self, kicked: Complexes, early: Complexes) -> Complexes:
+        """How the pressures change with each tuning, given all the kicks as (bin, mode).
+
+        `early` is the part of them that acts for the sample before their own.
+        """
         rates, poles = self.rates, np.exp(self.rates)
         apart = rates[:, None] - rates
         close = np.abs(apart) < 1e-6
         mixing = np.where(close, poles, (poles[:, None] - poles) / np.where(close, 1, apart))
-        # Tuning i scales one row of the state matrix: K1 a flow's, K3 a pressure's.
+        # Tuning i scales one row of the state matrix, less friction: K1 a flow's, K3 a pressure's.
         order = np.roll(np.arange(len(rates)), len(rates) // 2)
-        rows = (self._a @ self._shapes)[order]
+        rows = ((self._a - np.diag(self._a.diagonal())) @ self._shapes)[order]
         changes = self._inverse.T[order][:, :, None] * rows[:, None, :] * mixing
-        before = kicked * self.ring * self._spectrum.delay[:, None]
+        before = kicked * self.ring * self._spectrum.delay[:, None] + early
         moved = (before @ changes.reshape(-1, len(rates)).T).reshape(-1, len(order), len(rates))
         heard = (moved * self.ring[:, None, :]).reshape(-1, len(rates)) @ self._seen.T
         return heard.reshape(len(moved), len(order), -1).transpose(0, 2, 1)
