@@ -81,11 +81,13 @@ def calibrate(
             priors["head"] = 0.002 * abs(start.pressure) + 100
     # A transient says little about line pack until it has been seen to die away.
     settling = start.settling_s / (stride * block * start.step_s)  # in blocks
-    tested = float(packing[: max(int(len(packing) - _SETTLINGS_SEEN * settling), 0)].max(initial=0))
-    seen = (len(packing) - int(np.argmax(packing >= tested / 2))) / settling
+    width = min(max(round(settling / 4), 1), len(packing))
+    lasting = np.convolve(packing, np.ones(width) / width, "same")
+    tested = float(lasting[: max(int(len(packing) - _SETTLINGS_SEEN * settling), 0)].max(initial=0))
+    seen = (len(packing) - int(np.argmax(lasting >= tested / 3))) / settling
     mature = count >= 4 * _MODEL_STEPS and start.tested_share <= 1.5 * _LEAST_SHARE
     if (
-        tested > packing.max() / 3
+        tested > lasting.max() / 3
         and tested > (1.2 if mature else 0.5) * start.tested_kg_s
         and _is_transient(measured, modelled[:, 0] - modelled[:, 1])
     ):
@@ -108,7 +110,7 @@ def calibrate(
     if "sound_speed" in priors:
         share = math.sqrt(np.sum((errors(fitted)[:, 0] * packing) ** 2) / np.sum(packing**4))
         share = min(max(4 * share, _LEAST_SHARE, 0.8 / seen), UNTESTED_SHARE)
-        tested = min(float(packing.max()), 2 * tested)
+        tested = min(float(lasting.max()), 2 * tested)
         fitted = replace(fitted, tested_kg_s=tested, tested_share=share)
     return fitted
 

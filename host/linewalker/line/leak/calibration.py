@@ -45,9 +45,11 @@ class Calibration:
     def settling_s(self) -> float:
         return self.pipe.settling_s(self.flow, self.pressure)
 
-    def stalled(self, flows: Floats) -> Floats:
+    def stalled(self, ticks: Floats, flows: Floats) -> Floats:
         """How far out the modelled flow may be: near rest, any error in pressure is a large one."""
-        return (self.flow_scale - np.abs(flows[:, 2]) / _STALLING_SHARE).clip(0)
+        least = np.minimum(np.abs(flows[:, 2]), np.abs(ticks[:, [Q_IN, Q_OUT]]).min(axis=1))
+        stalling = (1 - least / (_STALLING_SHARE * self.flow_scale)).clip(0)
+        return stalling * (self.flow_scale + np.abs(flows[:, 2]))
 
     def inputs(self, ticks: Floats) -> Floats:
         """What drives the model."""

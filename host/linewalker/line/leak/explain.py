@@ -50,7 +50,7 @@ class Evidence:
         packing = activity(bin_means(residuals.modelled[rows], size))
         doubt = bin_means(residuals.doubt[rows], size)
         excused = np.hypot(calibration.tested_share / 4 * packing, doubt)
-        stalled = np.hypot(excused, calibration.stalled(self._healthy))
+        stalled = np.hypot(excused, calibration.stalled(ticks, self._healthy))
         self._weights = 1 / np.hypot(white, np.column_stack([excused, stalled]))
         # Each mode's level, and how it follows the flow, is fitted too, within what is known of it.
         flow = ticks[:, [Q_IN, Q_OUT]].mean(axis=1)

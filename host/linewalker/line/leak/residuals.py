@@ -177,7 +177,7 @@ class Residuals:
         slack = doubt[:, None] + _EXPLAINED_SHARE * np.abs(explained)
         slack[:, IMBALANCE] += 3 * calibration.gain_sd * metered
         slack[:, COMMON] += _FRICTION_SHARE * np.minimum(flow, metered)
-        slack[:, COMMON] += calibration.stalled(flows)
+        slack[:, COMMON] += calibration.stalled(self.ticks[rows], flows)
         rough = np.hypot(*self._rough[rows].T)
         series = np.column_stack([left, slack, loss[:, 0], flows[:, :2] - flows[:, 2:], rough])
         slow_s = calibration.pipe.slow_s if calibration.pipe.slow_share > 0.1 else 0.0

@@ -35,7 +35,7 @@ class Thresholds:
     def now(self, residuals: Residuals, rows: slice) -> Floats:
         """By tick, mode and window."""
         widening = transient_allowance(residuals.calibration, residuals.packing[rows])
-        return self.steady + residuals.slack[rows] + widening[:, None]
+        return np.hypot(self.steady, residuals.slack[rows] + widening[:, None])
 
     def sd_over(self, ticks: float) -> Floats:
         """Of each mode's mean over any span. Past the learned windows, their trend goes on."""
