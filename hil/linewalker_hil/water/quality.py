@@ -43,7 +43,7 @@ class QualityRun:
         project.call("openQ")
         project.call("initQ", 0)
         self._after: tuple[float, Floats] = (0.0, np.zeros(len(nodes)))
-        self._before = self._after
+        self._before: tuple[float, Floats] = self._after
 
     def read(self, t_s: Floats) -> Floats:
         """Concentrations at the nodes, at times that never go back."""

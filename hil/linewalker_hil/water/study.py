@@ -17,17 +17,25 @@ from linewalker_hil.study import Runner, Study
 from linewalker_hil.water.plant import uneven
 from linewalker_hil.water.quality import Injection, QualityRun
 
-_RUNS = 50
-_SENSORS = 10
+_RUNS = 30
 _NOISE_SHARE = 0.02  # of the highest reading
-_REACHED_KG_M3 = 1e-6  # for an injection of 1 g/s
+_REACHED_KG_M3 = 1e-5  # for a quarter of an hour, from an injection of 1 g/s
 _CLEAN_DAYS = 7
-# The error in all demands together, up or down, and the deviation of each node's own.
-DEMAND_ERRORS = {
-    "none": (0.0, 0.0),
-    "each node 10 %": (0.0, 0.1),
-    "all together 10 %": (0.1, 0.0),
-    "each node 25 %": (0.0, 0.25),
+
+
+@dataclass(frozen=True)
+class Conditions:
+    together: float = 0.0  # the error in all demands, up or down
+    each: float = 0.0  # the deviation of each node's own
+    random_sensors: bool = False  # or those of the example, which `water place` chose
+    period_s: float = STEP_S
+
+
+CONDITIONS = {
+    "demands exact": Conditions(),
+    "each node 10 % off": Conditions(each=0.1),
+    "all 10 % off together": Conditions(together=0.1),
+    "each 10 % off, random sensors": Conditions(each=0.1, random_sensors=True),
 }
 
 
@@ -47,18 +55,24 @@ def _net3(nodes: list[str], noise_kg_m3: float | None) -> Site:
     return Site.model_validate({"water": {"network": "wntr:Net3"}, "channel": channels})
 
 
-def inject(case: tuple[tuple[float, float], int, int], period_s: float = STEP_S) -> Outcome:
-    """A day with one injection, watched by ten sensors at random junctions."""
-    (together, each), *seed = case
+def _example_sensors() -> list[str]:
+    return [channel.at for channel in load_site(example("water-net3.toml")).channels]
+
+
+def inject(case: tuple[Conditions, int, int]) -> Outcome:
+    """A day with one injection, which starts and ends at any minute."""
+    conditions, *seed = case
     rng = np.random.default_rng(seed)
-    network = Network(_net3([], None))
-    sensors = rng.choice(network.junctions, _SENSORS, replace=False)
+    network = Network(_net3(_example_sensors(), None))
+    drawn = rng.choice(network.junctions, len(network.sensors), replace=False)
+    sensors = drawn if conditions.random_sensors else network.sensors
     source, start_s = int(rng.choice(network.junctions)), rng.uniform(1, 12) * HOUR_S
     injection = Injection.steady(source, start_s, start_s + rng.uniform(1, 6) * HOUR_S, 1e-3)
-    demands = (1 + together * rng.choice([-1, 1])) * uneven(each, len(network.names), rng)
-    t_s = np.arange(0, DAY_S + 1, period_s)
+    demands = uneven(conditions.each, len(network.names), rng)
+    demands *= 1 + conditions.together * rng.choice([-1, 1])
+    t_s = np.arange(0, DAY_S + 1, conditions.period_s)
     truth = QualityRun(network, [injection], sensors, demands).read(t_s)
-    if truth.max() < _REACHED_KG_M3:
+    if (truth > _REACHED_KG_M3).sum(axis=0).max() * conditions.period_s < 900:
         return Outcome(reached=False)
     noise = _NOISE_SHARE * float(truth.max())
     diagnosis = water_diagnosis(_net3([network.names[node] for node in sensors], noise))
@@ -74,7 +88,7 @@ def inject(case: tuple[tuple[float, float], int, int], period_s: float = STEP_S)
 def clean_week(seed: tuple[int, int]) -> int:
     """The events raised on noise about a background; every other run must learn the noise."""
     rng, noise = np.random.default_rng(seed), 2e-5
-    nodes = [channel.at for channel in load_site(example("water-net3.toml")).channels]
+    nodes = _example_sensors()
     diagnosis = water_diagnosis(_net3(nodes, noise if seed[1] % 2 else None))
     t_s = np.arange(0, _CLEAN_DAYS * DAY_S, STEP_S)
     diagnosis.feed(Block.of(t_s, noise * rng.normal(10, 1, (len(t_s), len(nodes)))))
@@ -103,10 +117,10 @@ def _share(hits: int, count: int) -> str:
 
 def run_study(runner: Runner, runs: int | None, seed: int) -> Study:
     runs = runs or _RUNS
-    rows = [("Demand error", "Reached", "One event", "First", "In first five", "Start error, min")]
+    rows = [("Conditions", "Reached", "One event", "First", "In first five", "Start error, min")]
     sources = {}
-    for name, errors in DEMAND_ERRORS.items():
-        outcomes = runner.map(name, inject, [(errors, seed, run) for run in range(runs)])
+    for name, conditions in CONDITIONS.items():
+        outcomes = runner.map(name, inject, [(conditions, seed, run) for run in range(runs)])
         reached = [outcome for outcome in outcomes if outcome.reached]
         first, five = (sum(outcome.place <= n for outcome in reached) for n in (1, 5))
         single, count = sum(outcome.events == 1 for outcome in reached), len(reached)
@@ -128,8 +142,9 @@ def run_study(runner: Runner, runs: int | None, seed: int) -> Study:
     )
     thesis, examples = _thesis()
     method = (
-        f"Simulated by EPANET: a day of Net3 read every 5 minutes by {_SENSORS} sensors at random "
-        "junctions, with noise at 2 % of the peak, and 1 to 6 hours of injection at a random one."
+        "Simulated by EPANET: a day of Net3, read every 5 minutes by 10 sensors with noise at 2 % "
+        "of the peak, and 1 to 6 hours of 1 g/s at a random junction. It has reached a sensor "
+        "that reads 0.01 mg/L for 15 minutes."
     )
     figures = {"runs": runs, "sources": sources, "examples": examples}
     figures |= {"clean_days": runs * _CLEAN_DAYS, "false_events": false}

@@ -16,14 +16,11 @@ from linewalker.water.bank import design_bank
 from linewalker.water.compartments import Compartments
 from linewalker.water.isolability import compartment_snapshot
 from linewalker.water.naming import Naming
-from linewalker.water.ranking import fit_injections, rank
 from linewalker.water.schematic import schematic_of
+from linewalker.water.single_source import single_sources
 from linewalker.water.watch import Watch, listing
 
 _ROWS_TO_SETTLE = 100
-_SLOTS = 120
-_FITS = 25.0  # the cost up to which a source is listed
-_POOR_MISFIT = 4.0
 
 
 @dataclass
@@ -151,43 +148,23 @@ class CompartmentWatch(Watch):
                 del self._named[source]
 
     def _fit(self, case: _Case) -> None:
-        """Ranks single sources, from the readings around the alarm."""
-        event, noise = case.event, self._alarms.noise
+        """Lists the sources that fit the readings around the alarm."""
+        assert self._site.water
+        event = case.event
         if case.fitted_s >= event.start_s + self._span_s:
             return
         case.fitted_s = self._now_s
-        from_s, slot_s = event.start_s - self._span_s, 2 * self._span_s / _SLOTS
-        t_s, excess = self._since(from_s)
-        used = np.isfinite(excess) & ~self._explained
-        samples, sensors = np.nonzero(used if used.any() else np.isfinite(excess))
-        values = excess[samples, sensors]
-        # An injection starts anywhere in a slot, so a steep reading is an uncertain one.
-        slopes = np.abs(np.diff(excess, axis=0, prepend=excess[:1]))[samples, sensors]
-        slopes *= min(1, slot_s / np.diff(t_s).mean()) if len(t_s) > 1 else 0
-        assert self._site.water
-        errors = np.hypot(self._site.water.tolerance * values, np.nan_to_num(slopes) / 2)
-        deviations = np.hypot(noise[sensors], errors)
-        ages = (t_s[samples, None] - from_s) / slot_s - np.arange(_SLOTS + 1)
-        ages = (4 * ages).round().astype(int).clip(0, 4 * _SLOTS)
-        steps = self._model.steps(slot_s / 4, 4 * _SLOTS + 1)
+        t_s, excess = self._since(event.start_s - self._span_s)
+        excess[:, self._explained & ~case.sensors] = np.nan
         possible = np.flatnonzero(self._reaches[:, case.sensors].any(axis=1)).tolist()
-        fits = {}
-        for source in possible:
-            responses = -np.diff(steps[ages, sensors[:, None], source], axis=1).clip(None, 0)
-            fits[source] = fit_injections(responses / deviations[:, None], values / deviations)
-        suspects = rank(fits, len(values), from_s, slot_s)
-        poor = not suspects or suspects[0].misfit > _POOR_MISFIT
-        fitting = [s.source for s in suspects if poor or s.cost < _FITS]
-        event.candidates = [self._names[source] for source in fitting]
+        noise, tolerance = self._alarms.noise, self._site.water.tolerance
+        suspects, fits = single_sources(self._model, possible, t_s, excess, noise, tolerance)
+        event.candidates = [self._names[suspect.source] for suspect in suspects]
         event.evidence = {"sensors": self._channels(case.sensors)}
-        if suspects:
-            event.evidence |= {
-                "injection_start_s": suspects[0].start_s,
-                "misfit": suspects[0].misfit,
-            }
-        event.note = "The sensors cannot rule out that several of these sources are running."
-        if poor:
-            event.note = "No one source fits: there are several, or a sensor is at fault."
+        event.note = "No one source fits: there are several, or a sensor is at fault."
+        if fits:
+            event.evidence["injection_start_s"] = suspects[0].start_s
+            event.note = "Each of these sources fits the readings; a mix of sources may too."
 
     def _unseen(self) -> list[str]:
         seen = self._reaches[:, self._working()].any(axis=1)

@@ -33,7 +33,12 @@ def shortlist(event: Event, names: Sequence[str], suspects: Sequence[Suspect]) -
     for suspect in suspects:
         times = span(max(suspect.start_s, 0)), span(max(suspect.end_s, 0))
         rows.append(
-            (names[suspect.source], f"{suspect.cost:.1f}", *times, f"{suspect.rate_kg_s * 1e3:.3g}")
+            (
+                names[suspect.source],
+                f"{suspect.cost - suspects[0].cost:.1f}",
+                *times,
+                f"{suspect.rate_kg_s * 1e3:.3g}",
+            )
         )
     text = "The cost is how much worse each fits than the first. Below about 10, it fits as well."
     return Section(f"Shortlist for the alarm at {span(event.start_s)}", text, rows)

@@ -18,6 +18,9 @@ HOUR_S = 3600.0
 DAY_S = 86400.0
 STAGNANT_M3_S = 3.2e-7  # EPANET's own bound, 0.005 gal/min
 
+# Later weeks are taken to repeat the one after these, so that a year in costs no more to solve.
+_RUN_UP_WEEKS = 4
+_WEEK_S = 7 * DAY_S
 _JUNCTION, _TANK = 0, 2
 _LAST_PIPE_TYPE = 1  # the types after it are pumps and valves
 
@@ -63,14 +66,20 @@ class Network:
         return self._index[name]
 
     def flows(
-        self, start_s: float, end_s: float, demand: float = 1.0, solve_every_s: float = 900.0
+        self,
+        start_s: float,
+        end_s: float,
+        demands: Floats | float = 1.0,
+        solve_every_s: float = 900.0,
     ) -> Flows:
-        """From EPANET's hydraulics, run from time 0 with every demand multiplied by `demand`."""
+        """From EPANET's hydraulics, run from time 0 with each node's demand times its factor."""
         project = Project(self.inp)
-        project.scale_demands(np.full(project.nodes, demand))
+        project.scale_demands(np.broadcast_to(demands, project.nodes))
         project.start(solve_every_s)
         # EPANET always stops at whole multiples of its step, so the tanks can be read there.
         start_s -= start_s % max(solve_every_s, STEP_S)
+        skipped_s = max(start_s // _WEEK_S - _RUN_UP_WEEKS, 0) * _WEEK_S
+        start_s -= skipped_s
         while project.t_s < start_s:
             project.solve()
             project.step()
@@ -88,4 +97,4 @@ class Network:
         if not np.isfinite(passed).all():
             raise InputError(self.inp.path, None, "EPANET finds no finite flows for it")
         passed[np.abs(passed) < STAGNANT_M3_S * STEP_S] = 0
-        return Flows(start_s, passed, tanks)
+        return Flows(start_s + skipped_s, passed, tanks)

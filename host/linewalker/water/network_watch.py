@@ -20,13 +20,13 @@ from linewalker.water.tracing import SLOT_S, trace
 from linewalker.water.watch import Watch
 
 # A shortlist is made from the readings of this long before its alarm, and this long after.
-BEFORE_S = 1.5 * DAY_S
+BEFORE_S = DAY_S
 AFTER_S = DAY_S
 
 _ROW_S = 60.0
 _SHORTLIST = 10
 _ECHO_S = 7 * DAY_S  # a tank can give back weaker water for this long
-_POOR_MISFIT = 4.0
+_POOR_FIT = 0.3
 
 
 @dataclass
@@ -76,20 +76,19 @@ class NetworkWatch(Watch):
         level = np.nan_to_num(np.minimum(excess, self._previous))[raised].max(initial=0)
         self._previous = excess
         if raised.any():
+            lull = case is not None and now_s > case.last_strong_s + DAY_S
             if (
                 not case
                 or now_s > case.last_sign_s + _ECHO_S
-                or (now_s > case.last_strong_s + DAY_S and level > 0.75 * case.peak)
+                or (lull and level > 0.75 * case.peak)
             ):
-                case = self._open(now_s, raised)
+                case, lull = self._open(now_s, raised), False
             case.event.end_s, case.last_sign_s = None, now_s
-            case.sensors = case.sensors | raised
-            lately = np.nan_to_num([row[1] for row in (self._recent[-1], self._recent[-2])])
-            case.peak = max(case.peak, lately[:, raised].max() if self._tracing else level)
-            if max(level, lately[0, raised].max()) > 0.25 * case.peak and (
-                self._tracing or level > 0.25 * case.peak and now_s <= case.last_strong_s + DAY_S
-            ):
-                case.last_strong_s = now_s
+            if self._tracing:
+                case.sensors = case.sensors | raised
+                level = np.nan_to_num(excess[raised]).max()
+            if not lull and level > 0.25 * case.peak:
+                case.peak, case.last_strong_s = max(case.peak, level), now_s
         if self._tracing and now_s >= self._tracing.event.start_s + AFTER_S:
             self._trace(self._tracing)
             self._tracing = None
@@ -110,11 +109,13 @@ class NetworkWatch(Watch):
         if len(t_s) > 2 and np.median(np.diff(t_s)) < SLOT_S:
             # On a sensor that never alarmed, a high reading among frequent ones is a spike.
             excess[(excess > 5 * self._alarms.noise) & ~case.sensors] = np.nan
-        found = trace(self._network, from_s + offset_s, t_s + offset_s, excess, self._alarms.noise)
-        case.traced_s = self._now_s
+        case.traced_s, noise = self._now_s, self._alarms.noise
+        if not np.isfinite(excess).any():
+            return
+        found = trace(self._network, from_s + offset_s, t_s + offset_s, excess, noise)
         case.suspects = [
             replace(suspect, start_s=suspect.start_s - offset_s, end_s=suspect.end_s - offset_s)
-            for suspect in found[:_SHORTLIST]
+            for suspect in found.suspects[:_SHORTLIST]
         ]
         event.candidates = [self._network.names[suspect.source] for suspect in case.suspects]
         event.evidence = {"sensors": self._channels(case.sensors)}
@@ -125,13 +126,13 @@ class NetworkWatch(Watch):
                 "injection_start_s": best.start_s,
                 "injection_end_s": best.end_s,
                 "injection_kg_s": best.rate_kg_s,
-                "sources_that_fit": sum(suspect.cost < 10 for suspect in found),
-                "misfit": best.misfit,
+                "sources_that_fit": sum(s.cost < best.cost + 10 for s in found.suspects),
+                "unexplained": found.unexplained,
             }
             event.note = f"It probably began at {span(max(best.start_s, 0))}."
             if case.sensors.sum() == 1:
                 event.note += " Only one sensor shows it, so that sensor may be at fault."
-            if best.misfit > _POOR_MISFIT:
+            if found.unexplained > _POOR_FIT:
                 event.note += " No one source fits well: there may be several, or other flows."
 
     @cached_property
@@ -144,7 +145,7 @@ class NetworkWatch(Watch):
 
     def cover(self) -> Cover:
         is_open = self._events and self._events[-1].end_s is None
-        more = "A second contamination now would join the open event." if is_open else ""
+        more = "A second, weaker contamination now would join the open event." if is_open else ""
         return self._cover(self._unseen(), len(self._network.sources), more)
 
     def sections(self) -> list[Section]:

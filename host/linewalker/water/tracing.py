@@ -1,120 +1,121 @@
-"""Traces a network's readings back to the nodes where an injection would explain them."""
+"""Traces a network's readings back to the nodes where an injection would explain them.
 
-from collections import defaultdict
-from dataclasses import dataclass, replace
+Real demands are not the file's, and a small change can move a pump's start by hours. So each
+source is tried under several sets of demands, and is judged by its best.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
 from linewalker.samples import Floats
 from linewalker.water.network import HOUR_S, STEP_S, Indices, Network
-from linewalker.water.ranking import Fit, Suspect, fit_injections, rank
+from linewalker.water.ranking import Injections, Suspect, rank, unexplained
+from linewalker.water.rows import Rows
 from linewalker.water.transport import Transport
 
 SLOT_S = 900.0
-# Real demands are not the file's, and a small change can move a pump's start by hours. Each of
-# these factors on demand is tried, at its cost.
-DEMANDS = {1.0: 0.0, 0.9: 2.0, 1.1: 2.0}
 
-_QUIET_S = 2 * HOUR_S
-_MAX_RAISED_ROWS = 400
-# The model's error: shares of a reading, of its change nearby, and of the highest reading.
-_LEVEL_ERROR = 0.1
-_TIMING_ERROR = 0.3
-_PEAK_ERROR = 0.005
-_NEARBY_S = 1800.0
+# The model's errors, as in Rows.deviations: in general, and if the demands are exactly right.
+_LOOSE = (0.06, 0.3, 0.005)
+_EXACT = (0.02, 0.08, 0.0)
+_FINALISTS = 25
+_ALL_OFF_COST = 2.0
+_EACH_OFF_COST = 3.0
+_DRAWN_DEMANDS = 8
+_DRAWN_WORK = 1_500_000  # nodes × steps, over all the drawn demands
+# The file's demands and pumps change on the hour, and whatever they set off does too.
+_ON_THE_HOUR_COST = -4.0
 
 
 @dataclass(frozen=True)
-class _Rows:
-    """Readings averaged into rows: short where a sensor is raised, long where it is quiet."""
-
-    sensors: Indices
-    t_s: Floats
-    averaging: sparse.csr_array  # from those readings to rows, over each row's deviation
-    values: Floats
+class Tracing:
+    suspects: list[Suspect]  # each `source` is a node
+    unexplained: float  # by the first
 
 
-def _rows(t_s: Floats, excess: Floats, noise: Floats) -> _Rows:
-    samples, sensors = np.nonzero(np.isfinite(excess))
-    t_s, values = t_s[samples], excess[samples, sensors]
+class _Responses:
+    """What each row would read for 1 kg/s at each of these sources, in each slot."""
 
-    def grouped(width_s: Floats | float) -> tuple[Indices, Floats, Floats, Floats, Floats]:
-        keys = np.column_stack([(t_s // width_s + 1) * width_s, t_s * 0 + width_s, sensors])
-        unique, row = np.unique(keys, axis=0, return_inverse=True)
-        counts = np.bincount(row)
-        sensor = unique[:, 2].astype(int)
-        means, times = np.bincount(row, values) / counts, np.bincount(row, t_s) / counts
-        return row, sensor, times, means, noise[sensor] / np.sqrt(counts)
+    def __init__(
+        self, network: Network, transport: Transport, rows: Rows, sources: Indices, slot_s: float
+    ) -> None:
+        self._rows, self._sources = rows, sources.tolist()
+        self._start_s, self._slot_s = transport.start_s, slot_s
+        steps_a_slot = round(slot_s / STEP_S)
+        starts = np.arange(0, transport.steps, steps_a_slot)
+        self._flows_m3_s = np.add.reduceat(transport.carrying_m3_s[:, sources], starts).T
+        # Sums a slot's steps, each weighted by the concentration that 1 kg/s makes in it.
+        step, source = np.indices((transport.steps, len(sources))).reshape(2, -1)
+        at = (source * len(starts) + step // steps_a_slot, step * transport.width + sources[source])
+        weights = transport.per_kg_s()[step, sources[source]]
+        shape = (len(sources) * len(starts), transport.size)
+        summing = sparse.csr_array((weights, at), shape, dtype=np.float32)
+        readings = rows.averaging @ transport.readings(network.sensors[rows.sensors], rows.t_s)
+        # Less than a millionth of a row's water is only the model's own blurring.
+        least = 1e-6 * summing.max(axis=1).toarray().reshape(-1, 1)
+        parts = []
+        for shares in transport.backward(readings):
+            part = summing @ shares.reshape(transport.size, -1)
+            felt = np.nonzero(part > least)
+            parts.append(sparse.csr_array((part[felt], felt), part.shape))
+        self._matrix = sparse.hstack(parts, format="csr")
 
-    def nearby(sensor: Floats, times: Floats, means: Floats) -> tuple[Floats, Floats]:
-        low, high = means.copy(), means.copy()
-        for one in np.unique(sensor):
-            own = np.flatnonzero(sensor == one)
-            near = np.abs(times[own, None] - times[own]) <= _NEARBY_S
-            low[own] = np.where(near, means[own], np.inf).min(axis=1)
-            high[own] = np.where(near, means[own], -np.inf).max(axis=1)
-        return low, high
-
-    width_s = SLOT_S
-    while True:
-        row, sensor, times, means, deviations = grouped(width_s)
-        raised = nearby(sensor, times, means / deviations)[1] > 3.5
-        if raised.sum() <= _MAX_RAISED_ROWS or width_s >= _QUIET_S:
-            break
-        width_s *= 2
-    row, sensor, times, means, deviations = grouped(np.where(raised[row], width_s, _QUIET_S))
-    signal = (means - 2 * deviations).clip(0)
-    low, high = nearby(sensor, times, signal)
-    errors = (_LEVEL_ERROR * signal, _TIMING_ERROR * (high - low), _PEAK_ERROR * signal.max())
-    deviations = np.sqrt(deviations**2 + sum(error**2 for error in errors))
-    weights = 1 / (deviations * np.bincount(row))
-    averaging = sparse.csr_array((weights[row], (row, np.arange(len(row)))))
-    return _Rows(sensors, t_s, averaging, means / deviations)
-
-
-def _responses(network: Network, transport: Transport, rows: _Rows) -> sparse.csr_array:
-    """A row for each source and slot, and a column for each row of readings."""
-    readings = rows.averaging @ transport.readings(network.sensors[rows.sensors], rows.t_s)
-    scales = readings.sum(axis=1)
-    readings = sparse.csr_array(readings / scales[:, None])
-    # Sums a slot's steps, each weighted by the concentration that 1 kg/s makes in it.
-    steps_a_slot = round(SLOT_S / STEP_S)
-    slots = -(-transport.steps // steps_a_slot)
-    step, source = np.indices((transport.steps, len(network.sources))).reshape(2, -1)
-    node = network.sources[source]
-    at = (source * slots + step // steps_a_slot, step * transport.width + node)
-    shape = (len(network.sources) * slots, transport.size)
-    summing = sparse.csr_array((transport.per_kg_s()[step, node], at), shape, dtype=np.float32)
-    parts = []
-    for shares in transport.backward(readings):
-        shares *= shares > 1e-6
-        part = summing @ shares.reshape(transport.size, -1)
-        felt = np.nonzero(part > 0)
-        parts.append(sparse.csr_array((part[felt], felt), part.shape))
-    responses = sparse.hstack(parts, format="csr")
-    responses.data *= scales[responses.indices]
-    return responses
+    def fits(self, deviations: Floats, penalty: float, *, any_shape: bool) -> Iterator[Suspect]:
+        an_hour, readings = round(HOUR_S / self._slot_s), self._rows.values / deviations
+        for i, (source, flows) in enumerate(zip(self._sources, self._flows_m3_s, strict=True)):
+            own = self._matrix[i * len(flows) : (i + 1) * len(flows)]
+            if not own.nnz:
+                continue
+            responses = own.toarray().T / deviations[:, None]
+            injections = Injections(source, responses, readings, self._start_s, self._slot_s)
+            # An injection may hold its rate, or the concentration that it makes.
+            for shape, cost in ((None, penalty), (flows, penalty + 1)):
+                for suspect in injections.steady(1, shape):
+                    yield suspect.costlier(cost)
+                for suspect in injections.steady(an_hour, shape):
+                    yield suspect.costlier(cost + _ON_THE_HOUR_COST)
+            for suspect in injections.free(an_hour) if any_shape else ():
+                yield suspect.costlier(penalty)
 
 
-def trace(
-    network: Network, from_s: float, t_s: Floats, excess: Floats, noise: Floats
-) -> list[Suspect]:
-    """Suspects for an injection after `from_s`; each `source` is a node.
+def _drawn_demands(nodes: int, count: int) -> Iterator[Floats]:
+    """In opposite pairs, and the same every time."""
+    rng = np.random.default_rng(0)
+    for together in (0.05, 0.0, 0.02, 0.0)[: count // 2]:
+        errors = together + 0.1 * rng.standard_normal(nodes).clip(-3, 3)
+        yield from (1 + errors, 1 - errors)
+
+
+def trace(network: Network, from_s: float, t_s: Floats, excess: Floats, noise: Floats) -> Tracing:
+    """Suspects for an injection after `from_s`.
 
     `excess` is what each sensor reads above its background, at times on the network's clock.
     """
-    rows = _rows(t_s, excess, noise)
-    fits: dict[int, list[Fit]] = defaultdict(list)
-    from_s -= from_s % HOUR_S
-    for demand, cost in DEMANDS.items():
-        transport = Transport(network, network.flows(from_s, t_s[-1] + STEP_S, demand))
-        responses = _responses(network, transport, rows)
-        starts = np.arange(0, transport.steps, round(SLOT_S / STEP_S))
-        flows = np.add.reduceat(transport.carrying_m3_s, starts)
-        for i, node in enumerate(network.sources.tolist()):
-            own = responses[i * len(starts) : (i + 1) * len(starts)]
-            if own.nnz:
-                found = fit_injections(own.toarray().T, rows.values, flows[:, node])
-                fits[node] += [replace(fit, penalty=fit.penalty + cost) for fit in found]
-    return rank(fits, int((rows.values > 2).sum()) + len(rows.values) // 2, from_s, SLOT_S)
+    rows = Rows(t_s, excess, noise)
+    loose, exact = rows.deviations(*_LOOSE), rows.deviations(*_EXACT)
+
+    def responses(
+        start_s: float, demands: Floats | float, sources: Indices, slot_s: float = SLOT_S
+    ) -> _Responses:
+        flows = network.flows(start_s - start_s % HOUR_S, t_s[-1] + STEP_S, demands, slot_s)
+        return _Responses(network, Transport(network, flows), rows, sources, slot_s)
+
+    found: list[Suspect] = []
+    for demand, cost in ((1.0, 0.0), (0.9, _ALL_OFF_COST), (1.1, _ALL_OFF_COST)):
+        found += responses(from_s, demand, network.sources).fits(loose, cost, any_shape=True)
+    if not (found := rank(found)):
+        return Tracing([], 1.0)
+
+    finalists = np.array([suspect.source for suspect in found[:_FINALISTS]])
+    from_s = max(from_s, min(suspect.start_s for suspect in found[:10]) - 3 * HOUR_S)
+    work = len(network.names) * (t_s[-1] - from_s + STEP_S) / STEP_S
+    for demands in _drawn_demands(len(network.names), min(_DRAWN_DEMANDS, int(_DRAWN_WORK / work))):
+        found += responses(from_s, demands, finalists).fits(loose, _EACH_OFF_COST, any_shape=False)
+    left = unexplained(min(found, key=lambda suspect: suspect.misfit), rows.values / loose)
+    # A fit within the smaller deviations is a rarer thing, and counts for that much more.
+    credit = 2 * float(np.log(exact / loose).sum())
+    found += responses(from_s, 1.0, finalists, STEP_S).fits(exact, credit, any_shape=False)
+    return Tracing(rank(found), left)

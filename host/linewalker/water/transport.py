@@ -4,9 +4,8 @@ The unknowns are the concentration that leaves each node in each step, and that 
 Each is a mix of others, c = M c + u, with M from following parcels of water through the pipes.
 """
 
-from array import array
-from collections import deque
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
@@ -22,31 +21,31 @@ def _parcels(
     network: Network, flows: Flows, inlets: Indices, width: int
 ) -> tuple[Indices, Indices, Floats]:
     """For each parcel that leaves a pipe: the unknown that it joins, the one it left, its m³."""
-    joins, origins, volumes = array("q"), array("q"), array("d")
-    for link, (start, end) in enumerate(network.ends.tolist()):
-        # From the outlet to the inlet. What the pipe holds at first is clean.
-        held, forward = deque([(float(network.volumes_m3[link]), -1)]), True
-        entry, exit_ = start, int(inlets[end])
-        for step, passed in enumerate(flows.passed_m3[:, link].tolist()):
-            if not passed:
-                continue
-            if (passed > 0) != forward:
-                forward = not forward
-                held.reverse()
-                entry, exit_ = (start, int(inlets[end])) if forward else (end, int(inlets[start]))
-            due, first = abs(passed), step * width
-            held.append((due, first + entry))
-            while due > 0 and held:
-                volume, origin = held.popleft()
-                if volume > due:
-                    held.appendleft((volume - due, origin))
-                    volume = due
-                due -= volume
-                if origin >= 0:
-                    joins.append(first + exit_)
-                    origins.append(origin)
-                    volumes.append(volume)
-    return np.asarray(joins), np.asarray(origins), np.asarray(volumes)
+    parcels = [(np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros(0))]
+    for (start, end), volume, passed in zip(
+        network.ends.tolist(), network.volumes_m3.tolist(), flows.passed_m3.T, strict=True
+    ):
+        moving = np.flatnonzero(passed)
+        forward = passed[moving] > 0
+        turns = [0, *(np.flatnonzero(forward[1:] != forward[:-1]) + 1).tolist(), len(moving)]
+        # The pipe's parcels, and the volume from its outlet to each one's tail. It starts clean.
+        origins, tails = np.array([-1]), np.array([volume])
+        for first, last in pairwise(turns if len(moving) else ()):
+            steps = moving[first:last]
+            entry, outlet = (start, inlets[end]) if forward[first] else (end, inlets[start])
+            left = np.abs(passed[steps]).cumsum()  # by the end of each step
+            origins = np.concatenate([origins, steps * width + entry])
+            tails = np.concatenate([tails, volume + left])
+            gone = int(tails.searchsorted(left[-1]))
+            cuts = np.sort(np.concatenate([[0], left, tails[:gone]]))
+            joins = steps[left.searchsorted(cuts[1:])] * width + outlet
+            parcels.append((joins, origins[tails.searchsorted(cuts[1:])], cuts[1:] - cuts[:-1]))
+            # The flow turns, so what is left is now measured from the other end.
+            origins = origins[gone:][::-1]
+            tails = np.append((tails[-1] - tails[gone:-1])[::-1].clip(0, volume), volume)
+    joins, origins, volumes = (np.concatenate(part) for part in zip(*parcels, strict=True))
+    real = (origins >= 0) & (volumes > 0)
+    return joins[real], origins[real], volumes[real]
 
 
 def _pruned(matrix: sparse.csr_array) -> sparse.csr_array:
@@ -121,7 +120,7 @@ class Transport:
         step = ((t_s - self.start_s) / STEP_S - 1).clip(0, self.steps - 1)
         low = np.floor(step).astype(int)
         columns = np.concatenate([low, np.minimum(low + 1, self.steps - 1)]) * self.width
-        weights = np.concatenate([1 - step + low, step - low])
+        weights = np.concatenate([1 - step + low, step - low]) * np.tile(t_s > self.start_s, 2)
         at = (np.tile(np.arange(len(t_s)), 2), columns + np.tile(self.inlets[nodes], 2))
         return sparse.csr_array((weights, at), (len(t_s), self.size), dtype=np.float32)
 
@@ -138,19 +137,23 @@ class Transport:
         self, others: sparse.csr_array, spread: sparse.csr_array, cases: sparse.csr_array,
         order: range,
     ) -> Iterator[Floats]:  # fmt: skip
+        others = spread @ others
         blocks = []
         for step in order:
             rows = slice(step * self.width, (step + 1) * self.width)
-            blocks.append((rows, others[rows], spread[rows, rows]))
+            starts = others.indptr[rows.start : rows.stop + 1]
+            entries = slice(starts[0], starts[-1])
+            parts = others.data[entries], others.indices[entries], starts - starts[0]
+            blocks.append((rows, sparse.csr_array(parts, (self.width, self.size))))
         batch = max(1, min(_WORKING_VALUES // self.size, 160))
         for first in range(0, cases.shape[0], batch):
-            given = cases[first : first + batch].tocoo()
+            given = (cases[first : first + batch] @ spread.T).tocoo()
             values = np.zeros((self.size, given.shape[0]), np.float32)
             values[given.col, given.row] = given.data
             steps = given.col // self.width
             idle = np.abs(steps - order[0]).min(initial=self.steps)
-            for rows, from_others, within in blocks[idle:]:
+            for rows, from_others in blocks[idle:]:
                 # The offset keeps values clear of subnormal numbers, which are very slow.
-                mix = within @ (values[rows] + from_others @ values)
+                mix = values[rows] + from_others @ values
                 values[rows] = (mix + np.float32(1e-15)) - np.float32(1e-15)
             yield values.reshape(self.steps, self.width, -1)
