@@ -30,6 +30,7 @@ class Flows:
     """The volume through each link in each step from `start_s`, and the tanks' volumes then."""
 
     start_s: float
+    step_s: float
     passed_m3: Floats
     tanks_m3: Floats
 
@@ -66,25 +67,23 @@ class Network:
         return self._index[name]
 
     def flows(
-        self,
-        start_s: float,
-        end_s: float,
-        demands: Floats | float = 1.0,
-        solve_every_s: float = 900.0,
+        self, start_s: float, end_s: float, demands: Floats | float = 1.0, step_s: float = STEP_S
     ) -> Flows:
         """From EPANET's hydraulics, run from time 0 with each node's demand times its factor."""
         project = Project(self.inp)
         project.scale_demands(np.broadcast_to(demands, project.nodes))
+        # Tank levels depend a little on how often the flows are solved.
+        solve_every_s = 3 * step_s
         project.start(solve_every_s)
         # EPANET always stops at whole multiples of its step, so the tanks can be read there.
-        start_s -= start_s % max(solve_every_s, STEP_S)
+        start_s -= start_s % solve_every_s
         skipped_s = max(start_s // _WEEK_S - _RUN_UP_WEEKS, 0) * _WEEK_S
         start_s -= skipped_s
         while project.t_s < start_s:
             project.solve()
             project.step()
         tanks = project.values(Node.TANK_VOLUME, self.tanks.tolist()) * project.length_unit**3
-        edges = start_s + STEP_S * np.arange(np.ceil((end_s - start_s) / STEP_S) + 1)
+        edges = start_s + step_s * np.arange(np.ceil((end_s - start_s) / step_s) + 1)
         passed = np.zeros((len(edges) - 1, project.links))
         while project.t_s < edges[-1]:
             project.solve()
@@ -96,5 +95,5 @@ class Network:
             passed[steps] += np.outer(seconds[steps], flows)
         if not np.isfinite(passed).all():
             raise InputError(self.inp.path, None, "EPANET finds no finite flows for it")
-        passed[np.abs(passed) < STAGNANT_M3_S * STEP_S] = 0
-        return Flows(start_s + skipped_s, passed, tanks)
+        passed[np.abs(passed) < STAGNANT_M3_S * step_s] = 0
+        return Flows(start_s + skipped_s, step_s, passed, tanks)

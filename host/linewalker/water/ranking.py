@@ -47,7 +47,7 @@ class Injections:
         self._source, self._start_s, self._slot_s = source, start_s, slot_s
         reached = responses.any(axis=1)
         self._responses, self._readings = responses[reached].astype(float), readings[reached]
-        self._unreached = _misfit(readings[~reached])
+        self.least_misfit = _misfit(readings[~reached])  # of the readings that it cannot reach
 
     def steady(self, slots: int = 1, shape: Floats | None = None) -> list[Suspect]:
         """The best that starts and ends on a multiple of `slots`, at a rate in `shape` if given."""
@@ -58,11 +58,12 @@ class Injections:
         if not len(felt):
             return []
         # Any run of spans is the difference of two running sums.
-        sums = np.pad(spans[:, felt[0] : felt[-1] + 1], ((0, 0), (1, 0))).cumsum(axis=1)
+        sums = np.zeros((len(spans), felt[-1] - felt[0] + 2))
+        spans[:, felt[0] : felt[-1] + 1].cumsum(axis=1, out=sums[:, 1:])
         gram, match = sums.T @ sums, self._readings @ sums
         own = gram.diagonal()
         energy = own[:, None] + own - 2 * gram + 1e-10 * own[-1]
-        matched = np.triu(match - match[:, None]).clip(0)
+        matched = np.maximum(match - match[:, None], 0) * ~np.tri(len(match), dtype=bool)
         gains = matched**2 / energy
         if not gains.max() > 0:
             return []
@@ -98,7 +99,7 @@ class Injections:
 
     def _suspect(self, first: int, last: int, rate_kg_s: float, expected: Floats) -> Suspect:
         start_s, end_s = (float(self._start_s + slot * self._slot_s) for slot in (first, last))
-        misfit = self._unreached + _misfit(self._readings - expected)
+        misfit = self.least_misfit + _misfit(self._readings - expected)
         return Suspect(self._source, start_s, end_s, float(rate_kg_s), misfit)
 
 

@@ -20,12 +20,13 @@ SLOT_S = 900.0
 
 # The model's errors, as in Rows.deviations: in general, and if the demands are exactly right.
 _LOOSE = (0.06, 0.3, 0.005)
-_EXACT = (0.02, 0.08, 0.0)
+_EXACT = (0.02, 0.1, 0.0)
 _FINALISTS = 25
 _ALL_OFF_COST = 2.0
 _EACH_OFF_COST = 3.0
-_DRAWN_DEMANDS = 8
-_DRAWN_WORK = 1_500_000  # nodes × steps, over all the drawn demands
+_DRAWN_WORK = 2_500_000  # nodes × steps, over all the drawn demands
+_HOPELESS = 100.0
+_DECISIVE = 50.0  # if exact demands fit better by this much, no others are tried
 # The file's demands and pumps change on the hour, and whatever they set off does too.
 _ON_THE_HOUR_COST = -4.0
 
@@ -44,7 +45,7 @@ class _Responses:
     ) -> None:
         self._rows, self._sources = rows, sources.tolist()
         self._start_s, self._slot_s = transport.start_s, slot_s
-        steps_a_slot = round(slot_s / STEP_S)
+        steps_a_slot = round(slot_s / transport.step_s)
         starts = np.arange(0, transport.steps, steps_a_slot)
         self._flows_m3_s = np.add.reduceat(transport.carrying_m3_s[:, sources], starts).T
         # Sums a slot's steps, each weighted by the concentration that 1 kg/s makes in it.
@@ -65,20 +66,25 @@ class _Responses:
 
     def fits(self, deviations: Floats, penalty: float, *, any_shape: bool) -> Iterator[Suspect]:
         an_hour, readings = round(HOUR_S / self._slot_s), self._rows.values / deviations
+        best = np.inf
         for i, (source, flows) in enumerate(zip(self._sources, self._flows_m3_s, strict=True)):
             own = self._matrix[i * len(flows) : (i + 1) * len(flows)]
             if not own.nnz:
                 continue
             responses = own.toarray().T / deviations[:, None]
             injections = Injections(source, responses, readings, self._start_s, self._slot_s)
+            if injections.least_misfit > best + _HOPELESS:
+                continue
+            found = injections.free(an_hour) if any_shape else []
             # An injection may hold its rate, or the concentration that it makes.
-            for shape, cost in ((None, penalty), (flows, penalty + 1)):
-                for suspect in injections.steady(1, shape):
-                    yield suspect.costlier(cost)
-                for suspect in injections.steady(an_hour, shape):
-                    yield suspect.costlier(cost + _ON_THE_HOUR_COST)
-            for suspect in injections.free(an_hour) if any_shape else ():
-                yield suspect.costlier(penalty)
+            for shape, cost in ((None, 0), (flows, 1)):
+                for one in injections.steady(1, shape):
+                    found.append(one.costlier(cost))
+                    if one.misfit < best + _HOPELESS:
+                        hourly = injections.steady(an_hour, shape)
+                        found += [one.costlier(cost + _ON_THE_HOUR_COST) for one in hourly]
+            best = min([best, *(one.misfit for one in found)])
+            yield from (one.costlier(penalty) for one in found)
 
 
 def _drawn_demands(nodes: int, count: int) -> Iterator[Floats]:
@@ -97,25 +103,35 @@ def trace(network: Network, from_s: float, t_s: Floats, excess: Floats, noise: F
     rows = Rows(t_s, excess, noise)
     loose, exact = rows.deviations(*_LOOSE), rows.deviations(*_EXACT)
 
+    # A fit within the smaller deviations is a rarer thing, and counts for that much more.
+    credit = 2 * float(np.log(exact / loose).sum())
+
     def responses(
         start_s: float, demands: Floats | float, sources: Indices, slot_s: float = SLOT_S
     ) -> _Responses:
-        flows = network.flows(start_s - start_s % HOUR_S, t_s[-1] + STEP_S, demands, slot_s)
+        flows = network.flows(start_s - start_s % HOUR_S, t_s[-1] + STEP_S, demands, slot_s / 3)
         return _Responses(network, Transport(network, flows), rows, sources, slot_s)
 
-    found: list[Suspect] = []
-    for demand, cost in ((1.0, 0.0), (0.9, _ALL_OFF_COST), (1.1, _ALL_OFF_COST)):
-        found += responses(from_s, demand, network.sources).fits(loose, cost, any_shape=True)
-    if not (found := rank(found)):
-        return Tracing([], 1.0)
+    def finalists() -> tuple[float, Indices]:
+        best = rank(found)[:_FINALISTS]
+        start_s = min(one.start_s for one in best if one.cost < best[0].cost + _HOPELESS)
+        return max(from_s, start_s - 3 * HOUR_S), np.array([one.source for one in best])
 
-    finalists = np.array([suspect.source for suspect in found[:_FINALISTS]])
-    from_s = max(from_s, min(suspect.start_s for suspect in found[:10]) - 3 * HOUR_S)
-    work = len(network.names) * (t_s[-1] - from_s + STEP_S) / STEP_S
-    for demands in _drawn_demands(len(network.names), min(_DRAWN_DEMANDS, int(_DRAWN_WORK / work))):
-        found += responses(from_s, demands, finalists).fits(loose, _EACH_OFF_COST, any_shape=False)
-    left = unexplained(min(found, key=lambda suspect: suspect.misfit), rows.values / loose)
-    # A fit within the smaller deviations is a rarer thing, and counts for that much more.
-    credit = 2 * float(np.log(exact / loose).sum())
-    found += responses(from_s, 1.0, finalists, STEP_S).fits(exact, credit, any_shape=False)
-    return Tracing(rank(found), left)
+    found = list(responses(from_s, 1.0, network.sources).fits(loose, 0, any_shape=True))
+    sharp: list[Suspect] = []
+    if found:
+        start_s, sources = finalists()
+        sharp += responses(start_s, 1.0, sources, SLOT_S / 3).fits(exact, credit, any_shape=False)
+    if not sharp or rank(sharp)[0].cost > rank(found)[0].cost - _DECISIVE:
+        for demand in (0.9, 1.1):
+            others = responses(from_s, demand, network.sources)
+            found += others.fits(loose, _ALL_OFF_COST, any_shape=True)
+        if not found:
+            return Tracing([], 1.0)
+        start_s, sources = finalists()
+        work = len(network.names) * (t_s[-1] + STEP_S - start_s) / STEP_S
+        for demands in _drawn_demands(len(network.names), int(_DRAWN_WORK / work)):
+            others = responses(start_s, demands, sources)
+            found += others.fits(loose, _EACH_OFF_COST, any_shape=False)
+    best = min(found, key=lambda one: one.misfit)
+    return Tracing(rank(found + sharp), unexplained(best, rows.values / loose))

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from linewalker.samples import Floats
-from linewalker.water.network import STAGNANT_M3_S, STEP_S, Flows, Indices, Network
+from linewalker.water.network import STAGNANT_M3_S, Flows, Indices, Network
 
 _NEGLIGIBLE = 1e-7  # share of a mix
 _WORKING_VALUES = 40_000_000
@@ -58,7 +58,7 @@ class Transport:
     """Unknowns are numbered step by step, `width` to a step: the nodes, then the tanks' insides."""
 
     def __init__(self, network: Network, flows: Flows) -> None:
-        self.start_s, self.steps = flows.start_s, len(flows.passed_m3)
+        self.start_s, self.step_s, self.steps = flows.start_s, flows.step_s, len(flows.passed_m3)
         nodes, tanks = len(network.names), network.tanks
         self.width = nodes + len(tanks)
         self.size = self.steps * self.width
@@ -73,8 +73,8 @@ class Transport:
             np.add.at(total.T, ends[:, 1], against.T)
         through = np.maximum(inflow, outflow)
         # What carries off an injection: at a tank or a reservoir, only the water that leaves.
-        self.carrying_m3_s = outflow / STEP_S
-        self.carrying_m3_s[:, network.junctions] = through[:, network.junctions] / STEP_S
+        self.carrying_m3_s = outflow / self.step_s
+        self.carrying_m3_s[:, network.junctions] = through[:, network.junctions] / self.step_s
 
         # A mix keeps some of its last step's water: a tank's contents, a still junction's trace.
         kept = np.zeros((self.steps, self.width))
@@ -117,7 +117,7 @@ class Transport:
     def readings(self, nodes: Indices, t_s: Floats) -> sparse.csr_array:
         """A row for each pair of a node and a time, which picks that reading from the unknowns."""
         # As in EPANET, the reading at the end of a step is that step's mix.
-        step = ((t_s - self.start_s) / STEP_S - 1).clip(0, self.steps - 1)
+        step = ((t_s - self.start_s) / self.step_s - 1).clip(0, self.steps - 1)
         low = np.floor(step).astype(int)
         columns = np.concatenate([low, np.minimum(low + 1, self.steps - 1)]) * self.width
         weights = np.concatenate([1 - step + low, step - low]) * np.tile(t_s > self.start_s, 2)
@@ -145,7 +145,7 @@ class Transport:
             entries = slice(starts[0], starts[-1])
             parts = others.data[entries], others.indices[entries], starts - starts[0]
             blocks.append((rows, sparse.csr_array(parts, (self.width, self.size))))
-        batch = max(1, min(_WORKING_VALUES // self.size, 160))
+        batch = max(1, min(_WORKING_VALUES // self.size, 200))
         for first in range(0, cases.shape[0], batch):
             given = (cases[first : first + batch] @ spread.T).tocoo()
             values = np.zeros((self.size, given.shape[0]), np.float32)
