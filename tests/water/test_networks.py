@@ -1,0 +1,131 @@
+import numpy as np
+import pytest
+from scipy import sparse
+from waters import NET3_SENSORS, events_of, injection, network_site, simulated
+
+from linewalker.samples import Block
+from linewalker.water.diagnosis import water_diagnosis
+from linewalker.water.inp import wntr_folder
+from linewalker.water.network import DAY_S, HOUR_S, Network
+from linewalker.water.transport import Transport
+from linewalker_hil.water.placement import place
+from linewalker_hil.water.quality import Injection, QualityRun
+
+NET1_SENSORS = ["12", "23", "32"]
+
+
+@pytest.mark.parametrize("source", ["10", "River", "119", "40", "2"])
+def test_plug_flow_agrees_with_epanet_through_tanks_pumps_and_reversals(source):
+    network = Network(network_site())
+    node, t_s = network.names.index(source), np.arange(1, 577) * 300.0
+    everywhere = np.arange(len(network.names))
+    dose = Injection.steady(node, 2 * HOUR_S, 26 * HOUR_S, 1e-3)
+    truth = QualityRun(network, [dose], everywhere, np.ones(len(everywhere))).read(t_s)
+    transport = Transport(network, network.flows(0, 2 * DAY_S))
+    added = np.zeros((transport.steps, transport.width))
+    added[24:312, node] = 1e-3 * transport.per_kg_s()[24:312, node]
+    model = next(transport.forward(sparse.csr_array(added.reshape(1, -1))))[:, transport.inlets, 0]
+    # A stagnant node's reading is a matter of convention.
+    flowing = transport.carrying_m3_s > 1e-3
+    assert np.abs(model - truth)[flowing].sum() < 0.1 * truth[flowing].sum()
+    assert model[-1, network.tanks] == pytest.approx(truth[-1, network.tanks], rel=0.05, abs=1e-6)
+
+
+def test_any_of_epanets_units_gives_the_same_network(tmp_path):
+    import wntr
+
+    model = wntr.network.WaterNetworkModel(str(wntr_folder() / "library/networks/Net1.inp"))
+    original = Network(network_site("wntr:Net1", []))
+    expected = original.flows(0, 6 * HOUR_S)
+    assert original.volumes_m3[0] == pytest.approx(np.pi / 4 * 0.4572**2 * 10530 * 0.3048)
+    for units in ("CFS", "MGD", "IMGD", "AFD", "LPS", "LPM", "MLD", "CMH", "CMD"):
+        wntr.network.write_inpfile(model, str(tmp_path / "net.inp"), units=units)
+        network = Network(network_site(tmp_path / "net.inp", []))
+        flows = network.flows(0, 6 * HOUR_S)
+        assert network.volumes_m3 == pytest.approx(original.volumes_m3, rel=1e-4)
+        assert flows.passed_m3 == pytest.approx(expected.passed_m3, rel=0.01, abs=0.02)
+        assert flows.tanks_m3 == pytest.approx(expected.tanks_m3, rel=1e-3)
+
+
+@pytest.mark.parametrize(("kind", "period_s"), [("MASS", 3600), ("SETPOINT", 300)])
+def test_a_log_made_by_wntr_is_traced(tmp_path, monkeypatch, kind, period_s):
+    import wntr
+
+    monkeypatch.chdir(tmp_path)
+    model = wntr.network.WaterNetworkModel(str(wntr_folder() / "library/networks/Net3.inp"))
+    model.options.time.duration, model.options.time.report_timestep = DAY_S, period_s
+    model.options.quality.parameter = "CHEMICAL"
+    model.add_pattern("dose", [0] * 5 + [1] * 3 + [0] * 40)
+    model.add_source("dose", "119", kind, 1.0, "dose")
+    truth = wntr.sim.EpanetSimulator(model).run_sim().node["quality"][NET3_SENSORS]
+    noise = 0.02 * float(truth.to_numpy().max())
+    values = truth.to_numpy() + noise * np.random.default_rng(0).normal(5, 1, truth.shape)
+    site = network_site(noise=f"{noise} kg/m3")
+    (event,) = events_of(site, Block.of(truth.index.to_numpy(float), values))
+    assert "119" in event.candidates[:3]
+    assert event.evidence["injection_start_s"] == pytest.approx(5 * HOUR_S, abs=HOUR_S)
+
+
+def test_noise_is_learned_and_demands_may_be_off():
+    fault = injection("191", "9.2 h", "12.7 h")
+    block = simulated(network_site(), fault, errors={"node_demands": "10 %"}, seed=4)
+    (event,) = events_of(network_site(noise=None), block, 6 * HOUR_S)
+    assert "191" in event.candidates[:5]
+
+
+def test_what_a_tank_gives_back_is_the_same_event_and_a_new_injection_is_not():
+    """Net1's own duration is one day."""
+    site = network_site("wntr:Net1", NET1_SENSORS)
+    faults = injection("11", "3 h", "7 h"), injection("21", "130 h", "133 h")
+    first, second = events_of(site, simulated(site, *faults, duration="7 day", period="15 min"))
+    assert first.candidates[0] in ("10", "11")
+    assert first.end_s < second.start_s
+    assert second.candidates[0] == "21"
+
+
+def test_a_log_may_start_later_than_the_network():
+    site = network_site("wntr:Net1", NET1_SENSORS, first_sample="11 h")
+    (event,) = events_of(site, simulated(site, injection("22", "4 h", "6 h")))
+    assert event.candidates[0] == "22"
+    assert event.evidence["injection_start_s"] == pytest.approx(4 * HOUR_S, abs=900)
+
+
+def test_a_live_shortlist_ends_as_that_of_the_whole_log():
+    site = network_site("wntr:Net1", NET1_SENSORS)
+    block = simulated(site, injection("21", "2 h", "4 h"), period="20 s", duration="12 h")
+    live, early = water_diagnosis(site), None
+    for row in range(0, len(block), 100):
+        live.feed(block[row : row + 100])
+        early = early or [event.candidates for event in live.events]
+    live.finish()
+    assert "21" in early[0]
+    assert [e.to_json() for e in live.events] == [e.to_json() for e in events_of(site, block)]
+
+
+@pytest.mark.parametrize("noise", ["0.02 mg/L", None])
+@pytest.mark.parametrize("period_s", [300, 3600])
+def test_clean_days_raise_nothing(noise, period_s):
+    """With a background, or readings cut off at zero; and with spikes, and a dead sensor."""
+    site, t_s = network_site(noise=noise), np.arange(0, 5 * DAY_S, period_s)
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        values = (2e-5 * rng.normal(20 * (seed % 2), 1, (len(t_s), len(NET3_SENSORS)))).clip(0)
+        values[[30, 70, 100], [0, 3, 3]] = 5e-3
+        values[:, 5] = np.nan
+        assert events_of(site, Block.of(t_s, values), 6 * HOUR_S if seed > 1 else None) == []
+
+
+def test_without_readings_it_is_blind():
+    diagnosis = water_diagnosis(network_site("wntr:Net1", NET1_SENSORS))
+    diagnosis.feed(Block.of(np.arange(50) * 300.0, np.full((50, 3), np.nan)))
+    diagnosis.finish()
+    assert diagnosis.cover().blind
+    assert not diagnosis.events
+
+
+def test_proposed_sensors_see_more_than_random_ones():
+    proposal = place(network_site("wntr:Net1", ["11"]), 3, keep=True, seed=1).figures
+    assert proposal["sensors"][0] == "11"
+    assert len(set(proposal["sensors"])) == 3
+    trial = proposal["trial"]
+    assert trial["proposed"]["seen_share"] > trial["random"]["seen_share"] + 0.1

@@ -1,0 +1,119 @@
+import contextlib
+
+import numpy as np
+import pytest
+from peers import linewalker, linewalker_json
+from waters import compartment_site, network_site
+
+from linewalker.errors import InputError
+from linewalker.site.file import load_site
+from linewalker.water.inp import MAX_NODES, wntr_folder
+from linewalker.water.network import Network
+from linewalker.water.schematic import schematic
+from linewalker_hil.shipped import example
+
+NET1 = (wntr_folder() / "library/networks/Net1.inp").read_text()
+SMALL = """[JUNCTIONS]
+A 0 1
+Bé 0 1 ; a comment
+[RESERVOIRS]
+R 50
+[PIPES]
+p R A 100 100 100
+q A Bé 100 100 100
+[OPTIONS]
+Units LPS
+"""
+
+
+def load(folder, text, encoding="utf-8", sensors=()):
+    (folder / "net.inp").write_bytes(text.encode(encoding))
+    return Network(network_site(folder / "net.inp", sensors))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_an_inp_is_read_as_it_was_saved(tmp_path, encoding):
+    network = load(tmp_path, SMALL.replace("\n", "\r\n"), encoding, ["Bé"])
+    assert network.flows(0, 300).passed_m3[0] == pytest.approx([0.6, 0.3], rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("q A Bé 100", "q A Bé long", "line 8: illegal numeric value long"),
+        ("q A Bé", "q A Z", "line 8: undefined node Z"),
+        ("Bé 0 1", "A 0 1", "line 3: duplicate ID label A"),
+        ("[PIPES]", "[PIPE]", r'line 6: \[PIPE\] is not a section; did you mean "PIPES"'),
+        ("q A Bé 100 100 100", "q A Bé", "line 8"),
+        ("q A Bé 100 100 100", "", "unconnected node.*Bé"),
+        ("R 50", "R " + "5" * 5000, "line 5: .* too long"),
+        (SMALL, "t,y\n0,1\n", "is not an EPANET network"),
+        ("A 0 1", "\n".join(f"n{i} 0" for i in range(MAX_NODES)), "the limit is 4,000"),
+    ],
+    ids=range(9),
+)
+def test_a_malformed_inp_is_named_with_its_line(tmp_path, old, new, message):
+    with pytest.raises(InputError, match=f"net.inp: .*{message}"):
+        load(tmp_path, SMALL.replace(old, new))
+
+
+def test_damaged_files_load_or_are_refused(tmp_path):
+    rng, lines = np.random.default_rng(0), [line.split() for line in NET1.splitlines()]
+    words = ["", "0", "-1", "1e99", "nan", "x", "9", "12", "*", "[PUMPS]", "1:99", "é" * 20, "%s%n"]
+    filled = [i for i, line in enumerate(lines) if line and not line[0].startswith(";")]
+    for _ in range(300):
+        damaged = [list(line) for line in lines]
+        for row in rng.choice(filled, 2):
+            damaged[row][rng.integers(len(damaged[row]))] = str(rng.choice(words))
+        with contextlib.suppress(InputError):
+            network = load(tmp_path, "\n".join(" ".join(line) for line in damaged))
+            assert np.isfinite(network.flows(0, 3600).passed_m3).all()
+            assert np.isfinite(network.volumes_m3).all()
+
+
+def test_an_inp_cannot_have_epanet_write_files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    load(tmp_path, SMALL + "Hydraulics SAVE flows.bin\n[REPORT]\nFile report.txt\n")
+    assert [path.name for path in tmp_path.iterdir()] == ["net.inp"]
+
+
+@pytest.mark.parametrize(
+    ("flows", "faults", "message"),
+    [
+        ({"a": {"b": 1}}, ["a"], 'no compartment "b"'),
+        ({"a": {"b": 1}, "b": {}}, ["a"], "never leaves"),
+        ({"a": {"drain": 1}}, ["z"], 'no compartment "z"'),
+        ({"a": {"drain": 1}}, ["a", "a"], "listed twice"),
+    ],
+)
+def test_bad_compartments_are_refused(flows, faults, message):
+    with pytest.raises(ValueError, match=message):
+        compartment_site(flows, faults, [])
+
+
+def test_every_site_has_a_schematic(tmp_path):
+    (tmp_path / "net.inp").write_text(SMALL, encoding="utf-8")
+    for site in (load_site(example("water-13.toml")), network_site(tmp_path / "net.inp", [])):
+        plan = schematic(site)
+        assert len(set(plan.positions.values())) == len(plan.positions)
+        assert {name for link in plan.links for name in link} == set(plan.positions)
+
+
+def test_commands_find_the_inp_beside_the_site_and_name_an_unknown_node(tmp_path):
+    (tmp_path / "net.inp").write_text(NET1)
+    site = '[water]\nnetwork = "net.inp"\n'
+    site += '[[channel]]\nname = "c"\nmeasures = "concentration"\nunit = "mg/L"\nat = '
+    (tmp_path / "site.toml").write_text(site + '"23"')
+    found = linewalker_json("water", "check", tmp_path / "site.toml")
+    assert (found["disjoint_paths"], found["rank"], found["isolable"]) == (1, 1, False)
+    (tmp_path / "site.toml").write_text(site + '"233"')
+    done = linewalker("water", "place", tmp_path / "site.toml", "--sensors", 2)
+    assert done.returncode == 2
+    assert 'channel "c".at: net.inp has no node "233"; did you mean "23"?' in done.stderr
+
+
+def test_the_demo_shortlists_its_source(tmp_path):
+    result = linewalker_json("demo", "water", cwd=tmp_path)
+    (event,), (truth,) = result["events"], result["injected"]
+    assert truth["candidates"][0] in event["candidates"][:3]
+    assert [path.name for path in tmp_path.iterdir()] == ["linewalker-water.html"]
