@@ -35,7 +35,7 @@ def compartment_site(flows, faults, sensors, volumes=None, noise="0.001 mg/L"):
 
 
 def random_network(rng, size, *, equal_volumes=False):
-    """Flows that balance and are small whole numbers, so that exact cancellations are common."""
+    """Small whole numbers, so that exact cancellations are common."""
     names = [f"x{i}" for i in range(size)]
     flows, inflow = {}, dict.fromkeys(names, 0)
     for i, name in enumerate(names):
@@ -45,9 +45,14 @@ def random_network(rng, size, *, equal_volumes=False):
         flows[name]["drain"] = max(inflow[name] - sum(flows[name].values()), 0 if later else 1)
         for to in targets:
             inflow[to] += flows[name][to]
+    if equal_volumes:
+        # Twins pass water on in the same shares, which is what takes the rank below the paths.
+        flows["x0"] = {"drain": flows["x1"]["drain"], **flows["x1"]}
     volumes = {name: 1 if equal_volumes else int(rng.integers(1, 20)) for name in names}
     count = int(rng.integers(2, 5))
     faults = rng.choice(names[: size // 2], count, replace=False).tolist()
+    if equal_volumes and rng.random() < 0.5:
+        faults = list(dict.fromkeys(["x0", "x1", *faults]))[:count]
     sensors = rng.choice(names[size // 3 :], count + rng.integers(0, 2), replace=False).tolist()
     return flows, faults, sensors, volumes
 

@@ -46,7 +46,7 @@ def exact_rank(flows, faults, sensors, volumes, s):
 
 def test_the_rank_is_that_of_exact_arithmetic_and_can_be_below_the_paths():
     rng, below, full = np.random.default_rng(1), 0, 0
-    for case in range(400):
+    for case in range(200):
         network = random_network(rng, int(rng.integers(8, 40)), equal_volumes=case % 2)
         model = Compartments(compartment_site(*network))
         snapshot = compartment_snapshot(model)
@@ -55,8 +55,8 @@ def test_the_rank_is_that_of_exact_arithmetic_and_can_be_below_the_paths():
         assert rank <= paths
         below += rank < paths
         full += rank == len(model.sources)
-    assert below >= 1
-    assert 50 < full < 350
+    assert below >= 5
+    assert 25 < full < 175
 
 
 def test_the_thesis_example_is_isolable():

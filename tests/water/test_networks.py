@@ -21,12 +21,14 @@ def test_plug_flow_agrees_with_epanet_through_tanks_pumps_and_reversals(source):
     everywhere = np.arange(len(network.names))
     dose = Injection.steady(node, 2 * HOUR_S, 26 * HOUR_S, 1e-3)
     truth = QualityRun(network, [dose], everywhere, np.ones(len(everywhere))).read(t_s)
-    transport = Transport(network, network.flows(0, 2 * DAY_S))
+    transport = Transport(network, network.flows(0, 2 * DAY_S, step_s=100))
     added = np.zeros((transport.steps, transport.width))
-    added[24:312, node] = 1e-3 * transport.per_kg_s()[24:312, node]
-    model = next(transport.forward(sparse.csr_array(added.reshape(1, -1))))[:, transport.inlets, 0]
+    added[72:936, node] = 1e-3 * transport.per_kg_s()[72:936, node]
+    model = next(transport.forward(sparse.csr_array(added.reshape(1, -1))))[
+        2::3, transport.inlets, 0
+    ]
     # A stagnant node's reading is a matter of convention.
-    flowing = transport.carrying_m3_s > 1e-3
+    flowing = transport.carrying_m3_s[2::3] > 1e-3
     assert np.abs(model - truth)[flowing].sum() < 0.1 * truth[flowing].sum()
     assert model[-1, network.tanks] == pytest.approx(truth[-1, network.tanks], rel=0.05, abs=1e-6)
 

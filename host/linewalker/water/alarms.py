@@ -21,6 +21,7 @@ SMALLEST = 2.0  # a lasting rise of this many deviations is found in about 16 sa
 
 _MEMORY_ROWS = 3000
 _LEAST_ROWS = 4  # to learn a noise from
+_POOLED_ROWS = 4
 
 
 class Cusum:
@@ -131,10 +132,14 @@ class Alarms:
         rows = np.where(self.rows, self.rows, np.nan)
         learned = self._learned[: self.rows.max()]
         self.background = np.nansum(learned, axis=0) / rows
-        squares = np.nan_to_num(learned - self.background) ** 2
-        # Readings cut off at zero scatter further up than down, and up is what alarms.
-        upward = 2 * (squares * (learned > self.background)).sum(axis=0)
-        seen = np.sqrt(np.maximum(squares.sum(axis=0), upward) / (rows - 1).clip(1))
+        seen = np.sqrt(np.nansum((learned - self.background) ** 2, axis=0) / (rows - 1).clip(1))
+        # Readings cut off at zero hide half of their noise, and a few of them can hide it all.
+        cut = ((learned == 0).sum(axis=0) > rows / 10) & ~(learned < 0).any(axis=0)
+        above = (learned > 0).sum(axis=0)
+        if above[cut].any():
+            squares = np.nansum(learned**2, axis=0)
+            pooled = squares[cut].sum() / above[cut].sum()
+            seen[cut] = np.sqrt((squares + _POOLED_ROWS * pooled) / (above + _POOLED_ROWS))[cut]
         own = np.where(rows >= _LEAST_ROWS, np.maximum(seen, self._floor), np.nan)
         # A stated noise gives way only to clear evidence of a larger one.
         larger = np.fmax(self._stated, seen / (1 + 3 / np.sqrt(rows)))

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.signal import cont2discrete
 
+from linewalker.plan.program import ProgramBuilder
 from linewalker.samples import Floats
 from linewalker.water.bank import Generator
 from linewalker_core.floating import FloatEngine
@@ -39,18 +40,13 @@ def bank_program(bank: list[Generator], period_s: float) -> dict[str, Any]:
         rows = [[0, 0, np.flatnonzero(row).tolist(), row[row != 0].tolist()] for row in matrix]
         return {"op": "linear", "first": first, "carry": False, "rows": rows}
 
-    signals = state + sum(map(len, a))
-    return {
-        "inputs": inputs,
-        "bits": [_BITS] * signals,
-        "rest": [0] * signals,
-        "steps": [
-            step(inputs, np.vstack(d), block_diag(*c)),
-            step(state, np.vstack(b), block_diag(*a)),
-        ],
-        "tests": [],
-        "moves": [],
-    }
+    builder = ProgramBuilder(np.full(inputs, ZERO_CODE), np.ones(inputs))
+    builder.signals(np.ones(len(bank) + sum(map(len, a))), bits=_BITS)
+    builder.program["steps"] += [
+        step(inputs, np.vstack(d), block_diag(*c)),
+        step(state, np.vstack(b), block_diag(*a)),
+    ]
+    return builder.program
 
 
 class Residuals:
