@@ -8,7 +8,6 @@ from linewalker_node.journal import Journal
 
 # Viper folds only its own module's constants, so these repeat `registers`.
 _SAMPLES = const(15)
-_BLOCK_SAMPLE = const(2)
 _BLOCK_MEANS = const(5)
 
 _TO_GO = const(0)
@@ -36,11 +35,9 @@ def add(state: ptr32, codes: ptr16, at: int, status: ptr16) -> int:
 
 
 @micropython.viper
-def _close(state: ptr32, record: ptr16, marks: ptr8, status: ptr16):
+def _close(state: ptr32, record: ptr16, marks: ptr8):
     length = state[_LENGTH]
     state[_TO_GO] = length
-    for i in range(3):
-        record[_BLOCK_SAMPLE + i] = status[_SAMPLES + i]
     at = _BLOCK_MEANS
     for i in range(state[_END] - _SUMS):
         total = state[_SUMS + i]
@@ -66,5 +63,5 @@ class Blocks:
         self._marks = marks
 
     def close(self) -> None:
-        _close(self.state, self.latest, self._marks, self._status)
-        self.journal.append(self.latest)
+        _close(self.state, self.latest, self._marks)
+        self.journal.append(self.latest, self._status, _SAMPLES)

@@ -2,58 +2,76 @@
 
 from array import array
 
+from linewalker_core import registers
 from linewalker_core.native import Any, const, micropython, ptr16
-from linewalker_core.registers import (
-    CAPTURE_BEFORE,
-    CAPTURE_CODES,
-    CAPTURE_FRAMES,
-    CAPTURE_READY,
-    CAPTURE_SAMPLE,
-)
 from linewalker_node.ring import FRAMES, Ring
 
-_FRAMES_A_TICK = const(4)  # the history is copied a little at a time, to keep ticks short
+_FRAMES_A_TICK = const(2)  # the history is copied a little at a time, to keep ticks short
+
+# Viper folds only its own module's constants, so these repeat `registers`.
+_CAPTURE_READY = const(0)
+_CAPTURE_SAMPLE = const(1)
+_CAPTURE_CODES = const(4)
+_CAPTURE_BEFORE = const(192)
+_SAMPLES = const(15)
+
+# A copy's state, counted in codes.
+_TO = const(0)
+_FROM = const(1)
+_BEHIND = const(2)  # frames
+_WIDTH = const(3)
+_LENGTH = const(4)  # of the ring, and of a capture
 
 
 @micropython.viper
-def _copy(target: ptr16, to: int, codes: ptr16, at: int, count: int, end: int):
-    for i in range(count):
-        if at == end:
+def _start(s: ptr16, slot: ptr16, status: ptr16, at: int):
+    slot[_CAPTURE_READY] = 0
+    for i in range(3):
+        slot[_CAPTURE_SAMPLE + i] = status[_SAMPLES + i]
+    at -= _CAPTURE_BEFORE * s[_WIDTH]
+    s[_TO] = 0
+    s[_FROM] = at + s[_LENGTH] if at < 0 else at
+    s[_BEHIND] = _CAPTURE_BEFORE
+
+
+@micropython.viper
+def advance(slot: ptr16, codes: ptr16, s: ptr16) -> int:
+    """Call once a sample, until it returns 0."""
+    frames = 1
+    if s[_BEHIND]:
+        s[_BEHIND] -= _FRAMES_A_TICK - 1
+        frames = _FRAMES_A_TICK
+    to = s[_TO]
+    at = s[_FROM]
+    while frames:
+        frames -= 1
+        stop = at + s[_WIDTH]
+        while at < stop:
+            slot[_CAPTURE_CODES + to] = codes[at]
+            to += 1
+            at += 1
+        if at == s[_LENGTH]:
             at = 0
-        target[to + i] = codes[at]
-        at += 1
+    s[_TO] = to
+    s[_FROM] = at
+    if to < s[_LENGTH]:
+        return 1
+    slot[_CAPTURE_READY] = 1
+    return 0
 
 
 class Captures:
     def __init__(self, ring: Ring, slots: int) -> None:
-        words = CAPTURE_CODES + CAPTURE_FRAMES * ring.channels
-        self.slots = [array("H", bytearray(2 * words)) for _ in range(slots)]
-        self._ring = ring
-        self._slot = 0
-        self._frame = 0
-        self._available = 0
-        self.to_go = 0
+        assert FRAMES == registers.CAPTURE_FRAMES
+        length = FRAMES * ring.channels
+        self.slots = [array("H", bytearray(2 * (_CAPTURE_CODES + length))) for _ in range(slots)]
+        self.state = array("H", (0, 0, 0, ring.channels, length))
+        self._next = 0
 
-    def start(self, sample: Any) -> None:
-        """The ring's oldest frame raised an alarm; `sample` is its count, in three words."""
-        if self.slots[self._slot][CAPTURE_READY]:
-            self._slot = (self._slot + 1) % len(self.slots)
-        slot = self.slots[self._slot]
-        slot[CAPTURE_READY] = 0
-        for i in range(3):
-            slot[CAPTURE_SAMPLE + i] = sample[i]
-        self._frame = (self._ring.oldest() - CAPTURE_BEFORE) % FRAMES
-        self._available = CAPTURE_BEFORE
-        self.to_go = CAPTURE_FRAMES
-
-    def advance(self) -> None:
-        """Call once a sample while there are frames `to_go`."""
-        slot, width = self.slots[self._slot], self._ring.channels
-        count = min(self._available + 1, self.to_go, _FRAMES_A_TICK)
-        to = CAPTURE_CODES + (CAPTURE_FRAMES - self.to_go) * width
-        _copy(slot, to, self._ring.codes, self._frame * width, count * width, FRAMES * width)
-        self._frame = (self._frame + count) % FRAMES
-        self._available += 1 - count
-        self.to_go -= count
-        if not self.to_go:
-            slot[CAPTURE_READY] = 1
+    def start(self, status: Any, at: int) -> Any:
+        """The last frame counted, at `at` in the ring, raised an alarm. Returns its slot."""
+        if self.slots[self._next][_CAPTURE_READY]:
+            self._next = (self._next + 1) % len(self.slots)
+        slot = self.slots[self._next]
+        _start(self.state, slot, status, at)
+        return slot

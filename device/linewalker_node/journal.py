@@ -2,29 +2,40 @@
 
 from array import array
 
-from linewalker_core import registers
-from linewalker_core.native import Any, micropython, ptr16
+from linewalker_core.native import Any, const, micropython, ptr16
+
+_LAST = const(0)
+_SLOTS = const(1)
+_WIDTH = const(2)
 
 
 @micropython.viper
-def copy_words(target: ptr16, at: int, source: ptr16, count: int):
-    for i in range(count):
-        target[at + i] = source[i]
+def _append(words: ptr16, record: ptr16, at: int, shape: ptr16, status: ptr16, sample: ptr16):
+    for i in range(3):
+        record[2 + i] = sample[at + i]
+    at = shape[_LAST]
+    number = (status[at + 1] + 1) & 0xFFFF
+    status[at + 1] = number
+    if number == 0:
+        status[at] = (status[at] + 1) & 0xFFFF
+    record[0] = status[at]
+    record[1] = number
+    at = (number & (shape[_SLOTS] - 1)) * shape[_WIDTH]
+    for i in range(shape[_WIDTH]):
+        words[at + i] = record[i]
 
 
 class Journal:
-    """A record starts with its number, from 1; `status[last]` holds the newest one's."""
+    """A record starts with its number, from 1, and its sample.
+
+    `slots` is a power of two, and `status[last]` holds the newest record's number.
+    """
 
     def __init__(self, slots: int, width: int, status: Any, last: int) -> None:
         self.words = array("H", bytearray(2 * slots * width))
-        self._slots = slots
-        self._width = width
+        self._shape = array("H", (last, slots, width))
         self._status = status
-        self._last = last
 
-    def append(self, record: Any) -> None:
-        status, last = self._status, self._last
-        registers.add(status, last, 2, 1)
-        record[0] = status[last]
-        record[1] = status[last + 1]
-        copy_words(self.words, record[1] % self._slots * self._width, record, self._width)
+    def append(self, record: Any, sample: Any, at: int) -> None:
+        """The sample's count is the three words at `sample[at:]`."""
+        _append(self.words, record, at, self._shape, self._status, sample)

@@ -6,69 +6,118 @@ from array import array
 
 from linewalker_core import plan as plans
 from linewalker_core import registers
-from linewalker_core.native import MICROPYTHON, Any, const
+from linewalker_core.native import MICROPYTHON, Any
+from linewalker_node import tidy_heap
 from linewalker_node.health import Health
+from linewalker_node.injection import Injection
 from linewalker_node.pipeline import Pipeline
 from linewalker_node.readings import Readings
-from linewalker_node.server import Area, Server
+from linewalker_node.server import ILLEGAL_VALUE, Area, Server
 
-_SAMPLES_A_TURN = const(32)  # a backlog must not keep the host waiting
+_COMMANDS = (registers.COMMAND_RESTART, registers.COMMAND_MAINTENANCE, registers.COMMAND_INJECT)
 
-# Where a node with no usable plan answers.
-_FALLBACK_UNIT = const(1)
-_FALLBACK_BAUD = const(115200)
+
+def serve(board: Any, folder: str) -> None:
+    """Run the plan in `folder`, afresh after each command, until maintenance or the board's end."""
+    command = registers.COMMAND_RESTART
+    while command and command != registers.COMMAND_MAINTENANCE:
+        tidy_heap(True)
+        command = Node(board, folder, command == registers.COMMAND_INJECT).run()
 
 
 class Node:
-    def __init__(self, board: Any, plan_path: str) -> None:
+    def __init__(self, board: Any, folder: str, injected: bool = False) -> None:
         self.board = board
-        self.status = status = array("H", bytearray(2 * registers.STATUS_WORDS))
+        self.status = status = array("H", [0] * registers.STATUS_WORDS)
         status[registers.VERSION] = registers.MAP_VERSION
         status[registers.RUNTIME] = 1 if MICROPYTHON else 2
+        status[registers.INJECTED] = injected
         registers.put32(status, registers.BOOT_ID, int.from_bytes(os.urandom(4), "big"))
         self.pipeline: Pipeline | None = None
-        areas = [Area(0, status)]
+        self._injection: Injection | None = None
+        self._command = 0
+        areas = [Area(0, status), Area(registers.COMMAND, array("H", (0,)), write=self._obey)]
         plan = None
         try:
-            plan = plans.load(plan_path)
-            self.pipeline = Pipeline(plan, status)
-            areas += self._publish(plan, self.pipeline)
+            plan = plans.load(folder + "/plan.lwp")
+            areas += self._start(plan, injected)
         except plans.PlanError as error:
             status[registers.PLAN_STATE] = error.args[0]
-        except (ImportError, MemoryError):
+        except (ImportError, MemoryError, OSError, ValueError) as error:
+            print("This board cannot run its plan:", repr(error))
             status[registers.PLAN_STATE] = plans.UNSUPPORTED
-        unit, baud = (
-            (plan["unit"], plan["link"]["baud"]) if plan else (_FALLBACK_UNIT, _FALLBACK_BAUD)
-        )
-        self.server = Server(board.open_link(plan), unit, baud, areas, status)
-        if self.pipeline:
-            board.start(plan, self.pipeline.ring)
+        except (LookupError, TypeError):
+            status[registers.PLAN_STATE], plan = plans.DAMAGED, None
+        if status[registers.PLAN_STATE]:
+            self.pipeline = None
+            plan = _link_settings(folder) or plan
+        unit = plan["unit"] if plan else 1
+        self.servers = [
+            Server(port, unit, baud, areas, status) for port, baud in board.open_links(plan)
+        ]
 
-    def _publish(self, plan: dict[str, Any], pipeline: Pipeline) -> list[Area]:
+    def _start(self, plan: dict[str, Any], injected: bool) -> list[Area]:
         status = self.status
-        status[registers.ENGINE] = registers.ENGINES.index(plan["engine"])
-        status[registers.CHANNELS] = len(plan["channels"])
-        status[registers.BLOCK_SAMPLES] = plan["block"]
-        registers.put32(status, registers.PLAN_CHECKSUM, plan["checksum"])
-        registers.put32(status, registers.SITE_DIGEST, plan["digest"])
-        registers.put32(status, registers.PERIOD_US, plan["period_us"])
-        readings = Readings(plan["channels"], pipeline.blocks.latest)
+        self.pipeline = pipeline = Pipeline(plan, status)
         self.health = Health(pipeline.checks, status)
-        return [
+        readings = Readings(plan["channels"], pipeline.blocks.latest)
+        areas = [
             Area(registers.READINGS, readings.words, readings.refresh),
             Area(registers.HEALTH, self.health.words, self.health.refresh),
             Area(registers.DEMANDS, pipeline.demands.words, write=pipeline.demands.write),
             Area(registers.EVENTS, pipeline.events.words),
             Area(registers.BLOCKS, pipeline.blocks.journal.words),
         ] + [Area(registers.CAPTURES[i], slot) for i, slot in enumerate(pipeline.captures.slots)]
+        if injected:
+            self._injection = injection = Injection(pipeline.ring, self.board.now_us())
+            areas.append(Area(registers.INJECTION, injection.words, write=injection.write))
+        else:
+            self.board.start(plan, self)
+        status[registers.ENGINE] = registers.ENGINES.index(plan["engine"])
+        status[registers.CHANNELS] = len(plan["channels"])
+        status[registers.BLOCK_SAMPLES] = plan["block"]
+        registers.put32(status, registers.PLAN_CHECKSUM, plan["checksum"])
+        registers.put32(status, registers.SITE_DIGEST, plan["digest"])
+        registers.put32(status, registers.PERIOD_US, plan["period_us"])
+        return areas
+
+    def _obey(self, index: int, count: int, data: bytearray, at: int) -> int:
+        command = data[at] << 8 | data[at + 1]
+        if command not in _COMMANDS:
+            return ILLEGAL_VALUE
+        self._command = command
+        return 0
 
     def turn(self) -> bool:
-        """One turn of the main loop. False when the board wants it to end."""
-        busy = self.pipeline.drain(_SAMPLES_A_TURN) if self.pipeline else False
-        self.server.poll(self.board.now_us())
-        return self.board.idle(busy or self.server.framer.receiving())
+        """One turn of the main loop. False when it should end."""
+        board = self.board
+        busy = self.pipeline.drain(board.samples_a_turn) if self.pipeline else False
+        now_us = board.now_us()
+        for server in self.servers:
+            if server.poll(now_us):
+                busy = True
+        if self._injection and self._injection.abandoned(now_us):
+            self._command = registers.COMMAND_RESTART
+        if self._command and not any(server.port.sending for server in self.servers):
+            return False
+        return board.idle(busy)
 
-    def run(self) -> None:
-        gc.collect()
-        while self.turn():
-            pass
+    def run(self) -> int:
+        """Returns the command that ended it, or 0."""
+        tidy_heap(False)
+        if MICROPYTHON:
+            self.status[registers.FREE_HEAP_KB] = min(gc.mem_free() // 1000, 0xFFFF)
+        try:
+            while self.turn():
+                pass
+        finally:
+            self.board.stop()
+        return self._command
+
+
+def _link_settings(folder: str) -> dict[str, Any] | None:
+    """Kept apart from the plan, so that a node that has lost its plan keeps its place on a bus."""
+    try:
+        return plans.load(folder + "/link.lwp")
+    except plans.PlanError:
+        return None

@@ -6,6 +6,8 @@ from array import array
 from linewalker_core import registers
 from linewalker_core.native import Any
 
+_UNKNOWN = (registers.QUALITIES.index("missing"), registers.QUALITIES.index("stale"))
+
 
 class Readings:
     def __init__(self, channels: list[dict[str, Any]], block: Any) -> None:
@@ -20,7 +22,8 @@ class Readings:
         for i, (gain, offset) in enumerate(self._scales):
             at = registers.BLOCK_MEANS + 2 * i
             code = block[at] + (block[at + 1] >> 8) / 256
-            value = code * gain + offset if started else float("nan")
+            known = started and block[at + 1] & 0xFF not in _UNKNOWN
+            value = code * gain + offset if known else float("nan")
             self.words[2 * i], self.words[2 * i + 1] = struct.unpack(
                 ">HH", struct.pack(">f", value)
             )

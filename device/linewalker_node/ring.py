@@ -13,11 +13,12 @@ _TAIL = const(1)
 _MISSED = const(2)
 _WIDTH = const(3)
 _ROOM = const(4)
+_TOLD = const(5)
 _COUNT_MASK = const(0xFFFFFFF)
 
 
 @micropython.viper
-def _put(state: ptr32, codes: ptr16, frame: ptr16) -> int:
+def put(state: ptr32, codes: ptr16, frame: ptr16) -> int:
     head = state[_HEAD]
     if (head - state[_TAIL]) & (FRAMES - 1) >= state[_ROOM]:
         state[_MISSED] = (state[_MISSED] + 1) & _COUNT_MASK
@@ -36,23 +37,19 @@ class Ring:
         self.codes = array("H", bytearray(2 * FRAMES * channels))
         # Frames already read stay for a while: they become the start of a capture.
         self.room = FRAMES - CAPTURE_BEFORE - 2
-        self._state = array("i", (0, 0, 0, channels, self.room))
-        self._missed = 0
+        self.state = array("i", (0, 0, 0, channels, self.room, 0))
 
     def put(self, frame: ptr16) -> None:
         """Add one code a channel, or count the sample as missed."""
-        _put(self._state, self.codes, frame)
+        put(self.state, self.codes, frame)
+
+    def miss(self, samples: int) -> None:
+        self.state[_MISSED] = (self.state[_MISSED] + samples) & _COUNT_MASK
 
     def backlog(self) -> int:
-        return (self._state[_HEAD] - self._state[_TAIL]) & (FRAMES - 1)
-
-    def oldest(self) -> int:
-        return self._state[_TAIL]
-
-    def release(self) -> None:
-        self._state[_TAIL] = (self._state[_TAIL] + 1) & (FRAMES - 1)
+        return (self.state[_HEAD] - self.state[_TAIL]) & (FRAMES - 1)
 
     def take_missed(self) -> int:
-        missed = (self._state[_MISSED] - self._missed) & _COUNT_MASK
-        self._missed = (self._missed + missed) & _COUNT_MASK
+        missed = (self.state[_MISSED] - self.state[_TOLD]) & _COUNT_MASK
+        self.state[_TOLD] = (self.state[_TOLD] + missed) & _COUNT_MASK
         return missed

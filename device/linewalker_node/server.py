@@ -8,6 +8,7 @@ from linewalker_node.framer import Framer
 ILLEGAL_FUNCTION = const(1)
 ILLEGAL_ADDRESS = const(2)
 ILLEGAL_VALUE = const(3)
+BUSY = const(6)
 
 _MAX_READ = const(125)
 _MAX_WRITE = const(123)
@@ -38,17 +39,22 @@ def _pack(reply: ptr8, words: ptr16, at: int, count: int):
 class Server:
     def __init__(self, port: Any, unit: int, baud: int, areas: list[Area], status: Any) -> None:
         self.framer = Framer(port, unit, baud)
-        self._port = port
+        self.port = port
         self._areas = areas
         self._status = status
         self._reply = bytearray(rtu.MAX_FRAME)
 
-    def poll(self, now_us: int) -> None:
+    def poll(self, now_us: int) -> bool:
+        """True while a frame is coming or going."""
+        start = self.framer.poll(now_us)
+        if start >= 0:
+            self._serve(start)
+        return bool(self.port.sending) or self.framer.receiving()
+
+    def _serve(self, start: int) -> None:
         framer, status, reply = self.framer, self._status, self._reply
-        start = framer.poll(now_us)
-        if start < 0:
-            return
-        status[registers.BAD_FRAMES] = framer.bad_frames
+        registers.add(status, registers.BAD_FRAMES, 1, framer.bad_frames)
+        framer.bad_frames = 0
         registers.add(status, registers.REQUESTS, 1, 1)
         reply[0] = framer.data[start]
         reply[1] = framer.data[start + 1]
@@ -59,7 +65,7 @@ class Server:
             reply[2] = -length
             length = 3
         if reply[0]:  # a broadcast gets no reply
-            self._port.send(reply, rtu.seal(reply, length))
+            self.port.send(reply, rtu.seal(reply, length))
 
     def _answer(self, data: bytearray, start: int, length: int) -> int:
         """The reply's length, or an exception code negated."""

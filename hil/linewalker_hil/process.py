@@ -17,7 +17,7 @@ from linewalker_hil.shipped import copy_firmware
 _MAIN = """
 import sys
 from linewalker_node.boards.simulated import main
-main("plan.lwp", int(sys.argv[1]), int(sys.argv[2]))
+main(int(sys.argv[1]), int(sys.argv[2]))
 """
 _STALL_S = 30
 

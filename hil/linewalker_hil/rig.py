@@ -1,17 +1,26 @@
-"""Drives a node with a simulation: in lock-step, or in real time."""
+"""Drives a node with a simulation, in lock-step."""
 
 import time
-from collections.abc import Callable
+from typing import Protocol
 
 from linewalker.errors import RunError
 from linewalker.link import NodeLink, Status
-from linewalker.plan.converter import Codes, Converter
+from linewalker.plan.converter import Codes
 from linewalker_core import plan as plans
-from linewalker_hil.process import NodeProcess
-from linewalker_hil.simulation import Simulation
 
 _STALL_S = 30
-_SLICE_S = 0.01
+
+
+class Target(Protocol):
+    """A node that takes its samples from us: a program, an emulated board or a real one."""
+
+    port: str
+
+    def send(self, codes: Codes) -> None:
+        """Hand over frames, waiting while the node is behind."""
+
+    def check(self) -> None:
+        """Raise `RunError` if it has died."""
 
 
 def require_running(link: NodeLink) -> Status:
@@ -25,7 +34,7 @@ def require_running(link: NodeLink) -> Status:
     return status
 
 
-def lock_step(node: NodeProcess, link: NodeLink, codes: Codes) -> Status:
+def lock_step(node: Target, link: NodeLink, codes: Codes) -> Status:
     """Hand over frames and wait until the node has judged them all; the outcome is repeatable."""
     target = require_running(link).samples + len(codes)
     node.send(codes)
@@ -34,16 +43,3 @@ def lock_step(node: NodeProcess, link: NodeLink, codes: Codes) -> Status:
         if time.monotonic() > deadline:
             raise RunError("the node has stopped working on its samples")
     return status
-
-
-def real_time(
-    node: NodeProcess, simulation: Simulation, converter: Converter, stopped: Callable[[], bool]
-) -> None:
-    """Hand over each frame when the wall clock reaches it, until `stopped()`."""
-    start, sent = time.monotonic(), 0
-    while not stopped():
-        due = min(int((time.monotonic() - start) / simulation.period_s) + 1 - sent, 1000)
-        if due > 0:
-            node.send(converter.codes(simulation.take(due).values))
-            sent += due
-        time.sleep(_SLICE_S)

@@ -21,6 +21,8 @@ else:
         def viper(function: _T) -> _T:
             return function
 
+        native = viper
+
     def const(value: int) -> int:
         return value
 

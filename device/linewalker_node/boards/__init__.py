@@ -1,8 +1,10 @@
-"""A board gives a node its samples, its link and its time.
+"""A board gives a node its samples, its links and its time.
 
-open_link(plan)    the Modbus port: `readinto(buffer)` and `send(buffer, length)`, not blocking;
-                   `plan` is None when the node has none that it can use
-start(plan, ring)  begin to put frames of converter codes in the ring
+open_links(plan)   (port, baud) for each Modbus link; `plan` is None if the node has no settings.
+                   A port never blocks: `readinto(buffer)`, `send(buffer, length)`, `sending`
+start(plan, node)  begin to put frames of codes in the ring of the node's pipeline
+stop()             cease to
 idle(busy)         called once a turn of the main loop; False ends it
 now_us()           a tick count that wraps at 2**30
+samples_a_turn     how many the main loop may work off before it looks at its links again
 """

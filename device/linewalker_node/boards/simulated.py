@@ -9,7 +9,7 @@ import time
 from array import array
 
 from linewalker_core.native import MICROPYTHON, Any, const
-from linewalker_node.node import Node
+from linewalker_node.node import serve
 from linewalker_node.ring import Ring
 from linewalker_node.rtu import TICKS_MASK
 
@@ -17,6 +17,8 @@ _SLEEP_MS = const(100)
 
 
 class _Port:
+    sending = False
+
     def __init__(self, file: Any) -> None:
         self._file = file
         self.readinto = file.readinto
@@ -27,6 +29,8 @@ class _Port:
 
 
 class SimulatedBoard:
+    samples_a_turn = 32
+
     def __init__(self, samples: Any, link: Any) -> None:
         self._samples = samples
         self._link = link
@@ -36,11 +40,14 @@ class SimulatedBoard:
         self._poller.register(samples, select.POLLIN)
         self._poller.register(link, select.POLLIN)
 
-    def open_link(self, plan: dict[str, Any] | None) -> _Port:
-        return _Port(self._link)
+    def open_links(self, plan: dict[str, Any] | None) -> list[tuple[_Port, int]]:
+        return [(_Port(self._link), plan["link"]["baud"] if plan else 115200)]
 
-    def start(self, plan: dict[str, Any], ring: Ring) -> None:
-        self._ring = ring
+    def stop(self) -> None:
+        self._ring = None
+
+    def start(self, plan: dict[str, Any], node: Any) -> None:
+        self._ring = ring = node.pipeline.ring
         self._frame = array("H", bytearray(2 * ring.channels))
 
     def now_us(self) -> int:
@@ -66,7 +73,7 @@ class SimulatedBoard:
         return True
 
 
-def main(plan_path: str, samples_fd: int, link_fd: int) -> None:
+def main(samples_fd: int, link_fd: int) -> None:
     # MicroPython's files are never buffered; it accepts the argument and ignores it.
     with open(samples_fd, "rb", 0) as samples, open(link_fd, "r+b", 0) as link:
-        Node(SimulatedBoard(samples, link), plan_path).run()
+        serve(SimulatedBoard(samples, link), ".")

@@ -1,0 +1,11 @@
+"""ESP32 and ESP32-S3: MicroPython has no hard timer there, so the main loop keeps the pace."""
+
+import machine
+
+from linewalker_node.boards.chip import ChipBoard
+
+
+class Board(ChipBoard):
+    def release_watchdog(self) -> None:
+        # It cannot be stopped, but it can be given half an hour.
+        machine.WDT(timeout=1800000)

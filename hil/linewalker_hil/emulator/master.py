@@ -1,0 +1,44 @@
+"""A Modbus master inside the emulation, which asks again the moment that it has an answer."""
+
+import struct
+from collections.abc import Sequence
+from typing import Any
+
+from linewalker_hil.board.repl import sealed
+from linewalker_hil.emulator.lines import Rs485
+
+_TIMEOUT_NS = 100e6
+
+
+class EagerMaster:
+    """It goes round `reads`, each an address and a count, and keeps the latest words of each."""
+
+    def __init__(self, mcu: Any, line: Rs485, unit: int, reads: Sequence[tuple[int, int]]) -> None:
+        self.answered = self.unanswered = 0
+        self.words: dict[int, tuple[int, ...]] = {}
+        self._line, self._unit, self._reads = line, unit, reads
+        self._timeout = mcu.clock.create_alarm(self._give_up)
+        line.listener = self._hear
+        self._ask()
+
+    def _ask(self) -> None:
+        self._read = self._reads[(self.answered + self.unanswered) % len(self._reads)]
+        self._reply = b""
+        self._line.write(sealed(struct.pack(">BBHH", self._unit, 4, *self._read)))
+        self._timeout.schedule(_TIMEOUT_NS + 300 * self._line.character_ns())
+
+    def _give_up(self) -> None:
+        self.unanswered += 1
+        self._ask()
+
+    def _hear(self, data: bytes) -> None:
+        self._reply += data
+        address, count = self._read
+        if len(self._reply) == 5 + 2 * count and self._reply == sealed(self._reply[:-2]):
+            self.words[address] = struct.unpack_from(f">{count}H", self._reply, 3)
+            self.answered += 1
+            self._ask()
+
+    def stop(self) -> None:
+        self._timeout.cancel()
+        self._line.listener = lambda _: None

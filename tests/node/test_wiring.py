@@ -1,0 +1,126 @@
+"""From a site's wiring to a node's plan, and the wiring that is refused."""
+
+from array import array
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from linewalker.errors import InputError
+from linewalker.plan.boards import BOARDS
+from linewalker.plan.node import design_nodes
+from linewalker.plan.sheet import wiring_sections
+from linewalker.plan.wiring import wire
+from linewalker.site.file import load_site
+from linewalker_core import registers
+from linewalker_hil.shipped import example
+from linewalker_node.ring import Ring
+from linewalker_node.sampler import Sampler
+from peers import linewalker
+from wired_sites import line_site
+
+POLLED = {"modbus": {"unit": 1, "address": 0}}
+FAST = {"modbus": {"unit": 1, "address": 0, "every": "50 ms"}}
+
+
+@pytest.mark.parametrize(
+    ("wirings", "node", "words"),
+    [
+        ([{}] * 4, {"adc": "onchip"}, "4 analogue channels and only 3 inputs"),
+        ([{}] * 9, {"pins": {"select": [17]}}, "only 8 inputs"),
+        ([{"input": 3}], {"adc": "onchip"}, "inputs are 0 to 2"),
+        ([{"input": 1}, {"input": 1}], {}, '"p0" is already on input 1'),
+        ([{"shunt": "250 ohm"}], {"full_scale": "5 V"}, "reaches 1 to 5.25 V"),
+        ([{"signal": ["0 V", "10 V"]}], {"adc": "mcp3208"}, "add a divider"),
+        ([{"signal": ["0 V", "2 V"]}], {"adc": "onchip", "board": "esp32"}, "reads 0.15 to 2.45"),
+        ([{"signal": ["0 mV", "30 mV"]}], {}, "amplify"),
+        ([{}], {"full_scale": "7 V"}, "RANGE pin"),
+        ([{}], {"pins": {"busy": 20}}, "already used for convert"),
+        ([{}], {"pins": {"sck": 3}}, "cannot carry it"),
+        ([{}], {"pins": {"sck": 10}}, "not on the same SPI"),
+        ([{}], {"pins": {"reset": 25}}, "no free GPIO 25"),
+        ([{}], {"pins": {"convert": 35}, "board": "esp32"}, "cannot be an output"),
+        ([POLLED], {"pins": {"bus_tx": 12, "bus_rx": 13}}, "which the link to the host has"),
+        ([FAST] * 3, {}, "need 60 polls a second"),
+        ([{}] * 8, {"adc": "mcp3208", "rate": "3 kHz"}, "keeps up with about"),
+        ([{}] * 8, {"baud": 9600, "block": "20 ms"}, "longer than it lasts"),
+    ],
+)
+def test_wiring_that_cannot_work_is_refused(wirings, node, words):
+    with pytest.raises(InputError, match=words):
+        wiring_sections(line_site(wirings, **node))
+
+
+@pytest.mark.parametrize("board", BOARDS)
+@pytest.mark.parametrize("adc", ["ad7606", "mcp3208", "onchip"])
+def test_each_board_s_default_pins_work_together(board, adc):
+    count = len(BOARDS[board].analogue) if adc == "onchip" else 16
+    assert wiring_sections(line_site([{}] * count + [POLLED], board=board, adc=adc))
+
+
+def test_a_site_for_logs_alone_is_not_refused_for_its_size():
+    (section,) = wiring_sections(line_site([{}] * 70))
+    assert "a node takes 64" in section.text
+
+
+def test_check_shows_the_wiring_and_refuses_with_one_message(tmp_path):
+    text = example("pico-bench.toml").read_text()
+    done = linewalker("check", example("pico-bench.toml"))
+    assert done.returncode == 0 and "onchip 2" in done.stdout
+    (tmp_path / "site.toml").write_text(text.replace("divider = 0.6667", ""))
+    done = linewalker("check", tmp_path / "site.toml")
+    assert done.returncode == 2 and 'site.toml: channel "p_in".signal' in done.stderr
+
+
+def test_two_nodes_share_a_line_s_channels(tmp_path):
+    text = (
+        example("gas-100km.toml").read_text().replace('at = "100 km"', 'at = "100 km"\nnode = "b"')
+    )
+    (tmp_path / "site.toml").write_text(
+        text + '[[node]]\nname = "a"\n[[node]]\nname = "b"\nunit = 2'
+    )
+    designs = design_nodes(load_site(tmp_path / "site.toml"))
+    assert [(d.plan["unit"], d.channels) for d in designs] == [(1, [0, 2]), (2, [1, 3])]
+
+
+class Converter:
+    mask, flip, broken = 0xFFFF, 0x8000, False
+
+    def __init__(self):
+        self.raw = bytearray(2)
+
+    def place(self, number):
+        return 0
+
+    def read(self):
+        if self.broken:
+            raise OSError
+
+
+def sampler_for(wiring):
+    site = line_site([wiring])
+    (design,) = design_nodes(site)
+    converter, status = Converter(), array("H", [0] * registers.STATUS_WORDS)
+    wired = wire(site, design).plan["wiring"]
+    assert 65535 * wired["inputs"][0][2] < 2**31
+    return design, converter, status, Sampler(wired, converter, Ring(1), status)
+
+
+@given(st.integers(-9, 8), st.integers(1, 19), st.floats(0, 1))
+def test_volts_become_the_pressure_to_within_a_step(low, span, share):
+    high = min(low + span, 9)
+    design, converter, _, sampler = sampler_for({"signal": [f"{low} V", f"{high} V"]})
+    word = round((low + share * (high - low)) * 3276.8)
+    converter.raw[:] = word.to_bytes(2, signed=True)
+    sampler.sample(None)
+    exact_pa = (word / 3276.8 - low) / (high - low) * 10e5
+    assert design.converter.values(sampler.frame[0]) == pytest.approx(exact_pa, abs=50)
+
+
+def test_an_exception_in_sampling_misses_samples_and_then_reads_as_an_open_wire():
+    _, converter, status, sampler = sampler_for({})
+    converter.raw[:] = (9830).to_bytes(2)
+    for converter.broken in [False] + [True] * 12 + [False]:
+        sampler.sample(None)
+    assert (status[registers.SAMPLER_ERRORS], sampler.ring.take_missed()) == (12, 10)
+    assert list(sampler.ring.codes[:4]) == pytest.approx([32768, 0, 0, 32768], abs=3)
