@@ -22,9 +22,9 @@ _WORDS = const(7)
 
 
 @micropython.viper
-def _follow(s: ptr32, end: int, codes: ptr16, at: int):
-    k = 0
-    while k < end:
+def follow(s: ptr32, codes: ptr16, at: int):
+    k = 1
+    while k < s[0]:
         code = s[k + _CODE]
         if code:
             if code != s[k + _TARGET]:
@@ -50,12 +50,9 @@ class Demands:
         ]
         self._rate_hz = 1e6 / plan["period_us"]
         self._checks = checks
-        self._state = array("i", [0] * (_WORDS * len(self._channels)))
+        length = 1 + _WORDS * len(self._channels)
+        self.state: Any = array("i", [length] + [0] * (length - 1)) if self._channels else None
         self.words = array("H", [0] * (registers.DEMAND_WORDS * len(plan["channels"])))
-        self.commanded = False
-
-    def follow(self, codes: Any, at: int) -> None:
-        _follow(self._state, len(self._state), codes, at)
 
     def write(self, index: int, count: int, data: bytearray, at: int) -> int:
         """Whole demands only, and all of them or none."""
@@ -81,7 +78,7 @@ class Demands:
         return 0
 
     def _start(self, n: int, target: int, samples: int) -> None:
-        s, k = self._state, _WORDS * n
+        s, k = self.state, 1 + _WORDS * n
         # A master that writes its outputs on every scan must not stretch the ramp.
         if target == s[k + _TARGET]:
             return
@@ -89,4 +86,3 @@ class Demands:
         s[k + _CHANNEL], s[k + _CODE], s[k + _TARGET] = self._channels[n], code, target
         s[k + _WHOLE], s[k + _PART] = divmod(abs(target - code), samples)
         s[k + _SAMPLES], s[k + _ERROR] = samples, 0
-        self.commanded = True

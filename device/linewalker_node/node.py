@@ -9,7 +9,6 @@ from linewalker_core import registers
 from linewalker_core.native import MICROPYTHON, Any
 from linewalker_node import tidy_heap
 from linewalker_node.health import Health
-from linewalker_node.injection import Injection
 from linewalker_node.pipeline import Pipeline
 from linewalker_node.readings import Readings
 from linewalker_node.server import ILLEGAL_VALUE, Area, Server
@@ -34,7 +33,7 @@ class Node:
         status[registers.INJECTED] = injected
         registers.put32(status, registers.BOOT_ID, int.from_bytes(os.urandom(4), "big"))
         self.pipeline: Pipeline | None = None
-        self._injection: Injection | None = None
+        self._injection: Any = None
         self._command = 0
         areas = [Area(0, status), Area(registers.COMMAND, array("H", (0,)), write=self._obey)]
         plan = None
@@ -60,15 +59,17 @@ class Node:
         status = self.status
         self.pipeline = pipeline = Pipeline(plan, status)
         self.health = Health(pipeline.checks, status)
-        readings = Readings(plan["channels"], pipeline.blocks.latest)
+        readings = Readings(plan["channels"], pipeline.blocks)
         areas = [
             Area(registers.READINGS, readings.words, readings.refresh),
             Area(registers.HEALTH, self.health.words, self.health.refresh),
             Area(registers.DEMANDS, pipeline.demands.words, write=pipeline.demands.write),
             Area(registers.EVENTS, pipeline.events.words),
-            Area(registers.BLOCKS, pipeline.blocks.journal.words),
+            Area(registers.BLOCKS, pipeline.blocks.words),
         ] + [Area(registers.CAPTURES[i], slot) for i, slot in enumerate(pipeline.captures.slots)]
         if injected:
+            from linewalker_node.injection import Injection
+
             self._injection = injection = Injection(pipeline.ring, self.board.now_us())
             areas.append(Area(registers.INJECTION, injection.words, write=injection.write))
         else:
@@ -98,9 +99,10 @@ class Node:
                 busy = True
         if self._injection and self._injection.abandoned(now_us):
             self._command = registers.COMMAND_RESTART
-        if self._command and not any(server.port.sending for server in self.servers):
-            return False
-        return board.idle(busy)
+        return not (self._command and self._is_silent()) and board.idle(busy)
+
+    def _is_silent(self) -> bool:
+        return not any(server.port.sending for server in self.servers)
 
     def run(self) -> int:
         """Returns the command that ended it, or 0."""

@@ -5,8 +5,7 @@ from linewalker_core.checks import Checks, check
 from linewalker_core.detector import Detector, make_engine
 from linewalker_core.guard import Guard
 from linewalker_core.native import Any, const, micropython
-from linewalker_node import blocks, capture
-from linewalker_node.demands import Demands
+from linewalker_node import blocks, capture, demands
 from linewalker_node.journal import Journal
 from linewalker_node.ring import Ring
 
@@ -43,9 +42,9 @@ class Pipeline:
             self.detector = Detector(engine, plan["verdict"])
             status[_COVER] = self.detector.cover
         self.checks = Checks(plan["checks"])
-        self.demands = Demands(plan, self.checks)
+        self.demands = demands.Demands(plan, self.checks)
         self.ring = Ring(len(plan["channels"]))
-        self.blocks = blocks.Blocks(self.checks.marks, plan["block"], status)
+        self.blocks = blocks.Blocks(len(plan["channels"]), plan["block"], status)
         self.events = Journal(
             registers.EVENT_SLOTS, registers.EVENT_WORDS, status, registers.LAST_EVENT
         )
@@ -58,15 +57,16 @@ class Pipeline:
     @micropython.native
     def _work(self) -> Any:
         """`Guard.step` and the rest. A generator keeps its locals, and they are what is quick."""
-        guard, detector, demands, status = self._guard, self.detector, self.demands, self._status
+        guard, detector, status = self._guard, self.detector, self._status
+        follow, ramps = demands.follow, self.demands.state
         ring, codes, width = self.ring.state, self.ring.codes, self.ring.channels
         judge, state, clean, marks = check, self.checks.state, self.checks.clean, self.checks.marks
         kernel = detector.engine.kernel if detector else lambda m, codes, at, count: 1
         memory = detector.engine.memory if detector else (0,)
-        add, sums = blocks.add, self.blocks.state
+        add, close, sums, means = blocks.add, blocks.close, self.blocks.state, self.blocks.words
         copy, copying = capture.advance, self.captures.state
         alarm = unfinished = None  # the last alarm's capture
-        backlog = 0
+        backlog = withheld = 0
         while True:
             most = yield backlog > 0
             tail = ring[_TAIL]
@@ -75,22 +75,21 @@ class Pipeline:
                 status[_WORST_BACKLOG] = backlog
             while backlog and most:
                 at = tail * width
-                if demands.commanded:
-                    demands.follow(codes, at)
+                if ramps:
+                    follow(ramps, codes, at)
                 flags = judge(state, 0, 0, codes, at, clean, marks)
                 if flags & _DISTRUST:
                     self._distrust()
                 kernel(memory, clean, 0, 1)
                 if not add(sums, codes, at, status):
-                    self.blocks.close()
+                    close(sums, means, 0, marks, status)
                 news = 0
                 if memory[0]:
-                    detector.news = 0
-                    detector._phases[detector._phase]()
-                    news = detector.news
+                    news = detector.act()
                     status[_COVER] = detector.cover
-                if news or flags & _CHANGED or guard.withheld:
+                if news or flags & _CHANGED or withheld:
                     news = guard.sift(flags, news)
+                    withheld = guard.withheld
                     if news == _ALARM:
                         alarm = unfinished = self.captures.start(status, at)
                     elif news:

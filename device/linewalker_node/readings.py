@@ -10,14 +10,14 @@ _UNKNOWN = (registers.QUALITIES.index("missing"), registers.QUALITIES.index("sta
 
 
 class Readings:
-    def __init__(self, channels: list[dict[str, Any]], block: Any) -> None:
+    def __init__(self, channels: list[dict[str, Any]], blocks: Any) -> None:
         self.words = array("H", bytearray(4 * len(channels)))
         self._scales = [(channel["gain"], channel["offset"]) for channel in channels]
-        self._block = block
+        self._blocks = blocks
 
     def refresh(self) -> None:
         # Floats allocate, so this runs when a master asks and not on each block.
-        block = self._block
+        block = self._blocks.latest()
         started = block[registers.BLOCK_NUMBER] or block[registers.BLOCK_NUMBER + 1]
         for i, (gain, offset) in enumerate(self._scales):
             at = registers.BLOCK_MEANS + 2 * i

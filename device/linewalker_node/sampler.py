@@ -39,37 +39,43 @@ def _scale(table: ptr32, k: int, raw: ptr8, frame: ptr16):
 
 
 class Sampler:
-    """`frame` keeps the codes of channels that are not on the converter, for others to set."""
+    """`sample(timer)` takes one. `frame` keeps the codes of channels that others set."""
 
     def __init__(self, wiring: dict[str, Any], converter: Any, ring: Ring, status: Any) -> None:
         self.ring = ring
         self.frame = array("H", wiring["rest"])
-        self._read = converter.read if converter else lambda: None
-        self._raw = converter.raw if converter else bytearray(1)
         self._status = status
-        self._errors = 0
         table = [converter.mask, converter.flip, 0] if converter else [0, 0, 0]
         for channel, number, gain, shift, bias in wiring["inputs"]:
             table += [converter.place(number), channel, gain, shift, bias + _BIAS_ZERO]
         table[_END] = len(table)
         self._table = array("i", table)
+        self.sample = self._work(converter).send
+        self.sample(None)
 
-    @micropython.native
-    def sample(self, timer: Any) -> None:
-        ring, frame = self.ring, self.frame
-        try:
-            self._read()
-            _scale(self._table, _FIRST, self._raw, frame)
-            put(ring.state, ring.codes, frame)
-            self._errors = 0
-        except Exception:  # noqa: BLE001  One that got out would stop the timer for good.
-            self._fail()
+    def _work(self, converter: Any) -> Any:
+        """A generator keeps its locals from sample to sample, and only locals are quick."""
+        read, job = converter.reader() if converter else (lambda job, raw: None, None)
+        raw = converter.raw if converter else bytearray(1)
+        scale, table, frame = _scale, self._table, self.frame
+        add, state, codes = put, self.ring.state, self.ring.codes
+        errors = 0
+        while True:
+            try:
+                while True:
+                    yield
+                    read(job, raw)
+                    scale(table, _FIRST, raw, frame)
+                    add(state, codes, frame)
+                    errors = 0
+            except Exception:  # noqa: BLE001  One that got out would stop the timer for good.
+                errors = min(errors + 1, _ERRORS_TO_FAIL + 1)
+                self._fail(errors)
 
-    def _fail(self) -> None:
+    def _fail(self, errors: int) -> None:
         """A sample is missed; if that goes on, the converter's channels read as open wires."""
         registers.add(self._status, registers.SAMPLER_ERRORS, 1, 1)
-        if self._errors < _ERRORS_TO_FAIL:
-            self._errors += 1
+        if errors <= _ERRORS_TO_FAIL:
             self.ring.miss(1)
             return
         k = _FIRST

@@ -56,7 +56,7 @@ for turn in range(5000):
     if turn >= 4000 and turn % 100 == 0 and requests:
         machine.heard += bytes(requests.pop(0))
     node.turn()
-means = list(node.pipeline.blocks.latest[5::2]) if node.pipeline else None
+means = list(node.pipeline.blocks.latest())[5::2] if node.pipeline else None
 print(json.dumps([list(node.status), means, machine.bauds, machine.said]))
 """
 
@@ -73,7 +73,7 @@ def run(tmp_path, spoil, *requests):
 
 def test_it_keeps_its_rate_as_the_ticks_wrap_and_counts_what_a_pause_misses(tmp_path):
     status, means, _, said = run(tmp_path, bytes, b"\x07\x04\0\0\0\x01")
-    assert (status[17], status[23]) == (510, 9)  # 1.02 s, of which 20 ms passed at once
+    assert (status[17], status[23]) == (510, 10)  # 1.02 s, of which 20 ms passed at once
     assert abs(means[0] - 32768) <= 2 and abs(means[1] - 54613) <= 2  # 12 and 20 mA
     assert said == [list(sealed(b"\x07\x04\x02\0\x01"))]
 

@@ -92,7 +92,10 @@ class Converter:
     def place(self, number):
         return 0
 
-    def read(self):
+    def reader(self):
+        return Converter.read, self
+
+    def read(self, raw):
         if self.broken:
             raise OSError
 

@@ -71,8 +71,10 @@ def _time_ticks(site: Site, design: NodeDesign, harness: Harness, repl: Repl) ->
     harness.play(frames)
     repl.start(f"print(bench.time_ticks('{FOLDER}', {len(frames)}))")
     timed = repl.finish(_PATIENCE_S)
-    if timed["events"] < 2:
-        raise RunError("the node missed the leak or the broken wire, so its ticks were not timed")
+    if timed["events"] != 2:
+        raise RunError(
+            "the node did not report just the leak and the broken wire that it was given"
+        )
     work = np.array(timed["work_us"], float)
     closes = np.arange(1, len(work) + 1) % design.plan["block"] == 0
     # A block may close in any tick, so the worst is charged with one whether or not it had one.

@@ -46,6 +46,15 @@ def _mean_us(action: Any) -> int:
     return ticks_diff(ticks_us(), start) // _CALLS
 
 
+@micropython.native
+def _time_each(times: Any, sample: Any, drain: Any, clock: Any) -> None:
+    for i in range(len(times)):
+        sample(None)
+        start = clock()
+        drain(1)
+        times[i] = (clock() - start) & 0xFFFF
+
+
 def time_ticks(folder: str, count: int) -> dict[str, Any]:
     """The main loop's time for each of `count` samples, and the longest interrupt."""
     node = _start(folder)
@@ -54,17 +63,14 @@ def time_ticks(folder: str, count: int) -> dict[str, Any]:
     gc.collect()
     gc.disable()
     before = gc.mem_alloc()
-    for i in range(count):
-        sample(None)
-        start = ticks_us()
-        drain(1)
-        times[i] = ticks_diff(ticks_us(), start)
+    _time_each(times, sample, drain, ticks_us)
     allocated = gc.mem_alloc() - before
     gc.enable()
     result = {"work_us": list(times), "bytes": allocated, "free": free}
     result["events"] = registers.number(node.status, registers.LAST_EVENT, 2)
     engine, frame = node.pipeline.detector.engine, board.sampler.frame
-    result["engine_us"] = _mean_us(lambda: engine.run(frame, 0, 1)) - _mean_us(lambda: None)
+    kernel, memory = engine.kernel, engine.memory
+    result["engine_us"] = _mean_us(lambda: kernel(memory, frame, 0, 1)) - _mean_us(lambda: None)
     result["links_us"] = _mean_us(lambda: [server.poll(0) for server in node.servers])
     # The time that the interrupt steals from a loop includes entering and leaving it.
     if not board.start_timer(2000, sample):

@@ -9,7 +9,6 @@ from linewalker_node.boards.converters import KINDS
 from linewalker_node.boards.ports import UartPort, UsbPort
 from linewalker_node.rtu import TICKS_MASK
 from linewalker_node.sampler import Sampler
-from linewalker_node.transducers import Transducers
 
 WATCHDOG_MS = const(8000)
 _USB_BAUD = const(115200)
@@ -17,6 +16,7 @@ _USB_BAUD = const(115200)
 
 class ChipBoard:
     samples_a_turn = 1
+    converters: dict[str, Any] = KINDS
     sampler: Any
     _sample: Any
     _transducers: Any
@@ -40,7 +40,7 @@ class ChipBoard:
     def start(self, plan: dict[str, Any], node: Any) -> None:
         wiring = plan["wiring"]
         inputs = [row[1] for row in wiring["inputs"]]
-        converter = KINDS[wiring["adc"]](wiring, inputs) if inputs else None
+        converter = self.converters[wiring["adc"]](wiring, inputs) if inputs else None
         self.sampler = sampler = Sampler(wiring, converter, node.pipeline.ring, node.status)
         self._sample = sampler.sample
         if "gate" in wiring:
@@ -49,6 +49,8 @@ class ChipBoard:
             self._sample = lambda timer: gate() and sampler.sample(timer)
         self._period_us = plan["period_us"]
         if bus := wiring.get("bus"):
+            from linewalker_node.transducers import Transducers
+
             port = self.open_uart(bus, bus["uart"])
             self._transducers = Transducers(port, bus, sampler.frame, node.health.ages_ms)
         self._waiting = True

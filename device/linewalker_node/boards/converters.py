@@ -1,14 +1,14 @@
-"""Analogue converters. `read()` fills `raw` with big-endian words, and allocates nothing.
+"""Analogue converters. `reader()` gives (read, job): `read(job, raw)` converts, allocating nothing.
 
-The word of input n is at `raw[place(n)]`; less the bits outside `mask`, and with the bits of `flip`
-inverted, it rises with the voltage.
+The big-endian word of input n is at `raw[place(n)]`; less the bits outside `mask`, and with the
+bits of `flip` inverted, it rises with the voltage.
 """
 
 import time
 
 from machine import ADC, SPI, Pin
 
-from linewalker_core.native import Any, const, micropython
+from linewalker_core.native import Any, const
 
 _BUSY_LOOKS = const(40)  # each takes some microseconds
 
@@ -18,7 +18,14 @@ def _spi(wiring: dict[str, Any], baud: int, polarity: int) -> Any:
     return SPI(bus, baud, polarity=polarity, phase=0, sck=Pin(sck), mosi=Pin(mosi), miso=Pin(miso))
 
 
-class Ad7606:
+class _Converter:
+    read: Any
+
+    def reader(self) -> tuple[Any, Any]:
+        return type(self).read, self
+
+
+class Ad7606(_Converter):
     """Serial mode, all eight inputs on DOUTA, no oversampling. The chips share all but select."""
 
     mask, flip = 0xFFFF, 0x8000
@@ -41,8 +48,7 @@ class Ad7606:
     def place(self, number: int) -> int:
         return 2 * number
 
-    @micropython.native
-    def read(self) -> None:
+    def read(self, raw: bytearray) -> None:
         convert = self._convert
         convert(0)
         convert(1)
@@ -57,7 +63,7 @@ class Ad7606:
             select(1)
 
 
-class Mcp3208:
+class Mcp3208(_Converter):
     """Single-ended. Three bytes an input put the start bit where the result ends on a byte."""
 
     mask, flip = 0x0FFF, 0
@@ -79,14 +85,14 @@ class Mcp3208:
     def place(self, number: int) -> int:
         return 3 * self._inputs.index(number) + 1
 
-    def read(self) -> None:
+    def read(self, raw: bytearray) -> None:
         for select, request, reply in self._requests:
             select(0)
             self._exchange(request, reply)
             select(1)
 
 
-class OnChip:
+class OnChip(_Converter):
     """An ESP32 gives calibrated microvolts, of which 64 make a count."""
 
     mask, flip = 0xFFFF, 0
@@ -103,8 +109,8 @@ class OnChip:
     def place(self, number: int) -> int:
         return 2 * self._inputs.index(number)
 
-    def read(self) -> None:
-        raw, at = self.raw, 0
+    def read(self, raw: bytearray) -> None:
+        at = 0
         for reader in self._readers:
             word = reader() >> self._shift
             raw[at] = word >> 8

@@ -20,8 +20,6 @@ MPY_VERSIONS = ("6.1", "6.2", "6.3")  # that mpy-cross writes; 6.3 is MicroPytho
 
 _MAIN = "linewalker_node/boards/main.py"
 _KERNEL = "linewalker_kernel"
-# Naming a fault makes the longest ticks. Machine code is quicker, but four times the size.
-_NATIVE = ("signature",)
 
 
 def build_bundle(
@@ -69,8 +67,7 @@ def _compile(folder: Path, source: str, architecture: str, mpy: str) -> str:
     mpy_cross.fix_perms()
     older = [sys.executable, "-m", "mpy_cross", "-b", mpy]
     compiler = [mpy_cross.mpy_cross] if mpy == MPY_VERSIONS[-1] else older
-    emit = "native" if Path(source).stem in _NATIVE else "bytecode"
-    command = [*compiler, f"-march={architecture}", "-X", f"emit={emit}", source]
+    command = [*compiler, f"-march={architecture}", source]
     done = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=False)
     if done.returncode:
         raise RunError(f"mpy-cross cannot compile {source} for {architecture}: {done.stderr}")

@@ -25,6 +25,7 @@ _FLASH_BYTES = 16 << 20
 _RP2040_FAMILY = 0xE48BFF56
 _UF2_HEADER = struct.Struct("<8s6I")
 _UF2_MAGIC = b"UF2\nWQ]\x9e"
+_CLK_PERI_CTRL = 0x40008048
 _STEP_NS = 10e6
 _BOOT_S = 5.0
 
@@ -105,6 +106,9 @@ class Pico:
                 self.__exit__()
                 raise InputError(self._image, None, "does not start on an emulated Pico")
             time.sleep(0.01)
+        # The emulator does not notice that MicroPython clocks UART and SPI from the USB's 48 MHz.
+        if self.call(lambda: self.mcu.read_uint32(_CLK_PERI_CTRL)) >> 5 & 7 == 2:
+            self.mcu.clk_peri = 48_000_000
         return self
 
     def __exit__(self, *_: object) -> None:
