@@ -59,7 +59,7 @@ def calibrate(
     start = residuals.calibration
     ticks: Floats = residuals.ticks[:count].copy()
     ticks[:, [Q_IN, Q_OUT]] -= residuals.raw[:count] - residuals.errors[:count]
-    flow = float(np.median(ticks[-count // 3 :, [Q_IN, Q_OUT]].mean(axis=1)))
+    flow = float(np.median(ticks[-min(count // 3, 256) :, [Q_IN, Q_OUT]].mean(axis=1)))
     start = replace(
         start,
         flow=flow,

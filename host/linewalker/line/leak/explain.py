@@ -47,7 +47,7 @@ class Evidence:
         white = np.maximum(thresholds.sd_over(age) * math.sqrt(bins), thresholds.sd_over(size) / 2)
         # Pressure noise scatters single bins more than that, and cancels over several.
         self._usual_cost = len(ticks) * np.sum((thresholds.sd_over(size) / white).clip(1) ** 2)
-        packing = activity(bin_means(residuals.modelled[rows], size))
+        self._packing = packing = activity(bin_means(residuals.modelled[rows], size))
         doubt = bin_means(residuals.doubt[rows], size)
         excused = np.hypot(calibration.tested_share / 4 * packing, doubt)
         stalled = np.hypot(excused, calibration.stalled(ticks, self._healthy))
@@ -154,15 +154,25 @@ class Evidence:
         # Until a leak has shown at both ends, its place, size and growth pass for one another.
         age = (now_s - max(best.onset_s, self._onset_s)) / self._calibration.settling_s
         early = _EARLY_SD * math.exp(-2 * age)
-        size_sd, place_sd = math.hypot(size_sd, early), math.hypot(place_sd, early)
+        # The model's errors in a transient last too long to average away.
+        after = self._ticks[:, TIME] >= min(best.onset_s, self._ticks[-1, TIME])
+        others = (self._packing[after] - abs(best.size)).clip(0)
+        others = np.average(others, weights=self._weights[after, IMBALANCE] ** 2)
+        lasting = self._calibration.tested_share / 2 * others / unit
+        size_sd, place_sd = (math.hypot(sd, early, lasting) for sd in (size_sd, place_sd))
         return Fit(replace(best, size_sd=size_sd * unit, place_sd=place_sd), _cost(found.fun[:-5]))
 
     def refit(self, before: Change) -> Fit:
-        """From an earlier answer, and afresh too if that leads to a poor one."""
-        again = self.fit(before)
-        if self.is_good(again):
-            return again
-        return min(again, self.fit(self.guess(before.subject)), key=lambda fit: fit.cost)
+        """From an earlier answer, and afresh too if that was a guess or leads to a poor fit."""
+        fits = [self.fit(before)]
+        if not self.is_good(fits[0]):
+            fits.append(self.fit(self.guess(before.subject)))
+        if before.subject == "loss" and before.place_sd > _EARLY_SD / 10:
+            # A sudden leak far from an end starts to show there like a slow one close to it.
+            found = fits[0].change
+            place, rise_s = 0.25 + found.place / 2, self._bin_s / 4
+            fits.append(self.fit(replace(found, size=1.5 * found.size, place=place, rise_s=rise_s)))
+        return min(fits, key=lambda fit: fit.cost)
 
     def reading_moved(self, subject: Subject) -> bool:
         least = _LEAST_PRESSURE_SHARE * abs(self._calibration.pressure)

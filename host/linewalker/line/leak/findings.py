@@ -34,11 +34,14 @@ class Fault:
         return self.event is None or self.event.end_s is None
 
     def place(self) -> tuple[float, float]:
-        """From 0 to 1, and its deviation: the surest of the changes that made the fault."""
+        """From 0 to 1, and its deviation: the centre of the changes that made the fault."""
         growth = [change for change in self.changes if change.size * self.peak >= 0]
-        best = min(growth, key=lambda change: change.place_sd)
+        total = sum(change.size for change in growth) or 1.0
+        place = sum(change.size * change.place for change in growth) / total
+        # Each change is fitted on top of those before it, so it makes up for their errors.
+        sd = max(min(c.place_sd for c in growth), growth[-1].place_sd * growth[-1].size / total)
         # The model's grid, and a density and friction that are not as even as it takes them.
-        return best.place, math.hypot(best.place_sd, 0.001, 0.01 * best.place * (1 - best.place))
+        return place, math.hypot(sd, 0.001, 0.01 * place * (1 - place))
 
 
 class Findings:

@@ -55,7 +55,7 @@ def transient_allowance(calibration: Calibration, packing: Floats) -> Floats:
     timing = (max(waves_s / calibration.step_s, 1.5) / WINDOWS).clip(max=1)
     share = calibration.tested_share
     untested = (packing - calibration.tested_kg_s).clip(0)
-    return (share + timing) * packing + (UNTESTED_SHARE - share) * untested
+    return share * packing + timing * packing[..., :1] + (UNTESTED_SHARE - share) * untested
 
 
 def learn_thresholds(residuals: Residuals, count: int, before: Thresholds | None) -> Thresholds:

@@ -168,7 +168,8 @@ class Watch:
         # A sensor that has been blamed is cleared only for a leak that shows in the balance.
         if not change or (change.subject == "friction" and old.subject != "friction"):
             change = evidence.refit(old).change
-        if alarm is not None:
+        settling = young and self.residuals.means[residuals.done - 1, IMBALANCE, 0] * old.size > 0
+        if alarm is not None and not (settling and old.subject == "loss"):
             trial = Residuals(
                 self.calibration, [*known, change], residuals.ticks[: residuals.count]
             )
