@@ -7,12 +7,12 @@ model's resonances and so keeps the search out of local minima.
 
 import math
 from dataclasses import dataclass, replace
-from functools import cache
 
 import numpy as np
 from scipy.fft import irfft
 
 from linewalker.feed.spectrum import Modes, Spectrum
+from linewalker.feed.tolerances import tuning_precision
 from linewalker.plan.linear import Complexes
 from linewalker.samples import Floats
 
@@ -54,14 +54,6 @@ def first_guess(n: int) -> Guess:
     return Guess(np.zeros(2 * n), np.ones(n), np.array([0.3, 0.05]) ** 2)
 
 
-@cache
-def _tuning_precision(n: int) -> Floats:
-    """Sound speed, lengths and bores may be 5 % off together, and the last two 4 % singly."""
-    each = 0.05**2 + 0.04**2 * np.eye(n)
-    speed, length, bore = (np.outer(v, v) for v in ((0, 2), (-1, -1), (2, -2)))
-    return np.linalg.inv(np.kron(length + bore, each) + np.kron(speed, np.full((n, n), 0.05**2)))
-
-
 def stir_kg_s(spectrum: Spectrum, tuning: Floats) -> Floats:
     """Each pipe's turbulence, for a stir of 1. It drives the pressures alike for any tuning."""
     manifold = spectrum.manifold
@@ -95,7 +87,7 @@ class Fit:
         self._weights = np.linalg.inv(covariance)
         self._solve()
         self.cost += 2 * np.linalg.slogdet(covariance)[1].sum()
-        self.cost += guess.tuning @ _tuning_precision(spectrum.manifold.n) @ guess.tuning
+        self.cost += guess.tuning @ tuning_precision(spectrum.manifold.n) @ guess.tuning
         self.cost += sum(2 * math.log1p((c.blur / _SUDDEN) ** 2) for c in guess.changes)
         self._jacobian: tuple[Complexes, Floats, Floats] | None = None
 
@@ -187,7 +179,7 @@ class Fit:
         columns = np.concatenate([tuned, *slopes], axis=2)
         weighted = self._weights @ columns
         prior = np.diag([0.0] * len(guess.tuning) + precision)
-        prior[: len(guess.tuning), : len(guess.tuning)] = _tuning_precision(spectrum.manifold.n)
+        prior[: len(guess.tuning), : len(guess.tuning)] = tuning_precision(spectrum.manifold.n)
         cross = _inner(self._columns, weighted)
         normal = np.block([[self._normal, cross], [cross.T, _inner(columns, weighted) + prior]])
         gradient = _inner(columns, self._pull)[:, 0] - prior @ np.concatenate(values)
@@ -251,13 +243,6 @@ class Fit:
         towards = np.linalg.solve(np.linalg.cholesky(normal), self._linearise()[2])
         pull = sums[:, 0] - np.einsum("cpk,p->ck", sums[:, 1:], towards.astype(np.float32))
         return (pull / np.sqrt(np.maximum(left, 1e-4 * whole))).reshape(len(KINDS), n, -1)
-
-    def leak_scale(self) -> float:
-        """What leaks' sizes become at the likeliest impedance that fits as well as this one."""
-        n = self.spectrum.manifold.n
-        impedance = np.repeat([-1, 1], n)
-        weights = _tuning_precision(n) @ impedance
-        return math.exp(weights @ self.guess.tuning / (weights @ impedance))
 
     def errors(self) -> Floats:
         """What is left as sensor noise, as (row, sensor)."""

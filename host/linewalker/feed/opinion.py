@@ -13,6 +13,7 @@ from linewalker.feed.design import stated_disturbance
 from linewalker.feed.fit import KINDS, Change, Fit, Guess, first_guess, refine
 from linewalker.feed.manifold import Manifold
 from linewalker.feed.spectrum import Spectrum, white_noise
+from linewalker.feed.tolerances import leak_scale
 from linewalker.samples import Block, Floats
 
 MIN_ROWS = 100
@@ -74,13 +75,13 @@ def second_opinion(
         if was_calm:
             fit, before = _search_from_calm(fit, values), len(values)
     demands = values[:, manifold.channels("demand")[0]]
+    scale = leak_scale(fit.guess.tuning, spectrum.drops, spectrum.surplus, noise)
     return [
         Opinion(
             change.kind,
             change.pipe if change.kind == "leak" else channels[change.pipe],
             float(capture.t_s[0]) + (change.row - before) * dt,
-            change.size
-            * (fit.leak_scale() if change.kind == "leak" else float(noise[change.pipe])),
+            change.size * (scale if change.kind == "leak" else float(noise[change.pipe])),
             change.sigmas,
             (12 * change.blur) ** 0.5 * dt,
         )

@@ -36,7 +36,10 @@ class Spectrum:
         self.flows = np.maximum(np.abs(flows).mean(axis=0), 0.02 * manifold.flows)
         drops = manifold.k[:, 1] / manifold.k[:, 0] * flows * np.abs(flows)
         pressures = values[:, manifold.channels("pressure")[0]]
-        self.y = self.transform((pressures + drops @ manifold.carries) / noise)
+        supplies = pressures + drops @ manifold.carries
+        self.y = self.transform(supplies / noise)
+        # Each pipe's steady drop by the data sheet, and by how much a branch's exceeds that.
+        self.drops, self.surplus = drops.mean(axis=0), (supplies[:, :1] - supplies).mean(axis=0)
         self.moving = np.flatnonzero(np.ptp(draws, axis=0))
         self.moves = self.transform(np.diff(draws, axis=0, prepend=draws[:1])[:, self.moving])
         # Each sensor may drift, and each pipe's friction may follow its flow in another way.
