@@ -9,6 +9,9 @@ from linewalker_hil.scenario import Scenario
 from linewalker_hil.shipped import example
 from linewalker_hil.simulation import Simulation
 
+EQUAL = [(2, 0.135, 250)] * 3
+OFF = {"sound_speed": "5 %", "length": "-5 %", "diameter": "5 %", "friction": "5 %"}
+
 
 def lox_table():
     return tomllib.loads(example("lox-stand.toml").read_text())

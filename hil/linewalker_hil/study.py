@@ -69,5 +69,7 @@ def runner(scheduler: str | None = None) -> Iterator[Runner]:
         client = Client(scheduler, timeout=_CONNECT_S)
     except ValueError as error:
         raise InputError(None, "--scheduler", str(error)) from None
+    except OSError:
+        raise RunError(f"no Dask scheduler answers at {scheduler}") from None
     with client:
         yield Runner(client.get_executor(pure=False))

@@ -42,12 +42,13 @@ _TITLES = {
     "wrong_parameters": (
         "Parameters 5 % off",
         "Lengths, bores, sound speed and friction are each 5 % high or low, alike in all pipes or "
-        "not. Pressures cannot show an error in sound speed over area, and the rate inherits it.",
+        "not.",
     ),
     "throttling": (
         "Throttling",
         "Some or all branches throttle by ±30 % in 1 s, ending 1 to 2 s before the leak. While the "
-        "line rings, naming a leak is left to the second opinion.",
+        "line rings, the node leaves a leak for the second opinion to name; without that it counts "
+        "as mislocated.",
     ),
     "turbulence": (
         "Turbulence",
@@ -93,8 +94,8 @@ def _beside_table_3(outcomes: list[Outcome]) -> tuple[Section, dict[str, Any]]:
                 found["paper"] = dict(zip(names, published, strict=True))
             figures[f"{group}: {scheme}"] = found
     text = (
-        "The paper does not give its geometry, so its figures are for another stand. UIO_fm is "
-        "meant to be blind to the main; only the start of a leak within a sample escapes that."
+        "The paper does not give its geometry, so its figures are for another stand. A leak in the "
+        "main leaves UIO_fm's errors untouched, but r11 compares flows that truly ring, and fires."
     )
     return Section("Beside the paper's Table 3", text, rows), figures
 
@@ -116,7 +117,8 @@ def run_study(runner: Runner, runs: int | None, seed: int) -> Study:
         sections.append(Section(title, text, rows, plot))
         figures[condition] = found
     method = (
-        f"Simulated: {runs} sudden leaks in each pipe of the LOX stand, of the paper's sizes, each "
+        f"Simulated: {runs} sudden leaks in each pipe of the LOX stand, of the paper's sizes, and "
+        "a third as many for each variation. Each is "
         f"watched for {WATCHED_S:g} s on the node's fixed-point engine. The node runs Luenberger, "
         "HGO and the resonators together; the default verdict adds the host's second opinion. "
         "Brackets are 95 % confidence intervals. Mislocation counts among detected leaks, and the "

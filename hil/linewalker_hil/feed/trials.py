@@ -26,7 +26,7 @@ WATCHED_S = 1.0  # after the leak
 _BRANCH_SHARES, _MAIN_SHARES = (0.009e-2, 0.21e-2), (0.03e-2, 0.15e-2)  # the paper's Table 2
 _RANDOM_SHARES = (0.1e-2, 0.2e-2)
 _BASELINE_ROWS = 8000
-_SETTLE = 500  # the UIOs' fixed pole would otherwise keep them waiting for seconds
+_SETTLE = 500
 
 
 @dataclass(frozen=True)
@@ -95,7 +95,7 @@ def _run(
     codes = node.converter.codes(_simulate(condition, manifold.site, pipe, rate, start_s, rng))
     outcomes = []
     for name, design in designs.items():
-        verdicts = _verdicts(design, codes, start_s)
+        verdicts = _verdicts(design, _tared(node, codes) if "uio" in name else codes, start_s)
         for scheme in [name, "default"] if design is node else [name]:
             findings = Findings(manifold)
             for record, row in verdicts:
@@ -113,6 +113,12 @@ def _run(
                 outcome = replace(outcome, delay_s=delay_s, located=located, found_kg_s=size)
             outcomes.append(outcome)
     return outcomes
+
+
+def _tared(design: FeedDesign, codes: Codes) -> Codes:
+    """A UIO's fixed pole takes many seconds to absorb an offset; this stands for that wait."""
+    offsets = codes[:_SETTLE].mean(axis=0) - design.converter.codes(design.manifold.at_rest())
+    return np.rint(codes - offsets).clip(0, 65535).astype(np.uint16)
 
 
 def _simulate(

@@ -11,26 +11,20 @@ from linewalker.site.file import Site
 def assess_feed(site: Site) -> Capability:
     design = design_feed(site)
     manifold, smallest = design.manifold, design.smallest_leaks_kg_s()
-    rows = [("Pipe", "Flow, kg/s", "Pressure, bar abs", "Smallest leak, kg/s", "Of its flow")]
-    for name, flow, pressure in zip(
-        manifold.names, manifold.flows, manifold.pressures, strict=True
-    ):
-        leak = smallest[name]
-        rows.append(
-            (
-                name,
-                f"{flow:.4g}",
-                f"{pressure / 1e5:.4g}",
-                f"{leak:.2g}",
-                f"{100 * leak / flow:.2g} %",
-            )
-        )
+    reduced = design.smallest_onsets_kg_s()
+    headings = ("Smallest leak, kg/s", "Of its flow", "Under reduced cover, kg/s")
+    rows = [("Pipe", "Flow, kg/s", "Pressure, bar abs", *headings)]
+    for i, name in enumerate(manifold.names):
+        flow, leak = manifold.flows[i], smallest[name]
+        leaks = (f"{leak:.2g}", f"{100 * leak / flow:.2g} %", f"{reduced[name]:.2g} or more")
+        rows.append((name, f"{flow:.4g}", f"{manifold.pressures[i] / 1e5:.4g}", *leaks))
     modes_hz = manifold.modes_rad_s() / (2 * math.pi)
     band = f"{modes_hz[0]:.3g} to {modes_hz[-1]:.3g}"
     limits = (
         f"The method hears a sudden leak ring the line, at {band} Hz. "
-        "A leak that opens slowly is not found. Flow turbulence raises these figures: analyze a "
-        "healthy log with --baseline to see by how much."
+        "A leak that opens slowly is not found. Cover is reduced while the line rings from a move "
+        "or a leak. Flow turbulence raises these figures: analyze a healthy log with --baseline to "
+        "see by how much."
     )
     unknown = [c.name for c in site.channels if c.noise is None and c.measures != "demand"]
     if unknown:
@@ -41,6 +35,7 @@ def assess_feed(site: Site) -> Capability:
     )
     figures = {
         "smallest_leak_kg_s": smallest,
+        "smallest_leak_reduced_kg_s": reduced,
         "pressure_pa": dict(zip(manifold.names, manifold.pressures, strict=True)),
         "modes_hz": modes_hz,
         "slowest_pole": design.slowest_pole,

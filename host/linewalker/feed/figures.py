@@ -37,9 +37,10 @@ def energies(design: FeedDesign, trace: Trace, events: Sequence[Event]) -> Secti
         curves = [Curve(name, trace.t_s, ratio) for name, ratio in zip(names, ratios, strict=True)]
         panels.append(Panel(scheme, curves, log=True))
     text = (
-        "Each residual's recent variance, as a multiple of its healthy value. A sequential test "
-        "fires when one stays above 3.4. The highest numbers compare estimated flows; the rest are "
-        "errors of pressure (odd) and temperature (even), for each branch and then the main."
+        "Each residual's recent variance, as a multiple of its healthy value. An observer's test "
+        "fires when one stays above 3.4, and a resonator's when its envelope reaches 22. An "
+        "observer's highest numbers compare estimated flows; the rest are errors of pressure (odd) "
+        "and temperature (even), for each branch and then the main."
     )
     return Section("Residuals", text, figure=time_plot(panels, events))
 

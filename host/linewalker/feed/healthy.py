@@ -16,8 +16,8 @@ _DEVIATION_RATIO = 5.0
 _LOG_ODDS = 57.0
 # A coloured residual's bound is set so that noise reaches it about once in e**25 samples.
 _LOG_RUN_LENGTH = 25.0
-# A resonator's squared envelope over its healthy mean: noise reaches it about once a year.
-_RESONANCE = 22.5
+# A resonator's squared envelope over its healthy mean, which noise exceeds e**-22 of the time.
+_RESONANCE = 22.0
 _MOST_ONSET_GAIN = 24
 
 

@@ -20,6 +20,7 @@ MIN_ROWS = 100
 
 # Twice the log of the likelihood ratio.
 _PROOF = 38.0
+_CALM_PROOF = 50.0  # more than the noise that can sound a resonator would give
 _WORTH_A_TRY = 18.0
 _PLAIN = 25.0  # deviations, beyond which a change needs no such proof
 _ROUNDS = 12
@@ -86,7 +87,7 @@ def second_opinion(
             (12 * change.blur) ** 0.5 * dt,
         )
         for change in _merged(fit.changes)
-        if not _commanded(change, demands)
+        if not _commanded(change, demands) and not _drowned(change, spectrum)
     ]
 
 
@@ -115,6 +116,13 @@ def _commanded(change: Change, demands: Floats) -> bool:
     near = demands[max(row - _NEAR_ROWS, 0) : row + _NEAR_ROWS]
     step = np.abs(np.diff(near, 2, axis=0)).max(initial=0)
     return change.kind == "leak" and step > _COMMANDED * abs(change.size)
+
+
+def _drowned(change: Change, spectrum: Spectrum) -> bool:
+    """Loud ringing that fades at another rate than the model's leaves the trace of a tiny leak."""
+    ringing = np.sqrt(2 * (np.abs(spectrum.y) ** 2).sum(axis=0).max() / spectrum.rows)
+    rung = abs(change.size) * spectrum.manifold.impedance[change.pipe] / spectrum.noise.min()
+    return change.kind == "leak" and rung < _MINOR * ringing
 
 
 def _best(fit: Fit, leaking: Collection[int]) -> tuple[Change, float]:
@@ -185,7 +193,7 @@ def _search_from_calm(fit: Fit, values: Floats) -> Fit:
     leak = Change("leak", int(pipe), float(row + len(values) // 2))
     found = refine(_with(starts[speed], [leak]), 8)
     (leak,) = found.changes
-    proved = leak.size > 0 and leak.sigmas**2 > _PROOF and found.guess.stir[0] < _CALM_STIR
+    proved = leak.size > 0 and leak.sigmas**2 > _CALM_PROOF and found.guess.stir[0] < _CALM_STIR
     return found if proved else fit
 
 

@@ -8,7 +8,7 @@ from linewalker.feed.manifold import Manifold
 from linewalker.samples import Floats
 
 # The band allows for a data sheet that is a few per cent off, and for an answer within 0.1 s.
-_BAND = 0.033  # of the frequency
+_BAND = 0.02  # of the frequency
 _LEAST_DECAY, _MOST_DECAY = 0.01, 0.3  # a sample
 
 
