@@ -9,7 +9,7 @@ from linewalker.samples import Floats
 
 _SLOWEST_M_S = 1.0
 _FIELD = 5e-4  # of the flow, each time that sound crosses a cell
-_TEMPERATURE_K = 0.002  # in one second
+_TEMPERATURE_K = 0.001  # in one second
 _TRUNCATION = 0.05  # of the fourth difference
 # The corrections' deviations at the start, and how far they wander in an hour.
 CORRECTIONS_SD = np.array([0.15, 0.3, 0.3, 2.0, 0.03])
@@ -52,14 +52,11 @@ class Doubt:
         field[0] += (_FIELD * self.flow_kg_s * self.impedance) ** 2
         field[1] += (_FIELD * self.flow_kg_s) ** 2
         field[:2] *= min(span_s * self.sound_m_s / spacing_m, 2)
-        field[2] *= 25 * min(span_s * self._speed_m_s / spacing_m, 1)
+        field[2] *= 6 * min(span_s * self._speed_m_s / spacing_m, 1)
         field[2] += _TEMPERATURE_K**2 * min(span_s, 3600)
         variance = np.zeros(space.size)
         variance[space.field] = field.ravel()
         variance[space.corrections] = _CORRECTIONS_WANDER**2 * span_s / 3600
-        for rate, place in space.leaks(self._x):
-            variance[rate] = (0.02 * self._x[rate]) ** 2 * min(span_s / 600, 1)
-            variance[place] = (0.05 * spacing_m) ** 2 * span_s / 3600
         return variance
 
     def boundary_moves(self, span_s: float) -> Floats:
@@ -75,7 +72,7 @@ class Doubt:
         passing = (_TRUNCATION * rough) ** 2 + waves
         floor = np.array([2e-4 * self.drop_pa, 1e-3 * self.flow_kg_s, 0.05])[space.kinds]
         head = 0.5 * self._density * space.raised_m * (space.kinds == 0)
-        lasting = passing - 0.8 * waves + floor**2 + head**2
+        lasting = 0.1 * passing + 0.1 * waves + floor**2 + head**2
         inside = (space.positions_m > 0) & (space.positions_m < space.model.line.length)
         for rate, place in space.leaks(x):
             # A flow sensor close to a leak may be on either side of it.

@@ -27,7 +27,7 @@ class Evidence:
         columns = SLOTS * self._count
         self.e, self.d = np.zeros((states, columns)), np.zeros(columns)
         self._lower = np.zeros((columns, columns))  # of C
-        self.ages_s, self._ages = np.zeros(columns), np.zeros(columns)
+        self.ages_s, self.ages = np.zeros(columns), np.zeros(columns)
         self._credit = np.zeros(columns)
         self._live = np.zeros(columns, bool)
         self.newest: NDArray[np.intp] = np.arange(self._count)
@@ -46,17 +46,17 @@ class Evidence:
     def advance(self, F: Floats, births: Floats, forcing: Floats, span_s: float) -> None:
         """Begin a row: each hypothesis gives up its least promising onset for this one."""
         scores = np.maximum(self._scores(), self._credit).reshape(SLOTS, -1)
-        promise = scores - _YOUTH * np.log1p(self._ages).reshape(SLOTS, -1)
+        promise = scores - _YOUTH * np.log1p(self.ages).reshape(SLOTS, -1)
         each = np.arange(self._count)
         promise[scores.argmax(axis=0), each] = np.inf
-        promise[(~self._live | (self._ages > _OLDEST_ROWS)).reshape(SLOTS, -1)] = -np.inf
+        promise[(~self._live | (self.ages > _OLDEST_ROWS)).reshape(SLOTS, -1)] = -np.inf
         self.newest = promise.argmin(axis=0) * self._count + each
         self.forget(self.newest)
         self._live[self.newest] = True
         self.e = F @ self.e
         self.e[:, self.newest] = births
         self.e.reshape(len(F), SLOTS, -1)[:] += forcing[:, None]
-        self._ages += 1
+        self.ages += 1
         self.ages_s += span_s
         self._credit *= 0.99
 
@@ -77,7 +77,7 @@ class Evidence:
         self._lower[:, columns] = 0
         self.e[:, columns] = 0
         self._live[columns] = False
-        for part in (self.d, self.ages_s, self._ages, self._credit):
+        for part in (self.d, self.ages_s, self.ages, self._credit):
             part[columns] = 0
 
     def best(

@@ -26,7 +26,7 @@ class Cause(IntEnum):
 
 
 # The log-likelihood ratio that a cause must earn, in nats. The inlet's temperature seldom steps.
-_COSTS = np.array([11.0, 12.5, 12.5, 6.5, 7.0, 7.0, 7.0])
+_COSTS = np.array([11.0, 12.5, 12.5, 6.5, 10.5, 10.5, 7.0])
 _TEMPERATURE_STEP_COST = 20.0
 
 

@@ -4,104 +4,78 @@ import math
 
 import numpy as np
 
-from linewalker.events import Event
+from linewalker.line.gas.doubt import Doubt
 from linewalker.line.gas.filters import Filter
-from linewalker.line.gas.prior import CLOSED_LEAK_SD
 from linewalker.line.gas.space import LEAKS, StateSpace
 from linewalker.samples import Floats
 
-_CONFIRM_ROWS, _CLOSE_ROWS = 3, 15
-_GRID_SD = 0.1  # of a cell: what the grid adds to a position's deviation
 
+class Leaks:
+    def __init__(self, space: StateSpace) -> None:
+        self._space = space
+        self._ages_s: dict[int, float] = {}  # by the state that holds the rate
+        self.settling_s = 0.0
 
-def take_in(
-    space: StateSpace, estimator: Filter, d: Floats, information: Floats, errors: Floats
-) -> None:
-    """Open a leak, or add to a nearby one, with every site weighed by its evidence."""
-    rates = np.maximum(d / information, 1e-9)
-    # Tempered, since only a few onsets of each site were tried.
-    nats = rates**2 * information / 2
-    weights = np.exp((nats - nats.max()) / (2 + 0.01 * nats.max()))
-    weights /= weights.sum()
-    place_m = weights @ space.sites_m
-    spread_m2 = weights @ (space.sites_m - place_m) ** 2
+    def advance(self, doubt: Doubt, x: Floats, span_s: float) -> Floats:
+        """The variance that each state gains. A new leak is left free until the line has settled,
+        as the first waves to reach the sensors can fit a wrong place and rate.
+        """
+        model, variance = self._space.model, np.zeros(len(x))
+        crossing_s = model.line.length / doubt.sound_m_s
+        self.settling_s = max(crossing_s * (1 + doubt.damping_per_s * crossing_s), 3 * span_s)
+        for rate, place in self._space.leaks(x):
+            age_s = self._ages_s[rate] = self._ages_s.get(rate, 0.0) + span_s
+            freedom = math.exp(-2 * age_s / self.settling_s) * span_s / self.settling_s
+            gap_m = self._space.gap_m(x[place], 2)
+            variance[rate] = x[rate] ** 2 * (0.5 * freedom + 4e-4 * min(span_s / 600, 1))
+            variance[place] = (
+                0.1 * gap_m**2 * freedom + (0.05 * model.spacing_m) ** 2 * span_s / 3600
+            )
+        return variance
 
-    x, P, spacing_m = estimator.x, estimator.P, space.model.spacing_m
-    known = space.leaks(x)
-    apart = [
-        (abs(x[place] - place_m) - 2 * spacing_m) / math.sqrt(P[place, place] + spread_m2)
-        for _, place in known
-    ]
-    if known and (min(apart) < 4 or len(known) == LEAKS):
-        rate, place = known[int(np.argmin(apart))]
-    else:
-        free = int(np.argmin(x[space.leak_places]))
-        rate, place = space.leak_rates.start + free, space.leak_places.start + free
-    errors = errors.copy()
-    errors[rate] = 1
-    changes = errors * rates
-    shares = rates / (rates + max(x[rate], 0)) if (rate, place) in known else 1.0
-    changes[place] = shares * (space.sites_m - x[place])
-    mean = changes @ weights
-    scatter = changes - mean[:, None]
-    Q = (scatter * weights) @ scatter.T + (errors * weights / information) @ errors.T
-    Q[place, place] += (0.5 * spacing_m) ** 2
-    Q[rate, rate] += (0.3 * mean[rate]) ** 2
-    estimator.shift(mean)
-    estimator.widen(Q)
-
-
-def keep_on_line(space: StateSpace, estimator: Filter) -> None:
-    for _, place in space.leaks(estimator.x):
-        change = np.zeros(space.size)
-        change[place] = estimator.x[place].clip(0, space.model.line.length) - estimator.x[place]
-        estimator.shift(change)
-
-
-class LeakWatch:
-    """Turns one leak of the state into an event, and says when it has closed."""
-
-    def __init__(
-        self, space: StateSpace, states: tuple[int, int], evidence: dict[str, object]
+    def take_in(
+        self, estimator: Filter, d: Floats, information: Floats, errors: Floats, age_s: float = 0.0
     ) -> None:
-        self._space, self.states, self._evidence = space, states, evidence
-        self.event: Event | None = None
-        self._sure_rows = self._dry_rows = 0
-        self._dry_since_s = self._peak_kg_s = 0.0
+        """Open a leak of this age, or add to a known one, with each site weighed by its evidence."""
+        space, x = self._space, estimator.x
+        rates = np.maximum(d / information, 1e-9)
+        # Tempered, since only a few onsets of each site were tried.
+        nats = rates**2 * information / 2
+        weights = np.exp((nats - nats.max()) / (3 + 0.02 * nats.max()))
+        weights /= weights.sum()
+        rate, place = self._states(estimator, weights, age_s)
+        errors = errors.copy()
+        errors[rate] = 1
+        changes = errors * rates
+        shares = rates / (rates + max(x[rate], 0)) if (rate, place) in space.leaks(x) else 1.0
+        changes[place] = shares * (space.sites_m - x[place])
+        mean = changes @ weights
+        scatter = changes - mean[:, None]
+        Q = (scatter * weights) @ scatter.T + (errors * weights / information) @ errors.T
+        Q[place, place] += (0.5 * space.model.spacing_m) ** 2
+        Q[rate, rate] += (0.3 * mean[rate]) ** 2
+        # What the filter made of the leak until now is undone only as well as its onset is known.
+        Q[space.corrections, space.corrections] += np.diag(mean[space.corrections] ** 2 / 4)
+        estimator.shift(mean)
+        estimator.widen(Q)
+        self._ages_s[rate] = 0.0
 
-    def update(self, t_s: float, x: Floats, P: Floats) -> bool:
-        """Whether it is still open."""
-        rate, place = self.states
-        rate_sd, model = math.sqrt(P[rate, rate]), self._space.model
-        sure = x[rate] > 3.5 * rate_sd
-        self._sure_rows = self._sure_rows + 1 if sure else 0
-        if not self.event and self._sure_rows >= _CONFIRM_ROWS:
-            self.event = Event("leak", t_s, evidence=self._evidence)
-        if self.event and sure and x[rate] > 0.25 * self._peak_kg_s:
-            self._peak_kg_s = max(self._peak_kg_s, x[rate] - 2 * rate_sd)
-            place_sd = math.hypot(math.sqrt(P[place, place]), _GRID_SD * model.spacing_m)
-            located = place_sd < 0.25 * model.line.length
-            self.event.rate_kg_s = float(x[rate])
-            self.event.position_m = float(x[place]) if located else None
-            self.event.position_sd_m = place_sd if located else None
-            self.event.evidence["rate_sd_kg_s"] = rate_sd
-        if self.event:
-            dry = x[rate] < min(3 * rate_sd + 0.05 * self._peak_kg_s, 0.3 * self._peak_kg_s)
-        else:
-            dry = x[rate] < 2 * rate_sd
-        if not (dry and self._dry_rows):
-            self._dry_since_s = t_s
-        self._dry_rows = self._dry_rows + 1 if dry else 0
-        if self._dry_rows < _CLOSE_ROWS:
-            return True
-        if self.event:
-            self.event.end_s = self._dry_since_s
-        return False
+    def _states(self, estimator: Filter, weights: Floats, age_s: float) -> tuple[int, int]:
+        """A second leak is one that began well after the first, and clearly elsewhere."""
+        space, x, P = self._space, estimator.x, estimator.P
+        place_m = weights @ space.sites_m
+        spread_m2 = weights @ (space.sites_m - place_m) ** 2
+        known = space.leaks(x)
+        for rate, place in sorted(known, key=lambda states: abs(x[states[1]] - place_m)):
+            reach_m = 2 * space.model.spacing_m + 4 * math.sqrt(P[place, place] + spread_m2)
+            new = self._ages_s.get(rate, 0.0) - age_s < self.settling_s
+            if new or abs(x[place] - place_m) < reach_m or len(known) == LEAKS:
+                return rate, place
+        free = int(np.argmin(x[space.leak_places]))
+        return space.leak_rates.start + free, space.leak_places.start + free
 
-    def without(self, x: Floats, P: Floats) -> tuple[Floats, Floats]:
-        """The estimate with this leak closed."""
-        x, P, states = x.copy(), P.copy(), list(self.states)
-        x[states] = 0, -self._space.model.line.length
-        P[states], P[:, states] = 0, 0
-        P[states, states] = np.square(CLOSED_LEAK_SD)
-        return x, P
+    def keep_on_line(self, estimator: Filter) -> None:
+        for _, place in self._space.leaks(estimator.x):
+            change, place_m = np.zeros(self._space.size), estimator.x[place]
+            change[place] = place_m.clip(0, self._space.model.line.length) - place_m
+            estimator.shift(change)

@@ -65,6 +65,13 @@ class StateSpace:
         """The sensors of p, m or T, from the inlet on."""
         return [i for i in np.argsort(self.positions_m).tolist() if self.kinds[i] == kind]
 
+    def gap_m(self, place_m: float, reach: int) -> float:
+        """The span of line around this place, out to so many pressure sensors on each side."""
+        ends = [0, self.model.line.length]
+        marks = np.unique(np.append(self.positions_m[self.kinds == 0], ends))
+        after = int(np.searchsorted(marks, place_m).clip(1, len(marks) - 1))
+        return float(np.ptp(marks[max(after - reach, 0) : after + reach]))
+
     def places(self) -> Floats:
         """Where each state is, in nodes; NaN for those of the whole line."""
         places, nodes = np.full(self.size, np.nan), self.model.nodes

@@ -6,18 +6,19 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from linewalker.line.gas import leaks
 from linewalker.line.gas.bank import Bank
 from linewalker.line.gas.doubt import Doubt
 from linewalker.line.gas.evidence import SLOTS, Evidence
 from linewalker.line.gas.explanation import Term, explain
 from linewalker.line.gas.filters import Filter
 from linewalker.line.gas.hypotheses import LEAST_BIAS, MARGIN, Cause, Hypotheses
+from linewalker.line.gas.leaks import Leaks
 from linewalker.line.gas.space import StateSpace
 from linewalker.line.gas.unrest import Unrest
 from linewalker.samples import Floats
 
 _SUDDEN, _VAST = 7.0, 30.0  # deviations in one row
+_HASTE = 3.0  # more nats asked of a boundary move so new that it looks like a step
 _MOSTLY = 0.7
 _PATIENCE_ROWS = 20  # for which two explanations may tie
 _PAPER_UNITS = (1e6, 1.0, 1.0)
@@ -45,7 +46,7 @@ class Tracker:
         self.space, self.filter, self.noise = space, estimator, noise
         self.hypotheses = Hypotheses(space)
         self._evidence = Evidence(self.hypotheses, space.size)
-        self._unrest = Unrest(space)
+        self._unrest, self.leaks = Unrest(space), Leaks(space)
         self._agility = np.ones(3)  # of each boundary, over a calm one
         self._misfit = 1.0  # the mean square of t
         self._waited = 0
@@ -92,7 +93,7 @@ class Tracker:
             bank.exclude_outliers()
             row.doubted[used] = ~bank.used
             x = x if bank.used.all() else bank.fused_mean()
-        leaks.keep_on_line(self.space, self.filter)
+        self.leaks.keep_on_line(self.filter)
         self.space.model.follow(self.filter.x[self.space.field])
         H, beyond = self.space.readings(self.filter.x)
         row.estimates = H @ x + beyond
@@ -112,6 +113,7 @@ class Tracker:
         births = self.hypotheses.births(self.F)
         moves = self.doubt.boundary_moves(span_s) * self._agility
         Q = self._boundary_noise(births, moves, span_s)
+        Q += np.diag(self.leaks.advance(self.doubt, self.filter.x, span_s))
         self._unrest.advance(self.doubt, span_s)
         self.filter.widen(
             Q + np.diag(self.doubt.process(span_s, self._unrest.variance(self.doubt)))
@@ -141,7 +143,8 @@ class Tracker:
         terms = explain(hypotheses, d, C, self.precisions, allowed)
         if sum(hypotheses.of_sensor[term.hypothesis] for term in terms) > 1:
             # The grid blurs a sudden move, which leaves several sensors looking a little wrong.
-            moves = explain(hypotheses, d, C, self.precisions, allowed & ~hypotheses.of_sensor)
+            waves = allowed & ~hypotheses.faults & (hypotheses.kinds < 2)
+            moves = explain(hypotheses, d, C, self.precisions, waves)
             fits = [sum(term.size * d[term.column] for term in part) for part in (moves, terms)]
             if fits[0] > _MOSTLY * fits[1]:
                 terms = moves
@@ -149,7 +152,7 @@ class Tracker:
             term
             for term in terms
             if not hypotheses.of_sensor[term.hypothesis]
-            and (term.margin >= MARGIN or term.size**2 > _VAST**2 * term.variance)
+            and (term.margin >= MARGIN + _HASTE or term.size**2 > _VAST**2 * term.variance)
         ]
         for term in sudden:
             if hypotheses.causes[term.hypothesis] == Cause.LEAK and term.margin >= MARGIN:
@@ -157,7 +160,7 @@ class Tracker:
         if self._opened:
             sites = hypotheses.of[Cause.LEAK]
             information = (G * WG).sum(axis=0) + self.precisions
-            leaks.take_in(self.space, self.filter, d[sites], information[sites], errors[:, sites])
+            self.leaks.take_in(self.filter, d[sites], information[sites], errors[:, sites])
         return sudden, scores
 
     def _brace(
@@ -198,9 +201,12 @@ class Tracker:
         faults = [term for term in terms if hypotheses.faults[term.hypothesis]]
         real = [term for term in faults if self._is_real(term)]
         benign = [term for term in terms if term not in faults]
-        tied = [term for term in real + benign if term.margin < MARGIN and not self._is_gross(term)]
+        tied = [term for term in real + benign if self._is_tied(term)]
         self._waited = self._waited + 1 if tied else 0
-        if self._waited > _PATIENCE_ROWS:
+        # What comes on gradually may be a leak, which is plain only once the line has settled.
+        gradual = [t for t in tied if hypotheses.causes[t.hypothesis] in (Cause.DRIFT, Cause.LEAK)]
+        early = any(self._evidence.ages_s[t.column] < self.leaks.settling_s for t in gradual)
+        if self._waited > _PATIENCE_ROWS and not early:
             tied, self._waited = [], 0
         accepted = [term for term in real if term not in tied]
         if not tied:
@@ -233,7 +239,7 @@ class Tracker:
         if opening:
             row.leak = self._case(opening)
             best = self._evidence.best(hypotheses.of[Cause.LEAK], self.precisions)
-            leaks.take_in(self.space, self.filter, *best)
+            self.leaks.take_in(self.filter, *best, self._evidence.ages_s[opening.column])
             self._evidence.forget(np.arange(len(self._evidence.d)))
             return []
         return [] if accepted else tied
@@ -248,6 +254,12 @@ class Tracker:
         tolerance = self.hypotheses.tolerances(self.doubt, self.lasting)[term.hypothesis]
         variance = term.variance + tolerance / self._extent(term) ** 2
         return term.size**2 / (2 * variance) > self.hypotheses.costs[term.hypothesis] + MARGIN
+
+    def _is_tied(self, term: Term) -> bool:
+        hasty = (
+            self._evidence.ages[term.column] <= 3 and not self.hypotheses.faults[term.hypothesis]
+        )
+        return term.margin < MARGIN + _HASTE * hasty and not self._is_gross(term)
 
     def _is_gross(self, term: Term) -> bool:
         """Whether waiting would lead the filter beyond where the evidence is linear."""

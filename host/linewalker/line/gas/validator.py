@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from linewalker.events import Event
 from linewalker.line.gas.filters import Filter, make_filter
-from linewalker.line.gas.leaks import LeakWatch
+from linewalker.line.gas.leak_watch import LeakWatch
 from linewalker.line.gas.prior import first_estimate, plausible
 from linewalker.line.gas.space import StateSpace
 from linewalker.line.gas.tracker import Row, Tracker
@@ -21,7 +21,7 @@ class Validator:
         self, space: StateSpace, nominal: Floats, noise: Floats, events: list[Event]
     ) -> None:
         self.space, self.noise, self._nominal, self._events = space, noise, nominal, events
-        self.sensors = SensorWatch(space.model.site, events)
+        self.sensors = SensorWatch(space, events)
         self.tracker: Tracker | None = None
         self.restarts = 0
         self._leaks: dict[tuple[int, int], LeakWatch] = {}

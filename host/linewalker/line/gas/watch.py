@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from linewalker.events import Event
+from linewalker.line.gas.space import StateSpace
 from linewalker.line.gas.suspect import Suspect
 from linewalker.line.gas.tracker import Row
 from linewalker.samples import Floats
-from linewalker.site.file import Site
 
 _SETTLE_ROWS = 6
 _RELAPSE_ROWS = {"noise": 60, "spike": 30}  # within which a fault is the same one; else 8
@@ -19,7 +19,8 @@ _NOISE_GAIN, _NOISE_COST, _NOISE_NATS = 0.42, 0.92, 26.0
 
 
 class SensorWatch:
-    def __init__(self, site: Site, events: list[Event]) -> None:
+    def __init__(self, space: StateSpace, events: list[Event]) -> None:
+        self._space, site = space, space.model.site
         self._site, self._events, count = site, events, len(site.channels)
         self.suspects: dict[int, Suspect] = {}
         self._latest: dict[int, Event] = {}
@@ -102,6 +103,11 @@ class SensorWatch:
             # Its neighbours were judged against it.
             self._noisiness[:] = 0
 
+    def _hides_leak(self, i: int, error: float) -> bool:
+        """Whether this is the first flow meter reading high, or the last reading low."""
+        meters = self._space.along(1)
+        return bool(meters) and i == meters[0 if error > 0 else -1]
+
     def _publish(self, i: int, suspect: Suspect) -> None:
         event, channel = self._latest.get(i), self._site.channels[i]
         ended = event and event.end_s is not None
@@ -114,6 +120,8 @@ class SensorWatch:
             rivals = suspect.evidence.get("could_also_be")
             if isinstance(rivals, list):
                 event.note = f"These sensors barely tell it from {' or '.join(rivals)}."
+            elif self._hides_leak(i, suspect.error):
+                event.note = "A leak right beside this meter would look the same."
             self._latest[i] = event
             self._events.append(event)
             self._events.sort(key=lambda event: event.start_s)
