@@ -27,7 +27,8 @@ def roc_curves(trials: dict[str, Trial]) -> Section:
             figure.add_scatter(
                 x=ranks / len(healthy), y=(faulty > healthy[ranks, None]).mean(axis=1), name=name,
                 mode="lines", line={"color": colour, "width": 1.3, "dash": ("solid", "dot")[score]},
-                legendgroup=name, showlegend=not (quantity or fault), row=quantity + 1, col=fault + 1,
+                legendgroup=name, showlegend=not (quantity or fault),
+                row=quantity + 1, col=fault + 1,
             )  # fmt: skip
     figure.update_xaxes(type="log", dtick=1)
     text = "At moderate noise, for a threshold on the bank's t, and on the paper's ξ."
@@ -59,7 +60,7 @@ def confusion_matrices(trials: dict[str, Trial]) -> Section:
     figure = styled(figure, 820).update_layout(coloraxis=scale, margin={"t": 40, "b": 70, "l": 80})
     text = (
         "Weak biases at moderate noise: the share of samples on which each sensor was named. 0 is "
-        "none, 1 to 21 pressure, 22 to 42 flow and 43 to 63 temperature; sensors that were not drawn "
-        "are blank. Linewalker keeps a mended sensor out for a few samples more, which shows in row 0."
+        "none, 1 to 21 pressure, 22 to 42 flow and 43 to 63 temperature; sensors not drawn are "
+        "blank. Row 0 shows that Linewalker keeps a mended sensor out for a few samples more."
     )
     return Section("Confusion matrices", text, figure=figure)

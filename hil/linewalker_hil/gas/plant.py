@@ -13,9 +13,9 @@ from linewalker.line.gas.steady import nominal_field, nominal_model
 from linewalker.samples import Floats
 from linewalker.site.channel import SI_UNITS
 from linewalker.site.file import Site
-from linewalker_hil.scenario import Scenario, eased
+from linewalker.units import split_quantity
+from linewalker_hil.scenario import Move, Scenario, eased
 
-BOUNDARIES = ["inlet_pressure", "outlet_flow", "inlet_temperature"]
 _UNITS = (("Pa",), SI_UNITS["flow"], ("K",))
 # The outlet's flow, over its nominal one, in each hour of a scenario that moves no boundary.
 _HOUR_S = (0, 600, 900, 1800, 2100, 2700, 3000, 3600)
@@ -37,7 +37,7 @@ class GasPlant:
         self.noise = assumed_noise(self._space, self._nominal)
         self._moves = []
         for move in sorted(scenario.moves, key=lambda move: move.start):
-            index = scenario.choice(move, "at", BOUNDARIES)
+            index = _boundary(scenario, move)
             value = scenario.quantity(site, move, "to", *_UNITS[index])
             if value <= 0 and index != 1:
                 raise scenario.refusal(move, "to", "should be above absolute zero")
@@ -80,7 +80,7 @@ class GasPlant:
             change = target - self._field[model.boundaries]
             self._field = model.advance(self._field, change / span_s, local, span_s)
         self._t_s = times[-1]
-        if not self._field[: model.nodes].min() > 0.1 * self._nominal[0]:
+        if not self._field[: model.nodes].min() > 0.25 * self._field[0]:
             cause = f"the line runs empty at {self._t_s:.0f} s: it cannot carry this flow"
             raise self._scenario.refusal(None, "move", cause)
         model.follow(self._field)
@@ -99,6 +99,20 @@ class GasPlant:
         if self._scenario.turbulence:
             values[:, 1] *= 1 + self._scenario.turbulence * self._rng.standard_normal(len(t_s))
         return values
+
+
+def _boundary(scenario: Scenario, move: Move) -> int:
+    """Which of the model's boundaries a move sets: its unit says."""
+    outlet = scenario.choice(move, "at", ["inlet", "outlet"])
+    try:
+        unit = split_quantity(move.to, "kg/s" if outlet else "Pa")[1]
+    except ValueError as error:
+        raise scenario.refusal(move, "to", str(error)) from None
+    for index in (1,) if outlet else (0, 2):
+        if any(map(unit.measures, _UNITS[index])):
+            return index
+    cause = "this line takes a pressure or a temperature at the inlet, and a flow at the outlet"
+    raise scenario.refusal(move, "to", cause)
 
 
 def _with_errors(site: Site, scenario: Scenario) -> Site:

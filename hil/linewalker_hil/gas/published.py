@@ -1,9 +1,9 @@
-"""The figures of Shaheen et al. (2024), Tables III to VII. Triples are pressure, flow, temperature."""
+"""Tables III to VII of Shaheen et al. (2024). A triple is pressure, flow and temperature."""
 
 NOISE = {"high": (50.0, 0.25, 0.15), "moderate": (500.0, 2.5, 1.5), "low": (1000.0, 10.0, 6.0)}
 
 # In kPa, kg/s and K, by signal-to-noise ratio and filter.
-RMSE = {
+RMSE: dict[str, dict[str, tuple[float, ...]]] = {
     "high": {
         "fusing enkf": (0.13547, 0.7441, 0.3500),
         "fusing ukf": (0.082194, 0.4172, 0.2120),
@@ -32,7 +32,7 @@ RMSE = {
 
 FAULTS = ("strong bias", "weak bias", "strong drift", "weak drift")
 # Per cent, a row a quantity and a column a fault.
-ACCURACY = {
+ACCURACY: dict[str, dict[str, tuple[tuple[float, ...], ...]]] = {
     "high": {
         "fusing enkf": (
             (100, 100, 86.11, 80.56),

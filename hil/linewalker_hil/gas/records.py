@@ -1,4 +1,4 @@
-"""Records of the 150 km line for studies: a plant that is off the site's figures, and its sensors."""
+"""Records of the 150 km line for studies, from a plant that is off the site's figures."""
 
 from functools import cache
 
@@ -43,7 +43,7 @@ def measured(rng: np.random.Generator, truth: Floats, snr: str = "moderate") -> 
 
 
 def diagnosed(readings: Floats, snr: str = "moderate") -> tuple[GasDiagnosis, Block, list[int]]:
-    """With no baseline. Also gives the corrected values, and the row at which each event appeared."""
+    """With no baseline; with the corrected values, and the row at which each event appeared."""
     corrected: list[Block] = []
     diagnosis = GasDiagnosis(study_site(snr), None, corrected.append)
     log, appeared = Block.of(PERIOD_S * np.arange(len(readings)), readings), {}

@@ -112,7 +112,7 @@ def accuracy(runner: Runner, runs: int, seed: int) -> Part:
         here, theirs = np.mean(errors, axis=0), published.RMSE[snr].get(method, ())
         figures[f"{snr}, {method}"] = {"here": here, "published": theirs}
         rows.append((snr, method, _triple(here, ".3f"), _triple(theirs, ".3f")))
-    text = "In kPa / kg/s / K. The bank equals one central filter: fusion buys isolation, not accuracy."
+    text = "In kPa / kg/s / K. The bank equals one filter: fusion buys isolation, not accuracy."
     return [Section("RMSE (Table IV)", text, rows)], {"rmse": figures}
 
 
@@ -143,7 +143,7 @@ def detection(runner: Runner, runs: int, seed: int) -> Part:
             rows.append([snr, method, "all", *(f"{value:.1f}" for value in overall.values())])
     text = (
         "Per cent of faulty samples on which the faulty sensor was left out; the paper's accuracy, "
-        "which it does not define, in brackets. Weak is 20 to 40 % of the reading, strong 60 to 90 %."
+        "which it does not define, in brackets. Weak is 20-40 % of the reading, strong 60-90 %."
     )
     moderate = {method: trial for (snr, method), trial in trials.items() if snr == "moderate"}
     banks = {method: trial for method, trial in moderate.items() if method != PRODUCT}

@@ -22,9 +22,9 @@ def bench_host(as_json: Json = False) -> None:
     power = np.polyfit(np.log(list(times)), np.log([ours for ours, _ in times.values()]), 1)[0]
     row_ms = diagnosis_row_ms()
     text = (
-        "CPU time on one thread, for a step of 10 s on the 150 km line, with one compiled model for "
-        f"both. The bank's cost grows as the states to the power {power:.1f}; a finer grid also "
-        f"takes shorter steps. A row of the whole diagnosis takes {row_ms:.2g} ms."
+        "CPU time on one thread, for a step of 10 s on the 150 km line, with one compiled model "
+        f"for both. The bank's cost grows as the states to the power {power:.1f}; a finer grid "
+        f"also takes shorter steps. A row of the whole diagnosis takes {row_ms:.2g} ms."
     )
     output = Output(as_json)
     output.sections([Section("One step of the unscented filter", text, rows)])

@@ -1,6 +1,7 @@
 """Everything that can make the readings surprise the filter, each with an unknown size."""
 
 from enum import IntEnum
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,6 +29,12 @@ class Cause(IntEnum):
 # The log-likelihood ratio that a cause must earn, in nats. The inlet's temperature seldom steps.
 _COSTS = np.array([11.0, 12.5, 12.5, 6.5, 10.5, 10.5, 7.0])
 _TEMPERATURE_STEP_COST = 20.0
+
+
+def least_size(cost: Any, variance: Any, tolerance: Any) -> Any:
+    """The size from which a fault counts, given the variances of its estimate and of the model."""
+    by_noise = np.sqrt(2 * (cost + MARGIN) * variance)
+    return np.maximum(by_noise, 4.5 * np.sqrt(tolerance) + 2 * np.sqrt(variance))
 
 
 class Hypotheses:

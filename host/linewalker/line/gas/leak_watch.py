@@ -1,5 +1,6 @@
 """The event of one leak in the filter's state."""
 
+import copy
 import math
 
 import numpy as np
@@ -23,6 +24,7 @@ class LeakWatch:
     ) -> None:
         self._space, self.states, self._evidence = space, states, evidence
         self.event: Event | None = None
+        self._at_full_flow: Event | None = None
         self._sure_rows = self._dry_rows = 0
         self._dry_since_s = self._peak_kg_s = 0.0
 
@@ -35,7 +37,6 @@ class LeakWatch:
         if not self.event and self._sure_rows >= _CONFIRM_ROWS:
             self.event = Event("leak", t_s, evidence=self._evidence)
         if self.event and sure and x[rate] > 0.25 * self._peak_kg_s:
-            self._peak_kg_s = max(self._peak_kg_s, x[rate] - 2 * rate_sd)
             floor_m = _GRID_SD * model.spacing_m + _GAP_SD * self._space.gap_m(x[place], 1)
             place_sd = math.hypot(_CAUTION * math.sqrt(P[place, place]), floor_m)
             located = place_sd < 0.25 * model.line.length
@@ -43,6 +44,9 @@ class LeakWatch:
             self.event.position_m = float(x[place]) if located else None
             self.event.position_sd_m = place_sd if located else None
             self.event.evidence["rate_sd_kg_s"] = rate_sd
+            if x[rate] - 2 * rate_sd > 0.9 * self._peak_kg_s:
+                self._peak_kg_s = max(self._peak_kg_s, x[rate] - 2 * rate_sd)
+                self._at_full_flow = copy.deepcopy(self.event)
         if self.event:
             dry = x[rate] < min(3 * rate_sd + 0.05 * self._peak_kg_s, 0.3 * self._peak_kg_s)
         else:
@@ -52,8 +56,9 @@ class LeakWatch:
         self._dry_rows = self._dry_rows + 1 if dry else 0
         if self._dry_rows < _CLOSE_ROWS:
             return True
-        if self.event:
-            self.event.end_s = self._dry_since_s
+        if self.event and self._at_full_flow:
+            # The estimates made while it closed describe no leak that ever was.
+            vars(self.event).update(vars(self._at_full_flow), end_s=self._dry_since_s)
         return False
 
     def without(self, x: Floats, P: Floats) -> tuple[Floats, Floats]:

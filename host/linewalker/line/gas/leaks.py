@@ -36,7 +36,7 @@ class Leaks:
     def take_in(
         self, estimator: Filter, d: Floats, information: Floats, errors: Floats, age_s: float = 0.0
     ) -> None:
-        """Open a leak of this age, or add to a known one, with each site weighed by its evidence."""
+        """Open a leak of this age, or add to a known one, weighing each site by its evidence."""
         space, x = self._space, estimator.x
         rates = np.maximum(d / information, 1e-9)
         # Tempered, since only a few onsets of each site were tried.
@@ -55,7 +55,9 @@ class Leaks:
         Q[place, place] += (0.5 * space.model.spacing_m) ** 2
         Q[rate, rate] += (0.3 * mean[rate]) ** 2
         # What the filter made of the leak until now is undone only as well as its onset is known.
-        Q[space.corrections, space.corrections] += np.diag(mean[space.corrections] ** 2 / 4)
+        undone = mean.copy()
+        undone[[rate, place]] = 0
+        Q += np.outer(undone, undone) / 4
         estimator.shift(mean)
         estimator.widen(Q)
         self._ages_s[rate] = 0.0

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from linewalker.line.gas.hypotheses import MARGIN, Cause
+from linewalker.line.gas.hypotheses import Cause, least_size
 from linewalker.line.gas.tracker import Tracker
 from linewalker.samples import Floats
 
@@ -36,8 +36,8 @@ def sensitivity(tracker: Tracker) -> Sensitivity:
     doubt = C[np.ix_(moves, moves)] + np.diag(tracker.precisions[moves])
     C -= C[:, moves] @ np.linalg.solve(doubt, C[moves])
     information = np.maximum(C.diagonal(), 1e-300)
-    variance = 1 / information + hypotheses.tolerances(tracker.doubt, tracker.lasting)
-    smallest = np.sqrt(2 * (hypotheses.costs + MARGIN) * variance)
+    tolerances = hypotheses.tolerances(tracker.doubt, tracker.lasting)
+    smallest = least_size(hypotheses.costs, 1 / information, tolerances)
     sensors, sites = hypotheses.of[Cause.BIAS], hypotheses.of[Cause.LEAK]
     limits = tracker.doubt.gross()
     smallest[sensors[smallest[sensors] > limits[tracker.space.kinds]]] = math.inf

@@ -60,9 +60,8 @@ def nominal_model(site: Site, nodes: int) -> tuple[GasModel, Floats]:
     t_in = nominal.inlet_temperature or line.ground_temperature or 288.15
     p_out = nominal.outlet_pressure or 0.9 * p_in
     model = GasModel(site, nodes, np.array([p_in, p_out]), np.array([t_in]))
-    if nominal.flow:
-        flow = line.quantity(nominal.flow, "kg/s", "Sm3/s", "m3/s")
-    else:
+    flow = line.nominal_flow_kg_s()
+    if flow is None:
         density = p_in / (model.gas.at(p_in, t_in)[0] * model.gas.gas_constant * t_in)
         flow = _ASSUMED_M_S * density * model.area_m2
         still = rough_profile(model, np.array([p_in, 0, t_in]))[nodes - 1]

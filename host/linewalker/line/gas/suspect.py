@@ -65,7 +65,7 @@ class Suspect:
             return False
         bound = math.sqrt(noise / len(errors) + spread)
         side = math.copysign(1, errors.mean())
-        lasting = side * np.median(errors) > 3.5 * bound
+        lasting = side * np.median(errors) > 2.5 * bound
         still = side * errors[-2:].mean() > 1.5 * math.sqrt(noise / 2 + spread)
         squares = np.minimum(errors[1:] ** 2 / (noise + spread), 16)
         return bool(lasting and still or len(squares) >= 8 and squares[-12:].mean() > 3.5)

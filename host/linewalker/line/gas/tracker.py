@@ -11,7 +11,7 @@ from linewalker.line.gas.doubt import Doubt
 from linewalker.line.gas.evidence import SLOTS, Evidence
 from linewalker.line.gas.explanation import Term, explain
 from linewalker.line.gas.filters import Filter
-from linewalker.line.gas.hypotheses import LEAST_BIAS, MARGIN, Cause, Hypotheses
+from linewalker.line.gas.hypotheses import LEAST_BIAS, MARGIN, Cause, Hypotheses, least_size
 from linewalker.line.gas.leaks import Leaks
 from linewalker.line.gas.space import StateSpace
 from linewalker.line.gas.unrest import Unrest
@@ -41,6 +41,10 @@ class Row:
     moved: bool = False  # a boundary did something unforeseen
 
 
+class Lost(ArithmeticError):
+    """The line has gone too far from the estimate for a linear correction."""
+
+
 class Tracker:
     def __init__(self, space: StateSpace, estimator: Filter, noise: Floats) -> None:
         self.space, self.filter, self.noise = space, estimator, noise
@@ -49,7 +53,7 @@ class Tracker:
         self._unrest, self.leaks = Unrest(space), Leaks(space)
         self._agility = np.ones(3)  # of each boundary, over a calm one
         self._misfit = 1.0  # the mean square of t
-        self._waited = 0
+        self._waited, self._started = 0, False
 
     def take(self, span_s: float, readings: Floats, healthy: bool = False) -> Row:
         """NaN leaves a sensor out. A row declared `healthy` opens no leak."""
@@ -61,6 +65,9 @@ class Tracker:
         evidence.advance(self.F, births, forcing, span_s)
         self.precisions = hypotheses.precisions(doubt, before)
         allowed = ~(healthy & (hypotheses.causes == Cause.LEAK))
+        # Before the first row nothing is known, so nothing but a sensor can be surprising.
+        allowed &= self._started
+        self._started = True
         allowed[hypotheses.of_sensor] = used[hypotheses.subjects[hypotheses.of_sensor]]
         foreseen = self.filter.x[self.space.model.boundaries]
         bank, R = self._compare(readings, used)
@@ -93,6 +100,8 @@ class Tracker:
             bank.exclude_outliers()
             row.doubted[used] = ~bank.used
             x = x if bank.used.all() else bank.fused_mean()
+        if row.moved and len(row.blamed) > max(used.sum() / 8, 2):
+            raise Lost
         self.leaks.keep_on_line(self.filter)
         self.space.model.follow(self.filter.x[self.space.field])
         H, beyond = self.space.readings(self.filter.x)
@@ -172,6 +181,9 @@ class Tracker:
             sizes[term.hypothesis] = term.size
         change, opening = (births + forcing) @ sizes, forcing @ sizes
         moves = abs(births @ sizes)[self.space.model.boundaries]
+        flows = abs(change[self.space.field].reshape(3, -1)[1])
+        if np.median(flows) > 0.5 * self.doubt.flow_kg_s:
+            raise Lost
         Q = self._boundary_noise(births, moves, span_s) + np.outer(opening, opening)
         self.filter.widen(Q + self.doubt.upset(change))
         turns = hypotheses.kicks @ (sizes * (hypotheses.causes != Cause.LEAK_CHANGE))
@@ -250,10 +262,12 @@ class Tracker:
         return float(self._evidence.ages_s[term.column]) if drifts else 1.0
 
     def _is_real(self, term: Term) -> bool:
-        """Whether it is too large for the model's lasting errors to have feigned it."""
+        """Whether it is too large for noise or the model's lasting errors to have feigned it."""
         tolerance = self.hypotheses.tolerances(self.doubt, self.lasting)[term.hypothesis]
-        variance = term.variance + tolerance / self._extent(term) ** 2
-        return term.size**2 / (2 * variance) > self.hypotheses.costs[term.hypothesis] + MARGIN
+        extent, cost = self._extent(term), self.hypotheses.costs[term.hypothesis]
+        return bool(
+            abs(term.size) * extent > least_size(cost, term.variance * extent**2, tolerance)
+        )
 
     def _is_tied(self, term: Term) -> bool:
         hasty = (

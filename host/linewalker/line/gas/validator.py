@@ -3,7 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from linewalker.errors import InputError
 from linewalker.events import Event
+from linewalker.line.gas.doubt import CORRECTIONS_SD
 from linewalker.line.gas.filters import Filter, make_filter
 from linewalker.line.gas.leak_watch import LeakWatch
 from linewalker.line.gas.prior import first_estimate, plausible
@@ -70,19 +72,27 @@ class Validator:
             if np.isfinite(row.estimates + row.spread).all():
                 self._slow = self.tracker.filter.x, self.tracker.filter.P
                 return row
-        except (ValueError, ArithmeticError):
+        except (ValueError, ArithmeticError, InputError):
             pass  # the estimate has left what the model can hold
         self.tracker = None
         return None
 
     def _start(self, usable: Floats) -> None:
-        x, P = first_estimate(self.space, self._nominal, usable)
+        try:
+            x, P = first_estimate(self.space, self._nominal, usable)
+        except InputError:
+            # The gas cannot be as these readings say.
+            x, P = first_estimate(self.space, self._nominal, np.full_like(usable, np.nan))
         if self._slow:
             self.restarts += 1
             self.sensors.drop_unproven()
             # The leaks and the sensors' offsets outlast a gap.
             kept = slice(self.space.leak_rates.start, None)
             x[kept], P[kept, kept] = self._slow[0][kept], self._slow[1][kept, kept]
+            learned = self.space.corrections
+            if (abs(self._slow[0][learned]) < 3 * CORRECTIONS_SD).all():
+                x[learned] = self._slow[0][learned]
+                P[learned, learned] = self._slow[1][learned, learned] + 0.003 * P[learned, learned]
             for rate, _ in self.space.leaks(x):
                 P[rate, rate] += x[rate] ** 2 / 4
         self.tracker, self._rows = Tracker(self.space, self._filter(x, P), self.noise), 0
