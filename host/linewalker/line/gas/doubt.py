@@ -12,7 +12,7 @@ _FIELD = 5e-4  # of the flow, each time that sound crosses a cell
 _TEMPERATURE_K = 0.001  # in one second
 _TRUNCATION = 0.05  # of the fourth difference
 # The corrections' deviations at the start, and how far they wander in an hour.
-CORRECTIONS_SD = np.array([0.15, 0.3, 0.3, 2.0, 0.03])
+CORRECTIONS_SD = np.array([0.15, 0.1, 0.3, 2.0, 0.02])
 _CORRECTIONS_WANDER = np.array([3e-4, 1e-3, 3e-3, 0.03, 1e-4])
 # How far a calm boundary strays from a straight line in ten minutes: of p, of m, and in kelvins.
 _STRAY = np.array([0.002, 0.06, 0.5])

@@ -32,7 +32,7 @@ class LeakWatch:
         """Whether it is still open."""
         rate, place = self.states
         rate_sd, model = math.sqrt(P[rate, rate]), self._space.model
-        sure = x[rate] > 3.5 * rate_sd
+        sure = x[rate] > 2.5 * rate_sd
         self._sure_rows = self._sure_rows + 1 if sure else 0
         if not self.event and self._sure_rows >= _CONFIRM_ROWS:
             self.event = Event("leak", t_s, evidence=self._evidence)

@@ -27,7 +27,7 @@ class Leaks:
             age_s = self._ages_s[rate] = self._ages_s.get(rate, 0.0) + span_s
             freedom = math.exp(-2 * age_s / self.settling_s) * span_s / self.settling_s
             gap_m = self._space.gap_m(x[place], 2)
-            variance[rate] = x[rate] ** 2 * (0.5 * freedom + 4e-4 * min(span_s / 600, 1))
+            variance[rate] = x[rate] ** 2 * (0.2 * freedom + 4e-4 * min(span_s / 600, 1))
             variance[place] = (
                 0.1 * gap_m**2 * freedom + (0.05 * model.spacing_m) ** 2 * span_s / 3600
             )
