@@ -55,7 +55,7 @@ class NodeLink:
     def __init__(self, port: str | Bus, node: Node, timeout_s: float = 2.0) -> None:
         if isinstance(port, str):
             port = Bus(SerialPort(port, node.baud, node.parity, node.stop_bits), timeout_s)
-        self.tries = 3
+        self.tries = 4
         self._bus, self._unit = port, node.unit
 
     def __enter__(self) -> Self:
@@ -71,9 +71,10 @@ class NodeLink:
         return words
 
     def _request(self, address: int, shapes: Callable[[], Iterable[Shape]]) -> list[int]:
-        for _ in range(self.tries - 1):
+        # A lost frame is likelier than a slow node, and a late reply does no harm.
+        for attempt in range(self.tries - 1):
             with suppress(NoReply):
-                return self._bus.read(self._unit, address, shapes())
+                return self._bus.read(self._unit, address, shapes(), hasty=attempt < 2)
         return self._bus.read(self._unit, address, shapes())
 
     def status(self) -> Status:

@@ -18,6 +18,7 @@ MAX_READ = 125
 HOLDING, INPUT = 3, 4
 _GATEWAY_FAILURES = (10, 11)  # the gateway answers for a unit that did not
 _DOUBT_S = 3600.0  # how long a reply stays owed
+_HASTY_S = 0.05
 _SHAPES = 32  # beyond so many, requests would get wastefully long or short
 
 
@@ -40,13 +41,24 @@ class Bus:
         self.requests = 0
         self.unanswered = 0
         self._timeout_s = timeout_s
+        self._slowest_s: dict[int, float] = {}
         # For each unit, when each shape last went unanswered.
         self._owed: dict[int, dict[Shape, float]] = defaultdict(dict)
 
-    def read(self, unit: int, address: int, shapes: Iterable[Shape]) -> list[int]:
-        """One request, in the first shape that is not owed, or else in the one owed longest."""
-        shape = self._choose(unit, shapes)
-        return self._own_reply(unit, address, shape)
+    def read(
+        self, unit: int, address: int, shapes: Iterable[Shape], *, hasty: bool = False
+    ) -> list[int]:
+        """One request, in the first shape that is not owed, or else in the one owed longest.
+
+        If `hasty`, it waits only a few times as long as this unit has lately taken.
+        """
+        shape, start = self._choose(unit, shapes), time.monotonic()
+        timeout_s, slowest_s = self._timeout_s, self._slowest_s.get(unit)
+        if hasty and slowest_s is not None:
+            timeout_s = min(_HASTY_S + 3 * slowest_s, timeout_s)
+        words = self._own_reply(unit, address, shape, timeout_s)
+        self._slowest_s[unit] = max(time.monotonic() - start, 0.95 * (slowest_s or 0.0))
+        return words
 
     def read_exactly(self, unit: int, address: int, shape: Shape) -> list[int]:
         """For an instrument that may accept no other shape, even while a reply is owed in it.
@@ -68,7 +80,7 @@ class Bus:
         others = (Shape(f, words) for words in (1, 2, 3) for f in functions)
         fence = self._choose(unit, (other for other in others if other != shape))
         heard = []
-        for reply in self._ask(unit, address, fence, fresh=fresh):
+        for reply in self._ask(unit, address, fence, self._timeout_s, fresh=fresh):
             if _answers(reply, fence):
                 break
             heard.append(Shape(reply[0], reply[1] // 2))
@@ -86,13 +98,15 @@ class Bus:
             seen.append(shape)
         return min(seen, key=self._owed[unit].__getitem__)
 
-    def _ask(self, unit: int, address: int, shape: Shape, *, fresh: bool) -> Iterator[bytes]:
+    def _ask(
+        self, unit: int, address: int, shape: Shape, timeout_s: float, *, fresh: bool
+    ) -> Iterator[bytes]:
         """The unit's replies. Stop at the right one: reading on past the last is a time-out."""
         self.requests += 1
         request = struct.pack(">BHH", shape.function, address, shape.words)
         try:
             for sender, reply in self.port.exchange(
-                unit, request, 2 + 2 * shape.words, self._timeout_s, fresh=fresh
+                unit, request, 2 + 2 * shape.words, timeout_s, fresh=fresh
             ):
                 if sender == unit:
                     if reply[0] & 0x80 and reply[1] in _GATEWAY_FAILURES:
@@ -104,8 +118,8 @@ class Bus:
             self._owed[unit][shape] = time.monotonic()
             raise
 
-    def _own_reply(self, unit: int, address: int, shape: Shape) -> list[int]:
-        replies = self._ask(unit, address, shape, fresh=True)
+    def _own_reply(self, unit: int, address: int, shape: Shape, timeout_s: float) -> list[int]:
+        replies = self._ask(unit, address, shape, timeout_s, fresh=True)
         reply = next(reply for reply in replies if _answers(reply, shape))
         if reply[0] & 0x80:
             # It may be an earlier request's refusal, with this one's reply still to come.

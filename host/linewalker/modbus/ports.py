@@ -20,6 +20,7 @@ from linewalker.errors import RunError
 
 _READ_SLICE_S = 0.02
 _GARBLED_S = 0.05  # silence after a whole reply's worth of bytes that make no frame
+_MUTE_S = 3.0
 _MBAP = 7
 
 
@@ -129,6 +130,7 @@ class Gateway:
         self._framer = FramerSocket(DecodePDU(is_server=False))
         self._socket: socket.socket | None = None
         self._transaction = 0
+        self._sound_at = 0.0
         self._heard = b""
 
     def exchange(
@@ -139,6 +141,7 @@ class Gateway:
             if not self._socket:
                 self._socket = socket.create_connection(self._address, max(timeout_s, 2.0))
                 self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+                self._sound_at = time.monotonic()
             self._socket.sendall(self._framer.encode(request, unit, self._transaction))
             yield from self._listen(self._socket, time.monotonic() + timeout_s)
         except OSError as error:
@@ -160,10 +163,12 @@ class Gateway:
                 if not used:
                     break
                 self._heard = self._heard[used:]
+                self._sound_at = time.monotonic()
                 if transaction == self._transaction and len(reply) >= 2:
                     yield unit, reply
         # A gateway that has restarted, or a stream that has lost its framing, needs a new start.
-        self.close()
+        if time.monotonic() > self._sound_at + _MUTE_S:
+            self.close()
 
     def close(self) -> None:
         connection, self._socket, self._heard = self._socket, None, b""

@@ -8,6 +8,7 @@ from typing import Any
 from linewalker.monitor.gather import Gatherer
 from linewalker.monitor.store import Changes, Entry, Store
 from linewalker.samples import Block
+from linewalker_core.registers import BLOCK_SLOTS
 
 _MOST_VALUES = 2_000_000
 _MOST_BLOCKS = 20000
@@ -27,6 +28,11 @@ class Backlog:
         self.last_row_s: float | None = store.fact("last_row_s")
         self._store, self._gatherer = store, gatherer
         self._values = 0
+
+    @property
+    def is_urgent(self) -> bool:
+        """Journal entries, and rows that a node may not have for much longer."""
+        return bool(self.entries) or sum(map(len, self.blocks)) > BLOCK_SLOTS // 4
 
     def add(self, block: Block) -> None:
         period_s = self._gatherer.aligner.period_s

@@ -18,7 +18,7 @@ from linewalker.plan.converter import Codes
 from linewalker.readout import channel_finding
 from linewalker_core import registers as reg
 
-TRIES = 3
+TRIES = 4
 # A backlog or a capture is read in instalments, so that the bus's other units get their turn.
 _EVENTS_A_VISIT = 8
 _WORDS_A_VISIT = 6 * MAX_READ

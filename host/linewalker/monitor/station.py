@@ -154,7 +154,7 @@ class Station:
         new_event = self.book.next_id - 1 > self._alarmed_id
         self.alarms.update(self._conditions(), now, self.wall())
         self._alarmed_id = self.book.next_id - 1
-        urgent = (new_event or self.backlog.entries) and not self.backlog.failure
+        urgent = not self.backlog.failure and (new_event or self.backlog.is_urgent)
         if urgent or now >= self._saved + _SAVE_S:
             self.save()
         if now >= self._pruned + _PRUNE_S and self.backlog.last_row_s is not None:

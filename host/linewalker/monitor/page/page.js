@@ -72,7 +72,7 @@ async function refresh() {
   drawing ??= await request("api/schematic");
   const first = !state;
   state = await request("api/state");
-  if (first) byId("span").value = { feed: 60, line: 3600, compartments: 600, network: 86400 }[drawing.kind];
+  if (first) byId("span").value = { feed: 60, line: 28800, compartments: 600, network: 86400 }[drawing.kind];
   const unseen = state.alarms.filter((alarm) => alarm.state === "unacknowledged").length;
   document.title = `${unseen ? `(${unseen}) ` : ""}${state.site} - Linewalker`;
   setText(byId("site"), state.site);
