@@ -46,12 +46,13 @@ class SimulatedInstrument:
         heard = b""
         while not self._stopped:
             if select.select([self._near], [], [], 0.1)[0]:
-                heard = (heard + os.read(self._near, 4096))[-_REQUEST_BYTES:]
-                intact = len(heard) == _REQUEST_BYTES and FramerRTU.compute_CRC(heard) == 0
-                if intact and heard[0] == self._instrument.unit:
-                    reply = heard[:1] + self._answer(*struct.unpack(">BHH", heard[1:6]))
-                    with suppress(BlockingIOError):
-                        os.write(self._near, reply + FramerRTU.compute_CRC(reply).to_bytes(2))
+                for byte in os.read(self._near, 4096):
+                    heard = (heard + bytes([byte]))[-_REQUEST_BYTES:]
+                    intact = len(heard) == _REQUEST_BYTES and FramerRTU.compute_CRC(heard) == 0
+                    if intact and heard[0] == self._instrument.unit:
+                        reply = heard[:1] + self._answer(*struct.unpack(">BHH", heard[1:6]))
+                        with suppress(BlockingIOError):
+                            os.write(self._near, reply + FramerRTU.compute_CRC(reply).to_bytes(2))
 
     def _answer(self, function: int, address: int, count: int) -> bytes:
         for register, reading in zip(self._instrument.read, self.readings, strict=True):

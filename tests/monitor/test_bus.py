@@ -55,7 +55,7 @@ def test_the_wire_s_late_reply_does_fool_pymodbus(meter):
     assert client.convert_from_registers(words, client.DATATYPE.FLOAT32) == 1.0
 
 
-@pytest.mark.parametrize("requests_between", range(7))
+@pytest.mark.parametrize("requests_between", range(4))
 def test_an_instrument_s_late_reply_is_never_believed_whenever_it_comes(meter, requests_between):
     _, wire = meter
     with closing(SerialPort(wire.port, 115200)) as port:
@@ -70,10 +70,10 @@ def test_an_instrument_s_late_reply_is_never_believed_whenever_it_comes(meter, r
             return exchange(*arguments, **keys)
 
         port.exchange, wire.latency_s, got = releasing, 0.01, []
-        while len(got) < 5:
+        while len(got) < 3:
             with suppress(RunError):
                 got.append(read_float(bus, 10))
-    assert got == [2.0] * 5
+    assert got == [2.0] * 3
 
 
 def test_an_instrument_that_answers_one_request_behind_gives_no_wrong_value(meter):

@@ -68,8 +68,12 @@ class Bus:
         """
         if not self._is_owed(unit, shape):
             return self.read(unit, address, [shape])
+        start = time.monotonic()
         self._fence(unit, address, shape, fresh=True)
+        usual_s = max(time.monotonic() - start, self._slowest_s.get(unit, 0.0))
         words = self.read(unit, address, [shape])
+        # If that reply was the late one, the next request must not talk over the true one.
+        time.sleep(min(_HASTY_S + 3 * usual_s, self._timeout_s))
         if shape in self._fence(unit, address, shape, fresh=False):
             raise NoReply(f"unit {unit} on {self.port.name} answers late")
         return words
