@@ -52,6 +52,9 @@ def march(
         per_flow = (last - first) / (into[n] - out[0]) if abs(into[n] - out[0]) > 1e-9 else 0.0
         for i in range(n):
             rho = rho0 + rho1 * 0.5 * (p[i] + p[i + 1])
+            if not rho > 0:
+                p[0] = np.nan
+                return values
             factor = first + per_flow * (0.5 * (out[i] + into[i + 1]) - out[0])
             drag = scale * min(max(factor, min(first, last)), max(first, last)) / rho
             climb = rho * _GRAVITY * rises[i]

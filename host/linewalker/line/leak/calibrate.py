@@ -80,7 +80,8 @@ def calibrate(
         if np.ptp(modelled[:, 2]) > 0.1 * start.flow_scale or abs(flow) < start.flow_scale:
             priors["head"] = 0.002 * abs(start.pressure) + 100
     # A transient says little about line pack until it has been seen to die away.
-    settling = start.settling_s / (stride * block * start.step_s)  # in blocks
+    settling_s = max(start.settling_s, residuals.calibration.settling_s)
+    settling = settling_s / (stride * block * start.step_s)  # in blocks
     width = min(max(round(settling / 4), 1), len(packing))
     lasting = np.convolve(packing, np.ones(width) / width, "same")
     tested = float(lasting[: max(int(len(packing) - _SETTLINGS_SEEN * settling), 0)].max(initial=0))
@@ -98,7 +99,10 @@ def calibrate(
         flows = model.run(calibration.inputs(ticks))
         return bin_means(modes(calibration.flows(ticks) - flows[:, :2]), block)
 
-    excused = np.hypot(0.02 * packing, 0 if first else doubt)[:, None]
+    # What the line pack may have got wrong must not be put down to the meters.
+    held = bin_means(residuals.packing[:count, 2], stride * block)
+    unsure = 0.02 * packing if "sound_speed" in priors else start.tested_share / 2 * held
+    excused = np.hypot(unsure, 0 if first else doubt)[:, None]
     fitted, sds = _fit(errors, start, guess, priors, excused)
     mismatch = fitted.zero / fitted.flow_scale * math.copysign(1, flow)
     gain_sd = max(sds["gain"], _LEAST_GAIN_SD)
@@ -106,7 +110,7 @@ def calibrate(
         # One flow cannot tell a meter's gain from its offset, so allow for either.
         gain = fitted.gain + mismatch / 2 * (abs(flow) >= fitted.flow_scale)
         fitted, gain_sd = replace(fitted, gain=gain), 0.002 + abs(mismatch) / 4
-    fitted = replace(fitted, gain_sd=gain_sd)
+    fitted = replace(fitted, zero_sd=sds["zero"], gain_sd=gain_sd)
     if "sound_speed" in priors:
         share = math.sqrt(np.sum((errors(fitted)[:, 0] * packing) ** 2) / np.sum(packing**4))
         share = min(max(4 * share, _LEAST_SHARE, 0.8 / seen), UNTESTED_SHARE)

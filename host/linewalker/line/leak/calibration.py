@@ -28,6 +28,7 @@ class Calibration:
     pressure: float
     step_s: float
     zero: float = 0.0
+    zero_sd: float = 0.0
     gain: float = 0.0
     gain_sd: float = 0.0
     head: float = 0.0

@@ -14,6 +14,7 @@ from linewalker.line.leak.ticks import Q_IN, Q_OUT, TIME, bin_means
 from linewalker.samples import Floats
 
 _BINS = 160
+_PLACES = np.linspace(0, 1, 9)
 _EARLY_SD = 0.2
 _CLEARLY = 25.0  # a difference in chi-squared
 _LEAST_PRESSURE_SHARE = 0.002  # a sensor within this is as good as its data sheet
@@ -81,8 +82,9 @@ class Evidence:
         basis = np.linalg.qr(np.vstack([weighted, np.eye(count)]))[0]
 
         def project(errors: Floats) -> Floats:
-            padded = np.append((errors * self._weights).ravel(), np.zeros(count))
-            return padded - basis @ (basis.T @ padded)
+            weighted = (errors * self._weights).reshape(*errors.shape[:-2], -1)
+            padded = np.concatenate([weighted, np.zeros((*errors.shape[:-2], count))], axis=-1)
+            return padded - padded @ basis @ basis.T
 
         return project
 
@@ -96,31 +98,53 @@ class Evidence:
         return np.median(values[-(after + 2) // 3 :], axis=0) - np.median(before, axis=0)
 
     def guess(self, subject: Subject) -> Change:
-        loss, common = self._step(self._left)
-        now_s = self._ticks[-1, TIME] + self._bin_s / 2
-        onset_s = min(self._onset_s, now_s - self._bin_s)
-        change = Change(subject, loss, onset_s, (now_s - onset_s) / 8, now_s)
-        if subject == "loss":
-            return replace(change, place=float(np.clip(0.5 - common / (loss or 1), 0.02, 0.98)))
-        if subject == "friction":
-            return replace(change, size=float(np.clip(-2 * common / self._typical_flow(), -1, 1)))
-        return replace(change, size=float(self._step(self._inputs[:, INPUT_COLUMNS[subject]])))
+        """The best of a grid of places, onsets and rise times: the fit has many false minima.
 
-    def _typical_flow(self) -> float:
-        flow = float(np.median(self._healthy[:, 2]))
-        return math.copysign(max(abs(flow), self._calibration.flow_scale / 10), flow)
+        It takes the line as linear, so that one step response for each place serves them all.
+        """
+        t_s, bin_s, count = self._ticks[:, TIME], self._bin_s, len(self._ticks)
+        now_s = t_s[-1] + bin_s / 2
+        age_s = max(now_s - self._onset_s, 2 * bin_s)
+        longest_s = min(1.5 * age_s + self._calibration.settling_s / 2, now_s - t_s[0])
+        shapes = [
+            Change(subject, 1.0, now_s - age, max(share * age, bin_s / 2), now_s)
+            for age in np.linspace(bin_s, max(longest_s, bin_s), 20)
+            for share in (0.0, 0.1, 0.4, 3.0)
+        ]
+        steps = np.diff([shape.profile(t_s) for shape in shapes], prepend=0)
+        lags = np.subtract.outer(np.arange(count), np.arange(count))
+        steady = np.tile(np.median(self._inputs[-5:], axis=0), (count + 1, 1))
+        steady[:, 0] = np.arange(count + 1) * bin_s
+        sizes = {"loss": self._calibration.flow_scale, "friction": 1.0}
+        probe = 1e-3 * sizes.get(subject, abs(self._calibration.pressure) + 1e3)
+        project = self._projection(self._levels)
+        left, best = project(self._left), (-1.0, shapes[0])
+        for place in _PLACES if subject == "loss" else (0.5,):
+            step = Change(subject, probe, 0.0, bin_s / 100, bin_s, place=place)
+            flows = modes(ChangedModel(self._calibration.pipe, [step]).run(steady))
+            answer = (flows[1:] - flows[0]) / probe
+            spread = np.where(lags[..., None] >= 0, answer[lags], 0).transpose(1, 0, 2)
+            patterns = project((steps @ spread.reshape(count, -1)).reshape(-1, count, 2))
+            along, power = patterns @ left, np.sum(patterns**2, axis=1) + 1e-300
+            k = int(np.argmax(along**2 / power))
+            if (gain := along[k] ** 2 / power[k]) > best[0]:
+                best = gain, replace(shapes[k], size=along[k] / power[k], place=place)
+        return best[1]
 
     def fit(self, start: Change) -> Fit:
         from scipy.optimize import least_squares
 
         now_s, bin_s = self._ticks[-1, TIME] + self._bin_s / 2, self._bin_s
+        if start.subject == "friction":
+            start = replace(start, size=float(np.clip(start.size, -2, 2)))
         age_s, unit = max(now_s - start.onset_s, bin_s), abs(start.size) or 1e-9
         # Size, place, onset, the logarithm of the rise time, and shape.
         low = np.array([-1e3, 0, (self._ticks[0, TIME] - now_s) / age_s - 1, 0, 1])
         high = np.array([1e3, 1, -0.75 * bin_s / age_s, math.log(40 * age_s / bin_s), 3])
         if start.subject == "friction":
             low[0], high[0] = -3 / unit, 3 / unit
-        rise = math.log(4 * start.rise_s / bin_s)
+        # A rise that is over within a bin would leave the onset with no gradient to follow.
+        rise = math.log(max(4 * start.rise_s / bin_s, 2))
         x0 = np.array([start.size / unit, start.place, -1, rise, start.shape])
         x0 = x0.clip(low + 1e-3, high - 1e-3)
 
@@ -165,13 +189,9 @@ class Evidence:
     def refit(self, before: Change) -> Fit:
         """From an earlier answer, and afresh too if that was a guess or leads to a poor fit."""
         fits = [self.fit(before)]
-        if not self.is_good(fits[0]):
+        unsure = before.subject == "loss" and before.place_sd > _EARLY_SD / 10
+        if unsure or not self.is_good(fits[0]):
             fits.append(self.fit(self.guess(before.subject)))
-        if before.subject == "loss" and before.place_sd > _EARLY_SD / 10:
-            # A sudden leak far from an end starts to show there like a slow one close to it.
-            found = fits[0].change
-            place, rise_s = 0.25 + found.place / 2, self._bin_s / 4
-            fits.append(self.fit(replace(found, size=1.5 * found.size, place=place, rise_s=rise_s)))
         return min(fits, key=lambda fit: fit.cost)
 
     def reading_moved(self, subject: Subject) -> bool:
@@ -223,7 +243,7 @@ class Evidence:
                     return None
         if process.cost + clearly > self.unchanged_cost and not before:
             return None
-        return process.change if process.cost < loss.cost + clearly else None
+        return process.change if process.cost <= loss.cost else None
 
 
 def _cost(errors: Floats) -> float:

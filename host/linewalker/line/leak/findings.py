@@ -87,6 +87,17 @@ class Findings:
             self.report(now_s, 0.0)
         self.add(change, now_s, meter, {})
 
+    def retract_friction(self, since_s: float) -> bool:
+        """Drop the changes of friction that began after this time. Says whether there were any."""
+        for fault in self.faults:
+            kept = [change for change in fault.changes if change.onset_s < since_s]
+            if fault.event is None and len(kept) < len(fault.changes):
+                fault.changes, self.latest = kept, None if self.latest is fault else self.latest
+                if not kept:
+                    self.faults.remove(fault)
+                return True
+        return False
+
     def _open(self, change: Change, now_s: float, meter: int, evidence: dict[str, Any]) -> Fault:
         fault, names = Fault(None), self._layout.names
         if change.subject == "loss" and change.size > 0:

@@ -175,7 +175,7 @@ class Residuals:
         flow = np.abs(flows[:, 2] - calibration.flow)
         metered = np.abs((flows[:, :2] + errors).mean(axis=1) - calibration.flow)
         slack = doubt[:, None] + _EXPLAINED_SHARE * np.abs(explained)
-        slack[:, IMBALANCE] += 3 * calibration.gain_sd * metered
+        slack[:, IMBALANCE] += 3 * (calibration.zero_sd + calibration.gain_sd * metered)
         slack[:, COMMON] += _FRICTION_SHARE * np.minimum(flow, metered)
         slack[:, COMMON] += calibration.stalled(self.ticks[rows], flows)
         rough = np.hypot(*self._rough[rows].T)

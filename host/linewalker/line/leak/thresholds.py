@@ -13,7 +13,7 @@ from linewalker.samples import Floats
 
 LEAST_SDS = 6.0
 # No meter repeats better than the first share of the flow; friction wanders by the second.
-FLOORS = np.array([0.0005, 0.003])
+FLOORS = np.array([0.001, 0.003])
 
 _CHANCE = 1e-6
 _FEWEST_WINDOWS = 3

@@ -129,6 +129,10 @@ class Watch:
         residuals, findings = self.residuals, self._findings
         window = int(np.argmax(self._latest_ratios()[mode]))
         onset_s = likely_onset_s(residuals, mode, WINDOWS[window])
+        # A leak moves both flows, and may have been taken for friction before its loss showed.
+        lead_s = 2 * self.calibration.settling_s + 16 * self.calibration.step_s
+        if mode == IMBALANCE and findings.retract_friction(onset_s - lead_s):
+            self._rebuild()
         evidence = Evidence(residuals, self.thresholds, findings.changes, onset_s)
         if change := evidence.explain(mode == IMBALANCE):
             findings.add(change, self._now_s, evidence.meter_that_moved(), self._why(mode, window))
@@ -221,7 +225,11 @@ class Watch:
         calm = transient_allowance(calibration, residuals.packing[rows])[:, 3] < 2 * steady
         count = rows.start + (int(np.flatnonzero(calm)[-1]) if calm.any() else 0)
         if count > self.thresholds.ticks or done > _REFINED_FOR:
-            self.thresholds = self._learn(count, self.thresholds)
+            before = self.thresholds
+            self.thresholds = self._learn(count, before)
+            # The ticks that were left out test the lesson, which must never be what alarms.
+            if self._latest_ratios()[IMBALANCE].max() > _CALM:
+                self.residuals, self.thresholds = residuals, before
             self._learned_at = self._ticks
 
     def _learn(self, count: int, before: Thresholds | None) -> Thresholds:
