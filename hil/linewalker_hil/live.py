@@ -40,8 +40,8 @@ SHOWS = {
     ),
     "gas": Show(
         "gas-150km.toml",
-        {"kind": "sensor", "channel": "p07", "fault": "bias", "size": "20 kPa", "start": "2 h"},
-        400,
+        {"kind": "sensor", "channel": "p07", "fault": "bias", "size": "20 kPa", "start": "25 min"},
+        100,
     ),
     "water": Show(
         "water-net3.toml",

@@ -1,8 +1,10 @@
 """No reply may be taken for another request's."""
 
 import asyncio
+import random
 import struct
 import threading
+from collections import deque
 from contextlib import closing, contextmanager, suppress
 
 import numpy as np
@@ -86,6 +88,38 @@ def test_an_instrument_that_answers_one_request_behind_gives_no_wrong_value(mete
         wire.latency_s = 0
         poller = InstrumentPoller(METER, bus)
         assert until(lambda: poller.visit(float).readings) == [1.0, 2.0]
+
+
+class LaggingInstrument:
+    """A port with no clock. Replies come in order, but at random are lost, or miss their turn."""
+
+    name = "lagging"
+
+    def __init__(self, seed):
+        self._random, self._queue, self.asked = random.Random(seed), deque(), 0
+
+    def exchange(self, unit, request, reply_size, timeout_s, *, fresh):
+        function, address, count = struct.unpack(">BHH", request)
+        self.asked += 1
+        reply = struct.pack(">BBHH", function, 4, address, self.asked)
+        if self._random.random() > 0.1:
+            exact = (function, count) == (INPUT, 2)
+            self._queue.append(reply if exact else bytes([function | 0x80, 2]))
+        while self._queue and self._random.random() < 0.7:
+            yield unit, self._queue.popleft()
+
+
+def test_no_pattern_of_lag_and_loss_gives_another_request_s_reply():
+    read = 0
+    for seed in range(200):
+        bus = Bus(port := LaggingInstrument(seed), 0.0)
+        for address in (0, 10) * 25:
+            before = port.asked
+            with suppress(RunError):
+                echo, asked = bus.read_exactly(9, address, Shape(INPUT, 2))
+                assert echo == address and asked > before
+                read += 1
+    assert read > 500
 
 
 def test_an_instrument_is_read_through_corrupt_frames(meter):

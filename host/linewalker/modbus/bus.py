@@ -6,7 +6,7 @@ count) of each request that went unanswered, and asks next in a shape that no re
 
 import struct
 import time
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 from typing import NamedTuple
@@ -19,6 +19,8 @@ HOLDING, INPUT = 3, 4
 _GATEWAY_FAILURES = (10, 11)  # the gateway answers for a unit that did not
 _DOUBT_S = 3600.0  # how long a reply stays owed
 _HASTY_S = 0.05
+_QUEUED = 64
+_FENCES = 16
 _SHAPES = 32  # beyond so many, requests would get wastefully long or short
 
 
@@ -44,6 +46,8 @@ class Bus:
         self._slowest_s: dict[int, float] = {}
         # For each unit, when each shape last went unanswered.
         self._owed: dict[int, dict[Shape, float]] = defaultdict(dict)
+        # The requests that each unit may yet answer, if it answers in order.
+        self._queued: dict[int, deque[Shape]] = defaultdict(lambda: deque(maxlen=_QUEUED))
 
     def read(
         self, unit: int, address: int, shapes: Iterable[Shape], *, hasty: bool = False
@@ -63,17 +67,20 @@ class Bus:
     def read_exactly(self, unit: int, address: int, shape: Shape) -> list[int]:
         """For an instrument that may accept no other shape, even while a reply is owed in it.
 
-        The request then goes between two others of free shapes. The first one's reply shows that
-        nothing older is queued; a second candidate before the last one's shows that one was late.
+        Short reads of other shapes go first, until their answers show that no such reply is still
+        queued. One goes after, too: a second candidate ahead of its answer came out of turn.
         """
-        if not self._is_owed(unit, shape):
+        queued = self._queued[unit]
+        if shape not in queued and not self._is_owed(unit, shape):
             return self.read(unit, address, [shape])
-        start = time.monotonic()
-        self._fence(unit, address, shape, fresh=True)
-        usual_s = max(time.monotonic() - start, self._slowest_s.get(unit, 0.0))
+        for _ in range(_FENCES):
+            if shape in queued:
+                self._fence(unit, address, shape, fresh=True)
+        if shape in queued:
+            raise NoReply(f"unit {unit} on {self.port.name} answers late")
         words = self.read(unit, address, [shape])
         # If that reply was the late one, the next request must not talk over the true one.
-        time.sleep(min(_HASTY_S + 3 * usual_s, self._timeout_s))
+        time.sleep(min(_HASTY_S + 3 * self._slowest_s[unit], self._timeout_s))
         if shape in self._fence(unit, address, shape, fresh=False):
             raise NoReply(f"unit {unit} on {self.port.name} answers late")
         return words
@@ -107,6 +114,8 @@ class Bus:
     ) -> Iterator[bytes]:
         """The unit's replies. Stop at the right one: reading on past the last is a time-out."""
         self.requests += 1
+        queued = self._queued[unit]
+        queued.append(shape)
         request = struct.pack(">BHH", shape.function, address, shape.words)
         try:
             for sender, reply in self.port.exchange(
@@ -115,6 +124,10 @@ class Bus:
                 if sender == unit:
                     if reply[0] & 0x80 and reply[1] in _GATEWAY_FAILURES:
                         break
+                    # Whichever request it answers, those up to the first that it fits are done.
+                    fits = [_answers(reply, asked) for asked in queued]
+                    for _ in range(fits.index(True) + 1 if any(fits) else 0):
+                        queued.popleft()
                     yield reply
             raise NoReply(f"unit {unit} on {self.port.name} does not answer")
         except RunError:
@@ -126,8 +139,7 @@ class Bus:
         replies = self._ask(unit, address, shape, timeout_s, fresh=True)
         reply = next(reply for reply in replies if _answers(reply, shape))
         if reply[0] & 0x80:
-            # It may be an earlier request's refusal, with this one's reply still to come.
-            if any(self._is_owed(unit, other) for other in self._owed[unit] if other != shape):
+            if shape in self._queued[unit]:  # the refusal may be an earlier request's
                 self._owed[unit][shape] = time.monotonic()
             raise Refused(f"unit {unit} refused a read at {address} (exception {reply[1]})")
         return list(struct.unpack(f">{shape.words}H", reply[2:]))
