@@ -58,7 +58,13 @@ class Network:
         )
         listed = [self._node(site, "water.faults", name) for name in site.water.faults or ()]
         self.sources = np.array(listed) if listed else self.junctions
-        self.flows(0, STEP_S)  # a network that cannot be solved is refused now, not at an alarm
+        if not np.isfinite(self.volumes_m3).all():
+            raise InputError(self.inp.path, "[PIPES]", "a length or a diameter is not a number")
+        # This also refuses a network that cannot be solved now, and not at its first alarm.
+        hourly = self.flows(0, DAY_S, step_s=HOUR_S).passed_m3.mean(axis=0)
+        entering, leaving = (np.bincount(end, hourly, project.nodes) for end in self.ends.T[::-1])
+        used_m3_s = (entering - leaving).clip(0).sum() / HOUR_S
+        self.residence_s = float(self.volumes_m3.sum() / max(used_m3_s, STAGNANT_M3_S))
 
     def _node(self, site: Site, place: str, name: str) -> int:
         if name not in self._index:

@@ -8,7 +8,7 @@ import numpy as np
 from linewalker.diagnosis import Cover
 from linewalker.events import Event, span
 from linewalker.report import Section
-from linewalker.samples import Floats
+from linewalker.samples import Block, Floats
 from linewalker.site.file import Site
 from linewalker.water import figures
 from linewalker.water.alarms import Flags
@@ -19,11 +19,9 @@ from linewalker.water.schematic import schematic_of
 from linewalker.water.tracing import SLOT_S, trace
 from linewalker.water.watch import Watch
 
-# A shortlist is made from the readings of this long before its alarm, and this long after.
-BEFORE_S = DAY_S
-AFTER_S = DAY_S
-
+_AFTER_S = DAY_S  # a shortlist is final this long after its alarm
 _ROW_S = 60.0
+_LIVE_ROWS = 50
 _SHORTLIST = 10
 _ECHO_S = 7 * DAY_S  # a tank can give back weaker water for this long
 _POOR_FIT = 0.3
@@ -44,7 +42,9 @@ class NetworkWatch(Watch):
     def __init__(self, site: Site, baseline_s: float | None) -> None:
         assert site.water
         self._network = Network(site)
-        super().__init__(site, baseline_s, _ROW_S, 6 * HOUR_S, BEFORE_S + AFTER_S + HOUR_S)
+        # How long before an alarm an injection is looked for.
+        self._before_s = float(np.clip(3 * self._network.residence_s, DAY_S, 3 * DAY_S))
+        super().__init__(site, baseline_s, _ROW_S, 6 * HOUR_S, self._before_s + _AFTER_S + HOUR_S)
         self._offset_s = site.water.first_sample
         self._cases: list[_Case] = []
         self._tracing: _Case | None = None
@@ -53,12 +53,15 @@ class NetworkWatch(Watch):
 
     @property
     def events(self) -> list[Event]:
-        # Tracing takes seconds, so it waits until someone looks and there is more to go on.
-        if case := self._tracing:
-            due_s = max(SLOT_S, (case.traced_s - case.event.start_s) / 3)
-            if self._now_s - case.traced_s >= due_s:
-                self._trace(case)
         return self._events
+
+    def feed(self, block: Block) -> None:
+        super().feed(block)
+        # Tracing takes seconds. It waits for much more to go on, and for the end of a backlog.
+        if (case := self._tracing) and 0 < len(block) <= _LIVE_ROWS:
+            due_s = max(SLOT_S, (case.traced_s - case.event.start_s) / 3)
+            if self._now_s - case.traced_s >= due_s and np.ptp(block.t_s) < HOUR_S:
+                self._trace(case)
 
     def finish(self) -> None:
         if self._tracing and self._tracing.traced_s < self._now_s:
@@ -89,21 +92,23 @@ class NetworkWatch(Watch):
                 level = np.nan_to_num(excess[raised]).max()
             if not lull and level > 0.25 * case.peak:
                 case.peak, case.last_strong_s = max(case.peak, level), now_s
-        if self._tracing and now_s >= self._tracing.event.start_s + AFTER_S:
+        if self._tracing and now_s >= self._tracing.event.start_s + _AFTER_S:
             self._trace(self._tracing)
             self._tracing = None
 
     def _open(self, now_s: float, raised: Flags) -> _Case:
         if self._cases:
             self._cases[-1].event.end_s = self._cases[-1].last_sign_s
-        self._tracing = _Case(Event("contamination", now_s), raised, now_s, now_s)
+        self._tracing = _Case(
+            Event("contamination", now_s, note="Not traced yet."), raised, now_s, now_s
+        )
         self._cases.append(self._tracing)
         self._events.append(self._tracing.event)
         return self._tracing
 
     def _trace(self, case: _Case) -> None:
         event, offset_s = case.event, self._offset_s
-        from_s = max(event.start_s - BEFORE_S, -offset_s)
+        from_s = max(event.start_s - self._before_s, -offset_s)
         earlier = [c.last_strong_s for c in self._cases[-2:] if c is not case]
         t_s, excess = self._since(max([from_s, *(t + 6 * HOUR_S for t in earlier)]))
         if len(t_s) > 2 and np.median(np.diff(t_s)) < SLOT_S:

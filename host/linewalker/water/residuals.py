@@ -17,6 +17,9 @@ CODES_A_DEVIATION = 8
 _BITS = 60  # so that nothing saturates
 _ROUGH = 4 * 6**0.5  # a second difference of noise alone stays under this
 _MAX_TAIL = 2000
+# Wrong flows could, at worst, hide any source of an ill-conditioned model. One that is more than
+# this many tolerances of the largest other is believed all the same.
+_MAX_MAGNIFIED = 8
 
 
 def sampled(generator: Generator, period_s: float) -> tuple[Floats, ...]:
@@ -63,6 +66,7 @@ class Residuals:
         self._signals = range(inputs, inputs + len(bank))
         self._recent = np.zeros((2, inputs))
         self._rough, self._level = np.zeros((2, len(bank), inputs))
+        self._peaks = np.zeros(len(bank))
         decays, envelopes, self._sizes, deviations = [], [], [], []
         for generator in bank:
             a, b, c, d = sampled(generator, period_s)
@@ -87,5 +91,7 @@ class Residuals:
         self._recent = np.array([self._recent[1], readings])
         self._rough = self._decays * self._rough + (bend - _ROUGH).clip(0)
         self._level = np.maximum(self._decays * self._level, np.abs(readings))
-        allowance = self._envelopes * self._rough + self._tolerance * self._level * self._sizes
-        return rates, allowance.sum(axis=1)
+        self._peaks = np.maximum(self._decays.max() * self._peaks, np.abs(rates))
+        others = (self._peaks * (1 - np.eye(len(rates)))).max(axis=1)
+        mistuned = np.minimum((self._level * self._sizes).sum(axis=1), _MAX_MAGNIFIED * others)
+        return rates, (self._envelopes * self._rough).sum(axis=1) + self._tolerance * mistuned

@@ -24,7 +24,7 @@ _EXACT = (0.02, 0.1, 0.0)
 _FINALISTS = 25
 _ALL_OFF_COST = 2.0
 _EACH_OFF_COST = 3.0
-_DRAWN_WORK = 2_500_000  # nodes × steps, over all the drawn demands
+_DRAWN_WORK = 4_000_000  # nodes × steps, over all the drawn demands
 _HOPELESS = 100.0
 _DECISIVE = 50.0  # if exact demands fit better by this much, no others are tried
 # The file's demands and pumps change on the hour, and whatever they set off does too.
