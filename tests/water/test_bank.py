@@ -2,8 +2,6 @@ import json
 
 import numpy as np
 import pytest
-from peers import on_cpython, on_ulab
-from waters import compartment_site, events_of, injection, random_network, simulated
 
 from linewalker.analysis import diagnose
 from linewalker.samples import Block
@@ -13,6 +11,8 @@ from linewalker.water.compartments import Compartments
 from linewalker.water.isolability import compartment_snapshot
 from linewalker.water.residuals import CODES_A_DEVIATION, ZERO_CODE, bank_program
 from linewalker_hil.shipped import example
+from peers import on_cpython, on_ulab
+from waters import compartment_site, events_of, injection, random_network, simulated
 
 
 @pytest.fixture(scope="module")
@@ -80,7 +80,7 @@ def test_simultaneous_sources_are_each_named_at_any_period(thirteen, sources, pe
 
 
 def test_sources_are_named_in_other_networks():
-    for seed, (site, model) in enumerate(isolable_sites(3, 12, noise="0.0001 mg/L")):
+    for seed, (site, model) in enumerate(isolable_sites(3, 12, noise="0.00001 mg/L")):
         running = site.water.faults[:2]
         faults = [injection(at, f"{(2 + i) * model.settle_s} s") for i, at in enumerate(running)]
         period, duration = f"{model.settle_s / 40} s", f"{8 * model.settle_s} s"

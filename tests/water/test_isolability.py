@@ -2,7 +2,6 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
-from waters import compartment_site, network_site, random_network
 
 from linewalker.site.file import load_site
 from linewalker.water.capability import assess_water
@@ -10,6 +9,7 @@ from linewalker.water.compartments import Compartments
 from linewalker.water.isolability import compartment_snapshot
 from linewalker_hil.shipped import example
 from linewalker_hil.water.placement import place
+from waters import compartment_site, network_site, random_network
 
 # As in the thesis's Chapter 6: b's water meets a's or c's before any sensor.
 CROWDED = {

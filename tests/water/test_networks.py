@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
 from scipy import sparse
-from waters import NET3_SENSORS, events_of, injection, network_site, simulated
 
 from linewalker.samples import Block
 from linewalker.water.diagnosis import water_diagnosis
@@ -10,6 +9,7 @@ from linewalker.water.network import DAY_S, HOUR_S, Network
 from linewalker.water.transport import Transport
 from linewalker_hil.water.placement import place
 from linewalker_hil.water.quality import Injection, QualityRun
+from waters import NET3_SENSORS, events_of, injection, network_site, simulated
 
 NET1_SENSORS = ["12", "23", "32"]
 
@@ -131,3 +131,13 @@ def test_proposed_sensors_see_more_than_random_ones():
     assert len(set(proposal["sensors"])) == 3
     trial = proposal["trial"]
     assert trial["proposed"]["seen_share"] > trial["random"]["seen_share"] + 0.1
+
+
+@pytest.mark.parametrize("noise", ["0.02 mg/L", None])
+def test_a_spike_in_the_first_row_does_not_dull_the_sensor(noise):
+    site = network_site("wntr:Net1", ["32"], noise)
+    values = 2e-5 * np.random.default_rng(0).normal(10, 1, (200, 1))
+    values[0] = 1e-2
+    values[150:170] += 2e-4
+    (event,) = events_of(site, Block.of(300.0 * np.arange(200), values))
+    assert 150 * 300 <= event.start_s < 155 * 300

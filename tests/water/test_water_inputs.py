@@ -2,8 +2,6 @@ import contextlib
 
 import numpy as np
 import pytest
-from peers import linewalker, linewalker_json
-from waters import compartment_site, network_site
 
 from linewalker.errors import InputError
 from linewalker.site.file import load_site
@@ -11,6 +9,8 @@ from linewalker.water.inp import MAX_NODES, wntr_folder
 from linewalker.water.network import Network
 from linewalker.water.schematic import schematic
 from linewalker_hil.shipped import example
+from peers import linewalker, linewalker_json
+from waters import compartment_site, network_site
 
 NET1 = (wntr_folder() / "library/networks/Net1.inp").read_text()
 SMALL = """[JUNCTIONS]
@@ -48,7 +48,7 @@ def test_an_inp_is_read_as_it_was_saved(tmp_path, encoding):
         ("q A Bé 100 100 100", "", "unconnected node.*Bé"),
         ("R 50", "R " + "5" * 5000, "line 5: .* too long"),
         (SMALL, "t,y\n0,1\n", "is not an EPANET network"),
-        ("A 0 1", "\n".join(f"n{i} 0" for i in range(MAX_NODES)), "the limit is 4,000"),
+        ("A 0 1", "\n".join(f"n{i} 0" for i in range(MAX_NODES)), "the limit is 2,000"),
     ],
     ids=range(9),
 )

@@ -22,6 +22,7 @@ SMALLEST = 2.0  # a lasting rise of this many deviations is found in about 16 sa
 _MEMORY_ROWS = 3000
 _LEAST_ROWS = 4  # to learn a noise from
 _POOLED_ROWS = 4
+_OUTLIER = 4.5
 
 
 class Cusum:
@@ -79,6 +80,7 @@ class Alarms:
         self._waiting: deque[tuple[float, Floats]] = deque()
         self._learned = np.full((_MEMORY_ROWS, count), np.nan)
         self._counts = np.zeros(count, int)
+        self._low_rows = np.zeros(count, int)
         self._fresh = 0
         self._cusum = Cusum(count)
         self.background = np.full(count, np.nan)
@@ -102,10 +104,11 @@ class Alarms:
             # A noise learned from few rows may be far too small; Student's t allows for that.
             tails = stdtr((self.rows - 1).clip(1), -np.abs(scores))
             scores = np.where(unsure, -np.sign(scores) * ndtri(tails), scores)
+        self._forget_high_backgrounds(scores)
         healthy = t_s < self._baseline_s
         if healthy or not self._cusum.add(scores).any():
             if learn:
-                outlier = np.abs(scores) > (_CAP if healthy else 4.5)
+                outlier = np.abs(scores) > (_CAP if healthy else _OUTLIER)
                 # Readings that never varied have given no scale to call anything an outlier by.
                 outlier &= not healthy or self.noise > self._floor
                 self._waiting.append((t_s, np.where(outlier, np.nan, values)))
@@ -120,6 +123,14 @@ class Alarms:
             self._learn(self._waiting.popleft()[1])
         return excess
 
+    def _forget_high_backgrounds(self, scores: Floats) -> None:
+        """A record may open on a spike or a plume. Once more rows lie far below, start again."""
+        self._low_rows = np.where(scores > -_OUTLIER, 0, self._low_rows + np.isfinite(scores))
+        wrong = self._low_rows > self.rows + 1
+        if wrong.any():
+            self._learned[:, wrong] = self.background[wrong] = np.nan
+            self._counts[wrong] = self.rows[wrong] = self._low_rows[wrong] = 0
+
     def _learn(self, values: Floats) -> None:
         known = np.flatnonzero(np.isfinite(values))
         self._learned[self._counts[known] % _MEMORY_ROWS, known] = values[known]
@@ -129,8 +140,15 @@ class Alarms:
             return
         self._fresh = 0
         self.rows = self._counts.clip(0, _MEMORY_ROWS)
-        rows = np.where(self.rows, self.rows, np.nan)
         learned = self._learned[: self.rows.max()]
+        if (several := self.rows >= 2 * _LEAST_ROWS).any():
+            # The first rows were taken on trust, and a spike among them would dull the sensor.
+            some = learned[:, several]
+            offsets = np.abs(some - np.nanmedian(some, axis=0))
+            usual = np.nanquantile(offsets, 0.85, axis=0)
+            learned = learned.copy()
+            learned[:, several] = np.where((offsets > 20 * usual) & (usual > 0), np.nan, some)
+        rows = np.where(self.rows, np.isfinite(learned).sum(axis=0), np.nan)
         self.background = np.nansum(learned, axis=0) / rows
         seen = np.sqrt(np.nansum((learned - self.background) ** 2, axis=0) / (rows - 1).clip(1))
         # Readings cut off at zero hide half of their noise, and a few of them can hide it all.

@@ -10,8 +10,8 @@ from linewalker.errors import InputError, RunError, suggest
 from linewalker.site.file import Site
 
 MAX_BYTES = 20_000_000
-MAX_NODES = 4000
-MAX_LINKS = 6000
+MAX_NODES = 2000
+MAX_LINKS = 3000
 
 _SHIPPED = "wntr:"
 # EPANET copies a line and a word into buffers of fixed size, and reads 40 words of a line.

@@ -1,4 +1,4 @@
-"""Which of a compartment model's sources could give the readings alone, where the bank cannot say."""
+"""Which of a compartment model's sources could give the readings alone."""
 
 import numpy as np
 
