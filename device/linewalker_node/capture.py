@@ -24,26 +24,28 @@ _LENGTH = const(4)  # of the ring, and of a capture
 
 
 @micropython.viper
-def _start(s: ptr16, slot: ptr16, status: ptr16, at: int):
+def start(s: ptr16, slot: ptr16, status: ptr16, at: int):
+    """The last frame counted, at `at` in the ring, raised an alarm."""
     slot[_CAPTURE_READY] = 0
     for i in range(3):
         slot[_CAPTURE_SAMPLE + i] = status[_SAMPLES + i]
     at -= _CAPTURE_BEFORE * s[_WIDTH]
     s[_TO] = 0
     s[_FROM] = at + s[_LENGTH] if at < 0 else at
-    s[_BEHIND] = _CAPTURE_BEFORE
+    s[_BEHIND] = _CAPTURE_BEFORE + 1
 
 
 @micropython.viper
-def advance(slot: ptr16, codes: ptr16, s: ptr16) -> int:
-    """Call once a sample, until it returns 0."""
+def advance(slot: ptr16, codes: ptr16, s: ptr16, skipped: int) -> int:
+    """Call on samples after that, saying how many were skipped, until it returns 0."""
     frames = 1
+    s[_BEHIND] += skipped
     if s[_BEHIND]:
         s[_BEHIND] -= _FRAMES_A_TICK - 1
         frames = _FRAMES_A_TICK
     to = s[_TO]
     at = s[_FROM]
-    while frames:
+    while frames and to < s[_LENGTH]:
         frames -= 1
         stop = at + s[_WIDTH]
         while at < stop:
@@ -66,12 +68,3 @@ class Captures:
         length = FRAMES * ring.channels
         self.slots = [array("H", bytearray(2 * (_CAPTURE_CODES + length))) for _ in range(slots)]
         self.state = array("H", (0, 0, 0, ring.channels, length))
-        self._next = 0
-
-    def start(self, status: Any, at: int) -> Any:
-        """The last frame counted, at `at` in the ring, raised an alarm. Returns its slot."""
-        if self.slots[self._next][_CAPTURE_READY]:
-            self._next = (self._next + 1) % len(self.slots)
-        slot = self.slots[self._next]
-        _start(self.state, slot, status, at)
-        return slot

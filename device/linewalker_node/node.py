@@ -47,9 +47,11 @@ class Node:
             status[registers.PLAN_STATE] = plans.UNSUPPORTED
         except (LookupError, TypeError):
             status[registers.PLAN_STATE], plan = plans.DAMAGED, None
-        if status[registers.PLAN_STATE]:
+        if status[registers.PLAN_STATE] or not self.pipeline:
             self.pipeline = None
             plan = _link_settings(folder) or plan
+        else:
+            areas[0].refresh = self.pipeline.refresh
         unit = plan["unit"] if plan else 1
         self.servers = [
             Server(port, unit, baud, areas, status) for port, baud in board.open_links(plan)

@@ -1,10 +1,11 @@
 """What happens to each sample: checked, judged, counted, averaged, and kept if it matters."""
 
+from array import array
+
 from linewalker_core import registers
-from linewalker_core.checks import Checks, check
+from linewalker_core.checks import Checks, check, take_finding
 from linewalker_core.detector import Detector, make_engine
-from linewalker_core.guard import Guard
-from linewalker_core.native import Any, const, micropython
+from linewalker_core.native import Any, const, micropython, pointer
 from linewalker_node import blocks, capture, demands
 from linewalker_node.journal import Journal
 from linewalker_node.ring import Ring
@@ -17,9 +18,10 @@ _TOLD = const(5)
 _FRAMES = const(512)
 _CHANGED = const(1)
 _DISTRUST = const(2)
+_DOUBT = const(4)
 _ALARM = const(1)
 _VERDICT = const(2)
-_COVER = const(14)
+_COVER_DEGRADED = const(5)
 _SAMPLES = const(15)
 _WORST_BACKLOG = const(24)
 _EVENT_FINDING = const(5)
@@ -40,7 +42,6 @@ class Pipeline:
             kernel = __import__(plan["kernel"]).run if "kernel" in plan else None
             engine = make_engine(plan["engine"], plan["program"], kernel)
             self.detector = Detector(engine, plan["verdict"])
-            status[_COVER] = self.detector.cover
         self.checks = Checks(plan["checks"])
         self.demands = demands.Demands(plan, self.checks)
         self.ring = Ring(len(plan["channels"]))
@@ -49,24 +50,32 @@ class Pipeline:
             registers.EVENT_SLOTS, registers.EVENT_WORDS, status, registers.LAST_EVENT
         )
         self.captures = capture.Captures(self.ring, len(registers.CAPTURES) if self.detector else 0)
-        self._guard = Guard(self.checks, self.detector)
         self._status = status
+        self._is_fixed = plan["engine"] == "fixed"
         self.drain = self._work().send
         self.drain(None)
 
     @micropython.native
     def _work(self) -> Any:
-        """`Guard.step` and the rest. A generator keeps its locals, and they are what is quick."""
-        guard, detector, status = self._guard, self.detector, self._status
-        follow, ramps = demands.follow, self.demands.state
-        ring, codes, width = self.ring.state, self.ring.codes, self.ring.channels
-        judge, state, clean, marks = check, self.checks.state, self.checks.clean, self.checks.marks
-        kernel = detector.engine.kernel if detector else lambda m, codes, at, count: 1
-        memory = detector.engine.memory if detector else (0,)
-        add, close, sums, means = blocks.add, blocks.close, self.blocks.state, self.blocks.words
-        copy, copying = capture.advance, self.captures.state
-        alarm = unfinished = None  # the last alarm's capture
-        backlog = withheld = 0
+        """What `Guard.step` does, and the rest, with nothing but locals, as only they are quick."""
+        detector, status, ring = self.detector, self._status, self.ring.state
+        kernel, memory = lambda m, codes, at, count: 1, (0,)
+        if detector:
+            kernel, memory = detector.engine.kernel, detector.engine.memory
+            act, suspend, verdict = detector.act, detector.suspend, detector.record
+        judge, follow, add, close = check, demands.follow, blocks.add, blocks.close
+        start, copy, append = capture.start, capture.advance, self.events.append
+        width, ramps, slots = self.ring.channels, self.demands.state, self.captures.slots
+        codes, words, state = pointer(self.ring.codes), pointer(status), pointer(self.checks.state)
+        clean, marks = pointer(self.checks.clean), pointer(self.checks.marks)
+        sums, means = pointer(self.blocks.state), pointer(self.blocks.words)
+        copying = pointer(self.captures.state)
+        # The float engine is no viper function, and needs the objects themselves.
+        m, frame = (pointer(memory), clean) if self._is_fixed else (memory, self.checks.clean)
+        take, fault = take_finding, array("H", [0] * registers.EVENT_WORDS)
+        unfinished = None
+        slot, longest_doubt = 1, self.checks.longest_doubt
+        backlog = withheld = skipped = 0  # a capture skips the ticks that the detector makes long
         while True:
             most = yield backlog > 0
             tail = ring[_TAIL]
@@ -78,44 +87,53 @@ class Pipeline:
                 if ramps:
                     follow(ramps, codes, at)
                 flags = judge(state, 0, 0, codes, at, clean, marks)
-                if flags & _DISTRUST:
-                    self._distrust()
-                kernel(memory, clean, 0, 1)
-                if not add(sums, codes, at, status):
-                    close(sums, means, 0, marks, status)
+                if flags and flags & _DISTRUST:
+                    suspend(_COVER_DEGRADED)
+                    withheld = 0
+                kernel(m, frame, 0, 1)
+                if not add(sums, codes, at, words):
+                    close(sums, means, 0, marks, words)
                 news = 0
                 if memory[0]:
-                    news = detector.act()
-                    status[_COVER] = detector.cover
-                if news or flags & _CHANGED or withheld:
-                    news = guard.sift(flags, news)
-                    withheld = guard.withheld
-                    if news == _ALARM:
-                        alarm = unfinished = self.captures.start(status, at)
-                    elif news:
-                        self._record(news, alarm)
-                if unfinished is not None and not copy(unfinished, codes, copying):
-                    unfinished = None
+                    news = act()
+                    skipped += 1
+                    if news == _VERDICT and flags & _DOUBT:
+                        withheld, news = longest_doubt + 1, 0
+                elif unfinished is not None:
+                    if not copy(unfinished, codes, copying, skipped):
+                        unfinished = None
+                    skipped = 0
+                if withheld and not news:
+                    withheld -= 1
+                    news = 0 if withheld else _VERDICT
+                if not news:
+                    if flags and flags & _CHANGED:
+                        fault[_EVENT_FINDING] = take(state)
+                        append(fault, words, _SAMPLES)
+                elif news == _ALARM:
+                    if unfinished is None:
+                        slot = 1 - slot
+                    unfinished, skipped = slots[slot], 0
+                    start(copying, unfinished, words, at)
+                elif verdict[_EVENT_FINDING] & _FINDING_ENDED:
+                    append(verdict, words, _SAMPLES)
+                else:
+                    append(verdict, slots[slot], _CAPTURE_SAMPLE)
                 ring[_TAIL] = tail = (tail + 1) & (_FRAMES - 1)
                 backlog -= 1
                 most -= 1
             if ring[_MISSED] != ring[_TOLD]:
+                withheld = 0
                 self._count_missed()
 
-    def _distrust(self) -> None:
+    def refresh(self) -> None:
+        """Bring the status up to date, for a master that is about to read it."""
         if self.detector:
-            self._guard.distrust()
-            self._status[_COVER] = self.detector.cover
+            self._status[registers.COVER] = self.detector.cover
 
     def _count_missed(self) -> None:
         missed = self.ring.take_missed()
         registers.add(self._status, registers.MISSED_SAMPLES, 2, missed)
         registers.add(self._status, _SAMPLES, 3, missed)
-        self._distrust()
-
-    def _record(self, news: int, alarm: Any) -> None:
-        record = self._guard.record
-        if news == _VERDICT and not record[_EVENT_FINDING] & _FINDING_ENDED:
-            self.events.append(record, alarm, _CAPTURE_SAMPLE)
-        else:
-            self.events.append(record, self._status, _SAMPLES)
+        if self.detector:
+            self.detector.suspend(_COVER_DEGRADED)

@@ -3,7 +3,7 @@
 from array import array
 
 from linewalker_core import registers
-from linewalker_core.native import Any, const, micropython, ptr8, ptr16, ptr32
+from linewalker_core.native import Any, const, micropython, pointer, ptr8, ptr16, ptr32
 from linewalker_node.ring import Ring, put
 
 _ERRORS_TO_FAIL = const(10)
@@ -45,6 +45,7 @@ class Sampler:
         self.ring = ring
         self.frame = array("H", wiring["rest"])
         self._status = status
+        self._converter = converter
         table = [converter.mask, converter.flip, 0] if converter else [0, 0, 0]
         for channel, number, gain, shift, bias in wiring["inputs"]:
             table += [converter.place(number), channel, gain, shift, bias + _BIAS_ZERO]
@@ -53,18 +54,19 @@ class Sampler:
         self.sample = self._work(converter).send
         self.sample(None)
 
+    @micropython.native
     def _work(self, converter: Any) -> Any:
         """A generator keeps its locals from sample to sample, and only locals are quick."""
-        read, job = converter.reader() if converter else (lambda job, raw: None, None)
-        raw = converter.raw if converter else bytearray(1)
-        scale, table, frame = _scale, self._table, self.frame
-        add, state, codes = put, self.ring.state, self.ring.codes
+        read, job = converter.reader() if converter else (lambda job: None, None)
+        raw = pointer(converter.raw) if converter else 0
+        scale, table, frame = _scale, pointer(self._table), pointer(self.frame)
+        add, state, codes = put, pointer(self.ring.state), pointer(self.ring.codes)
         errors = 0
         while True:
             try:
                 while True:
                     yield
-                    read(job, raw)
+                    read(job)
                     scale(table, _FIRST, raw, frame)
                     add(state, codes, frame)
                     errors = 0

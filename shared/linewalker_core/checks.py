@@ -156,7 +156,7 @@ def check(s: ptr32, k: int, code: int, codes: ptr16, at: int, clean: ptr16, mark
 
 
 @micropython.viper
-def _take_finding(s: ptr32) -> int:
+def take_finding(s: ptr32) -> int:
     k = _FIRST
     for i in range(s[_CHANNELS]):
         told = s[k + _TOLD]
@@ -196,7 +196,7 @@ class Checks:
 
     def take_finding(self) -> int:
         """The next start or end of a fault, as an event's finding; 0 if there is none."""
-        return _take_finding(self.state)
+        return take_finding(self.state)
 
     def fault(self, channel: int) -> int:
         """An index into `registers.CAUSES`; 0 for a sound channel."""

@@ -11,13 +11,13 @@ CHANNEL = const(8)  # news, beside the detector's: `record` holds a channel faul
 
 
 class Guard:
-    """`detector` is None on a node that only samples."""
+    """The host's; a node's pipeline has the same steps written out. `detector` may be None."""
 
     def __init__(self, checks: Checks, detector: Any) -> None:
         self.checks = checks
         self.detector = detector
         self.record = self._own = array("H", [0] * registers.EVENT_WORDS)
-        self.withheld = 0
+        self._withheld = 0
 
     def step(self, codes: Any, at: int) -> int:
         """Take one frame, and return the news: NOTHING, ALARM, VERDICT or CHANNEL."""
@@ -26,24 +26,21 @@ class Guard:
         news: int = NOTHING
         if detector:
             if flags & DISTRUST:
-                self.distrust()
+                self._withheld = 0
+                detector.suspend(registers.COVER_DEGRADED)
             detector.run(checks.clean, 0, 1)
             news = detector.news
-        return self.sift(flags, news) if flags or news or self.withheld else news
+        return self._sift(flags, news) if flags or news or self._withheld else news
 
-    def distrust(self) -> None:
-        self.withheld = 0
-        self.detector.suspend(registers.COVER_DEGRADED)
-
-    def sift(self, flags: int, news: int) -> int:
+    def _sift(self, flags: int, news: int) -> int:
         """What there is to tell, given a frame's flags and the detector's news of it."""
         if news == VERDICT and flags & DOUBT:
             # The evidence may hold the first samples of a failure that is not yet confirmed.
-            self.withheld = self.checks.longest_doubt
+            self._withheld = self.checks.longest_doubt
             news = NOTHING
-        elif self.withheld and not news:
-            self.withheld -= 1
-            news = NOTHING if self.withheld else VERDICT
+        elif self._withheld and not news:
+            self._withheld -= 1
+            news = NOTHING if self._withheld else VERDICT
         if news:
             self.record = self.detector.record
         elif flags & CHANGED:
@@ -55,4 +52,4 @@ class Guard:
     def conclude(self) -> bool:
         """The samples have ended. True if `record` holds a verdict that was still to come."""
         self.record = self.detector.record
-        return bool(self.withheld) or self.detector.conclude()
+        return bool(self._withheld) or self.detector.conclude()

@@ -7,6 +7,7 @@ MICROPYTHON = sys.implementation.name == "micropython"
 if MICROPYTHON:
     import micropython
     from micropython import const
+    from uctypes import addressof as pointer
 
     Any = object
 else:
@@ -26,10 +27,14 @@ else:
     def const(value: int) -> int:
         return value
 
+    def pointer(buffer: Any) -> Any:
+        """What viper takes as a ptr most quickly. Something else must keep the buffer alive."""
+        return buffer
+
 
 # A ptr32 load is zero-extended on 64-bit hosts, so buffers hold no negative numbers.
 ptr8 = Any
 ptr16 = Any
 ptr32 = Any
 
-__all__ = ["MICROPYTHON", "Any", "const", "micropython", "ptr8", "ptr16", "ptr32"]
+__all__ = ["MICROPYTHON", "Any", "const", "micropython", "pointer", "ptr8", "ptr16", "ptr32"]

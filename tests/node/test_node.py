@@ -94,6 +94,7 @@ def test_a_full_ring_counts_what_it_misses_and_keeps_time(lox_design):
     for _ in range(400):
         pipeline.ring.put(array("H", [30000] * 8))
     pipeline.drain(1000)
+    pipeline.refresh()
     assert registers.number(status, registers.MISSED_SAMPLES, 2) == 400 - pipeline.ring.room
     assert registers.number(status, registers.SAMPLES, 3) == 400
     assert status[registers.COVER] == registers.COVER_DEGRADED

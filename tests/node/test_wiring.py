@@ -95,7 +95,7 @@ class Converter:
     def reader(self):
         return Converter.read, self
 
-    def read(self, raw):
+    def read(self):
         if self.broken:
             raise OSError
 

@@ -38,17 +38,19 @@ def measure(site: Site, image: Path, quick: bool, tell: Callable[[str], None]) -
         identity = repl.identify()
         tell(f"{site.name}, on an emulated RP2040 at 125 MHz with MicroPython {identity.release}.")
         harness = Harness(pico, wired)
-        preload(pico, repl, bundle_for(identity, wired.plan, bench=True))
+        borrowed = preload(pico, repl, bundle_for(identity, wired.plan, bench=True))
         repl.start("from linewalker_node.boards import bench")
         repl.finish(_PATIENCE_S)
         figures = {"micropython": identity.release, **_time_ticks(site, design, harness, repl)}
         pipes, branches = len(site.feed.pipe_names), len(site.feed.branches)
         textbook = f"print(bench.textbook_us({3 * pipes}, {2 * pipes}, {branches + 2}))"
         figures["ulab_textbook_us"] = repl.run(textbook)
-        if quick:
-            return {**figures, "missed_samples": None}
-        tell(f"Running {SOAK_S} emulated seconds under load, which takes a minute or two.")
-        return {**figures, **_soak(site, wired, pico, harness, repl)}
+        figures["missed_samples"] = None
+        if not quick:
+            tell(f"Running {SOAK_S} emulated seconds under load, which takes a minute or two.")
+            figures |= _soak(site, wired, pico, harness, repl)
+    figures["free_heap_bytes"] += borrowed
+    return figures
 
 
 def _frames(site: Site, design: NodeDesign, count: int) -> Codes:
@@ -98,6 +100,7 @@ def _time_ticks(site: Site, design: NodeDesign, harness: Harness, repl: Repl) ->
 
 def _soak(site: Site, wired: Wired, pico: Pico, harness: Harness, repl: Repl) -> dict[str, Any]:
     design = wired.design
+    harness.waiting.clear()
     harness.play(_frames(site, design, round((SOAK_S + 1) * design.node.rate)))
     first_event = registers.EVENTS + registers.EVENT_WORDS
     reads = [

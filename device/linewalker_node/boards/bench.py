@@ -73,10 +73,11 @@ def time_ticks(folder: str, count: int) -> dict[str, Any]:
     result["engine_us"] = _mean_us(lambda: kernel(memory, frame, 0, 1)) - _mean_us(lambda: None)
     result["links_us"] = _mean_us(lambda: [server.poll(0) for server in node.servers])
     # The time that the interrupt steals from a loop includes entering and leaving it.
+    undisturbed_us = _longest_gap(ticks_us, 20)
     if not board.start_timer(2000, sample):
         result["interrupt_us"] = _mean_us(lambda: sample(None))
     else:
-        result["interrupt_us"] = _longest_gap(ticks_us, 20000)
+        result["interrupt_us"] = _longest_gap(ticks_us, 20000) - undisturbed_us + 1
     board.stop()
     return result
 

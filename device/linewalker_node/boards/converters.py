@@ -1,4 +1,4 @@
-"""Analogue converters. `reader()` gives (read, job): `read(job, raw)` converts, allocating nothing.
+"""Analogue converters. `reader()` gives (read, job): `read(job)` fills `raw`, allocating nothing.
 
 The big-endian word of input n is at `raw[place(n)]`; less the bits outside `mask`, and with the
 bits of `flip` inverted, it rises with the voltage.
@@ -48,7 +48,7 @@ class Ad7606(_Converter):
     def place(self, number: int) -> int:
         return 2 * number
 
-    def read(self, raw: bytearray) -> None:
+    def read(self) -> None:
         convert = self._convert
         convert(0)
         convert(1)
@@ -85,7 +85,7 @@ class Mcp3208(_Converter):
     def place(self, number: int) -> int:
         return 3 * self._inputs.index(number) + 1
 
-    def read(self, raw: bytearray) -> None:
+    def read(self) -> None:
         for select, request, reply in self._requests:
             select(0)
             self._exchange(request, reply)
@@ -109,8 +109,8 @@ class OnChip(_Converter):
     def place(self, number: int) -> int:
         return 2 * self._inputs.index(number)
 
-    def read(self, raw: bytearray) -> None:
-        at = 0
+    def read(self) -> None:
+        raw, at = self.raw, 0
         for reader in self._readers:
             word = reader() >> self._shift
             raw[at] = word >> 8

@@ -5,7 +5,7 @@ from array import array
 
 import machine
 
-from linewalker_core.native import Any, const, micropython, ptr8, ptr32
+from linewalker_core.native import Any, const, micropython, pointer, ptr8, ptr32
 from linewalker_node.boards.chip import ChipBoard
 from linewalker_node.boards.converters import KINDS, Ad7606
 from linewalker_node.boards.ports import UartPort
@@ -33,20 +33,21 @@ _BUSY_LOOKS = const(1000)
 
 
 @micropython.viper
-def _read_ad7606(job: ptr32, raw: ptr8):
-    """`job` holds the SIO's and SPI's addresses, then masks: convert, busy, each select, and 0."""
+def _read_ad7606(job: ptr32):
+    """`job` holds addresses (SIO, SPI, `raw`), then masks (convert, busy, each select) and 0."""
     spi = ptr32(job[1])
+    raw = ptr8(job[2])
     sio = ptr32(job[0])
-    sio[_GPIO_CLEAR] = job[2]
-    sio[_GPIO_SET] = job[2]
+    sio[_GPIO_CLEAR] = job[3]
+    sio[_GPIO_SET] = job[3]
     looks = 0
-    while looks < 2 or (sio[_GPIO_IN] & job[3]) != 0:  # BUSY takes a moment to rise
+    while looks < 2 or (sio[_GPIO_IN] & job[4]) != 0:  # BUSY takes a moment to rise
         looks += 1
         if looks > _BUSY_LOOKS:
             raise OSError
     at = 0
-    while job[4 + (at >> 4)]:
-        select = job[4 + (at >> 4)]
+    while job[5 + (at >> 4)]:
+        select = job[5 + (at >> 4)]
         sio[_GPIO_CLEAR] = select
         spi[_DATA] = 0
         spi[_DATA] = 0
@@ -66,10 +67,10 @@ class _QuickAd7606(Ad7606):
     def __init__(self, wiring: dict[str, Any], inputs: list[int]) -> None:
         super().__init__(wiring, inputs)
         masks = [1 << pin for pin in [wiring["convert"], wiring["busy"]] + wiring["select"]]
-        self._job = array("I", [_SIO, _SPIS[wiring["spi"][0]]] + masks + [0])
+        self._job = array("I", [_SIO, _SPIS[wiring["spi"][0]], pointer(self.raw)] + masks + [0])
 
     def reader(self) -> tuple[Any, Any]:
-        return _read_ad7606, self._job
+        return _read_ad7606, pointer(self._job)
 
 
 class Board(ChipBoard):

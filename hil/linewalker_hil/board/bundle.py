@@ -20,6 +20,8 @@ MPY_VERSIONS = ("6.1", "6.2", "6.3")  # that mpy-cross writes; 6.3 is MicroPytho
 
 _MAIN = "linewalker_node/boards/main.py"
 _KERNEL = "linewalker_kernel"
+# Its slices make the longest ticks. Machine code is quicker, but four times the size.
+_NATIVE = "linewalker_core/detector.py"
 
 
 def build_bundle(
@@ -67,7 +69,8 @@ def _compile(folder: Path, source: str, architecture: str, mpy: str) -> str:
     mpy_cross.fix_perms()
     older = [sys.executable, "-m", "mpy_cross", "-b", mpy]
     compiler = [mpy_cross.mpy_cross] if mpy == MPY_VERSIONS[-1] else older
-    command = [*compiler, f"-march={architecture}", source]
+    emit = "native" if source == _NATIVE else "bytecode"
+    command = [*compiler, f"-march={architecture}", "-X", f"emit={emit}", source]
     done = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=False)
     if done.returncode:
         raise RunError(f"mpy-cross cannot compile {source} for {architecture}: {done.stderr}")

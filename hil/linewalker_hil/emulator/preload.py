@@ -10,6 +10,7 @@ FOLDER = "/preloaded"
 _FLASH = 0x10000000
 _SPARE = 0xC00000  # beyond the flash of any Pico
 
+_FREE = "import gc; gc.collect(); print(gc.mem_free())"
 _MOUNT = """
 import io, json, os, sys, uctypes
 class Stream(io.IOBase):
@@ -39,8 +40,11 @@ sys.path.insert(0, "{folder}")
 """
 
 
-def preload(pico: Pico, repl: Repl, files: dict[str, bytes]) -> None:
-    """The files can be read and imported from `FOLDER`, until the board is reset."""
+def preload(pico: Pico, repl: Repl, files: dict[str, bytes]) -> int:
+    """The files can be read and imported from `FOLDER`, until the board is reset.
+
+    Returns the bytes of heap that this takes, and that flashed files would not.
+    """
     places: dict[str, tuple[int, int] | None] = {}
     image = bytearray()
     for name, data in files.items():
@@ -55,4 +59,6 @@ def preload(pico: Pico, repl: Repl, files: dict[str, bytes]) -> None:
         pico.mcu.flash[_SPARE : _SPARE + len(image)] = image
 
     pico.call(write)
+    before = repl.run(_FREE)
     repl.run(_MOUNT.format(address=address, length=len(index), folder=FOLDER))
+    return before - repl.run(_FREE)
