@@ -3,7 +3,7 @@
 from array import array
 
 from linewalker_core import registers
-from linewalker_core.native import Any, const, micropython, ptr16
+from linewalker_core.native import const, micropython, ptr16
 from linewalker_node.ring import FRAMES, Ring
 
 _FRAMES_A_TICK = const(2)  # the history is copied a little at a time, to keep ticks short

@@ -11,7 +11,7 @@ CHANNEL = const(8)  # news, beside the detector's: `record` holds a channel faul
 
 
 class Guard:
-    """The host's; a node's pipeline has the same steps written out. `detector` may be None."""
+    """For the host. A node's pipeline has the same steps written out."""
 
     def __init__(self, checks: Checks, detector: Any) -> None:
         self.checks = checks
@@ -23,13 +23,11 @@ class Guard:
         """Take one frame, and return the news: NOTHING, ALARM, VERDICT or CHANNEL."""
         checks, detector = self.checks, self.detector
         flags = check(checks.state, 0, 0, codes, at, checks.clean, checks.marks)
-        news: int = NOTHING
-        if detector:
-            if flags & DISTRUST:
-                self._withheld = 0
-                detector.suspend(registers.COVER_DEGRADED)
-            detector.run(checks.clean, 0, 1)
-            news = detector.news
+        if flags & DISTRUST:
+            self._withheld = 0
+            detector.suspend(registers.COVER_DEGRADED)
+        detector.run(checks.clean, 0, 1)
+        news: int = detector.news
         return self._sift(flags, news) if flags or news or self._withheld else news
 
     def _sift(self, flags: int, news: int) -> int:

@@ -1,5 +1,7 @@
 """The channel checks in front of the detector, and on nodes that only sample."""
 
+from array import array
+
 import numpy as np
 import pytest
 
@@ -10,9 +12,12 @@ from linewalker.samples import Quality
 from linewalker.site.file import load_site
 from linewalker_core import checks, codes, registers
 from linewalker_core import plan as plans
+from linewalker_core.detector import ALARM, NOTHING, Detector, make_engine
+from linewalker_core.guard import Guard
 from linewalker_hil.process import NodeProcess
 from linewalker_hil.rig import lock_step
 from linewalker_hil.shipped import example
+from linewalker_node.pipeline import Pipeline
 from manifolds import leak, samples
 
 
@@ -84,7 +89,7 @@ def test_the_constants_that_viper_needs_twice_agree():
     assert (int(3.6 / 24 * 65536), 21 / 24 * 65536) == (codes.FAILED_LOW, codes.FAILED_HIGH)
 
 
-@pytest.mark.parametrize("name", ["gas-100km", "gas-150km", "gas-export", "lab-line"])
+@pytest.mark.parametrize("name", ["gas-100km", "gas-150km", "gas-export", "lab-line", "water-13"])
 def test_every_example_gets_a_sampler_whose_codes_are_finer_than_its_noise(name):
     site = load_site(example(f"{name}.toml"))
     (design,) = design_nodes(site)
@@ -116,3 +121,22 @@ def test_a_sampler_flags_its_blocks_and_reports_each_fault_once():
     ]  # fmt: skip
     assert (sample, list(means)) == (83, list(frames[82]))
     assert list(quality) == [Quality.MISSING, Quality.STUCK, Quality.GOOD, Quality.GOOD]
+
+
+def test_the_node_and_the_host_s_guard_tell_the_same(lox, lox_design):
+    frames = lox_design.converter.codes(samples(lox, leak("s2", 25, 3), seconds=4).values)
+    frames[900:1100, 1], frames[1000, 6] = 0, 60000
+    plan = lox_design.plan
+    detector = Detector(make_engine("fixed", plan["program"]), plan["verdict"])
+    guard, flat, told = Guard(checks.Checks(plan["checks"]), detector), frames.ravel().data, []
+    status = array("H", [0] * registers.STATUS_WORDS)
+    pipeline, recorded = Pipeline(plan, status), []
+    for row, frame in enumerate(frames):
+        if guard.step(flat, 8 * row) not in (NOTHING, ALARM):
+            told.append((row, guard.record[registers.EVENT_FINDING]))
+        pipeline.ring.put(frame.tolist())
+        pipeline.drain(1)
+        if (number := status[registers.LAST_EVENT + 1]) > len(recorded):
+            at = number * registers.EVENT_WORDS + registers.EVENT_FINDING
+            recorded.append((row, pipeline.events.words[at]))
+    assert recorded == told and len(told) == 5
