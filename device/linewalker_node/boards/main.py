@@ -21,9 +21,11 @@ def interrupted(seconds: int) -> bool:
     burst, start = b"", time.ticks_ms()
     while time.ticks_diff(time.ticks_ms(), start) < 1000 * seconds:
         if poller.poll(50):
-            burst = (burst + sys.stdin.buffer.read(1))[:16]
-            if burst == b"\r\x03\r":  # mpremote, whose next byte is for the REPL
+            burst = (burst + sys.stdin.buffer.read(1))[-16:]
+            if burst.endswith(b"\r\x03\r"):  # mpremote, whose next byte is for the REPL
                 return True
+            if burst.endswith(b"start"):
+                return False
         elif b"\x03" in burst and max(burst) <= 13 and min(burst) > 0:
             return True
         else:

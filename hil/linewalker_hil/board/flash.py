@@ -115,6 +115,8 @@ def flash(
     said, deadline = b"", time.monotonic() + _BOOT_S
     while _RUNNING not in said:
         said += repl.read_until(b"\n", 1)
+        if said.endswith(b"gives the REPL.\r\n"):
+            repl.skip_window()
         if time.monotonic() > deadline or (b"Traceback" in said and said.endswith(b">>> ")):
             words = " ".join(said.decode(errors="replace").split())[-400:]
             raise RunError(f"the firmware was copied but does not start; the board said: {words}")

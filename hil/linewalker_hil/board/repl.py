@@ -86,16 +86,17 @@ class Repl:
         self._serial.close()
 
     def _enter(self) -> None:
-        deadline = time.monotonic() + _ENTRY_S
-        while time.monotonic() < deadline:
+        start, heard = time.monotonic(), b""
+        while time.monotonic() - start < (_REPLY_S if b"Linewalker" in heard else _ENTRY_S):
             self._serial.write(_maintenance_request())
-            self.read_until(b"gives the REPL.", 0.7)
+            heard += self.read_until(b"gives the REPL.", 0.7)
             time.sleep(0.1)
             self._serial.write(b"\r\x03\r\x01")
-            if self.read_until(_RAW_PROMPT, 1.5).endswith(_RAW_PROMPT):
+            heard += self.read_until(_RAW_PROMPT, 1.5)
+            if _RAW_PROMPT in heard:
                 self._serial.write(b"\r\x03\r\x01\x04")
-                self.read_until(b"soft reboot", _ENTRY_S)
-                if self.read_until(_RAW_PROMPT, _ENTRY_S).endswith(_RAW_PROMPT):
+                self.read_until(b"soft reboot", _REPLY_S)
+                if self.read_until(_RAW_PROMPT, _REPLY_S).endswith(_RAW_PROMPT):
                     return
         raise RunError(
             f"no MicroPython answers on {self.port}; it must be the board's own USB port, "
@@ -137,6 +138,10 @@ class Repl:
         return Identity(
             board, machine, version, architecture, f"{mpy & 0xFF}.{mpy >> 8 & 3}", has_ulab
         )
+
+    def skip_window(self) -> None:
+        """Tell our main.py not to wait for Ctrl-C."""
+        self._serial.write(b"start")
 
     def restart(self) -> None:
         """A soft reset, which runs main.py and keeps the USB port."""
