@@ -34,7 +34,7 @@ def put(state: ptr32, codes: ptr16, frame: ptr16) -> int:
 class Ring:
     def __init__(self, channels: int) -> None:
         self.channels = channels
-        self.codes = array("H", bytearray(2 * FRAMES * channels))
+        self.codes = array("H", range(FRAMES * channels))  # zeros would need the room twice
         # Frames already read stay for a while: they become the start of a capture.
         self.room = FRAMES - CAPTURE_BEFORE - 2
         self.state = array("i", (0, 0, 0, channels, self.room, 0))

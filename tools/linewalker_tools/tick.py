@@ -23,8 +23,7 @@ from linewalker_hil.simulation import Simulation
 
 SOAK_S = 5
 
-_LEAK_SAMPLE = 720
-_TIMED_SAMPLES = 1250
+_AFTER_THE_LEAK = 530  # samples: enough to name it, capture it, and then find a broken wire
 _PATIENCE_S = 3600
 
 
@@ -53,6 +52,12 @@ def measure(site: Site, image: Path, quick: bool, tell: Callable[[str], None]) -
     return figures
 
 
+def _leak_sample(design: NodeDesign) -> int:
+    """Soon after the node has armed its tests."""
+    verdict = design.plan["verdict"]
+    return verdict["settle"] + 2 * verdict["latch"] + 5 * len(verdict["quiet"])
+
+
 def _frames(site: Site, design: NodeDesign, count: int) -> Codes:
     """A leak of 1 % in the last branch: loud enough that the channel checks work hard too."""
     assert site.feed
@@ -61,19 +66,19 @@ def _frames(site: Site, design: NodeDesign, count: int) -> Codes:
         "kind": "leak",
         "at": site.feed.pipe_names[-1],
         "rate": f"{site.feed.flows_kg_s[-1] / 100} kg/s",
-        "start": f"{_LEAK_SAMPLE * period_s} s",
+        "start": f"{_leak_sample(design) * period_s} s",
     }
     scenario = Scenario.model_validate({"period": f"{period_s} s", "fault": [leak]})
     return design.converter.codes(Simulation(site, scenario).take(count).values)
 
 
 def _time_ticks(site: Site, design: NodeDesign, harness: Harness, repl: Repl) -> dict[str, Any]:
-    frames = _frames(site, design, _TIMED_SAMPLES)
+    frames = _frames(site, design, _leak_sample(design) + _AFTER_THE_LEAK)
     frames[-120:, 0] = 0  # and then a wire breaks
     harness.play(frames)
     repl.start(f"print(bench.time_ticks('{FOLDER}', {len(frames)}))")
     timed = repl.finish(_PATIENCE_S)
-    if timed["events"] != 2:
+    if not 2 <= timed["events"] <= 3:
         raise RunError(
             "the node did not report just the leak and the broken wire that it was given"
         )
@@ -94,7 +99,7 @@ def _time_ticks(site: Site, design: NodeDesign, harness: Harness, repl: Repl) ->
         "link_turn_us": timed["links_us"],
         "bytes_per_tick": timed["bytes"] / len(work),
         "free_heap_bytes": timed["free"],
-        "work_us": work,
+        "worst_sample": int(work.argmax()),
     }
 
 

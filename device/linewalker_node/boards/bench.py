@@ -118,7 +118,7 @@ def textbook_us(states: int, outputs: int, inputs: int) -> int | None:
         return np.array(cells)
 
     a, b = dense(states, states), dense(states, inputs)
-    c, gain = dense(outputs, states), dense(states, outputs)
-    x, u, y = dense(states, 1), dense(inputs, 1), dense(outputs, 1)
+    c, gain = np.eye(outputs, M=states), dense(states, outputs)
+    x, u, y = dense(1, states)[0], dense(1, inputs)[0], dense(1, outputs)[0]
     gc.collect()
     return _mean_us(lambda: np.dot(a, x) + np.dot(b, u) + np.dot(gain, y - np.dot(c, x)))

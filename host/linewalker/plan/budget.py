@@ -9,7 +9,7 @@ from linewalker.site.node import Node
 from linewalker_core import registers
 
 # Microseconds on an emulated RP2040 at 125 MHz; `linewalker bench tick` measures such parts.
-_SAMPLE_US = 110
+_SAMPLE_US = 70
 _INPUT_US = {"ad7606": 3, "mcp3208": 45, "onchip": 15}
 _CHANNEL_US = 3
 _TERM_US = 0.1

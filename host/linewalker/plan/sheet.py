@@ -16,15 +16,18 @@ _NODE_KEYS = {"baud", "board", "adc", "full_scale", "pins", "transducers"}
 
 def wiring_sections(site: Site) -> list[Section]:
     """Raises `InputError` for wiring that cannot work, if the site describes any."""
+    described = any(_WIRING_KEYS & channel.model_fields_set for channel in site.channels)
+    described |= any(_NODE_KEYS & node.model_fields_set for node in site.nodes)
     try:
-        return [sheet(site, wire(site, design)) for design in design_nodes(site)]
+        sheets = [sheet(site, wire(site, design)) for design in design_nodes(site)]
     except InputError as error:
-        if any(_WIRING_KEYS & channel.model_fields_set for channel in site.channels) or any(
-            _NODE_KEYS & node.model_fields_set for node in site.nodes
-        ):
+        if described:
             raise
         cause = f"{error.place}: {error.cause}"
         return [Section("Nodes", f"Good for logs, but not yet for a board: {cause}.")]
+    if described or site.feed or not sheets:
+        return sheets
+    return [Section("Nodes", "No wiring is given; `flash --dry-run` shows the default.")]
 
 
 def sheet(site: Site, wired: Wired) -> Section:
