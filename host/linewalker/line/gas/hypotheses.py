@@ -26,9 +26,10 @@ class Cause(IntEnum):
     LEAK_CHANGE = 6
 
 
-# The log-likelihood ratio that a cause must earn, in nats. The inlet's temperature seldom steps.
-_COSTS = np.array([11.0, 12.5, 12.5, 6.5, 10.5, 10.5, 7.0])
-_TEMPERATURE_STEP_COST = 20.0
+# The log-likelihood ratio that a cause must earn, in nats. For one row a late step looks just like
+# a sensor's, so it costs a little more. The inlet's temperature seldom steps.
+_COSTS = np.array([11.0, 12.5, 12.5, 6.5, 10.5, 12.0, 7.0])
+RARE_COST = 20.0
 
 
 def least_size(cost: Any, variance: Any, tolerance: Any) -> Any:
@@ -63,7 +64,7 @@ class Hypotheses:
         self.kinds[self.of_sensor] = space.kinds[self.subjects[self.of_sensor]]
         self.costs = _COSTS[self.causes]
         for cause in (Cause.EARLY_STEP, Cause.LATE_STEP):
-            self.costs[self.of[cause][2]] = _TEMPERATURE_STEP_COST
+            self.costs[self.of[cause][2]] = RARE_COST
 
         # What a unit of each does: to the last state, to this one, and directly to the readings.
         self.kicks = np.zeros((space.size, len(self)))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from linewalker.line.gas.hypotheses import Cause, least_size
+from linewalker.line.gas.hypotheses import RARE_COST, Cause, least_size
 from linewalker.line.gas.tracker import Tracker
 from linewalker.samples import Floats
 
@@ -32,7 +32,8 @@ def sensitivity(tracker: Tracker) -> Sensitivity:
         C += G.T @ bank.W @ G
         errors = F @ (errors - bank.K @ G) + forcing
     # Whatever an ordinary move of a boundary could explain is no evidence.
-    moves = np.flatnonzero(~hypotheses.faults & (hypotheses.costs < hypotheses.costs[0]))
+    ordinary = (hypotheses.groups >= 0) & (hypotheses.costs < RARE_COST)
+    moves = np.flatnonzero(ordinary)
     doubt = C[np.ix_(moves, moves)] + np.diag(tracker.precisions[moves])
     C -= C[:, moves] @ np.linalg.solve(doubt, C[moves])
     information = np.maximum(C.diagonal(), 1e-300)

@@ -9,7 +9,7 @@ from linewalker.line.gas.transport import transport
 from linewalker.samples import Floats
 
 LEAKS = 2  # that can be open at once
-_RATES_FADE_S = 3600.0
+RATES_FADE_S = 3600.0
 
 
 class StateSpace:
@@ -113,7 +113,7 @@ class StateSpace:
             share, change = self._losses(x[place])
             lost += states[rate] * (share[:, None] + np.outer(change, states[place] - x[place]))
         after = states.copy()
-        after[self.rates] *= math.exp(-span_s / _RATES_FADE_S)
+        after[self.rates] *= math.exp(-span_s / RATES_FADE_S)
         inputs = np.vstack([after[: self.corrections.stop], lost])
         if members > 1:
             trials = np.repeat(inputs[:, :1], len(self.sites_m), axis=1)

@@ -9,8 +9,9 @@ from linewalker.line.gas.doubt import CORRECTIONS_SD
 from linewalker.line.gas.filters import Filter, make_filter
 from linewalker.line.gas.leak_watch import LeakWatch
 from linewalker.line.gas.prior import first_estimate, plausible
+from linewalker.line.gas.row import Row
 from linewalker.line.gas.space import StateSpace
-from linewalker.line.gas.tracker import Row, Tracker
+from linewalker.line.gas.tracker import Tracker
 from linewalker.line.gas.watch import SensorWatch
 from linewalker.samples import Floats
 

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from linewalker.events import Event
+from linewalker.line.gas.row import Row
 from linewalker.line.gas.space import StateSpace
 from linewalker.line.gas.suspect import Suspect
-from linewalker.line.gas.tracker import Row
 from linewalker.samples import Floats
 
 _SETTLE_ROWS = 6
