@@ -34,7 +34,7 @@ class FixedEngine:
         self._tests, _, words = unroll.layout(program)
         self._bits = bytes(program["bits"])
         self._lower = [test[2] for test in program["tests"]]
-        self._states = program["restart"]
+        self._states = program.get("restart") or [()] * len(program["tests"])
         self.memory = array("i", [0] * words)
         for i, rest in enumerate(program["rest"]):
             self.memory[SIGNALS + i] = rest + (1 << self._bits[i] - 1)

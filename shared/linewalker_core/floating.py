@@ -48,7 +48,7 @@ class FloatEngine:
         self._energies = np.zeros(len(tests))
         self._flags = bytearray(len(tests))
         self._armed = bytearray([FAULTY] * len(tests))
-        self._states = program["restart"]
+        self._states = program.get("restart") or [()] * len(program["tests"])
         self._onset = program.get("onset")
         self._recent = self._lagged = self._level = self._guard = 0.0
         self._wait = self._listen = self._seen = 0

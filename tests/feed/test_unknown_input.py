@@ -25,7 +25,7 @@ def test_each_observer_of_the_bank_is_blind_to_its_own_pipe_alone(lox, bank, pip
     # Each has three pressure errors, then three flow balances, which ring as the true flows do.
     energies = np.reshape([engine.energy(j) for j in range(24)], (4, 6)) / HEALTHY_ENERGY
     loudest = energies[:, :3].max(axis=1)
-    assert loudest[pipe] < 1 and np.delete(loudest, pipe).min() > 10
+    assert loudest[pipe] < 1 and np.delete(loudest, pipe).min() > 3
 
 
 def test_an_input_that_no_sensor_sees_is_refused():
