@@ -12,7 +12,7 @@ from linewalker_hil.line import experiment, trials
 from linewalker_hil.line.ranking import CRITERIA, MODELS, TABLE_5, TABLE_A1, rankings
 from linewalker_hil.study import Runner, Study
 
-_RUNS = 40
+_RUNS = 30
 _LEAK_SHARES = (0.0025, 0.01, 0.1)
 _HEADINGS = ("", *(name.upper() if name != "base" else "Base" for name in MODELS))
 _KEYS = (
@@ -103,7 +103,7 @@ def _compare_models(runner: Runner, runs: int, seed: int) -> tuple[list[Section]
 
 
 def _try_health(runner: Runner, runs: int, seed: int) -> tuple[Section, dict[str, Any]]:
-    cases = [(seed, run) for run in range(max(runs // 4, 1))]
+    cases = [(seed, run) for run in range(max(runs // 3, 1))]
     events, steps = np.sum(runner.map("Healthy days", trials.run_healthy, cases), axis=0)
     days = trials.HEALTHY_DAYS * len(cases)
     text = (

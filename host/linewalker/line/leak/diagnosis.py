@@ -114,6 +114,7 @@ class LeakDiagnosis:
             blind = "Blind to leaks: every sample went into calibration. "
         calibration = self._watch.calibration
         smallest, window_s = self._watch.smallest_leak()
+        window_s = round(window_s / 60) * 60 if window_s > 600 else window_s
         scale, pipe = calibration.flow_scale, calibration.pipe
         moving = abs(calibration.flow) >= scale
         share = f" ({100 * smallest / scale:.2g} % of the flow)" if moving else ""

@@ -97,6 +97,14 @@ class Evidence:
         before = values[-3 * after - 4 : -after] if after < len(values) else values[:1]
         return np.median(values[-(after + 2) // 3 :], axis=0) - np.median(before, axis=0)
 
+    def _usual(self, subject: Subject) -> float:
+        """How large a change may well be. Any sign could be the first of a huge one far away."""
+        if subject == "loss":
+            return 5 * float(np.abs(self._left[-(len(self._left) // 8 + 1) :]).max()) + 1e-12
+        if subject == "friction":
+            return 0.5
+        return 3 * float(np.ptp(self._inputs[:, INPUT_COLUMNS[subject]])) + 1.0
+
     def guess(self, subject: Subject) -> Change:
         """The best of a grid of places, onsets and rise times: the fit has many false minima.
 
@@ -125,7 +133,7 @@ class Evidence:
             answer = (flows[1:] - flows[0]) / probe
             spread = np.where(lags[..., None] >= 0, answer[lags], 0).transpose(1, 0, 2)
             patterns = project((steps @ spread.reshape(count, -1)).reshape(-1, count, 2))
-            along, power = patterns @ left, np.sum(patterns**2, axis=1) + 1e-300
+            along, power = patterns @ left, np.sum(patterns**2, axis=1) + self._usual(subject) ** -2
             k = int(np.argmax(along**2 / power))
             if (gain := along[k] ** 2 / power[k]) > best[0]:
                 best = gain, replace(shapes[k], size=along[k] / power[k], place=place)
@@ -153,6 +161,8 @@ class Evidence:
         haste = modes(faster) - self._effect([start])
         project = self._projection(np.dstack([self._levels, haste]))
 
+        usual = self._usual(start.subject) / unit
+
         def change(x: Floats) -> Change:
             rise_s = bin_s / 4 * math.exp(x[3])
             onset_s = now_s + x[2] * age_s
@@ -161,7 +171,7 @@ class Evidence:
         def misfit(x: Floats) -> Floats:
             errors = project(self._errors - self._effect([*self._known, change(x)]))
             # Weak pulls hold what the data do not decide.
-            pulls = (x - [x0[0], 0.5, -1, x0[3], 1.5]) / [10, 1, 2, 4, 1.5]
+            pulls = (x - [0, 0.5, -1, x0[3], 1.5]) / [usual, 1, 2, 4, 1.5]
             return np.append(errors, pulls)
 
         found = least_squares(
@@ -184,7 +194,7 @@ class Evidence:
         others = np.average(others, weights=self._weights[after, IMBALANCE] ** 2)
         lasting = self._calibration.tested_share / 2 * others / unit
         size_sd, place_sd = (math.hypot(sd, early, lasting) for sd in (size_sd, place_sd))
-        return Fit(replace(best, size_sd=size_sd * unit, place_sd=place_sd), _cost(found.fun[:-5]))
+        return Fit(replace(best, size_sd=size_sd * unit, place_sd=place_sd), _cost(found.fun[:-4]))
 
     def refit(self, before: Change) -> Fit:
         """From an earlier answer, and afresh too if that was a guess or leads to a poor fit."""

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from linewalker.events import Event, span
+from linewalker.line.leak.filters import WINDOWS
 from linewalker.line.leak.layout import Layout
-from linewalker.line.leak.residuals import IMBALANCE, WINDOWS, Residuals
+from linewalker.line.leak.residuals import IMBALANCE, Residuals
 from linewalker.line.leak.thresholds import Thresholds
 from linewalker.line.leak.ticks import READINGS, TIME
 from linewalker.plots import ALARM, COLOURS, Curve, Panel, as_text, styled, time_plot
@@ -89,7 +90,8 @@ def line_picture(site: Site, layout: Layout, events: Sequence[Event]) -> Section
         figure.add_scatter(
             x=np.array(at_m) / size, y=np.interp(at_m, *profile), mode="markers+text",
             text=[as_text(text) for text in texts], textposition=side, showlegend=False,
-            marker={"symbol": symbol, "size": 14, "color": colour}, cliponaxis=False,
+            marker={"symbol": symbol, "size": 14 if symbol == "square" else 34, "color": colour},
+            cliponaxis=False,
         )  # fmt: skip
 
     draw("line", 0, line.length, COLOURS[-1], 5)
@@ -109,7 +111,7 @@ def line_picture(site: Site, layout: Layout, events: Sequence[Event]) -> Section
         reach = 1.96 * event.position_sd_m
         low, high = max(event.position_m - reach, ends[0]), min(event.position_m + reach, ends[1])
         draw("95 % interval", low, high, "rgba(192,57,43,0.45)", 30)
-        mark([event.headline() + "\n"], [event.position_m], "top center", "line-ns-open", ALARM)
+        mark([event.headline()], [event.position_m], "top center", "line-ns-open", ALARM)
     figure.update_xaxes(title_text=f"distance, {unit}")
     figure.update_yaxes(title_text="height, m", visible=bool(line.elevation))
     return Section(

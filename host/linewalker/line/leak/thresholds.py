@@ -6,8 +6,9 @@ import numpy as np
 from scipy.special import stdtrit
 
 from linewalker.line.leak.calibration import UNTESTED_SHARE, Calibration, robust_sd
+from linewalker.line.leak.filters import WINDOWS
 from linewalker.line.leak.noise import scatter_of_means
-from linewalker.line.leak.residuals import WINDOWS, Residuals
+from linewalker.line.leak.residuals import Residuals
 from linewalker.line.leak.ticks import READINGS
 from linewalker.samples import Floats
 
@@ -19,6 +20,7 @@ _CHANCE = 1e-6
 _FEWEST_WINDOWS = 3
 _TRUSTED_WINDOWS = 10
 _WHITE_TICKS = 96
+_UNSEEN_WANDER, _WANDER_S = 0.017, 1800.0
 _GROWTH = 1.6  # at most, from one calibration to the next
 _UNSETTLED_SHARES = (0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5)
 
@@ -61,19 +63,19 @@ def transient_allowance(calibration: Calibration, packing: Floats) -> Floats:
 def learn_thresholds(residuals: Residuals, count: int, before: Thresholds | None) -> Thresholds:
     """From the first `count` ticks, which are healthy."""
     calibration = residuals.calibration
-    widening = transient_allowance(calibration, residuals.packing[:count])
-    excused = (residuals.slack[:count] + widening[:, None]) / LEAST_SDS
     floors = FLOORS * calibration.flow_scale
     sd = np.full((2, len(WINDOWS)), np.nan)
     for j, window in enumerate(WINDOWS[count >= WINDOWS * _FEWEST_WINDOWS]):
-        rows = slice(window - 1, count, window // 4)
+        rows = slice(window - 1, count, max(window // 4, count // 1024))
         means = residuals.means[rows, :, j]
-        sd[:, j] = _scatter(means, excused[rows, :, j])
+        widening = transient_allowance(calibration, residuals.packing[rows])[:, j, None]
+        excused = (residuals.slack[rows, :, j] + widening) / LEAST_SDS
+        sd[:, j] = _scatter(means, excused)
         if before:
             # A leak that grows slowly must not pass for scatter.
             line = np.vander(np.linspace(-1, 1, len(means)), 2)
             level = means - line @ np.linalg.lstsq(line, means, rcond=None)[0]
-            least = np.fmax(_scatter(level, excused[rows, :, j]), before.sd[:, j])
+            least = np.fmax(_scatter(level, excused), before.sd[:, j])
             sd[:, j] = np.fmin(np.minimum(sd[:, j], least), _GROWTH * before.sd[:, j])
     sd = np.maximum(sd, floors[:, None] / 200)
     # Residuals that are correlated for longer than a window give fewer independent means.
@@ -87,6 +89,10 @@ def learn_thresholds(residuals: Residuals, count: int, before: Thresholds | None
         bound = 1.1 * LEAST_SDS * white * np.sqrt(1 + WINDOWS / count)
         steady = np.fmin(steady, np.where(count >= 1.5 * WINDOWS, bound, np.nan))
         sd, known = np.maximum(white, floors[:, None] / 200), len(WINDOWS)
+    elif sd[0, 1] > 1.5 * white[0, 1] or sd[0, 2] > 1.5 * white[0, 2]:
+        # Meters that wander will wander further than a short baseline has shown.
+        unseen = _UNSEEN_WANDER / (1 + count * calibration.step_s / _WANDER_S)
+        floors[0] = max(floors[0], unseen * calibration.flow_scale)
     # A longer mean scatters no more than a shorter one.
     steady = np.maximum(np.minimum.accumulate(steady, axis=1), floors[:, None])
     return Thresholds(sd, np.where(np.isnan(steady), np.inf, steady), count, known)

@@ -11,8 +11,9 @@ from linewalker.line.leak.calibration import Calibration
 from linewalker.line.leak.changes import Change
 from linewalker.line.leak.explain import Evidence, likely_onset_s
 from linewalker.line.leak.figures import Record
+from linewalker.line.leak.filters import WINDOWS
 from linewalker.line.leak.findings import Findings
-from linewalker.line.leak.residuals import CAPACITY, COMMON, IMBALANCE, WINDOWS, Residuals
+from linewalker.line.leak.residuals import CAPACITY, COMMON, IMBALANCE, Residuals
 from linewalker.line.leak.settings import LeakSettings
 from linewalker.line.leak.thresholds import (
     Thresholds,
@@ -211,7 +212,7 @@ class Watch:
         self._learn_at, since = self._next_lesson(), self._ticks - self._learned_at
         steady = self.thresholds.steady[IMBALANCE].min()
         moved = residuals.slack[done - 1, IMBALANCE, 4] > steady / 2 and since >= 512
-        if since < min(self._learned_at // 2, CAPACITY - KEPT) and not moved:
+        if since < min(self._learned_at // 2, KEPT) and not moved:
             return
         # Nothing is learned in an alarm, near one, or from the latest ticks: a leak may hide there.
         plausible = self.thresholds.steady[IMBALANCE] + residuals.slack[done - 1, IMBALANCE]
