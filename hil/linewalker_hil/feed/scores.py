@@ -21,8 +21,8 @@ class Estimate:
     high: float
 
     def __str__(self) -> str:
-        digits = 0 if self.low > 100 else 1
-        return f"{self.value:.{digits}f} ({self.low:.{digits}f}–{self.high:.{digits}f})"
+        value, low, high = (round(x, 1) for x in (self.value, self.low, self.high))
+        return f"{value:g}\N{NO-BREAK SPACE}({low:g}–{high:g})"
 
 
 def percent(hits: Sequence[bool]) -> Estimate | None:
