@@ -112,6 +112,8 @@ class Server:
         area = self._find(address, count)
         if area is None or area.write is None:
             return -ILLEGAL_ADDRESS
+        if address == registers.COMMAND and not data[start] and self.port.shared:
+            return -ILLEGAL_ADDRESS  # one frame must not stop every node on a bus
         refusal: int = area.write(address - area.address, count, data, at)
         if refusal:
             return -refusal

@@ -2,9 +2,12 @@
 
 import json
 
+import pytest
+
 from linewalker.plan.node import design_nodes
 from linewalker.plan.wiring import wire
 from linewalker_core import plan as plans
+from linewalker_core import registers
 from linewalker_hil.board.bundle import build_bundle
 from linewalker_hil.board.repl import sealed
 from peers import on_micropython
@@ -12,6 +15,20 @@ from wired_sites import line_site
 
 SCRIPT = """
 import json, sys
+
+class Transducer:
+    reply = b""
+    def txdone(self):
+        self.turnaround = 2
+        return True
+    def any(self):
+        self.turnaround -= 1
+        return len(self.reply) if self.turnaround < 0 else 0
+    def write(self, buffer, length): self.reply = bytes(json.load(open("reply.json")))
+    def readinto(self, buffer, count):
+        buffer[:count], self.reply = self.reply, b""
+        return count
+    turnaround = 0
 
 class machine:
     bauds, heard, said = [], b"", []
@@ -27,7 +44,10 @@ class machine:
         def __init__(self, timeout): pass
         def feed(self): pass
     class UART:
-        def __init__(self, number, baudrate, **_): machine.bauds.append(baudrate)
+        def __new__(cls, number, baudrate, **_):
+            machine.bauds.append(baudrate)
+            return Transducer() if number == 2 else object.__new__(cls)
+        def __init__(self, *_, **__): pass
         def any(self): return len(machine.heard)
         def txdone(self): return True
         def readinto(self, buffer, count):
@@ -61,19 +81,21 @@ print(json.dumps([list(node.status), means, machine.bauds, machine.said]))
 """
 
 
-def run(tmp_path, spoil, *requests):
+def run(tmp_path, spoil, *requests, wirings=({}, {})):
     node = {"board": "esp32", "adc": "onchip", "rate": "500 Hz", "unit": 7, "baud": 19200}
-    site = line_site([{}, {}], **node)
+    site = line_site(wirings, **node)
     files = build_bundle(wire(site, design_nodes(site)[0]).plan, None)
     (tmp_path / "link.lwp").write_bytes(files["link.lwp"])
     (tmp_path / "plan.lwp").write_bytes(spoil(files["plan.lwp"]))
     (tmp_path / "requests.json").write_text(json.dumps([list(sealed(r)) for r in requests]))
+    (tmp_path / "reply.json").write_text(json.dumps(list(sealed(b"\x05\x03\x04\x40\x20\0\0"))))
     return on_micropython(tmp_path, SCRIPT)
 
 
 def test_it_keeps_its_rate_as_the_ticks_wrap_and_counts_what_a_pause_misses(tmp_path):
     status, means, _, said = run(tmp_path, bytes, b"\x07\x04\0\0\0\x01")
-    assert (status[17], status[23]) == (510, 10)  # 1.02 s, of which 20 ms passed at once
+    assert registers.number(status, registers.SAMPLES, 3) == 510  # in 1.02 s
+    assert registers.number(status, registers.MISSED_SAMPLES, 2) == 10  # in the pause of 20 ms
     assert abs(means[0] - 32768) <= 2 and abs(means[1] - 54613) <= 2  # 12 and 20 mA
     assert said == [list(sealed(b"\x07\x04\x02\0\x01"))]
 
@@ -83,3 +105,12 @@ def test_with_a_damaged_plan_it_keeps_its_unit_and_baud_and_ignores_its_echo(tmp
     _, _, bauds, said = run(tmp_path, lambda plan: plan[:-5], b"\x07\x04\0\x03\0\x01", restart)
     assert bauds == [19200]
     assert said == [list(sealed(bytes([7, 4, 2, 0, plans.DAMAGED]))), list(sealed(restart))]
+
+
+def test_a_polled_value_joins_the_samples_and_a_broadcast_command_is_ignored(tmp_path):
+    polled = {"modbus": {"unit": 5, "address": 0, "every": "100 ms"}}
+    maintenance = b"\x00\x06\x03\x20\x4d\x41"
+    status, means, bauds, _ = run(tmp_path, bytes, maintenance, wirings=[polled, {}])
+    assert means == pytest.approx([65536 * 8 / 24, 32768], abs=2)  # 2.5 bar is 8 mA
+    assert (status[registers.LAST_EVENT + 1], status[registers.EXCEPTIONS]) == (0, 1)
+    assert sorted(bauds) == [9600, 19200]

@@ -32,6 +32,8 @@ def measure(site: Site, image: Path, quick: bool, tell: Callable[[str], None]) -
     if not site.feed:
         raise site.refusal(None, "only a feed site's node runs detectors, so there is none to time")
     (design,) = design_nodes(site)
+    if design.node.engine != "fixed":
+        raise site.refusal(f'node "{design.node.name}".engine', "only the fixed engine is timed")
     wired = wire(site, design, "rp2040", timed=False)
     with Pico(image) as pico, Repl(pico.usb_port) as repl:
         identity = repl.identify()

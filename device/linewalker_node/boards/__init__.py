@@ -1,7 +1,8 @@
 """A board gives a node its samples, its links and its time.
 
 open_links(plan)   (port, baud) for each Modbus link; `plan` is None if the node has no settings.
-                   A port never blocks: `readinto(buffer)`, `send(buffer, length)`, `sending`
+                   A port has `readinto(buffer)` and `send(buffer, length)`, which never block,
+                   and says whether it is `sending`, and whether it is `shared` with other units
 start(plan, node)  begin to put frames of codes in the ring of the node's pipeline
 stop()             cease to
 idle(busy)         called once a turn of the main loop; False ends it

@@ -14,6 +14,8 @@ _BYTES_A_TURN = const(8)
 class UartPort:
     """RS-485: the direction pin is high while it sends. `pins` is (UART, TX, RX, direction)."""
 
+    shared = True
+
     def __init__(self, link: dict[str, Any], pins: Any) -> None:
         self._direction = Pin(pins[3], Pin.OUT, value=0)
         self._uart = UART(
@@ -53,6 +55,8 @@ class UartPort:
 
 class UsbPort:
     """The REPL's port. A write to a stalled host blocks, so each byte waits until there is room."""
+
+    shared = False
 
     def __init__(self) -> None:
         self._in: Any = sys.stdin.buffer

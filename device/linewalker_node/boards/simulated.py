@@ -17,7 +17,7 @@ _SLEEP_MS = const(100)
 
 
 class _Port:
-    sending = False
+    sending, shared = False, True
 
     def __init__(self, file: Any) -> None:
         self._file = file

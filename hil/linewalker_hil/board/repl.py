@@ -52,7 +52,7 @@ def sealed(body: bytes) -> bytes:
 
 
 def _maintenance_request() -> bytes:
-    # To every unit, since the board's may not be the site's; nothing else is on a REPL's port.
+    # To every unit, since the board's may not be the site's. A node obeys that only on USB.
     words = (registers.COMMAND, registers.COMMAND_MAINTENANCE)
     return sealed(b"\x00\x06" + b"".join(word.to_bytes(2, "big") for word in words))
 
