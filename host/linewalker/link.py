@@ -53,6 +53,8 @@ class NodeLink:
     """
 
     def __init__(self, port: str | Bus, node: Node, timeout_s: float = 2.0) -> None:
+        # A lost frame is likelier than a slow node, and on a bus others are waiting.
+        self._hasty_tries = 0 if isinstance(port, str) else 2
         if isinstance(port, str):
             port = Bus(SerialPort(port, node.baud, node.parity, node.stop_bits), timeout_s)
         self.tries = 4
@@ -71,10 +73,11 @@ class NodeLink:
         return words
 
     def _request(self, address: int, shapes: Callable[[], Iterable[Shape]]) -> list[int]:
-        # A lost frame is likelier than a slow node, and a late reply does no harm.
         for attempt in range(self.tries - 1):
             with suppress(NoReply):
-                return self._bus.read(self._unit, address, shapes(), hasty=attempt < 2)
+                return self._bus.read(
+                    self._unit, address, shapes(), hasty=attempt < self._hasty_tries
+                )
         return self._bus.read(self._unit, address, shapes())
 
     def status(self) -> Status:

@@ -2,6 +2,7 @@
 
 import asyncio
 import random
+import socket
 import struct
 import threading
 from collections import deque
@@ -9,6 +10,7 @@ from contextlib import closing, contextmanager, suppress
 
 import numpy as np
 import pytest
+import serial
 from pymodbus import ModbusException
 from pymodbus.client import ModbusSerialClient
 from pymodbus.server import ModbusTcpServer
@@ -203,6 +205,24 @@ def test_a_serial_bus_and_pymodbus_s_server_as_a_gateway_fill_the_same_rows(tmp_
     values = np.vstack([block.trusted() for block in blocks])
     assert len(values) == 21 and np.isfinite(values).all()
     assert values[:, 2] == pytest.approx(-2.5e-3)
+
+
+def test_a_node_is_read_through_a_socket_url(tmp_path):
+    def relay():
+        with server.accept()[0] as client, serial.Serial(plant.port, timeout=10) as port:
+            port.write(client.recv(8))
+            head = port.read(3)
+            client.sendall(head + port.read(head[2] + 2))
+            client.recv(1)
+
+    with (
+        virtual_site(network(), tmp_path) as plant,
+        socket.create_server(("127.0.0.1", 0)) as server,
+    ):
+        threading.Thread(target=relay, daemon=True).start()
+        url = f"socket://127.0.0.1:{server.getsockname()[1]}"
+        with NodeLink(url, plant.site.nodes[1], 10) as link:
+            assert link.status().site_digest == plant.site.digest()
 
 
 def test_scan_tells_nodes_from_other_devices(tmp_path):

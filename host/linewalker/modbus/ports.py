@@ -43,6 +43,8 @@ class Port(Protocol):
 
 
 class SerialPort:
+    """`path` may also be one of pyserial's URLs, such as socket://HOST:PORT."""
+
     def __init__(self, path: str, baud: int, parity: str = "none", stop_bits: int = 1) -> None:
         self.name = path
         self._baud, self._parity, self._stop_bits = baud, parity, stop_bits
@@ -58,8 +60,8 @@ class SerialPort:
         with self._opened() as port:
             silence_s = max(38.5 / self._baud, 0.00175)
             time.sleep(max(self._heard_at + silence_s - time.monotonic(), 0))
-            self._heard += port.read(port.in_waiting)
             if fresh:
+                port.reset_input_buffer()
                 self._heard = b""
             port.write(frame)
             deadline = time.monotonic() + timeout_s + 11 * (len(frame) + size) / self._baud
@@ -73,11 +75,14 @@ class SerialPort:
                     return
                 if time.monotonic() > deadline:
                     break
-            # A replugged adapter can take the name while the old one stays open and mute.
-            if os.name == "posix" and not os.path.samestat(
-                Path(self.name).stat(), os.fstat(port.fileno())
-            ):
+            if self._was_replaced(port):
                 self.close()
+
+    def _was_replaced(self, port: serial.Serial) -> bool:
+        """A replugged adapter can take the name while the old one stays open and mute."""
+        if os.name != "posix" or "://" in self.name:
+            return False
+        return not os.path.samestat(Path(self.name).stat(), os.fstat(port.fileno()))
 
     def _frames(self) -> Iterator[tuple[int, bytes]]:
         at = 0
@@ -101,7 +106,7 @@ class SerialPort:
             if not self._serial:
                 # A pty has no parity, and Linux refuses to pretend.
                 pty = os.path.realpath(self.name).startswith("/dev/pts/")
-                self._serial = serial.Serial(
+                self._serial = serial.serial_for_url(
                     self.name,
                     self._baud,
                     parity="N" if pty else self._parity[0].upper(),
