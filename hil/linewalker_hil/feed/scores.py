@@ -77,5 +77,6 @@ def limits_plot(outcomes: Sequence[Outcome], titles: dict[str, str]) -> Any:
                 line={"color": colour, "width": 3 if scheme == "default" else 1.3},
             )  # fmt: skip
         figure.update_xaxes(title_text=f"leak in {place}, kg/s", type="log", row=1, col=column)
+    figure.update_xaxes(tickvals=(0.03, 0.05, 0.1, 0.2, 0.3, 0.5, 1))
     figure.update_yaxes(title_text="detected, %", range=(-3, 103), row=1, col=1)
     return styled(figure, 340)
