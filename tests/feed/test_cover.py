@@ -93,3 +93,16 @@ def test_without_captures_the_node_names_only_what_it_can(lox, lox_design):
     assert np.isclose(named.rate_kg_s, 0.3, rtol=0.1)
     assert {scheme["names"] for scheme in named.evidence.values()} == {"s1"}
     assert set(named.evidence) == {"luenberger", "hgo", "resonator"}
+
+
+def test_a_leak_that_rings_a_sensor_out_of_range_is_one_event(lox):
+    (event,) = events(lox, leak("s2", 25), seconds=2.5)
+    assert (event.where, event.end_s) == ("s2", None) and "at least" in event.note
+    assert event.rate_kg_s < 25
+
+
+def test_a_short_silence_is_a_dropout_and_a_noiseless_log_is_not_frozen():
+    block = samples(manifold(*EQUAL, noise="1e-9 bar"), sensor("p_s1", "dropout", end="1.15 s"))
+    assert [e.headline() for e in diagnose(manifold(*EQUAL), [block]).events] == [
+        "sensor p_s1: dropout"
+    ]

@@ -9,7 +9,13 @@ import numpy as np
 from linewalker.events import Event, span
 from linewalker.feed.manifold import Manifold
 from linewalker.feed.observers import residual_names
-from linewalker.feed.opinion import MIN_ROWS, Opinion, second_opinion, temperature_opinion
+from linewalker.feed.opinion import (
+    MIN_ROWS,
+    Opinion,
+    is_clipped,
+    second_opinion,
+    temperature_opinion,
+)
 from linewalker.samples import Block
 from linewalker_core import registers, sprt
 
@@ -57,7 +63,10 @@ class Findings:
         elif cause == "leak":
             share = registers.number(record, registers.EVENT_SIZE, 2) / 1e6
             rate = share * float(self._manifold.flows[0])
-            self.events.append(Event("leak", t_s, where=subject, rate_kg_s=rate, evidence=evidence))
+            event = Event("leak", t_s, where=subject, rate_kg_s=rate, evidence=evidence)
+            if capture and is_clipped(self._manifold, capture):
+                event.note = "It rings a pressure out of range, so the rate is at least this."
+            self.events.append(event)
         elif cause:
             self._sensor(subject, cause, t_s, evidence)
         else:
@@ -71,7 +80,7 @@ class Findings:
         self._take([o for o in found if o.sigmas > _UNPROMPTED_SIGMAS], samples, t_s, {})
 
     def _fit(self, capture: Block, t_s: float, was_calm: bool) -> list[Opinion] | None:
-        if len(capture) < MIN_ROWS:
+        if len(capture) < MIN_ROWS or is_clipped(self._manifold, capture):
             return None
         leaking = [i for i, name in enumerate(self._manifold.names) if self._open_leak(name)]
         try:
@@ -83,8 +92,12 @@ class Findings:
         self, capture: Block | None, t_s: float, cause: str, evidence: dict[str, Any]
     ) -> list[Opinion] | None:
         """None leaves the verdict with the node."""
-        if capture is None or (found := self._fit(capture, t_s, cause == "leak")) is None:
+        if capture is None:
             return None
+        if (found := self._fit(capture, t_s, cause == "leak")) is None:
+            # Clipping is sudden too, so while a known leak rings that loudly an alarm is no news.
+            known = not cause and any(e.kind == "leak" and e.end_s is None for e in self.events)
+            return [] if known and is_clipped(self._manifold, capture) else None
         if "thermal" in evidence:
             found += temperature_opinion(self._manifold, capture, t_s)
         if found:

@@ -33,6 +33,7 @@ _MINOR = 0.05  # of the largest change: what a model's errors can imitate
 _COMMANDED = 0.7  # of a change's size: a command's step that could account for it
 _NOISIER = 2.2  # a ratio of variances
 _FROZEN_ROWS = 64
+_WIDE, _VISITS = 100, 5  # deviations, and times at an extreme
 _DEAF = 1e6
 _TRIED_SPEEDS = np.linspace(-0.1, 0.1, 11)
 
@@ -47,6 +48,16 @@ class Opinion:
     size: float
     sigmas: float
     opening_s: float = 0.0
+
+
+def is_clipped(manifold: Manifold, capture: Block) -> bool:
+    """Whether a pressure swings from and to the end of its range, where no model fits."""
+    channels, _ = manifold.channels("pressure")
+    values = capture.values[:, channels]
+    at_end = (values == values.min(axis=0)) | (values == values.max(axis=0))
+    visits = (at_end[1:] & ~at_end[:-1]).sum(axis=0)
+    wide = np.ptp(values, axis=0) > _WIDE * stated_disturbance(manifold).noise[channels]
+    return bool((wide & (visits >= _VISITS) & (at_end.sum(axis=0) > 2 * _VISITS)).any())
 
 
 def second_opinion(

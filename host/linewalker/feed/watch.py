@@ -35,9 +35,8 @@ class _Pending:
     first: int | None
 
 
-def _sticks(opening: Block, groups: list[list[int]]) -> list[bool]:
+def _sticks(values: Floats, groups: list[list[int]]) -> list[bool]:
     """Whether repeated values mean a frozen sensor; in a coarse or noiseless log they do not."""
-    values = opening.trusted()
     repeats = (~(np.abs(np.diff(values, axis=0)) > 0)).mean(axis=0)
     sticks = (repeats < 0.6) | (repeats == 1) & np.isfinite(values).all(axis=0)
     for channels in groups:
@@ -54,7 +53,9 @@ class Watch:
         self._pressures, _ = manifold.channels("pressure")
         temperatures, _ = manifold.channels("temperature")
         checks = check_settings(manifold.site, list(range(width)), design.converter, design.dt_s)
-        sticks = _sticks(opening, [self._pressures, temperatures])
+        sticks = _sticks(
+            np.rint(opening.trusted() / design.converter.gain), [self._pressures, temperatures]
+        )
         for row, channel, sticky in zip(
             checks["channels"], manifold.site.channels, sticks, strict=True
         ):
@@ -126,6 +127,13 @@ class Watch:
 
     def _note(self, record: list[int], now_s: float, news: int) -> None:
         ended = record[registers.EVENT_FINDING] & registers.FINDING_ENDED
+        cause, channel = divmod(record[registers.EVENT_FINDING], 1 << registers.FINDING_CAUSE_SHIFT)
+        if cause == registers.CAUSE_SPIKE:
+            # To the checks, a short silence is a jump to zero and back.
+            recent = self._kept[: self._rows - self._first_kept, channel][-_SILENT_SAMPLES:]
+            if not recent.all():
+                dropout = registers.CAUSE_DROPOUT << registers.FINDING_CAUSE_SHIFT
+                record[registers.EVENT_FINDING] = dropout | channel
         if news == VERDICT and not ended:
             self._pending.append(_Pending(record, self._alarm.t_s, self._alarm.first))
         else:
