@@ -38,14 +38,14 @@ class Node:
         areas = [Area(0, status), Area(registers.COMMAND, array("H", (0,)), write=self._obey)]
         plan = None
         try:
-            plan = plans.load(folder + "/plan.lwp")
+            plan = _addressed(plans.load(folder + "/plan.lwp"))
             areas += self._start(plan, injected)
         except plans.PlanError as error:
             status[registers.PLAN_STATE] = error.args[0]
         except (ImportError, MemoryError, OSError, ValueError) as error:
             print("This board cannot run its plan:", repr(error))
             status[registers.PLAN_STATE] = plans.UNSUPPORTED
-        except (LookupError, TypeError):
+        except Exception:  # noqa: BLE001  Its checksum is right, but no host of ours made it.
             status[registers.PLAN_STATE], plan = plans.DAMAGED, None
         if status[registers.PLAN_STATE] or not self.pipeline:
             self.pipeline = None
@@ -119,9 +119,16 @@ class Node:
         return self._command
 
 
+def _addressed(plan: dict[str, Any]) -> dict[str, Any]:
+    """The plan, if it gives a unit and a baud rate at which a node can answer."""
+    if not (1 <= plan["unit"] <= 247 and plan["link"]["baud"] >= 1200):
+        raise plans.PlanError(plans.DAMAGED, "the plan's unit or baud rate is none")
+    return plan
+
+
 def _link_settings(folder: str) -> dict[str, Any] | None:
     """Kept apart from the plan, so that a node that has lost its plan keeps its place on a bus."""
     try:
-        return plans.load(folder + "/link.lwp")
-    except plans.PlanError:
+        return _addressed(plans.load(folder + "/link.lwp"))
+    except (plans.PlanError, LookupError, TypeError):
         return None

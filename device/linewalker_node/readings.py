@@ -12,7 +12,7 @@ _UNKNOWN = (registers.QUALITIES.index("missing"), registers.QUALITIES.index("sta
 class Readings:
     def __init__(self, channels: list[dict[str, Any]], blocks: Any) -> None:
         self.words = array("H", bytearray(4 * len(channels)))
-        self._scales = [(channel["gain"], channel["offset"]) for channel in channels]
+        self._scales = [(float(channel["gain"]), float(channel["offset"])) for channel in channels]
         self._blocks = blocks
 
     def refresh(self) -> None:
