@@ -23,15 +23,24 @@ from linewalker.tables import (
     read_table,
     readable_format,
 )
+from linewalker.units import to_si
+from linewalker_hil.expectation import Expectation
 
 FORMAT = 1
 SENSOR_FAULTS = ("bias", "drift", "frozen", "noise", "spike", "dropout")
+LINK_FAULTS = ("corrupt", "late", "unplugged", "dead", "restart")
 
 _KEYS = {
     "leak": ("at", "rate"),
     "contamination": ("at", "rate"),
     "sensor": ("channel", "fault"),
+    "link": ("fault",),
 }
+_FURTHER_KEYS = {
+    **dict.fromkeys(("bias", "drift", "noise", "spike", "corrupt", "late"), ("size",)),
+    **dict.fromkeys(("dead", "restart"), ("node",)),
+}
+_LATEST_S = 60
 
 
 def eased(t_s: Floats, start_s: float, ramp_s: float) -> Floats:
@@ -49,13 +58,18 @@ class Fault(Table):
     at: Name | None = None
     rate: str | None = None
     channel: Name | None = None
-    fault: Annotated[str, one_of(*SENSOR_FAULTS)] | None = None
+    node: Name | None = None
+    fault: Name | None = None
     size: str | None = None
 
     @model_validator(mode="after")
     def _check_keys(self) -> Self:
-        needed = _KEYS[self.kind] + (() if self.fault in (None, "frozen", "dropout") else ("size",))
-        for key in ("at", "rate", "channel", "fault", "size"):
+        known = LINK_FAULTS if self.kind == "link" else SENSOR_FAULTS
+        if self.fault and self.fault not in known:
+            cause = f'"{self.fault}" is not known here; {suggest(self.fault, known)}'
+            raise Misplaced(("fault",), cause)
+        needed = _KEYS[self.kind] + _FURTHER_KEYS.get(self.fault or "", ())
+        for key in ("at", "rate", "channel", "fault", "size", "node"):
             if (getattr(self, key) is None) == (key in needed):
                 cause = "this key is required" if key in needed else "does not apply to this fault"
                 raise Misplaced((key,), cause)
@@ -63,7 +77,24 @@ class Fault(Table):
             raise Misplaced(("end",), "should be after the start")
         if self.fault == "drift" and not self.ramp:
             raise Misplaced(("ramp",), "a drift needs the time in which it grows by its size")
+        if self.kind == "link":
+            self._check_link()
         return self
+
+    def _check_link(self) -> None:
+        if self.ramp or self.end and self.fault == "restart":
+            raise Misplaced(("ramp" if self.ramp else "end",), "does not apply to this fault")
+        most, words = (1, "100 %") if self.fault == "corrupt" else (_LATEST_S, f"{_LATEST_S} s")
+        try:
+            if self.size is not None and not 0 < self.link_size <= most:
+                raise ValueError(f"should be above 0, and at most {words}")
+        except ValueError as error:
+            raise Misplaced(("size",), str(error)) from None
+
+    @property
+    def link_size(self) -> float:
+        """The share of frames that are corrupt, or the seconds by which replies are late."""
+        return to_si(self.size, "%" if self.fault == "corrupt" else "s")
 
     def share(self, t_s: Floats) -> Floats:
         """How much of the fault is present."""
@@ -79,6 +110,9 @@ class Move(Table):
     ramp: Instant = 0.0
 
 
+Entry = Fault | Move | Expectation
+
+
 class Scenario(Table):
     format: Annotated[int, readable_format(FORMAT)] = 1
     duration: Duration | None = None
@@ -88,6 +122,9 @@ class Scenario(Table):
     errors: dict[str, Annotated[Fraction, Field(gt=-1, le=10)]] = {}
     faults: list[Fault] = Field(default=[], alias="fault", max_length=1000)
     moves: list[Move] = Field(default=[], alias="move", max_length=10000)
+    # Only a suite reads these two. An empty list expects that nothing is found.
+    baseline: Duration | None = None
+    expectations: list[Expectation] | None = Field(default=None, alias="expect", max_length=1000)
 
     _path: Path | None = PrivateAttr(default=None)
 
@@ -96,15 +133,17 @@ class Scenario(Table):
         self._path = (info.context or {}).get("path")
         return self
 
-    def refusal(self, table: Fault | Move | None, key: str, cause: str) -> InputError:
+    def refusal(self, table: Entry | None, key: str, cause: str) -> InputError:
         """For a key that does not suit the site."""
         if isinstance(table, Fault):
             key = f"fault #{self.faults.index(table) + 1}.{key}"
+        elif isinstance(table, Expectation):
+            key = f"expect #{(self.expectations or []).index(table) + 1}.{key}"
         elif table:
             key = f"move #{self.moves.index(table) + 1}.{key}"
         return InputError(self._path or "scenario", key, cause)
 
-    def choice(self, table: Fault | Move, key: str, known: list[str]) -> int:
+    def choice(self, table: Entry, key: str, known: list[str]) -> int:
         """Which of the site's names the key gives."""
         name = getattr(table, key)
         if name not in known:
@@ -112,14 +151,14 @@ class Scenario(Table):
         return known.index(name)
 
     def quantity(
-        self, site: Site, table: Fault | Move, key: str, *si_units: str, difference: bool = False
+        self, site: Site, table: Entry, key: str, *si_units: str, difference: bool = False
     ) -> float:
         try:
             return site.system.quantity(getattr(table, key), *si_units, difference=difference)
         except ValueError as error:
             raise self.refusal(table, key, str(error)) from None
 
-    def rate_kg_s(self, site: Site, fault: Fault) -> float:
+    def rate_kg_s(self, site: Site, fault: Fault | Expectation) -> float:
         rate = self.quantity(site, fault, "rate", *SI_UNITS["flow"])
         if rate < 0:
             raise self.refusal(fault, "rate", "cannot be negative")
@@ -133,11 +172,18 @@ class Scenario(Table):
         return [1 + self.errors.get(name, 0.0) for name in known]
 
     def plant_faults(self, kind: str) -> list[Fault]:
-        """The faults of the one kind that this plant can have, besides its sensors'."""
+        """The faults of the one kind that this plant can have, besides its sensors' and links'."""
         for fault in self.faults:
-            if fault.kind not in (kind, "sensor"):
+            if fault.kind not in (kind, "sensor", "link"):
                 raise self.refusal(fault, "kind", f"this kind of site cannot have a {fault.kind}")
         return [fault for fault in self.faults if fault.kind == kind]
+
+    def link_faults(self, site: Site) -> list[Fault]:
+        faults = [fault for fault in self.faults if fault.kind == "link"]
+        for fault in faults:
+            if fault.node:
+                self.choice(fault, "node", unit_names(site, instruments=fault.fault == "dead"))
+        return faults
 
     def sensor_events(self) -> list[Event]:
         return [
@@ -145,6 +191,11 @@ class Scenario(Table):
             for fault in self.faults
             if fault.kind == "sensor"
         ]
+
+
+def unit_names(site: Site, *, instruments: bool = True) -> list[str]:
+    names = [node.name for node in site.nodes if site.channels_on(node)]
+    return names + [meter.name for meter in site.monitor.instruments if instruments]
 
 
 def load_scenario(path: Path | None) -> Scenario:

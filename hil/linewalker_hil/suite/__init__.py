@@ -1,0 +1,1 @@
+"""Suites: scenario files with expectations, played against nodes and judged."""
