@@ -100,3 +100,17 @@ def test_the_outermost_stations_are_watched_and_positions_count_from_the_inlet()
 def test_constant_readings_raise_nothing(site, values):
     block = Block.of(np.arange(2000) * 5.0, np.tile(np.array(values, float), (2000, 1)))
     assert diagnosed(site, block).events == []
+
+
+def test_a_pressure_transmitter_that_fails_low_is_no_leak():
+    block = samples(GAS_LINE, "3 h", sensor("p_out", "bias", "90 min", size="-79.9 bar"))
+    assert [event.channel for event in diagnosed(GAS_LINE, block, HOUR).events] == ["p_out"]
+
+
+def test_channels_that_are_wired_wrongly_are_not_calibrated_away_in_silence():
+    block = samples(GAS_LINE, "2 h")
+    backwards = diagnosed(GAS_LINE, Block.of(block.t_s, block.values * [1, 1, 1, -1])).cover()
+    assert backwards.blind
+    assert "directions" in backwards.summary
+    swapped = diagnosed(GAS_LINE, Block.of(block.t_s, block.values[:, [1, 0, 2, 3]])).cover()
+    assert "check their units and places" in swapped.summary

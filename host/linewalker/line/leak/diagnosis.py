@@ -17,9 +17,10 @@ from linewalker.report import Section
 from linewalker.samples import Block, Floats
 from linewalker.site.file import Site
 
-_FEWEST_TICKS = 32
+_FEWEST_TICKS = 36
 _SHORTEST_START_S = 60.0
 _USUAL_PRESSURE_PA = 5e6
+_CREDIBLE_MISMATCH, _CREDIBLE_HEAD = 0.3, 0.05  # of the flow, and of the pressure
 _ABSURD = 1e10  # Pa or kg/s
 
 
@@ -113,6 +114,11 @@ class LeakDiagnosis:
         if not blind and self._learned_s >= self._latest_s:
             blind = "Blind to leaks: every sample went into calibration. "
         calibration = self._watch.calibration
+        if not blind and abs(calibration.zero) > _CREDIBLE_MISMATCH * calibration.flow_scale:
+            blind = (
+                "Not to be relied on: the meters disagreed too much in calibration. Check their "
+                "units and directions, and whether the line was already leaking. "
+            )
         smallest, window_s = self._watch.smallest_leak()
         window_s = round(window_s / 60) * 60 if window_s > 600 else window_s
         scale, pipe = calibration.flow_scale, calibration.pipe
@@ -134,6 +140,11 @@ class LeakDiagnosis:
         else:
             summary += f"Calibrated on the first {span(self._learned_s)}. "
         summary += f"The inlet meter reads {calibration.zero:+.2g} kg/s against the outlet's."
+        if abs(calibration.head) > _CREDIBLE_HEAD * abs(calibration.pressure):
+            summary += (
+                f" The pressures are {abs(calibration.head) / 1e5:.2g} bar from what the flow "
+                "needs: check their units and places, and the elevation."
+            )
         if self._ticker.blind_s:
             summary += f" Readings were missing or doubtful for {span(self._ticker.blind_s)}."
         figures = {

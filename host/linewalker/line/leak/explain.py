@@ -139,6 +139,13 @@ class Evidence:
                 best = gain, replace(shapes[k], size=along[k] / power[k], place=place)
         return best[1]
 
+    def _jump(self, subject: Subject) -> Change:
+        """The reading's sharpest move, which may be far too large to be taken as linear."""
+        t_s, reading = self._inputs[:, 0], self._inputs[:, INPUT_COLUMNS[subject]]
+        k = int(np.argmax(np.abs(np.diff(reading))))
+        size = reading[min(k + 2, len(t_s) - 1)] - reading[max(k - 1, 0)]
+        return Change(subject, size, t_s[k], self._bin_s / 2, t_s[-1] + self._bin_s / 2)
+
     def fit(self, start: Change) -> Fit:
         from scipy.optimize import least_squares
 
@@ -228,7 +235,10 @@ class Evidence:
         def fit(subject: Subject) -> Fit:
             if before and before.subject == subject:
                 return self.refit(before)
-            return self.fit(self.guess(subject))
+            found = self.fit(self.guess(subject))
+            if subject in _PRESSURES and not self.is_good(found):
+                return min(found, self.fit(self._jump(subject)), key=lambda fit: fit.cost)
+            return found
 
         loss = fit("loss")
         sensors = [fit(subject) for subject in _PRESSURES if self.reading_moved(subject)]
