@@ -141,3 +141,10 @@ def test_a_spike_in_the_first_row_does_not_dull_the_sensor(noise):
     values[150:170] += 2e-4
     (event,) = events_of(site, Block.of(300.0 * np.arange(200), values))
     assert 150 * 300 <= event.start_s < 155 * 300
+
+
+def test_a_long_gap_after_an_alarm_leaves_its_shortlist():
+    site = network_site("wntr:Net1", NET1_SENSORS)
+    block = simulated(site, injection("21", "2 h", "4 h"), duration="14 h")
+    t_s = block.t_s + 400 * DAY_S * (block.t_s > 12 * HOUR_S)
+    assert events_of(site, Block.of(t_s, block.values))[0].candidates[0] == "21"

@@ -154,7 +154,7 @@ class CompartmentWatch(Watch):
         if case.fitted_s >= event.start_s + self._span_s:
             return
         case.fitted_s = self._now_s
-        t_s, excess = self._since(event.start_s - self._span_s)
+        t_s, excess = self._between(event.start_s - self._span_s, event.start_s + self._span_s)
         excess[:, self._explained & ~case.sensors] = np.nan
         possible = np.flatnonzero(self._reaches[:, case.sensors].any(axis=1)).tolist()
         noise, tolerance = self._alarms.noise, self._site.water.tolerance

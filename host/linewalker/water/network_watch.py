@@ -72,6 +72,9 @@ class NetworkWatch(Watch):
 
     def _take(self, now_s: float, excess: Floats, raised: Flags) -> None:
         self._now_s = now_s
+        if self._tracing and now_s >= self._tracing.event.start_s + _AFTER_S:
+            self._trace(self._tracing)
+            self._tracing = None
         case = self._cases[-1] if self._cases else None
         if case and now_s > case.last_sign_s + DAY_S:
             case.event.end_s = case.last_sign_s
@@ -92,9 +95,6 @@ class NetworkWatch(Watch):
                 level = np.nan_to_num(excess[raised]).max()
             if not lull and level > 0.25 * case.peak:
                 case.peak, case.last_strong_s = max(case.peak, level), now_s
-        if self._tracing and now_s >= self._tracing.event.start_s + _AFTER_S:
-            self._trace(self._tracing)
-            self._tracing = None
 
     def _open(self, now_s: float, raised: Flags) -> _Case:
         if self._cases:
@@ -110,7 +110,8 @@ class NetworkWatch(Watch):
         event, offset_s = case.event, self._offset_s
         from_s = max(event.start_s - self._before_s, -offset_s)
         earlier = [c.last_strong_s for c in self._cases[-2:] if c is not case]
-        t_s, excess = self._since(max([from_s, *(t + 6 * HOUR_S for t in earlier)]))
+        first_s = max([from_s, *(t + 6 * HOUR_S for t in earlier)])
+        t_s, excess = self._between(first_s, event.start_s + _AFTER_S)
         if len(t_s) > 2 and np.median(np.diff(t_s)) < SLOT_S:
             # On a sensor that never alarmed, a high reading among frequent ones is a spike.
             excess[(excess > 5 * self._alarms.noise) & ~case.sensors] = np.nan

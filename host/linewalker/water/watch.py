@@ -44,9 +44,9 @@ class Watch(ABC):
             excess = self._alarms.add(now_s, values, learn=self._quiet())
             self._silent = np.where(np.isnan(values), self._silent + 1, 0)
             self._recent.append((t_s, excess))
+            self._take(now_s, excess, self._alarms.raised & (self._silent < _SILENT_ROWS))
             while self._recent[0][0] < t_s - self._memory_s:
                 self._recent.popleft()
-            self._take(now_s, excess, self._alarms.raised & (self._silent < _SILENT_ROWS))
 
     @abstractmethod
     def _take(self, now_s: float, excess: Floats, raised: Flags) -> None:
@@ -56,8 +56,8 @@ class Watch(ABC):
     def _quiet(self) -> bool:
         """Whether a row without an alarm can be taken for background."""
 
-    def _since(self, start_s: float) -> tuple[Floats, Floats]:
-        rows = [row for row in self._recent if row[0] >= start_s] or [self._recent[-1]]
+    def _between(self, start_s: float, end_s: float) -> tuple[Floats, Floats]:
+        rows = [row for row in self._recent if start_s <= row[0] <= end_s] or [self._recent[-1]]
         t_s, excess = (np.array(part) for part in zip(*rows, strict=True))
         return t_s, np.where(self._alarms.ready, excess, np.nan)
 
