@@ -148,3 +148,10 @@ def test_a_long_gap_after_an_alarm_leaves_its_shortlist():
     block = simulated(site, injection("21", "2 h", "4 h"), duration="14 h")
     t_s = block.t_s + 400 * DAY_S * (block.t_s > 12 * HOUR_S)
     assert events_of(site, Block.of(t_s, block.values))[0].candidates[0] == "21"
+
+
+def test_flows_repeat_weekly_after_the_fifth_week():
+    network = Network(network_site("wntr:Net1", []))
+    fifth, late = (network.flows(day * DAY_S, (day + 1) * DAY_S) for day in (30, 30 + 7 * 50))
+    assert late.start_s == 380 * DAY_S
+    assert np.array_equal(late.passed_m3, fifth.passed_m3)

@@ -84,7 +84,7 @@ class Network:
         # EPANET always stops at whole multiples of its step, so the tanks can be read there.
         start_s -= start_s % solve_every_s
         skipped_s = max(start_s // _WEEK_S - _RUN_UP_WEEKS, 0) * _WEEK_S
-        start_s -= skipped_s
+        start_s, end_s = start_s - skipped_s, end_s - skipped_s
         while project.t_s < start_s:
             project.solve()
             project.step()
