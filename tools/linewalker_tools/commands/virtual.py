@@ -18,11 +18,11 @@ def virtual(
     """Run a site's nodes and plant in real time, as a serial port, until stopped."""
     stop = stop_on_signals()
     from linewalker.site.file import load_site
+    from linewalker_hil.harnessed import HarnessedSite
     from linewalker_hil.scenario import load_scenario
-    from linewalker_hil.virtual import VirtualSite
 
     site = load_site(site_path)
-    with VirtualSite(site, load_scenario(scenario_path), link, seed) as plant:
+    with HarnessedSite(site, load_scenario(scenario_path), link, seed) as plant:
         units = [design.node.unit for design in plant.designs]
         units += [meter.unit for meter in site.monitor.instruments]
         named = f"Units {', '.join(map(str, units))} are" if units[1:] else f"Unit {units[0]} is"
