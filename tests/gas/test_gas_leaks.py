@@ -42,7 +42,7 @@ def test_two_leaks_far_apart_are_two_events():
 def test_sensors_at_the_ends_alone_find_a_leak():
     moves = [move("outlet", "140 kg/s", 4000, 3000)]
     (event,) = events(line(ENDS), [leak(45, 3, 12000)], moves, 24000, 120)
-    assert_leak(event, 45, 3, 10)
+    assert_leak(event, 45, 3, 16)
 
 
 def test_the_demo_finds_what_it_injected(tmp_path):

@@ -32,7 +32,7 @@ def sensitivity(tracker: Tracker) -> Sensitivity:
         C += G.T @ bank.W @ G
         errors = F @ (errors - bank.K @ G) + forcing
     # Whatever an ordinary move of a boundary could explain is no evidence.
-    ordinary = (hypotheses.groups >= 0) & (hypotheses.costs < RARE_COST)
+    ordinary = ~hypotheses.faults & (hypotheses.groups >= 0) & (hypotheses.costs < RARE_COST)
     moves = np.flatnonzero(ordinary)
     doubt = C[np.ix_(moves, moves)] + np.diag(tracker.precisions[moves])
     C -= C[:, moves] @ np.linalg.solve(doubt, C[moves])
