@@ -96,8 +96,8 @@ def test_a_live_shortlist_ends_as_that_of_the_whole_log():
     site = network_site("wntr:Net1", NET1_SENSORS)
     block = simulated(site, injection("21", "2 h", "4 h"), period="20 s", duration="12 h")
     live, early = water_diagnosis(site), None
-    for row in range(0, len(block), 100):
-        live.feed(block[row : row + 100])
+    for row in range(0, len(block), 30):
+        live.feed(block[row : row + 30])
         early = early or [event.candidates for event in live.events]
     live.finish()
     assert "21" in early[0]

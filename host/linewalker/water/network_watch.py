@@ -21,7 +21,7 @@ from linewalker.water.watch import Watch
 
 _AFTER_S = DAY_S  # a shortlist is final this long after its alarm
 _ROW_S = 60.0
-_LIVE_ROWS = 50
+_BACKLOG_ROWS = 100
 _SHORTLIST = 10
 _ECHO_S = 7 * DAY_S  # a tank can give back weaker water for this long
 _POOR_FIT = 0.3
@@ -57,10 +57,15 @@ class NetworkWatch(Watch):
 
     def feed(self, block: Block) -> None:
         super().feed(block)
-        # Tracing takes seconds. It waits for much more to go on, and for the end of a backlog.
-        if (case := self._tracing) and 0 < len(block) <= _LIVE_ROWS:
+        # A long block is a file or a backlog, with more about to follow.
+        if 0 < len(block) < _BACKLOG_ROWS and np.ptp(block.t_s) < HOUR_S:
+            self._refresh()
+
+    def _refresh(self) -> None:
+        """Tracing takes seconds, so it waits until there is much more to go on."""
+        if case := self._tracing:
             due_s = max(SLOT_S, (case.traced_s - case.event.start_s) / 3)
-            if self._now_s - case.traced_s >= due_s and np.ptp(block.t_s) < HOUR_S:
+            if self._now_s - case.traced_s >= due_s:
                 self._trace(case)
 
     def finish(self) -> None:
@@ -150,6 +155,7 @@ class NetworkWatch(Watch):
         return [self._network.names[node] for node in self._network.sources[~seen]]
 
     def cover(self) -> Cover:
+        self._refresh()
         is_open = self._events and self._events[-1].end_s is None
         more = "A second, weaker contamination now would join the open event." if is_open else ""
         return self._cover(self._unseen(), len(self._network.sources), more)
