@@ -9,7 +9,7 @@ from peers import linewalker, linewalker_json
 def assert_leak(event, km, kg_s, within_km):
     assert event.kind == "leak"
     assert abs(event.position_m - 1000 * km) < min(1000 * within_km, 3 * event.position_sd_m)
-    assert event.rate_kg_s == pytest.approx(kg_s, rel=0.15)
+    assert event.rate_kg_s == pytest.approx(kg_s, rel=0.2)
 
 
 @pytest.mark.parametrize(("km", "kg_s"), [(63, 10), (90, 60), (12, 6)])

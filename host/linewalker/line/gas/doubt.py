@@ -77,9 +77,13 @@ class Doubt:
         for rate, place in space.leaks(x):
             # A flow sensor close to a leak may be on either side of it.
             reach_m = 3 * math.sqrt(P[place, place]) + 0.2 * space.model.spacing_m
-            close = inside & (space.kinds == 1) & (abs(space.positions_m - x[place]) < reach_m)
-            passing += close * (2 * x[rate]) ** 2
-            lasting += close * x[rate] ** 2
+            away_m = np.where(
+                inside & (space.kinds == 1), abs(space.positions_m - x[place]), np.inf
+            )
+            passing += (away_m < reach_m) * (2 * x[rate]) ** 2
+            lasting += (away_m < reach_m) * x[rate] ** 2
+            # One a little further off is still used, but is not blamed for a misplaced leak.
+            lasting += (away_m < reach_m + 3 * space.model.spacing_m) * (0.4 * x[rate]) ** 2
         return passing, lasting
 
     def upset(self, change: Floats) -> Floats:
