@@ -26,8 +26,10 @@ class Fault:
 
     @property
     def peak(self) -> float:
+        """The furthest that it has gone in its first direction, so a leak's is never negative."""
         sizes = [change.size for change in self.changes]
-        return max((sum(sizes[: i + 1]) for i in range(len(sizes))), key=abs)
+        furthest = max if sizes[0] > 0 else min
+        return furthest(sum(sizes[: i + 1]) for i in range(len(sizes)))
 
     @property
     def is_open(self) -> bool:
