@@ -43,7 +43,9 @@ class Fault:
         total = sum(change.size for change in growth) or 1.0
         place = sum(change.size * change.place for change in growth) / total
         # Each change is fitted on top of those before it, so it makes up for their errors.
-        sd = max(min(c.place_sd for c in growth), growth[-1].place_sd * abs(growth[-1].size / total))
+        sd = max(
+            min(c.place_sd for c in growth), growth[-1].place_sd * abs(growth[-1].size / total)
+        )
         # The model's grid, and a density and friction that are not as even as it takes them.
         return place, math.hypot(sd, 0.001, 0.01 * place * (1 - place))
 
