@@ -18,11 +18,13 @@ h1 { margin-bottom: 0; } h2 { margin: 2rem 0 .3rem; font-size: 1.15rem; }
 .verdict.alarm { border-color: #c0392b; background: #fcefed; }
 .verdict.blind { border-color: #b7791f; background: #fdf6e7; }
 table { border-collapse: collapse; margin: .5rem 0; }
-td:not(:last-child) { white-space: nowrap; }
+td.short { white-space: nowrap; }
 th, td { text-align: left; vertical-align: top; padding: .25rem 1.2rem .25rem 0;
          border-bottom: 1px solid #dde2e7; }
 """
 _MAX_EVENT_ROWS = 500
+_SHORT_CELL = 30  # characters, which are not wrapped
+_UNITS = {"_kg_m3": "kg/m³", "_kg_s": "kg/s", "_m_s": "m/s", "_pa": "Pa", "_m": "m", "_s": "s"}
 
 
 @dataclass(frozen=True)
@@ -37,17 +39,25 @@ class Section:
 
 def describe_evidence(evidence: Any) -> str:
     if isinstance(evidence, dict):
-        parts = [
-            f"{key.replace('_', ' ')}{':' * isinstance(value, dict)} {describe_evidence(value)}"
-            for key, value in evidence.items()
-        ]
         nested = any(isinstance(value, dict) for value in evidence.values())
-        return ("; " if nested else ", ").join(parts)
+        return ("; " if nested else ", ").join(_entry(*item) for item in evidence.items())
     if isinstance(evidence, list):
         return " ".join(describe_evidence(item) for item in evidence) or "none"
     if evidence is None:
         return "unknown"
     return f"{evidence:.4g}" if isinstance(evidence, float) else str(evidence)
+
+
+def _entry(key: str, value: Any) -> str:
+    """A key's unit goes after its value: "window 30 s", not "window s 30"."""
+    suffix = next((suffix for suffix in _UNITS if key.endswith(suffix)), "")
+    name = key.removesuffix(suffix).replace("_", " ")
+    if isinstance(value, dict):
+        return f"{name}{f' in {_UNITS[suffix]}' if suffix else ''}: {describe_evidence(value)}"
+    if suffix == "_s" and isinstance(value, int | float):
+        return f"{name} {span(value)}"
+    unit = _UNITS[suffix] if suffix and value is not None else ""
+    return f"{name} {describe_evidence(value)} {unit}".rstrip()
 
 
 def event_table(title: str, events: Sequence[Event]) -> Section:
@@ -98,9 +108,14 @@ def _section(section: Section) -> str:
         html += "<table>"
         for i, row in enumerate(section.rows):
             tag = "td" if i else "th"
-            html += "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row) + "</tr>"
+            html += "<tr>" + "".join(_cell(tag, cell) for cell in row) + "</tr>"
         html += "</table>"
     if section.figure is not None:
         config = {"displaylogo": False, "responsive": True}
         html += section.figure.to_html(full_html=False, include_plotlyjs=False, config=config)
     return html
+
+
+def _cell(tag: str, text: str) -> str:
+    style = ' class="short"' if len(text) <= _SHORT_CELL else ""
+    return f"<{tag}{style}>{escape(text)}</{tag}>"

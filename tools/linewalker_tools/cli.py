@@ -2,12 +2,29 @@
 
 import logging
 import sys
-from importlib import import_module
-from importlib.util import find_spec
+from collections.abc import Callable
 
 import typer
 
 from linewalker.errors import InputError, RunError
+from linewalker_tools.commands.analyze import analyze
+from linewalker_tools.commands.bench_host import bench_host
+from linewalker_tools.commands.bench_monitor import bench_monitor
+from linewalker_tools.commands.bench_tick import bench_tick
+from linewalker_tools.commands.check import check
+from linewalker_tools.commands.demo import demo
+from linewalker_tools.commands.events import events
+from linewalker_tools.commands.export import export
+from linewalker_tools.commands.flash import flash
+from linewalker_tools.commands.hil_run import hil_run
+from linewalker_tools.commands.init import init
+from linewalker_tools.commands.monitor import monitor
+from linewalker_tools.commands.scan import scan
+from linewalker_tools.commands.simulate import simulate
+from linewalker_tools.commands.study import study
+from linewalker_tools.commands.virtual import virtual
+from linewalker_tools.commands.water_check import water_check
+from linewalker_tools.commands.water_place import water_place
 
 app = typer.Typer(
     help="Pipeline diagnostics: is something wrong, where, how large, or is a sensor lying?",
@@ -16,23 +33,39 @@ app = typer.Typer(
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
 )
-_GROUPS = {
-    "bench": "Measure speed, beside a peer or baseline.",
-    "water": "Plan a water network's sensors.",
-    "hil": "Test a node against simulated plants.",
-}
-_COMMANDS = (
-    "demo init check simulate analyze virtual flash scan monitor events export study "
-    "bench_tick bench_host bench_monitor water_check water_place hil_run"
+for command in (
+    demo,
+    init,
+    check,
+    simulate,
+    analyze,
+    flash,
+    scan,
+    monitor,
+    events,
+    export,
+    virtual,
+    study,
+):
+    app.command()(command)
+
+
+def _group(name: str, text: str, **commands: Callable[..., None]) -> None:
+    group = typer.Typer(help=text, no_args_is_help=True)
+    for word, function in commands.items():
+        group.command(word)(function)
+    app.add_typer(group, name=name)
+
+
+_group("water", "Plan a water network's sensors.", check=water_check, place=water_place)
+_group("hil", "Test nodes against simulated plants.", run=hil_run)
+_group(
+    "bench",
+    "Measure speed, beside a peer or baseline.",
+    tick=bench_tick,
+    host=bench_host,
+    monitor=bench_monitor,
 )
-_groups = {name: typer.Typer(help=text, no_args_is_help=True) for name, text in _GROUPS.items()}
-for _name in _COMMANDS.split():
-    if find_spec(f"linewalker_tools.commands.{_name}"):
-        _group, _, _command = _name.rpartition("_")
-        _function = getattr(import_module(f"linewalker_tools.commands.{_name}"), _name)
-        _groups.get(_group, app).command(_command)(_function)
-for _name, _typer in _groups.items():
-    app.add_typer(_typer, name=_name)
 
 
 def main() -> None:

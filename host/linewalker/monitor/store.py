@@ -145,6 +145,16 @@ class Store:
         row = self._db.execute(query, (min(max(event, 0), _NEVER_US),)).fetchone()
         return _block(np.frombuffer(row[0], "<f8"), row[1], row[2]) if row else None
 
+    def captures(self, start_s: float, event: int | None = None) -> Iterator[Block]:
+        """One event's, or those of all from `start_s`, in order and without their overlaps."""
+        query = "SELECT id FROM events WHERE start_s >= ? ORDER BY start_s"
+        numbers = [event] if event else [row[0] for row in self._db.execute(query, (start_s,))]
+        latest_s = -math.inf
+        for block in filter(None, map(self.capture, numbers)):
+            if fresh := block.split(latest_s + 1e-6)[1]:
+                latest_s = float(fresh.t_s[-1])
+                yield fresh
+
     def samples(self, start_s: float = 0.0, end_s: float = math.inf) -> Iterator[Block]:
         query = "SELECT * FROM samples WHERE t_us BETWEEN ? AND ? ORDER BY t_us"
         cursor = self._db.execute(query, (_us(start_s), _us(end_s)))

@@ -20,6 +20,9 @@ def export(
     event: Annotated[
         int | None, typer.Option(min=1, metavar="NUMBER", help="This event's capture instead.")
     ] = None,
+    means: Annotated[
+        bool, typer.Option("--means", help="For a feed site: its block means, not its captures.")
+    ] = False,
     as_json: Json = False,
 ) -> None:
     """Write stored samples as a log that analyze reads. Bad readings are left empty."""
@@ -33,16 +36,19 @@ def export(
     site, last_s = load_site(site_path), seconds("--last", last)
     if last_s and event:
         raise InputError(None, "--last", "does not apply to a capture")
+    # Block means cannot show a feed line's ringing, so its log is made of its captures.
+    captures = bool(event or (site.feed and not means))
     with Store(db, site) as store, store.refusing_damage():
-        blocks = store.samples(store.fact("last_row_s", 0.0) - last_s if last_s else 0.0)
-        first = store.capture(event) if event else next(blocks, None)
+        start_s = store.fact("last_row_s", 0.0) - last_s if last_s else 0.0
+        blocks = store.captures(start_s, event) if captures else store.samples(start_s)
+        first = next(blocks, None)
+        if first is None and event:
+            raise InputError(db, None, f"has no capture of an event {event}")
         if first is None:
-            cause = f"has no capture of an event {event}" if event else "has no samples yet"
+            cause = "has no capture; --means gives block means" if captures else "has no samples"
             raise InputError(db, None, cause)
-        chosen = [first] if event else chain([first], blocks)
-        rows = write_log(log_path, site, (Block.of(b.t_s, b.trusted()) for b in chosen))
+        chosen = (Block.of(block.t_s, block.trusted()) for block in chain([first], blocks))
+        rows = write_log(log_path, site, chosen)
     output = Output(as_json)
     output.say(f"Wrote {rows} rows to {log_path}.")
-    if site.feed and not event:
-        output.say("They are block means, too slow to show a leak; --event gives raw samples.")
     output.document({"log": str(log_path), "rows": rows})
