@@ -48,7 +48,7 @@ def measure(site: Site, image: Path, quick: bool, tell: Callable[[str], None]) -
         figures["ulab_textbook_us"] = repl.run(textbook)
         figures["missed_samples"] = None
         if not quick:
-            tell(f"Running {SOAK_S} emulated seconds under load, which takes a minute or two.")
+            tell(f"Running {SOAK_S} emulated seconds under load, which takes a few minutes.")
             figures |= _soak(site, wired, pico, harness, repl)
     figures["free_heap_bytes"] += borrowed
     return figures
