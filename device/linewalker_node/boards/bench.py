@@ -85,8 +85,10 @@ def time_ticks(folder: str, count: int) -> dict[str, Any]:
 def soak(folder: str, duration_ms: int) -> dict[str, Any]:
     """Run the node as it runs in service, but with garbage collections forced."""
     node = _start(folder)
+    collections, least_free = 0, gc.mem_free()
     print(end="!")
-    start, collections, least_free = ticks_ms(), 0, gc.mem_free()
+    node.turn()  # which starts the timer, so that every period counted from here has a sample
+    start = ticks_ms()
     while (passed_ms := ticks_diff(ticks_ms(), start)) < duration_ms:
         node.turn()
         if passed_ms > _COLLECT_MS * (collections + 1):
