@@ -31,6 +31,7 @@ def roc_curves(trials: dict[str, Trial]) -> Section:
                 row=quantity + 1, col=fault + 1,
             )  # fmt: skip
     figure.update_xaxes(type="log", dtick=1)
+    figure.update_yaxes(range=[0, 1.03])
     text = "At moderate noise, for a threshold on the bank's t, and on the paper's ξ."
     figure = styled(figure, 620).update_layout(margin={"t": 40, "b": 70, "l": 80}, legend_x=1.04)
     return Section("ROC curves", text, figure=figure)
