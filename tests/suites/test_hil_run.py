@@ -6,7 +6,9 @@ from xml.etree import ElementTree
 
 import pytest
 
+from linewalker.plan.node import design_nodes
 from linewalker_hil.shipped import example
+from linewalker_hil.target import open_target
 from peers import linewalker, linewalker_json
 
 SITE = example("lox-stand.toml")
@@ -43,6 +45,13 @@ def test_a_bad_file_stops_the_suite_before_anything_runs(tmp_path):
     assert (done.returncode, done.stdout, done.stderr.count("\n")) == (2, "", 1)
     assert 'bad.toml: expect #1.tolerence: unknown key; did you mean "tolerance"?' in done.stderr
     assert not (tmp_path / "r.xml").exists()
+
+
+def test_a_board_on_a_port_plays_one_scenario_after_another(lox):
+    with open_target(lox, design_nodes(lox)[0]) as board:
+        others = LEAK.with_name("broken-wire.scenario.toml")
+        result = linewalker_json("hil", "run", SITE, LEAK, others, "--port", board.port)
+    assert (result["passed"], result["target"], len(result["scenarios"])) == (True, "board", 2)
 
 
 def test_an_absent_board_is_an_error_and_no_pass(tmp_path):
