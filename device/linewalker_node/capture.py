@@ -1,11 +1,13 @@
 """Keeps the raw samples around the last two alarms."""
 
+import gc
 from array import array
 
 from linewalker_core import registers
-from linewalker_core.native import const, micropython, ptr16
+from linewalker_core.native import MICROPYTHON, Any, const, micropython, ptr16
 from linewalker_node.ring import FRAMES, Ring
 
+_SPARE_BYTES = const(40000)
 _FRAMES_A_TICK = const(2)  # the history is copied a little at a time, to keep ticks short
 
 # Viper folds only its own module's constants, so these repeat `registers`.
@@ -62,9 +64,20 @@ def advance(slot: ptr16, codes: ptr16, s: ptr16, skipped: int) -> int:
     return 0
 
 
+def _slot(length: int) -> Any:
+    slot = array("H", range(_CAPTURE_CODES + length))  # zeros would need the room twice
+    slot[_CAPTURE_READY] = 0
+    return slot
+
+
 class Captures:
     def __init__(self, ring: Ring, slots: int) -> None:
         assert FRAMES == registers.CAPTURE_FRAMES
         length = FRAMES * ring.channels
-        self.slots = [array("H", bytearray(2 * (_CAPTURE_CODES + length))) for _ in range(slots)]
+        self.slots = [_slot(length)] * slots if slots else []
+        for i in range(1, slots):
+            gc.collect()
+            # The largest plans leave a small board room for only one.
+            if not MICROPYTHON or gc.mem_free() > 2 * length + _SPARE_BYTES:
+                self.slots[i] = _slot(length)
         self.state = array("H", (0, 0, 0, ring.channels, length))
