@@ -109,10 +109,7 @@ class VirtualSite:
         columns = {channel.name: i for i, channel in enumerate(self.site.channels)}
         for meter, made in zip(self.site.monitor.instruments, self._meters, strict=True):
             read = [columns[register.channel] for register in meter.read]
-            made.readings = [
-                (block.values[-1, i] - self.site.scales[i].offset) / self.site.scales[i].gain
-                for i in read
-            ]
+            made.readings = self.site.from_si(block.values[-1])[read].tolist()
         self._rows += len(block)
 
     def run(self, stopped: Callable[[], bool]) -> None:

@@ -2,10 +2,7 @@
 
 from array import array
 
-from linewalker_core import unroll
-from linewalker_core.native import Any, micropython, ptr16, ptr32
-from linewalker_core.sprt import FAULTY
-from linewalker_core.unroll import (
+from linewalker_core.memory import (
     ARMED,
     ENERGY,
     FLAG,
@@ -17,10 +14,16 @@ from linewalker_core.unroll import (
     SUM,
     TEST_WORDS,
     WAIT,
+    layout,
 )
+from linewalker_core.native import Any, micropython, ptr16, ptr32
+from linewalker_core.sprt import FAULTY
 
 
 def compile_kernel(program: dict[str, Any]) -> Any:
+    # Imported late: a board gets its kernel ready made, and has no heap to spare.
+    from linewalker_core import unroll
+
     scope = {"micropython": micropython, "ptr16": ptr16, "ptr32": ptr32}
     exec(unroll.source(program), scope)
     return scope["run"]
@@ -31,7 +34,7 @@ class FixedEngine:
 
     def __init__(self, program: dict[str, Any], kernel: Any = None) -> None:
         self.kernel = kernel or compile_kernel(program)
-        self._tests, _, words = unroll.layout(program)
+        self._tests, _, words = layout(program)
         self._bits = bytes(program["bits"])
         self._lower = [test[2] for test in program["tests"]]
         self._states = program.get("restart") or [()] * len(program["tests"])

@@ -1,38 +1,29 @@
 """Turns a plan's program into the source of one straight-line viper function.
 
 Constants in the code and no zero terms make it several times as fast as a loop over matrices.
-The same text runs on CPython. Every word of the memory `m` is at least 0 and below 2**30: a
-signal of b bits is stored with 2**(b-1) added, as a converter's code is.
+The same text runs on CPython.
 """
 
 from linewalker_core import sprt
-from linewalker_core.native import Any, const
+from linewalker_core.memory import (
+    ARMED,
+    DUE,
+    ENERGY,
+    FLAG,
+    GUARD,
+    LAGGED,
+    LEVEL,
+    LISTEN,
+    RECENT,
+    SEEN,
+    SIGNALS,
+    SUM,
+    TEST_WORDS,
+    WAIT,
+    layout,
+)
+from linewalker_core.native import Any
 from linewalker_core.sprt import MEMORY_SHIFT, MOVED, SQUARE_SHIFT
-
-# The first words of the memory.
-DUE = const(0)
-WAIT = const(1)
-LISTEN = const(2)
-SEEN = const(3)
-RECENT = const(4)
-LAGGED = const(5)
-LEVEL = const(6)
-GUARD = const(7)
-SIGNALS = const(8)
-
-# The words of one test.
-SUM = const(0)
-ENERGY = const(1)
-FLAG = const(2)
-ARMED = const(3)
-TEST_WORDS = const(4)
-
-
-def layout(program: dict[str, Any]) -> tuple[int, int, int]:
-    """Where the tests and the rows' remainders start, and the memory's length."""
-    tests = SIGNALS + len(program["bits"])
-    remainders = tests + TEST_WORDS * len(program["tests"])
-    return tests, remainders, remainders + len(program["bits"])
 
 
 def source(program: dict[str, Any]) -> str:

@@ -12,6 +12,7 @@ from linewalker_core import plan as plans
 from linewalker_core import registers, sprt, unroll
 from linewalker_core.fixed import FixedEngine
 from linewalker_core.floating import FloatEngine
+from linewalker_core.memory import WAIT
 from linewalker_core.signature import square_root
 from linewalker_hil.shipped import copy_firmware
 from manifolds import leak, manifold, samples
@@ -134,7 +135,7 @@ def test_hostile_input_stays_within_the_proved_bound(seed):
     codes = [Int32(code) for code in hostile_codes(design, seed, 300).ravel()]
     Int32.peak = 0
     for at in range(0, len(codes), program["inputs"]):
-        memory[unroll.WAIT] = Int32(2)
+        memory[WAIT] = Int32(2)
         engine.kernel(memory, codes, at, 1)
         assert min(memory) >= 0 and max(memory) < 2**30
     assert 2**29 < Int32.peak <= design.largest_integer < 2**31

@@ -40,9 +40,6 @@ def build_bundle(
             kernel = "import micropython\n" + unroll.source(plan["program"])
             (folder / f"{_KERNEL}.py").write_text(kernel)
             plan = {**plan, "kernel": _KERNEL, "program": {**plan["program"], "steps": []}}
-            # The generator would only take up heap; its module also says where things are kept.
-            generator = folder / "linewalker_core/unroll.py"
-            generator.write_bytes(generator.read_bytes().partition(b"\ndef source(")[0])
         for source in _sources(folder, bench):
             if architecture and mpy in MPY_VERSIONS:
                 source = _compile(folder, source, architecture, mpy)

@@ -28,6 +28,8 @@ class LinePlant:
     def __init__(self, site: Site, scenario: Scenario, rng: np.random.Generator) -> None:
         line = site.line
         assert line
+        if scenario.turbulence:
+            raise scenario.refusal(None, "turbulence", "does not apply to an isothermal line")
         self._site, self._scenario = site, scenario
         stated, p_in, p_out, flow = nominal_state(site, whole_line(site))
         usual_s = 5.0 if stated.transit_s > 100 else 1.0

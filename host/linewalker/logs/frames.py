@@ -23,8 +23,6 @@ class Frames:
     def __init__(self, site: Site) -> None:
         self.rows = 0
         self._site = site
-        self._gains = np.array([scale.gain for scale in site.scales])
-        self._offsets = np.array([scale.offset for scale in site.scales])
         self._origin: Any = None
         self._latest_s = -np.inf
 
@@ -40,7 +38,7 @@ class Frames:
         if len(late):
             raise _refusal(f"row {late[0]}", "its time is missing, or no later than the one before")
         readings = np.column_stack([_numbers(frame.iloc[:, i], header[i]) for i in columns])
-        whole = Block.of(t_s, readings * self._gains + self._offsets)
+        whole = Block.of(t_s, self._site.to_si(readings))
         self._origin, self._latest_s = origin, t_s[-1]
         self.rows += len(whole)
         return [whole[row : row + _BLOCK_ROWS] for row in range(0, len(whole), _BLOCK_ROWS)]

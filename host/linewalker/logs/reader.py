@@ -60,8 +60,6 @@ class Log:
         self.step_s = measure_pace(self._spool).step_s
 
     def __iter__(self) -> Iterator[Block]:
-        gains = np.array([scale.gain for scale in self.site.scales])
-        offsets = np.array([scale.offset for scale in self.site.scales])
         # Seconds since 1970 are good to a microsecond; rounding removes what lies beyond.
         decimals = 6 if abs(self._start_s) > 1e6 and self.step_s > 1e-4 else 9
         latest = -np.inf
@@ -71,7 +69,7 @@ class Log:
                 t_s = rows[:, TIME] - self._start_s
             latest = t_s[-1]
             with np.errstate(over="ignore"):
-                values = rows[:, VALUES] * gains + offsets
+                values = self.site.to_si(rows[:, VALUES])
             yield Block.of(t_s, values)
 
     def _layout(self, text: Text) -> Layout:

@@ -25,16 +25,14 @@ class LogWriter:
 
     def __init__(self, file: TextIO, site: Site, *, marked: bool = False) -> None:
         self.rows = 0
-        self._file, self._marked = file, marked
-        self._gains = np.array([scale.gain for scale in site.scales])
-        self._offsets = np.array([scale.offset for scale in site.scales])
+        self._file, self._site, self._marked = file, site, marked
         names = [as_cell(channel.name) for channel in site.channels]
         marks = [f"{name} replaced" for name in names if marked]
         self._row_format = "%.13g" + ",%.9g" * len(names) + ",%d" * len(marks) + "\n"
         csv.writer(file, lineterminator="\n").writerow(["t", *names, *marks])
 
     def write(self, block: Block) -> None:
-        columns = [block.t_s, (block.values - self._offsets) / self._gains]
+        columns = [block.t_s, self._site.from_si(block.values)]
         if self._marked:
             columns.append((block.quality != Quality.GOOD) & np.isfinite(block.values))
         rows = np.column_stack(columns).tolist()

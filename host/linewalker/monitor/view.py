@@ -9,7 +9,7 @@ from linewalker.events import plain
 from linewalker.monitor.book import Record
 from linewalker.monitor.station import Station
 from linewalker.report import describe_evidence
-from linewalker.samples import Block, Floats, Quality
+from linewalker.samples import Block, Quality
 from linewalker.site.file import Site
 
 FORMAT = 1
@@ -72,7 +72,7 @@ def _event(record: Record) -> dict[str, Any]:
 def _channels(station: Station, heard: set[int]) -> list[dict[str, Any]]:
     site, latest = station.site, station.latest
     faults = {r.event.channel: r.event.fault for r in station.book.records.values() if r.is_open}
-    values = in_own_units(site, latest)[0] if latest else None
+    values = site.from_si(latest.trusted())[0] if latest else None
     channels = []
     for i, channel in enumerate(site.channels):
         fault, value = faults.get(channel.name), None
@@ -87,11 +87,6 @@ def _channels(station: Station, heard: set[int]) -> list[dict[str, Any]]:
         fields = {"name": channel.name, "measures": channel.measures, "unit": channel.unit}
         channels.append({**fields, "value": value, "status": status, "fault": fault})
     return channels
-
-
-def in_own_units(site: Site, block: Block) -> Floats:
-    offsets, gains = np.array([(scale.offset, scale.gain) for scale in site.scales]).T
-    return (block.trusted() - offsets) / gains
 
 
 def trend(station: Station, span_s: float) -> dict[str, Any]:
@@ -111,7 +106,7 @@ def trend(station: Station, span_s: float) -> dict[str, Any]:
 
 
 def series(site: Site, block: Block | None) -> dict[str, Any]:
-    columns = in_own_units(site, block).T.tolist() if block else [[]] * len(site.channels)
+    columns = site.from_si(block.trusted()).T.tolist() if block else [[]] * len(site.channels)
     return {
         "format": FORMAT,
         "t_s": block.t_s.tolist() if block else [],

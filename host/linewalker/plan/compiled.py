@@ -10,9 +10,9 @@ import numba
 import numpy as np
 
 from linewalker.plan.converter import Codes
-from linewalker_core import sprt, unroll
+from linewalker_core import sprt
 from linewalker_core.checks import CHANGED, DOUBT, Checks, check
-from linewalker_core.unroll import (
+from linewalker_core.memory import (
     ARMED,
     DUE,
     ENERGY,
@@ -27,6 +27,7 @@ from linewalker_core.unroll import (
     SUM,
     TEST_WORDS,
     WAIT,
+    layout,
 )
 
 _DRAG, _ROUNDED, _CARRIED = range(3)
@@ -35,7 +36,7 @@ _HEAD = 9
 
 def _table(program: dict[str, Any]) -> list[int]:
     """A head of _HEAD words, half of each signal's range, and then the work in its order."""
-    tests, remainders, _ = unroll.layout(program)
+    tests, remainders, _ = layout(program)
     onset = program.get("onset") or {"tests": [], "jolts": [], "floor": 0, "gain": 0, "healthy": 0}
     table = [program["inputs"], len(program["bits"]), len(program["steps"]), tests, remainders]
     table += [len(program["tests"]), onset["floor"], onset["gain"], onset["healthy"]]

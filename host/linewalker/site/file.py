@@ -13,6 +13,7 @@ from linewalker.feed.site import Feed
 from linewalker.line.site import Line
 from linewalker.logs.settings import LogSettings
 from linewalker.monitor.settings import MonitorSettings
+from linewalker.samples import Floats
 from linewalker.site.channel import SI_UNITS, Channel, Scale
 from linewalker.site.node import Node
 from linewalker.site.system import System
@@ -63,7 +64,7 @@ class Site(Table):
         if stated := getattr(self.system, "sample_period", None):
             return stated
         if not self.line:
-            return 1.0
+            return 60.0 if self.water and self.water.network else 1.0
         crossing_s = self.line.length / (self.line.fluid.sound_speed or 400.0)
         return max(
             s for s in (0.1, 0.2, 0.5, 1.0, 2.0, 5.0, 10.0) if s <= max(crossing_s / 50, 0.1)
@@ -93,6 +94,13 @@ class Site(Table):
     @cached_property
     def scales(self) -> list[Scale]:
         return [self._scale(i, channel) for i, channel in enumerate(self.channels)]
+
+    def to_si(self, readings: Floats) -> Floats:
+        """From the channels' own units, with a channel in each column."""
+        return readings * [s.gain for s in self.scales] + [s.offset for s in self.scales]
+
+    def from_si(self, values: Floats) -> Floats:
+        return (values - [s.offset for s in self.scales]) / [s.gain for s in self.scales]
 
     def _scale(self, index: int, channel: Channel) -> Scale:
         system, dimensions = self.system, SI_UNITS[channel.measures]
