@@ -18,7 +18,7 @@ from linewalker.errors import RunError
 from linewalker.link import NodeLink
 from linewalker.plan.node import design_nodes
 from linewalker.plan.wiring import wire
-from linewalker.site.file import load_site
+from linewalker.site.file import Site, load_site
 from linewalker_core import registers
 from linewalker_hil.board import flash as flashing
 from linewalker_hil.board.injected import InjectedBoard
@@ -28,7 +28,7 @@ from linewalker_hil.emulator.pico import Pico
 from linewalker_hil.rig import lock_step
 from linewalker_hil.shipped import example
 from linewalker_hil.target import open_target
-from manifolds import leak, samples
+from manifolds import leak, lox_table, samples
 from wired_sites import line_site
 
 PATIENCE_S = 60
@@ -172,3 +172,17 @@ def test_each_converter_gives_its_inputs_to_the_right_channels(image, adc):
         assert link.block(1, 3)[1] == pytest.approx(frames.mean(axis=0), abs=20)
         assert (status.samples, link.status().samples, status.last_event) == (50, 50, 0)
         assert not board.harness.converter.abuses
+
+
+def test_the_float_engine_runs_where_there_is_ulab(image):
+    if b"ulab" not in image.read_bytes():
+        pytest.skip("the image has no ulab")
+    site = Site.model_validate({**lox_table(), "node": [{"engine": "float", "rate": "35 Hz"}]})
+    (design,) = design_nodes(site)
+    frames = design.converter.codes(samples(site, seconds=0.4).values)
+    with (
+        open_target(site, design, image=image) as board,
+        NodeLink(board.port, design.node, PATIENCE_S) as link,
+    ):
+        status = lock_step(board, link, frames)
+    assert (status.engine, status.samples, status.missed_samples) == ("float", 14, 0)

@@ -14,7 +14,7 @@ _INPUT_US = {"ad7606": 3, "mcp3208": 45, "onchip": 15}
 _CHANNEL_US = 3
 _TERM_US = 0.1
 _ROW_US = 0.7
-_FLOAT_STEP_US = 700
+_FLOAT_STEP_US = 1000  # with its share of the garbage collections
 
 _MOST_LOAD = 0.7  # the rest is for the links
 # No other chip has been timed. All are faster, so they are only kept from the hopeless.
