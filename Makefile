@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 ULAB := node_modules/@micropython/micropython-webassembly-pyscript
 
-.PHONY: demo test lint peers
+.PHONY: demo test lint docs peers
 
 demo: .venv/.installed
 	$(BIN)/linewalker demo
@@ -15,6 +15,9 @@ lint: .venv/.installed-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: .venv/.installed
+	$(BIN)/python -m linewalker_tools.register_page > docs/registers.md
 
 # The outside programs that tests compare against. Without one its tests skip; in CI they fail.
 peers:

@@ -86,7 +86,6 @@ Duration = Annotated[float, si("s"), Field(gt=0)]
 Instant = Annotated[float, si("s"), Field(ge=0)]
 Pressure = Annotated[float, si("Pa"), Field(gt=0)]
 Temperature = Annotated[float, si("K"), Field(gt=0)]
-MassFlow = Annotated[float, si("kg/s"), Field(gt=0)]
 Fraction = Annotated[float, si("%")]
 
 T = TypeVar("T", bound=Table)

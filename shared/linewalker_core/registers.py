@@ -82,7 +82,6 @@ EVENT_FINDING = const(5)
 EVENT_SIZE = const(6)
 EVENT_EVIDENCE = const(8)
 
-MAX_SCHEMES = const(4)
 EVIDENCE_WORDS = const(4)
 EVIDENCE_SCHEME = const(0)
 EVIDENCE_FINDING = const(1)

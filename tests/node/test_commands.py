@@ -17,6 +17,7 @@ from linewalker_core import registers
 from linewalker_hil.rig import lock_step
 from linewalker_hil.target import open_target
 from linewalker_node import blocks, capture, pipeline, ring
+from linewalker_tools.register_page import register_page
 from manifolds import leak, manifold, samples
 from peers import ROOT
 
@@ -99,6 +100,7 @@ def test_constants_that_are_repeated_for_speed_agree():
 
 def test_the_page_gives_every_register_and_code_as_the_source_has_it():
     page = (ROOT / "docs/registers.md").read_text()
+    assert page == register_page(), "run make docs"
     documented = {name: int(at, 0) for at, name in re.findall(r"\| (\w+) \| `([A-Z_]+)` \|", page)}
     assert documented == {name: getattr(registers, name) for name in documented}
     source = (ROOT / "shared/linewalker_core/registers.py").read_text()
@@ -106,7 +108,3 @@ def test_the_page_gives_every_register_and_code_as_the_source_has_it():
     areas = ["READINGS", "HEALTH", "DEMANDS", "COMMAND", "INJECTION", "EVENTS", "BLOCKS"]
     commands = [name for name in vars(registers) if name.startswith("COMMAND_")]
     assert {*re.findall(r"(\w+) = const", status), *areas, *commands} <= set(documented)
-    for names in (registers.STATUSES, registers.QUALITIES, registers.CAUSES, registers.SCHEMES):
-        listed = ", ".join(f"{number} {name}" for number, name in enumerate(names) if name)
-        assert listed in " ".join(page.split())
-    assert "{}, {}".format(*registers.CAPTURES) in page

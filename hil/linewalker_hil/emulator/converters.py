@@ -22,7 +22,7 @@ class _SpiConverter:
 
     def __init__(self, mcu: Any, wired: Wired, source: Source) -> None:
         self.abuses: set[str] = set()
-        self._mcu, self._source, self._wiring = mcu, source, wired.plan["wiring"]
+        self._source, self._wiring = source, wired.plan["wiring"]
         self._full_scale_v = wired.adc.highest_v
         self._chip: int | None = None
         self._spi = mcu.spi[self._wiring["spi"][0]]

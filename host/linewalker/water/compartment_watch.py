@@ -36,7 +36,7 @@ class CompartmentWatch(Watch):
 
     def __init__(self, site: Site, baseline_s: float | None) -> None:
         self._model = model = Compartments(site)
-        self._settle_s = settle_s = model.settle_s
+        settle_s = model.settle_s
         super().__init__(site, baseline_s, settle_s / _ROWS_TO_SETTLE, 3 * settle_s, np.inf)
         snapshot = compartment_snapshot(model)
         self._reaches = snapshot.transfers[0, model.sensors].T > 0

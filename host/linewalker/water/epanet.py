@@ -45,7 +45,6 @@ class Link(IntEnum):
 
 class Time(IntEnum):
     DURATION = 0
-    HYDRAULIC_STEP = 1
     QUALITY_STEP = 2
     REPORT_STEP = 5
     REPORT_START = 6
