@@ -82,6 +82,12 @@ def test_a_leak_in_a_shut_in_line_is_found():
     assert event.rate_kg_s == pytest.approx(1, rel=0.15)
 
 
+def test_the_waves_in_a_liquid_line_at_rest_are_no_leak():
+    site = line(OIL, friction=0.02, roughness=None)
+    block = samples(site, "5 h", move("outlet", "0 kg/s", "1 h", "1 min"), seed=2, period="2 s")
+    assert diagnosed(site, block).events == []
+
+
 def test_a_second_leak_elsewhere_is_a_second_event():
     block = samples(OIL_LINE, "2 h", leak("5 km", 1, "1 h"), leak("22 km", 1.5, "90 min"))
     first, second = diagnosed(OIL_LINE, block, HOUR / 2).events

@@ -17,6 +17,7 @@ IMBALANCE, COMMON = range(2)
 _SPIKE_S = 10.0  # the longest
 _EXPLAINED_SHARE = 0.1  # by which a fitted change may be wrong
 _FRICTION_SHARE = 0.1  # of a change in flow, by which the model may miss it
+_RINGING_TRANSITS = 10
 
 
 class Residuals:
@@ -39,6 +40,9 @@ class Residuals:
         spans_s = WINDOWS * calibration.step_s
         brief = (spans_s < calibration.settling_s) & (WINDOWS[-1] > WINDOWS)
         self._fades_s = np.where(brief, np.minimum(2 * spans_s, 0.9 * self._decay_s), self._decay_s)
+        if abs(calibration.flow) < calibration.flow_scale:
+            # At rest nothing damps the waves that the pressures' noise starts in the model.
+            self._fades_s = self._fades_s.clip(_RINGING_TRANSITS * pipe.transit_s)
         self._gap = np.array([-np.inf, calibration.step_s, 0.0, self._decay_s, 0.0])
         self.ticks, self.modelled = np.empty((CAPACITY, 6)), np.empty((CAPACITY, 3))
         self.raw, self.errors, self._explained, self._rough = np.empty((4, CAPACITY, 2))
