@@ -36,6 +36,23 @@ def test_a_meter_that_shows_a_loss_is_a_leak_without_a_position(name, size):
     assert "cannot be told from a meter error" in event.note
 
 
+@pytest.mark.parametrize(("name", "rows"), [("q_in", 20000), ("q_out", 20000), ("q_out", 97)])
+def test_a_meter_that_drops_to_zero_is_no_leak(name, rows):
+    block = samples(GAS_LINE, "5 h")
+    dead = (block.t_s >= 3 * HOUR) & (block.t_s < 4 * HOUR)
+    block.values[dead, [channel.name for channel in GAS_LINE.channels].index(name)] = 0
+    (event,) = diagnosed(GAS_LINE, block, 2 * HOUR, rows).events
+    assert (event.channel, event.start_s, event.end_s) == (name, 3 * HOUR, 4 * HOUR)
+
+
+def test_a_rupture_behind_a_meter_that_cannot_read_backwards_is_a_leak():
+    block = samples(OIL_LINE, "2.2 h", leak("29 km", 100, "2 h", ramp="30 s"))
+    block.values[:, 3] = block.values[:, 3].clip(0)
+    assert block.values[-1, 3] == 0
+    events = diagnosed(OIL_LINE, block, 1.5 * HOUR).events
+    assert any(event.kind == "leak" and event.end_s is None for event in events)
+
+
 def test_a_meter_that_recovers_ends_its_event():
     block = samples(GAS_LINE, "8 h", sensor("q_out", "bias", "3 h", size="0.8 kg/s", end="6 h"))
     (event,) = diagnosed(GAS_LINE, block, 2 * HOUR).events

@@ -7,6 +7,7 @@ import numpy as np
 from linewalker.diagnosis import Cover
 from linewalker.events import Event, distance, span
 from linewalker.line.leak.calibrate import first_guess
+from linewalker.line.leak.dead_meters import DeadMeter
 from linewalker.line.leak.figures import line_picture
 from linewalker.line.leak.findings import Findings
 from linewalker.line.leak.layout import Layout, Unwatchable, find_layout
@@ -51,6 +52,10 @@ class LeakDiagnosis:
         self._ticker = Ticker(tick_length_s(transit_s, (baseline_s or 0.0) / KEPT))
         self._findings = Findings(self.layout)
         self._events = self._findings.events
+        self._meters = [
+            DeadMeter(end, name, pipe.sound_speed / pipe.area, self._events)
+            for end, name in enumerate(self.layout.names[2:])
+        ]
 
     @property
     def events(self) -> list[Event]:
@@ -63,6 +68,8 @@ class LeakDiagnosis:
         readings[np.abs(readings) > _ABSURD] = np.nan
         if self._is_gas:
             readings[:, :2][readings[:, :2] <= 0] = np.nan
+        for meter in self._meters:
+            meter.mask(block.t_s, readings)
         self._latest_s = float(block.t_s[-1])
         self._take(self._ticker.take(block.t_s, readings))
 
