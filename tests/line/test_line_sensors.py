@@ -46,10 +46,11 @@ def test_a_meter_that_drops_to_zero_is_no_leak(name, rows):
 
 
 def test_a_rupture_behind_a_meter_that_cannot_read_backwards_is_a_leak():
-    block = samples(OIL_LINE, "2.2 h", leak("29 km", 100, "2 h", ramp="30 s"))
+    site = line(OIL, nominal={"inlet_pressure": "50 bar", "outlet_pressure": "35 bar"})
+    block = samples(site, "2.2 h", leak("29 km", 120, "2 h"))
     block.values[:, 3] = block.values[:, 3].clip(0)
     assert block.values[-1, 3] == 0
-    events = diagnosed(OIL_LINE, block, 1.5 * HOUR).events
+    events = diagnosed(site, block, 1.5 * HOUR).events
     assert any(event.kind == "leak" and event.end_s is None for event in events)
 
 
