@@ -40,8 +40,10 @@ class Bank:
 
     def fuse(self) -> None:
         """Reset the filter to the mixer's estimate."""
-        used = self.used
-        self._filter.update(self._y[used], self.H[used], self.R[used], self.K[:, used])
+        used = slice(None) if self.used.all() else self.used  # a slice copies nothing
+        self._filter.update(
+            self._y[used], self.H[used], self.R[used], self.K[:, used], self._PH.T[used]
+        )
 
     def fused_mean(self) -> Floats:
         return self._x + self._PH @ self.g
@@ -60,4 +62,6 @@ class Bank:
         r adds up unlike quantities, so it depends on the `units` of those states.
         """
         offsets = self.K[: len(units)] * (self.g / self._precision) / units[:, None]
-        return offsets.var(axis=1), np.linalg.norm(offsets, axis=0)
+        squares = offsets * offsets
+        variance = (squares.sum(axis=1) - offsets.sum(axis=1) ** 2 / len(self.g)) / len(self.g)
+        return variance, np.sqrt(squares.sum(axis=0))

@@ -61,12 +61,15 @@ class Filter(ABC):
     def shift(self, change: Floats) -> None:
         self.x = self.x + change
 
-    def update(self, y: Floats, H: Floats, R: Floats, K: Floats | None = None) -> None:
-        """`K` is the gain, if the caller has it already."""
+    def update(
+        self, y: Floats, H: Floats, R: Floats, K: Floats | None = None, HP: Floats | None = None
+    ) -> None:
+        """The gain `K` and the product `HP` can be given, if the caller has them already."""
         K = self._gain(H, R) if K is None else K
         self.x = self.x + K @ (y - H @ self.x)
-        kept = np.eye(len(self.x)) - K @ H
-        P = kept @ self.P @ kept.T + (K * R) @ K.T
+        # Joseph's form, (I - KH) P (I - KH)' + K R K', factored to save products.
+        P = self.P - K @ (H @ self.P if HP is None else HP)
+        P += (K * R - P @ H.T) @ K.T
         self.P = (P + P.T) / 2
 
     def _gain(self, H: Floats, R: Floats) -> Floats:
@@ -87,7 +90,10 @@ class Unscented(Filter):
     def predict(self, step: Step) -> None:
         n = len(self.x)
         self._spread = spread = ALPHA * np.sqrt(n) * square_root(self.P)
-        moved = step(self.x[:, None] + np.hstack([np.zeros((n, 1)), spread, -spread]))
+        points = np.repeat(self.x[:, None], 2 * n + 1, axis=1)
+        points[:, 1 : n + 1] += spread
+        points[:, n + 1 :] -= spread
+        moved = step(points)
         # Counted from the central point, whose weight of about -1e6 would swamp the rest.
         self._moved = offsets = moved[:, 1:] - moved[:, :1]
         weight = 1 / (2 * n * ALPHA**2)
@@ -134,7 +140,9 @@ class Ensemble(Filter):
     def shift(self, change: Floats) -> None:
         self._keep(self.members + change[:, None])
 
-    def update(self, y: Floats, H: Floats, R: Floats, K: Floats | None = None) -> None:
+    def update(
+        self, y: Floats, H: Floats, R: Floats, K: Floats | None = None, HP: Floats | None = None
+    ) -> None:
         if len(y):
             K = self._gain(H, R) if K is None else K
             readings = y[:, None] + self._draw(np.diag(R))
