@@ -1,7 +1,6 @@
 """Runs a study's cases on local processes or a Dask cluster."""
 
 import multiprocessing
-import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, ProcessPoolExecutor
 from contextlib import contextmanager
@@ -54,8 +53,6 @@ class Runner:
 @contextmanager
 def runner(scheduler: str | None = None) -> Iterator[Runner]:
     if scheduler is None:
-        # One process a core, so threads within each would only compete.
-        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
         with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
             yield Runner(pool)
         return

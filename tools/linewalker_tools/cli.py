@@ -1,6 +1,7 @@
 """The command's entry point. Commands import their libraries late, so that --help is quick."""
 
 import logging
+import os
 import sys
 from collections.abc import Callable
 
@@ -69,6 +70,8 @@ _group(
 
 
 def main() -> None:
+    # The matrices are small, so further threads would only spin.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # pymodbus logs each failure that it also raises.
     logging.getLogger("pymodbus").setLevel(logging.CRITICAL)
     try:
