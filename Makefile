@@ -8,7 +8,7 @@ demo: .venv/.installed
 	$(BIN)/linewalker demo
 
 test: lint peers
-	$(BIN)/pytest -n auto
+	$(BIN)/pytest -n auto --dist worksteal
 
 lint: .venv/.installed-test
 	$(BIN)/ruff check .

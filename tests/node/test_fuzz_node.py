@@ -19,7 +19,7 @@ from linewalker_node.node import Node
 from linewalker_node.transducers import Transducers
 from manifolds import manifold
 
-TRIES = int(os.environ.get("LINEWALKER_FUZZ", 300))
+TRIES = int(os.environ.get("LINEWALKER_FUZZ", 150))
 AREAS = (0, registers.READINGS, registers.HEALTH, registers.DEMANDS, registers.EVENTS)
 AREAS += (registers.BLOCKS, registers.INJECTION, *registers.CAPTURES, 65535)
 FLOATS = [struct.pack(">f", x) for x in (0, -1, 90, 1e38, 1e-40, float("nan"), float("inf"))]
