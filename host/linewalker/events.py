@@ -36,7 +36,8 @@ class Event:
         if self.kind == "sensor":
             return f"sensor {self.channel}: {self.fault}"
         if self.kind == "contamination":
-            return f"contamination from {', '.join(self.candidates[:5]) or 'an unknown source'}"
+            first, *others = self.candidates[:5] or ["an unknown source"]
+            return f"contamination from {first}" + (f" (or {', '.join(others)})" if others else "")
         text = f"leak in {self.where}" if self.where else "leak"
         if self.position_m is not None:
             text += f" at {distance(self.position_m)}"

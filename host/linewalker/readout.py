@@ -63,6 +63,11 @@ def channel_finding(record: Sequence[int]) -> ChannelFinding | None:
     return ChannelFinding(finding & 0xFF, reg.CAUSES[cause], ended, sample)
 
 
+def node_evidence() -> dict[str, str]:
+    """A channel check's record holds no figures."""
+    return {"found_by": "the node's channel checks"}
+
+
 def demand_write(channel: int, target: float, ramp_s: float) -> tuple[int, list[int]]:
     """The address and registers that move a demand to `target`, in the channel's own unit."""
     words = struct.unpack(">4H", struct.pack(">2f", target, ramp_s))

@@ -77,7 +77,8 @@ def verdict(events: Sequence[Event], blind: bool) -> str:
     if not events:
         return "No event, but the diagnosis is blind." if blind else "No fault found."
     more = f"; and {len(events) - 3} more" if len(events) > 3 else ""
-    return "; ".join(event.headline() for event in events[:3]) + more
+    gravest = sorted(events, key=lambda event: event.kind == "sensor")[:3]
+    return "; ".join(event.headline() for event in gravest) + more
 
 
 def write_report(

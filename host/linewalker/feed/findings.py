@@ -16,6 +16,7 @@ from linewalker.feed.opinion import (
     second_opinion,
     temperature_opinion,
 )
+from linewalker.readout import node_evidence
 from linewalker.samples import Block
 from linewalker_core import registers, sprt
 
@@ -56,7 +57,7 @@ class Findings:
         if code & registers.FINDING_ENDED:
             self._end_sensors(subject, t_s, from_checks)
         elif from_checks:
-            self._sensor(subject, cause, t_s, evidence)
+            self._sensor(subject, cause, t_s, node_evidence())
         elif (opinions := self._ask(capture, t_s, cause, evidence)) is not None:
             assert capture is not None
             self._take(opinions, capture, t_s, evidence)

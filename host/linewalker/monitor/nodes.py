@@ -7,7 +7,7 @@ from linewalker.events import Event
 from linewalker.link import NodeBlock, Status
 from linewalker.plan.converter import Codes
 from linewalker.plan.node import NodeDesign
-from linewalker.readout import channel_finding
+from linewalker.readout import channel_finding, node_evidence
 from linewalker.samples import Block, Quality
 from linewalker.site.file import Site
 from linewalker_core import plan as plans
@@ -57,7 +57,11 @@ class Sampler:
             if event and finding.ended:
                 event.end_s = t_s
             elif not event and not finding.ended:
-                self.events.append(Event("sensor", t_s, channel=name, fault=finding.fault))
+                self.events.append(
+                    Event(
+                        "sensor", t_s, channel=name, fault=finding.fault, evidence=node_evidence()
+                    )
+                )
         return None
 
     def preview(self, record: list[int], t_s: float) -> Event | None:
