@@ -8,10 +8,10 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import Self
 
-from pymodbus.framer import FramerRTU
-
 from linewalker.modbus.bus import HOLDING, INPUT
+from linewalker.modbus.frames import is_intact, sealed
 from linewalker.monitor.settings import NUMBER_TYPES, Instrument, Register
+from linewalker_hil.terminal import open_pty
 
 _REQUEST_BYTES = 8
 _ILLEGAL_ADDRESS, _DEVICE_FAILURE = 2, 4
@@ -21,13 +21,9 @@ class SimulatedInstrument:
     """`port` is the path of its serial port; set `readings`, in its channels' own units."""
 
     def __init__(self, instrument: Instrument) -> None:
-        import tty
-
         self.readings: Sequence[float] = [float("nan")] * len(instrument.read)
         self._instrument = instrument
-        self._near, self._far = os.openpty()
-        tty.setraw(self._far)
-        os.set_blocking(self._near, False)
+        self._near, self._far = open_pty()
         self.port = os.ttyname(self._far)
         self._stopped = False
         self._thread = threading.Thread(target=self._run, daemon=True)
@@ -48,11 +44,11 @@ class SimulatedInstrument:
             if select.select([self._near], [], [], 0.1)[0]:
                 for byte in os.read(self._near, 4096):
                     heard = (heard + bytes([byte]))[-_REQUEST_BYTES:]
-                    intact = len(heard) == _REQUEST_BYTES and FramerRTU.compute_CRC(heard) == 0
+                    intact = len(heard) == _REQUEST_BYTES and is_intact(heard)
                     if intact and heard[0] == self._instrument.unit:
                         reply = heard[:1] + self._answer(*struct.unpack(">BHH", heard[1:6]))
                         with suppress(BlockingIOError):
-                            os.write(self._near, reply + FramerRTU.compute_CRC(reply).to_bytes(2))
+                            os.write(self._near, sealed(reply))
 
     def _answer(self, function: int, address: int, count: int) -> bytes:
         for register, reading in zip(self._instrument.read, self.readings, strict=True):

@@ -13,6 +13,7 @@ from typing import Self
 from linewalker.errors import RunError
 from linewalker.plan.converter import Codes
 from linewalker_hil.shipped import copy_firmware
+from linewalker_hil.terminal import open_pty
 
 _MAIN = """
 import sys
@@ -31,25 +32,19 @@ class NodeProcess:
     """`port` is the path of its serial port. Without MicroPython it runs under CPython."""
 
     def __init__(self, plan: bytes, *, cpython: bool = False) -> None:
-        try:
-            import tty
-        except ImportError:
-            raise RunError("a simulated node needs a pty; on Windows, run it under WSL") from None
         command = (None if cpython else micropython_command()) or [sys.executable]
         with ExitStack() as stack, ExitStack() as handed_over:
             folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="linewalker-")))
             copy_firmware(folder)
             (folder / "plan.lwp").write_bytes(plan)
             (folder / "main.py").write_text(_MAIN)
-            # The far end stays open here too, so that masters can come and go.
-            link, far_end = os.openpty()
+            link, far_end = open_pty()
             samples, self._converter = os.pipe()
+            os.set_blocking(samples, False)
             for fd in (link, samples):
-                os.set_blocking(fd, False)
                 handed_over.callback(os.close, fd)
             stack.callback(os.close, far_end)
             stack.callback(os.close, self._converter)
-            tty.setraw(far_end)
             self.port = os.ttyname(far_end)
             self._log = folder / "output"
             self._process = subprocess.Popen(

@@ -10,9 +10,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Self
 
-from pymodbus.framer import FramerRTU
-
 from linewalker.errors import InputError
+from linewalker.modbus.frames import is_intact
+from linewalker_hil.terminal import open_pty
 
 
 class PortLink:
@@ -99,13 +99,9 @@ class Wire:
             self._adapter = None
 
     def replug(self) -> None:
-        import tty
-
         self.unplug()
         with self._lock:
-            near, far = os.openpty()
-            os.set_blocking(near, False)
-            tty.setraw(far)
+            near, far = open_pty()
             self._adapter = near, far, PortLink(self._link, os.ttyname(far))
 
     def delay_reply(self, seconds: float | None = None) -> None:
@@ -157,7 +153,7 @@ class Wire:
         self._deliver()
         frame = self._spoil(frame)
         # Every unit hears every byte, but waking them all for another's frame only costs time.
-        intact = len(frame) > 3 and FramerRTU.compute_CRC(frame) == 0
+        intact = is_intact(frame)
         for unit, fd in self._units.items():
             if unit not in self.dead and not (intact and frame[0] not in (0, unit)):
                 with suppress(OSError):

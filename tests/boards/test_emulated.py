@@ -16,13 +16,14 @@ import serial
 
 from linewalker.errors import RunError
 from linewalker.link import NodeLink
+from linewalker.modbus.frames import sealed
 from linewalker.plan.node import design_nodes
 from linewalker.plan.wiring import wire
 from linewalker.site.file import Site, load_site
 from linewalker_core import registers
 from linewalker_hil.board import flash as flashing
 from linewalker_hil.board.injected import InjectedBoard
-from linewalker_hil.board.repl import Repl, sealed
+from linewalker_hil.board.repl import Repl
 from linewalker_hil.emulator.harness import Harness
 from linewalker_hil.emulator.pico import Pico
 from linewalker_hil.rig import lock_step

@@ -11,10 +11,10 @@ from array import array
 
 import pytest
 
+from linewalker.modbus.frames import sealed
 from linewalker.plan.node import design_nodes
 from linewalker_core import plan as plans
 from linewalker_core import registers
-from linewalker_hil.board.repl import sealed
 from linewalker_node.node import Node
 from linewalker_node.transducers import Transducers
 from manifolds import manifold

@@ -8,10 +8,10 @@ import serial
 
 from linewalker.errors import RunError
 from linewalker.link import NodeLink
+from linewalker.modbus.frames import sealed
 from linewalker.plan.converter import Codes
 from linewalker.site.node import Node
 from linewalker_core import registers
-from linewalker_hil.board.repl import sealed
 from linewalker_hil.rig import require_running
 
 _TRIES = 4

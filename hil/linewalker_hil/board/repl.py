@@ -8,9 +8,9 @@ from typing import Any, Self
 
 from mpremote.transport import TransportError
 from mpremote.transport_serial import SerialTransport
-from pymodbus.framer import FramerRTU
 
 from linewalker.errors import InputError, RunError
+from linewalker.modbus.frames import sealed
 from linewalker_core import registers
 
 _RAW_PROMPT = b"raw REPL; CTRL-B to exit\r\n"
@@ -44,11 +44,6 @@ class Identity:
     @property
     def release(self) -> str:
         return ".".join(map(str, self.version))
-
-
-def sealed(body: bytes) -> bytes:
-    """A Modbus RTU frame."""
-    return body + FramerRTU.compute_CRC(body).to_bytes(2, "big")
 
 
 def _maintenance_request() -> bytes:

@@ -19,6 +19,7 @@ from rp2040py.utils.logging import ConsoleLogger, LogLevel
 
 from linewalker.errors import InputError, RunError
 from linewalker_hil.emulator.lines import Rs485, Usb
+from linewalker_hil.terminal import open_pty
 
 _FLASH = 0x10000000
 _FLASH_BYTES = 16 << 20
@@ -123,14 +124,8 @@ class Pico:
 
     def open_port(self, line: Rs485 | Usb) -> str:
         """A serial port for any program, at the far end of the line."""
-        try:
-            import tty
-        except ImportError:
-            raise RunError("an emulated board needs a pty; on Windows, run it under WSL") from None
-        near, far = os.openpty()
+        near, far = open_pty()
         self._ends.extend((near, far))
-        tty.setraw(far)
-        os.set_blocking(near, False)
 
         def pass_on(data: bytes) -> None:
             with suppress(BlockingIOError):

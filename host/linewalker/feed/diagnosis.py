@@ -9,7 +9,7 @@ from linewalker.events import Event, span
 from linewalker.feed import baseline, figures
 from linewalker.feed.design import FeedDesign, design_feed
 from linewalker.feed.even import Evener
-from linewalker.feed.findings import COVERS, Findings
+from linewalker.feed.findings import COVERS, Findings, listed
 from linewalker.feed.manifold import Manifold
 from linewalker.feed.watch import BLIND, Watch
 from linewalker.report import Section
@@ -19,10 +19,6 @@ from linewalker_core import registers
 
 _PERIOD_ROWS = 100  # rows from which the sampling period is read
 _UNDECLARED_BASELINE_ROWS = 1000
-
-
-def _listed(rates_kg_s: dict[str, float]) -> str:
-    return ", ".join(f"{rate:.2g} kg/s in {pipe}" for pipe, rate in rates_kg_s.items())
 
 
 class FeedDiagnosis:
@@ -97,7 +93,7 @@ class FeedDiagnosis:
             "dismissed_alarms": self._findings.dismissed,
         }
         summary = (
-            f"The smallest sudden leak that is found is {_listed(smallest)}; one that opens slowly "
+            f"The smallest sudden leak that is found is {listed(smallest)}; one that opens slowly "
             f"is not. Cover was reduced for {span(reduced_s)} of {span(total_s)}."
         )
         if cover in BLIND:
@@ -105,7 +101,7 @@ class FeedDiagnosis:
         elif cover != registers.COVER_FULL:
             now = design.smallest_onsets_kg_s(replay.detector.engine.level())
             found["smallest_leak_now_kg_s"] = now
-            summary += f" At present {COVERS[cover]}; that is, from {_listed(now)}."
+            summary += f" At present {COVERS[cover]}; that is, from {listed(now)}."
         if not replay.samples[registers.COVER_FULL] and total_s > 2 and self._baseline_s is None:
             summary += " Full cover was never reached: learn the thresholds with --baseline."
         if design.disturbance.turbulence:

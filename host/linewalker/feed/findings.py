@@ -40,6 +40,10 @@ _UNDENIABLE_SIGMAS = 40
 _SLOW_RADIANS = 10  # of the fastest mode, while a leak opens
 
 
+def listed(rates_kg_s: dict[str, float]) -> str:
+    return ", ".join(f"{rate:.2g} kg/s in {pipe}" for pipe, rate in rates_kg_s.items())
+
+
 class Findings:
     """`dismissed` counts alarms in whose samples the second opinion found no fault."""
 

@@ -17,6 +17,7 @@ from pymodbus.framer import FramerRTU, FramerSocket
 from pymodbus.pdu import DecodePDU
 
 from linewalker.errors import RunError
+from linewalker.modbus.frames import is_intact
 
 _READ_SLICE_S = 0.02
 _GARBLED_S = 0.05  # silence after a whole reply's worth of bytes that make no frame
@@ -90,11 +91,7 @@ class SerialPort:
             unit, function, length = self._heard[at : at + 3]
             end = at + 5 + (length if function in (3, 4) else 0)
             frame = self._heard[at:end]
-            if (
-                function & 0x7F in (3, 4)
-                and end <= len(self._heard)
-                and FramerRTU.check_CRC(frame[:-2], int.from_bytes(frame[-2:], "big"))
-            ):
+            if function & 0x7F in (3, 4) and end <= len(self._heard) and is_intact(frame):
                 self._heard, at = self._heard[end:], 0
                 yield unit, frame[1:-2]
             else:

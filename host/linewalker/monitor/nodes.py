@@ -120,13 +120,13 @@ class FeedNode(Sampler):
         return next(iter(findings.events), None)
 
     def cover(self, status: Status) -> Cover:
-        from linewalker.feed.findings import COVERS
+        from linewalker.feed.findings import COVERS, listed
 
         state = COVERS.get(status.cover, "its state is unknown")
         if status.cover in (reg.COVER_RINGING, reg.COVER_MOVING):
             return Cover(f"Reduced: {state}.")
         if status.cover != reg.COVER_FULL:
             return Cover(f"Blind to new leaks: {state}.", blind=True)
-        leaks = ", ".join(f"{rate:.2g} kg/s in {pipe}" for pipe, rate in self._smallest.items())
+        leaks = listed(self._smallest)
         summary = f"By the site file's noise, the smallest sudden leak that is found is {leaks}."
         return Cover(summary, figures={"smallest_leak_kg_s": self._smallest})
