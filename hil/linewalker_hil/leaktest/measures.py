@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from linewalker.base.durations import DAY_S
 from linewalker.base.lifecycle import standing
 from linewalker_hil.leaktest.run import PROMISED_MULTIPLE, LeakTest
 from linewalker_hil.leaktest.trial import Trial
 
-_DAY_S = 86400.0
 _INTERVAL_95 = 1.96  # deviations
 
 
@@ -61,7 +61,7 @@ def measures(test: LeakTest) -> dict[str, dict[str, Any]]:
         "reliability": {
             "watched_s": healthy.watched_s,
             "false_leak_alarms": false_leaks,
-            "false_leak_alarms_a_day": false_leaks * _DAY_S / healthy.watched_s,
+            "false_leak_alarms_a_day": false_leaks * DAY_S / healthy.watched_s,
             "sensor_events": sum(event.kind == "sensor" for event in standing(healthy.events)),
             "trials_with_other_events": sum(bool(trial.others) for trial in trials),
         },

@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+from linewalker.base.durations import DAY_S, HOUR_S
+
 _FIELDS = {
     "leak": ("where", "position_m", "position_sd_m", "rate_kg_s", "grew_s"),
     "sensor": ("channel", "fault"),
@@ -83,7 +85,7 @@ def distance(metres: float) -> str:
 
 def span(seconds: float, digits: int = 4) -> str:
     """A length of time, in the unit that suits it."""
-    for unit, size, start in (("d", 86400, 3 * 86400), ("h", 3600, 7200), ("min", 60, 600)):
+    for unit, size, start in (("d", DAY_S, 3 * DAY_S), ("h", HOUR_S, 2 * HOUR_S), ("min", 60, 600)):
         if seconds >= start:
             return f"{float(f'{seconds / size:.{digits}g}'):g} {unit}"
     return f"{float(f'{seconds:.{digits}g}'):g} s"

@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass
 
+from linewalker.base.durations import DAY_S, HOUR_S
+
 
 @dataclass(frozen=True)
 class Size:
@@ -48,7 +50,7 @@ _BARREL, _PSI = 42 * _GALLON, _POUND * _G / _INCH**2
 _WATER, _MERCURY = 1000 * KG / M**3 * _G, 13595.1 * KG / M**3 * _G
 _NM3 = STANDARD_K / 273.15 * SM3
 _SCF = 0.3048**3 * STANDARD_K / 288.7056 * SM3  # at 60 °F
-_BTU, _YEAR = 1055.056 * J, 365.25 * 86400 * S
+_BTU, _YEAR = 1055.056 * J, 365.25 * DAY_S * S
 
 # What the trade measures. Of a spelling's readings, the one that gives one of these is taken.
 QUANTITIES = {
@@ -91,9 +93,9 @@ _WORDS: list[tuple[str, Size, str]] = [
     ("nanosecond", 1e-9 * S, "ns nsec"),
     ("kilosecond", 1e3 * S, "ks"),
     ("minute", 60 * S, "min mn"),
-    ("hour", 3600 * S, "h hr"),
-    ("day", 86400 * S, "d dy"),
-    ("week", 7 * 86400 * S, "wk"),
+    ("hour", HOUR_S * S, "h hr"),
+    ("day", DAY_S * S, "d dy"),
+    ("week", 7 * DAY_S * S, "wk"),
     ("month", 1 / 12 * _YEAR, ""),
     ("ampere", A, "a amp"),
     ("year", _YEAR, "a y yr annum"),
@@ -102,7 +104,7 @@ _WORDS: list[tuple[str, Size, str]] = [
     ("revolution", ONE, "rev cycle count sample"),
     ("revolutions a minute", 1 / 60 * S**-1, "rpm cpm"),
     ("radian", 0.5 / math.pi * ONE, "rad"),
-    ("miles an hour", 5280 / 3600 * _FOOT / S, "mph"),
+    ("miles an hour", 5280 / HOUR_S * _FOOT / S, "mph"),
     ("kilometres an hour", 1 / 3.6 * M / S, "kph kmh"),
     ("metres a second", M / S, "mps"),
     ("feet a second", _FOOT / S, "fps"),
@@ -114,7 +116,7 @@ _WORDS: list[tuple[str, Size, str]] = [
     ("nanogram", 1e-12 * KG, "ng"),
     ("tonne", 1e3 * KG, "t te mt metricton metrictonne megagram"),
     ("thousand tonnes", 1e6 * KG, "kt kte ktonne"),
-    ("knot", 1852 / 3600 * M / S, "kn kt"),
+    ("knot", 1852 / HOUR_S * M / S, "kn kt"),
     ("pound", _POUND, "lb lbm poundmass"),
     ("thousand pounds", 1e3 * _POUND, "klb klbm"),
     ("million pounds", 1e6 * _POUND, "mmlb"),

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from itertools import compress
 from pathlib import Path
 
+from linewalker.base.durations import HOUR_S
 from linewalker.logs.grid import Grid
 from linewalker.logs.layout import Field, Layout
 from linewalker.logs.names import key
@@ -33,7 +34,7 @@ def _seconds(word: str, unit_s: float) -> float | None:
     if not (match := _TIME.fullmatch(word)):
         return None
     hours, minutes, seconds = (float(part.replace(",", ".")) for part in match.groups("0"))
-    return hours * (3600 if match[2] else unit_s) + minutes * 60 + seconds
+    return hours * (HOUR_S if match[2] else unit_s) + minutes * 60 + seconds
 
 
 def is_calibration(text: Text, title: str, channels: Sequence[Channel]) -> bool:
@@ -56,7 +57,7 @@ def is_calibration(text: Text, title: str, channels: Sequence[Channel]) -> bool:
     if commented or len(places) < 0.9 * len(sound):
         return True
     analysed = bool(channels) and all(channel.measures in ANALYSES for channel in channels)
-    in_hours = max(_seconds(row[-2], 3600) or 0 for row in sound) <= 3600 * _LONGEST_RUN_H
+    in_hours = max(_seconds(row[-2], HOUR_S) or 0 for row in sound) <= HOUR_S * _LONGEST_RUN_H
     return sound[0] == rows[0] and (
         title.lower().endswith((".dat", ".cal")) or analysed and in_hours
     )

@@ -8,6 +8,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 from numpy.typing import NDArray
 
+from linewalker.base.durations import DAY_S, HOUR_S
 from linewalker.base.samples import Floats
 from linewalker.logs.pace import Pace
 from linewalker.logs.remarks import Remarks, refusal
@@ -15,7 +16,6 @@ from linewalker.logs.spool import LINE, TIME, Spool
 from linewalker.site.log import set_key
 
 IN_THE_REPEATED_HOUR = "a time that could be in either of the two hours at a clock change"
-_HOUR_S = 3600.0
 _QUARTER_S = 900.0  # clocks change on a quarter of an hour
 _MONTHS_OF_CHANGE = (2, 3, 4, 9, 10, 11)
 # One zone for each common rule.
@@ -48,7 +48,7 @@ def offsets(local_s: Floats, zone: str) -> Floats:
 
 
 def _turned_back(step_s: Floats, pace: Pace) -> NDArray[np.bool_]:
-    return step_s <= min(0.0, 2 * pace.long_step_s - _HOUR_S / 2) - 1e-6 * (pace.step_s < _HOUR_S)
+    return step_s <= min(0.0, 2 * pace.long_step_s - HOUR_S / 2) - 1e-6 * (pace.step_s < HOUR_S)
 
 
 def unsorted(chunks: Iterable[Floats], zone: str, pace: Pace, remarks: Remarks) -> Iterator[Floats]:
@@ -72,14 +72,14 @@ def unsorted(chunks: Iterable[Floats], zone: str, pace: Pace, remarks: Remarks) 
 
 def _two_passes(hour: Floats, pace: Pace, remarks: Remarks) -> Floats:
     _, firsts, counts = np.unique(hour[:, TIME], return_index=True, return_counts=True)
-    if (np.diff(hour[:, TIME]) < 0).any() or pace.step_s >= _HOUR_S:
+    if (np.diff(hour[:, TIME]) < 0).any() or pace.step_s >= HOUR_S:
         return hour
     usual = pace.usual_rows_a_stamp
     later = np.arange(len(hour)) - np.repeat(firsts, counts) >= usual
     if np.mean(counts >= 1.5 * usual) > 0.5 and len(counts) > 1:
         remarks.note("Of rows with the same time at a clock change, the first is the earlier.")
         return np.vstack([hour[~later], hour[later]])
-    if len(hour) > 1.5 * usual * _HOUR_S / max(pace.long_step_s, 1e-9) and pace.is_even:
+    if len(hour) > 1.5 * usual * HOUR_S / max(pace.long_step_s, 1e-9) and pace.is_even:
         remarks.skip(IN_THE_REPEATED_HOUR, hour[:, LINE])
         return hour[:0]
     return hour
@@ -106,13 +106,13 @@ def to_utc(chunks: Iterable[Floats], zone: str, pace: Pace) -> Iterator[Floats]:
 
 def find_zone(spool: Spool, pace: Pace) -> tuple[str, int] | None:
     """A zone whose clock changed just where these times jump by an hour, and the jump's line."""
-    if not 0 < pace.step_s <= _HOUR_S:
+    if not 0 < pace.step_s <= HOUR_S:
         return None
     for rows in spool.chunks(backwards=pace.newest_first, overlap=2):
         local, steps = rows[:, TIME], np.diff(rows[:, TIME])
         slack = 1.5 * pace.long_step_s
-        forward = (steps > _HOUR_S) & (steps <= _HOUR_S + min(slack, _HOUR_S))
-        back = _turned_back(steps, pace) & (steps > -_HOUR_S - 1e-6)
+        forward = (steps > HOUR_S) & (steps <= HOUR_S + min(slack, HOUR_S))
+        back = _turned_back(steps, pace) & (steps > -HOUR_S - 1e-6)
         for i in np.flatnonzero(forward | back):
             for zone in _ZONES:
                 first, second = offsets(local[i : i + 2], zone)
@@ -120,8 +120,8 @@ def find_zone(spool: Spool, pace: Pace) -> tuple[str, int] | None:
                 if skipped or (back[i] and (first > second).all()):
                     return zone, int(rows[i + 1, LINE])
             lasting = i + 2 < len(local) and local[i + 1] <= local[i + 2] < local[i]
-            at_night = local[i] % 86400 < 4 * _HOUR_S or local[i] % 86400 > 23 * _HOUR_S
-            if lasting and at_night and steps[i] < slack - _HOUR_S:
+            at_night = local[i] % DAY_S < 4 * HOUR_S or local[i] % DAY_S > 23 * HOUR_S
+            if lasting and at_night and steps[i] < slack - HOUR_S:
                 cause = "the time goes back an hour; if the clock changed"
                 raise refusal(rows[i + 1, LINE], f"{cause}, {set_key('timezone', 'Area/City')}")
     return _doubled_hour(spool)
@@ -133,7 +133,7 @@ def _doubled_hour(spool: Spool) -> tuple[str, int] | None:
     lines: dict[float, float] = {}
     for rows in spool.chunks():
         hours, firsts, counts = np.unique(
-            rows[:, TIME] // _HOUR_S, return_index=True, return_counts=True
+            rows[:, TIME] // HOUR_S, return_index=True, return_counts=True
         )
         night = (hours + 2) % 24 < 8
         rows_in.update(dict(zip(hours[night].tolist(), counts[night].tolist(), strict=True)))
@@ -145,7 +145,7 @@ def _doubled_hour(spool: Spool) -> tuple[str, int] | None:
         beside = max(rows_in[hour - 1], rows_in[hour + 1])
         if count > 2 and 1.8 * beside <= count <= 2.2 * beside:
             for zone in _ZONES:
-                first, second = offsets(np.array([hour * _HOUR_S]), zone)
+                first, second = offsets(np.array([hour * HOUR_S]), zone)
                 if first > second:
                     return zone, int(lines[hour])
             month = np.datetime64(int(hour), "h").astype("datetime64[M]").astype(int) % 12 + 1

@@ -7,10 +7,10 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
+from linewalker.base.durations import DAY_S
 from linewalker.logs import clock
 from linewalker.logs.pace import Pace
 from linewalker.logs.remarks import refusal
-from linewalker.logs.stamps import DAY_S
 from linewalker.logs.times import EPOCH_S
 from linewalker.logs.tracks import Track
 from linewalker.site.log import DATE_ORDERS, LogSettings, set_key

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from linewalker.base.durations import HOUR_S
 from linewalker.base.samples import Floats
 from linewalker.logs.layout import Layout
 from linewalker.logs.names import has_role, key, split_labels
@@ -104,7 +105,8 @@ class SecondSeries:
             step_s[0] = np.nan
         if self._wrap_s:
             step_s -= self._wrap_s * np.round(step_s / self._wrap_s)
-        step_s[(step_s < -1800) & (step_s >= -3600) & (rows[:, TIME] > 1e8)] = np.nan  # summer time
+        hour_back = (step_s < -HOUR_S / 2) & (step_s >= -HOUR_S)
+        step_s[hour_back & (rows[:, TIME] > 1e8)] = np.nan  # summer time
         self._rows, self._last = self._rows + len(rows), rows[-1:, :3]
         self._same_times += int((step_s == 0).sum())
         self._forward_s += step_s[step_s > 0].sum()

@@ -12,9 +12,9 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
+from linewalker.base.durations import DAY_S, HOUR_S
 from linewalker.base.samples import Floats
 
-DAY_S = 86400.0
 _LONGEST = 80
 _MONTH_NAMES = "jan feb mar/mär/mrz apr may/mai jun jul aug sep oct/okt nov dec/dez"
 _MONTHS = {name: i + 1 for i, names in enumerate(_MONTH_NAMES.split()) for name in names.split("/")}
@@ -102,13 +102,13 @@ class _Fields:
             valid &= hour <= 12
             hour = hour % 12 + 12 * (self.text["half"] == "p")
         fraction = self["fraction"] / 10.0 ** len(self.text.get("fraction", ""))
-        seconds = self["days"] * DAY_S + hour * 3600 + minute * 60 + second + fraction
+        seconds = self["days"] * DAY_S + hour * HOUR_S + minute * 60 + second + fraction
         return np.where(valid & ((seconds <= DAY_S) | (form is not Form.DATE)), seconds, np.nan)
 
     def offset_s(self) -> Floats:
         sign = -1 if self.text.get("sign") == "-" else 1
         named = 0 if "sign" in self.text else _ZONES_H[self.text.get("zone", "z")]
-        return 3600 * named + sign * (self["zh"] * 3600 + self["zm"] * 60)
+        return HOUR_S * named + sign * (self["zh"] * HOUR_S + self["zm"] * 60)
 
     def days(self, order: str) -> Floats:
         """Since 1970."""

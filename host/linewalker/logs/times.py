@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from linewalker.base.durations import DAY_S, HOUR_S
 from linewalker.base.errors import InputError
 from linewalker.base.samples import Floats
 from linewalker.logs.cells import Cells
@@ -13,7 +14,7 @@ from linewalker.logs.counting import RowCount
 from linewalker.logs.names import key, parts, speaks_of_time, split_unit
 from linewalker.logs.preamble import start_in
 from linewalker.logs.remarks import Remarks, quoted, refusal
-from linewalker.logs.stamps import DAY_S, Form, Stamps
+from linewalker.logs.stamps import Form, Stamps
 from linewalker.logs.stated import bare_unit, time_unit
 from linewalker.logs.table import DataRows
 from linewalker.logs.time_columns import TimeColumns
@@ -191,7 +192,7 @@ class Times:
     def _choose_unit(self, unit: str | None) -> None:
         if self._form is Form.PAIR:
             self._unit_s = 60.0 if (unit or self._pair_unit()) == "h" else 1.0
-            self.timing.wrap_s = 3600.0 if self._unit_s == 1 else DAY_S
+            self.timing.wrap_s = HOUR_S if self._unit_s == 1 else DAY_S
             return
         cells = next(self._rows.scan(), None)
         times = self._rows.numbers(cells, self._columns[0])[:500] if cells else np.empty(0)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import asdict, dataclass
 from typing import Any, Literal, NamedTuple
 
+from linewalker.base.durations import DAY_S
 from linewalker.base.events import span
 from linewalker.site.monitor import PRIORITIES
 
@@ -12,7 +13,7 @@ STATES = ("unacknowledged", "acknowledged", "returned", "shelved")
 BLIND = "blind"  # the key of the alarm that no new fault could be found
 
 OFF_DELAY_S = 5.0  # a condition must stay away this long, so one that comes and goes is one alarm
-LONGEST_SHELF_S = 7 * 86400.0
+LONGEST_SHELF_S = 7 * DAY_S
 _WORSE = 2  # a fault that grows by this factor after it was acknowledged calls again
 
 

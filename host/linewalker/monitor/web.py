@@ -16,6 +16,7 @@ from fastapi.responses import FileResponse, JSONResponse
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from pydantic import AfterValidator
 
+from linewalker.base.durations import DAY_S, HOUR_S
 from linewalker.base.events import plain
 from linewalker.kinds.table import kind_of
 from linewalker.monitor import guard, metrics, view
@@ -134,7 +135,7 @@ def _add_readers(app: FastAPI, station: Station) -> None:
             return JSONResponse(view.trend(station, span_s, until))
 
     @app.get("/api/history")
-    def history(span_s: _Span = 86400, until: _Time = None) -> Response:
+    def history(span_s: _Span = DAY_S, until: _Time = None) -> Response:
         with station.lock:
             return JSONResponse(view.history(station, span_s, until or station.wall()))
 
@@ -170,7 +171,7 @@ def _add_actions(app: FastAPI, station: Station) -> None:
     def alarm(
         action: Literal["acknowledge", "shelve", "unshelve"],
         key: Annotated[str, Body()],
-        for_s: Annotated[float, Body()] = 3600.0,
+        for_s: Annotated[float, Body()] = HOUR_S,
         by: _By = "",
         comment: _Comment = "",
     ) -> dict[str, Any]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from html import escape
 from typing import Any
 
+from linewalker.base.durations import DAY_S, HOUR_S
 from linewalker.base.events import Event
 from linewalker.base.samples import Floats
 
@@ -34,7 +35,7 @@ def as_text(name: str) -> str:
 
 
 def time_unit(seconds: float) -> tuple[str, float]:
-    for unit, size in (("days", 86400.0), ("h", 3600.0), ("min", 60.0)):
+    for unit, size in (("days", DAY_S), ("h", HOUR_S), ("min", 60.0)):
         if seconds >= 4 * size:
             return unit, size
     return "s", 1.0

@@ -5,6 +5,7 @@ from zoneinfo import ZoneInfo, available_timezones
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
+from linewalker.base.durations import DAY_S, HOUR_S
 from linewalker.base.errors import suggest
 from linewalker.site.tables import Duration, Instant, Name, Table, one_of
 
@@ -15,8 +16,8 @@ TIME_UNITS_S = {
     "ms": 1e-3,
     "s": 1.0,
     "min": 60.0,
-    "h": 3600.0,
-    "d": 86400.0,
+    "h": HOUR_S,
+    "d": DAY_S,
 }
 MAX_COLUMNS = 5000
 

@@ -5,6 +5,7 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
+from linewalker.base.durations import DAY_S, HOUR_S
 from linewalker.base.samples import Floats
 from linewalker.site.tables import Duration, Fraction, Instant, Table, si
 from linewalker_hil.scenario import eased
@@ -17,8 +18,8 @@ class Disturbances(Table):
     compressor_heating: Annotated[float, si("K", difference=True), Field(ge=0, le=100)] = 0.0
     compressor_start: Instant = 0.0
     compressor_ramp: Instant = 1800.0
-    compressor_run: Duration = 8 * 3600.0
-    compressor_every: Duration = 86400.0
+    compressor_run: Duration = 8 * HOUR_S
+    compressor_every: Duration = DAY_S
     wall_share: Annotated[Fraction, Field(ge=0, le=0.9)] = 0.0
 
     def compressor(self, t_s: Floats) -> Floats:

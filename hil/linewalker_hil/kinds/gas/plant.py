@@ -5,6 +5,7 @@ import sys
 
 import numpy as np
 
+from linewalker.base.durations import HOUR_S
 from linewalker.base.events import Event
 from linewalker.base.samples import Floats
 from linewalker.base.units import split_quantity
@@ -23,13 +24,13 @@ _METER_ERRORS = ("inlet_meter", "outlet_meter")
 _TRICKLE = 0.02  # of the nominal flow
 _UNITS = (("Pa",), SI_UNITS["flow"], ("K",))
 # The outlet's flow, over its nominal one, in each hour of a scenario that moves no boundary.
-_HOUR_S = (0, 600, 900, 1800, 2100, 2700, 3000, 3600)
-_HOUR_FLOW = (1, 1, 1.5, 1.5, 5 / 6, 5 / 6, 1, 1)
+_CYCLE_S = (0, 600, 900, 1800, 2100, 2700, 3000, HOUR_S)
+_CYCLE_FLOW = (1, 1, 1.5, 1.5, 5 / 6, 5 / 6, 1, 1)
 _PIECE_S = 5.0  # over which the boundaries are straight and the leaks constant
 
 
 class GasPlant:
-    duration_s = 3600.0
+    duration_s = HOUR_S
 
     def __init__(
         self, site: LineSite, scenario: Scenario, rng: np.random.Generator,
@@ -123,7 +124,7 @@ class GasPlant:
     def _imposed(self, t_s: Floats) -> Floats:
         values = np.tile(self._start, (len(t_s), 1))
         if not self._moves:
-            values[:, 1] *= np.interp(t_s % 3600, _HOUR_S, _HOUR_FLOW)
+            values[:, 1] *= np.interp(t_s % HOUR_S, _CYCLE_S, _CYCLE_FLOW)
         for move, index, value in self._moves:
             if move.start <= t_s[-1]:
                 values[:, index] += eased(t_s, move.start, move.ramp) * (value - values[:, index])

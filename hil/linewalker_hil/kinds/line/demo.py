@@ -1,5 +1,6 @@
 """The line demo: a 1 % leak on 100 km of gas line, after a change of pressure."""
 
+from linewalker.base.durations import HOUR_S
 from linewalker.base.events import span
 from linewalker.kinds.line.site import LineSite
 from linewalker.kinds.table import diagnose
@@ -10,7 +11,7 @@ from linewalker_hil.scenario import load_scenario
 from linewalker_hil.shipped import example
 from linewalker_hil.simulation import Simulation
 
-_BASELINE_S = 8 * 3600.0
+_BASELINE_S = 8 * HOUR_S
 
 
 def run_demo(seed: int) -> Demo:

@@ -5,6 +5,7 @@ import math
 import numpy as np
 from scipy.optimize import brentq
 
+from linewalker.base.durations import DAY_S
 from linewalker.base.events import Event, span
 from linewalker.base.samples import Floats
 from linewalker.base.units import STANDARD_K, parse_unit
@@ -22,7 +23,6 @@ _ERRORS = ("friction", "sound_speed", "density", "diameter", "inlet_meter", "out
 _FEWEST_REACHES, _MOST_REACHES = 10, 400
 _MAX_STEPS_A_SAMPLE = 100_000
 _STEPS_AT_ONCE = 50_000
-_DAY_S = 86400.0
 _SLOWER_COOLING = 1.4  # than the diagnosis assumes
 _THINNING = 0.005  # of a liquid's friction, for each kelvin
 
@@ -113,7 +113,7 @@ class LinePlant:
         self._carried[moc.WARMTH] = self._inlet_k(-ages_s) * np.exp(-ages_s / cooling_s)
 
     def _inlet_k(self, t_s: Floats) -> Floats:
-        swing = np.sin(2 * math.pi * t_s / _DAY_S + self._phase)
+        swing = np.sin(2 * math.pi * t_s / DAY_S + self._phase)
         return self._disturbances.inlet_warming + self._disturbances.daily_temperature * swing
 
     def _count_reaches(self, pipe: Pipe, flow: float, pressure: float) -> int:

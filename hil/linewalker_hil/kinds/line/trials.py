@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from linewalker.base.durations import DAY_S, HOUR_S
 from linewalker.base.events import Event
 from linewalker.base.samples import Floats
 from linewalker.kinds.line.site import LineSite
@@ -14,9 +15,9 @@ from linewalker_hil.scenario import Scenario
 from linewalker_hil.shipped import example
 from linewalker_hil.simulation import Simulation
 
-BASELINE_S = 6 * 3600.0
-ONSET_S = 8 * 3600.0
-WATCHED_S = 6 * 3600.0
+BASELINE_S = 6 * HOUR_S
+ONSET_S = 8 * HOUR_S
+WATCHED_S = 6 * HOUR_S
 HEALTHY_DAYS = 10
 
 _FLOW_KG_S = 40.0
@@ -34,9 +35,9 @@ def _events(rng: np.random.Generator, duration_s: float, **keys: Any) -> list[Ev
 def run_healthy(case: tuple[int, int]) -> tuple[int, int]:
     """The events, and the pressure steps, in ten days. A step is of 10 %, up or down, or back."""
     rng = np.random.default_rng([*case, 0])
-    duration_s, moves, start_s = BASELINE_S + HEALTHY_DAYS * 86400, [], BASELINE_S
+    duration_s, moves, start_s = BASELINE_S + HEALTHY_DAYS * DAY_S, [], BASELINE_S
     moved = dict.fromkeys(_PRESSURES_BAR, 0.0)
-    while (start_s := start_s + rng.uniform(1, 30) * 3600) < duration_s:
+    while (start_s := start_s + rng.uniform(1, 30) * HOUR_S) < duration_s:
         end = str(rng.choice(list(moved)))
         moved[end] = 0.0 if moved[end] else rng.choice([-0.1, 0.1])
         to, ramp = _PRESSURES_BAR[end] * (1 + moved[end]), rng.choice([0, 60, 600])

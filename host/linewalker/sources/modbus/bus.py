@@ -13,6 +13,7 @@ from dataclasses import dataclass, field
 from itertools import chain, islice
 from typing import NamedTuple
 
+from linewalker.base.durations import HOUR_S
 from linewalker.base.errors import RunError
 from linewalker.sources.modbus.pacing import Pacing
 from linewalker.sources.modbus.ports import Port
@@ -28,7 +29,7 @@ _EXCEPTIONS = {
 }
 _BUSY = 6
 _GATEWAY_FAILURES = (10, 11)  # the gateway answers for a unit that did not
-_OWED_S = 3600.0  # how long a reply stays owed
+_OWED_S = HOUR_S  # how long a reply stays owed
 _HASTY_S = 0.05
 _QUEUED = 64
 _FENCES = 16

@@ -7,6 +7,7 @@ import math
 
 import numpy as np
 
+from linewalker.base.durations import DAY_S
 from linewalker.base.samples import Floats
 from linewalker.kinds.line.gas.hypotheses import FEW_SENSORS
 from linewalker.kinds.line.gas.process_noise import ProcessNoise
@@ -22,7 +23,6 @@ _GAIN_SHARE = np.array([0.7, 0.7, 0.0])  # of the accuracy; the zero has the res
 _CURVATURE = 0.3  # of the accuracy: what a straight line misses over the whole range
 # A gain is learned from changes of level beyond these shares, and so not from the filter's jitter.
 _BACKLASH = np.array([0.003, 0.02, np.inf])
-_DAY_S = 86400.0
 
 
 def is_calibrated(site: LineSite) -> bool:
@@ -80,7 +80,7 @@ class Instruments:
         low, high = self._tested
         self._tested = np.array([np.minimum(low, space.levels), np.maximum(high, space.levels)])
         untested = np.ptp(self._tested, axis=0) - before
-        variance[space.offsets] = (self._drift * sizes) ** 2 * span_s / _DAY_S
+        variance[space.offsets] = (self._drift * sizes) ** 2 * span_s / DAY_S
         variance[space.offsets] += (_CURVATURE * self._accuracy) ** 2 * sizes * untested
         return variance
 

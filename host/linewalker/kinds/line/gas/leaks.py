@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from linewalker.base.durations import HOUR_S
 from linewalker.base.samples import Floats
 from linewalker.kinds.line.gas.filters import Filter
 from linewalker.kinds.line.gas.process_noise import ProcessNoise
@@ -41,7 +42,7 @@ class Leaks:
             wander2 = _RATE_WANDER**2 * min(span_s / _RATE_WANDER_S, 1)
             variance[rate] = x[rate] ** 2 * (_RATE_FREEDOM * sparseness * freedom + wander2)
             variance[place] = _PLACE_FREEDOM * gap_m**2 * freedom
-            variance[place] += (_PLACE_WANDER * model.spacing_m) ** 2 * span_s / 3600
+            variance[place] += (_PLACE_WANDER * model.spacing_m) ** 2 * span_s / HOUR_S
         return variance
 
     def take_in(

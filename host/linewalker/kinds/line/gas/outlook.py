@@ -6,6 +6,7 @@ the test's variance can be followed back to each source of error by the adjoint 
 
 import numpy as np
 
+from linewalker.base.durations import DAY_S
 from linewalker.base.events import distance
 from linewalker.base.samples import Floats
 from linewalker.kinds.line import uncertainty as u
@@ -14,7 +15,6 @@ from linewalker.kinds.line.gas.hypotheses import Cause
 from linewalker.kinds.line.gas.sensitivity import Sensitivity
 from linewalker.kinds.line.gas.tracker import Tracker
 
-_DAY_S = 86400.0
 _ONSETS = (0.0, 0.5, 0.75, 0.9)  # shares of a slow leak's growth, from which a step may be fitted
 
 
@@ -28,7 +28,7 @@ def outlook(tracker: Tracker, found: Sensitivity) -> u.Outlook:
 
 def _slow_leak(tracker: Tracker, found: Sensitivity, sudden_rows: int) -> tuple[float, float]:
     """Its size in mid-line, and how long it takes to grow to that."""
-    rows = max(min(round(_DAY_S / tracker.span_s), OLDEST_ROWS), 2 * sudden_rows)
+    rows = max(min(round(DAY_S / tracker.span_s), OLDEST_ROWS), 2 * sudden_rows)
     space, sites = tracker.space, tracker.hypotheses.of[Cause.LEAK]
     middle = sites[abs(space.sites_m - space.model.line.length / 2).argmin()]
     step = _trace(tracker, np.eye(len(tracker.hypotheses))[middle], rows)

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from linewalker.base.durations import HOUR_S
 from linewalker.base.samples import Floats
 from linewalker.kinds.line.gas.space import StateSpace
 
@@ -74,10 +75,10 @@ class ProcessNoise:
         field[1] += (_FIELD * self.flow_kg_s) ** 2
         field[:2] *= min(span_s * self.sound_m_s / spacing_m, _MOST_CELLS_A_ROW)
         field[2] *= _CARRIED * min(span_s * self.speed_m_s / spacing_m, 1)
-        field[2] += _TEMPERATURE_K**2 * min(span_s, 3600)
+        field[2] += _TEMPERATURE_K**2 * min(span_s, HOUR_S)
         variance = np.zeros(space.size)
         variance[space.field] = field.ravel()
-        variance[space.corrections] = _CORRECTIONS_WANDER**2 * span_s / 3600
+        variance[space.corrections] = _CORRECTIONS_WANDER**2 * span_s / HOUR_S
         if self._x[space.model.boundaries[1]] < 0:
             # Gas comes in at the outlet, with a temperature of its own.
             variance[space.field.stop - 1] += self.stray[2] ** 2 * span_s / _STRAY_S

@@ -4,12 +4,13 @@ import math
 
 import numpy as np
 
+from linewalker.base.durations import HOUR_S
 from linewalker.base.samples import Floats
 from linewalker.kinds.line.gas.model import CORRECTIONS, GRAVITY, KINDS, GasModel
 from linewalker.kinds.line.gas.transport import transport
 
 LEAKS = 2  # that can be open at once
-RATES_FADE_S = 3600.0
+RATES_FADE_S = HOUR_S
 _WALL_SHARES = (-0.3, 0.9)
 
 

@@ -10,6 +10,7 @@ import math
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
+from linewalker.base.durations import DAY_S, HOUR_S
 from linewalker.base.samples import Floats
 from linewalker.kinds.line.gas.process_noise import ProcessNoise
 from linewalker.kinds.line.gas.space import StateSpace
@@ -17,7 +18,7 @@ from linewalker.kinds.line.gas.space import StateSpace
 _SWING_SHARE = 0.1
 _FRONT_SHARE, _FRONT_CELLS = 0.3, 2  # a sharp front may be so many cells from where it is modelled
 # A swing is forgotten in the time that the gas takes to cross the line, within these bounds.
-_SOIL_MEMORY_S, _LONGEST_MEMORY_S = 6 * 3600.0, 86400.0
+_SOIL_MEMORY_S, _LONGEST_MEMORY_S = 6 * HOUR_S, DAY_S
 _CP_J_KG_K = 2600.0  # near enough for any line gas
 _SMOOTHING_ROWS = 5  # so that a sensor's own noise, or its step, is not at once a swing
 # Compression heats gas by some 100 K times the relative rise. Half of that is one deviation.

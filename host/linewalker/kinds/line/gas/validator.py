@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from linewalker.base.durations import HOUR_S
 from linewalker.base.errors import InputError
 from linewalker.base.lifecycle import EventLog
 from linewalker.base.samples import Floats
@@ -16,7 +17,7 @@ from linewalker.kinds.line.gas.sensor_events import SensorEvents
 from linewalker.kinds.line.gas.space import StateSpace
 from linewalker.kinds.line.gas.tracker import Tracker
 
-_GAP_ROWS, _GAP_S, _LONGEST_S = 8, 600.0, 6 * 3600.0  # past which the line is found anew
+_GAP_ROWS, _GAP_S, _LONGEST_S = 8, 600.0, 6 * HOUR_S  # past which the line is found anew
 _RESTART_ROWS = 50  # before which a fresh estimate is not given up again
 _CREDIBLE = 3.0  # deviations, beyond which a correction is not worth keeping over a restart
 _UNLEARNED = 0.003  # the share of its first variance that a kept correction gets back

@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from linewalker.base.durations import DAY_S, HOUR_S
 from linewalker.base.samples import Floats
 from linewalker.kinds.line.leak import defaults as usual
 from linewalker.kinds.line.leak import hydraulics as h
@@ -135,7 +136,7 @@ class Budget:
     def _coefficient(self, i: int, term: str, sd: float, mean: float = 0.0) -> None:
         """One that transients test, and that is a little different in each."""
         self._state(i, term, sd, mean)
-        self._walk[i], self._most[i] = (usual.PACK_DRIFT * sd) ** 2 / usual.HOUR_S, sd**2
+        self._walk[i], self._most[i] = (usual.PACK_DRIFT * sd) ** 2 / HOUR_S, sd**2
         self._by_activity[i] = True
 
     def _curve(self, index: int, term: str, slopes: Floats) -> None:
@@ -162,7 +163,7 @@ class Budget:
         fitted = line.leak.friction == "fit"
         self._state(slice(self.grid.frictions, at), FRICTION, usual.SPAN_FRICTION * fitted)
         hourly = line.leak.friction_drift
-        slope = usual.FRICTION_SLOPE[gas] if hourly is None else hourly / usual.HOUR_S
+        slope = usual.FRICTION_SLOPE[gas] if hourly is None else hourly / HOUR_S
         self._wanders(self.slopes, FRICTION, slope, usual.SLOPE_MEMORY_S)
         # With an offtake the line has several flows, and one curve must stand for them all.
         known = (gas or pipe.viscosity > 0) and not self.layout.having(OFFTAKE)
@@ -183,7 +184,7 @@ class Budget:
         )
         self._coefficient(self.sensors.curves, PACK, usual.SETTLING[gas])
         # The inlet's swing packs the line only as far as the ground leaves it there for hours.
-        turn = 2 * math.pi / st.DAY_S * self.grid.cooling_s
+        turn = 2 * math.pi / DAY_S * self.grid.cooling_s
         kelvin = line.leak.daily_temperature
         kelvin = usual.DAILY_K[gas] if kelvin is None else kelvin
         per_kelvin = self._unmeasured * pipe.expansion * turn / math.hypot(1, turn)
@@ -222,7 +223,7 @@ class Budget:
         self.terms[at + st.ROUNDED] = ROUNDING
         gain, sized = usual.GAIN_ACCURACIES * accuracy, slice(at + st.OFFSET, at + st.FLUTTER + 1)
         if sensor.role == PRESSURE:
-            self._walk[at] = (usual.PRESSURE_DRIFT if drift is None else drift) ** 2 / st.DAY_S
+            self._walk[at] = (usual.PRESSURE_DRIFT if drift is None else drift) ** 2 / DAY_S
             self._sd[sized] *= self.pressure
             self._walk[sized] *= self.pressure**2
             drop = float(np.ptp(self.start[: len(self._at_pressures)]))
@@ -232,7 +233,7 @@ class Budget:
         else:
             drift = line.leak.daily_drift / math.sqrt(2) if drift is None else drift
             weather = sensor.reads_gross_volume * usual.WEATHER_K * self._unmeasured
-            self._walk[at] = (drift**2 + (weather * self.pipe.expansion) ** 2) / st.DAY_S
+            self._walk[at] = (drift**2 + (weather * self.pipe.expansion) ** 2) / DAY_S
             self._shares_of_flow(sized)
             if sensor.role == OFFTAKE:
                 share = max(abs(self.start[j]) / self.flow_scale, usual.LEAST_OFFTAKE)

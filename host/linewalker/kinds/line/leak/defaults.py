@@ -1,9 +1,8 @@
 """What each term of the uncertainty budget is, until a site states it or its data test it."""
 
-from linewalker.kinds.line.leak import state as st
+from linewalker.base.durations import DAY_S, HOUR_S
 from linewalker.kinds.line.leak.layout import METER, OFFTAKE, PRESSURE
 
-HOUR_S = 3600.0
 # Instruments. A share is of the flow, or of the pressure, and is one standard deviation.
 ACCURACY = {METER: 0.005, OFFTAKE: 0.005, PRESSURE: 0.001}  # as data sheets commonly give
 GAIN_ACCURACIES = 1.5  # the slope of an error that reaches `accuracy` at a third of the flow
@@ -24,7 +23,7 @@ LEAST_SPEED_M_S = {False: 0.1, True: 0.5}  # the flow that shares refer to at re
 DAILY_K, WEATHER_K = {False: 2.5, True: 1.0}, 1.0  # a gas comes through a cooler
 WIDEST_DAY_K = 15.0  # from night to day, where there is no cooler or the pipe lies in the sun
 WIDEST_DAY_SDS = 4.0  # the same, where the site states its swing
-DAILY_MEMORY_S = 3 * st.DAY_S  # one day is much like the next
+DAILY_MEMORY_S = 3 * DAY_S  # one day is much like the next
 MEASURED_SHARE = 0.3  # of those, that is left with a thermometer at the inlet
 AT_THE_INLET = 0.1  # of the length
 HEATING = 0.4  # a compressor with no cooler heats a gas by about this share of its pressure rise

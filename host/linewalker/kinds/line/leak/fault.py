@@ -3,11 +3,11 @@
 import math
 from dataclasses import dataclass, field, replace
 
+from linewalker.base.durations import DAY_S
 from linewalker.base.events import Event
 from linewalker.kinds.line.leak import rows as r
 from linewalker.kinds.line.leak.history import History
 from linewalker.kinds.line.leak.layout import DENSITOMETER, METER, OFFTAKE, PRESSURE, Sensor
-from linewalker.kinds.line.leak.state import DAY_S
 from linewalker.kinds.line.leak.subjects import Change
 
 SAME_PLACE_SDS, SAME_PLACE = 4.0, 0.1  # within either of which two places are one

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from linewalker.base.durations import HOUR_S
 from linewalker.base.samples import Floats
 from linewalker.kinds.line.leak import hydraulics as h
 from linewalker.kinds.line.leak import kalman as k
@@ -35,7 +36,7 @@ _ESTIMATED = 1.15  # on a place's deviation, as the budget's levels are themselv
 _MOVE_SDS = 6.0
 # Of its size, by which a fault may change in its own age: once it has stopped growing, and before.
 _STEADY_WALK, _GROWING_WALK = 0.01, 0.5
-_BATCH_WALK_S = 4 * 3600.0  # in which a batch's rate of change of friction may change by itself
+_BATCH_WALK_S = 4 * HOUR_S  # in which a batch's rate of change of friction may change by itself
 _MOST_BENT = 0.05  # of the flow; a greater loss is fitted about itself
 _SIDE_TICKS = 3  # on each side of a change, whose readings show what it did
 _MOST_ONSETS = 24

@@ -5,6 +5,7 @@ import math
 import numba
 import numpy as np
 
+from linewalker.base.durations import DAY_S
 from linewalker.base.samples import Floats
 from linewalker.base.units import ATMOSPHERE_PA
 from linewalker.kinds.line.leak import hydraulics as h
@@ -13,7 +14,6 @@ from linewalker.kinds.line.leak.layout import METER
 from linewalker.kinds.line.leak.state import (
     CURVE_PACES,
     CURVE_TERMS,
-    DAY_S,
     ERRORS,
     LEAST_GAUGE_PA,
     OFFSET,

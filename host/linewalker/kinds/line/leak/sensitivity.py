@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from linewalker.base.durations import DAY_S, HOUR_S
 from linewalker.base.samples import Floats
 from linewalker.kinds.line import uncertainty as u
 from linewalker.kinds.line.leak import budget as b
@@ -24,7 +25,7 @@ PLACES = (0.5, 0.1, 0.3, 0.7, 0.9)  # the cover is for the worst of these
 
 _SUDDEN_SETTLINGS, _SUDDEN_TICKS = 4, 32  # within which a sudden leak counts as found
 _GROWTH = 1.3  # of each step of the forecast
-_LONGEST_STEP_S = 3600.0
+_LONGEST_STEP_S = HOUR_S
 _TREND_TICKS = 8
 _NEARLY = 1.15  # times the least size; it is found much sooner
 
@@ -109,7 +110,7 @@ class Forecast:
         ages_s, sds = self.deviations(self.horizon_s).T
         sizes = self.smallest_kg_s(sds)
         best = int(np.argmax(sizes <= _NEARLY * sizes.min()))
-        slow_s = max(min(st.DAY_S, w.LIVES[-1] * self._step_s / 2), 2 * self.horizon_s)
+        slow_s = max(min(DAY_S, w.LIVES[-1] * self._step_s / 2), 2 * self.horizon_s)
         slow = max(self.smallest_kg_s(self.deviations(slow_s, slow_s)[0, 1]), sizes[best])
         history = self._history
         if history.latest[r.TIME] < UNTESTED_DAYS_S:

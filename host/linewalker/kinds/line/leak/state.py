@@ -11,7 +11,6 @@ from linewalker.base.samples import Floats
 OFFSET, WANDER, FLUTTER, GAIN, LAG, ROUNDED, ERRORS = range(7)
 # A curve is a sine and a cosine at each of these paces, in radians for each e-fold of the flow.
 CURVE_PACES, CURVE_TERMS = (0.6, 2.5), 4
-DAY_S = 86400.0
 LEAST_GAUGE_PA = 2e4  # below it, a hole's flow is not made to follow the pressure
 
 

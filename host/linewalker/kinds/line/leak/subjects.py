@@ -5,6 +5,7 @@ from typing import Literal
 
 import numpy as np
 
+from linewalker.base.durations import DAY_S
 from linewalker.base.samples import Floats
 from linewalker.kinds.line.leak import kalman as k
 from linewalker.kinds.line.leak import state as st
@@ -110,7 +111,7 @@ class Subjects:
             figures[c, k.SIZE_VARIANCE] = 4 * change.size_sd**2 + (change.size / 4) ** 2
             figures[c, k.WALK] = change.walk
             if change.cause == "batch":
-                figures[c, k.FADE] = st.DAY_S
+                figures[c, k.FADE] = DAY_S
             if change.cause == "loss":
                 low, high = max(change.place - 0.05, 0.0), min(change.place + 0.05, 1.0)
                 moved = self.direction("loss", place=high) - self.direction("loss", place=low)

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
+from linewalker.base.durations import DAY_S, HOUR_S
 from linewalker.base.samples import Floats
 from linewalker.kinds.line.leak import hydraulics as h
 from linewalker.kinds.line.leak import kalman as k
-from linewalker.kinds.line.leak import state as st
 from linewalker.kinds.line.leak.budget import (
     CREEP,
     DAILY,
@@ -34,13 +34,13 @@ _RANGES = {
 _FIRST_FLUTTERS = (2.0, 5.0, 12.0, 30.0, 80.0)  # times the default wander
 _FLUTTER_FACTORS = np.array([0.6, 0.8, 1.0, 1.25, 1.6])
 # A meter that flutters is taken to wander too, until a log is long enough to show otherwise.
-_WANDER_FLUTTERS, _WANDER_TESTED_S = 2.0, 3600.0
+_WANDER_FLUTTERS, _WANDER_TESTED_S = 2.0, HOUR_S
 _FLUTTER_CAUTION = 5.0  # its estimate from n ticks is uncertain by about 2/√n; 2.5 times that
 _HOPELESS = 10.0  # in log likelihood; a greater flutter than one that loses this is not tried
 _UP, _DOWN = 2.5, 0.4
 _EVIDENCE = {_UP: 1.5, _DOWN: 0.3}  # in log likelihood, without which a level stays
 _TICKS, _UNSETTLED_TICKS = 1536, 64
-_PART_DAY_S = 0.2 * st.DAY_S  # less says nothing of what changes from day to night
+_PART_DAY_S = 0.2 * DAY_S  # less says nothing of what changes from day to night
 _LEAST_SCALE = 0.25
 
 
@@ -137,7 +137,7 @@ def learn_levels(history: History) -> None:
     levels = recent.either_way(levels, FRICTION)
     if history.now.memory[h.FURTHEST] or not recent.untested[history.noise.by_activity].all():
         levels = recent.either_way(levels, UNREPEATED)
-    start = max(tick - max(round(st.DAY_S / step_s), _TICKS), unsettled_ticks(history))
+    start = max(tick - max(round(DAY_S / step_s), _TICKS), unsettled_ticks(history))
     if (tick - start) * step_s > _PART_DAY_S:
         # Slow terms look alike, so that each alone can seem to be needed.
         slow = recent if start == first else _Search(history, start)

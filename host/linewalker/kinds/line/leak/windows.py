@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numba
 import numpy as np
 
+from linewalker.base.durations import DAY_S
 from linewalker.base.samples import Floats
 from linewalker.kinds.line.leak import hydraulics as h
 from linewalker.kinds.line.leak import kalman as k
@@ -51,7 +52,7 @@ def lay_out(subjects: int) -> tuple[Windows, Floats]:
     ramps = [(0, i, True) for i in range(_SHORTEST_RAMP, len(LIVES))]
     subject, life, ramp = np.repeat(steps + ramps, 2, axis=0).T
     bank = np.zeros((k.COLUMN, len(life)))
-    bank[k.SUBJECT], bank[k.RISE], bank[k.ONSET] = subject, ramp * 1e3 * st.DAY_S, np.inf
+    bank[k.SUBJECT], bank[k.RISE], bank[k.ONSET] = subject, ramp * 1e3 * DAY_S, np.inf
     phases = LIVES[life] // 2 * (np.arange(len(life)) % 2)
     return Windows(LIVES[life], phases, subject * len(LIVES) + life), bank
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from linewalker.base.durations import HOUR_S
 from linewalker.base.samples import Floats
 
 SURE_SDS = 3.0
@@ -77,7 +78,7 @@ class TransitEstimator:
             del kept[max(kept, key=lambda key: self._delay_sd_s(kept[key], since_s))]
 
     def _delay_sd_s(self, measurement: Measurement, now_s: float) -> float:
-        hours = max(now_s - measurement.t_s, 0.0) / 3600
+        hours = max(now_s - measurement.t_s, 0.0) / HOUR_S
         return math.hypot(measurement.delay_sd_s, _DRIFT_AN_HOUR * self.stated_s * hours**0.5)
 
     def estimate(self, now_s: float, friction: tuple[float, float], skew_sd_s: float) -> Transit:
@@ -97,7 +98,7 @@ class TransitEstimator:
             excesses += [
                 (
                     m.excess,
-                    m.excess_sd + _FADING_DRIFT_AN_HOUR * (max(now_s - m.t_s, 0) / 3600) ** 0.5,
+                    m.excess_sd + _FADING_DRIFT_AN_HOUR * (max(now_s - m.t_s, 0) / HOUR_S) ** 0.5,
                 )
                 for m in kept.values()
                 if math.isfinite(m.excess_sd)

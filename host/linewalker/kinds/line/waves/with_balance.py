@@ -9,6 +9,7 @@ from copy import copy
 from dataclasses import dataclass
 
 from linewalker.base.diagnosis import Cover, Diagnosis
+from linewalker.base.durations import DAY_S
 from linewalker.base.events import Event, span
 from linewalker.base.history import History
 from linewalker.base.lifecycle import standing
@@ -21,7 +22,7 @@ from linewalker.kinds.line.waves.figures import arrival_sections
 _CHECK_S = 10.0  # between looks at the balance's cover, while a wave awaits its word
 _SURE = 2.0  # the balance finds a leak of so many times its smallest, in so many of its windows
 _SAME_SDS = 4.0
-_LONGEST_WAIT_S = 86400.0
+_LONGEST_WAIT_S = DAY_S
 
 
 @dataclass
