@@ -15,7 +15,7 @@ REPORTS = st.builds(
     Event, st.sampled_from(["leak", "leak", "sensor"]), TIMES, onset_s=st.none() | TIMES,
     rate_kg_s=RATES,
 )  # fmt: skip
-ACTIONS = st.sampled_from(["add", "revise", "grow", "merge", "join", "end", "reopen", "withdraw"])
+ACTIONS = st.sampled_from(["add", "revise", "grow", "merge", "end", "reopen", "withdraw", "follow"])
 STEPS = st.lists(st.tuples(ACTIONS, REPORTS, st.integers(0, 9), st.integers(0, 9)), max_size=25)
 
 
@@ -26,7 +26,6 @@ def play(steps):
     for action, report, i, j in steps:
         event, other = (log.events[k % len(log.events)] for k in (i, j))
         before, t_s, loss = deepcopy(log.events), report.start_s, None
-        began_s = t_s if report.onset_s is None else report.onset_s
         if action == "add":
             loss = log.add(report)
         elif action == "revise":
@@ -34,16 +33,22 @@ def play(steps):
         elif action == "grow" and event.kind == "leak":
             loss = log.grow(event, t_s, report.rate_kg_s)
         elif action == "merge":
-            holder = log.merge(report, event)
-            loss = holder if report.kind == "leak" and began_s > event.start_s else None
-        elif action == "join":
+            was_open = other.is_open and other.kind == "leak"
             log.merge(other, event)
+            holder = event if other.withdrawn else other
+            assert not was_open or (holder.is_open and holder.kind == "leak")
         elif action == "end":
             log.end(event, t_s)
         elif action == "reopen":
             log.reopen(event)
         elif action == "withdraw":
             log.withdraw(event, t_s, "a test.")
+        elif action == "follow":
+            report = deepcopy(other)
+            if event.kind == "leak" and report.is_open and not event.withdrawn:
+                EventLog().grow(report, t_s, 5.0)
+                loss = event if t_s > event.start_s else None
+            log.follow(event, report)
         yield before, log.events, loss, t_s
 
 
@@ -76,13 +81,27 @@ def test_a_withdrawn_event_stays_marked_and_is_in_no_headline(steps):
         assert "withdrawn" not in verdict(after, False)
 
 
-def test_a_later_loss_at_the_same_place_adds_to_the_rate_and_the_same_one_does_not():
+def test_of_two_events_for_one_fault_the_repeat_is_withdrawn_unless_the_first_is_over():
     log = EventLog()
-    leak = log.add(Event("leak", 10, rate_kg_s=1.0))
-    log.merge(Event("leak", 12, onset_s=9, rate_kg_s=1.1), leak)
-    assert (leak.rate_kg_s, leak.grew_s) == (1.0, None)
-    log.merge(Event("leak", 30, onset_s=28, rate_kg_s=2.0), leak)
-    assert (leak.rate_kg_s, leak.grew_s, log.events) == (3.0, 30, [leak])
+    first, repeat, later = (log.add(Event("leak", t_s)) for t_s in (10, 12, 30))
+    log.merge(repeat, first)
+    log.end(first, 20)
+    log.merge(later, first)
+    assert [event.withdrawn for event in log.events] == [False, True, False]
+
+
+def test_an_event_follows_its_report_through_growth_end_and_withdrawal():
+    theirs, ours = EventLog(), EventLog()
+    report, event = theirs.add(Event("leak", 12, rate_kg_s=1.0)), ours.add(Event("leak", 10))
+    for change in (
+        lambda: theirs.grow(report, 20, 2.0),
+        lambda: theirs.end(report, 30),
+        lambda: theirs.reopen(report),
+        lambda: theirs.withdraw(report, 40, "a test."),
+    ):
+        change()
+        ours.follow(event, report)
+        assert event.to_json() == report.to_json() | {"start_s": 10}
 
 
 def test_a_revision_cannot_move_the_alarm():

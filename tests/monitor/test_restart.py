@@ -93,6 +93,12 @@ def test_a_replay_neither_reopens_nor_repeats_nor_invents():
     assert got == [(10, 20, None), (50, 120, 2.0), (200, None, None)]
 
 
+def test_a_replay_that_places_a_leak_about_as_well_goes_on_revising_the_place():
+    records = Records([Record(1, Event("leak", 50, position_m=4000, position_sd_m=300))])
+    records.take_replayed(Event("leak", 55, position_m=4400, position_sd_m=400), 0.0, 100.0)
+    assert records.by_id[1].event.position_m == 4400
+
+
 def test_a_leak_that_grows_after_its_record_was_closed_is_news():
     records, leak = Records(), Event("leak", 10, rate_kg_s=1.0, onset_s=8)
     first = records.take(leak, None, 100.0)

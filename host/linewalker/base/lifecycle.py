@@ -8,18 +8,31 @@ The rules, for every diagnosis and for the monitor's records:
 """
 
 from collections.abc import Iterable
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 from linewalker.base.events import Event, span
 
 _FIXED = {"kind", "start_s", "end_s", "grew_s", "withdrawn"}
 ESTIMATES = tuple(field.name for field in fields(Event) if field.name not in _FIXED)
+_WITHDRAWN = "Withdrawn: "
 
 
 def standing(events: Iterable[Event]) -> list[Event]:
     """Those that a headline may speak of."""
     return [event for event in events if not event.withdrawn]
+
+
+def estimates_of(report: Event) -> dict[str, Any]:
+    return {name: getattr(report, name) for name in ESTIMATES}
+
+
+def why_withdrawn(report: Event) -> str:
+    return report.note.removeprefix(_WITHDRAWN)
+
+
+def _outlasts(event: Event, other: Event) -> bool:
+    return not event.withdrawn and (event.is_open or not other.is_open)
 
 
 class EventLog:
@@ -46,6 +59,23 @@ class EventLog:
             event.end_s = max(event.end_s, event.start_s)
         return event
 
+    def add_like(self, report: Event) -> Event:
+        """Raise an open event for a report that someone else goes on changing."""
+        return self.add(replace(report, end_s=None, withdrawn=False))
+
+    def follow(self, event: Event, report: Event) -> None:
+        """Give an event the present state of such a report. The alarm's time stays its own."""
+        if event.withdrawn:
+            return
+        self.reopen(event)
+        if report.grew_s is not None and report.grew_s > (event.grew_s or event.start_s):
+            self.grow(event, report.grew_s, report.rate_kg_s)
+        self.revise(event, **estimates_of(report))
+        if report.end_s is not None and report.withdrawn:
+            self.withdraw(event, report.end_s, why_withdrawn(report))
+        elif report.end_s is not None:
+            self.end(event, report.end_s)
+
     def revise(self, event: Event, **estimates: Any) -> None:
         """Better estimates of the same fault. For more loss from a later onset, use `grow`."""
         if unknown := estimates.keys() - set(ESTIMATES):
@@ -66,26 +96,13 @@ class EventLog:
         event.rate_kg_s, event.note = rate_kg_s, f"It was {was} until {span(event.grew_s)}."
         return event
 
-    def merge(self, report: Event, into: Event) -> Event:
-        """Take another report of the fault that `into` is for, and return the event that holds it.
+    def merge(self, repeat: Event, into: Event) -> None:
+        """Two events prove to be one fault, for which `into` stands from now on.
 
-        A loss that began after `into` was raised is growth. What `into` cannot stand for, as it
-        is over or of another kind, keeps an event of its own. A report that had been raised
-        itself is withdrawn.
+        Both stay if `into` cannot stand for the other, as it is over or of another kind.
         """
-        raised = report in self.events
-        if report is into or report.withdrawn:
-            return into
-        if not into.is_open or into.kind != report.kind:
-            return report if raised else self.add(report)
-        began_s = report.start_s if report.onset_s is None else report.onset_s
-        if report.kind == "leak" and began_s > into.start_s:
-            known = into.rate_kg_s is not None and report.rate_kg_s is not None
-            total = (into.rate_kg_s or 0.0) + (report.rate_kg_s or 0.0)
-            self.grow(into, report.start_s, total if known else None)
-        if raised:
-            self.withdraw(report, report.start_s, f"it is the fault of {span(into.start_s)}.")
-        return into
+        if repeat is not into and repeat.kind == into.kind and _outlasts(into, repeat):
+            self.withdraw(repeat, repeat.start_s, f"it is the fault of {span(into.start_s)}.")
 
     @staticmethod
     def end(event: Event, t_s: float) -> None:
@@ -102,4 +119,4 @@ class EventLog:
         """`why` completes the sentence "Withdrawn: "."""
         if not event.withdrawn:
             self.end(event, t_s)
-            event.withdrawn, event.note = True, f"Withdrawn: {why}"
+            event.withdrawn, event.note = True, _WITHDRAWN + why

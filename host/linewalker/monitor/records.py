@@ -2,16 +2,17 @@
 
 import math
 from collections.abc import Iterable
-from copy import deepcopy
+from copy import copy, deepcopy
 from dataclasses import dataclass, field, replace
 from typing import Any
 from weakref import WeakKeyDictionary
 
 from linewalker.base.events import Event
-from linewalker.base.lifecycle import ESTIMATES, EventLog
+from linewalker.base.lifecycle import EventLog, estimates_of, why_withdrawn
 
 REMEMBERED = 1000  # ended records; the store has the rest
 _TIMES = ("start_s", "end_s", "onset_s", "grew_s")
+_VAGUER = 2.0  # times a position's deviation; more than a replay of the same rows would give
 
 
 @dataclass(eq=False)
@@ -64,6 +65,7 @@ class Records:
 
     def __init__(self, stored: Iterable[Record] = (), slack_s: float = 0.0) -> None:
         self.by_id = {record.id: record for record in stored}
+        self._stored = {n: copy(r.event) for n, r in self.by_id.items() if not r.node}
         self.changed: dict[int, Record] = {}
         self._log = EventLog()
         self._slack_s = slack_s
@@ -141,11 +143,11 @@ class Records:
             known_s = known.start_s if known.grew_s is None else known.grew_s
             if event.grew_s is not None and event.grew_s > known_s + self._slack_s:
                 log.grow(known, event.grew_s, event.rate_kg_s)
-            log.revise(known, **{name: getattr(event, name) for name in ESTIMATES})
+            log.revise(known, **estimates_of(event) | _kept(self._stored.get(record.id), event))
         elif record.lead is report and record.open_reports:
             record.lead = None  # another still sees the fault
         elif record.lead is report:
-            log.withdraw(known, event.end_s or 0.0, event.note.removeprefix("Withdrawn: "))
+            log.withdraw(known, event.end_s or 0.0, why_withdrawn(event))
         if event.end_s is not None and not record.open_reports:
             log.end(known, event.end_s)
         if known.to_json() != before:
@@ -183,7 +185,7 @@ class Records:
 
     def _add(self, event: Event, node: str | None) -> Record:
         self._last_id += 1
-        raised = self._log.add(replace(event, end_s=None, withdrawn=False))
+        raised = self._log.add_like(event)
         self._log.events.clear()  # `by_id` holds them, and forgets the oldest
         record = Record(self._last_id, raised, node=node)
         self.changed[record.id] = self.by_id[record.id] = record
@@ -198,6 +200,19 @@ _State = tuple[float | None, float | None, bool]
 
 def _state(report: Event) -> _State:
     return report.end_s, report.grew_s, report.withdrawn
+
+
+def _kept(stored: Event | None, report: Event) -> dict[str, Any]:
+    """What was known before a restart from samples that are not stored, such as a wave's."""
+    if not (stored and stored.position_sd_m):
+        return {}
+    if (report.position_sd_m or math.inf) <= _VAGUER * stored.position_sd_m:
+        return {}
+    evidence = stored.evidence | report.evidence
+    if stored.evidence.get("end_unseen"):
+        evidence["end_unseen"] = report.evidence.get("end_unseen", False)
+    names = ("position_m", "position_sd_m", "onset_s", *(() if report.grew_s else ("note",)))
+    return {name: getattr(stored, name) for name in names} | {"evidence": evidence}
 
 
 def _shifted(report: Event, shift_s: float) -> Event:

@@ -14,6 +14,7 @@ import numpy as np
 
 from linewalker.base.errors import InputError
 from linewalker.base.events import Event, plain
+from linewalker.base.lifecycle import EventLog
 from linewalker.base.samples import Block
 from linewalker.monitor import schema
 from linewalker.monitor.alarms import Alarm
@@ -106,7 +107,7 @@ class Store:
         names = site.monitor.renamed
         records = [record for record in self.records() if record.event.channel in names]
         for record in records:
-            record.event.channel = names[str(record.event.channel)]
+            EventLog().revise(record.event, channel=names[str(record.event.channel)])
         keys = {f"sensor:{old}": f"sensor:{new}" for old, new in names.items()}
         alarms, idle = self.fact("alarms", []), self.fact("out_of_service", {})
         facts["alarms"] = [

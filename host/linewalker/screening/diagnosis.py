@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from linewalker.base.diagnosis import Cover, Diagnosis
 from linewalker.base.events import Event
-from linewalker.base.lifecycle import ESTIMATES, EventLog
+from linewalker.base.lifecycle import EventLog
 from linewalker.base.samples import Block
 from linewalker.base.section import Section
 from linewalker.screening.screen import Screen
@@ -79,12 +79,6 @@ class Screened:
         )
         shown = next((self._shown[e] for e in group if e in self._shown), None)
         shown = shown or self._log.add(Event("sensor", group[0].start_s))
-        self._log.revise(shown, **{name: getattr(cause, name) for name in ESTIMATES})
-        end_s = max(group, key=_end_s).end_s
-        self._log.reopen(shown)
-        if end_s is not None and all(event.withdrawn for event in group):
-            self._log.withdraw(shown, end_s, cause.note.removeprefix("Withdrawn: "))
-        elif end_s is not None:
-            self._log.end(shown, end_s)
+        self._log.follow(shown, replace(cause, end_s=max(group, key=_end_s).end_s))
         self._shown[group[0]] = shown
         return shown

@@ -166,12 +166,13 @@ class Verdicts:
         size = change.size / site.scales[change.subject].gain  # in the channel's unit
         biased = self.log.open("sensor", channel=channel, fault="bias")
         if change.kind == "bias" and biased:
-            fitted = biased[0].evidence.setdefault("second_opinion", {})
+            fitted = biased[0].evidence.get("second_opinion", {})
             before = fitted.get("size", -size)
             if abs(before + size) < _GONE * abs(before):
                 self.log.end(biased[0], t_s)
             else:
-                fitted["size"] = before + size
+                resized = {"second_opinion": fitted | {"size": before + size}}
+                self.log.revise(biased[0], evidence=biased[0].evidence | resized)
             return
         if size:
             evidence["second_opinion"]["size"] = size

@@ -87,11 +87,14 @@ class LeakEvent:
 
     def _raised(self, t_s: float) -> Event:
         why = "The pressures and flows fit a line that is losing gas, and no one sensor's fault."
-        event = Event("leak", t_s, onset_s=self._onset_s, evidence={"why": why, **self._evidence})
+        note = ""
         if rivals := self._evidence.get("could_also_be"):
-            event.evidence["why"] = "The pressures and flows fit a line that is losing gas."
-            event.note = f"At first these sensors barely told it from {' or '.join(rivals)}."
-        return self._log.add(event)
+            why = "The pressures and flows fit a line that is losing gas."
+            note = f"At first these sensors barely told it from {' or '.join(rivals)}."
+        evidence = {"why": why, **self._evidence}
+        return self._log.add(
+            Event("leak", t_s, onset_s=self._onset_s, note=note, evidence=evidence)
+        )
 
     def _estimates(self, x: Floats, P: Floats) -> dict[str, Any]:
         assert self.event

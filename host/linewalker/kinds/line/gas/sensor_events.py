@@ -132,8 +132,8 @@ class SensorEvents:
         ):
             gathered_s = sensor.evidence.get("gathered_over_s", 0.0)
             event = Event("sensor", sensor.since_s, channel=channel.name, evidence=sensor.evidence)
-            event.onset_s, event.note = sensor.since_s - gathered_s, self._note(i, sensor)
             self._latest[i] = self._log.add(event)
+            self._log.revise(event, onset_s=sensor.since_s - gathered_s, note=self._note(i, sensor))
         error = sensor.error / self._site.scales[i].gain
         why = f"It reads {error:+.2g} {channel.unit} from what the other sensors give."
         evidence = event.evidence | {"why": why, "error": error, "unit": channel.unit}

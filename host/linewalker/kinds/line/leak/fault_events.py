@@ -104,9 +104,8 @@ class FaultEvents:
                 why = f"The pressure gradient has had a bend in it for {span(age_s)}."
             event = Event("leak", now_s, evidence={"why": why, "deviations": last.significance})
         if event:
-            event.onset_s, fault.event = fault.changes[0].onset_s, event
-            fault.raised_size = last.size
-            self._log.add(event)
+            fault.event, fault.raised_size = self._log.add(event), last.size
+            self._log.revise(event, onset_s=fault.changes[0].onset_s)
 
     def _pressure_rose(self, change: Change, meter: Sensor, history: History) -> bool:
         """As it does behind a pump that a denser batch has reached. No leak would raise it."""

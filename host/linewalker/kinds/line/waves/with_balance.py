@@ -5,14 +5,13 @@ and sizes the leak, or else disproves it.
 """
 
 import math
-from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from linewalker.base.diagnosis import Cover, Diagnosis
 from linewalker.base.durations import DAY_S
 from linewalker.base.events import Event, span
 from linewalker.base.history import History
-from linewalker.base.lifecycle import standing
+from linewalker.base.lifecycle import EventLog, standing
 from linewalker.base.samples import Block
 from linewalker.base.section import Section
 from linewalker.kinds.line.site import LineSite
@@ -21,7 +20,7 @@ from linewalker.kinds.line.waves.figures import arrival_sections
 
 _CHECK_S = 10.0  # between looks at the balance's cover, while a wave awaits its word
 _SURE = 2.0  # the balance finds a leak of so many times its smallest, in so many of its windows
-_SAME_SDS = 4.0
+_SAME_SDS, _SAME_RATES = 4.0, 2.0  # within which two places, and the ratio of two rates, agree
 _LONGEST_WAIT_S = DAY_S
 
 
@@ -41,9 +40,10 @@ class WithWaves:
         self._has_meters = sum(channel.measures == "flow" for channel in site.channels) > 1
         self._checks: dict[Event, _Check] = {}
         self._confirmed: dict[Event, Event] = {}  # each wave's event, by the balance's
-        # Each side goes on revising its own events, so callers are given copies of the leaks.
-        self._shown: dict[Event, Event] = {}
-        self._closable: list[Event] = []  # waves whose copies an operator may end
+        # Each side goes on revising its own leaks, so callers are given events that follow them.
+        self._log, self._shown = EventLog(), dict[Event, Event]()
+        self._regrown: dict[Event, Event] = {}  # shown for a balance's leak that outlived its waves
+        self._closable: list[Event] = []  # waves whose shown events an operator may end
         self._events: list[Event] = []
         self._period = -1
         self._window_s = 0.0
@@ -118,13 +118,28 @@ class WithWaves:
         for event in everything:
             if event.kind != "leak":
                 shown.append(event)
-            elif not (self._shown.get(event) in shown or event in self._confirmed.values()):
+            elif self._has_outlived_its_waves(event):
+                self._log.follow(self._regrown[event], replace(event, onset_s=None))
+            elif self._shown.get(event) not in shown:
                 shown.append(self._show(event, event))
+        shown += [event for event in self._log.events if event not in shown]
         if waves:
             # Events keep the order in which callers first saw them.
             order = {event: i for i, event in enumerate(self._events)}
             shown.sort(key=lambda event: (order.get(event, math.inf), event.start_s))
         self._events = shown
+
+    def _has_outlived_its_waves(self, leak: Event) -> bool:
+        """A loss that grows after the waves showed it closed is a new one, which this raises."""
+        waves = self._sharing(leak)
+        closed_s = max((math.inf if w.end_s is None else w.end_s for w in waves), default=math.inf)
+        heard = any(wave.start_s > closed_s for wave in standing(self.waves.events))
+        if leak.grew_s and leak.grew_s > closed_s and not (heard or leak in self._regrown):
+            self._regrown[leak] = self._log.grow(self._shown[waves[0]], leak.grew_s, leak.rate_kg_s)
+        return leak in self._regrown
+
+    def _sharing(self, leak: Event) -> list[Event]:
+        return [wave for wave, its in self._confirmed.items() if its is leak]
 
     def _is_same(self, wave: Event, leak: Event) -> bool:
         """The balance's onset is rough, the more so for a leak that it barely sees."""
@@ -134,27 +149,36 @@ class WithWaves:
         slack_s = self._window_s + 2 * (wave.start_s - wave.onset_s)
         if (leak.start_s if leak.onset_s is None else leak.onset_s) <= wave.onset_s + slack_s:
             return True
-        if wave in self._confirmed or not 0.5 <= (leak.rate_kg_s or 0.0) / wave.rate_kg_s <= 2:
+        ratio = (leak.rate_kg_s or 0.0) / wave.rate_kg_s
+        if wave in self._confirmed or not 1 / _SAME_RATES <= ratio <= _SAME_RATES:
             return False
         sd_m = math.hypot(leak.position_sd_m or math.inf, wave.position_sd_m or 0.0)
         return abs((leak.position_m or 0.0) - wave.position_m) <= _SAME_SDS * sd_m
 
-    def _show(self, source: Event, values: Event) -> Event:
-        shown = self._shown.setdefault(source, copy(values))
-        vars(shown).update(vars(values), start_s=shown.start_s)
-        return shown
+    def _show(self, source: Event, report: Event) -> Event:
+        if source not in self._shown:
+            self._shown[source] = self._log.add_like(source)
+        self._log.follow(self._shown[source], report)
+        return self._shown[source]
 
     def _show_wave(self, wave: Event) -> Event:
         if not (leak := self._confirmed.get(wave)):
             return self._show(wave, wave)
-        sharing = [other for other, its in self._confirmed.items() if its is leak]
+        sharing = self._sharing(leak)
         if wave is sharing[0]:
-            # Whichever was shown first stands for both.
-            first = wave if wave in self._shown or wave.start_s <= leak.start_s else leak
-            shown = self._shown.get(first) or self._shown.get(leak) or copy(first)
-            self._shown[wave] = shown
-            self._shown.setdefault(leak, shown)
+            self._unite(wave, leak)
         return self._show(wave, _sized(wave, leak, sharing))
+
+    def _unite(self, wave: Event, leak: Event) -> None:
+        """Whichever was shown first stands for both, or the one that is still open."""
+        raised = [self._shown[each] for each in (wave, leak) if each in self._shown]
+        if raised:
+            shown = min(raised, key=lambda event: (not event.is_open, event.start_s))
+        else:
+            shown = self._log.add_like(min(wave, leak, key=lambda event: event.start_s))
+        for other in raised:
+            self._log.merge(other, shown)
+        self._shown[wave] = self._shown[leak] = shown
 
     def cover(self) -> Cover:
         balance = self.balance.cover()
@@ -182,18 +206,19 @@ def _leaks(events: list[Event]) -> list[Event]:
 
 
 def _sized(wave: Event, leak: Event, sharing: list[Event]) -> Event:
-    """The wave's event, with its share of the balance's rate, and the balance's end."""
-    event = copy(wave)
-    event.evidence = {**leak.evidence, **wave.evidence, "confirmed_s": leak.start_s}
-    event.evidence |= {"found_by": "pressure waves, and then the balance", "end_unseen": False}
-    event.end_s = wave.end_s if leak.is_open else max(leak.end_s or 0.0, wave.start_s)
-    total = sum(other.rate_kg_s or 0.0 for other in sharing if other.is_open)
-    sd_kg_s = leak.evidence.get("rate_sd_kg_s") or 0.0
+    """A report of the wave, with its share of the balance's rate, and the balance's end."""
+    evidence = {**leak.evidence, **wave.evidence, "confirmed_s": leak.start_s}
+    evidence |= {"found_by": "pressure waves, and then the balance", "end_unseen": False}
+    rate_kg_s, sd_kg_s = wave.rate_kg_s, leak.evidence.get("rate_sd_kg_s") or 0.0
     # In its first minutes the balance's rate may be the rougher of the two.
     if wave.is_open and leak.rate_kg_s and sd_kg_s <= wave.evidence["rate_sd_kg_s"]:
+        total = sum(other.rate_kg_s or 0.0 for other in sharing if other.is_open)
         share = (wave.rate_kg_s or 0.0) / total
-        event.rate_kg_s = share * leak.rate_kg_s
-        event.evidence |= {"wave_rate_kg_s": wave.rate_kg_s, "rate_sd_kg_s": share * sd_kg_s}
-    if leak.grew_s and len(sharing) == 1 and not wave.grew_s:
-        event.grew_s, event.note = leak.grew_s, leak.note
-    return event
+        rate_kg_s = share * leak.rate_kg_s
+        evidence |= {"wave_rate_kg_s": wave.rate_kg_s, "rate_sd_kg_s": share * sd_kg_s}
+    alone = len(sharing) == 1 and not wave.grew_s
+    grown = leak if alone and leak.grew_s and leak.grew_s <= (wave.end_s or math.inf) else wave
+    return replace(
+        wave, end_s=wave.end_s if leak.is_open else leak.end_s, rate_kg_s=rate_kg_s,
+        evidence=evidence, grew_s=grown.grew_s, note=grown.note,
+    )  # fmt: skip
