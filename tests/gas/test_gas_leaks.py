@@ -1,6 +1,12 @@
+import numpy as np
 import pytest
 
 from gas_lines import ENDS, events, fault, leak, line, move
+from linewalker.base.events import Event
+from linewalker.base.lifecycle import EventLog
+from linewalker.kinds.line.gas.leak_event import LeakEvent
+from linewalker.kinds.line.gas.space import StateSpace
+from linewalker.kinds.line.gas.steady import nominal_model
 from linewalker_hil.kinds.gas.records import study_site
 from linewalker_hil.shipped import example
 from peers import linewalker, linewalker_json
@@ -31,6 +37,26 @@ def test_a_sensor_that_fails_during_a_leak_is_named():
     found, sensor = events(line(), [leak(30, 4), fault("p4", "bias", "30 kPa", 3000)], seconds=4000)
     assert_leak(found, 30, 4, 4)
     assert sensor.channel == "p4"
+
+
+@pytest.mark.parametrize(
+    ("fails_s", "withdrawn"),
+    [(980, True), (400, False), (50, False)],
+    ids=["as the loss goes", "long before it goes", "before it began"],
+)
+def test_a_loss_that_goes_as_a_sensor_is_set_aside_is_withdrawn(fails_s, withdrawn):
+    space, log = StateSpace(nominal_model(line(), 9)[0]), EventLog()
+    rate, place = states = space.leak_rates.start, space.leak_places.start
+    x, P = np.zeros(space.size), np.eye(space.size) * 0.3**2
+    x[place], loss = 30e3, LeakEvent(space, states, log, 100, {})
+    log.add(Event("sensor", fails_s, channel="q2"))
+    for t_s in range(100, 2000, 20):
+        x[rate] = 5.0 * (t_s < 1000)
+        if not loss.update(t_s, x, P, settling_s=300):
+            break
+    event = loss.event
+    assert (event.withdrawn, event.end_s, event.rate_kg_s) == (withdrawn, 1000, 5)
+    assert ("fault of q2" in event.note) == withdrawn
 
 
 def test_two_leaks_far_apart_are_two_events():

@@ -1,8 +1,12 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from lines import ERRORS, GAS, HOUR, OIL, diagnosed, leak, line, move, samples
 from linewalker.base.samples import Block
+from linewalker.kinds.line.leak.detector import Detector
+from linewalker.kinds.line.leak.diagnosis import LeakDiagnosis
 
 GAS_LINE, OIL_LINE = line(), line(OIL)
 # The plant has no day or night and no drift, and this site says so.
@@ -179,3 +183,27 @@ def test_friction_can_be_left_unfitted(choice, friction):
     site = line(OIL, friction=0.03, leak={"friction": choice})
     figures = diagnosed(site, samples(OIL_LINE, "10 min", errors={}), 300).cover().figures
     assert figures["calibration"]["friction"] == pytest.approx(friction, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("size", "size_sd", "withdrawn"),
+    [(0.5, 0.5, False), (0.1, 0.1, True), (-0.5, 0.5, True)],
+    ids=["vaguer", "too small", "of the other sign"],
+)
+def test_a_leak_is_withdrawn_only_by_a_fit_that_rules_it_out(monkeypatch, size, size_sd, withdrawn):
+    """The later fits' figures are shares of the leak's rate. Alone, none would raise an event."""
+    rate, diagnosis = 2.0, LeakDiagnosis(OIL_LINE, HOUR)
+    healthy, leaking = samples(OIL_LINE, "90 min", leak("17 km", rate, "70 min")).split(4200)
+    diagnosis.feed(healthy)
+    while not diagnosis.events:
+        diagnosis.feed(leaking[:1])
+        leaking = leaking[1:]
+
+    def faint(detector, old, others):
+        return replace(old, size=size * rate, size_sd=size_sd * rate, significance=1.0)
+
+    monkeypatch.setattr(Detector, "_fitted", faint)
+    diagnosis.feed(leaking[:2])
+    diagnosis.finish()
+    event = only(diagnosis)
+    assert (event.withdrawn, event.is_open) == (withdrawn, not withdrawn)
