@@ -221,3 +221,11 @@ def test_memory_does_not_grow_with_the_log(read, monkeypatch):
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] < 1.2 * peaks[0]
+
+
+@pytest.mark.parametrize("mark", ";\t|")
+@pytest.mark.parametrize(("header", "row"), [("t;a", "{},5;6,{}"), ("t;tag;value", "{},5;a;6,{}")])
+def test_decimal_commas_in_the_first_and_last_cell_are_no_separator(read, header, row, mark):
+    lines = [header, *(row.format(i, i) for i in range(6))]
+    log = read("\n".join(lines).replace(";", mark) + "\n", "a")
+    same(log.values[:, 0], [6.0, 6.1, 6.2, 6.3, 6.4, 6.5])

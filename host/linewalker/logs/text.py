@@ -21,7 +21,7 @@ MAX_LINE = 130_000  # characters; the csv module takes cells a little longer
 HEAD_ROWS = 500
 _BATCH = 500_000  # characters
 _LINES_A_ROW = 100
-_SEPARATORS = ",;\t| "
+_SEPARATORS = ";\t|, "  # the first wins a tie: "0,5;6,1" has two numbers by either mark
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
