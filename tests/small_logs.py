@@ -6,10 +6,13 @@ import pytest
 from linewalker.base.errors import InputError
 from linewalker.base.samples import Block
 from linewalker.kinds.table import parse_site
+from linewalker.logs.contents import read_contents
 from linewalker.logs.reader import Log
 
 LINE = {"length": "10 km", "diameter": "0.3 m", "friction": 0.02}
 WATER = {"phase": "liquid", "density": "1000 kg/m3", "sound_speed": "1200 m/s"}
+BAR = {"name": "a", "unit": "bar"}
+I = np.arange(6)  # noqa: E741
 
 
 def line_site(*channels, **log):
@@ -61,6 +64,14 @@ class Reading:
             self(content, *channels, **settings)
         assert str(caught.value).startswith(str(self.path))
         return str(caught.value)
+
+
+def at(seconds):
+    return f"2024-05-14 08:{seconds // 60:02}:{seconds % 60:02}"
+
+
+def drafted(read):
+    return [(column.name, column.unit) for column in read_contents(read.path).columns]
 
 
 def stamped(stamps, header="time"):

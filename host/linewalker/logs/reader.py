@@ -18,7 +18,7 @@ from linewalker.logs.join import joined
 from linewalker.logs.layout import Layout, find_layout
 from linewalker.logs.pace import Pace, measure_pace
 from linewalker.logs.remarks import NoChannel, Origin, Remarks, refusal
-from linewalker.logs.series import check_shared_stamps
+from linewalker.logs.series import check_unlabelled
 from linewalker.logs.source import Source, Sources, most_telling
 from linewalker.logs.spool import TIME, VALUES, Spool
 from linewalker.logs.text import Text
@@ -177,9 +177,9 @@ class Log:
                 spool = Spool(len(track.channels), chunks)
                 chunks, pace = spool.chunks(), measure_pace(spool)
         chunks = order.in_order(chunks, len(spool), remarks)
+        if not (self.site.log.sample_period or track.grab):
+            check_unlabelled(spool, pace, self._names[track.channels[0]], remarks)
         if pace.rows_a_stamp > 1:
-            if not self.site.log.sample_period:
-                check_shared_stamps(spool, pace, self._names[track.channels[0]])
             remarks.note("Rows share their time stamps, and are spaced evenly between them.")
             chunks = order.spread(chunks, pace)
         track.spool = self._shared.spool("tidy", len(track.channels))

@@ -26,6 +26,9 @@ _OFTEN = 0.2  # of its rows; a state of the plant changes more seldom
 _NEARLY_ALWAYS = 0.9
 _JUMP = 3  # how much further apart two series' values are than one series' own
 _ZIGZAG = 10  # the same, where no label bears it out
+_SERIES = range(2, 9)  # how many are looked for
+_UNEVEN = 0.1  # of a step; less is jitter or rounding
+_LONGEST_CYCLE_S = HOUR_S  # rounds that are further apart may follow the day's own pattern
 
 
 class Tags:
@@ -173,13 +176,39 @@ class SecondSeries:
         return worded or apart if often > _NEARLY_ALWAYS else often > _OFTEN and worded and apart
 
 
-def check_shared_stamps(spool: Spool, pace: Pace, name: str) -> None:
-    """Rows that share a stamp are one fast series, unless their values take turns at two levels."""
-    period = round(pace.rows_a_stamp)
+def check_unlabelled(spool: Spool, pace: Pace, name: str, remarks: Remarks) -> None:
+    """Rows are one series, unless their values take turns at levels far apart as their times do."""
     rows = spool[:1000]
-    if 2 <= period <= 8 and len(rows) > 4 * period and abs(pace.rows_a_stamp - period) < 0.1:
-        values = np.nan_to_num(rows[:, 2], posinf=0, neginf=0) / 4
-        near, far = (np.abs(values[lag:] - values[:-lag]) for lag in (1, period))
-        if np.median(near) / _ZIGZAG > np.median(far):
-            cause = f'"{name}" holds two series or more: each time has {period} values, far apart'
-            raise refusal(rows[1, LINE], f"{cause}; export them under different names")
+    values = np.nan_to_num(rows[:, 2], posinf=0, neginf=0) / 4
+    shared = pace.rows_a_stamp > 1
+    period = _rows_a_stamp(pace) if shared else _rows_a_cycle(np.abs(np.diff(rows[:, TIME])))
+    if period and _takes_turns(values, period):
+        turn = "each time has" if shared else "its rows go round"
+        cause = f'"{name}" holds two series or more: {turn} {period} values, far apart'
+        raise refusal(rows[1, LINE], f"{cause}; export them under different names")
+    # At even steps, so would one signal that swings at half the sampling rate.
+    if not shared and _takes_turns(values, 2):
+        remarks.note(f'The values of "{name}" alternate between two levels: are they two series?')
+
+
+def _rows_a_stamp(pace: Pace) -> int | None:
+    period = round(pace.rows_a_stamp)
+    return period if period in _SERIES and abs(pace.rows_a_stamp - period) < 0.1 else None
+
+
+def _rows_a_cycle(steps_s: Floats) -> int | None:
+    """After which uneven steps repeat, as those of series that are polled in turn do."""
+    for period in _SERIES:
+        if _takes_turns(steps_s, period):
+            step_s = float(np.median(steps_s))
+            uneven = np.median(np.abs(np.diff(steps_s))) > _UNEVEN * step_s
+            return period if uneven and period * step_s < _LONGEST_CYCLE_S else None
+    return None
+
+
+def _takes_turns(series: Floats, period: int) -> bool:
+    if len(series) <= 4 * period:
+        return False
+    near, far = (np.abs(series[lag:] - series[:-lag]) for lag in (1, period))
+    # Not the median of both, which a last digit that flickers at random could pass.
+    return bool(np.median(near) / _ZIGZAG > np.quantile(far, 0.75))

@@ -106,8 +106,15 @@ def _is_better(grid: Grid, first: int, other: int) -> bool:
     name = grid.name(first)
     if has_role(name, "counter") or not words(name) or set(grid.steps(first)) == {1}:
         return False
+    if counts_microdays(grid, first):
+        return False
     finer = len(set(grid.column(first))) > 2 * len(set(grid.column(other)))
     return _could_be_time(grid, first, None) and (speaks_of_time(name) or finer)
+
+
+def counts_microdays(grid: Grid, column: int) -> bool:
+    """Despite its name, WinCC's "Time_ms" is a spreadsheet's day number times a million."""
+    return words(grid.name(column)) == "timems" and "varvalue" in map(words, grid.header)
 
 
 def _counts_samples(grid: Grid, column: int, has_interval: bool) -> bool:

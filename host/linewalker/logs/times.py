@@ -17,13 +17,14 @@ from linewalker.logs.remarks import Remarks, quoted, refusal
 from linewalker.logs.stamps import Form, Stamps
 from linewalker.logs.stated import bare_unit, time_unit
 from linewalker.logs.table import DataRows
-from linewalker.logs.time_columns import TimeColumns
+from linewalker.logs.time_columns import TimeColumns, counts_microdays
 from linewalker.site.log import DATE_ORDERS, TIME_UNITS_S, LogSettings, set_key
 
 EPOCH_S = (3e8, 5e9)  # seconds since 1970 from 1979 to 2128
 _FURTHEST_S = 1e12
 # Counts of days that are dates, and their day of 1 January 1970: a spreadsheet's and MATLAB's.
-_DAY_NUMBERS = {(30_000, 70_000): 25569, (720_000, 750_000): 719529}
+_SPREADSHEET_1970 = 25569
+_DAY_NUMBERS = {(30_000, 70_000): _SPREADSHEET_1970, (720_000, 750_000): 719529}
 
 
 @dataclass
@@ -61,6 +62,11 @@ class Times:
         self.timing = Timing(self._form is Form.DATE, order=self._order)
         if time.counts or not time.columns:
             self._unit_s = self._interval(settings)
+        elif not (self._form or settings.time_unit) and counts_microdays(
+            self._grid, time.columns[0]
+        ):
+            self._unit_s, self._epoch_day = DAY_S / 10**6, _SPREADSHEET_1970 * 10**6
+            self.timing.dated = True
         elif self._form in (None, Form.PAIR):
             self._choose_unit(settings.time_unit or self._stated_unit())
         elif self._form is Form.CLOCK:
