@@ -49,6 +49,7 @@ class Instruments:
 
         learned = np.zeros(len(noise)) if steps is None else steps
         self.steps = stated([line.resolution(channel) for channel in channels], learned)
+        self.rounding_variance = (self.steps / math.sqrt(12)) ** 2
         self._accuracy = stated([channel.accuracy for channel in channels], _ACCURACY[kinds])
         self._drift = stated([channel.drift for channel in channels], _DRIFT_A_DAY[kinds])
         self._lags_s = np.array([channel.lag or 0.0 for channel in channels])
@@ -84,12 +85,6 @@ class Instruments:
         variance[space.offsets] += (_CURVATURE * self._accuracy) ** 2 * sizes * untested
         return variance
 
-    def variance(self, slopes: Floats) -> Floats:
-        """Of the errors that last from row to row, while the true values change at these rates."""
-        return self.rounding_variance() + self.lag_variance(slopes)
-
-    def rounding_variance(self) -> Floats:
-        return (self.steps / math.sqrt(12)) ** 2
-
     def lag_variance(self, slopes: Floats) -> Floats:
+        """While the true values change at these rates."""
         return (self._lags_s * slopes) ** 2

@@ -64,7 +64,7 @@ def _shares(tracker: Tracker, weights: Floats) -> dict[str, float]:
         of_readings[k] = weights[k] - back @ bank.K
         adjoints[k] = back + of_readings[k] @ bank.H
     variances = dict.fromkeys(u.TERMS, 0.0)
-    for term, R in tracker.reading_errors.items():
+    for term, R in tracker.reading_errors().items():
         variances[term] += float((of_readings**2).sum(axis=0) @ R[tracker.used])
     for term, Q in tracker.process_errors.items():
         variances[term] += float(np.vdot(adjoints[1:] @ Q, adjoints[1:]))
@@ -95,8 +95,9 @@ def _advice(tracker: Tracker, found: Sensitivity, term: str, weights: Floats) ->
         return f"a thermometer near {distance(found.worst_m)}"
     if found.limit or term in (u.PACK, u.FRICTION):
         return f"a pressure sensor near {distance(found.worst_m)}"
+    errors = tracker.reading_errors()
     names = (
         space.model.site.channels[used[((weights**2).sum(axis=0) * R[used]).argmax()]].name
-        for R in (tracker.reading_errors[u.NOISE], tracker.reading_errors[u.ROUNDING])
+        for R in (errors[u.NOISE], errors[u.ROUNDING])
     )
     return u.instrument_advice(term, *names)

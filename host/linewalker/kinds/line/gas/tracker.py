@@ -81,7 +81,7 @@ class Tracker:
         self.weight = weight = 1 / max(self._misfit / _USUAL_MISFIT, 1)
         bank.fuse()
         self._thermal.advance(process_noise, self.filter.x, self._slopes * span_s, span_s)
-        self.held = self._instruments.variance(self._slopes) + self._thermal.tolerated
+        self.held = self._rounding_and_lag + self._thermal.tolerated
         evidence.add(bank, used, weight, self.held)
         for sensor in np.flatnonzero(self._thermal.unforeseeable).tolist():
             evidence.forget_sensor(sensor)
@@ -125,21 +125,24 @@ class Tracker:
         least = self._decision.least(term, self.process_noise, self.lasting)
         return size + float(x[self.space.leak_rates].sum()), least
 
+    def reading_errors(self) -> dict[str, Floats]:
+        """The variance of the latest row's readings, by term of the uncertainty budget."""
+        return {
+            u.NOISE: self._instruments.noise**2,
+            u.ROUNDING: self._instruments.rounding_variance,
+            u.LAG: self._lag,
+            u.TEMPERATURE: self._of_temperature,
+            u.PACK: self._of_pack,
+        }
+
     def _compare(self, readings: Floats, used: NDArray[np.bool_]) -> tuple[Bank, Floats]:
         """The bank for the present prediction, and the variance of every reading."""
         passing, lasting = self.process_noise.readings(
             self.filter.P, self._waves.variance(self.process_noise)
         )
-        noise, held = self._instruments.noise, self._instruments.variance(self._slopes)
-        held = held + self._thermal.of_model
+        self._of_pack, self._of_temperature = passing, self._thermal.of_model
+        noise, held = self._instruments.noise, self._rounding_and_lag + self._of_temperature
         R, self.lasting = noise**2 + passing + held, lasting + held + (LEAST_BIAS * noise) ** 2
-        self.reading_errors = {
-            u.NOISE: noise**2,
-            u.ROUNDING: self._instruments.rounding_variance(),
-            u.LAG: self._instruments.lag_variance(self._slopes),
-            u.TEMPERATURE: self._thermal.of_model,
-            u.PACK: passing,
-        }
         H, beyond = self.space.readings(self.filter.x)
         return Bank(self.filter, (readings - beyond)[used], H[used], R[used]), R
 
@@ -150,6 +153,8 @@ class Tracker:
         self.F = self.filter.jacobian()
         change = self.filter.x - before
         self._slopes = space.true_values(change) / span_s
+        self._lag = self._instruments.lag_variance(self._slopes)
+        self._rounding_and_lag = self._instruments.rounding_variance + self._lag
         births = self.hypotheses.births(self.F)
         self._moves = moves = process_noise.boundary_moves(span_s) * self._boundaries.volatility
         Q = self._boundaries.noise(births, moves, moves * self._boundaries.bends(), span_s)
