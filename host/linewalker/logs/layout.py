@@ -6,6 +6,14 @@ from dataclasses import dataclass, field
 
 from linewalker.base.errors import InputError, suggest
 from linewalker.logs.cells import Cells
+from linewalker.logs.columns import (
+    MAX_LABELS,
+    holds_units,
+    is_filled,
+    label_columns,
+    list_value_column,
+    tag_column,
+)
 from linewalker.logs.flags import Flag, flag_columns, list_flags, table_flags
 from linewalker.logs.grid import Grid, find_grid
 from linewalker.logs.names import (
@@ -17,16 +25,12 @@ from linewalker.logs.names import (
     split_unit,
     words,
 )
-from linewalker.logs.numbers import reading_unit
 from linewalker.logs.preamble import Preamble, read_preamble
 from linewalker.logs.remarks import NoChannel, quoted, refusal
 from linewalker.logs.text import is_value
 from linewalker.logs.time_columns import TimeColumns, find_time, own_times
 from linewalker.site.log import LogSettings, set_key
 
-_MAX_LABELS = 8  # columns that are searched for a second series
-_FEW = 20  # different whole numbers, as stations have
-_STATES = re.compile("on|off|true|false|yes|no|open(ed)?|closed?|run(ning)?|stop(ped)?")
 _MEANS = ("avg", "average", "mean", "inst")
 
 
@@ -200,7 +204,7 @@ def value_columns(layout: Layout, settings: LogSettings, known: Sequence[int] = 
         other.update(labels if set(numeric) - other - set(labels) else ())
     numeric = [i for i in numeric if i not in other]
     valued = [i for i in numeric if has_role(grid.name(i), "value")]
-    if valued == [_value_column(grid)] and len(grid.header) < _MAX_LABELS:
+    if valued == [list_value_column(grid)] and len(grid.header) < MAX_LABELS:
         return valued
     timeless = [i for i in numeric if grid.name(i).strip() and not speaks_of_time(grid.name(i))]
     other = {i for time in own_times(grid, main, timeless, settings) for i in time.used}
@@ -215,75 +219,20 @@ def _no_header(grid: Grid, names: Sequence[str]) -> InputError:
     return refusal(grid.first_line, f"{cause} in the site file's [log] table", kind)
 
 
-def label_columns(grid: Grid, taken: Sequence[int]) -> list[int]:
-    """Columns of a few different words or whole numbers, the likeliest to name a series first."""
-    labels = []
-    for i in range(min(len(grid.header) or grid.width, 50)):
-        cells = set(grid.column(i)) if i not in taken else set()
-        if cells and has_role(grid.name(i), "place"):
-            labels.append((0, i))
-        elif cells and not grid.holds_values(i):
-            if not all(_STATES.fullmatch(key(cell)) for cell in cells):
-                labels.append((1, i))
-        elif 0 < len(cells) <= _FEW and all(cell.strip().isdigit() for cell in cells):
-            labels.append((2, i))
-    return [i for _, i in sorted(labels)[:_MAX_LABELS]]
-
-
-def _value_column(grid: Grid) -> int | None:
-    """A list's. A name such as "state" counts only if no other column holds readings."""
-    columns = range(min(len(grid.header), 50))
-    named = [i for i in columns if has_role(grid.name(i), "value")]
-    if plain := [i for i in named if "value" in words(grid.name(i))]:
-        return plain[0]
-    readings = [
-        i for i in columns if (grid.numbers(i) % 1).any() and not speaks_of_time(grid.name(i))
-    ]
-    named = [i for i in named if any(map(is_value, grid.column(i))) and set(readings) <= {i}]
-    return next(iter(named), None)
-
-
-def tag_column(grid: Grid, names: Sequence[str]) -> int | None:
-    """The column of tags, if a row holds one tag's value, as a historian lists them."""
-    keys = set(map(key, names))
-    value = _value_column(grid)
-    columns = [i for i in range(min(grid.width, 20)) if grid.column(i) and i != value]
-    for i in columns:
-        numbered = grid.holds_values(i) and not (
-            value is not None and has_role(grid.name(i), "tag")
-        )
-        if not numbered and keys & {key(cell) for cell in set(grid.column(i))}:
-            return i
-    if value is None or any(find_columns(names, grid.header)):
-        return None
-    tags = [i for i in columns if has_role(grid.name(i), "tag")]
-    return min(tags, key=grid.holds_values, default=None)
-
-
 def list_of_unknown_tags(layout: Layout, channels: int, settings: LogSettings) -> bool:
     """Lays the table out as a list if it is one, though its first rows may name no channel."""
     grid = layout.grid
     tag = tag_column(grid, ())
     flags = [flag.column for flag in list_flags(grid, range(grid.width))]
     texts = [i for i in label_columns(grid, flags) if not grid.holds_values(i)]
-    texts = [i for i in texts if not _holds_units(grid, i) and _is_filled(grid, i)]
+    texts = [i for i in texts if not holds_units(grid, i) and is_filled(grid, i)]
     numbers = [i for i in range(min(grid.width, 20)) if grid.holds_values(i) and not grid.form(i)]
     unnamed = not grid.header and len(numbers) <= 2
-    if tag is None and texts and (unnamed or _value_column(grid) is not None):
+    if tag is None and texts and (unnamed or list_value_column(grid) is not None):
         tag = texts[0]
     if tag is not None:
         as_list(layout, tag, channels, settings)
     return tag is not None
-
-
-def _holds_units(grid: Grid, column: int) -> bool:
-    cells = {cell.strip() for cell in grid.column(column)[:50]}
-    known = [cell for cell in cells if len(cell) > 1 and reading_unit(cell)]
-    return 2 * len(known) > len(cells) or (has_role(grid.name(column), "unit") and bool(known))
-
-
-def _is_filled(grid: Grid, column: int) -> bool:
-    return len(grid.column(column)) > 0.9 * len(grid.data)
 
 
 def as_list(layout: Layout, tag: int, channels: int, settings: LogSettings) -> Layout:
@@ -292,10 +241,10 @@ def as_list(layout: Layout, tag: int, channels: int, settings: LogSettings) -> L
     values = [i for i in columns if has_role(grid.name(i), "value")]
     # Whole numbers and fractions may have a column each.
     values = [i for i in values if "value" in words(grid.name(i))] or [
-        i for i in values if i == _value_column(grid)
+        i for i in values if i == list_value_column(grid)
     ]
     flags = list_flags(grid, [i for i in columns if i not in values])
-    unit = next((i for i in columns if _holds_units(grid, i)), grid.role("unit"))
+    unit = next((i for i in columns if holds_units(grid, i)), grid.role("unit"))
     taken = [tag, *values, *(flag.column for flag in flags), *([] if unit is None else [unit])]
     time = find_time(grid, taken, settings, None)
     if not time.columns or time.counts:

@@ -101,11 +101,11 @@ class Numbers:
             return point if self._stated == "." else comma
         only = {".": np.isnan(comma) > np.isnan(point), ",": np.isnan(point) > np.isnan(comma)}
         shown = [mark for mark, rows in only.items() if rows.any()]
-        doubtful = np.flatnonzero((point < comma) | (point > comma))
+        ambiguous = np.flatnonzero((point < comma) | (point > comma))
         if len(shown) == 1 and self._mark in (None, shown[0]):
             self._mark = shown[0]
-        elif len(doubtful) and (shown or not self._mark):
-            self._mark = settle(int(doubtful[0]), bool(shown))
+        elif len(ambiguous) and (shown or not self._mark):
+            self._mark = settle(int(ambiguous[0]), bool(shown))
         first, second = (comma, point) if self._mark == "," else (point, comma)
         values: Floats = first.copy()
         values[np.isnan(first)] = second[np.isnan(first)]

@@ -128,7 +128,7 @@ class Times:
             yield Stamps(texts, self._form)
             last = texts[-1:]
 
-    def _doubt(self, cause: str, setting: str, *values: str) -> InputError:
+    def _ambiguous(self, cause: str, setting: str, *values: str) -> InputError:
         example = quoted("".join(self._grid.column(self._columns[0])[:1]))
         return refusal(
             self._grid.first_line, f"{cause.format(example)}; {set_key(setting, *values)}"
@@ -223,7 +223,7 @@ class Times:
             uneven = abs(step * 1e4 - round(step * 1e4)) > 1e-3
             cause = "{} could be seconds or a spreadsheet's days"
             if "dat" in key(self._grid.name(self._columns[0])) or (uneven and step < 0.05):
-                raise self._doubt(cause, "time_unit", "s", "d")
+                raise self._ambiguous(cause, "time_unit", "s", "d")
             self._remarks.note(
                 f"The time {cause.format(f'{times[0]:.10g}')}, and is read as seconds."
             )
@@ -239,7 +239,7 @@ class Times:
             if (first > 24).sum() > 1:
                 return "min"
         cause = "{} could be minutes and seconds, or hours and minutes"
-        raise self._doubt(cause, "time_unit", "min", "h")
+        raise self._ambiguous(cause, "time_unit", "min", "h")
 
     def _date_order(self, first: Stamps) -> str:
         """The order in which the log runs on through midnight, or in which more dates exist."""
@@ -262,7 +262,7 @@ class Times:
                 return best
         if len(days[best]) > 1:
             cause = "the dates, such as {}, can be read in more than one order"
-            raise self._doubt(cause, "date_order", *orders)
+            raise self._ambiguous(cause, "date_order", *orders)
         # Within one day the order changes only which day it is, which other files may tell.
         self.timing.starts = {
             order: (min(days[order]) - min(days[best])) * DAY_S for order in orders if days[order]

@@ -51,7 +51,7 @@ class ErraticCheck:
                 self._learn(bends[start:stop])
                 self._groups[:], erratic = 0, np.zeros_like(self._erratic)
             else:
-                erratic = self._judge(groups[start, :, 0], bends[start], least[start])
+                erratic = self._erratic_sensors(groups[start, :, 0], bends[start], least[start])
                 stop = start + 1
             if (erratic != self._erratic).any():
                 self._erratic = marks[(start + 1) * _ROWS - waited :, self._columns] = erratic
@@ -63,7 +63,7 @@ class ErraticCheck:
         usual = bends[0] if self._usual is None else self._usual
         self._usual = kept[0] * usual + kept[1:] @ bends / _MEMORY_GROUPS
 
-    def _judge(self, t_s: Floats, bends: Floats, least: Floats) -> Mask:
+    def _erratic_sensors(self, t_s: Floats, bends: Floats, least: Floats) -> Mask:
         calmest = bends[self._is_pressure].min()
         usual = np.where(self._is_pressure, calmest, bends) if self._usual is None else self._usual
         wild = self._is_pressure & (bends > least) & (bends > _TIMES_USUAL * usual)

@@ -49,7 +49,7 @@ def analyze(
         quality = DataQuality(log)
         try:
             _check_baseline(baseline_s, log)
-            diagnosis = diagnose(site, _watched(log, quality, show), baseline_s, write)
+            diagnosis = diagnose(site, _with_progress(log, quality, show), baseline_s, write)
         except InputError as error:
             # A diagnosis does not know where its samples come from.
             raise InputError(error.file or log_paths[0], error.place, error.cause) from None
@@ -94,7 +94,7 @@ def _check_baseline(baseline_s: float | None, log: "Log") -> None:
         raise InputError(None, "--baseline", f"{cause}; leave some of it to diagnose")
 
 
-def _watched(log: "Log", quality: "DataQuality", show: ShowProgress) -> Iterator["Block"]:
+def _with_progress(log: "Log", quality: "DataQuality", show: ShowProgress) -> Iterator["Block"]:
     show("Diagnosing", 0)
     for block in log:
         quality.add(block)

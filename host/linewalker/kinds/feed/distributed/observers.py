@@ -15,7 +15,7 @@ _MATCHED_TERMS = 36
 _PROCESS_NOISE = 0.2  # of a sensor's noise: the waves that each end is assumed to send in a sample
 _SMOOTHING = 4.0  # grains: the high-gain observers' epsilon
 _WORST_CASE_POWER = 6  # the higher, the more a design gives up for its faintest leak
-_ROUNDS = 25
+_ITERATIONS = 25
 
 
 def luenberger(taps: Taps, covariance: Floats, lines: list[Waveguide], noise: Floats) -> Floats:
@@ -76,7 +76,7 @@ def matched(covariance: Floats, leaks: Floats, groups: np.ndarray, count: int) -
         chosen.append(int(faintness.sum(axis=0).argmin()))
         best = np.maximum(best, heard[:, chosen[-1]])
     directions = own[chosen]
-    for turn in range(_ROUNDS):
+    for turn in range(_ITERATIONS):
         # Each filter turns towards the cases that rely on it, the faint ones most.
         outputs = (cases @ directions.T).reshape(len(cases), -1)
         at = np.abs(outputs).argmax(axis=1)

@@ -250,10 +250,10 @@ class Fit:
         return irfft(bins, self.spectrum.rows, axis=0) / self.spectrum.unit
 
 
-def refine(fit: Fit, rounds: int, enough: float = 3.0) -> Fit:
+def refine(fit: Fit, iterations: int, enough: float = 3.0) -> Fit:
     """Improve until a round gains less than `enough`."""
     stride = 1.0
-    for _ in range(rounds):
+    for _ in range(iterations):
         trial = Fit(fit.spectrum, fit.better(stride))
         gain = fit.cost - trial.cost
         if gain > 0:

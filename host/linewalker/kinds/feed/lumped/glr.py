@@ -23,7 +23,7 @@ _PROOF = 38.0
 _CALM_PROOF = 50.0  # more than the noise that can sound a resonator would give
 _WORTH_A_TRY = 18.0
 _PLAIN = 25.0  # deviations, beyond which a change needs no such proof
-_ROUNDS = 12
+_ITERATIONS = 12
 _UNLIKELY_CLOSING = 0.6  # weighs a fall of outflow where no leak is known
 
 _SAME_ROWS, _NEAR_ROWS = 6, 60
@@ -143,9 +143,9 @@ def _search(fit: Fit, leaking: Collection[int]) -> Fit:
         if score < _WORTH_A_TRY:
             if settled:
                 break
-            fit, settled = refine(fit, _ROUNDS), True
+            fit, settled = refine(fit, _ITERATIONS), True
             continue
-        trial = _pruned(refine(_with(fit, (*fit.changes, change)), _ROUNDS))
+        trial = _pruned(refine(_with(fit, (*fit.changes, change)), _ITERATIONS))
         if trial.cost > fit.cost - _WORTH_A_TRY:
             break
         fit, settled = trial, True
@@ -158,7 +158,9 @@ def _search(fit: Fit, leaking: Collection[int]) -> Fit:
 
 
 def _less_weakest(fit: Fit) -> Fit:
-    return refine(_with(fit, sorted(fit.changes, key=lambda change: change.sigmas)[1:]), _ROUNDS)
+    return refine(
+        _with(fit, sorted(fit.changes, key=lambda change: change.sigmas)[1:]), _ITERATIONS
+    )
 
 
 def _pruned(fit: Fit) -> Fit:

@@ -15,14 +15,8 @@ from linewalker.base.samples import Floats
 from linewalker.kinds.line.leak import defaults as usual
 from linewalker.kinds.line.leak import hydraulics as h
 from linewalker.kinds.line.leak import state as st
-from linewalker.kinds.line.leak.layout import (
-    METER,
-    OFFTAKE,
-    PRESSURE,
-    THERMOMETER,
-    Layout,
-    Sensor,
-)
+from linewalker.kinds.line.leak.grid import discretise, place_sensors
+from linewalker.kinds.line.leak.layout import METER, OFFTAKE, PRESSURE, THERMOMETER, Layout, Sensor
 from linewalker.kinds.line.leak.pipe import Pipe
 from linewalker.kinds.line.site import LineSite
 from linewalker.kinds.line.uncertainty import (
@@ -63,7 +57,8 @@ class Budget:
         self.settling_s = self.pipe.settling_s(self.flow_scale, self.pressure)
         self.patience_s = usual.PATIENCE_SETTLINGS * self.settling_s + usual.PATIENCE_TICKS * step_s
         self.content = pipe.area * pipe.length * pipe.density(self.pressure)  # kg
-        self.grid, self.sensors = self._lay_out()
+        self.grid = discretise(layout, self.pipe, self.pressure, self.flow_scale, self.content)
+        self.sensors = place_sensors(layout, self.grid, start, self.flow, self.flow_scale)
         self.size = self.sensors.errors + st.ERRORS * len(layout.hydraulic)
         self.terms = np.full(self.size, "", object)
         self._mean, self._sd, self._walk = np.zeros((3, self.size))
@@ -88,43 +83,6 @@ class Budget:
     def _pressures(self, places: Floats) -> Floats:
         read = np.interp(places, self._at_pressures, self.start[: len(self._at_pressures)])
         return read.clip(1e3) if self.is_gas else read
-
-    def _lay_out(self) -> tuple[h.Grid, st.Sensors]:
-        layout, pipe, sensors = self.layout, self.pipe, self.layout.hydraulic
-        nodes = layout.nodes(self.is_gas)
-        n, middles = len(nodes) - 1, (nodes[1:] + nodes[:-1]) / 2
-        edges, offtakes = np.concatenate([[0], middles, [1]]), layout.having(OFFTAKE)
-        spans = np.searchsorted(layout.stations(PRESSURE)[1:-1], middles)
-        cooling_s = pipe.cooling_s(self.pressure)
-        warm = cooling_s * self.flow_scale / self.content
-        warmed = -np.diff(np.exp(-2 * edges / warm))
-        inputs, draws = 2 * n + 3, 2 * n + 5 + len(offtakes)
-        parameters = draws + n + 2 + int(spans.max())
-        grid = h.Grid(
-            nodes, np.diff(edges), warmed / warmed.sum(),
-            np.diff(np.interp(nodes * pipe.length, *pipe.profile.T)), spans,
-            np.array([np.abs(nodes - sensors[j].place).argmin() for j in offtakes], np.int64),
-            pipe.length, pipe.diameter, float(pipe.friction), pipe.roughness, pipe.viscosity,
-            pipe.rho0, pipe.rho1, pipe.area * pipe.length / pipe.sound_speed**2, cooling_s,
-            inputs, draws, draws + n + 1, parameters,
-        )  # fmt: skip
-        at, weights = np.zeros(len(sensors), np.int64), np.zeros(len(sensors))
-        for j, sensor in enumerate(sensors):
-            i = min(int(np.searchsorted(nodes, sensor.place, "right")) - 1, n - 1)
-            if sensor.role == PRESSURE:
-                at[j], weights[j] = 2 * i + 1, (sensor.place - nodes[i]) / (nodes[i + 1] - nodes[i])
-            elif sensor.role == METER:
-                at[j] = {0.0: 0, 1.0: 2 * n + 2}.get(sensor.place, 2 * i + 2)
-            else:
-                at[j] = inputs + 2 + offtakes.index(j)
-        gross = parameters + h.PARAMETERS + 2 + int(spans.max())
-        read_by = np.array([0, len(self._at_pressures) - 1, *offtakes])
-        roles = np.array([sensor.role for sensor in sensors])
-        errors = gross + 2 + st.CURVE_TERMS * max(len(layout.having(METER)), 1)
-        return grid, st.Sensors(
-            roles, at, weights, self.start.copy(), read_by, gross, gross + 1, errors, self.flow,
-            usual.KNEE * self.flow_scale,
-        )  # fmt: skip
 
     def _state(self, i: int | slice, term: str, sd: float, mean: float = 0.0) -> None:
         self.terms[i], self._sd[i], self._mean[i] = term, sd, mean

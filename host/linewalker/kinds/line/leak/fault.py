@@ -3,9 +3,13 @@
 import math
 from dataclasses import dataclass, field, replace
 
+import numpy as np
+
 from linewalker.base.durations import DAY_S
 from linewalker.base.events import Event
+from linewalker.base.units import ATMOSPHERE_PA
 from linewalker.kinds.line.leak import rows as r
+from linewalker.kinds.line.leak import state as st
 from linewalker.kinds.line.leak.history import History
 from linewalker.kinds.line.leak.layout import DENSITOMETER, METER, OFFTAKE, PRESSURE, Sensor
 from linewalker.kinds.line.leak.subjects import Change
@@ -66,9 +70,30 @@ class Fault:
         return bool(fallen) and self.size / peak < OVER_SHARE and self.drive > _SLACK_DRIVE
 
 
+def gauge_pa(history: History, place: float, tick: int) -> float:
+    """What drives a hole there, roughly."""
+    pressures = history.budget.layout.having(PRESSURE)
+    places = [history.budget.layout.sensors[j].place for j in pressures]
+    levels = history.fields(history.rows(tick, tick + 1)[0])[pressures, r.LEVEL]
+    return max(float(np.interp(place, places, levels)) - ATMOSPHERE_PA, st.LEAST_GAUGE_PA)
+
+
+def loss_sd_kg_s(history: History) -> float:
+    """The deviation of all the losses that are in the model, taken together."""
+    draws = slice(history.budget.grid.draws, history.budget.grid.frictions)
+    variance = history.now.p[draws, draws].sum() * history.scatter(np.inf)[0]
+    return float(np.sqrt(max(variance, 1e-30)))
+
+
+def _rounding_kg_s(history: History) -> float:
+    """The deviation of the meters' rounding errors, taken together."""
+    fields = history.fields(history.latest)
+    return float(np.sqrt(fields[history.budget.sensors.roles != 0, r.ROUNDING].sum()))
+
+
 def least_leak_kg_s(history: History) -> float:
     """Below this a loss is no event, however sure the statistics are of it."""
-    return max(_LEAST_SHARE * history.now.flow_scale, _PLAIN_SDS * history.rounding_kg_s())
+    return max(_LEAST_SHARE * history.now.flow_scale, _PLAIN_SDS * _rounding_kg_s(history))
 
 
 def may_be_the_day(change: Change, history: History) -> bool:

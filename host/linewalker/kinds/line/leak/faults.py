@@ -11,6 +11,8 @@ from linewalker.kinds.line.leak.fault import (
     SAME_PLACE_SDS,
     Fault,
     batch_meter,
+    gauge_pa,
+    loss_sd_kg_s,
 )
 from linewalker.kinds.line.leak.fault_events import SENSOR_SDS, FaultEvents
 from linewalker.kinds.line.leak.history import History
@@ -83,7 +85,7 @@ class Faults:
             fault.changes.append(change)
             fault.is_confirmed = again
         else:
-            fault = Fault([change], pumped, first_gauge_pa=history.gauge_pa(change.place, onset))
+            fault = Fault([change], pumped, first_gauge_pa=gauge_pa(history, change.place, onset))
             if earlier:
                 fault.event, fault.is_batch = earlier.event, earlier.is_batch
                 fault.raised_size = earlier.raised_size
@@ -128,7 +130,7 @@ class Faults:
             last = fault.changes[-1]
             if not fault.event and history.budget.layout.has_balance and last.rival is None:
                 # Its onset left it uncertain, but the balance may since have shown it.
-                sd = history.loss_sd_kg_s()
+                sd = loss_sd_kg_s(history)
                 if (z := fault.size / sd) > SENSOR_SDS:
                     fault.changes[-1] = replace(last, size_sd=sd, significance=z, lead=z**2)
                     fault.is_confirmed = True
@@ -141,8 +143,8 @@ class Faults:
         self._share_out(float(history.results(history.now.tick - 1)[0, w.DRAWN]))
         for fault in self._sizes:
             if fault.sign > 0:
-                gauge_pa = history.gauge_pa(fault.main.place, history.now.tick - 1)
-                fault.drive = math.sqrt(gauge_pa / fault.first_gauge_pa)
+                now_pa = gauge_pa(history, fault.main.place, history.now.tick - 1)
+                fault.drive = math.sqrt(now_pa / fault.first_gauge_pa)
 
     def _share_out(self, total: float) -> None:
         """The balance shows only the total. Each loss takes of its change as it is uncertain."""

@@ -8,11 +8,17 @@ import numpy as np
 
 from linewalker.base.durations import HOUR_S
 from linewalker.base.samples import Floats
-from linewalker.kinds.line.leak import hydraulics as h
 from linewalker.kinds.line.leak import kalman as k
 from linewalker.kinds.line.leak import rows as r
-from linewalker.kinds.line.leak.history import NO_BANK, History
-from linewalker.kinds.line.leak.layout import METER, OFFTAKE, PRESSURE
+from linewalker.kinds.line.leak.estimate import NO_BANK
+from linewalker.kinds.line.leak.history import History
+from linewalker.kinds.line.leak.layout import METER, OFFTAKE
+from linewalker.kinds.line.leak.sensor_moves import (
+    LEAD_IN_TICKS,
+    largest_move,
+    moved_alone,
+    reading_moved,
+)
 from linewalker.kinds.line.leak.subjects import Change
 from linewalker.kinds.line.leak.windows import THRESHOLD_SDS
 
@@ -25,21 +31,15 @@ _CURVATURE = 0.15  # the error of a linear fit's place, for each share of the fl
 _PRIOR_FREEDOM = 8.0  # innovations' worth of belief that the budget is right
 _TIE = 6.0  # in chi-squared
 _RAMP_COST = 3.0  # in chi-squared, as a ramp has one figure more to fit than a step
-_LEAD_IN_TICKS = 16  # before an onset, in which the model must fit too
 # The share by which friction may change while one line volume passes: a liquid's, and a gas's.
 _BATCH_SHARE = {False: 0.4, True: 0.02}
 _FRICTION_STEP = 0.2  # as a pig, or a valve that is partly shut, might make
-_MOVED_SHARES = (0.6, 1.6)  # of a sensor's error, by which its reading must itself have moved
-_CALM_SHARE = 0.03  # of the flow or the pressure
 _ABRUPT_TICKS = 3  # friction takes longer to change
 _ESTIMATED = 1.15  # on a place's deviation, as the budget's levels are themselves estimates
-_MOVE_SDS = 6.0
 # Of its size, by which a fault may change in its own age: once it has stopped growing, and before.
 _STEADY_WALK, _GROWING_WALK = 0.01, 0.5
 _BATCH_WALK_S = 4 * HOUR_S  # in which a batch's rate of change of friction may change by itself
 _MOST_BENT = 0.05  # of the flow; a greater loss is fitted about itself
-_SIDE_TICKS = 3  # on each side of a change, whose readings show what it did
-_MOST_ONSETS = 24
 _NEAR = 0.1  # of the length: so near a meter or an open leak, a loss may be negative
 # Leads, as multiples of `DECISIVE`: for a sensor that moved with the line, and to have no rival.
 _WITH_THE_LINE, _UNRIVALLED = 4, 2
@@ -79,7 +79,7 @@ class Isolation:
         bank[k.SUBJECT, 1:] = np.tile(np.arange(count), len(shapes))
         bank[k.ONSET : k.SCORE, 1:] = np.repeat(shapes, count, axis=0).T
         first = history.tick_at(bank[k.ONSET].min())
-        lead_in = max(first - _LEAD_IN_TICKS, history.oldest)
+        lead_in = max(first - LEAD_IN_TICKS, history.oldest)
         estimate, model = (
             history.restarted(lead_in, history.levels, NO_BANK),
             subjects.in_model(others, previous),
@@ -120,9 +120,11 @@ class Isolation:
         else:
             smooth = batch.significance > rough.significance - _TIE * temper
             best = self._finished(batch if smooth else rough, temper)
-        moved = [c for c in sensors if self._reading_moved(c)]
+        moved = [c for c in sensors if reading_moved(history, c)]
         moved = [c for c in moved if c.significance > top / 2 - DECISIVE * temper][:1]
-        candidates = [self._finished(change, temper) for change in moved] + self._own_move()
+        candidates = [self._finished(change, temper) for change in moved]
+        if own := largest_move(history, self._start):
+            candidates.append(self._finished(own, 1.0))
         return self._against_sensors(best, candidates, batch, rough, usual)
 
     def _deviance(self, change: Change | None) -> tuple[float, float]:
@@ -151,7 +153,7 @@ class Isolation:
         like_a_leak = best.cause == "loss" and (is_meter or sensor.size * best.size < 0)
         if best.cause == "loss" and ahead < (_TIE if like_a_leak else -_TIE):
             return replace(best, rival=sensor.index)
-        alone = self._moved_alone(sensor)
+        alone = moved_alone(self._history, sensor, self._flow_scale)
         if not alone and ahead < _WITH_THE_LINE * DECISIVE:
             return best
         smooth = self._deviance(batch)[0] + (batch.size / self._batch_sd(batch.index)) ** 2
@@ -164,53 +166,11 @@ class Isolation:
             rival=-1 if like_a_leak and ahead < _UNRIVALLED * DECISIVE else None,
         )
 
-    def _moved_alone(self, change: Change) -> bool:
-        """A sensor does not fail just as the line itself moves."""
-        history = self._history
-        start = max(history.tick_at(change.onset_s) - 1, history.oldest)
-        stop = min(history.tick_at(change.onset_s + change.rise_s) + _SIDE_TICKS, history.now.tick)
-        moves = np.ptp(history.fields(history.rows(start, stop))[..., r.LEVEL], axis=0)
-        is_pressure = history.budget.sensors.roles == PRESSURE
-        moves /= np.where(is_pressure, history.budget.pressure, self._flow_scale)
-        calm = max(_CALM_SHARE, moves[change.index] / 10)
-        return bool((np.delete(moves, change.index) < min(calm, 2 * _CALM_SHARE)).all())
-
     def _batch_sd(self, span: int) -> float:
         """Of the rate at which friction may change, in a span or in the whole line."""
         budget = self._history.budget
         share = np.diff(budget.grid.nodes)[budget.grid.spans == span].sum() or 1.0
         return float(_BATCH_SHARE[budget.is_gas] * self._flow_scale / (share * budget.content))
-
-    def _own_move(self) -> list[Change]:
-        """The pressure that has moved most for its noise, taken to be wrong by all of that."""
-        history = self._history
-        rows = history.rows(max(self._start.tick - _LEAD_IN_TICKS, history.oldest))
-        fields = history.fields(rows)[:, : len(history.budget.layout.having(PRESSURE))]
-        sds = np.sqrt((fields[..., r.NOISE] + fields[..., r.ROUNDING]).min(axis=0))
-        moves = np.abs(fields[-1, :, r.LEVEL] - fields[0, :, r.LEVEL]) / sds
-        j = int(moves.argmax())
-        known = np.isfinite(fields[:, j, r.VALUE])
-        t_s, values = rows[known, r.TIME], fields[known, j, r.VALUE]
-        onsets = t_s[:-1][t_s[:-1] >= self._start.memory[h.LAST_S]]
-        if not (moves[j] > _MOVE_SDS and len(onsets)):
-            return []
-        jump_s = max(t_s[np.abs(np.diff(values)).argmax()], onsets[0])
-        step_s, onsets = history.budget.step_s, onsets[:: len(onsets) // _MOST_ONSETS + 1]
-        shapes = [
-            (jump_s, 0.0),
-            (max(jump_s - step_s, onsets[0]), 2 * step_s),
-            (jump_s, 2 * step_s),
-        ]
-        shapes += [(t, share * (t_s[-1] - t)) for t in onsets for share in (0.25, 0.5, 0.75, 1.0)]
-        onset_s, rise_s = np.array(shapes).T[..., None]
-        grown = ((t_s - onset_s) / rise_s.clip(1e-9)).clip(0, 1)
-        grown -= grown.mean(axis=1, keepdims=True)
-        squares = (grown**2).sum(axis=1) + 1e-12
-        sizes = grown @ values / squares
-        best = int((sizes**2 * squares).argmax())
-        onset, rise = map(float, shapes[best])
-        change = Change("sensor", float(sizes[best]), onset, rise, self._now_s, j, size_sd=sds[j])
-        return [self._finished(change, 1.0)]
 
     def _losses(self) -> tuple[Floats, Floats, Floats, Floats]:
         """Places, and by shape and place: chi-squared, size and the size's variance."""
@@ -257,19 +217,6 @@ class Isolation:
         gaps = np.abs(onsets - onsets[best])
         spacing = gaps[gaps > 0].min() / 2 if gaps.any() else 0.0
         return max(math.sqrt(np.average(gaps**2, weights=weights)), float(spacing))
-
-    def _reading_moved(self, change: Change) -> bool:
-        """Whether the reading itself moved by the error, as it does when a sensor is at fault."""
-        history = self._history
-        before = max(
-            history.tick_at(change.onset_s - 2 * change.onset_sd_s) - _SIDE_TICKS, history.oldest
-        )
-        values = history.fields(history.rows(before))[:, change.index, r.VALUE]
-        values = values[np.isfinite(values)]
-        if not (len(values) and change.size):
-            return False
-        share = (np.median(values[-_SIDE_TICKS:]) - np.median(values[:_SIDE_TICKS])) / change.size
-        return bool(_MOVED_SHARES[0] < share < _MOVED_SHARES[1])
 
     def _finished(self, change: Change, temper: float) -> Change:
         age_s = max(self._now_s - change.onset_s, self._history.budget.step_s)

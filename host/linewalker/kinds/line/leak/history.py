@@ -1,20 +1,16 @@
 """The filter, with the recent rows and enough of its past states to run over them again."""
 
-from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from linewalker.base.samples import Floats
-from linewalker.base.units import ATMOSPHERE_PA
-from linewalker.kinds.line.leak import hydraulics as h
 from linewalker.kinds.line.leak import kalman as k
-from linewalker.kinds.line.leak import reference as ref
 from linewalker.kinds.line.leak import rows as r
 from linewalker.kinds.line.leak import state as st
 from linewalker.kinds.line.leak import windows as w
 from linewalker.kinds.line.leak.budget import DAILY, Budget
-from linewalker.kinds.line.leak.layout import PRESSURE
+from linewalker.kinds.line.leak.estimate import Estimate, first_estimate
 from linewalker.kinds.line.leak.subjects import Change, Subjects
 from linewalker.kinds.line.uncertainty import ACCURACY
 
@@ -22,43 +18,7 @@ CHECKPOINT_TICKS = 32
 KEPT_TICKS = 12288
 
 _YOUNG_TICKS = 96  # in which too little is seen to know how the instruments wander
-_LONG_AGO_S = 1e7
-_UNSETTLED_SHARE = 0.1  # of the flow, that a gas line may be packing when its log begins
 _NO_WINDOWS = w.Windows(*np.empty((3, 0), np.int64))
-
-
-@dataclass
-class Estimate:
-    """All that the filter knows after `tick` rows."""
-
-    tick: int
-    x: Floats
-    p: Floats
-    memory: Floats
-    reference: Floats
-    errors: Floats  # of the state, for each column of the bank
-    bank: Floats
-    marks: Floats
-    scatter: Floats
-
-    def copied(self, bank: Floats | None = None) -> "Estimate":
-        """With another bank, if one is given."""
-        twin = copy(self)
-        twin.x, twin.p, twin.memory = self.x.copy(), self.p.copy(), self.memory.copy()
-        twin.reference = self.reference.copy()
-        if bank is None:
-            twin.errors, twin.bank = self.errors.copy(), self.bank.copy()
-            twin.marks, twin.scatter = self.marks.copy(), self.scatter.copy()
-        else:
-            twin.errors, twin.bank = np.zeros((len(self.x), bank.shape[1])), bank
-        return twin
-
-    @property
-    def flow_scale(self) -> float:
-        return float(self.memory[h.FLOW_SCALE])
-
-
-NO_BANK = np.empty((k.COLUMN, 0))
 
 
 class History:
@@ -70,39 +30,13 @@ class History:
         self.noise = budget.uncertainty(self.levels)
         self.changes: list[Change] = []
         self._model = self.subjects.in_model([])
-        self.windows, bank = w.lay_out(len(self.subjects.watched))
+        self.windows, bank = w.lay_out(len(self.subjects.tested))
         self._results = np.empty((0, w.MODELLED + len(budget.layout.hydraulic)))
         self._rows, self.first, self.count = np.empty((0, len(first_row))), 0, 0
         self._started = 0
-        self.now = self._settled(first_row, bank)
+        tested = len(self.subjects.tested)
+        self.now = first_estimate(budget, self.noise, tested, first_row, bank, self.run)
         self._checkpoints = [self.now.copied()]
-
-    def _settled(self, row: Floats, bank: Floats) -> Estimate:
-        budget, grid, row = self.budget, self.budget.grid, row.copy()
-        row[r.TIME] -= budget.step_s
-        x, p, memory = budget.first_state(row[r.TIME] - _LONG_AGO_S)
-        scatter = np.tile([0.0, 0.0, 1.0], (len(self.subjects.watched) * len(w.LIVES), 1))
-        marks, errors = np.zeros((2, bank.shape[1])), np.zeros((len(x), bank.shape[1]))
-        reference = np.zeros((ref.ROWS, grid.inputs))
-        reference[ref.STATE] = x[: grid.inputs]
-        estimate = Estimate(0, x, p, memory, reference, errors, bank, marks, scatter)
-        # One long step in which nothing drifts, and nothing is measured.
-        fields = row[r.HEAD + len(grid.rises) :].reshape(-1, r.FIELDS)
-        fields[:, r.NOISE], fields[:, r.HELD], steady = np.inf, 0.0, estimate.copied(NO_BANK)
-        still = self.noise._replace(
-            walk=0 * x, memory_s=np.where(np.isinf(self.noise.memory_s), np.inf, 1e30)
-        )
-        steady.p[budget.slopes, budget.slopes] = 0.0
-        self.run(steady, row[None], noise=still)
-        steady.p[budget.slopes, budget.slopes] = p[budget.slopes, budget.slopes]
-        estimate.x, estimate.p, pressures = steady.x, steady.p, slice(1, grid.inputs, 2)
-        memory[h.LAST_S], reference[:] = row[r.TIME], steady.reference
-        reference[ref.CHANGE : ref.SMOOTHED] = 0.0
-        pack_pa = _UNSETTLED_SHARE * budget.flow_scale * budget.settling_s / grid.capacity
-        for mode in (1, 2, 3):
-            shape = np.sin(mode * np.pi * grid.nodes) * pack_pa / mode**2
-            estimate.p[pressures, pressures] += np.outer(shape, shape)
-        return estimate
 
     def run(
         self,
@@ -119,7 +53,7 @@ class History:
         sums, results = np.zeros(k.SUMS), np.empty((len(rows), self._results.shape[1]))
         w.run(
             self.budget.grid, self.budget.sensors, noise or self.noise, model or self._model,
-            self.subjects.watched if directions is None else directions, float(known), believed,
+            self.subjects.tested if directions is None else directions, float(known), believed,
             rows, estimate.x, estimate.p, estimate.memory, estimate.reference, estimate.errors,
             estimate.bank, sums, _NO_WINDOWS, 0, estimate.marks, estimate.scatter, False, results,
         )  # fmt: skip
@@ -165,13 +99,6 @@ class History:
         """When the latest row could be judged, which is the time of any alarm."""
         return float(self.latest[r.KNOWN])
 
-    def gauge_pa(self, place: float, tick: int) -> float:
-        """What drives a hole there, roughly."""
-        pressures = self.budget.layout.having(PRESSURE)
-        places = [self.budget.layout.sensors[j].place for j in pressures]
-        levels = self.fields(self.rows(tick, tick + 1)[0])[pressures, r.LEVEL]
-        return max(float(np.interp(place, places, levels)) - ATMOSPHERE_PA, st.LEAST_GAUGE_PA)
-
     @property
     def oldest(self) -> int:
         """The first tick from which the filter can be run again."""
@@ -204,7 +131,7 @@ class History:
             end = min(stop, (now.tick // CHECKPOINT_TICKS + 1) * CHECKPOINT_TICKS)
             taken = w.run(
                 self.budget.grid, self.budget.sensors, self.noise, self._model,
-                self.subjects.watched, 0.0, True, self.rows(now.tick, end), now.x, now.p,
+                self.subjects.tested, 0.0, True, self.rows(now.tick, end), now.x, now.p,
                 now.memory, now.reference, now.errors, now.bank, np.zeros(k.SUMS), self.windows,
                 now.tick, now.marks, now.scatter, stops, self._results[now.tick - self.first :],
             )  # fmt: skip
@@ -261,21 +188,10 @@ class History:
         return bank[k.SCORE] ** 2 / (bank[k.INFORMATION] + 1e-300) / scatter
 
     def scatter(self, age_ticks: float, estimate: Estimate | None = None) -> Floats:
-        """Of each watched subject's windows of about this age."""
+        """Of each tested subject's windows of about this age."""
         life = min(int(np.searchsorted(w.LIVES, age_ticks)), len(w.LIVES) - 1)
         young = 1 + (_YOUNG_TICKS / max(self.now.tick, 1)) ** 2
         return (estimate or self.now).scatter[life :: len(w.LIVES), w.SCATTER].clip(young)
-
-    def loss_sd_kg_s(self) -> float:
-        """The deviation of all the losses that are in the model, taken together."""
-        draws = slice(self.budget.grid.draws, self.budget.grid.frictions)
-        variance = self.now.p[draws, draws].sum() * self.scatter(np.inf)[0]
-        return float(np.sqrt(max(variance, 1e-30)))
-
-    def rounding_kg_s(self) -> float:
-        """The deviation of the meters' rounding errors, taken together."""
-        fields = self.fields(self.latest)
-        return float(np.sqrt(fields[self.budget.sensors.roles != 0, r.ROUNDING].sum()))
 
     def fields(self, rows: Floats) -> Floats:
         """By (row,) sensor and field."""

@@ -90,8 +90,8 @@ class Layout:
             if np.abs(np.subtract(fixed, place)).min() >= SAME_STATION / 2:
                 fixed.append(place)
         count = _GAS_REACHES if is_gas else _LIQUID_REACHES
-        even = np.linspace(0, 1, count + 1)
-        grid = (1 - np.cos(np.pi * even)) / 2 if is_gas else even
+        uniform = np.linspace(0, 1, count + 1)
+        grid = (1 - np.cos(np.pi * uniform)) / 2 if is_gas else uniform
         apart = np.abs(grid[:, None] - fixed).min(axis=1) > 0.45 * np.gradient(grid)
         return np.sort([*fixed, *grid[apart]])
 

@@ -74,9 +74,8 @@ class Subjects:
         middles = (stations[1:] + stations[:-1]) / 2
         places = sorted(middles[np.diff(stations) > 0.05], key=lambda place: abs(place - 0.5))
         places += [place for place in layout.stations(METER) if place in (0, 1)]
-        self.watched_losses, self.watched_sensors = len(places), own
         # Those that the detector tests at every tick. The first is a loss near the middle.
-        self.watched = np.array(
+        self.tested = np.array(
             [self.direction("loss", place=place) for place in places]
             + [self.direction("sensor", j) for j in own]
         )

@@ -16,7 +16,8 @@ from linewalker.kinds.line.leak.budget import (
     UNREPEATED,
     WANDER,
 )
-from linewalker.kinds.line.leak.history import NO_BANK, History
+from linewalker.kinds.line.leak.estimate import NO_BANK
+from linewalker.kinds.line.leak.history import History
 from linewalker.kinds.line.uncertainty import FRICTION
 
 Levels = dict[str, float]
