@@ -6,7 +6,7 @@ from pydantic import Field, model_validator
 
 from linewalker.site.tables import Fraction, Instant, Length, Misplaced, Name, Table, one_of
 
-_FINDINGS = ("bias", "drift", "frozen", "noise", "spike", "dropout", "range")
+_SENSOR_FAULTS = ("bias", "drift", "frozen", "noise", "spike", "dropout", "range")
 _KEYS = {
     "leak": ("at", "within", "rate", "tolerance"),
     "contamination": ("at", "among"),
@@ -28,7 +28,7 @@ class Expectation(Table):
     rate: str | None = None
     tolerance: Annotated[Fraction, Field(gt=0)] | None = None
     channel: Name | None = None
-    fault: Annotated[str, one_of(*_FINDINGS)] | None = None
+    fault: Annotated[str, one_of(*_SENSOR_FAULTS)] | None = None
     node: Name | None = None
 
     @model_validator(mode="after")

@@ -27,7 +27,7 @@ from linewalker_hil.virtual_node import Board
 
 _FEED_STEP_S = 0.5  # a node keeps only its last two captures
 _PATIENT_S = 5.0  # on a sound link a time-out would only mean that this machine is busy
-_ROUNDS = 4  # in a step, a host in service would try again many times
+_ATTEMPTS = 4  # in a step, a host in service would try again many times
 
 
 @dataclass(eq=False)
@@ -145,7 +145,7 @@ def _steps(plant: HarnessedSite) -> Iterator[float]:
 
 def _poll(plant: HarnessedSite, station: Station, silences: list[Silence]) -> None:
     contacts = station.gatherer.contacts.values()
-    for _ in range(_ROUNDS):
+    for _ in range(_ATTEMPTS):
         station.step()
         if not any(contact.failure and plant.reaches(contact.unit.name) for contact in contacts):
             break

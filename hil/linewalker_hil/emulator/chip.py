@@ -18,14 +18,13 @@ class TimedUart(uart.RPUART):
     """A PL011 with its transmit FIFO. `on_start(byte)` and `on_byte(byte)` frame each character."""
 
     on_start: Callable[[int], None] | None
-    overflows: int
     _queue: deque[int]  # the character on the line, and then the FIFO
     _shifted: Any
 
     @classmethod
     def take_over(cls, plain: Any) -> None:
         plain.__class__ = cls
-        plain.on_start, plain.overflows, plain._queue = None, 0, deque()
+        plain.on_start, plain._queue = None, deque()
         plain._shifted = plain.rp2040.clock.create_alarm(plain._on_shifted)
 
     @property
@@ -57,9 +56,7 @@ class TimedUart(uart.RPUART):
     def write_uint32(self, offset: int, value: int) -> None:
         if offset != uart.UARTDR:
             super().write_uint32(offset, value)
-        elif len(self._queue) > _FIFO:
-            self.overflows += 1
-        else:
+        elif len(self._queue) <= _FIFO:  # a full one drops the byte
             self._queue.append(value & 0xFF)
             if len(self._queue) == 1:
                 self._start()

@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 
 from linewalker.base.durations import DAY_S
+from linewalker.base.events import INTERVAL_95
 from linewalker.base.lifecycle import standing
 from linewalker_hil.leaktest.run import PROMISED_MULTIPLE, LeakTest
 from linewalker_hil.leaktest.trial import Trial
-
-_INTERVAL_95 = 1.96  # deviations
 
 
 def by_size(trials: list[Trial]) -> dict[str, list[Trial]]:
@@ -71,7 +70,7 @@ def measures(test: LeakTest) -> dict[str, dict[str, Any]]:
             "position_error_median_m": median(t.position_error_m for t in found),
             "position_error_worst_m": worst(t.position_error_m for t in found),
             "positions_with_interval": len(deviations),
-            "positions_within_interval": sum(d <= _INTERVAL_95 for d in deviations),
+            "positions_within_interval": sum(d <= INTERVAL_95 for d in deviations),
             "pipes_named": sum(bool(t.alarm and t.alarm.where) for t in found),
             "pipes_wrong": sum(t.wrong_pipe for t in found),
         },

@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 from linewalker.base.durations import DAY_S, HOUR_S
 
+INTERVAL_95 = 1.96  # standard deviations on each side
 _FIELDS = {
     "leak": ("where", "position_m", "position_sd_m", "rate_kg_s", "grew_s"),
     "sensor": ("channel", "fault"),
@@ -55,7 +56,7 @@ class Event:
         if self.position_m is not None:
             text += f" at {distance(self.position_m)}"
             if self.position_sd_m is not None:
-                text += f" ± {distance(1.96 * self.position_sd_m)}"
+                text += f" ± {distance(INTERVAL_95 * self.position_sd_m)}"
         return text if self.rate_kg_s is None else f"{text}, {self.rate_kg_s:.3g} kg/s"
 
     def to_json(self) -> dict[str, Any]:

@@ -79,7 +79,7 @@ def _two_passes(hour: Floats, pace: Pace, remarks: Remarks) -> Floats:
     if np.mean(counts >= 1.5 * usual) > 0.5 and len(counts) > 1:
         remarks.note("Of rows with the same time at a clock change, the first is the earlier.")
         return np.vstack([hour[~later], hour[later]])
-    if len(hour) > 1.5 * usual * HOUR_S / max(pace.long_step_s, 1e-9) and pace.is_even:
+    if len(hour) > 1.5 * usual * HOUR_S / max(pace.long_step_s, 1e-9) and pace.is_regular:
         remarks.skip(IN_THE_REPEATED_HOUR, hour[:, LINE])
         return hour[:0]
     return hour

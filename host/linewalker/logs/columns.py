@@ -9,14 +9,17 @@ from linewalker.logs.numbers import reading_unit
 from linewalker.logs.text import is_value
 
 MAX_LABELS = 8  # columns that are searched for a second series
+MAX_SEARCHED = 50  # columns; labels, tags and values stand near the left
+MAX_IN_A_LIST = 20  # columns that are tried as a list's tags or numbers
 _FEW = 20  # different whole numbers, as stations have
 _STATES = re.compile("on|off|true|false|yes|no|open(ed)?|closed?|run(ning)?|stop(ped)?")
+_FILLED_SHARE = 0.9  # of the rows; a column of tags has few gaps
 
 
 def label_columns(grid: Grid, taken: Sequence[int]) -> list[int]:
     """Columns of a few different words or whole numbers, the likeliest to name a series first."""
     labels = []
-    for i in range(min(len(grid.header) or grid.width, 50)):
+    for i in range(min(len(grid.header) or grid.width, MAX_SEARCHED)):
         cells = set(grid.column(i)) if i not in taken else set()
         if cells and has_role(grid.name(i), "place"):
             labels.append((0, i))
@@ -30,7 +33,7 @@ def label_columns(grid: Grid, taken: Sequence[int]) -> list[int]:
 
 def list_value_column(grid: Grid) -> int | None:
     """A list's. A name such as "state" counts only if no other column holds readings."""
-    columns = range(min(len(grid.header), 50))
+    columns = range(min(len(grid.header), MAX_SEARCHED))
     named = [i for i in columns if has_role(grid.name(i), "value")]
     if plain := [i for i in named if "value" in words(grid.name(i))]:
         return plain[0]
@@ -45,7 +48,7 @@ def tag_column(grid: Grid, names: Sequence[str]) -> int | None:
     """The column of tags, if a row holds one tag's value, as a historian lists them."""
     keys = set(map(key, names))
     value = list_value_column(grid)
-    columns = [i for i in range(min(grid.width, 20)) if grid.column(i) and i != value]
+    columns = [i for i in range(min(grid.width, MAX_IN_A_LIST)) if grid.column(i) and i != value]
     for i in columns:
         numbered = grid.holds_values(i) and not (
             value is not None and has_role(grid.name(i), "tag")
@@ -59,10 +62,10 @@ def tag_column(grid: Grid, names: Sequence[str]) -> int | None:
 
 
 def holds_units(grid: Grid, column: int) -> bool:
-    cells = {cell.strip() for cell in grid.column(column)[:50]}
+    cells = {cell.strip() for cell in grid.sample(column)}
     known = [cell for cell in cells if len(cell) > 1 and reading_unit(cell)]
     return 2 * len(known) > len(cells) or (has_role(grid.name(column), "unit") and bool(known))
 
 
 def is_filled(grid: Grid, column: int) -> bool:
-    return len(grid.column(column)) > 0.9 * len(grid.data)
+    return len(grid.column(column)) > _FILLED_SHARE * len(grid.data)

@@ -56,7 +56,7 @@ class Flag:
 
 def _kind(grid: Grid, column: int, name: Sequence[str], own: bool) -> str | None:
     kind = "".join(part for part in name if not part.isdigit())
-    cells = [cell.strip().lower() for cell in grid.column(column)[:50]]
+    cells = [cell.strip().lower() for cell in grid.sample(column)]
     named = kind in f"{_CODES} {_TRUE_IF_GOOD} {_TRUE_IF_BAD} {_VAGUE} {_OF_A_TAG * own}".split()
     named = named and (kind != "q" or len(set(cells)) <= _MOST_TO_GUESS // 2)  # or else a flow
     if named and not any(re.fullmatch(r"-?\d*[.,]\d*[1-9]\d*(e0)?", cell) for cell in set(cells)):

@@ -18,6 +18,7 @@ from linewalker.logs.stated import bare_unit, is_units_row, time_unit
 from linewalker.logs.text import HEAD_ROWS, is_value
 
 Rows = list[tuple[int, list[str]]]
+_SAMPLE_CELLS = 50
 _HEADING_ROWS = 4  # the most that a header, its units and their descriptions take
 
 
@@ -41,6 +42,10 @@ class Grid:
             self._columns[index] = [cell for cell in cells if cell.strip()]
         return self._columns[index]
 
+    def sample(self, index: int) -> list[str]:
+        """Enough of its cells to tell what it holds."""
+        return self.column(index)[:_SAMPLE_CELLS]
+
     def name(self, index: int) -> str:
         return self.header[index] if index < len(self.header) else ""
 
@@ -51,11 +56,11 @@ class Grid:
         return next((i for i, cell in enumerate(self.header) if has_role(cell, role)), None)
 
     def form(self, index: int) -> Form | None:
-        forms = Counter(map(form_of, filter(is_value, self.column(index)[:50])))
+        forms = Counter(map(form_of, filter(is_value, self.sample(index))))
         return forms.most_common(1)[0][0] if forms else None
 
     def holds_values(self, index: int) -> bool:
-        cells = self.column(index)[:50]
+        cells = self.sample(index)
         return 2 * sum(map(is_value, cells)) > len(cells)
 
     def numbers(self, index: int, count: int = 100) -> Floats:

@@ -16,6 +16,10 @@ _WINDOW_CELLS = 100_000
 _SAME_TIME_S = 1e-6
 _CLASHES_AT_A_SEAM = 3  # an export's first and last values may be interpolated
 _GRAB_STEP_S = 1200.0  # analysers on line answer more often than this
+_SAME_VALUE = 1e-5  # as two exports may round a value differently
+# For which a value stands: if logged on change, and if logged at a steady rate.
+_HELD_STEPS, _REACH_STEPS = 10, 1.6
+_NEAR_STEP = 0.75  # of a step: less than one, with room for jitter
 
 
 def joined(tracks: list[Track], channels: Sequence[Channel], hold_s: float | None) -> Spool:
@@ -80,7 +84,7 @@ def _merged(earlier: Spool, track: Track, columns: list[int]) -> Iterator[tuple[
         again = np.abs(old[nearest, TIME] - new[:, TIME]) <= _SAME_TIME_S
         ours, theirs = old[nearest[again], VALUES], new[again, VALUES]
         with np.errstate(over="ignore"):
-            differ = np.abs(ours - theirs) > 1e-5 * np.abs(ours)
+            differ = np.abs(ours - theirs) > _SAME_VALUE * np.abs(ours)
         old[nearest[again], VALUES] = np.where(np.isnan(ours), theirs, ours)
         track.remarks.skip("a repeated time", new[again, LINE])
         turns = len(np.unique(places[~again & (places < len(old))])) if again.mean() < 0.5 else 0
@@ -99,8 +103,8 @@ class _Series:
         if hold_s is None and analysed and not 0 < pace.step_s <= _GRAB_STEP_S:
             hold_s = 0.0
         self.alone = hold_s == 0
-        self.held = hold_s is not None or not pace.is_even
-        usual_s = 10 * pace.long_step_s if self.held else 1.6 * pace.step_s
+        self.held = hold_s is not None or not pace.is_regular
+        usual_s = _HELD_STEPS * pace.long_step_s if self.held else _REACH_STEPS * pace.step_s
         self._reach_s = usual_s if hold_s is None else hold_s
         self._spool, self._next = spool, 0
         self._rows = spool[:0]
@@ -137,9 +141,9 @@ def _side_by_side(series: list[_Series], width: int) -> Iterator[Floats]:
     busiest = sorted(series, key=lambda one: -one.length)
     peers = [one for one in busiest if not one.held and 2 * one.length > most]
     fastest = min(peers, key=lambda one: one.step_s, default=busiest[0])
-    if 0 < fastest.step_s < 0.75 * busiest[0].step_s:
+    if 0 < fastest.step_s < _NEAR_STEP * busiest[0].step_s:
         busiest.sort(key=lambda one: one is not fastest)
-    near_s = 0.0 if busiest[0].alone else 0.75 * busiest[0].step_s
+    near_s = 0.0 if busiest[0].alone else _NEAR_STEP * busiest[0].step_s
     latest = until_s = -np.inf
     while until_s < np.inf:
         until_s = min([one.load(window) for one in series])

@@ -7,7 +7,9 @@ from dataclasses import dataclass, field
 from linewalker.base.errors import InputError, suggest
 from linewalker.logs.cells import Cells
 from linewalker.logs.columns import (
+    MAX_IN_A_LIST,
     MAX_LABELS,
+    MAX_SEARCHED,
     holds_units,
     is_filled,
     label_columns,
@@ -226,7 +228,11 @@ def list_of_unknown_tags(layout: Layout, channels: int, settings: LogSettings) -
     flags = [flag.column for flag in list_flags(grid, range(grid.width))]
     texts = [i for i in label_columns(grid, flags) if not grid.holds_values(i)]
     texts = [i for i in texts if not holds_units(grid, i) and is_filled(grid, i)]
-    numbers = [i for i in range(min(grid.width, 20)) if grid.holds_values(i) and not grid.form(i)]
+    numbers = [
+        i
+        for i in range(min(grid.width, MAX_IN_A_LIST))
+        if grid.holds_values(i) and not grid.form(i)
+    ]
     unnamed = not grid.header and len(numbers) <= 2
     if tag is None and texts and (unnamed or list_value_column(grid) is not None):
         tag = texts[0]
@@ -237,7 +243,7 @@ def list_of_unknown_tags(layout: Layout, channels: int, settings: LogSettings) -
 
 def as_list(layout: Layout, tag: int, channels: int, settings: LogSettings) -> Layout:
     grid = layout.grid
-    columns = [i for i in range(min(len(grid.header) or grid.width, 50)) if i != tag]
+    columns = [i for i in range(min(len(grid.header) or grid.width, MAX_SEARCHED)) if i != tag]
     values = [i for i in columns if has_role(grid.name(i), "value")]
     # Whole numbers and fractions may have a column each.
     values = [i for i in values if "value" in words(grid.name(i))] or [

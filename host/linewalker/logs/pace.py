@@ -8,6 +8,7 @@ from linewalker.logs.spool import TIME, VALUES, Spool
 
 _SAMPLE = 20_000
 _FEW_STEPS = 20  # among fewer, no step is rare
+_MOST_STEP_RATIO = 2.5  # of long steps to usual ones; a steady log may miss a row
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,7 @@ class Pace:
     rows_a_stamp: float
     latest_s: float
     usual_rows_a_stamp: int
-    is_even: bool
+    is_regular: bool
 
 
 def measure_pace(spool: Spool) -> Pace:
@@ -47,9 +48,9 @@ def measure_pace(spool: Spool) -> Pace:
     rows_a_stamp = 1 + repeats / (stamps + 1) if coarse else 1.0
     wanders = min(forward, backward) > 2 + stamps / 5
     usual = int(np.median(np.unique(spool[:1000][:, TIME], return_counts=True)[1])) if coarse else 1
-    is_even = long_step <= 2.5 * step
+    is_regular = long_step <= _MOST_STEP_RATIO * step
     if 0 < len(sizes) < _FEW_STEPS and np.mean(np.abs(sizes - step) <= 0.25 * step) < 2 / 3:
-        is_even, long_step = False, sizes.max()
+        is_regular, long_step = False, sizes.max()
     return Pace(
         backward > forward,
         wanders,
@@ -58,5 +59,5 @@ def measure_pace(spool: Spool) -> Pace:
         rows_a_stamp,
         float(latest),
         usual,
-        bool(is_even),
+        bool(is_regular),
     )

@@ -31,6 +31,9 @@ _FRACTIONS = {
     1e-9: "ns nsec nanos nanosec nanosecond nanoseconds",
 }
 _CALENDAR = ("year yyyy yr", "month mo mon", "day dd", "hour hh hr", "minute min", "second sec ss")
+_INTERVAL_TOLERANCE = 0.1  # between a column's step and the interval that the file states
+_ONE_WAY_SHARE = 0.9  # of the steps; a few may go back, as at a clock change
+_FRACTION_SHARE = 0.8  # of the cells, that are under a second in a column of fractions
 
 
 @dataclass(frozen=True)
@@ -137,7 +140,10 @@ def _could_be_time(grid: Grid, column: int, interval_s: float | None) -> bool:
     if not interval_s or not len(steps) or speaks_of_time(grid.name(column)):
         return True
     step = abs(float(np.median(steps)))
-    return any(abs(step * unit_s / interval_s - 1) < 0.1 for unit_s in TIME_UNITS_S.values())
+    return any(
+        abs(step * unit_s / interval_s - 1) < _INTERVAL_TOLERANCE
+        for unit_s in TIME_UNITS_S.values()
+    )
 
 
 def _is_elapsed(grid: Grid, column: int) -> bool:
@@ -148,14 +154,14 @@ def _is_elapsed(grid: Grid, column: int) -> bool:
 
 
 def _advances(steps: Floats) -> bool:
-    return bool(max((steps > 0).sum(), (steps < 0).sum()) >= 0.9 * len(steps))
+    return bool(max((steps > 0).sum(), (steps < 0).sum()) >= _ONE_WAY_SHARE * len(steps))
 
 
 def _with_parts(grid: Grid, time: int, free: list[int]) -> TimeColumns:
     for date, clock in ((time, time + 1), (time - 1, time), (time + 1, time)):
         both = date in free and clock in free and grid.form(date) is Form.DATE
         split = both and grid.form(clock) in (Form.CLOCK, Form.PAIR)
-        if split and all(":" not in cell or "T00:00:00" in cell for cell in grid.column(date)[:50]):
+        if split and all(":" not in cell or "T00:00:00" in cell for cell in grid.sample(date)):
             return _with_fraction(grid, (date, clock), free)
     return _with_fraction(grid, (time,), free)
 
@@ -173,7 +179,10 @@ def _with_fraction(grid: Grid, columns: tuple[int, ...], free: list[int]) -> Tim
         for unit_s, spellings in _FRACTIONS.items():
             if name in spellings.split() and grid.holds_values(i):
                 numbers = grid.numbers(i, 500)
-                if len(numbers) and np.mean((numbers >= 0) & (numbers * unit_s < 1)) > 0.8:
+                if (
+                    len(numbers)
+                    and np.mean((numbers >= 0) & (numbers * unit_s < 1)) > _FRACTION_SHARE
+                ):
                     return TimeColumns(columns, False, i, unit_s)
     return TimeColumns(columns)
 

@@ -169,7 +169,7 @@ class Times:
         for order, start_s in starts.items():
             if self.timing.wrap_s:
                 # The first time is the one nearest to a stated time of day, or on a stated day.
-                first = Stamps(self._grid.column(self._columns[0])[:50], self._form or Form.CLOCK)
+                first = Stamps(self._grid.sample(self._columns[0]), self._form or Form.CLOCK)
                 clock_s = np.nan_to_num(first.seconds()[0]) * self._unit_s
                 local_s = start_s + (offset_s or 0)
                 turns = (local_s - clock_s) / self.timing.wrap_s

@@ -27,6 +27,7 @@ _SLICE_ROWS = 50
 _MOST_WAITING = 100000  # blocks
 
 Spans = list[tuple[float, float]]
+_GAP_PERIODS = 1.5  # between rows, which means that one is missing
 
 
 @dataclass(frozen=True)
@@ -182,7 +183,7 @@ class LiveDiagnosis:
         t_s = np.round(block.t_s - self.baseline.start_s, 6)
         self.diagnosis = self.diagnosis or self._start(self.baseline.start_s)
         self.diagnosis.feed(Block(t_s, block.values, block.quality))
-        after_gap = np.diff(block.t_s, prepend=self._fed_s) > 1.5 * self._period_s
+        after_gap = np.diff(block.t_s, prepend=self._fed_s) > _GAP_PERIODS * self._period_s
         after_gap[0] &= self._fed_s > -np.inf
         absent = (block.quality == Quality.STALE) | after_gap[:, None]
         events = self.diagnosis.events
@@ -206,7 +207,7 @@ class LiveDiagnosis:
         """A silent node has its own alarm, and says nothing against its sensors."""
         if event.fault != "dropout" or event.channel not in self._columns:
             return False
-        column, slack_s = self._columns[event.channel], 1.5 * self._period_s
+        column, slack_s = self._columns[event.channel], _GAP_PERIODS * self._period_s
         if self._absent_s.get(column, -np.inf) >= event.start_s - slack_s:
             return True
         return bool(absent[np.abs(t_s - event.start_s) <= slack_s, column].any())

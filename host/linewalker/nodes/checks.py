@@ -16,6 +16,10 @@ _LONGEST = 10**9
 # The checks' times on a line that rings. Ringing is out of range for less than `persist`.
 _RINGING_S = {"persist": 0.1, "still": 0.016, "stray": 0.004, "clear": 0.5}
 _RINGING_STEP_S = 0.001
+# A fault is quick to be flagged and slow to clear, so that it does not chatter.
+_PERSIST_S, _CLEAR_S = 0.1, 1
+_JUMPS_A_SPAN = 20  # where no noise is stated, a jump is sized by the span
+_LEAST_STUCK_SAMPLES, _LEAST_STUCK_S = 30, 0.25  # however noisy a channel is said to be
 
 
 def check_settings(
@@ -28,7 +32,7 @@ def check_settings(
         step_s = min(period_s, _RINGING_STEP_S)
         timing = {name: round(seconds / step_s) for name, seconds in _RINGING_S.items()}
     else:
-        persist, clear = max(round(0.1 / period_s), 2), max(round(1 / period_s), 5)
+        persist, clear = max(round(_PERSIST_S / period_s), 2), max(round(_CLEAR_S / period_s), 5)
         timing = {"persist": persist, "still": 2, "stray": 1, "clear": clear}
     rows = [
         _channel(site, i, float(gain), period_s, oversample)
@@ -43,7 +47,7 @@ def _channel(site: Site, index: int, gain: float, period_s: float, oversample: i
     role = checks.POLLED if channel.modbus else 0
     if site.system.detects_on_node and channel.measures != "temperature":
         role |= checks.VITAL
-    jump = _jump(noise / gain) if noise else (TOP - BOTTOM) / 20
+    jump = _jump(noise / gain) if noise else (TOP - BOTTOM) / _JUMPS_A_SPAN
     stuck = 0
     if channel.stuck_after:
         stuck = min(max(round(channel.stuck_after / period_s), 2), _LONGEST)
@@ -78,4 +82,8 @@ def _unlikely_repeats(noise_steps: float, period_s: float) -> int:
     if noise_steps < 1:
         return 0
     same = math.erf(1 / (math.sqrt(2) * noise_steps))
-    return max(math.ceil(math.log(_STUCK_ODDS) / math.log(same)), 30, round(0.25 / period_s))
+    return max(
+        math.ceil(math.log(_STUCK_ODDS) / math.log(same)),
+        _LEAST_STUCK_SAMPLES,
+        round(_LEAST_STUCK_S / period_s),
+    )

@@ -18,6 +18,8 @@ from linewalker.site.wiring import SignalSpan
 from linewalker_core.codes import BOTTOM, FAILED_HIGH, TOP
 
 LOOP = SignalSpan(0.004, 0.020, is_current=True)
+# A signal that spans less than one part in so many is lost in the converter's steps.
+_SPANS_A_RANGE = 50
 
 
 @dataclass(frozen=True)
@@ -140,7 +142,7 @@ def _signal(site: Site, channel: Channel, converter: Adc) -> tuple[tuple[float, 
     if low < converter.lowest_v - 1e-9 or needed > converter.highest_v + 1e-9:
         cause = f"{text} reaches {low:.3g} to {needed:.3g} V, and {reads}"
         raise site.refusal(place, f"{cause}; change the shunt, or add a divider")
-    if high - low < converter.highest_v / 50:
+    if high - low < converter.highest_v / _SPANS_A_RANGE:
         raise site.refusal(place, f"{text} spans only {high - low:.3g} V, and {reads}; amplify it")
     return (low, high), text
 

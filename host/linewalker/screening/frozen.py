@@ -25,6 +25,9 @@ _TURNING_SHARE, _LEAPING_SHARE = 0.15, 0.005  # of rows; the second takes noise 
 _SET_ASIDE = 1 / 3
 
 Mask = NDArray[np.bool_]
+_LEAP_STEPS = 1.5  # more than one step, which a flickering last digit does not make
+# A finely resolved channel seldom repeats, and moves by several steps at a time.
+_FINE_REPEATS, _FINE_STEPS = 0.1, 5
 
 
 class _StepStatistics:
@@ -41,7 +44,7 @@ class _StepStatistics:
             reverses = steps * np.append(self._last_step, steps[:-1]) < 0
             self.reversals += int(reverses.sum())
             least = np.minimum(np.minimum.accumulate(np.abs(steps)), self.least_step)
-            self.leaps += int((reverses & (np.abs(steps) > 1.5 * least)).sum())
+            self.leaps += int((reverses & (np.abs(steps) > _LEAP_STEPS * least)).sum())
             self.travel += float(np.abs(steps).sum())
             self.least_step = min(self.least_step, float(np.abs(steps).min()))
             self._last_step = steps[-1]
@@ -58,7 +61,10 @@ class _StepStatistics:
 
     @property
     def finely_resolved(self) -> bool:
-        return self.repeats < 0.1 * self.steps and self.travel > 5 * self.least_step * self.steps
+        return (
+            self.repeats < _FINE_REPEATS * self.steps
+            and self.travel > _FINE_STEPS * self.least_step * self.steps
+        )
 
 
 class FrozenCheck:

@@ -20,6 +20,7 @@ _POSSIBLE = {
 }
 _NO_VALUE_CODES = np.array([-999, -999.25, -999.9, -999.99, -9999, -99999, -999999])
 _RANGE_MARGIN = 0.0125  # 3.8 mA, the lowest that NAMUR NE 43 still calls a measurement
+_MARGIN_SDS = 6  # so that noise at an end of the range is no fault
 
 
 class Limits:
@@ -29,7 +30,7 @@ class Limits:
         self._codes = _NO_VALUE_CODES * scale.gain + scale.offset
         if scale.range:
             low, high = scale.range
-            margin = max(_RANGE_MARGIN * (high - low), 6 * (scale.noise or 0))
+            margin = max(_RANGE_MARGIN * (high - low), _MARGIN_SDS * (scale.noise or 0))
             self.low, self.high = low - margin, high + margin
 
     def broken_by(self, values: Floats) -> NDArray[np.bool_]:

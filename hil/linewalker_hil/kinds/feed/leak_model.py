@@ -51,14 +51,14 @@ class ManifoldLeaks:
         if leak.place.position_m is not None:
             fault["along"] = f"{leak.place.position_m} m"
         samples = min(math.ceil(t_s[-1] / period_s) + 1, _MOST_SAMPLES_A_ROW * len(t_s))
-        site, even_s = self._as_logged(healthy), period_s * np.arange(samples)
+        site, uniform_s = self._as_logged(healthy), period_s * np.arange(samples)
 
         def readings(*faults: dict[str, Any]) -> Floats:
             scenario = Scenario.model_validate({"period": f"{period_s} s", "fault": faults})
-            return FeedPlant(site, scenario, np.random.default_rng(0)).advance(even_s)
+            return FeedPlant(site, scenario, np.random.default_rng(0)).advance(uniform_s)
 
         change = readings(fault) - readings()
-        return np.column_stack([np.interp(t_s, even_s, column) for column in change.T])
+        return np.column_stack([np.interp(t_s, uniform_s, column) for column in change.T])
 
     def _as_logged(self, healthy: Block) -> FeedSite:
         """The site with the supply's pressure and the demands that the log shows."""

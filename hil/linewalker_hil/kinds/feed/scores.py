@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.stats import binomtest
 
+from linewalker.base.events import INTERVAL_95
 from linewalker.report.plots import COLOURS, styled
 from linewalker_hil.kinds.feed.lumped_trials import Outcome
 
@@ -36,7 +37,7 @@ def percent(hits: Sequence[bool]) -> Estimate | None:
 def _mean(values: Sequence[float]) -> Estimate | None:
     if len(values) < 2:
         return None
-    mean, half = float(np.mean(values)), 1.96 * np.std(values, ddof=1) / len(values) ** 0.5
+    mean, half = float(np.mean(values)), INTERVAL_95 * np.std(values, ddof=1) / len(values) ** 0.5
     return Estimate(mean, max(mean - half, 0), mean + half)
 
 

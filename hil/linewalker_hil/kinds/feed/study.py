@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from linewalker.base.events import INTERVAL_95
 from linewalker.base.section import Section
 from linewalker_hil.kinds.feed.lumped_study import paper_study
 from linewalker_hil.kinds.feed.scores import percent
@@ -32,7 +33,7 @@ def _summary(trials: list[Trial]) -> tuple[list[str], dict[str, Any]]:
         percent(named),
         percent([a and b for a, b in zip(named, sized, strict=True)]),
         percent([t.right_pipe is False for t in trials]),
-        percent([t.place_sds < 1.96 for t in trials if t.place_sds is not None]),
+        percent([t.place_sds < INTERVAL_95 for t in trials if t.place_sds is not None]),
     )
     medians = {
         "place_error_percent": [100 * t.place_error for t in trials if t.place_error is not None],

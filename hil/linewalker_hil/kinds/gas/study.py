@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from linewalker.base.events import INTERVAL_95
 from linewalker.base.samples import Floats
 from linewalker.base.section import Section
 from linewalker.kinds.line.gas.model import KINDS
@@ -73,7 +74,7 @@ def harder(runner: Runner, runs: int, seed: int) -> Part:
             "both_and_no_other_event": int(right.sum()),
             "median_delay_s": np.nanmedian(delay_s),
             "position_rmse_m": np.sqrt(np.nanmean(error_m**2)),
-            "within_stated_interval": int((abs(deviations) < 1.96).sum()),
+            "within_stated_interval": int((abs(deviations) < INTERVAL_95).sum()),
             "rate_rmse_percent": 100 * np.sqrt(np.nanmean(rate**2)),
         },
     }

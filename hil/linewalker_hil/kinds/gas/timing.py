@@ -16,7 +16,7 @@ from linewalker_hil.kinds.gas import records
 from linewalker_hil.kinds.gas.paper import PROCESS_SD, known_boundaries
 from linewalker_hil.kinds.gas.published import NOISE
 
-_ROUNDS = 5
+_REPEATS = 5
 
 
 class Race:
@@ -53,7 +53,7 @@ class Race:
     def run(self, steps: int) -> tuple[float, float]:
         """Milliseconds a step of the bank and of FilterPy: the best of rounds taken in turn."""
         rng, best = np.random.default_rng(0), [math.inf, math.inf]
-        for _ in range(_ROUNDS):
+        for _ in range(_REPEATS):
             readings = self._truth + self._sd * rng.standard_normal((steps, len(self._sd)))
             for i, step in enumerate((self._bank_step, self._peer_step)):
                 best[i] = min(best[i], _cpu_ms(partial(_each, step, readings)) / steps)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from linewalker.base.events import span
+from linewalker.base.events import INTERVAL_95, span
 from linewalker.base.samples import Floats
 from linewalker.base.section import Section
 from linewalker_hil.kinds.line import experiment, trials
@@ -135,7 +135,7 @@ def _try_leaks(runner: Runner, runs: int, seed: int) -> tuple[Section, dict[str,
             "located": len(error),
             "position_rmse_m": np.sqrt(np.mean(error**2)) if len(error) else np.nan,
             "worst_position_error_m": max(np.abs(error), default=np.nan),
-            "in_interval": int(np.sum(np.abs(error) <= 1.96 * sd)),
+            "in_interval": int(np.sum(np.abs(error) <= INTERVAL_95 * sd)),
         }
         cells = (
             "{found}", "{one_event}", "{median_delay_s:.0f} s", "{worst_delay_s:.0f} s",

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from linewalker.base.events import plain, span
+from linewalker.base.events import INTERVAL_95, plain, span
 from linewalker.base.section import Section
 from linewalker_hil.kinds.waves.trials import (
     BASELINE_S,
@@ -48,7 +48,7 @@ def _scores(outcomes: list[Outcome]) -> dict[str, Any]:
         "runs": len(outcomes),
         "found": len(found),
         "within_60_m": int((errors_m <= _NEAR_M).sum()),
-        "inside_interval": sum(abs(o.error_m) <= 1.96 * o.sd_m for o in found),
+        "inside_interval": sum(abs(o.error_m) <= INTERVAL_95 * o.sd_m for o in found),
         "sized_within_30_percent": int((sizes <= _SIZED).sum()),
         "median_error_m": np.median(errors_m) if found else math.nan,
         "worst_error_m": max(errors_m, default=math.nan),

@@ -12,6 +12,8 @@ _FROZEN_ROWS = 64
 _NOISIER = 2.2  # a ratio of variances
 _WIDE, _VISITS = 100, 5  # deviations, and times at an extreme
 _SPIKE_SIGMAS = 6.2
+_ONSET_ROWS = 10  # after an alarm, in which an outlier may still fall
+_LEAST_STEP_SDS = 1.5  # of one sample; between two medians this is well clear of noise
 
 
 @dataclass(frozen=True)
@@ -71,14 +73,14 @@ def temperature_changes(manifold: Manifold, capture: Block, alarm_s: float) -> l
         return []
     for channel in manifold.channels("temperature")[0]:
         series = capture.values[:, channel]
-        before, after = series[: alarm * 3 // 4], series[alarm + 10 :]
+        before, after = series[: alarm * 3 // 4], series[alarm + _ONSET_ROWS :]
         noise = max(float(np.diff(before).std()) / 2**0.5, stated[channel] / 2)
         grown = float(np.diff(after).std()) / 2**0.5 / noise
         step = float(np.median(after[:MIN_ROWS]) - np.median(before[-MIN_ROWS:]))
-        outlier = np.abs(series - np.median(before))[: alarm + 10].max()
+        outlier = np.abs(series - np.median(before))[: alarm + _ONSET_ROWS].max()
         if grown**2 > _NOISIER:
             found.append(Change("noise", channel, alarm_s, 0.0, grown))
-        elif abs(step) > 1.5 * noise:
+        elif abs(step) > _LEAST_STEP_SDS * noise:
             found.append(Change("bias", channel, alarm_s, step, abs(step) / noise * 5))
         elif outlier > _SPIKE_SIGMAS * noise:
             found.append(Change("spike", channel, alarm_s, outlier, outlier / noise))

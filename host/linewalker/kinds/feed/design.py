@@ -20,6 +20,7 @@ from linewalker_core.registers import CAPTURE_BEFORE
 
 LATCH = 200  # samples, to match the engine's memory
 KEEN_NOISE = 1.25  # of the planned variance; beyond it, noise alone would fire a one-crest test
+_MOST_CYCLES = 0.4  # a sample, a margin below the Nyquist limit of 0.5
 
 
 @dataclass(frozen=True)
@@ -89,7 +90,7 @@ def onset_sizes(onset: dict[str, Any], responses: Floats, level: int) -> Floats:
 
 
 def require_rate(slowest_hz: float, dt: float) -> None:
-    if slowest_hz * dt > 0.4:
+    if slowest_hz * dt > _MOST_CYCLES:
         raise DesignError(
             f"the manifold rings at {slowest_hz:.3g} Hz and above, "
             f"too fast for {1 / dt:.4g} samples a second"

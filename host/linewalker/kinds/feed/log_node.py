@@ -24,6 +24,7 @@ _SILENT_S = 1.0  # a temperature may be logged seldom
 _SILENT_SAMPLES = 100
 _TRACE_STRIDE = 20
 _KEPT_ROWS = 8 * CAPTURE_FRAMES
+_COARSE_REPEATS = 0.6  # the share of repeated values from which a channel is taken for coarse
 
 
 @dataclass(frozen=True)
@@ -38,9 +39,9 @@ class _Pending:
 def _sticks(values: Floats, groups: list[list[int]]) -> list[bool]:
     """Whether repeated values mean a frozen sensor; in a coarse or noiseless log they do not."""
     repeats = (~(np.abs(np.diff(values, axis=0)) > 0)).mean(axis=0)
-    sticks = (repeats < 0.6) | (repeats == 1) & np.isfinite(values).all(axis=0)
+    sticks = (repeats < _COARSE_REPEATS) | (repeats == 1) & np.isfinite(values).all(axis=0)
     for channels in groups:
-        sticks[channels] &= (repeats[channels] < 0.6).any()
+        sticks[channels] &= (repeats[channels] < _COARSE_REPEATS).any()
     return sticks.tolist()
 
 

@@ -18,6 +18,7 @@ MIN_BASELINE_ROWS = 500
 MAX_BASELINE_ROWS = 60000
 _USUAL_STEP_S = 0.001
 _STEPS_A_CROSSING = (8, 50)  # of a wave from the supply to the furthest end
+_RATE_TOLERANCE = 0.01  # a baseline at another rate does not show the node's noise
 
 
 def design_feed(
@@ -72,7 +73,7 @@ def design_from_log(site: FeedSite, blocks: Iterable[Block]) -> FeedDesign:
     _require_rows(sum(map(len, held)), 1)
     healthy = Block.join(held)
     logged_s = float(np.median(np.diff(healthy.t_s)))
-    if abs(logged_s / dt_s - 1) > 0.01:
+    if abs(logged_s / dt_s - 1) > _RATE_TOLERANCE:
         cause = f"has {1 / logged_s:.4g} samples a second, and the node takes {1 / dt_s:.4g}"
         raise InputError(None, "the baseline", cause)
     return design_feed(site, healthy)

@@ -15,6 +15,7 @@ _TYPICAL_DELAY = 30  # samples from a fault to its alarm
 NAMED_AFTER = LATCH + _TYPICAL_DELAY
 
 Signature = tuple[int, Floats]  # a finding, and its residuals' amplitudes
+_QUIET_ENERGY = 1.5  # times the healthy energy, below which a residual counts as quiet
 
 
 def finding(cause: int, subject: int) -> int:
@@ -63,7 +64,7 @@ def naming_tables(
     ppm_a_count = 1e6 / manifold.flows[0] / np.maximum(lengths, 1e-9) * 2**SIZE_SHIFT
     return {
         "floors": np.rint(sprt.HEALTHY_ENERGY * (1 + scatter)).astype(int).tolist(),
-        "quiet": np.rint(sprt.HEALTHY_ENERGY * (1.5 + scatter)).astype(int).tolist(),
+        "quiet": np.rint(sprt.HEALTHY_ENERGY * (_QUIET_ENERGY + scatter)).astype(int).tolist(),
         "trust": np.rint(trust * 2**WEIGHT_SHIFT).astype(int).tolist(),
         "hypotheses": [
             [

@@ -15,6 +15,7 @@ _LOG_ODDS = 57.0
 _LOG_RUN_LENGTH = 25.0
 # A resonator's squared envelope over its healthy mean, which noise exceeds e**-22 of the time.
 _MOST_ONSET_GAIN = 24
+_FREEDOM_A_WINDOW = 1.6  # where a leaky sum's variance alone would give 2
 
 
 def wald_tests(signals: list[int], colour: Floats) -> list[list[int]]:
@@ -49,7 +50,7 @@ def onset_test(tests: list[int], jolts: list[int], colour: Floats) -> dict[str, 
         return float(chdtri(freedom, np.exp(-_LOG_RUN_LENGTH)) / freedom)
 
     # The leaky sum's tail is that of its newest terms, so it has less freedom than it seems.
-    healthy = ratio(1.6 * window * len(tests) / np.sqrt(max(colour[tests].mean(), 1)))
+    healthy = ratio(_FREEDOM_A_WINDOW * window * len(tests) / np.sqrt(max(colour[tests].mean(), 1)))
     level = pool * (1 - 2**-sprt.LAGGED_SHIFT) * ((1 << sprt.LEVEL_SHIFT) - 1)
     return {
         "tests": tests,

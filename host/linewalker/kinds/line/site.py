@@ -35,6 +35,8 @@ _MEASURES = ("pressure", "temperature", "flow", "density")
 
 Density = Annotated[float, si("kg/m3"), Field(gt=0)]
 Metres = Annotated[float, si("m")]
+_ROWS_A_CROSSING = 50  # by default, so that a wave is followed along the line
+_GAS_SOUND_M_S = 400.0  # where none is stated
 
 
 class Fluid(Table):
@@ -156,9 +158,11 @@ class Line(System):
         """The site's own, or else some fifty samples while a wave crosses the line."""
         if self.sample_period:
             return self.sample_period
-        crossing_s = self.length / (self.fluid.sound_speed or 400.0)
+        crossing_s = self.length / (self.fluid.sound_speed or _GAS_SOUND_M_S)
         return max(
-            s for s in (0.1, 0.2, 0.5, 1.0, 2.0, 5.0, 10.0) if s <= max(crossing_s / 50, 0.1)
+            s
+            for s in (0.1, 0.2, 0.5, 1.0, 2.0, 5.0, 10.0)
+            if s <= max(crossing_s / _ROWS_A_CROSSING, 0.1)
         )
 
     def possible(self, measures: str) -> tuple[float, float] | None:

@@ -36,6 +36,7 @@ _FENCES = 16
 _IGNORED_FENCES = 3  # in a row, after which the unit may be one that answers none
 _LONE_REPLIES = 2  # in a row, which show that nothing older is queued
 _SHAPES = 32  # beyond so many, requests would get wastefully long or short
+_SLOWEST_FADES = 0.95  # with each reply, so that one slow one is forgotten
 
 
 class NoReply(RunError):
@@ -109,7 +110,7 @@ class Bus:
         reply = next((reply for reply in replies if _answers(reply, shape)), None)
         if reply is None:
             raise self._unanswered(unit, shape)
-        state.slowest_s = max(time.monotonic() - start, 0.95 * (state.slowest_s or 0.0))
+        state.slowest_s = max(time.monotonic() - start, _SLOWEST_FADES * (state.slowest_s or 0.0))
         if reply[0] & 0x80 and shape in state.queued:  # the refusal may be an earlier request's
             state.owed[shape] = time.monotonic()
         return _words(unit, address, reply)

@@ -43,6 +43,7 @@ _FREE = {
     "command": ["size", "opening"],
     "spike": ["size"],
 }
+_MOST_REFLECTION = 0.995  # an open end keeps some loss, so that ringing dies away
 
 
 @dataclass(frozen=True)
@@ -133,7 +134,9 @@ class Capture:
         lengths, reflection = errors[2 : 2 + self.n], line.reflection.copy()
         end_sd = _KNOWN_END_SD if len(self.lines) == 1 else _GUESSED_END_SD
         spread = end_sd / 2 * (1 - reflection[1:] ** 2) + _REFLECTION_SD
-        reflection[1:] = (reflection[1:] + spread * errors[2 + self.n :]).clip(-0.995, 1.0)
+        reflection[1:] = (reflection[1:] + spread * errors[2 + self.n :]).clip(
+            -_MOST_REFLECTION, 1.0
+        )
         return replace(
             line,
             impedance=line.impedance * speed,

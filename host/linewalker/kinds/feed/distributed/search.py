@@ -35,6 +35,7 @@ _OUT_OF_SAMPLE = (
     1.3  # a whitener's errors on new rows, over those on the rows that it was fitted to
 )
 _MINOR = 0.2  # of an earlier cause's effect: what its misfit can imitate
+_SAME_PLACE = 0.05  # of a pipe; two fits that end so near each other are one
 
 
 @dataclass(frozen=True)
@@ -275,4 +276,4 @@ def _leaders(
 def is_same(first: Hypothesis, second: Hypothesis) -> bool:
     one, other = first.causes[-1], second.causes[-1]
     alike = (one.kind, one.pipe, first.ends) == (other.kind, other.pipe, second.ends)
-    return alike and abs(one.place - other.place) < 0.05 and abs(one.onset - other.onset) < 1
+    return alike and abs(one.place - other.place) < _SAME_PLACE and abs(one.onset - other.onset) < 1

@@ -17,6 +17,7 @@ from linewalker.nodes.linear import Linearised
 _FITTED_ROWS = 8192
 _TURBULENT = 15.0  # twice the log of the likelihood ratio
 _MARGIN = 1.2
+_ITERATIONS, _ENOUGH_GAIN = 30, 0.5  # a baseline is fitted once, so it can be fitted closely
 
 
 def learn_lumped(site: FeedSite, values: Floats, dt_s: float) -> LumpedDesign:
@@ -26,7 +27,7 @@ def learn_lumped(site: FeedSite, values: Floats, dt_s: float) -> LumpedDesign:
     pressures, _ = manifold.channels("pressure")
     fitted = values[-_FITTED_ROWS:]
     spectrum = Spectrum(manifold, fitted, noise[pressures], dt_s)
-    fit = refine(Fit(spectrum, first_guess(manifold.n)), 30, enough=0.5)
+    fit = refine(Fit(spectrum, first_guess(manifold.n)), _ITERATIONS, enough=_ENOUGH_GAIN)
     still = Fit(spectrum, replace(fit.guess, stir=np.zeros(2)))
     noise[pressures] *= np.sqrt(fit.guess.noise)
     # Err high by two deviations of the estimate: the resonators have no other margin.

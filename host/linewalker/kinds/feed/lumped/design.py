@@ -36,6 +36,7 @@ DEFAULT_SCHEMES = ("luenberger", "hgo", "thermal", "resonator", "onset")
 _CREST_SIGMAS = 44**0.5  # of a resonator whose envelope has 22 times its healthy energy
 _LONGEST_SETTLING = 3000
 _OFFSET_SIGMAS = 100  # the sensor offset that must have died away before watching starts
+_SETTLING_MARGIN = 20  # samples, after the last in which a sensor's offset shows
 
 
 @dataclass(frozen=True)
@@ -187,4 +188,4 @@ def _add_schemes(
 
 def _settling(biased: Floats, noise_codes: Floats) -> int:
     loud = (np.abs(biased) * noise_codes * _OFFSET_SIGMAS > sprt.SIGMA).any(axis=(1, 2))
-    return int(np.flatnonzero(loud).max(initial=0)) + 20
+    return int(np.flatnonzero(loud).max(initial=0)) + _SETTLING_MARGIN

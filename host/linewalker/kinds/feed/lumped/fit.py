@@ -251,7 +251,7 @@ class Fit:
 
 
 def refine(fit: Fit, iterations: int, enough: float = 3.0) -> Fit:
-    """Improve until a round gains less than `enough`."""
+    """Improve until an iteration gains less than `enough`."""
     stride = 1.0
     for _ in range(iterations):
         trial = Fit(fit.spectrum, fit.better(stride))

@@ -12,6 +12,8 @@ from linewalker.base.samples import Floats
 from linewalker.kinds.feed.manifold import Manifold
 from linewalker.nodes.linear import Complexes
 
+_LEAST_FLOW_SHARE = 0.02  # of its nominal flow, at which a shut branch is damped
+
 
 class Spectrum:
     def __init__(self, manifold: Manifold, values: Floats, noise: Floats, dt: float) -> None:
@@ -26,7 +28,7 @@ class Spectrum:
         draws[:, branches] = values[:, channels]
         flows = draws @ manifold.carries.T
         # A shut branch keeps a little damping, so that the model has no pole on the unit circle.
-        self.flows = np.maximum(np.abs(flows).mean(axis=0), 0.02 * manifold.flows)
+        self.flows = np.maximum(np.abs(flows).mean(axis=0), _LEAST_FLOW_SHARE * manifold.flows)
         drops = manifold.k[:, 1] / manifold.k[:, 0] * flows * np.abs(flows)
         pressures = values[:, manifold.channels("pressure")[0]]
         supplies = pressures + drops @ manifold.carries

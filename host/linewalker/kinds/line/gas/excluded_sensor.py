@@ -21,6 +21,7 @@ _LEAST_NOISY, _LEAST_BIASED = 4.0, 1.6  # times the noise's variance, and its de
 _MOST_NATS = 3.5  # of one row, for recovery
 _SCATTER_PACE, _ERROR_PACE = 0.05, 0.15  # the least weight of a new row in each
 _NOISY, _WHITE_SHARE = 3.0, 0.3  # times the noise's variance; of the errors' whole variance
+_LONGEST_TRIAL = 10  # times `_TRIAL_ROWS`; a recovery that is still undecided is given up
 
 
 class ExcludedSensor:
@@ -65,7 +66,7 @@ class ExcludedSensor:
             self.recovered_s = self._recovering[0][0]
             if not self.confirmed and self.is_gross:
                 self.confirmed, self.fault = True, "spike"
-        elif not self._recovery or len(self._recovering) > 10 * _TRIAL_ROWS:
+        elif not self._recovery or len(self._recovering) > _LONGEST_TRIAL * _TRIAL_ROWS:
             for row in self._recovering:
                 self._learn(*row)
             self._recovering = []

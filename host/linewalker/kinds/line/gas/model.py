@@ -23,6 +23,9 @@ CORRECTIONS = 6
 DEFAULT_GROUND_K = 283.15
 _DEFAULT_VISCOSITY_PA_S = 1.2e-5
 _STENCIL = 4
+# The gas's properties are fitted wider than the pressures, to be refitted seldom.
+_FIT_LOW, _FIT_HIGH = 0.7, 1.15
+_FIT_MARGIN_K = 10  # and likewise wider than the temperatures
 
 
 class GasModel:
@@ -55,8 +58,11 @@ class GasModel:
 
     def fit(self, p_pa: Floats, t_k: Floats) -> None:
         assert self.line.fluid.composition
-        pressures = (0.7 * p_pa.min(), 1.15 * p_pa.max())
-        temperatures = (min(t_k.min(), self.ground_k) - 10, max(t_k.max(), self.ground_k) + 10)
+        pressures = (_FIT_LOW * p_pa.min(), _FIT_HIGH * p_pa.max())
+        temperatures = (
+            min(t_k.min(), self.ground_k) - _FIT_MARGIN_K,
+            max(t_k.max(), self.ground_k) + _FIT_MARGIN_K,
+        )
         try:
             self.gas = gas = fit_gas(self.line.fluid.composition, pressures, temperatures)
         except ValueError as error:

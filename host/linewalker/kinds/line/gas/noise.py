@@ -14,6 +14,7 @@ _LEAST_STEP_QUANTILE = 0.1  # not the very least: a historian also stores on a t
 _ASSUMED = np.array([2e-4, 5e-3, 0.3])
 _OUTLIER = 4.0  # deviations, past which a difference is a move and not noise
 _CAUTION = 1.5  # over the root of the count: two standard errors of a deviation
+_SD_A_MEDIAN = 1.48  # of normal errors, over their median size
 
 
 def assumed_noise(space: StateSpace, boundary: Floats) -> Floats:
@@ -42,7 +43,7 @@ def learn_noise(readings: Floats) -> float | None:
     deviations = []
     for order in (1, 2, 3):
         sizes = abs(np.diff(values, order)) / math.sqrt(math.comb(2 * order, order))
-        typical = 1.48 * np.median(sizes[sizes > 0]) if sizes.any() else 0.0
+        typical = _SD_A_MEDIAN * np.median(sizes[sizes > 0]) if sizes.any() else 0.0
         deviations.append(math.sqrt(np.mean(sizes[sizes <= _OUTLIER * typical] ** 2)))
     resolution = abs(steps[steps != 0]).min()
     return max(min(deviations) * (1 + _CAUTION / math.sqrt(len(values))), resolution / 3)

@@ -11,6 +11,7 @@ MOLAR_GAS_CONSTANT = 8.314472  # as in GERG-2008
 TURBULENT_FROM = 4000.0  # below this Reynolds number the friction factor is held
 _POWERS = [(i, j) for i in range(5) for j in range(5 - i)]  # of pressure and of temperature
 _WORST_Z = 0.02
+_OVERREACH = 1.1  # of its half width; a smooth fit holds a little beyond its box
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,10 @@ class GasFit:
 
     def covers(self, p: Floats, t: Floats) -> bool:
         p_mid, p_half, t_mid, t_half = self.box
-        return bool(abs(p - p_mid).max() < 1.1 * p_half and abs(t - t_mid).max() < 1.1 * t_half)
+        return bool(
+            abs(p - p_mid).max() < _OVERREACH * p_half
+            and abs(t - t_mid).max() < _OVERREACH * t_half
+        )
 
 
 def fit_gas(

@@ -12,6 +12,7 @@ from linewalker.kinds.line.gas.transport import transport
 LEAKS = 2  # that can be open at once
 RATES_FADE_S = HOUR_S
 _WALL_SHARES = (-0.3, 0.9)
+_LEAST_SPAN = 0.02  # of the spacing; a sensor on a node makes no span of its own
 
 
 class StateSpace:
@@ -46,7 +47,7 @@ class StateSpace:
         self._H = self._field_readings()
         # A new leak is tried in the middle of each span between nodes and flow sensors.
         marks = np.unique(np.append(model.positions_m, self.positions_m[self.kinds == 1]))
-        wide = np.diff(marks) > 0.02 * model.spacing_m
+        wide = np.diff(marks) > _LEAST_SPAN * model.spacing_m
         self.sites_m = ((marks[1:] + marks[:-1]) / 2)[wide]
         self._site_losses = np.column_stack([model.downstream(site) for site in self.sites_m])
         self.site_readings = np.column_stack([self.leak_reading(site) for site in self.sites_m])

@@ -10,6 +10,8 @@ from linewalker.kinds.line.site import LineSite
 
 _ASSUMED_PA, _ASSUMED_M_S = 6e6, 4.0
 _NUDGES = (1.0, 1e-4, 1e-4)
+_USUAL_RATIO = 0.9  # of the inlet's pressure, that a first guess takes for further down the line
+_LEAST_RATIO = 0.15  # of the inlet's pressure, so that too great a flow still gives a profile
 
 
 def rough_profile(
@@ -26,11 +28,13 @@ def rough_profile(
     cp = model.gas.at(p_in, t_in)[1]
     cooling = math.pi * line.diameter * model.heat_transfer / (cp * max(abs(flow), 1e-6))
     t = model.ground_k + (t_in - model.ground_k) * np.exp(-cooling * s * (flow >= 0))
-    zrt = model.gas.at(0.9 * p_in, t.mean())[0] * model.gas.gas_constant * t
+    zrt = model.gas.at(_USUAL_RATIO * p_in, t.mean())[0] * model.gas.gas_constant * t
     drag = friction_gain * model.friction(flow) * flows * abs(flows) * zrt / line.diameter
     fall = np.append(0, np.cumsum(drag[1:] + drag[:-1])) * model.spacing_m / 2 / model.area_m2**2
     climb = model.height_m(s) - model.height_m(s[:1])
-    p = np.sqrt(np.maximum(p_in**2 - fall, (0.15 * p_in) ** 2)) * np.exp(-GRAVITY * climb / zrt)
+    p = np.sqrt(np.maximum(p_in**2 - fall, (_LEAST_RATIO * p_in) ** 2)) * np.exp(
+        -GRAVITY * climb / zrt
+    )
     return np.concatenate([p, flows, t])
 
 
@@ -65,7 +69,7 @@ def nominal_model(site: LineSite, nodes: int) -> tuple[GasModel, Floats]:
     line, nominal = site.line, site.line.nominal
     p_in = nominal.inlet_pressure or 1.1 * (nominal.outlet_pressure or _ASSUMED_PA)
     t_in = nominal.inlet_temperature or line.ground_temperature or 288.15
-    p_out = nominal.outlet_pressure or 0.9 * p_in
+    p_out = nominal.outlet_pressure or _USUAL_RATIO * p_in
     model = GasModel(site, nodes, np.array([p_in, p_out]), np.array([t_in]))
     flow = line.nominal_flow_kg_s()
     if flow is None:

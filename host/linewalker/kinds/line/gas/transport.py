@@ -13,11 +13,12 @@ from linewalker.kinds.line.gas.model import CORRECTIONS, GasModel
 
 _DIRECT_STEPS = 12
 _PIECES = 2
+_FASTEST_M_S = 500  # above the speed of sound in a natural gas
 
 
 def transport(model: GasModel, inputs: Floats, span_s: float) -> Floats:
     """The fields after `span_s`. Over many steps, all but the first follow its linearisation."""
-    if inputs.shape[1] == 1 or span_s < _DIRECT_STEPS * model.spacing_m / 500:
+    if inputs.shape[1] == 1 or span_s < _DIRECT_STEPS * model.spacing_m / _FASTEST_M_S:
         return _advance(model, inputs, span_s)
     size, piece_s = 3 * model.nodes, span_s / _PIECES
     centre, offsets = inputs[:, :1].copy(), inputs - inputs[:, :1]

@@ -36,6 +36,7 @@ WANDER, CREEP, DAILY = "wander", "creep", "day and night"
 FLUTTER, FLUTTER_TIME = "flutter", "flutter time"  # noise that lasts a few ticks; none until seen
 UNREPEATED = "unrepeated"  # what differs from one change of flow to the next, in several terms
 PARTS = {FLUTTER: NOISE, WANDER: DRIFT, CREEP: DRIFT, DAILY: TEMPERATURE}
+_LEAST_PA = 1e4  # so that shares of the pressure are never zero
 
 
 def least_flow_kg_s(pipe: Pipe, pressure: float) -> float:
@@ -51,7 +52,7 @@ class Budget:
         self.site, self.layout, self.step_s, self.start = site, layout, step_s, start
         self.is_gas, pressures = pipe.rho1 > 0, layout.having(PRESSURE)
         self._at_pressures = [layout.sensors[j].place for j in pressures]
-        self.pressure = max(float(np.abs(start[pressures]).mean()), 1e4)
+        self.pressure = max(float(np.abs(start[pressures]).mean()), _LEAST_PA)
         self.pipe, self.flow, self.head = self._first_guess(pipe)
         self.flow_scale = max(abs(self.flow), least_flow_kg_s(pipe, self.pressure))
         self.settling_s = self.pipe.settling_s(self.flow_scale, self.pressure)

@@ -43,6 +43,7 @@ _BURST_SHARE = 0.45  # of recent ticks that are rough; a spike or two make fewer
 LAG, BAND, LEAST_NOISE, CUT_OFF = range(4)
 _VARIANCE, _LATELY, _SEEN, _COUNT, _REPEATS, _STEP, _AGE, _TURN, _SINCE = range(9)
 _STEPS, _TREND, _QUIET, _WILD, _WILD_VARIANCE, _LEVEL, _LAST, _BEFORE = range(9, 17)
+_QUANTILE, _CHI2_AT_QUANTILE = 0.6, 0.708  # low enough to pass over transients
 
 
 @numba.njit(cache=True, error_model="numpy")
@@ -182,7 +183,7 @@ def _first_noise(values: Floats) -> Floats:
     variance = np.zeros(values.shape[1])
     for j, column in enumerate(bends.T):
         if len(column := column[np.isfinite(column)]):
-            usual = np.quantile(column, 0.6) / 0.708  # as it is of chi-squared
+            usual = np.quantile(column, _QUANTILE) / _CHI2_AT_QUANTILE
             variance[j] = np.minimum(column, _NOISE_CLIP**2 * usual).mean() / _CLIP_LOSS
     return variance
 

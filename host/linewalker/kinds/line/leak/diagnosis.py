@@ -42,6 +42,7 @@ _CREDIBLE_MISMATCH = {False: 0.3, True: 0.7}  # of the flow: a liquid's, and a g
 _CREDIBLE_HEAD = 0.05  # of the pressure
 _ABSURD = 1e10  # in SI
 _ROWS_AT_ONCE = 20_000
+_WHOLE_LINE = 0.98  # of the length; a shorter stretch is named in the cover
 
 
 class LeakDiagnosis:
@@ -215,7 +216,7 @@ class LeakDiagnosis:
                 "With fewer than two meters only the hydraulic gradient is watched: a slow leak "
                 "looks like a change of friction, and one in the last tenth of either end is faint."
             )
-        if layout.length_m < 0.98 * self._site.line.length:
+        if layout.length_m < _WHOLE_LINE * self._site.line.length:
             ends = (distance(layout.start_m), distance(layout.end_m))
             remarks.append(f"Only the stretch from {ends[0]} to {ends[1]} is watched.")
         if self._baseline_s is None:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from linewalker.base.events import Event, span
+from linewalker.base.events import INTERVAL_95, Event, span
 from linewalker.base.section import Section
 from linewalker.kinds.line.leak import rows as r
 from linewalker.kinds.line.leak import windows as w
@@ -106,7 +106,7 @@ def line_picture(site: LineSite, layout: Layout, events: Sequence[Event]) -> Sec
         if event.position_m is None or event.position_sd_m is None:
             notes.append(f"The leak at {span(event.start_s)} is not drawn. {event.note}")
             continue
-        reach = 1.96 * event.position_sd_m
+        reach = INTERVAL_95 * event.position_sd_m
         low, high = max(event.position_m - reach, ends[0]), min(event.position_m + reach, ends[1])
         draw("95 % interval", low, high, "rgba(192,57,43,0.45)", 30)
         mark([event.headline()], [event.position_m], "top center", "line-ns-open", ALARM)

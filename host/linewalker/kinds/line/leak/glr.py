@@ -43,6 +43,7 @@ _MOST_BENT = 0.05  # of the flow; a greater loss is fitted about itself
 _NEAR = 0.1  # of the length: so near a meter or an open leak, a loss may be negative
 # Leads, as multiples of `DECISIVE`: for a sensor that moved with the line, and to have no rival.
 _WITH_THE_LINE, _UNRIVALLED = 4, 2
+_STEP_TICKS = 2.5  # a shape that rises within two ticks is still a step
 
 
 def _misfit(sums: Floats, explained: float = 0.0) -> float:
@@ -185,7 +186,7 @@ class Isolation:
         meters = [layout.sensors[j].place for j in layout.having(METER, OFFTAKE)]
         distance = np.abs(places[:, None] - [np.inf, *meters, *self._reversible]).min(axis=1)
         possible = (score > 0) | layout.has_balance | (distance < _NEAR)
-        cost = _RAMP_COST * (self._shapes[:, 1:] > 2.5 * self._history.budget.step_s)
+        cost = _RAMP_COST * (self._shapes[:, 1:] > _STEP_TICKS * self._history.budget.step_s)
         return places, (score**2 * variance * possible - cost).clip(0), score * variance, variance
 
     def _others(self) -> list[Change]:

@@ -52,6 +52,7 @@ _SUPPLIED = 1.5  # times what is metered, as the capacity may be that much too l
 _LEAST_GAS_PA = 1e3
 TELLING_FLOW = 0.2  # of the greatest; a lesser flow says little of the friction factor
 _AGREEING = 0.7  # of the reference's flow
+_CONVERGED = 3e-3  # of the flow: a last correction after which no other is worth making
 
 
 class Grid(NamedTuple):
@@ -147,7 +148,7 @@ def step(grid: Grid, row: Floats, dt: float, x: Floats, memory: Floats, work: Fl
                 x[d] = max(x[d] + right[d], least + x[d] / 4)
             else:
                 x[d], moved = x[d] + right[d], max(moved, abs(right[d]))
-        if moved < 3e-3 * memory[FLOW_SCALE]:
+        if moved < _CONVERGED * memory[FLOW_SCALE]:
             break
     x[0] = x[2] + store[0] * (x[1] - old[1]) / dt + loss[0]
     x[last + 1] = x[last - 1] - store[n] * (x[last] - old[last]) / dt - loss[n]

@@ -21,6 +21,8 @@ _ROLES = {
 }
 _LIQUID_REACHES, _GAS_REACHES = 8, 10
 _METER_REACH = 0.004  # of the length; short, so that a leak is on one side of the meter
+_AT_AN_END = 0.025  # of the length, within which a sensor serves the paper's four-sensor method
+_LEAST_APART = 0.45  # of a reach; a node any nearer to a fixed one would make a sliver
 
 
 class Unwatchable(Exception):
@@ -78,7 +80,9 @@ class Layout:
         pressures, meters = self.having(PRESSURE), self.having(METER)
         four = [*pressures[:1], *pressures[-1:], *meters[:1], *meters[-1:]]
         places = [self.sensors[j].place for j in four]
-        return four if len(four) == 4 and np.allclose(places, [0, 1, 0, 1], atol=0.025) else None
+        return (
+            four if len(four) == 4 and np.allclose(places, [0, 1, 0, 1], atol=_AT_AN_END) else None
+        )
 
     def nodes(self, is_gas: bool) -> Floats:
         """The model's places. A gas's are closer near the ends, where its pack changes first."""
@@ -92,7 +96,7 @@ class Layout:
         count = _GAS_REACHES if is_gas else _LIQUID_REACHES
         uniform = np.linspace(0, 1, count + 1)
         grid = (1 - np.cos(np.pi * uniform)) / 2 if is_gas else uniform
-        apart = np.abs(grid[:, None] - fixed).min(axis=1) > 0.45 * np.gradient(grid)
+        apart = np.abs(grid[:, None] - fixed).min(axis=1) > _LEAST_APART * np.gradient(grid)
         return np.sort([*fixed, *grid[apart]])
 
 

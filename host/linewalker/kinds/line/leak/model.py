@@ -24,6 +24,9 @@ for _function in (
     core.solve_diagonal, core.steady,
 ):  # fmt: skip
     register_jitable(error_model="numpy")(_function)
+_MOST_PASSES = 40  # over one step, each linearised about the last
+_LINEAR_SHARE = 0.1  # by which friction may change in a pass that is the last
+_STARTING_PASSES = 20  # as the first state starts from a guess
 
 
 @numba.njit(cache=True, error_model="numpy")
@@ -44,7 +47,7 @@ def _run_default(
         for d in range(n + 1):
             x2[d], x1[d] = x1[d], x[d]
         # One pass is enough unless friction is far from linear over the change, as from rest.
-        for attempt in range(40):
+        for attempt in range(_MOST_PASSES):
             for d in range(n + 1):
                 about[d] = x[d]
             first = friction * inputs[k, 3] * friction_law(diameter, roughness, viscosity, x[0])
@@ -74,7 +77,9 @@ def _run_default(
                     right[d + 2] -= rate * (node - d) / (4 * dz)
             core.solve_thomas(rows, x)
             moved = abs(x[0] - about[0]) + abs(x[n] - about[n])
-            if first * moved <= 0.1 * stiffness and not (starting and attempt < 20):
+            if first * moved <= _LINEAR_SHARE * stiffness and not (
+                starting and attempt < _STARTING_PASSES
+            ):
                 break
         if starting:
             for d in range(n + 1):

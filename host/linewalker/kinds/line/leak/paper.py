@@ -21,6 +21,7 @@ _SHIFTS = 20
 _KEPT = 4096  # samples, of which the first no longer count in any of the filters
 _FEWEST = 36
 _AT_ONCE = 32  # samples between estimates
+_LEAST_PLACE_ROWS = 200  # one row's place is too noisy to give
 
 
 def low_pass(values: Floats, forgetting: float, start: Floats | float = 0.0) -> Floats:
@@ -134,7 +135,7 @@ class PaperMethod:
                 size, place = paper_estimates(measured, modelled)
             else:
                 size, place = filtered_estimates(measured, modelled, step_s)
-            lately = place[-max(round(self._settling_s / step_s), 200) :]
+            lately = place[-max(round(self._settling_s / step_s), _LEAST_PLACE_ROWS) :]
             self._log.revise(
                 event,
                 rate_kg_s=max(float(size[-1]), 0.0),

@@ -15,6 +15,7 @@ _CALM_SHARE = 0.03  # of the flow or the pressure
 _MOVE_SDS = 6.0
 _SIDE_TICKS = 3  # on each side of a change, whose readings show what it did
 _MOST_ONSETS = 24
+_TIMES_THE_OTHERS = 10  # by which a sensor that moved alone outdoes the rest
 
 
 def reading_moved(history: History, change: Change) -> bool:
@@ -37,7 +38,7 @@ def moved_alone(history: History, change: Change, flow_scale: float) -> bool:
     moves = np.ptp(history.fields(history.rows(start, stop))[..., r.LEVEL], axis=0)
     is_pressure = history.budget.sensors.roles == PRESSURE
     moves /= np.where(is_pressure, history.budget.pressure, flow_scale)
-    calm = max(_CALM_SHARE, moves[change.index] / 10)
+    calm = max(_CALM_SHARE, moves[change.index] / _TIMES_THE_OTHERS)
     return bool((np.delete(moves, change.index) < min(calm, 2 * _CALM_SHARE)).all())
 
 

@@ -13,6 +13,10 @@ from linewalker.kinds.line.leak.budget import Budget
 from linewalker.kinds.line.leak.layout import METER, PRESSURE
 
 Cause = Literal["loss", "sensor", "friction", "batch"]
+_STILL_GROWING = 1.25  # of its rise: a ramp that ends so near the last row may not have ended
+_LEAST_SPAN = 0.05  # of the length; a shorter span's loss is seen by its neighbours' tests
+_PLACE_STEP = 0.05  # of the length, over which a loss's direction is differenced
+_LEAST_PLACE_SD = 0.02  # of the length, so that the filter can always move a loss
 
 
 @dataclass(frozen=True)
@@ -42,7 +46,7 @@ class Change:
 
     @property
     def is_growing(self) -> bool:
-        return self.onset_s + 1.25 * self.rise_s > self.fitted_s
+        return self.onset_s + _STILL_GROWING * self.rise_s > self.fitted_s
 
 
 class Subjects:
@@ -72,7 +76,9 @@ class Subjects:
         )
         stations = np.unique([0, 1, *layout.stations(METER), *layout.stations(PRESSURE)])
         middles = (stations[1:] + stations[:-1]) / 2
-        places = sorted(middles[np.diff(stations) > 0.05], key=lambda place: abs(place - 0.5))
+        places = sorted(
+            middles[np.diff(stations) > _LEAST_SPAN], key=lambda place: abs(place - 0.5)
+        )
         places += [place for place in layout.stations(METER) if place in (0, 1)]
         # Those that the detector tests at every tick. The first is a loss near the middle.
         self.tested = np.array(
@@ -112,9 +118,15 @@ class Subjects:
             if change.cause == "batch":
                 figures[c, k.FADE] = DAY_S
             if change.cause == "loss":
-                low, high = max(change.place - 0.05, 0.0), min(change.place + 0.05, 1.0)
+                low, high = (
+                    max(change.place - _PLACE_STEP, 0.0),
+                    min(change.place + _PLACE_STEP, 1.0),
+                )
                 moved = self.direction("loss", place=high) - self.direction("loss", place=low)
                 across[c] = (
-                    moved / (high - low) * change.size * min(2 * change.place_sd + 0.02, 0.5)
+                    moved
+                    / (high - low)
+                    * change.size
+                    * min(2 * change.place_sd + _LEAST_PLACE_SD, 0.5)
                 )
         return k.Changes(figures, along, across, figures[:, k.BEGAN].copy())

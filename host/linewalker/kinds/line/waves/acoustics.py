@@ -20,6 +20,8 @@ _USUAL_VELOCITY_M_S = {"liquid": 1.5, "gas": 5.0}
 _USUAL_DENSITY_KG_M3 = 900.0
 _USUAL_FRICTION = 0.017
 _ISENTROPIC_RATIO = 1.2  # of a line gas's sound speed to its isothermal one
+_USUAL_PA = 50e5  # of a transmission line, where the site states none
+_LEAST_PA = 1e4  # so that an emptied line still has a density
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,7 @@ class Acoustics:
         if fluid.sound_speed:
             return cls(line, fluid.sound_speed, _STATED_SPEED_SD)
         if fluid.composition:
-            pressure = line.nominal.inlet_pressure or line.nominal.outlet_pressure or 50e5
+            pressure = line.nominal.inlet_pressure or line.nominal.outlet_pressure or _USUAL_PA
             kelvin = line.ground_temperature or line.nominal.inlet_temperature or STANDARD_K
             density = density_kg_m3(fluid.composition, pressure, kelvin)
             speed = _ISENTROPIC_RATIO * math.sqrt(pressure / density)
@@ -53,7 +55,7 @@ class Acoustics:
 
     def density_kg_m3(self, pressure_pa: float) -> float:
         if self.line.fluid.phase == "gas":
-            return max(pressure_pa, 1e4) / self.speed_m_s**2
+            return max(pressure_pa, _LEAST_PA) / self.speed_m_s**2
         return self.line.fluid.density or _USUAL_DENSITY_KG_M3
 
     def darcy(self, flow_kg_s: float) -> float:

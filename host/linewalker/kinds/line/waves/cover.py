@@ -6,7 +6,7 @@ from itertools import pairwise
 from typing import Any
 
 from linewalker.base.diagnosis import Cover
-from linewalker.base.events import distance, span
+from linewalker.base.events import INTERVAL_95, distance, span
 from linewalker.kinds.line.waves.acoustics import Acoustics
 from linewalker.kinds.line.waves.locator import SEARCH_S, Locator
 from linewalker.kinds.line.waves.reach import (
@@ -83,7 +83,9 @@ def wave_cover(
         summary += f" While the line rings, it takes {rounded(now)} kg/s."
     best = min(needed, key=lambda stretch: stretch.transit.time_sd)
     known = "measured" if best.transit.measured else "not measured yet, but taken"
-    spread = f"{best.speed_m_s:.0f} ± {math.ceil(1.96 * best.transit.time_sd * best.speed_m_s)}"
+    spread = (
+        f"{best.speed_m_s:.0f} ± {math.ceil(INTERVAL_95 * best.transit.time_sd * best.speed_m_s)}"
+    )
     summary += f" Their speed is {known} as {spread} m/s."
     summary += f" There is no usable fast reading of {lacking}." if lacking else ""
     figures["waves"] = {

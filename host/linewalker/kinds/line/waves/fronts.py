@@ -21,6 +21,9 @@ _HEIGHT_SD = 0.5  # of the filter's: a prompt echo could hide any height
 _BLUR_SD = 0.3  # of the opening that the bank found
 # A real front is not symmetric, so its middle is only so good a mark of its arrival.
 _MARK_SD_PAIR, _MARK_SD_SINGLE, _MARK_SD_BLUR = 0.01, 0.08, 0.25
+_OPENING_MARGIN = 1.3  # as the opening may prove slower than its first guess
+_FIRST_REFLECTION = -0.9  # an echo comes back from a nearly open end
+_MOST_EVALUATIONS = 40  # bounds the time of a front's fit
 
 
 class Heard(NamedTuple):
@@ -58,7 +61,7 @@ class _Window:
         self.heard, peak, observer = heard, heard.peak, heard.observer
         self._period_s = period_s = float(heard.t_s[1] - heard.t_s[0])
         lasting_s = observer.width_s + observer.matched_s + peak.shape.echo_s
-        before, after = extent_rows(1.3 * opening_s, lasting_s, period_s)
+        before, after = extent_rows(_OPENING_MARGIN * opening_s, lasting_s, period_s)
         self._order = order = len(peak.shape.whitener) - 1
         at = int(np.searchsorted(heard.t_s, peak.t_s))
         gaps = np.flatnonzero(np.isnan(heard.residual))
@@ -68,7 +71,11 @@ class _Window:
         self.white = self._whitened(self._values - self._values[0])
         self._opening_s, self._blur_s = opening_s, _BLUR_SD * opening_s + period_s
         self.is_pair = observer.station.is_pair
-        echo = [-0.9, peak.shape.echo_s] if peak.shape.echo_s else [0.0, heard.echo_s + period_s]
+        echo = (
+            [_FIRST_REFLECTION, peak.shape.echo_s]
+            if peak.shape.echo_s
+            else [0.0, heard.echo_s + period_s]
+        )
         self.start = [0.0, 1.0, 0.3, *echo]
         self.low = [-np.inf, 0.0, 0.0, -1.0, 0.0]
         self.high = [np.inf, np.inf, np.inf, 1.0, np.inf]
@@ -151,7 +158,7 @@ def fit_front(first: Heard, second: Heard, guess_s: float, slowest_s: float) -> 
             [3.0, *windows[0].high, *windows[1].high],
         ),
         ftol=1e-4,
-        max_nfev=40,
+        max_nfev=_MOST_EVALUATIONS,
     )
     opening_s = float(fit.x[0] * guess_s)
     misfits = [window.misfit(opening_s, fit.x[part]) for window, part in both]

@@ -26,6 +26,8 @@ _SLOWEST_BESIDE_TANK = 1.5  # times its echo's delay
 _QUIET_ROWS = 20  # before a front, and half as many after it, which give its level
 _MAD_TO_SD = 1.4826
 _KNOWN_NOISE_SDS = 3.0  # a known wave within this is noise, which the spectrum has already
+_OPENINGS_BEFORE = 1.5  # so that a level is seen before the front
+_LOUD_QUANTILE = 0.9  # a threshold is stated near its worst, not at its mean
 
 
 def openings_s(period_s: float, transit_s: float) -> Floats:
@@ -37,7 +39,9 @@ def openings_s(period_s: float, transit_s: float) -> Floats:
 def extent_rows(opening_s: float, lasting_s: float, period_s: float) -> tuple[int, int]:
     """How many rows before and after its arrival a front is fitted over."""
     opening, lasting = opening_s / period_s, lasting_s / period_s
-    return math.ceil(1.5 * opening + _QUIET_ROWS), math.ceil(opening + lasting + _QUIET_ROWS / 2)
+    return math.ceil(_OPENINGS_BEFORE * opening + _QUIET_ROWS), math.ceil(
+        opening + lasting + _QUIET_ROWS / 2
+    )
 
 
 def without_line(values: Floats) -> Floats:
@@ -150,7 +154,7 @@ class Scan:
     def threshold_ratio(self, span_s: float) -> float:
         """Of its thresholds over the latest span, to those that the usual noise gives."""
         latest = self._sds()[:, self.t_s > self.t_s[-1] - span_s]
-        return float(np.median(np.quantile(latest, 0.9, axis=1) / self._learned_pa))
+        return float(np.median(np.quantile(latest, _LOUD_QUANTILE, axis=1) / self._learned_pa))
 
     def _supported(self, residual: Floats) -> NDArray[np.bool_]:
         known = np.isfinite(residual)
