@@ -5,7 +5,7 @@ ULAB := node_modules/@micropython/micropython-webassembly-pyscript
 PYTEST := $(BIN)/pytest --dist worksteal -n $(shell expr $$(getconf _NPROCESSORS_ONLN) + 1)
 # The tests that start no command and run no long plant.
 QUICK := $(addprefix tests/, inputs screening test_lifecycle.py test_toy_kind.py test_wording.py \
-	core/test_pipes.py core/test_plan_file.py feed/test_waveguide.py feed/test_design.py \
+	test_plots.py core/test_pipes.py core/test_plan_file.py feed/test_waveguide.py feed/test_design.py \
 	gas/test_gas_model.py waves/test_wave_plant.py node/test_modbus.py node/test_trigger.py \
 	logs/test_tables.py logs/test_times.py logs/test_tag_lists.py suites/test_expectations.py \
 	monitor/test_alarms.py monitor/test_store.py monitor/test_notifications.py)

@@ -12,7 +12,17 @@ from linewalker.base.section import Section
 from linewalker.monitor.records import Record
 from linewalker.monitor.rows import CoverSpan
 from linewalker.monitor.store import Store
-from linewalker.report.plots import ALARM, Curve, Panel, as_text, styled, time_plot
+from linewalker.report.plots import (
+    ALARM,
+    Curve,
+    Panel,
+    as_text,
+    decades,
+    log_axis,
+    loss_limits,
+    styled,
+    time_plot,
+)
 from linewalker.report.wording import Wording
 from linewalker.site.channel import SI_UNITS
 
@@ -37,7 +47,9 @@ def of_incident(store: Store, record: Record, wording: Wording) -> list[Section]
         loss, threshold = (rate / wording.flow_kg_s for rate in rates)
         t_s = t_s - event.start_s
         curves = [Curve("loss", t_s, loss), Curve("threshold", t_s, threshold, dashed=True)]
-        figure = _around_alarm([Panel(wording.flow_unit, curves)])
+        figure = _around_alarm(
+            [Panel(wording.flow_unit, curves, limits=loss_limits(loss, threshold))]
+        )
         sections.append(Section("Imbalance against its threshold", figure=figure))
     if not (rows := store.thinned(*window)):
         return [*sections, Section("Readings", "The store no longer has the samples of that time.")]
@@ -99,4 +111,6 @@ def of_month(spans: Sequence[CoverSpan], wording: Wording) -> list[Section]:
         yaxis={"title": {"text": as_text(wording.flow_unit)}, "rangemode": "tozero"},
         yaxis2={"overlaying": "y", "range": [0, 1], "visible": False},
     )
+    if decades(rates) > 1:  # a transient's would flatten the rest of the month
+        figure.update_layout(yaxis=log_axis(rates / wording.flow_kg_s))
     return [Section("Sensitivity and blind time", figure=styled(figure, 300))]

@@ -14,6 +14,7 @@ from linewalker.monitor.contact import Contact
 from linewalker.monitor.records import Record
 from linewalker.monitor.rows import Entry
 from linewalker.monitor.station import Station
+from linewalker.report.plots import loss_limits
 from linewalker.site.file import Site
 from linewalker.site.sources import MqttBroker, OpcUaServer
 
@@ -169,7 +170,8 @@ def trend(station: Station, span_s: float, until: float | None = None) -> dict[s
     longest_s = max(longest_s, _IMBALANCE_GAP_STEPS * usual_s)
     losses = _with_gaps(table[:, 0], table[:, 1:] / wording.flow_kg_s, longest_s)
     imbalance = {"t_s": losses.t_s, "loss": losses.values[:, 0], "threshold": losses.values[:, 1]}
-    imbalance = plain({**imbalance, "unit": wording.flow_unit})
+    limits = loss_limits(*losses.values.T)
+    imbalance = plain({**imbalance, "unit": wording.flow_unit, "limits": limits})
     return {**series(station.site, block), "imbalance": imbalance}
 
 

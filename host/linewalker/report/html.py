@@ -28,11 +28,9 @@ summary { cursor: pointer; }
 @media screen and (max-width: 40rem) {
   body { font-size: 14px; }
   h1 { font-size: 1.4rem; }
-  .prose tr { display: flex; flex-wrap: wrap; padding: .3rem 0; border-bottom: 1px solid #dde2e7; }
-  .prose :is(th, td) { border: 0; padding: 0 .8rem 0 0; }
-  .prose td:not(.short) { flex-basis: 100%; }
 }
 @media print {
+  details:not([open]) { display: none; }
   body { font-size: 11px; margin: 0; padding: 0; width: 680px; }
   td:not(.short) { min-width: 0; }
   .table { overflow: visible; }
@@ -41,6 +39,18 @@ summary { cursor: pointer; }
   .modebar { display: none; }
 }
 """
+# Sentences go below their row's short cells: on a phone, and on a tablet if there are many columns.
+_STACKED = """
+@media screen and (max-width: WIDTH) {
+  TABLE tr { display: flex; flex-wrap: wrap; padding: .3rem 0; border-bottom: 1px solid #dde2e7; }
+  TABLE :is(th, td) { border: 0; padding: 0 .8rem 0 0; }
+  TABLE td:not(.short) { flex-basis: 100%; }
+}
+"""
+_STYLE += "".join(
+    _STACKED.replace("TABLE", table).replace("WIDTH", width)
+    for table, width in ((".prose", "40rem"), (".prose.wide", "56rem"))
+)
 # plotly draws at the screen's width, and is not told of the paper's.
 _FIT_TO_PAPER = """
 for (const [name, width] of [["beforeprint", 680], ["afterprint", null]]) {
@@ -50,6 +60,7 @@ for (const [name, width] of [["beforeprint", 680], ["afterprint", null]]) {
 """
 
 _SHORT_CELL = 30  # characters, which are not wrapped
+_MANY_COLUMNS = 5
 
 
 class Detailed(str):
@@ -87,9 +98,10 @@ def _section(section: Section) -> str:
     html = f"<h2>{escape(section.title)}</h2>"
     html += "".join(f"<p>{escape(line)}</p>" for line in section.text.splitlines())
     if section.rows:
-        # On a phone, sentences go below their row's short cells; a table of figures scrolls.
+        # A table of figures is not stacked; it scrolls.
         prose = any(len(row[-1]) > _SHORT_CELL for row in section.rows[1:] if row)
-        html += f'<div class="table{" prose" * prose}"><table>'
+        wide = len(section.rows[0]) >= _MANY_COLUMNS
+        html += f'<div class="table{" prose" * prose}{" wide" * wide}"><table>'
         for i, row in enumerate(section.rows):
             tag = "td" if i else "th"
             html += "<tr>" + "".join(_cell(tag, cell) for cell in row) + "</tr>"

@@ -5,12 +5,16 @@ from dataclasses import dataclass
 from html import escape
 from typing import Any
 
+import numpy as np
+
 from linewalker.base.durations import DAY_S, HOUR_S
 from linewalker.base.events import Event
 from linewalker.base.samples import Floats
 
 COLOURS = ("#1f6fb2", "#e08214", "#2e8b57", "#8e5ea2", "#17a2b8", "#8c6d31", "#d6619e", "#5a6673")
 ALARM = "#c0392b"
+_USUAL_THRESHOLDS = 4  # a threshold that is more times its median than this may leave the plot
+_MARGIN = 0.05  # of an axis
 
 
 @dataclass(frozen=True)
@@ -27,6 +31,7 @@ class Panel:
     label: str
     curves: Sequence[Curve]
     log: bool = False
+    limits: tuple[float, float] | None = None  # of the axis; by default, all is shown
 
 
 def as_text(name: str) -> str:
@@ -39,6 +44,31 @@ def time_unit(seconds: float) -> tuple[str, float]:
         if seconds >= 4 * size:
             return unit, size
     return "s", 1.0
+
+
+def loss_limits(loss: Floats, threshold: Floats) -> tuple[float, float] | None:
+    """For a plot of both, which a transient's threshold or a young window's would flatten.
+
+    No loss that passes its threshold is cut off.
+    """
+    if not np.isfinite(threshold).any():
+        return None
+    usual = threshold <= _USUAL_THRESHOLDS * np.nanmedian(threshold)
+    shown = np.concatenate([[0.0], threshold[usual], loss[usual | (abs(loss) > threshold)]])
+    low, high = float(np.nanmin(shown)), float(np.nanmax(shown))
+    margin = _MARGIN * (high - low)
+    return (low - margin, high + margin) if margin else None
+
+
+def decades(values: Floats) -> float:
+    positive = values[values > 0]
+    return float(np.ptp(np.log10(positive))) if len(positive) else 0.0
+
+
+def log_axis(values: Floats) -> dict[str, Any]:
+    """Within two decades there may be just one power of ten, so 2 and 5 are marked too."""
+    ticks = 1 if decades(values) >= 2 else "D2"
+    return {"type": "log", "dtick": ticks, "minorloglabels": "complete"}
 
 
 def styled(figure: Any, height: int) -> Any:
@@ -77,7 +107,9 @@ def time_plot(panels: Sequence[Panel], events: Sequence[Event] = ()) -> Any:
                 )  # fmt: skip
             line = {"color": colour, "width": 1.3, "dash": "dash" if curve.dashed else "solid"}
             figure.add_scatter(y=curve.values, name=name, line=line, showlegend=first, **common)
-        axis = {"type": "log", "dtick": 1} if panel.log else {}
+        axis: dict[str, Any] = {"range": panel.limits}
+        if panel.log:
+            axis |= log_axis(np.concatenate([[], *(curve.values for curve in panel.curves)]))
         figure.update_yaxes(title_text=as_text(panel.label), row=row, col=1, **axis)
     figure.update_xaxes(title_text=f"time, {unit}", row=len(panels), col=1)
     for event in events[:20]:

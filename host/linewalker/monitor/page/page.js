@@ -130,7 +130,7 @@ async function refreshPlots() {
   const axis = { type: "date", range: [date(from), date(to)] };
   const x = imbalance.t_s.map(date);
   const curves = [{ name: "loss", x, y: imbalance.loss }, { name: "threshold", x, y: imbalance.threshold, dashed: true, alarm: true }];
-  await plot(byId("imbalance"), x.length ? [{ title: `imbalance, ${imbalance.unit}`, curves }] : [], marks, axis, query);
+  await plot(byId("imbalance"), x.length ? [{ title: `imbalance, ${imbalance.unit}`, curves, range: imbalance.limits }] : [], marks, axis, query);
   const channels = state.channels.filter(({ name }) => actions.isShown(name));
   await plot(byId("trends"), panelsOf(channels, values, t_s.map(date)), marks, axis, query);
 }

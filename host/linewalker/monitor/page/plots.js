@@ -29,14 +29,14 @@ export function panelsOf(channels, values, x) {
   }));
 }
 
-// Each panel under its own legend, with a line at each of `marks`.
+// Each panel under its own legend, with a line at each of `marks`. A `range` limits its y axis.
 export function plot(root, panels, marks, xaxis, revision) {
   while (root.children.length > panels.length) {
     Plotly.purge(root.lastChild.lastChild);
     root.lastChild.remove();
   }
   while (root.children.length < panels.length) root.append(html("figure", {}, html("figcaption", {}), html("div", {})));
-  return Promise.all(panels.map(({ title, curves }, panel) => {
+  return Promise.all(panels.map(({ title, curves, range }, panel) => {
     const [legend, canvas] = root.children[panel].children;
     const lines = curves.map(({ dashed, alarm }, i) => ({ width: 1.3, color: alarm ? ALARM : colour(i), dash: dashed ? "dash" : "solid" }));
     legend.replaceChildren(html("b", {}, title), ...curves.map(({ name, dashed }, i) =>
@@ -46,7 +46,7 @@ export function plot(root, panels, marks, xaxis, revision) {
       margin: { l: 52, r: 10, t: 4, b: xaxis.title ? 40 : 34 },
       font: { family: "system-ui, sans-serif", size: 11, color: "#5a6673" },
       xaxis: { ...GRID, ...xaxis, ...(xaxis.title && { title: { text: asText(xaxis.title) } }) },
-      yaxis: { ...GRID, automargin: true },
+      yaxis: { ...GRID, automargin: true, ...(range && { range }) },
       showlegend: false,
       uirevision: revision,
       shapes: marks.map((at) => ({

@@ -1,10 +1,13 @@
 """The plots of a line's leak report."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from linewalker.base.events import INTERVAL_95, Event, span
+from linewalker.base.samples import Floats
 from linewalker.base.section import Section
 from linewalker.kinds.line.leak import rows as r
 from linewalker.kinds.line.leak import windows as w
@@ -13,6 +16,21 @@ from linewalker.kinds.line.leak.layout import PRESSURE, Layout
 from linewalker.kinds.line.site import LineSite
 from linewalker.report.plots import ALARM, COLOURS, Curve, Panel, as_text, styled, time_plot
 from linewalker.report.trace import Trace
+
+_MOST_TEETH = 30  # of a threshold, that can be told apart across a plot
+
+
+def _fullest(threshold: Floats, points_a_tooth: float) -> NDArray[np.intp]:
+    """The points to draw. A threshold falls as its window fills, and jumps as the next takes over.
+
+    Where such teeth would run together, each gives only its lowest point.
+    """
+    tooth = math.ceil(points_a_tooth)
+    if len(threshold) <= _MOST_TEETH * tooth:
+        return np.arange(len(threshold))
+    padded = np.append(threshold, np.full(-len(threshold) % tooth, np.nan))
+    lowest = np.nan_to_num(padded, nan=np.inf).reshape(-1, tooth).argmin(axis=1)
+    return lowest + tooth * np.arange(len(lowest))
 
 
 class Record:
@@ -50,7 +68,8 @@ class Record:
         trace, panels, last = self._trace, [], len(w.PLOTTED) - 1
         for i, life in enumerate(w.LIVES[list(w.PLOTTED)]):
             column = w.LOSSES + 2 * i
-            loss, limit = trace.mean[:, column], trace.mean[:, column + 1]
+            points = _fullest(trace.mean[:, column + 1], life / 2 / trace.rows_a_span)
+            t_s, (loss, limit) = trace.t_s[points], trace.mean[points, column : column + 2].T
             # A window that ends before a loss has reached the ends could show only a rupture.
             if np.isfinite(limit).any() and (np.nanmedian(limit) < self._flow or i == last):
                 # A transient's threshold would dwarf the rest.
@@ -58,8 +77,8 @@ class Record:
                 top = max(top, 2 * max((e.rate_kg_s or 0.0 for e in events), default=0.0))
                 shown = limit < top
                 curves = [
-                    Curve("loss", trace.t_s, np.where(shown, loss, np.nan)),
-                    Curve("threshold", trace.t_s, np.where(shown, limit, np.nan), dashed=True),
+                    Curve("loss", t_s, np.where(shown, loss, np.nan)),
+                    Curve("threshold", t_s, np.where(shown, limit, np.nan), dashed=True),
                 ]
                 panels.append(Panel(f"kg/s, in up to {span(life * self._step_s, 2)}", curves))
         text = (
