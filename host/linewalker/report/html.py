@@ -39,7 +39,7 @@ summary { cursor: pointer; }
   .modebar { display: none; }
 }
 """
-# Sentences go below their row's short cells: on a phone, and on a tablet if there are many columns.
+# Sentences go below their row's short cells: on a phone, and on a tablet if the table is wide.
 _STACKED = """
 @media screen and (max-width: WIDTH) {
   TABLE tr { display: flex; flex-wrap: wrap; padding: .3rem 0; border-bottom: 1px solid #dde2e7; }
@@ -60,7 +60,7 @@ for (const [name, width] of [["beforeprint", 680], ["afterprint", null]]) {
 """
 
 _SHORT_CELL = 30  # characters, which are not wrapped
-_MANY_COLUMNS = 5
+_WIDE_ROW = 90  # characters that fit across a tablet, with a sentence counted as a short cell
 
 
 class Detailed(str):
@@ -100,7 +100,7 @@ def _section(section: Section) -> str:
     if section.rows:
         # A table of figures is not stacked; it scrolls.
         prose = any(len(row[-1]) > _SHORT_CELL for row in section.rows[1:] if row)
-        wide = len(section.rows[0]) >= _MANY_COLUMNS
+        wide = any(sum(min(len(c), _SHORT_CELL) for c in row) > _WIDE_ROW for row in section.rows)
         html += f'<div class="table{" prose" * prose}{" wide" * wide}"><table>'
         for i, row in enumerate(section.rows):
             tag = "td" if i else "th"
