@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.linalg import solve_toeplitz
 
+from linewalker.base.durations import DAY_S
 from linewalker.base.errors import InputError
-from linewalker.kinds.water.network import DAY_S
 from linewalker_hil.kinds.water.canary import Canary, prediction
 from waters import compartment_site, network_site, simulated
 

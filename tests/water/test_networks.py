@@ -2,10 +2,11 @@ import numpy as np
 import pytest
 from scipy import sparse
 
+from linewalker.base.durations import DAY_S, HOUR_S
 from linewalker.base.samples import Block
 from linewalker.kinds.water.inp import package_folder
 from linewalker.kinds.water.kind import water_diagnosis
-from linewalker.kinds.water.network import DAY_S, HOUR_S, Network
+from linewalker.kinds.water.network import Network
 from linewalker.kinds.water.transport import Transport
 from linewalker_hil.kinds.water.placement import place
 from linewalker_hil.kinds.water.quality import Injection, Operation, QualityRun

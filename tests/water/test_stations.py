@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
+from linewalker.base.durations import DAY_S, HOUR_S
 from linewalker.base.errors import InputError
 from linewalker.base.lifecycle import standing
 from linewalker.base.samples import Block
 from linewalker.kinds.table import diagnose, parse_site
-from linewalker.kinds.water.network import DAY_S, HOUR_S
 
 CHLORINE = {"name": "chlorine", "measures": "concentration", "unit": "mg/L"}
 OTHERS = [
@@ -196,3 +196,21 @@ def test_one_brief_dip_does_not_dull_the_sensor_to_a_lasting_fall():
     values[during(t_s, 8.6, 3)] -= 0.6
     (event,) = run(t_s, values, baseline_s=3 * DAY_S).events
     assert 8.6 * DAY_S < event.start_s < 8.6 * DAY_S + HOUR_S
+
+
+@pytest.mark.parametrize("period_s", [60, 300])
+@pytest.mark.parametrize(("minutes", "size", "events"), [(10, 500, 0), (20, 3, 1)])
+def test_a_short_strong_plume_is_found_and_a_spike_of_any_size_is_not(
+    period_s, minutes, size, events
+):
+    t_s, values = chlorine(7, period_s)
+    values[during(t_s, 6.5, minutes / 60)] += size
+    assert len(run(t_s, values).events) == events
+
+
+@pytest.mark.parametrize(("depth", "events"), [(0.9, 0), (1.3, 1)])
+def test_a_brief_dip_must_be_much_deeper_than_a_routine_one(depth, events):
+    t_s, values = chlorine(9, 120)
+    values[during(t_s, 1.6, 0.4)] -= 0.7
+    values[during(t_s, 8.6, 0.4)] -= depth
+    assert len(run(t_s, values, baseline_s=3 * DAY_S).events) == events

@@ -5,10 +5,10 @@ from functools import cache
 import numpy as np
 import pytest
 
+from linewalker.base.durations import HOUR_S
 from linewalker.base.samples import Block
 from linewalker.kinds.table import diagnose
 from linewalker.kinds.water.inp import package_folder
-from linewalker.kinds.water.network import HOUR_S
 from peers import linewalker_json
 from waters import events_of, injection, network_site, simulated
 

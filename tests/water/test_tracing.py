@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 
+from linewalker.base.durations import DAY_S, HOUR_S
 from linewalker.base.samples import Block
 from linewalker.kinds.water.likelihood import Likelihood, ModelError, Observations
-from linewalker.kinds.water.network import DAY_S, HOUR_S, Network
+from linewalker.kinds.water.network import Network
 from linewalker.kinds.water.responses import Responses
 from linewalker.kinds.water.rows import Changes, Rows
 from linewalker_hil.kinds.water.quality import Injection, Operation, QualityRun

@@ -14,8 +14,8 @@ import numpy as np
 from numba import njit
 from scipy.stats import binom
 
+from linewalker.base.durations import DAY_S, HOUR_S
 from linewalker.base.samples import Floats
-from linewalker.kinds.water.network import DAY_S, HOUR_S
 
 _HISTORY_S = 1.5 * DAY_S
 _DISCRIMINATOR_S, _LEAST_READINGS = 2400.0, 3

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from linewalker.base.diagnosis import Capability
+from linewalker.base.durations import DAY_S, HOUR_S
 from linewalker.base.errors import InputError
 from linewalker.base.samples import Floats
 from linewalker.base.section import Section
@@ -12,7 +13,7 @@ from linewalker.kinds.water import coverage
 from linewalker.kinds.water.compartments import Compartments
 from linewalker.kinds.water.isolability import NetworkDay, Snapshot, compartment_snapshot
 from linewalker.kinds.water.layouts import Move, isolating_layout, mending_move, merits
-from linewalker.kinds.water.network import DAY_S, HOUR_S, Indices, Network
+from linewalker.kinds.water.network import Indices, Network
 from linewalker.kinds.water.site import MAX_SENSORS, WaterSite
 from linewalker_hil.kinds.water.quality import Injection, Operation, QualityRun, uneven
 

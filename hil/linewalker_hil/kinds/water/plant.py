@@ -7,10 +7,11 @@ from functools import cache, partial
 import numpy as np
 from scipy.linalg import expm
 
+from linewalker.base.durations import DAY_S
 from linewalker.base.events import Event
 from linewalker.base.samples import Floats
 from linewalker.kinds.water.compartments import Compartments
-from linewalker.kinds.water.network import DAY_S, STEP_S, Network
+from linewalker.kinds.water.network import STEP_S, Network
 from linewalker.kinds.water.site import WaterSite
 from linewalker_hil.kinds.water.quality import Injection, Operation, QualityRun, Solute, uneven
 from linewalker_hil.kinds.water.stations import CHLORINE, CONTAMINANT, MINERALS, Stations

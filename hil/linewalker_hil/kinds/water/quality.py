@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from linewalker.base.durations import DAY_S, HOUR_S
 from linewalker.base.samples import Floats
 from linewalker.kinds.water.epanet import Link, Node, Project, Time
-from linewalker.kinds.water.network import DAY_S, HOUR_S, STEP_S, Indices, Network
+from linewalker.kinds.water.network import STEP_S, Indices, Network
 
 _CHEMICAL, _MASS_SOURCE, _TOLERANCE = 1, 1, 2
 _FIRST_ORDER = "[REACTIONS]", "ORDER BULK 1", "ORDER TANK 1"

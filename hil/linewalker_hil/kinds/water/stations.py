@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from linewalker.base.durations import DAY_S, HOUR_S
 from linewalker.base.samples import Floats
-from linewalker.kinds.water.network import DAY_S, HOUR_S
 from linewalker.kinds.water.site import WaterSite
 from linewalker_hil.kinds.water.supply import Disturbances
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy.stats import binomtest
 
+from linewalker.base.durations import HOUR_S
 from linewalker.base.section import Section
 from linewalker.kinds.water.capability import assess_water
-from linewalker.kinds.water.network import HOUR_S
 from linewalker.kinds.water.site import WaterSite
 from linewalker.site.tables import read_table
 from linewalker_hil.kinds.water import trials

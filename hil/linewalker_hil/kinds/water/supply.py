@@ -5,8 +5,8 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
+from linewalker.base.durations import DAY_S, HOUR_S
 from linewalker.base.samples import Floats
-from linewalker.kinds.water.network import DAY_S, HOUR_S
 from linewalker.site.tables import Duration, Fraction, Instant, Table, si
 
 _KNOT_S = 300.0

@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from linewalker.base.durations import DAY_S, HOUR_S
 from linewalker.base.events import Event
 from linewalker.base.lifecycle import standing
 from linewalker.base.samples import Block, Floats
 from linewalker.kinds.table import diagnose
-from linewalker.kinds.water.network import DAY_S, HOUR_S, STEP_S, Network
+from linewalker.kinds.water.network import STEP_S, Network
 from linewalker.kinds.water.site import WaterSite
 from linewalker_hil.kinds.water.canary import Canary
 from linewalker_hil.kinds.water.plant import water_plant

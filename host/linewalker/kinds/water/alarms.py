@@ -6,11 +6,11 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
+from linewalker.base.durations import DAY_S
 from linewalker.base.events import Event
 from linewalker.base.lifecycle import EventLog
 from linewalker.base.samples import Block, Floats
 from linewalker.kinds.water.detector import Detector
-from linewalker.kinds.water.network import DAY_S
 from linewalker.kinds.water.routine import GRAB_S, Peers
 from linewalker.kinds.water.site import WaterSite
 

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
 from linewalker.base.samples import Floats
+from linewalker.kinds.water.smoothing import Smoother
 
 CELL_S = 900.0  # shorter than any dip that the median passes
 _AN_HOUR, _A_DAY = 4, 96  # cells
@@ -33,12 +34,12 @@ _RANGE_CELLS = 3 * _A_DAY  # in which a tank has usually filled and drained
 
 # A limit is the worst error so far and a margin of this many deviations. The level's errors are
 # the widest and the nearest to Gaussian; the others' are small but for a pump's start.
-_MARGINS = np.array([1.5, 2.2, 2.2, 2.2, 2.2])
+_MARGINS = np.array([2.0, 2.9, 2.9, 2.9, 2.9])
 # With exponential tails the worst grows as the log of the time, so the margin is wider by this
 # share for each factor of e that the record is short of four weeks.
-_SHORT_RECORD = 0.35
+_SHORT_RECORD = 0.2
 _BORROWED = 0.5  # of the way up to the usual place's worst error: all get the same water in time
-BRIEF = 1.5  # times the limit, for a change that has not yet lasted
+BRIEF = 1.5  # times a limit that is not learned, for a change that has not yet lasted
 _OFF_SCHEDULE = 0.65  # the cycle's limit is at least this share of the last hour's: pumps do stray
 _FAMILIAR = 3.0  # times the limit, for a reading within the range of the last days
 _SIDES = 1, -1
@@ -87,12 +88,12 @@ class Background:
         self.peers = peers
         peers.append(self)
         self._values = np.full(_CELLS, np.nan)
-        # Outwards, by cell, by what lasted or the median itself, by side, and by predictor.
+        # Outwards, by cell, by what lasted or the mean, by side, and by predictor.
         self._errors = np.full((_CELLS, 2, 2, _PREDICTORS), np.nan, np.float32)
         self._worst = np.full(self._errors.shape[1:], np.nan)
         self._limits = self._worst.tolist()
         self._references = self._worst[0].tolist()
-        self._latest: tuple[float, float, float] | None = None  # this cell's median and lasting
+        self._latest: tuple[float, float, float] | None = None  # this cell's mean and lasting
         self._cell, self._fitted = -1, -_CELLS
         self._cycle = self._cycle_low = self._cycle_high = np.full(_A_DAY, np.nan)
         self._range = {1: math.nan, -1: math.nan}
@@ -121,19 +122,19 @@ class Background:
         ]
         return True
 
-    def learn(self, median: float, lasting: dict[int, float], *, routine: bool) -> None:
+    def learn(self, smoother: Smoother, *, routine: bool) -> None:
         """If it may not be `routine`, it serves as a reference but widens no limit."""
-        self._values[self._cell % _CELLS] = median
+        self._values[self._cell % _CELLS] = smoother.median
         if routine:
-            self._latest = median, lasting[1], lasting[-1]
+            self._latest = smoother.mean, smoother.lasting[1], smoother.lasting[-1]
 
     def _keep_errors(self) -> None:
         if self._latest:
-            median, up, down = self._latest
+            mean, up, down = self._latest
             highs, lows = self._references
             self._errors[self._cell % _CELLS] = [
                 [[rise - high for high in highs], [low - fall for low in lows]]
-                for rise, fall in ((up, down), (median, median))
+                for rise, fall in ((up, down), (mean, mean))
             ]
         self._latest = None
 
@@ -166,11 +167,12 @@ class Background:
             if math.isnan(reference + limit) or (only_level and predictor != _LEVEL):
                 continue
             # An earlier reading has as much noise as this one.
-            limit = max(limit, least * (1 if predictor == _LEVEL else math.sqrt(2)))
+            floor = least * (1 if predictor == _LEVEL else math.sqrt(2))
+            limit = max(limit, floor)
             # A move among the values of the last days is likely to be a pump's or a valve's.
             familiar = sign * (self._range[sign] - reference) + least
             limit = max(limit, min(familiar, _FAMILIAR * limit))
-            bounds.append(Bound(reference, limit, BRIEF * max(brief, limit)))
+            bounds.append(Bound(reference, limit, max(brief, limit, BRIEF * floor)))
         return bounds
 
     def _fit(self) -> None:
@@ -197,7 +199,7 @@ class Background:
             self._fit_cycle(values.reshape(days, _A_DAY)[-_CYCLE_DAYS:])
 
     def _fit_limits(self, errors: NDArray[np.float32]) -> None:
-        sizes = errors[:, 1].max(axis=1).clip(0)  # of the median's, on whichever side
+        sizes = errors[:, 1].max(axis=1).clip(0)  # of the mean's, on whichever side
         known = np.isfinite(sizes)
         counts = known.sum(axis=0)
         spans = len(known) - known[::-1].argmax(axis=0) - known.argmax(axis=0)
@@ -210,6 +212,8 @@ class Background:
         usual = _median(np.array([peer._worst.ravel() for peer in self.peers]))
         borrowed = _BORROWED * (usual.reshape(self._worst.shape) - self._worst).clip(0)
         limits = self._worst + borrowed + margins
+        # Brief dips vary more in depth than lasting ones, so what they add counts twice.
+        limits[1] += (self._worst[1] - self._worst[0]).clip(0)
         limits[..., _CYCLE] = limits[..., _CYCLE].clip(_OFF_SCHEDULE * limits[..., _HOUR_AGO])
         self._limits, self.knows_a_day = limits.tolist(), bool(ready[_LEVEL])
 

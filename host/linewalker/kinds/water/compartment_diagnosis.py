@@ -3,6 +3,7 @@
 import numpy as np
 
 from linewalker.base.diagnosis import Cover
+from linewalker.base.durations import HOUR_S
 from linewalker.base.events import Event
 from linewalker.base.lifecycle import standing
 from linewalker.base.samples import Floats
@@ -14,7 +15,6 @@ from linewalker.kinds.water.detector import SETTLED_S
 from linewalker.kinds.water.diagnosis import ROW_S, Incident, WaterDiagnosis, listing
 from linewalker.kinds.water.isolability import compartment_snapshot
 from linewalker.kinds.water.naming import Naming
-from linewalker.kinds.water.network import HOUR_S
 from linewalker.kinds.water.ranking import probabilities
 from linewalker.kinds.water.schematic import schematic_of
 from linewalker.kinds.water.single_source import single_sources

@@ -4,8 +4,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from linewalker.base.durations import DAY_S, HOUR_S
 from linewalker.base.samples import Floats
-from linewalker.kinds.water.network import DAY_S, HOUR_S, STEP_S, Indices, Network
+from linewalker.kinds.water.network import STEP_S, Indices, Network
 from linewalker.kinds.water.transport import Transport
 
 # The injection that layouts are planned for, and what a sensor is taken to notice.

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 from functools import partial
 from statistics import median
 
+from linewalker.base.durations import DAY_S, HOUR_S
 from linewalker.kinds.water.background import Bound, Expected
-from linewalker.kinds.water.network import DAY_S, HOUR_S
 from linewalker.kinds.water.routine import RARE, YOUNG_S, Peers, Routine, operating
 from linewalker.kinds.water.site import WaterChannel
 from linewalker.kinds.water.smoothing import WINDOW_S, Smoother
@@ -119,7 +119,7 @@ class Detector:
 
     def _take(self, t_s: float, value: float, *, routine: bool) -> None:
         smoother, background = self._smoother, self.routine.background
-        smoother.add(t_s, value, self.interval_s, self.routine.scatter.level)
+        smoother.add(t_s, value, self.interval_s, self.routine.scatter.level, self.routine.limits)
         self.routine.advance(t_s, self.interval_s)
         declared, before = t_s < self._baseline_s, self.outlying
         self.outlying = 0 if declared else self._outlying(value)
@@ -130,7 +130,7 @@ class Detector:
         if not self.excursion and not self._is_returning():
             self.routine.learn(value, routine=routine or declared, outlying=bool(self.outlying))
         elif self.excursion and background.is_familiar(smoother.median) and not self.routine.absent:
-            background.learn(smoother.median, smoother.lasting, routine=True)
+            background.learn(smoother, routine=True)
         if self._settled and not self.excursion:
             self._displace(self._settled, t_s)
 
@@ -165,7 +165,7 @@ class Detector:
         prompt = routine.absent or operating(t_s, self.interval_s) < 1
         for sign in self._signs:
             lasting = smoother.median if prompt else smoother.lasting[sign]
-            bound = self._broken(sign, lasting, smoother.median) if smoother.full else None
+            bound = self._broken(sign, lasting, smoother.mean) if smoother.full else None
             if prompt and twice and sign == self.outlying:
                 bound = self._broken(sign, value, value)
             if bound:
@@ -176,9 +176,11 @@ class Detector:
 
     def _follow(self, excursion: Excursion, t_s: float) -> None:
         sign, bound, smoothed = excursion.sign, excursion.bound, self._smoother.median
-        if self.outlying == sign and t_s - excursion.start_s < WINDOW_S:
-            last_two = list(self._smoother.readings)[-2:]
-            smoothed = sign * max(sign * smoothed, min(sign * value for _, value in last_two))
+        if t_s - excursion.start_s < WINDOW_S:
+            # The median may not yet show what raised the alarm.
+            last_two = [sign * value for _, value in self._smoother.readings][-2:]
+            latest = min(last_two) if self.outlying == sign else -math.inf
+            smoothed = sign * max(sign * smoothed, sign * self._smoother.mean, latest)
         departure = sign * (smoothed - bound.reference)
         excursion.peak = max(excursion.peak, departure)
         if departure < _RELEASE * bound.limit:

@@ -12,9 +12,10 @@ from scipy import sparse
 from scipy.sparse.csgraph import maximum_flow
 from scipy.sparse.linalg import splu
 
+from linewalker.base.durations import DAY_S, HOUR_S
 from linewalker.base.samples import Floats
 from linewalker.kinds.water.compartments import Compartments
-from linewalker.kinds.water.network import DAY_S, HOUR_S, STEP_S, Indices, Network
+from linewalker.kinds.water.network import STEP_S, Indices, Network
 
 _TOLERANCE = 1e-10  # a singular value below this is rounding
 _SCALINGS = 4  # of rows and columns in turn, after which they hardly change

@@ -14,8 +14,9 @@ import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
+from linewalker.base.durations import HOUR_S
 from linewalker.base.samples import Floats
-from linewalker.kinds.water.network import HOUR_S, Indices
+from linewalker.kinds.water.network import Indices
 
 TAILS = 4  # Student's degrees of freedom
 _WANDER_S, _MODEL_S = 4 * HOUR_S, 3 * HOUR_S  # about how long the two kinds of error last

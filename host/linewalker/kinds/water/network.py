@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from linewalker.base.durations import DAY_S, HOUR_S
 from linewalker.base.errors import InputError, suggest
 from linewalker.base.samples import Floats
 from linewalker.kinds.water.epanet import Link, Node, Project, Time
@@ -15,8 +16,6 @@ Indices = NDArray[np.intp]
 
 STEP_S = 300.0  # EPANET's usual step for quality
 _STEPS_A_SOLUTION = 3  # demands change hourly, and EPANET stops by itself for any control
-HOUR_S = 3600.0
-DAY_S = 86400.0
 STAGNANT_M3_S = 3.2e-7  # EPANET's own bound, 0.005 gal/min
 
 # Later weeks are taken to repeat the one after these, so that a year in costs no more to solve.

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from linewalker.base.diagnosis import Cover
+from linewalker.base.durations import DAY_S, HOUR_S
 from linewalker.base.events import Event, span
 from linewalker.base.lifecycle import standing
 from linewalker.base.samples import Block
@@ -15,7 +16,7 @@ from linewalker.kinds.water import figures
 from linewalker.kinds.water.alarms import Flags
 from linewalker.kinds.water.coverage import exposures, two_days
 from linewalker.kinds.water.diagnosis import ROW_S, Incident, WaterDiagnosis
-from linewalker.kinds.water.network import DAY_S, HOUR_S, Network
+from linewalker.kinds.water.network import Network
 from linewalker.kinds.water.plumes import Plume
 from linewalker.kinds.water.ranking import probabilities
 from linewalker.kinds.water.routine import GRAB_S
@@ -147,7 +148,7 @@ class NetworkDiagnosis(WaterDiagnosis):
             best, fits = incident.ranked[0], evidence["sources_that_fit"]
             note = f"It probably began at {span(max(best.start_s, 0))}."
             if fits > 1:
-                note += f" The readings do not tell the first {fits} sources apart."
+                note += f" Any of the first {fits} sources could have given these readings."
             if incident.sensors.sum() == 1:
                 note += " Only one sensor shows it, so that sensor may be at fault."
             if best.unexplained > _POOR_FIT:

@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from linewalker.base.durations import DAY_S, HOUR_S
 from linewalker.base.samples import Floats
 from linewalker.kinds.water.alarms import Alarms
 from linewalker.kinds.water.detector import Detector
-from linewalker.kinds.water.network import DAY_S, HOUR_S, Indices
+from linewalker.kinds.water.network import Indices
 
 # A tank gives back weaker water for days. It is an echo if it comes within so long, and is below
 # this share of the first: for a substance that is routinely absent, and for one that is not.

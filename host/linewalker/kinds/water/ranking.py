@@ -13,9 +13,9 @@ from functools import cache
 import numpy as np
 from scipy.optimize import nnls
 
+from linewalker.base.durations import HOUR_S
 from linewalker.base.samples import Floats
 from linewalker.kinds.water.likelihood import TAILS, Likelihood, ModelError, Observations, either
-from linewalker.kinds.water.network import HOUR_S
 
 CREDIBLE = 0.97  # the probability that the sources said to fit hold between them
 _TIE = 0.9  # of one source's probability: another with this much is its equal

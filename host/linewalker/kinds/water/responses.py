@@ -133,7 +133,7 @@ class Responses:
 
     def __init__(self, network: Network, flows: Flows, rows: Rows, sources: Indices) -> None:
         mixing = Mixing(network, flows)
-        self.start_s, self.slot_s, self._slots = flows.start_s, flows.step_s, mixing.steps
+        self.start_s, self._slots = flows.start_s, mixing.steps
         self.flows_m3_s = mixing.carrying_m3_s[:, sources].T
         targets = np.zeros((mixing.steps, mixing.width), np.intp)
         targets[:, sources] = np.arange(len(sources) * self._slots).reshape(len(sources), -1).T

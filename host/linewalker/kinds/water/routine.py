@@ -7,8 +7,8 @@ import math
 from collections import deque
 from dataclasses import dataclass, field, replace
 
+from linewalker.base.durations import DAY_S, HOUR_S
 from linewalker.kinds.water.background import BRIEF, Background, Bound, Expected
-from linewalker.kinds.water.network import DAY_S, HOUR_S
 from linewalker.kinds.water.scatter import Scatter
 from linewalker.kinds.water.smoothing import Smoother
 from linewalker.site.channel import Scale
@@ -65,6 +65,7 @@ class Routine:
         self.noise = self._noise_bound = math.nan
         self.bounds: dict[int, list[Bound]] = {}  # by side
         self.edges = {1: math.inf, -1: math.inf}  # the nearest of them, times the side
+        self.limits = {1: 0.0, -1: 0.0}  # and the least
 
     def leave_peers(self) -> None:
         self.scatter.peers.remove(self.scatter)
@@ -110,7 +111,7 @@ class Routine:
     def learn(self, value: float, *, routine: bool, outlying: bool) -> None:
         t_s, smoother, waiting = self._t_s, self._smoother, self._waiting
         if smoother.full:
-            self.background.learn(smoother.median, smoother.lasting, routine=routine)
+            self.background.learn(smoother, routine=routine)
         if (routine and not outlying) or not (waiting or self.bounds):
             waiting.append((t_s, value))
         at_once = t_s < self._baseline_s or len(self.scatter) < _TRUSTED or not self.bounds
@@ -158,3 +159,4 @@ class Routine:
                 limit = max(unseen, RARE * scatter.wander)
                 self.bounds[sign] = [Bound(scatter.level, limit, BRIEF * limit)]
             self.edges[sign] = min([sign * b.reference + b.limit for b in self.bounds[sign]])
+            self.limits[sign] = min([b.limit for b in self.bounds[sign]])

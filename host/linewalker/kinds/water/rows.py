@@ -6,9 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from linewalker.base.durations import HOUR_S
 from linewalker.base.samples import Floats
 from linewalker.kinds.water.likelihood import Observations
-from linewalker.kinds.water.network import HOUR_S, Indices
+from linewalker.kinds.water.network import Indices
 
 _RAISED_S, _QUIET_S = 600.0, 2 * HOUR_S  # a row's span: short enough to time a front, or long
 _NEARBY_S = 2700.0  # of a raised row, so that a front which is predicted early or late is timed too

@@ -1,12 +1,18 @@
-"""A running median, which passes a step and stops a spike, and the part of it that has lasted."""
+"""A running median, which passes a step and stops a spike, and the part of it that has lasted.
+
+A median is blind to a short, strong plume, so there is a mean too, which a spike can move only a
+little.
+"""
 
 import math
 from collections import deque
 from itertools import islice
 
-from linewalker.kinds.water.network import HOUR_S
+from linewalker.base.durations import HOUR_S
 
 WINDOW_S = 2400.0  # what lasts half of this is no spike
+_SPIKE_SHARE = 0.25  # what lasts this much of it, or for one reading, may be one however large
+_SPIKE_PULL = 0.6  # of the limit: the most that one moves the mean
 LEAST_READINGS, _MOST_READINGS = 3, 41  # to outvote one spike; and a window of one a minute
 _WINDOW_SHARE = 0.1  # of the record's length, at most
 _MEDIAN_NOISE = 1.2  # a median's deviation, as a multiple of a mean's
@@ -21,7 +27,7 @@ class Smoother:
         self.readings: deque[tuple[float, float]] = deque(maxlen=_MOST_READINGS)
         self._medians: deque[tuple[float, float]] = deque(maxlen=_MOST_READINGS)
         self._changed_s = 0.0
-        self.median = math.nan
+        self.median = self.mean = math.nan
         self.lasting = {1: math.nan, -1: math.nan}
         self.stale_until_s = 0.0  # until then, the last hours' readings are no guide
 
@@ -37,7 +43,10 @@ class Smoother:
         self.readings.clear()
         self._medians.clear()
 
-    def add(self, t_s: float, value: float, interval_s: float, level: float) -> None:
+    def add(
+        self, t_s: float, value: float, interval_s: float, level: float, limits: dict[int, float]
+    ) -> None:
+        """`limits` are by side: the least departures that are alarms."""
         readings, medians = self.readings, self._medians
         if not readings or value != readings[-1][1]:
             if t_s - self._changed_s > max(_HELD_S, _HELD_READINGS * interval_s):
@@ -51,6 +60,9 @@ class Smoother:
         low, high = values[(len(values) - 1) // 2], values[len(values) // 2]
         # Of two in the middle, the less alarming.
         self.median = max(low, min(high, level))
+        reach = _SPIKE_PULL * len(values) / max(round(_SPIKE_SHARE * len(values)), 1)
+        low, high = self.median - reach * limits[-1], self.median + reach * limits[1]
+        self.mean = sum([min(max(value, low), high) for value in values]) / len(values)
         medians.append((t_s, self.median))
         while medians[0][0] < t_s - _LASTING_S:
             medians.popleft()

@@ -8,15 +8,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from linewalker.base.durations import HOUR_S
 from linewalker.base.samples import Floats
 from linewalker.kinds.water.likelihood import ModelError
-from linewalker.kinds.water.network import HOUR_S, Flows, Indices, Network
+from linewalker.kinds.water.network import Flows, Indices, Network
 from linewalker.kinds.water.ranking import Candidate, Ranking, rank
 from linewalker.kinds.water.responses import Responses
 from linewalker.kinds.water.rows import Changes, Rows
 
 _STEP_S, _EXACT_STEP_S = 600.0, 300.0  # of the flows, and of an injection's start and end
-CAUTION = 2.0  # by which costs are divided, so that the sources said to fit hold the true one
+CAUTION = 2.5  # by which costs are divided, so that the sources said to fit hold the true one
 
 # What is left between the true flows and the nearest member's; and the file's, if they are true.
 _LOOSE = ModelError(level=0.04, gain=0.15, timing_s=700.0, astray=0.025)

@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Iterable
 
-from linewalker.kinds.water.network import DAY_S, HOUR_S
+from linewalker.base.durations import DAY_S, HOUR_S
 
 _ZERO, _NOISE_ON_TOP = 0.03, 3.0  # of the level; and once there, deviations of the noise
 _READINGS, _STAYS_S = 3, HOUR_S  # a dead sensor's, at least; less time in a record's first day
