@@ -23,6 +23,8 @@ _ZONES = (
     "Europe/Berlin", "Europe/London", "Europe/Helsinki", "America/New_York", "Australia/Sydney",
     "Pacific/Auckland",
 )  # fmt: skip
+_DOUBLED = 1.5  # times the usual, which is nearer to two than to one
+_TWICE = 1.8, 2.2  # times the rows of the hours beside it, as a few may be lost
 
 
 def unwrap(chunks: Iterable[Floats], period_s: float) -> Iterator[Floats]:
@@ -76,10 +78,10 @@ def _two_passes(hour: Floats, pace: Pace, remarks: Remarks) -> Floats:
         return hour
     usual = pace.usual_rows_a_stamp
     later = np.arange(len(hour)) - np.repeat(firsts, counts) >= usual
-    if np.mean(counts >= 1.5 * usual) > 0.5 and len(counts) > 1:
+    if np.mean(counts >= _DOUBLED * usual) > 0.5 and len(counts) > 1:
         remarks.note("Of rows with the same time at a clock change, the first is the earlier.")
         return np.vstack([hour[~later], hour[later]])
-    if len(hour) > 1.5 * usual * HOUR_S / max(pace.long_step_s, 1e-9) and pace.is_regular:
+    if len(hour) > _DOUBLED * usual * HOUR_S / max(pace.long_step_s, 1e-9) and pace.is_regular:
         remarks.skip(IN_THE_REPEATED_HOUR, hour[:, LINE])
         return hour[:0]
     return hour
@@ -110,7 +112,7 @@ def find_zone(spool: Spool, pace: Pace) -> tuple[str, int] | None:
         return None
     for rows in spool.chunks(backwards=pace.newest_first, overlap=2):
         local, steps = rows[:, TIME], np.diff(rows[:, TIME])
-        slack = 1.5 * pace.long_step_s
+        slack = _DOUBLED * pace.long_step_s
         forward = (steps > HOUR_S) & (steps <= HOUR_S + min(slack, HOUR_S))
         back = _turned_back(steps, pace) & (steps > -HOUR_S - 1e-6)
         for i in np.flatnonzero(forward | back):
@@ -143,7 +145,7 @@ def _doubled_hour(spool: Spool) -> tuple[str, int] | None:
         )
     for hour, count in rows_in.items():
         beside = max(rows_in[hour - 1], rows_in[hour + 1])
-        if count > 2 and 1.8 * beside <= count <= 2.2 * beside:
+        if count > 2 and _TWICE[0] * beside <= count <= _TWICE[1] * beside:
             for zone in _ZONES:
                 first, second = offsets(np.array([hour * HOUR_S]), zone)
                 if first > second:

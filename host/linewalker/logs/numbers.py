@@ -16,6 +16,7 @@ from linewalker.site.channel import SI_UNITS
 _OTHER = {".": ",", ",": "."}
 _WITH_UNIT = re.compile(r"\s*([-+−]? *[\d.,'’\s]*\d(?:[eE][-+]?\d+)?)\s*([^\d\s.,:+-].{0,30})")
 _READINGS = {"", "V", "A", "m/s", *(unit for units in SI_UNITS.values() for unit in units)}
+_LONGEST_NUMBER = 400  # characters; the largest float, written out in full, has fewer
 
 
 def _grammar(mark: str) -> str:
@@ -40,7 +41,7 @@ def _readings(cell: str) -> tuple[float, float]:
 
 
 def is_number(cell: str) -> bool:
-    return len(cell) < 400 and not all(map(math.isnan, _readings(cell)))
+    return len(cell) < _LONGEST_NUMBER and not all(map(math.isnan, _readings(cell)))
 
 
 @lru_cache(maxsize=1024)
@@ -65,7 +66,7 @@ def marks_shown(cells: Iterable[str]) -> set[str]:
     """The decimal marks of those cells that can be read only one way."""
     shown = set()
     for cell in cells:
-        if ("." in cell or "," in cell) and len(cell) < 400:
+        if ("." in cell or "," in cell) and len(cell) < _LONGEST_NUMBER:
             number = cell if is_number(cell) else (split_reading(cell) or [cell])[0]
             point, comma = map(math.isnan, _readings(number))
             if point != comma:
@@ -113,7 +114,7 @@ class Numbers:
 
 
 def _both(cell: str) -> tuple[float, float]:
-    return _readings(cell) if len(cell) < 400 else (math.nan, math.nan)
+    return _readings(cell) if len(cell) < _LONGEST_NUMBER else (math.nan, math.nan)
 
 
 def _float_or_nan(cell: str) -> float:

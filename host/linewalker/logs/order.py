@@ -15,6 +15,8 @@ _STRAYS = 20  # the most rows on end that can be taken for wrongly stamped
 _STRAYS_AT_AN_END = 3
 _MAX_ROWS_A_STAMP = 100_000
 _OUT_OF_ORDER = "a time out of order"
+_ROWS_A_STRAY = 50  # a longer step back is no slip of a clock, but a second log
+_HELD_ROWS = 50 * _STRAYS  # enough for many runs of strays
 
 
 class _Sorter:
@@ -22,7 +24,7 @@ class _Sorter:
 
     def __init__(self, total: int, remarks: Remarks) -> None:
         self._remarks = remarks
-        self._most_behind = max(_STRAYS, total // 50)
+        self._most_behind = max(_STRAYS, total // _ROWS_A_STRAY)
         self._behind = 0
         self._step = (0.0, 0.0)
 
@@ -68,7 +70,7 @@ def in_order(chunks: Iterable[Floats], total: int, remarks: Remarks) -> Iterator
         stop = max(len(rows) - _STRAYS, settled)
         kept = sorter.keep(rows, settled, stop)
         # Rows are held back, since a later step may show them to be strays.
-        settled = min(len(kept), 50 * _STRAYS)
+        settled = min(len(kept), _HELD_ROWS)
         yield kept[: len(kept) - settled]
         held = np.vstack([kept[len(kept) - settled :], rows[stop:]])
     if held is not None:

@@ -9,6 +9,8 @@ from linewalker.logs.spool import TIME, VALUES, Spool
 _SAMPLE = 20_000
 _FEW_STEPS = 20  # among fewer, no step is rare
 _MOST_STEP_RATIO = 2.5  # of long steps to usual ones; a steady log may miss a row
+_STEPS_A_TURN = 5  # times that turn back more often run neither way
+_JITTER, _STEADY_SHARE = 0.25, 2 / 3  # of a step, within which this share of a steady log's are
 
 
 @dataclass(frozen=True)
@@ -46,10 +48,13 @@ def measure_pace(spool: Spool) -> Pace:
     stamps = forward + backward
     coarse = stamps >= 2 and fresh >= max(stamps / 3, 3)
     rows_a_stamp = 1 + repeats / (stamps + 1) if coarse else 1.0
-    wanders = min(forward, backward) > 2 + stamps / 5
+    wanders = min(forward, backward) > 2 + stamps / _STEPS_A_TURN
     usual = int(np.median(np.unique(spool[:1000][:, TIME], return_counts=True)[1])) if coarse else 1
     is_regular = long_step <= _MOST_STEP_RATIO * step
-    if 0 < len(sizes) < _FEW_STEPS and np.mean(np.abs(sizes - step) <= 0.25 * step) < 2 / 3:
+    if (
+        0 < len(sizes) < _FEW_STEPS
+        and np.mean(np.abs(sizes - step) <= _JITTER * step) < _STEADY_SHARE
+    ):
         is_regular, long_step = False, sizes.max()
     return Pace(
         backward > forward,

@@ -28,6 +28,8 @@ from linewalker.site.log import set_key
 
 _MOST_SORTED = 100_000  # grab samples of one place
 _NAMES_SHOWN = 3
+_FOOTER_ROWS = 5  # may be lost from a short log, and it is still sound
+_MOST_REPEATS = 10  # for each row that is used; with more, the times are too coarse
 
 
 class Log:
@@ -207,10 +209,10 @@ def _check_yield(remarks: Remarks, used: int) -> None:
     """A table that loses most of its rows has been misunderstood."""
     harmless = (OTHER_TAG, "a repeated header", "a repeated time", clock.IN_THE_REPEATED_HOUR)
     lost = {why: one for why, one in remarks.skipped.items() if why not in harmless}
-    if lost and sum(one.rows for one in lost.values()) > used + 5 * (used > 1):
+    if lost and sum(one.rows for one in lost.values()) > used + _FOOTER_ROWS * (used > 1):
         why, worst = max(lost.items(), key=lambda item: item[1].rows)
         cause = f"most rows cannot be used: {worst.rows}, starting with this one, have {why}"
         raise refusal(worst.lines[0], cause)
     repeats = remarks.skipped.get("a repeated time")
-    if repeats and repeats.rows > 10 * used:
+    if repeats and repeats.rows > _MOST_REPEATS * used:
         raise refusal(repeats.lines[0], "the time does not advance; is this the time's column?")

@@ -32,6 +32,8 @@ _CODE_PAGES = (
     "cp1252", "utf-8-sig", "cp1251", "cp1250", "gb18030", "cp932", "cp949", "cp950", "cp1253",
     "cp1254", "cp1255", "cp1256", "cp1257", "cp874", "cp850", "cp866", "koi8-r", "mac-roman",
 )  # fmt: skip
+_BYTES_A_CONTROL = 50  # text has fewer control codes; random bytes have four times as many
+_SPACED_SHARE = 0.7  # of the cells are values, if spaces part them
 
 
 def is_value(cell: str) -> bool:
@@ -104,7 +106,7 @@ def _encoding(start: bytes, names: Sequence[str]) -> str:
         if high.count(0) > len(high) / 2 > low.count(0):
             return encoding
     top = start.rstrip(b"\0")[:2000] or start  # a power cut can leave zeros at the end
-    if len(re.findall(rb"[\x00-\x08\x0e-\x19]", top)) > len(top) / 50:
+    if len(re.findall(rb"[\x00-\x08\x0e-\x19]", top)) > len(top) / _BYTES_A_CONTROL:
         raise refusal(None, "is neither text nor any other form of log that is read", NoChannel)
     return code_page(start, names)
 
@@ -154,7 +156,7 @@ def _count_values(lines: Sequence[str], separator: str) -> int:
     """Cells that are numbers or times. Spaces also stand inside cells, so they must win clearly."""
     cells = [cell for line in lines for cell in next(_reader([line[:2000]], separator), [])]
     count = sum(is_value(cell) and not cell.endswith(",") for cell in cells)
-    return 0 if separator == " " and count < 0.7 * len(cells) else count
+    return 0 if separator == " " and count < _SPACED_SHARE * len(cells) else count
 
 
 def _rows_singly(lines: list[str], separator: str) -> Iterator[tuple[int, list[str]]]:

@@ -25,6 +25,7 @@ _FURTHEST_S = 1e12
 # Counts of days that are dates, and their day of 1 January 1970: a spreadsheet's and MATLAB's.
 _SPREADSHEET_1970 = 25569
 _DAY_NUMBERS = {(30_000, 70_000): _SPREADSHEET_1970, (720_000, 750_000): 719529}
+_LONGEST_DAY_STEP = 0.05  # a little over an hour, as a share of a day
 
 
 @dataclass
@@ -222,7 +223,9 @@ class Times:
         if could_be_days and step <= 1:
             uneven = abs(step * 1e4 - round(step * 1e4)) > 1e-3
             cause = "{} could be seconds or a spreadsheet's days"
-            if "dat" in key(self._grid.name(self._columns[0])) or (uneven and step < 0.05):
+            if "dat" in key(self._grid.name(self._columns[0])) or (
+                uneven and step < _LONGEST_DAY_STEP
+            ):
                 raise self._ambiguous(cause, "time_unit", "s", "d")
             self._remarks.note(
                 f"The time {cause.format(f'{times[0]:.10g}')}, and is read as seconds."

@@ -14,6 +14,7 @@ _WIDE, _VISITS = 100, 5  # deviations, and times at an extreme
 _SPIKE_SIGMAS = 6.2
 _ONSET_ROWS = 10  # after an alarm, in which an outlier may still fall
 _LEAST_STEP_SDS = 1.5  # of one sample; between two medians this is well clear of noise
+_STEP_SIGMAS = 5  # for each deviation of one sample, as if 25 samples showed it
 
 
 @dataclass(frozen=True)
@@ -81,7 +82,7 @@ def temperature_changes(manifold: Manifold, capture: Block, alarm_s: float) -> l
         if grown**2 > _NOISIER:
             found.append(Change("noise", channel, alarm_s, 0.0, grown))
         elif abs(step) > _LEAST_STEP_SDS * noise:
-            found.append(Change("bias", channel, alarm_s, step, abs(step) / noise * 5))
+            found.append(Change("bias", channel, alarm_s, step, abs(step) / noise * _STEP_SIGMAS))
         elif outlier > _SPIKE_SIGMAS * noise:
             found.append(Change("spike", channel, alarm_s, outlier, outlier / noise))
     return found

@@ -37,6 +37,7 @@ Density = Annotated[float, si("kg/m3"), Field(gt=0)]
 Metres = Annotated[float, si("m")]
 _ROWS_A_CROSSING = 50  # by default, so that a wave is followed along the line
 _GAS_SOUND_M_S = 400.0  # where none is stated
+_FAST_LIQUID_M_S, _FAST_GAS_M_S = 10, 20  # above any usual flow, for a meter with no range
 
 
 class Fluid(Table):
@@ -176,8 +177,8 @@ class Line(System):
         if measures == "pressure":
             return pressure
         if fluid.phase == "liquid":
-            return (fluid.density or 1000.0) * area * 10
-        return pressure / (fluid.sound_speed or 380.0) ** 2 * area * 20
+            return (fluid.density or 1000.0) * area * _FAST_LIQUID_M_S
+        return pressure / (fluid.sound_speed or 380.0) ** 2 * area * _FAST_GAS_M_S
 
     def density_kg_m3(self, *, standard: bool) -> float:
         fluid = self.fluid

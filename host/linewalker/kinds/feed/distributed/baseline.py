@@ -18,6 +18,7 @@ _JUMP_SCATTER = 16.0  # times its median, which one squared jump in 150 exceeds 
 _BEFORE_MOVE_ROWS, _MOVE_ROWS = 256, 1024
 _LEAST_STRETCH_ROWS = 512
 _LEAST_CALM_ROWS = 1000
+_CALM_QUANTILE = 0.25  # so that most of a baseline may be upset
 
 
 def stated_background(manifold: Manifold, dt: float, known: Knowledge, noise: Floats) -> Background:
@@ -74,7 +75,9 @@ def _loudness(blocks: Floats) -> Floats:
     # Against the tee, so that a wandering supply is no upset.
     jumps = np.diff(means[:, 1:] - means[:, :1], axis=0, prepend=means[:1, 1:] - means[:1, :1]) ** 2
     jumps /= np.maximum(np.median(jumps, axis=0), 1e-30) * _JUMP_SCATTER
-    return np.maximum(variances / max(np.quantile(variances, 0.25), 1e-30), jumps.max(axis=1))
+    return np.maximum(
+        variances / max(np.quantile(variances, _CALM_QUANTILE), 1e-30), jumps.max(axis=1)
+    )
 
 
 def _stretches(calm: np.ndarray) -> list[slice]:

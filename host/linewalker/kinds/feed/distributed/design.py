@@ -66,6 +66,8 @@ _SETTLING_GRAINS = 280  # three times the slow mean's memory, which starts from 
 _THERMAL_FOLLOW = 1 / 32
 _THERMAL_MARGIN = 1.05  # a thermometer's innovations over its noise
 _FALSE_STEP = 1.0  # of the wave from a command's step, which the observers are not told of
+_LEAST_ALARM_SAMPLES = 8  # however slow the sampling, an alarm rests on several
+_LEVEL_SAMPLES = 20  # give a stretch's first level with little of their noise
 
 
 @dataclass(frozen=True)
@@ -169,7 +171,7 @@ def _design(
     unit_pa = taps.unit_pa(noise, manifold.supply[0])
     covariance = taps.covariance(background.spectrum) + np.eye(len(taps.sensor)) * unit_pa**2 / 6
     within_s = max(_ALARM_WITHIN_S, 2 * crossing_s)
-    within = min(max(round(within_s / dt), 8), LATCH)
+    within = min(max(round(within_s / dt), _LEAST_ALARM_SAMPLES), LATCH)
     speed_sd = SHEET_SPEED_SD * (background.knowledge.speed is None)
     leaks, pipes = _leaks(lines, speed_sd, dt, NAMED_AFTER)
     groups = np.arange(len(pipes)) // (len(pipes) // n // len(lines))  # a pipe with a kind of end
@@ -185,7 +187,7 @@ def _design(
     colour = np.einsum("kti,kij,ktj->kt", filters, background.spectrum, filters.conj()).real.max(0)
     # Upsets that come and go, such as a tank's refill, are louder than their spectrum says.
     for stretch in background.stretches:
-        sums = taps.sums(weights[-count:], stretch[None] - stretch[:20].mean(axis=0))[0]
+        sums = taps.sums(weights[-count:], stretch[None] - stretch[:_LEVEL_SAMPLES].mean(axis=0))[0]
         crests = np.abs(sums[round(_SETTLING_GRAINS * grain) :]).max(axis=0, initial=0)
         weights[-count:] /= np.maximum(_BASELINE_HEADROOM * crests / _CREST_SIGMAS, 1)[:, None]
 

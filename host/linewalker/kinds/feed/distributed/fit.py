@@ -44,6 +44,8 @@ _FREE = {
     "spike": ["size"],
 }
 _MOST_REFLECTION = 0.995  # an open end keeps some loss, so that ringing dies away
+# The Jacobian's steps are wide enough to see over the kinks that sampling a sharp front leaves.
+_OWN_STEPS, _PIPE_STEP = {"size": 0.01, "onset": 0.05, "opening": 0.05, "place": -0.01}, -0.03
 
 
 @dataclass(frozen=True)
@@ -273,10 +275,8 @@ class _Problem:
         return self._many(x[None])[0]
 
     def jacobian(self, x: Floats) -> Floats:
-        # Wide enough to see over the kinks that sampling a sharp front leaves.
-        own = {"size": 0.01, "onset": 0.05, "opening": 0.05, "place": -0.01}
-        steps = np.full(len(x), -0.03)
-        steps[: len(self._owners)] = [own[name] for _, name in self._owners]
+        steps = np.full(len(x), _PIPE_STEP)
+        steps[: len(self._owners)] = [_OWN_STEPS[name] for _, name in self._owners]
         steps[(x + steps < 0) & (np.arange(len(x)) < len(self._owners))] *= -1
         values = self._many(np.vstack([x, x + np.diag(steps)]))
         return (values[1:] - values[0]).T / steps

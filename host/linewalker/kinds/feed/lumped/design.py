@@ -37,6 +37,7 @@ _CREST_SIGMAS = 44**0.5  # of a resonator whose envelope has 22 times its health
 _LONGEST_SETTLING = 3000
 _OFFSET_SIGMAS = 100  # the sensor offset that must have died away before watching starts
 _SETTLING_MARGIN = 20  # samples, after the last in which a sensor's offset shows
+_FASTEST_FOLLOW = 1 / 16  # a sample; a faster mean would take part of a leak's first ringing
 
 
 @dataclass(frozen=True)
@@ -166,7 +167,7 @@ def _add_schemes(
     count = sum(len(residuals.units) for residuals in found)
     sigmas = np.broadcast_to(sigma, count + manifold.n * ("resonator" in wanted))
     # Offsets and wrong friction give steady residuals; a leak's ringing is faster than this.
-    follow = min(manifold.modes_rad_s()[0] * observers.dt / 3, 1 / 16)
+    follow = min(manifold.modes_rad_s()[0] * observers.dt / 3, _FASTEST_FOLLOW)
     schemes: dict[str, slice] = {}
     tested: list[int] = []
     for residuals in found:

@@ -25,6 +25,9 @@ _LONGEST_RETUNE = 0.15
 _SLOW_CORNER, _SLOW_MATCH = 0.02, 0.1  # radians a sample
 _DEMAND_ERROR, _DEMAND_LAG = 0.3, 10.0  # deviations: a share, and samples
 _SUDDEN = 0.3  # the scale of a leak's blur, samples squared
+_FIRST_STIRS = 0.3, 0.05  # only where the fit of the turbulence starts
+_ONSET_PRECISION = 1e-2  # a deviation of ten rows, which only keeps a faint leak's fit regular
+_MOST_BLUR = 2000  # rows squared; a slower opening rings too little to be timed
 
 
 @dataclass(frozen=True)
@@ -51,7 +54,7 @@ class Guess:
 
 
 def first_guess(n: int) -> Guess:
-    return Guess(np.zeros(2 * n), np.ones(n), np.array([0.3, 0.05]) ** 2)
+    return Guess(np.zeros(2 * n), np.ones(n), np.array(_FIRST_STIRS) ** 2)
 
 
 def stir_kg_s(spectrum: Spectrum, tuning: Floats) -> Floats:
@@ -169,7 +172,7 @@ class Fit:
                 later = modes.heard(-(modes.rates * kick)[:, None]) * shift[:, None, None]
                 blurred = self._columns[:, :, i : i + 1] * -(spectrum.angles**2 / 2)[:, None, None]
                 slopes += [later * change.size, blurred * change.size]
-                precision += [1e-2, 2 / (_SUDDEN**2 + change.blur**2)]
+                precision += [_ONSET_PRECISION, 2 / (_SUDDEN**2 + change.blur**2)]
                 values.append(np.array([0, change.blur]))
         tuned, n = modes.slopes(kicked, early), spectrum.manifold.n
         tuned[:, :, n:] -= self._gusts * gusts[:, None, :]
@@ -196,7 +199,9 @@ class Fit:
         for change in guess.changes:
             later, blur = next(pairs) if change.kind == "leak" else (0, 0)
             row = change.row + min(max(later, -2), 2)
-            changes.append(replace(change, row=row, blur=min(max(change.blur + blur, 0), 2000)))
+            changes.append(
+                replace(change, row=row, blur=min(max(change.blur + blur, 0), _MOST_BLUR))
+            )
         # Each variance is scaled by what it explains over what it should.
         heard = (np.abs(self._gusted()) ** 2).sum(axis=1) @ self._colours
         due = 2 * np.einsum("kij,kji->k", self._weights, self._stirred).real @ self._colours

@@ -34,6 +34,7 @@ _COMMANDED = 0.7  # of a change's size: a command's step that could account for 
 _SLOW_RADIANS = 10  # of the fastest mode, while a leak opens
 _DEAF = 1e6
 _TRIED_SPEEDS = np.linspace(-0.1, 0.1, 11)
+_TRIAL_ITERATIONS = 8  # fewer, for a fit that is most often thrown away
 
 
 def explain(
@@ -184,7 +185,7 @@ def _search_from_calm(fit: Fit, values: Floats) -> Fit:
     scores = [start.scan()[0, :, len(values) // 2 : -_EDGE_ROWS] for start in starts]
     speed, pipe, row = np.unravel_index(np.argmax(scores), np.shape(scores))
     leak = Step("leak", int(pipe), float(row + len(values) // 2))
-    found = refine(_with(starts[speed], [leak]), 8)
+    found = refine(_with(starts[speed], [leak]), _TRIAL_ITERATIONS)
     (leak,) = found.changes
     proved = leak.size > 0 and leak.sigmas**2 > _CALM_PROOF and found.guess.stir[0] < _CALM_STIR
     return found if proved else fit

@@ -29,6 +29,7 @@ EDGE_WIDTHS = np.array([17, 59, 43, 49]) / 48  # the cells that those rows conse
 FRICTION, VISCOUS, HEAT, GROUND, COMPRESSIBILITY, WALL, GRAVITY, SINK = range(8)
 _TRICKLE_KG_M2_S = 10.0  # a flow that sloshes about zero must not switch the boundary to and fro
 _COURANT = 1.1  # RK4 on this stencil is stable to about 1.4
+_MOST_SHRINKING = 20  # times; a stable step that shrinks by more shows a state that has blown up
 
 
 @compiled
@@ -156,7 +157,7 @@ def advance(x: Floats, rates: Floats, local: Floats, pipe: Any, span_s: float) -
         for stage in range(4):
             stable_s = slopes(trial if stage else x, rates, local, pipe, slope)
             if stage == 0:
-                least_s = least_s or stable_s / 20
+                least_s = least_s or stable_s / _MOST_SHRINKING
                 if not stable_s > least_s:
                     x.fill(np.nan)
                     return x

@@ -14,6 +14,7 @@ from linewalker.kinds.line.gas.model import CORRECTIONS, GasModel
 _DIRECT_STEPS = 12
 _PIECES = 2
 _FASTEST_M_S = 500  # above the speed of sound in a natural gas
+_STEP_MARGIN = 1.1  # as the stable step changes a little with the state
 
 
 def transport(model: GasModel, inputs: Floats, span_s: float) -> Floats:
@@ -25,7 +26,7 @@ def transport(model: GasModel, inputs: Floats, span_s: float) -> Floats:
     step_s = model.slopes(centre[:size], model.conditions(centre[size + 3 :][:CORRECTIONS]))[1]
     if not step_s > 0:
         return np.full_like(inputs[:size], np.nan)
-    doublings = max(math.ceil(math.log2(1.1 * piece_s / step_s)), 0)
+    doublings = max(math.ceil(math.log2(_STEP_MARGIN * piece_s / step_s)), 0)
     step_s = piece_s / 2**doublings
     nudges = np.concatenate(
         [

@@ -44,6 +44,7 @@ LAG, BAND, LEAST_NOISE, CUT_OFF = range(4)
 _VARIANCE, _LATELY, _SEEN, _COUNT, _REPEATS, _STEP, _AGE, _TURN, _SINCE = range(9)
 _STEPS, _TREND, _QUIET, _WILD, _WILD_VARIANCE, _LEVEL, _LAST, _BEFORE = range(9, 17)
 _QUANTILE, _CHI2_AT_QUANTILE = 0.6, 0.708  # low enough to pass over transients
+_USUAL_STEPS = 16  # over which the usual step is averaged, so that one gap hardly moves it
 
 
 @numba.njit(cache=True, error_model="numpy")
@@ -230,7 +231,7 @@ class Conditioner:
         at, bridges = [], []
         for k, dt in enumerate(steps):
             usual = self._step_s
-            self._step_s += (min(dt or usual, 2 * _GAP_TICKS * usual) - usual) / 16
+            self._step_s += (min(dt or usual, 2 * _GAP_TICKS * usual) - usual) / _USUAL_STEPS
             if dt > _GAP_TICKS * usual:
                 for back_s in (max(dt / 8, 2 * usual), usual):
                     bridge = rows[k] * (1 - back_s / dt) + earlier[k] * back_s / dt

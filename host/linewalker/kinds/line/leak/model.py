@@ -27,6 +27,7 @@ for _function in (
 _MOST_PASSES = 40  # over one step, each linearised about the last
 _LINEAR_SHARE = 0.1  # by which friction may change in a pass that is the last
 _STARTING_PASSES = 20  # as the first state starts from a guess
+_STEP_SLACK = 0.05  # so that rounding does not add a step
 
 
 @numba.njit(cache=True, error_model="numpy")
@@ -108,7 +109,7 @@ def _run_paper(
             for d in range(n + 1):
                 x1[d] = x[d]
         else:
-            count = max(math.ceil(steps - 0.05), 1)
+            count = max(math.ceil(steps - _STEP_SLACK), 1)
             for step in range(count, 0, -1):
                 rise = ((ends[0] - before[0]) / step, (ends[1] - before[1]) / step)
                 after = (before[0] + rise[0], before[1] + rise[1])

@@ -26,6 +26,7 @@ _GAS_J_KG_K, _OIL_J_KG_K, _WATER_J_KG_K = 2600.0, 2000.0, 4200.0
 _GAS_EXPANSION_K, _WATER_EXPANSION_K = 1.3 / STANDARD_K, 2e-4  # a real gas's, at line pressure
 _OIL_EXPANSION = 614.0  # over the density squared, for crude oil (API MPMS 11.1)
 _WATER_KG_M3 = 980.0  # a denser liquid is taken to be mostly water
+_MOST_EXPANSION_K = 0.004  # about a liquefied gas's, where the law for oils runs away
 
 
 @dataclass(frozen=True)
@@ -161,7 +162,11 @@ def stated_pipe(site: LineSite, layout: Layout, pressure_pa: float) -> Pipe:
 def _expansion(density: float) -> float:
     if not density:
         return _GAS_EXPANSION_K
-    return _WATER_EXPANSION_K if density > _WATER_KG_M3 else min(_OIL_EXPANSION / density**2, 0.004)
+    return (
+        _WATER_EXPANSION_K
+        if density > _WATER_KG_M3
+        else min(_OIL_EXPANSION / density**2, _MOST_EXPANSION_K)
+    )
 
 
 def nominal_state(site: LineSite, layout: Layout) -> tuple[Pipe, float, float, float]:

@@ -28,6 +28,7 @@ _GROWTH = 1.3  # of each step of the forecast
 _LONGEST_STEP_S = HOUR_S
 _TREND_TICKS = 8
 _NEARLY = 1.15  # times the least size; it is found much sooner
+_NEARLY_ALL = 0.999  # of a term's variance is taken out, which keeps the covariance positive
 
 
 @dataclass(frozen=True)
@@ -94,7 +95,9 @@ class Forecast:
             terms = [without, *(part for part, term in b.PARTS.items() if term == without)]
             for i in np.flatnonzero(np.isin(history.budget.terms, terms)):
                 if estimate.p[i, i] > 0:
-                    estimate.p -= np.outer(estimate.p[i], estimate.p[i]) / estimate.p[i, i] * 0.999
+                    estimate.p -= (
+                        np.outer(estimate.p[i], estimate.p[i]) / estimate.p[i, i] * _NEARLY_ALL
+                    )
         results = []
         for part in [rows] if without or rise_s else rows[:, None]:
             history.run(estimate, part, noise=noise, directions=self._directions, believed=False)

@@ -24,6 +24,7 @@ Triggers = list[tuple[Test, float]]  # each with its node's period
 _RINGING = 1.5  # times the usual threshold
 _FRESH_S = 30.0  # a search that is older says nothing of the line now
 _LEAST_VELOCITY_M_S = 0.1  # below which a share of the flow means little
+_SLOWEST = 1.5  # times the slowest filter's opening; no figure is stated for a slower leak
 
 
 def triggering_pa(triggers: Triggers, column: int, opening_s: float) -> float:
@@ -58,7 +59,9 @@ def wave_cover(
     if not all(stretch.is_ready for stretch in needed) or now_s <= healthy_s:
         summary = "Pressure waves find nothing yet: the line's noise is still being learned."
         return Cover(summary, True, {"calibrating": True})
-    openings_s = [min(s, *(1.5 * stretch.openings[-1] for stretch in needed)) for s in OPENINGS_S]
+    openings_s = [
+        min(s, *(_SLOWEST * stretch.openings[-1] for stretch in needed)) for s in OPENINGS_S
+    ]
     quick, slow = (
         max(_smallest_kg_s(s, acoustics, triggers, opening_s, lately=False) for s in needed)
         for opening_s in openings_s

@@ -24,6 +24,11 @@ _MARK_SD_PAIR, _MARK_SD_SINGLE, _MARK_SD_BLUR = 0.01, 0.08, 0.25
 _OPENING_MARGIN = 1.3  # as the opening may prove slower than its first guess
 _FIRST_REFLECTION = -0.9  # an echo comes back from a nearly open end
 _MOST_EVALUATIONS = 40  # bounds the time of a front's fit
+_FIRST_BLUR = 0.3  # away from zero, where the fit would have no slope to follow
+_FIRST_OPENING, _OPENING_BOUNDS = 0.8, (0.02, 3.0)  # of the filter's, which is only a guide
+_RIDGE = 1e-2  # so that a parameter which the front does not show has a finite deviation
+# The corners that are tried, in openings: their times, and their blurs.
+_CORNERS = np.linspace(-1.5, 1.5, 25), (0.05, 0.3)
 
 
 class Heard(NamedTuple):
@@ -76,7 +81,7 @@ class _Window:
             if peak.shape.echo_s
             else [0.0, heard.echo_s + period_s]
         )
-        self.start = [0.0, 1.0, 0.3, *echo]
+        self.start = [0.0, 1.0, _FIRST_BLUR, *echo]
         self.low = [-np.inf, 0.0, 0.0, -1.0, 0.0]
         self.high = [np.inf, np.inf, np.inf, 1.0, np.inf]
         if self.is_pair:
@@ -118,7 +123,7 @@ class _Window:
     def as_corner(self) -> float:
         """What is left if this is only the beginning or the end of a much slower change."""
         response, long_s, explained = self.heard.observer.response, 100 * self._opening_s, 0.0
-        for at_s, blur_s in product(np.linspace(-1.5, 1.5, 25), (0.05, 0.3)):
+        for at_s, blur_s in product(*_CORNERS):
             t_s = self._t_s - at_s * self._opening_s - long_s / 2
             corner = self._whitened(response(t_s, long_s, blur_s * self._opening_s))
             explained = max(
@@ -152,17 +157,17 @@ def fit_front(first: Heard, second: Heard, guess_s: float, slowest_s: float) -> 
 
     fit = scipy.optimize.least_squares(
         errors,
-        [0.8, *windows[0].start, *windows[1].start],
+        [_FIRST_OPENING, *windows[0].start, *windows[1].start],
         bounds=(
-            [0.02, *windows[0].low, *windows[1].low],
-            [3.0, *windows[0].high, *windows[1].high],
+            [_OPENING_BOUNDS[0], *windows[0].low, *windows[1].low],
+            [_OPENING_BOUNDS[1], *windows[0].high, *windows[1].high],
         ),
         ftol=1e-4,
         max_nfev=_MOST_EVALUATIONS,
     )
     opening_s = float(fit.x[0] * guess_s)
     misfits = [window.misfit(opening_s, fit.x[part]) for window, part in both]
-    information = fit.jac.T @ fit.jac + 1e-2 * np.eye(len(fit.x))
+    information = fit.jac.T @ fit.jac + _RIDGE * np.eye(len(fit.x))
     sds = np.sqrt(np.diag(np.linalg.inv(information)))
     blurs = [window.blur_s(fit.x[part]) for window, part in both]
     width_s = math.hypot(opening_s, math.sqrt(12) * min(blurs))

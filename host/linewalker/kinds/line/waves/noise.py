@@ -16,6 +16,7 @@ _DEEPEST = 0.1  # of the median: where there is less noise than this, there are 
 _LEAST_PA = 2.0  # in a row; even a log without noise has its solver's rounding
 _TAPER = np.hanning(SEGMENT + 2)[1:-1]
 _LINES = np.linalg.qr(np.vander(np.arange(SEGMENT), 2))[0]
+_RENEWED = 1 / 8  # of the segments; fewer new ones hardly move their median
 
 
 def periodograms(values: Floats) -> Floats:
@@ -61,7 +62,7 @@ class Noise:
         self._powers.extend(powers)
         self._until_s = float(t_s[new + whole * (SEGMENT // 2)])
         self._fresh += len(powers)
-        if len(self._powers) < _FEWEST or self._fresh < len(self._powers) / 8:
+        if len(self._powers) < _FEWEST or self._fresh < _RENEWED * len(self._powers):
             return False
         self._fresh = 0
         self.assume(median_spectrum(np.array(self._powers)), len(self._powers))

@@ -17,6 +17,9 @@ _NEAREST_SHAPE_SD = 0.2  # of a filter's height, as its shape is only the neares
 _SLOWEST_FIT = 2.0  # times a window's opening: a front must be over inside it
 _WIDER = 3.0  # than the slowest filter, for a second try at a fit
 _LEAST_PASSING = 0.25  # of a sharp front's height, by which a pair differs while it passes
+_STILL_AT = np.array([1.5, 2.0])  # times `HELD_S`, by when a held reading has been set aside
+# In crossings of the pair: well before the front, and while it is between the two sensors.
+_BEFORE, _BETWEEN = np.linspace(-5, -2, 9), np.linspace(0, 0.75, 3)
 
 
 def one_front(
@@ -79,7 +82,7 @@ def _heights_agree(
 
 def _has_failed(heard: Heard, arrival: Arrival) -> bool:
     """A reading that falls and then stands still is a transducer that has failed."""
-    t_s = arrival.t_s + HELD_S * np.array([1.5, 2.0])
+    t_s = arrival.t_s + HELD_S * _STILL_AT
     in_record = t_s[-1] < heard.t_s[-1]
     return bool(in_record and np.isnan(heard.observer.pressure(t_s)).all())
 
@@ -89,7 +92,7 @@ def _is_electrical(heard: Heard, arrival: Arrival, front: Front) -> bool:
     observer, way_s = heard.observer, heard.observer.width_s / 2
     if front.opening_s >= 2 * way_s:
         return False
-    t_s = arrival.t_s + way_s * np.append(np.linspace(-5, -2, 9), np.linspace(0, 0.75, 3))
+    t_s = arrival.t_s + way_s * np.append(_BEFORE, _BETWEEN)
     outer = observer.recording.read(observer.station.outer(observer.side).column, t_s)
     apart = (observer.pressure(t_s) - outer) / arrival.step_pa
-    return bool(apart[-3:].mean() - apart[:-3].mean() < _LEAST_PASSING)
+    return bool(apart[len(_BEFORE) :].mean() - apart[: len(_BEFORE)].mean() < _LEAST_PASSING)

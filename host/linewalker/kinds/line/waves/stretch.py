@@ -23,6 +23,7 @@ _MEASURE_ROWS = 1500  # of a span that passing waves are timed in
 _MOST_SPANS = 4  # that are put together while none shows a passage
 # Of the fading that friction gives: the flow comes from pressures, and heights may be left out.
 _LEAST_FADING_SD, _FADING_SD = 0.1, 0.3
+_TAIL_OPENINGS, _TAIL_ROWS = 1.5, 20  # cover a filter's opening, and the rows that it rests on
 
 
 class Stretch:
@@ -36,7 +37,9 @@ class Stretch:
         self.openings = openings_s(self.period_s, self.estimator.stated_s)
         # How long after a front its slowest filter is done.
         widths_s = 2 * sum(end.station.spacing_m for end in ends) / acoustics.speed_m_s
-        self.tail_s = 1.5 * float(self.openings[-1]) + widths_s + 20 * self.period_s
+        self.tail_s = (
+            _TAIL_OPENINGS * float(self.openings[-1]) + widths_s + _TAIL_ROWS * self.period_s
+        )
         self.searched_s = self._measured_s = self._span_s = -math.inf
         self._was_measured = self._is_stirred = False
         self.flow_kg_s = self.velocity_m_s = self.pressure_pa = 0.0
