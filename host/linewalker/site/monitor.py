@@ -6,6 +6,7 @@ from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, Field, model_validator
 
+from linewalker.base.durations import DAY_S
 from linewalker.base.errors import suggest
 from linewalker.base.units import parse_unit
 from linewalker.site.channel import SI_UNITS, Channel
@@ -79,7 +80,7 @@ class MonitorSettings(Table):
     """Nodes and instruments that no bus claims are on the port that the command line names."""
 
     poll: Annotated[Duration, Field(ge=0.01, le=3600)] = 0.2
-    retention: Duration = 7 * 86400.0
+    retention: Duration = 7 * DAY_S
     flow_unit: Annotated[str, AfterValidator(_flow_unit)] | None = None
     renamed: dict[Name, Name] = {}  # from a channel's former name to its present one
     advice: Advice = Advice()

@@ -178,9 +178,10 @@ class Detector:
         sign, bound, smoothed = excursion.sign, excursion.bound, self._smoother.median
         if t_s - excursion.start_s < WINDOW_S:
             # The median may not yet show what raised the alarm.
-            last_two = [sign * value for _, value in self._smoother.readings][-2:]
-            latest = min(last_two) if self.outlying == sign else -math.inf
-            smoothed = sign * max(sign * smoothed, sign * self._smoother.mean, latest)
+            smoothed = sign * max(sign * smoothed, sign * self._smoother.mean)
+            if self.outlying == sign:
+                last_two = list(self._smoother.readings)[-2:]
+                smoothed = sign * max(sign * smoothed, min(sign * value for _, value in last_two))
         departure = sign * (smoothed - bound.reference)
         excursion.peak = max(excursion.peak, departure)
         if departure < _RELEASE * bound.limit:

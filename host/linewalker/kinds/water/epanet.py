@@ -17,6 +17,7 @@ from typing import Any
 
 import numpy as np
 
+from linewalker.base.durations import DAY_S, HOUR_S
 from linewalker.base.errors import InputError, RunError
 from linewalker.base.samples import Floats
 from linewalker.kinds.water.inp import Inp, package_folder
@@ -24,10 +25,10 @@ from linewalker.kinds.water.inp import Inp, package_folder
 _FOREVER_S = 2**31 - 10**6
 _TIMER, _TIME_OF_DAY = 2, 3
 _FIRST_ERROR = 100  # lower codes are warnings
-_GALLON, _CUBIC_FOOT, _DAY = 3.785411784e-3, 0.3048**3, 86400
+_GALLON, _CUBIC_FOOT = 3.785411784e-3, 0.3048**3
 # CFS, GPM, MGD, IMGD and AFD go with feet and inches; LPS, LPM, MLD, CMH, CMD and CMS with m, mm.
-_US_FLOWS = (_CUBIC_FOOT, _GALLON / 60, 1e6 * _GALLON / _DAY, 4546.09 / _DAY, 1233.482 / _DAY)
-_SI_FLOWS = (1e-3, 1e-3 / 60, 1e3 / _DAY, 1 / 3600, 1 / _DAY, 1.0)
+_US_FLOWS = (_CUBIC_FOOT, _GALLON / 60, 1e6 * _GALLON / DAY_S, 4546.09 / DAY_S, 1233.482 / DAY_S)
+_SI_FLOWS = (1e-3, 1e-3 / 60, 1e3 / DAY_S, 1 / HOUR_S, 1 / DAY_S, 1.0)
 
 
 class Node(IntEnum):
@@ -111,7 +112,7 @@ class Project:
         typed = (ctypes.c_double(a) if isinstance(a, float) else a for a in arguments)
         code = getattr(_library(), f"EN_{name}")(self._handle, *typed)
         if code >= _FIRST_ERROR:
-            when = f"at {self.t_s / 3600:g} h" if self.t_s else None
+            when = f"at {self.t_s / HOUR_S:g} h" if self.t_s else None
             raise InputError(self._inp.path, when, f"EPANET cannot run it: {_meaning(code)}")
 
     def get(self, name: str, *arguments: Any, kind: Any = ctypes.c_int) -> Any:
@@ -169,7 +170,7 @@ class Project:
             self.call("getcontrol", control, *map(ctypes.byref, parts))
             if kind.value in (_TIMER, _TIME_OF_DAY) and at_s.value and delay_s:
                 later_s = at_s.value + delay_s
-                later_s = max(later_s, 0.0) if kind.value == _TIMER else later_s % _DAY
+                later_s = max(later_s, 0.0) if kind.value == _TIMER else later_s % DAY_S
                 self.call("setcontrol", control, kind, link, setting, node, later_s)
 
     def set_time(self, what: Time, seconds: float) -> None:
@@ -192,7 +193,7 @@ class Project:
         step_s = self.get("nextH", kind=ctypes.c_long)
         if step_s <= 0:
             cause = 'EPANET cannot balance its flows; try "Unbalanced Continue 10" in [OPTIONS]'
-            raise InputError(self._inp.path, f"at {self.t_s / 3600:g} h", cause)
+            raise InputError(self._inp.path, f"at {self.t_s / HOUR_S:g} h", cause)
         self.t_s += step_s
 
 

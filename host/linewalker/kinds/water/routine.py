@@ -65,7 +65,7 @@ class Routine:
         self.noise = self._noise_bound = math.nan
         self.bounds: dict[int, list[Bound]] = {}  # by side
         self.edges = {1: math.inf, -1: math.inf}  # the nearest of them, times the side
-        self.limits = {1: 0.0, -1: 0.0}  # and the least
+        self.limits = {1: 0.0, -1: 0.0}  # the least of their limits
 
     def leave_peers(self) -> None:
         self.scatter.peers.remove(self.scatter)

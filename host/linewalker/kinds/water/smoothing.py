@@ -61,8 +61,8 @@ class Smoother:
         # Of two in the middle, the less alarming.
         self.median = max(low, min(high, level))
         reach = _SPIKE_PULL * len(values) / max(round(_SPIKE_SHARE * len(values)), 1)
-        low, high = self.median - reach * limits[-1], self.median + reach * limits[1]
-        self.mean = sum([min(max(value, low), high) for value in values]) / len(values)
+        floor, ceiling = self.median - reach * limits[-1], self.median + reach * limits[1]
+        self.mean = sum([min(max(value, floor), ceiling) for value in values]) / len(values)
         medians.append((t_s, self.median))
         while medians[0][0] < t_s - _LASTING_S:
             medians.popleft()
