@@ -35,6 +35,8 @@ LINK_FAULTS = ("corrupt", "late", "jitter", "paced", "unplugged", "dead", "resta
 
 _KEYS = {
     "leak": ("at", "rate"),
+    "blockage": ("at", "size"),
+    "valve": ("at", "size"),
     "contamination": ("at", "rate"),
     "sensor": ("channel", "fault"),
     "link": ("fault",),
@@ -195,12 +197,12 @@ class Scenario(Table):
                 raise self.refusal(None, f"errors.{name}", f"unknown key; {suggest(name, known)}")
         return [1 + self.errors.get(name, 0.0) for name in known]
 
-    def plant_faults(self, kind: str) -> list[Fault]:
-        """The faults of the one kind that this plant can have, besides its sensors' and links'."""
+    def plant_faults(self, *kinds: str) -> list[Fault]:
+        """The faults of the kinds that this plant can have, besides its sensors' and links'."""
         for fault in self.faults:
-            if fault.kind not in (kind, "sensor", "link"):
+            if fault.kind not in (*kinds, "sensor", "link"):
                 raise self.refusal(fault, "kind", f"this kind of site cannot have a {fault.kind}")
-        return [fault for fault in self.faults if fault.kind == kind]
+        return [fault for fault in self.faults if fault.kind in kinds]
 
     def link_faults(self, site: Site) -> list[Fault]:
         faults = [fault for fault in self.faults if fault.kind == "link"]

@@ -7,10 +7,11 @@ from scipy.optimize import brentq
 
 from gas_lines import leak, line, move, record
 from linewalker.base.errors import InputError
-from linewalker.kinds.line.gas.composition import gerg_state, normalised
 from linewalker.kinds.line.gas.model import CORRECTIONS
 from linewalker.kinds.line.gas.steady import nominal_model, steady_field
 from linewalker.kinds.line.gas.transport import transport
+from linewalker.network.gas import gerg_state
+from linewalker.site.fluid import normalised
 from linewalker_hil.kinds.gas.plant import GasPlant
 from linewalker_hil.kinds.gas.records import study_site
 from linewalker_hil.scenario import Scenario

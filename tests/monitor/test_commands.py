@@ -111,7 +111,7 @@ def test_a_month_s_blind_time_and_sensitivity(tmp_path):
     log, site = CoverLog(), parse_site(line_table("127.0.0.1:502"))
     for t in range(0, 36001, 10):
         figures = {"smallest_leak_kg_s": {"a": 0.1, "b": 2.0 if 20000 <= t < 24000 else 0.5}}
-        log.add(Cover("Blind: no q. More.", 3000 <= t < 4800, figures), NOON + t, t)
+        log.add(Cover("Blind: no q. More.", 3000 <= t < 4800, figures, "no q"), NOON + t, t)
     with Store(tmp_path / "store.db", site, writer=True) as store:
         store.commit(Changes(cover=list(log.spans.values())))
         month = reports.month(store, *map(int, MONTH.split("-")), NOON + 36000)

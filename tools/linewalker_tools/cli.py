@@ -24,6 +24,7 @@ from linewalker_tools.commands.leaktest import leaktest
 from linewalker_tools.commands.monitor import monitor
 from linewalker_tools.commands.report import report
 from linewalker_tools.commands.scan import scan
+from linewalker_tools.commands.scorecard import scorecard
 from linewalker_tools.commands.selftest import selftest
 from linewalker_tools.commands.simulate import simulate
 from linewalker_tools.commands.study import study
@@ -55,6 +56,7 @@ for command in (
     report,
     virtual,
     study,
+    scorecard,
 ):
     app.command()(command)
 

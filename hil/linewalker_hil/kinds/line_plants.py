@@ -2,16 +2,19 @@
 
 import numpy as np
 
-from linewalker.kinds.line.site import LineSite
+from linewalker.kinds.line.site import AnyLineSite, LineSite
 from linewalker.kinds.line.waves.layout import SLOWEST_HZ, fast_columns, find_stations
 from linewalker_hil.kinds.line.plant import LinePlant
+from linewalker_hil.plant.plumbed import PlumbedPlant
 from linewalker_hil.scenario import Scenario
 from linewalker_hil.simulation import Plant
 
 _FINEST_LOG_S = 0.001  # unless a scenario asks for more
 
 
-def line_plant(site: LineSite, scenario: Scenario, rng: np.random.Generator) -> Plant:
+def line_plant(site: AnyLineSite, scenario: Scenario, rng: np.random.Generator) -> Plant:
+    if not isinstance(site, LineSite):
+        return PlumbedPlant(site, site.network, scenario, rng, site.line.sampling_period_s(), False)
     if site.line.is_thermal:
         from linewalker_hil.kinds.gas.plant import GasPlant
 

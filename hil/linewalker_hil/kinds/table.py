@@ -39,7 +39,7 @@ class Subject:
 
 # By the name of the kind's table in a site file. Each takes (site, scenario, random generator).
 PLANTS = {
-    "feed": "feed.plant:FeedPlant",
+    "feed": "feed.plant:feed_plant",
     "line": "line_plants:line_plant",
     "water": "water.plant:water_plant",
 }

@@ -6,9 +6,19 @@ from typing import Any, Literal
 
 from linewalker.base.durations import DAY_S, HOUR_S
 
+Kind = Literal["leak", "blockage", "sensor", "contamination"]
 INTERVAL_95 = 1.96  # standard deviations on each side
 _FIELDS = {
-    "leak": ("where", "position_m", "position_sd_m", "rate_kg_s", "grew_s"),
+    "leak": (
+        "where",
+        "position_m",
+        "position_sd_m",
+        "rate_kg_s",
+        "grew_s",
+        "rate_share",
+        "rupture",
+    ),
+    "blockage": ("where", "position_m", "position_sd_m", "rate_share"),
     "sensor": ("channel", "fault"),
     "contamination": ("candidates",),
 }
@@ -23,7 +33,7 @@ class Event:
     Change one only through `lifecycle.EventLog`, which keeps the rules.
     """
 
-    kind: Literal["leak", "sensor", "contamination"]
+    kind: Kind
     start_s: float
     end_s: float | None = None
     where: str | None = None
@@ -38,6 +48,9 @@ class Event:
     onset_s: float | None = None  # when the fault is thought to have begun
     grew_s: float | None = None  # when a leak last opened further, which is news again
     withdrawn: bool = False  # later samples showed that it was not so
+    rate_share: float | None = None  # of the flow; for a blockage, what its link has lost
+    rupture: bool = False
+    could_also_be: list[str] = field(default_factory=list)  # other causes that fit, in words
 
     @property
     def is_open(self) -> bool:
@@ -52,16 +65,20 @@ class Event:
         if self.kind == "contamination":
             first, *others = self.candidates[:5] or ["an unknown source"]
             return f"contamination from {first}" + (f" (or {', '.join(others)})" if others else "")
-        text = f"leak in {self.where}" if self.where else "leak"
+        text = ("rupture" if self.rupture else self.kind) + (
+            f" in {self.where}" if self.where else ""
+        )
         if self.position_m is not None:
             text += f" at {distance(self.position_m)}"
             if self.position_sd_m is not None:
                 text += f" ± {distance(INTERVAL_95 * self.position_sd_m)}"
+        if self.rate_kg_s is None and self.rate_share is not None:
+            return f"{text}, {100 * self.rate_share:.0f} % of the flow"
         return text if self.rate_kg_s is None else f"{text}, {self.rate_kg_s:.3g} kg/s"
 
     def to_json(self) -> dict[str, Any]:
         times = ("start_s", "end_s", "onset_s", "withdrawn")
-        names = ("kind", *times, *_FIELDS[self.kind], "note", "evidence")
+        names = ("kind", *times, *_FIELDS[self.kind], "could_also_be", "note", "evidence")
         return {name: plain(getattr(self, name)) for name in names}
 
 

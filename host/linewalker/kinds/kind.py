@@ -22,6 +22,10 @@ class Kind(ABC, Generic[S]):
 
     site: type[S]
 
+    def form(self, table: Any) -> type[S]:
+        """Which class reads a file that has this as the kind's table."""
+        return self.site
+
     @abstractmethod
     def diagnosis(self, site: S, baseline_s: float | None) -> Diagnosis:
         """`baseline_s` declares the first span of the samples healthy, for calibration."""

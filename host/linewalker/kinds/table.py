@@ -27,7 +27,7 @@ def load_site(path: str | Path) -> Site:
 def parse_site(data: dict[str, Any], path: Path | None = None) -> Site:
     present = [name for name in KINDS if name in data]
     if len(present) == 1:
-        return checked_table(path, data, KINDS[present[0]].site)
+        return checked_table(path, data, KINDS[present[0]].form(data[present[0]]))
     known = [*KINDS, *(field.alias or name for name, field in Site.model_fields.items())]
     for key in data:
         if key not in known:

@@ -94,7 +94,7 @@ class AlarmRules:
     ) -> dict[str, Condition]:
         """With the faults, which are part of that alarm while they may be its cause."""
         station, now = self._station, self._station.clock()
-        if not cover.blind or cover.figures.get("calibrating"):
+        if not cover.blind or cover.calibrating:
             self._blind_since = None
             return faults
         self._blind_since = now if self._blind_since is None else self._blind_since
@@ -108,10 +108,8 @@ class AlarmRules:
                 return faults
         texts = [cause.text for cause in causes.values()]
         texts += [f"{name} is out of service" for name in station.out_of_service]
-        text = cover.summary.partition(". ")[0].rstrip(".")
-        if texts or not text.lower().startswith("blind"):
-            text = f"blind to new {station.site.system.fault}s: {conditions.listed(texts) or text}"
-        blind = Condition("high", text[0].lower() + text[1:])
+        reason = conditions.listed(texts) or cover.reason or "nothing can be detected"
+        blind = Condition("high", f"blind to new {station.site.system.fault}s: {reason}")
         return {BLIND: blind} | faults | conditions.as_causes(BLIND, causes)
 
     def _is_starting(self, states: conditions.States) -> bool:

@@ -2,7 +2,6 @@
 
 import math
 from collections import deque
-from typing import Any
 
 from linewalker.base.diagnosis import Cover
 from linewalker.monitor.rows import CoverSpan, Imbalance
@@ -24,12 +23,12 @@ class CoverLog:
     def add(self, cover: Cover, wall: float, t_s: float | None) -> None:
         """`t_s` is the site time of the last row that has been diagnosed."""
         figures, last = cover.figures, self._span
-        blind = "calibrating" if figures.get("calibrating") else cover.summary.partition(". ")[0]
-        blind = (blind.rstrip(".") or "blind") if cover.blind else ""
-        smallest = None if blind else poorest_kg_s(figures)
+        blind = "calibrating" if cover.calibrating else cover.reason or "blind"
+        blind = blind if cover.blind else ""
+        smallest = None if blind else cover.limit.poorest_kg_s
         if last:
             last = self.spans[last.start] = last._replace(until=wall)
-        if not last or last.blind[:20] != blind[:20] or wall > last.start + _SPAN_S:
+        if not last or last.blind[:13] != blind[:13] or wall > last.start + _SPAN_S:
             last = CoverSpan(wall, wall, blind, smallest)
         elif smallest is not None:
             last = last._replace(smallest_kg_s=max(smallest, last.smallest_kg_s or 0.0))
@@ -45,13 +44,6 @@ class CoverLog:
     def interrupt(self) -> None:
         """The time since the last `add` was not monitored, or is a step of the clock."""
         self._span = None
-
-
-def poorest_kg_s(figures: dict[str, Any]) -> float | None:
-    """The smallest leak that would be found now, wherever it is."""
-    smallest = figures.get("smallest_leak_now_kg_s") or figures.get("smallest_leak_kg_s")
-    rates = smallest.values() if isinstance(smallest, dict) else [smallest]
-    return max(filter(None, map(_finite, rates)), default=None)
 
 
 def _finite(number: float | None) -> float | None:

@@ -87,7 +87,7 @@ class LiveDiagnosis:
         self.baseline = baseline
         self.diagnosed_s = diagnosed_s  # the last row whose events are recorded
         self.failure = ""
-        self.cover = Cover("Blind: no samples yet.", blind=True)
+        self.cover = Cover.blinded("no samples yet")
         self._start = start
         self.diagnosis: Diagnosis | None = None
         self._period_s = period_s
@@ -214,7 +214,7 @@ class LiveDiagnosis:
 
     def _fail(self, cause: str) -> None:
         self.failure = cause
-        self.cover = Cover(f"Blind: the diagnosis has stopped: {cause}", blind=True)
+        self.cover = Cover.blinded(f"the diagnosis has stopped: {cause}")
         self._replay_until_s = None
         self._waiting.clear()
         self._histories.clear()

@@ -253,24 +253,24 @@ class Station:
         states = states or self.states()
         absent = [c.unit.name for c, state in states if state not in conditions.DELIVERING]
         if len(absent) == len(states):
-            return Cover(f"Blind: no samples from {', '.join(absent)}.", blind=True)
+            return Cover.blinded(f"no samples from {', '.join(absent)}")
         if not (live := self.diagnosis):
             contact = states[0][0]
             assert contact.node and contact.status
             return contact.node.cover(contact.status) or Cover("")
         if len(self.out_of_service) == len(self._columns):
-            return Cover("Blind: every channel is out of service.", blind=True)
+            return Cover.blinded("every channel is out of service")
         if live.catching_up:
-            return Cover("Blind until the stored samples have been gone over again.", blind=True)
+            return Cover.blinded("stored samples are being replayed")
         if live.behind_s > self._longest_lag_s():
-            return Cover(f"Blind: the diagnosis is {span(round(live.behind_s))} behind.", True)
+            return Cover.blinded(f"the diagnosis is {span(round(live.behind_s))} behind")
         # A slow diagnosis hears of a loss only at its next step, which may be minutes away.
         lost = {*self.out_of_service, *conditions.lost_channels(states, list(self._columns))}
         if needed := [
             name for name in live.cover.figures.get("needed_channels", ()) if name in lost
         ]:
             figures = {"unused_channels": live.cover.figures.get("unused_channels", [])}
-            return Cover(f"Blind: no usable reading of {', '.join(needed)}.", True, figures)
+            return Cover.blinded(f"no usable reading of {', '.join(needed)}", figures)
         suffix = f" No samples from {', '.join(absent)}." if absent else ""
         return replace(live.cover, summary=live.cover.summary + suffix)
 

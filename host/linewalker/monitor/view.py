@@ -72,7 +72,7 @@ def _banner(station: Station, alarms: list[Alarm], cover: Cover) -> dict[str, st
         more = f" (and {len(calling) - 1} more)" if len(calling) > 1 else ""
         tone, text = calling[0].priority, calling[0].text + more
     elif cover.blind:
-        tone, text = "blind", station.wording.in_own_unit(cover.summary.partition(". ")[0])
+        tone, text = "blind", f"blind: {cover.reason or 'nothing can be detected'}"
     elif len(active) > len(calling):
         tone, text = "blind", f"shelved, and still active: {len(active) - len(calling)}"
     elif station.out_of_service:

@@ -23,6 +23,7 @@ _RATE = re.compile(r"(?<![\w.,])([-+]?)(\d+(?:\.\d+)?(?:e[-+]?\d+)?) kg/s\b")
 # By kind or fault, for an event whose diagnosis gives no sentence of its own.
 _WHY = {
     "leak": "The readings changed as they do when fluid escapes.",
+    "blockage": "Less flows through it than its pressure drop would drive.",
     "contamination": "The water's readings left their usual course.",
     "bias": "It reads a steady amount away from what the other sensors imply.",
     "drift": "It is moving steadily away from what the other sensors imply.",
@@ -81,7 +82,8 @@ class Wording:
     def headline(self, event: Event) -> str:
         if event.kind != "leak" or event.rate_kg_s is None:
             return event.headline()
-        return f"{replace(event, rate_kg_s=None).headline()}, {self.rate(event.rate_kg_s)}"
+        unsized = replace(event, rate_kg_s=None, rate_share=None)
+        return f"{unsized.headline()}, {self.rate(event.rate_kg_s)}"
 
     def lost(self, event: Event, now_s: float | None) -> str:
         """From the onset, at the latest rate. For a leak that grew, only bounds are known."""
@@ -101,7 +103,9 @@ class Wording:
         if event.withdrawn:
             return event.note
         cause = event.evidence.get("why") or _WHY.get(event.fault or event.kind, "")
-        return self.in_own_unit(f"{cause} {event.note}".strip())
+        others = "; or ".join(event.could_also_be)
+        sentences = (cause, event.note, others and f"It could also be {others}.")
+        return self.in_own_unit(" ".join(filter(None, sentences)))
 
     def details(self, event: Event) -> str:
         figures = {k: v for k, v in event.evidence.items() if k not in _NOT_FIGURES}

@@ -17,6 +17,9 @@ _POSSIBLE = {
     "ph": (-1.0, 15.0),
     "turbidity": (-10.0, 1e5),
     "concentration": (-2000.0, 2000.0),
+    "opening": (-0.25, 1.25),
+    "speed": (-0.25, 2.0),
+    "mass": (-1e9, 1e9),  # a load cell is often tared with the tank full
 }
 _NO_VALUE_CODES = np.array([-999, -999.25, -999.9, -999.99, -9999, -99999, -999999])
 _RANGE_MARGIN = 0.0125  # 3.8 mA, the lowest that NAMUR NE 43 still calls a measurement

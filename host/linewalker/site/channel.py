@@ -21,6 +21,9 @@ SI_UNITS = {
     "conductivity": ("S/m",),
     "ph": ("pH",),
     "turbidity": ("NTU",),
+    "opening": ("%",),
+    "speed": ("%",),
+    "mass": ("kg",),
 }
 
 
@@ -28,6 +31,7 @@ class Channel(Table):
     name: Name
     measures: Annotated[str, one_of(*SI_UNITS)]
     at: Name
+    along: Annotated[float, si("m"), Field(ge=0)] | None = None  # a pipe of plumbing
     unit: str
     noise: str | None = None
     range: tuple[str, str] | None = None

@@ -16,6 +16,7 @@ from linewalker.site.channel import SI_UNITS, Channel, Scale
 from linewalker.site.log import LogSettings
 from linewalker.site.monitor import MonitorSettings
 from linewalker.site.node import Node
+from linewalker.site.plumbing import Plumbing
 from linewalker.site.system import System
 from linewalker.site.tables import (
     Misplaced,
@@ -47,6 +48,9 @@ class Site(Table):
         if self.system.detects_on_node and len(self.nodes) > 1:
             raise Misplaced(("node", 1), "one node reads the whole of this kind of site")
         self.system.check_channels(self.channels)
+        for i, channel in enumerate(self.channels):
+            if channel.along is not None and not isinstance(self.system, Plumbing):
+                raise Misplaced(("channel", i, "along"), "is for a site with [[pipe]] tables")
         names = [node.name for node in self.nodes]
         for i, channel in enumerate(self.channels):
             if channel.node not in (None, *names):
@@ -55,6 +59,10 @@ class Site(Table):
         if not self.system.detects_on_node:
             period_s = self.system.sampling_period_s()
             self.nodes[:] = [node.as_sampler(period_s) for node in self.nodes]
+        elif self.system.default_block_s and "block" not in self.nodes[0].model_fields_set:
+            self.nodes[:] = [
+                self.nodes[0].model_copy(update={"block": self.system.default_block_s})
+            ]
         self.monitor.check(self.channels, self.nodes)
         _ = self.scales
         return self
@@ -89,7 +97,7 @@ class Site(Table):
         return (values - [s.offset for s in self.scales]) / [s.gain for s in self.scales]
 
     def _scale(self, index: int, channel: Channel) -> Scale:
-        system, dimensions = self.system, SI_UNITS[channel.measures]
+        system, dimensions = self.system.for_channel(channel), SI_UNITS[channel.measures]
         unit = parse_unit(channel.unit)
         noise = span = None
         try:

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import ClassVar, Self
 
 from linewalker.base.units import Unit, split_quantity
 from linewalker.site.channel import Channel
@@ -12,11 +12,16 @@ from linewalker.site.tables import Table
 class System(Table):
     # Whether its one node runs the detectors, so that the host diagnoses captures and not rows.
     detects_on_node: ClassVar[bool] = False
+    default_block_s: ClassVar[float | None] = None  # for such a node that states no `block`
     fault: ClassVar[str] = "leak"  # the kind of event, besides a sensor's, that it can have
 
     @abstractmethod
     def check_channels(self, channels: Sequence[Channel]) -> None:
         """Raise `Misplaced`, with a path from the top of the file, for unworkable channels."""
+
+    def for_channel(self, channel: Channel) -> Self:
+        """What converts this channel's volume flows, where the fluid differs by place."""
+        return self
 
     @property
     def pipe_names(self) -> list[str]:

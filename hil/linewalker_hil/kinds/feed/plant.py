@@ -5,12 +5,20 @@ import numpy as np
 from linewalker.base.events import Event
 from linewalker.base.samples import Floats
 from linewalker.kinds.feed.manifold import Manifold
-from linewalker.kinds.feed.site import FeedSite
+from linewalker.kinds.feed.site import AnyFeedSite, FeedSite
 from linewalker.nodes.design import period_us
-from linewalker_hil.kinds.feed.characteristics import Characteristics
 from linewalker_hil.kinds.feed.lumps import Lumps
+from linewalker_hil.kinds.feed.pipework import Pipework
 from linewalker_hil.kinds.feed.rig import AsBuilt, Outflows
+from linewalker_hil.plant.plumbed import PlumbedPlant
 from linewalker_hil.scenario import Scenario
+from linewalker_hil.simulation import Plant
+
+
+def feed_plant(site: AnyFeedSite, scenario: Scenario, rng: np.random.Generator) -> Plant:
+    if isinstance(site, FeedSite):
+        return FeedPlant(site, scenario, rng)
+    return PlumbedPlant(site, site.network, scenario, rng, period_us(site.nodes[0]) / 1e6, True)
 
 
 class FeedPlant:
@@ -21,7 +29,7 @@ class FeedPlant:
         self.period_s = scenario.period or period_us(site.nodes[0]) / 1e6
         self.noise = manifold.stated_noise()
         self._outflows, lumped = Outflows(manifold, scenario), site.feed.model == "lumped"
-        self._pipes = (Lumps if lumped else Characteristics)(
+        self._pipes = (Lumps if lumped else Pipework)(
             manifold, AsBuilt(manifold, scenario), self._outflows, scenario, self.period_s, rng
         )
         self.injected = [

@@ -14,7 +14,6 @@ from linewalker_hil.leaktest.model import Leak, Place, levels, step_s
 from linewalker_hil.scenario import Scenario
 
 _WATCH_ROWS = 400  # each of which takes the diagnosis some milliseconds
-_PIECES = 2  # between two rows
 _MOVES = 12  # in which the plant's boundaries follow the log's
 
 
@@ -61,7 +60,7 @@ class GasLeaks:
         def readings(*faults: dict[str, str]) -> Floats:
             table = {"period": f"{step_s(healthy)} s", "move": moves, "fault": faults}
             scenario, rng = Scenario.model_validate(table), np.random.default_rng(0)
-            return GasPlant(site, scenario, rng, friction_gain, _PIECES).advance(t_s)
+            return GasPlant(site, scenario, rng, friction_gain).advance(t_s)
 
         return readings(fault) - readings()
 

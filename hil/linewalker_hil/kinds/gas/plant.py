@@ -1,32 +1,37 @@
-"""A simulated gas line, on a grid four times as fine as the diagnosis's."""
+"""A thermal gas line on the network plant, with GERG-2008's own properties."""
 
 import math
-import sys
 
 import numpy as np
+from scipy.optimize import brentq
 
 from linewalker.base.durations import HOUR_S
 from linewalker.base.events import Event
 from linewalker.base.samples import Floats
-from linewalker.base.units import split_quantity
-from linewalker.kinds.line.gas.capability import DEFAULT_PERIOD_S
-from linewalker.kinds.line.gas.model import CORRECTIONS
-from linewalker.kinds.line.gas.noise import assumed_noise
-from linewalker.kinds.line.gas.space import StateSpace
-from linewalker.kinds.line.gas.steady import nominal_field, nominal_model
+from linewalker.base.units import STANDARD_K, split_quantity
 from linewalker.kinds.line.site import LineSite
 from linewalker.site.channel import SI_UNITS
 from linewalker_hil.kinds.gas.disturbances import Disturbances
+from linewalker_hil.plant import solver
+from linewalker_hil.plant.gas import GAS_VISCOSITY, fastest_m_s, real_gas
+from linewalker_hil.plant.grid import Bore, Emptied, Grid, columns
+from linewalker_hil.plant.readout import Readout
 from linewalker_hil.scenario import Move, Scenario, eased
 
+_PERIOD_S = 10.0
+_REACHES = 80
+_GUST_S = 5.0  # over which the mean of a scenario's turbulence has its stated size
+# Where the site states none: the inlet's pressure, the outlet's over it, and the gas's speed.
+_USUAL_PA, _USUAL_RATIO, _USUAL_M_S = 60e5, 0.9, 4.0
+_USUAL_GROUND_K = 283.15
+_USUAL_NOISE = {"pressure": 2e-4, "flow": 5e-3}  # of the inlet's
+_USUAL_NOISE_K = 0.3
 _ERRORS = ("roughness", "friction", "heat_transfer", "diameter")
 _METER_ERRORS = ("inlet_meter", "outlet_meter")
-_TRICKLE = 0.02  # of the nominal flow
 _UNITS = (("Pa",), SI_UNITS["flow"], ("K",))
 # The outlet's flow, over its nominal one, in each hour of a scenario that moves no boundary.
 _CYCLE_S = (0, 600, 900, 1800, 2100, 2700, 3000, HOUR_S)
 _CYCLE_FLOW = (1, 1, 1.5, 1.5, 5 / 6, 5 / 6, 1, 1)
-_PIECE_S = 5.0  # over which the boundaries are straight and the leaks constant
 
 
 class GasPlant:
@@ -34,25 +39,34 @@ class GasPlant:
 
     def __init__(
         self, site: LineSite, scenario: Scenario, rng: np.random.Generator,
-        friction_gain: float = 1.0, most_pieces: int = sys.maxsize,
+        friction_gain: float = 1.0,
     ) -> None:  # fmt: skip
-        """`most_pieces` between two rows trades the timing of moves and leaks for speed."""
-        self._most_pieces = most_pieces
         self._scenario, self._rng, line = scenario, rng, site.line
-        self.period_s = scenario.period or line.sample_period or DEFAULT_PERIOD_S
+        self.period_s = scenario.period or line.sample_period or _PERIOD_S
         self._disturbances = table = scenario.disturbed(Disturbances)
         if table.compressor_run + table.compressor_ramp > table.compressor_every:
             cause = "should be no less than compressor_run and compressor_ramp together"
             raise scenario.refusal(None, "disturbances.compressor_every", cause)
         *factors, inlet_meter, outlet_meter = scenario.factors(*_ERRORS, *_METER_ERRORS)
-        self._model, self._nominal = nominal_model(
-            _with_errors(site, scenario, factors), 4 * min(line.validation.nodes - 1, 80) + 1
+        built = _with_errors(site, scenario, factors)
+        grid, bore = _empty_line(built, friction_gain, self.period_s)
+        grid.medium["wall_share"] = table.wall_share
+        self._nominal = p_in, flow, t_in = _operating_point(built, friction_gain)
+        run = grid.pipe(grid.node(p_in, t=t_in), bore, flow)
+        if grid.nodes[-1]["p"] <= 0:
+            cause = f"the line cannot carry {flow:.4g} kg/s from {p_in / 1e5:.4g} bar"
+            raise site.refusal("line.nominal", cause)
+        usual = {
+            "pressure": _USUAL_NOISE["pressure"] * p_in,
+            "flow": _USUAL_NOISE["flow"] * max(flow, 1),
+        }
+        self.noise = np.array(
+            [
+                s.noise or usual.get(c.measures, _USUAL_NOISE_K)
+                for s, c in zip(site.scales, site.channels, strict=True)
+            ]
         )
-        self._space = space = StateSpace(self._model)
-        self.noise = assumed_noise(space, self._nominal)
-        self._gains = np.ones(len(self.noise))
-        for i in space.along(1):
-            self._gains[i] = inlet_meter if space.positions_m[i] < line.length / 2 else outlet_meter
+
         offtakes = [channel.name for channel in site.channels if channel.offtake]
         self._moves = []
         for move in sorted(scenario.moves, key=lambda move: move.start):
@@ -63,76 +77,98 @@ class GasPlant:
             self._moves.append((move, index, value))
         # The three boundaries, and then the offtakes, which are shut until they are moved.
         self._start = np.append(self._nominal, np.zeros(len(offtakes)))
-        self._leaks, self.injected = scenario.plant_faults("leak"), []
-        places = []
-        for fault in self._leaks:
+        inlet, outlet, entering, *drawn = columns(self._imposed, len(self._start))
+        grid.drive(solver.HELD_PA, run.nodes[0], inlet)
+        grid.drive(solver.ENTERING_K, run.nodes[0], entering)
+        grid.draw(run.around(1.0), outlet)
+        self._grid, self._readout = grid, Readout(site, grid, 0.0)
+        for column, channel in enumerate(site.channels):
+            place = line.position_m(channel.at) / line.length
+            if channel.offtake:
+                grid.draw(run.around(place), signal := drawn[offtakes.index(channel.name)])
+                self._readout.repeat(column, signal)
+            else:
+                self._readout.on_pipe(
+                    column, run, place, inlet_meter if place < 0.5 else outlet_meter
+                )
+
+        self.injected = []
+        for fault in scenario.plant_faults("leak"):
             try:
-                places.append(line.position_m(fault.at or ""))
+                at_m = line.position_m(fault.at or "")
             except ValueError as error:
                 raise scenario.refusal(fault, "at", str(error)) from None
             rate = scenario.rate_kg_s(site, fault)
-            self.injected.append(
-                Event("leak", fault.start, fault.end, position_m=places[-1], rate_kg_s=rate)
+            grid.draw(
+                [(n, share * rate) for n, share in run.around(at_m / line.length)], fault.share
             )
-        self._rates = np.array([event.rate_kg_s for event in self.injected], float)
-        self._losses = np.reshape(
-            [self._model.downstream(s) for s in places], (-1, self._model.nodes)
-        )
-        self._steps = np.reshape(
-            [self._space.leak_reading(s) for s in places], (len(places), len(site.channels))
-        )
-        self._field, self._t_s = nominal_field(self._model, self._nominal, friction_gain), 0.0
-        self._corrections = np.zeros((CORRECTIONS, 1))
-        self._corrections[0], self._corrections[-1] = friction_gain - 1, table.wall_share
-        self._trickle_kg_s = max(_TRICKLE * abs(self._nominal[1]), 1e-9)
+            self.injected.append(
+                Event("leak", fault.start, fault.end, position_m=at_m, rate_kg_s=rate)
+            )
 
     def advance(self, t_s: Floats) -> Floats:
-        space, readings = self._space, np.empty((len(t_s), len(self.noise)))
-        x = np.zeros(space.size)
-        for row, now_s in enumerate(t_s):
-            pieces = min(
-                max(math.ceil((now_s - self._t_s) / _PIECE_S - 1e-9), 1), self._most_pieces
-            )
-            times = np.linspace(self._t_s, now_s, pieces + 1)
-            leaks = self._leaking((times[1:] + times[:-1]) / 2)
-            imposed = self._imposed(times[1:])
-            if now_s > self._t_s:
-                self._run(times, imposed, leaks)
-            x[space.field], x[space.offtakes] = self._field, imposed[-1, 3:]
-            readings[row] = space.true_values(x) + leaks[-1] @ self._steps
-        return readings * self._gains
-
-    def _run(self, times: Floats, imposed: Floats, leaks: Floats) -> None:
-        model, span_s = self._model, times[1] - times[0]
-        for target, rates in zip(imposed, leaks, strict=True):
-            lost = rates @ self._losses + self._space.offtake_shares @ target[3:]
-            local = model.conditions(self._corrections, lost[:, None])
-            change = target[:3] - self._field[model.boundaries]
-            # Gas that flows out at the inlet keeps its own temperature.
-            change[2] *= min(max(self._field[model.nodes] / self._trickle_kg_s, 0), 1)
-            self._field = model.advance(self._field, change / span_s, local, span_s)
-        self._t_s = times[-1]
-        if not self._field[: model.nodes].min() > 0.25 * self._field[0]:
-            cause = f"the line runs empty at {self._t_s:.0f} s: it cannot carry this flow"
-            raise self._scenario.refusal(None, "move", cause)
-        model.follow(self._field)
-
-    def _leaking(self, t_s: Floats) -> Floats:
-        shares = np.reshape([fault.share(t_s) for fault in self._leaks], (-1, len(t_s)))
-        return shares.T * self._rates
+        try:
+            return self._readout.sample(t_s)
+        except Emptied as error:
+            cause = f"the line runs empty by {error.args[0]:.0f} s: it cannot carry this flow"
+            raise self._scenario.refusal(None, "move", cause) from None
 
     def _imposed(self, t_s: Floats) -> Floats:
         values = np.tile(self._start, (len(t_s), 1))
         if not self._moves:
-            values[:, 1] *= np.interp(t_s % HOUR_S, _CYCLE_S, _CYCLE_FLOW)
+            values[:, 1] *= np.interp(t_s.clip(0) % HOUR_S, _CYCLE_S, _CYCLE_FLOW)
         for move, index, value in self._moves:
             if move.start <= t_s[-1]:
                 values[:, index] += eased(t_s, move.start, move.ramp) * (value - values[:, index])
         if self._disturbances.compressor_boost or self._disturbances.compressor_heating:
             values[:, :3] += self._disturbances.compressor(t_s)
         if self._scenario.turbulence:
-            values[:, 1] *= 1 + self._scenario.turbulence * self._rng.standard_normal(len(t_s))
+            gusts = self._rng.standard_normal(len(t_s)) * (_GUST_S / self._grid.dt_s) ** 0.5
+            values[:, 1] *= 1 + self._scenario.turbulence * gusts
         return values
+
+
+def _empty_line(
+    site: LineSite, friction_gain: float, period_s: float = _PERIOD_S
+) -> tuple[Grid, Bore]:
+    line, fluid = site.line, site.line.fluid
+    assert fluid.composition
+    highest_pa = 1.5 * max(
+        line.nominal.inlet_pressure or 0, line.nominal.outlet_pressure or _USUAL_PA
+    )
+    ground_k = line.ground_temperature or _USUAL_GROUND_K
+    longest_s = line.length / _REACHES / fastest_m_s(fluid.composition)
+    grid = Grid(period_s / math.ceil(period_s / longest_s), ground_k)
+    grid.medium["heat_transfer"] = line.heat_transfer
+    grid.gas = real_gas(fluid.composition, highest_pa, grid.medium)
+    friction = (friction_gain, line.roughness or 0.0, fluid.viscosity or GAS_VISCOSITY)
+    if line.friction or line.roughness is None:
+        friction = (friction_gain * (line.friction or 0.01), 0.0, 0.0)
+    heights = site.network.links[0].heights_m(np.linspace(0, line.length, _REACHES + 1))
+    return grid, Bore(line.length, line.diameter, 1.0, 1.0, 0.0, friction, heights)
+
+
+def _operating_point(site: LineSite, friction_gain: float) -> tuple[float, float, float]:
+    """The inlet's pressure, the flow and the inlet's temperature: the site's, or likely ones."""
+    nominal, flow = site.line.nominal, site.line.nominal_flow_kg_s()
+    p_in = nominal.inlet_pressure or 1.1 * (nominal.outlet_pressure or _USUAL_PA)
+    t_in = nominal.inlet_temperature or site.line.ground_temperature or STANDARD_K
+    if flow is not None:
+        return p_in, flow, t_in
+
+    def above_outlet(flow: float) -> float:
+        grid, bore = _empty_line(site, friction_gain)
+        grid.pipe(grid.node(p_in, t=t_in), bore, flow)
+        return grid.nodes[-1]["p"] - (nominal.outlet_pressure or _USUAL_RATIO * p_in)
+
+    grid, bore = _empty_line(site, friction_gain)
+    assert grid.gas
+    flow = _USUAL_M_S * grid.gas.state(p_in, t_in)[0] * bore.area
+    if above_outlet(0.0) <= 0:
+        flow = 0.0
+    elif nominal.outlet_pressure or above_outlet(flow) < 0:
+        flow = brentq(above_outlet, 0, 100 * flow, rtol=1e-6)
+    return p_in, flow, t_in
 
 
 def _moved(scenario: Scenario, move: Move, offtakes: list[str]) -> int:

@@ -13,7 +13,6 @@ from linewalker_hil.kinds.waves.disturbances import WANDER_S, ColouredNoise, Dis
 from linewalker_hil.scenario import Move, Scenario, eased
 
 _ENDS = ("inlet", "outlet")
-_SHUT = 1e-9  # of a valve's first opening
 _WIDEST = 10.0
 _LEAST_LOSS_PA = 2e4  # of a line that barely flows
 
@@ -57,7 +56,7 @@ class Ends:
             self._moves.append((move, 2 + end, math.sqrt(drops[end] / needed)))
 
     def at(self, t_s: Floats) -> Floats:
-        """The rows that `march` takes."""
+        """The pressures behind the two ends, and then their conductances."""
         moves = self._moves
         # Moves that are over become the new starting point, so a long scenario stays cheap.
         while len(t_s) and moves and moves[0][0].start + moves[0][0].ramp < t_s[0]:
@@ -68,8 +67,8 @@ class Ends:
                 break
             values[:, column] += (target - values[:, column]) * eased(t_s, move.start, move.ramp)
         values[:, :2] += self._wander * self._noise.take(len(t_s))
-        values[:, 2:] = self._resistances / np.maximum(values[:, 2:], _SHUT) ** 2
-        return np.ascontiguousarray(values[:, [0, 2, 1, 3]])
+        values[:, 2:] = values[:, 2:] / np.sqrt(self._resistances)
+        return values
 
 
 def _end(site: LineSite, scenario: Scenario, move: Move) -> int:

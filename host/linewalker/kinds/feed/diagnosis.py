@@ -85,9 +85,7 @@ class FeedDiagnosis:
 
     def cover(self) -> Cover:
         if not self._node:
-            return Cover(
-                "Blind: too few samples so far.", blind=True, figures={"calibrating": True}
-            )
+            return Cover.blinded("too few samples so far", {"calibrating": True})
         design, replay = self._node.design, self._node.replay
         cover, smallest = replay.detector.cover, design.smallest_leaks_kg_s()
         total_s = replay.samples.total() * design.dt_s
@@ -116,7 +114,7 @@ class FeedDiagnosis:
         if self._must_learn and self._baseline_s is None:
             first = span(_UNDECLARED_BASELINE_ROWS * design.dt_s)
             summary += f" Noise was learned from the first {first}."
-        return Cover(summary, cover in BLIND, found)
+        return Cover(summary, cover in BLIND, found, COVERS[cover] * (cover in BLIND))
 
     def sections(self) -> list[Section]:
         if not self._node:

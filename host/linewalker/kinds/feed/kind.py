@@ -5,14 +5,18 @@ from typing import Any
 
 from linewalker.base.diagnosis import Capability, Diagnosis
 from linewalker.base.samples import Block
-from linewalker.kinds.feed.site import FeedSite
+from linewalker.kinds.feed.site import AnyFeedSite, FeedSite, StandSite
 from linewalker.kinds.kind import Kind
 from linewalker.nodes.design import NodeDesign
 from linewalker.nodes.reader import NodeReader
+from linewalker.site.plumbing import is_plumbing
 
 
 class FeedKind(Kind[FeedSite]):
-    site = FeedSite
+    site = AnyFeedSite
+
+    def form(self, table: Any) -> type[AnyFeedSite]:
+        return StandSite if is_plumbing(table) else FeedSite
 
     def diagnosis(self, site: FeedSite, baseline_s: float | None) -> Diagnosis:
         from linewalker.kinds.feed.diagnosis import FeedDiagnosis

@@ -9,11 +9,11 @@ import numpy as np
 
 from linewalker.base.samples import Block, Floats
 from linewalker.kinds.feed.design import FeedDesign
-from linewalker.kinds.feed.resample import BRIDGED_SAMPLES, Resampler
 from linewalker.kinds.feed.verdicts import Verdicts
 from linewalker.nodes.converter import Codes
 from linewalker.nodes.replay import Replay
 from linewalker.report.trace import Trace
+from linewalker.signals.held import BRIDGED_SAMPLES, Resampler
 from linewalker_core import registers, sprt
 from linewalker_core.detector import ALARM, VERDICT
 from linewalker_core.registers import CAPTURE_BEFORE, CAPTURE_FRAMES

@@ -10,9 +10,9 @@ from linewalker.base.samples import Block
 from linewalker.kinds.feed.design import FeedDesign
 from linewalker.kinds.feed.manifold import Manifold
 from linewalker.kinds.feed.notes import Notes
-from linewalker.kinds.feed.resample import Resampler
 from linewalker.kinds.feed.site import FeedSite
 from linewalker.nodes.design import period_us
+from linewalker.signals.held import Resampler
 
 MIN_BASELINE_ROWS = 500
 MAX_BASELINE_ROWS = 60000

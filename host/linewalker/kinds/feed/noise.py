@@ -1,19 +1,12 @@
 """The sensors' own white noise, from their samples."""
 
 import numpy as np
-from scipy.fft import rfft
 
 from linewalker.base.samples import Floats
 from linewalker.kinds.feed.manifold import Manifold
+from linewalker.signals.noise import white_noise
 
 _LOWEST_NOISE = 0.1  # of the stated noise: a baseline that is too clean must not set hair triggers
-
-
-def white_noise(values: Floats) -> Floats:
-    """Each column's deviation. The median passes over the narrow peaks of ringing."""
-    window = np.hanning(len(values))[:, None]
-    power = np.abs(rfft((values - values.mean(axis=0)) * window, axis=0)) ** 2
-    return np.sqrt(np.median(power[len(power) // 4 :], axis=0) / np.log(2) / (window**2).sum())
 
 
 def learned_noise(manifold: Manifold, values: Floats) -> Floats:

@@ -92,5 +92,5 @@ class FeedNodeReader(NodeReader):
         if status.cover in (reg.COVER_RINGING, reg.COVER_MOVING):
             return Cover(f"Reduced: {state}.")
         if status.cover != reg.COVER_FULL:
-            return Cover(f"Blind to new leaks: {state}.", blind=True)
+            return Cover.blinded(f"{state}")
         return self._full_cover

@@ -1,13 +1,18 @@
 """A site file's [feed] table."""
 
+from abc import abstractmethod
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Annotated, ClassVar, Self
 
 from pydantic import Field, model_validator
 
 from linewalker.base.errors import suggest
+from linewalker.network.graph import Link, Network, Place
+from linewalker.site import fluid as plain
 from linewalker.site.channel import Channel
 from linewalker.site.file import Site
+from linewalker.site.plumbing import Plumbing
 from linewalker.site.system import System
 from linewalker.site.tables import (
     Length,
@@ -23,6 +28,9 @@ from linewalker.site.tables import (
 
 MAX_BRANCHES = 6
 FLOW_UNITS = ("kg/s", "m3/s")
+# From a vacuum on a gauge whose zero is 3 bar off, to past any tank's rating.
+_PRESSURES_PA = (-3e5, 1.5e8)
+_USUAL_TANK_PA, _USUAL_KG_S = 70e5, 20.0  # for channels that state no range
 
 
 class Fluid(Table):
@@ -49,15 +57,25 @@ class Branch(Pipe):
     discharge_pressure: Annotated[float, si("Pa"), Field(ge=0)] | None = None
 
 
-class Feed(System):
+class FeedSystem(System):
+    """What a [feed] table holds in either of its forms."""
+
     detects_on_node: ClassVar[bool] = True
+
+    # A healthy log, beside the site file. It is out of the site's digest.
+    baseline: Annotated[str | None, Field(min_length=1, max_length=1000, exclude=True)] = None
+
+    @abstractmethod
+    def network(self, channels: Sequence[Channel]) -> Network: ...
+
+
+class Feed(FeedSystem):
+    """A manifold: a main and its branches."""
 
     supply_pressure: Pressure
     supply_temperature: Temperature | None = None
     # Out of the site's digest, so that stating the model of a flashed node does not disown it.
     model: Annotated[str, one_of("distributed", "lumped"), Field(exclude=True)] = "distributed"
-    # A healthy log, beside the site file. Like the model, it is out of the digest.
-    baseline: Annotated[str | None, Field(min_length=1, max_length=1000, exclude=True)] = None
     fluid: Fluid
     main: Pipe
     branches: list[Branch] = Field(alias="branch", min_length=1, max_length=MAX_BRANCHES)
@@ -93,6 +111,37 @@ class Feed(System):
     def density_kg_m3(self, *, standard: bool) -> float:
         return super().density_kg_m3(standard=True) if standard else self.fluid.density
 
+    def network(self, channels: Sequence[Channel]) -> Network:
+        """A branch that states its discharge ends in a valve. The supply may move."""
+        fluid = plain.Fluid.model_construct(**self.fluid.model_dump())
+        junctions, stated = ["supply", *(f"end of {name}" for name in self.pipe_names)], {}
+        flows = [sum(self.flows_kg_s), *self.flows_kg_s]
+        links = [
+            Link(
+                name,
+                "pipe",
+                min(i, 1),
+                i + 1,
+                fluid,
+                flow,
+                False,
+                p.length,
+                p.diameter,
+                p.roughness,
+            )
+            for i, (name, p, flow) in enumerate(
+                zip(self.pipe_names, [self.main, *self.branches], flows, strict=True)
+            )
+        ]
+        for i, branch in enumerate(self.branches, 1):
+            if branch.discharge_pressure is not None:
+                stated[len(junctions)] = branch.discharge_pressure
+                links.append(Link(f"valve of {branch.name}", "valve", i + 1, len(junctions), fluid))
+                junctions.append(f"discharge of {branch.name}")
+        pipes = [self.pipe_names.index(channel.at) for channel in channels]
+        places = tuple(Place(None, i, links[i].length_m) for i in pipes)
+        return Network(tuple(junctions), tuple(links), stated, places)
+
     def check_channels(self, channels: Sequence[Channel]) -> None:
         seen = set()
         for i, channel in enumerate(channels):
@@ -118,9 +167,55 @@ class Feed(System):
                 raise Misplaced(("channel",), cause)
 
 
-class FeedSite(Site):
-    feed: Feed
+class StandFluid(plain.Fluid):
+    density: plain.Density
+
+
+class Stand(FeedSystem, Plumbing):
+    """Any plumbing, with its sizes and flows as far as they are known."""
+
+    table: ClassVar[str] = "feed"
+    measures: ClassVar[tuple[str, ...]] = (
+        "pressure",
+        "temperature",
+        "flow",
+        "opening",
+        "mass",
+        "speed",
+    )
+    default_block_s: ClassVar[float] = 0.05  # the host watches the flows in the block means
+
+    fluid: StandFluid
+
+    def possible(self, measures: str) -> tuple[float, float] | None:
+        return _PRESSURES_PA if measures == "pressure" else None
+
+    def usual_high(self, measures: str) -> float:
+        flows = [flow for link in self.links if (flow := self.flow_kg_s(link))]
+        return _USUAL_TANK_PA if measures == "pressure" else 4 * sum(flows) or _USUAL_KG_S
+
+    def density_kg_m3(self, *, standard: bool) -> float:
+        return super().density_kg_m3(standard=True) if standard else self.fluid.density
+
+    def network(self, channels: Sequence[Channel]) -> Network:
+        return Network.of(self, channels)
+
+
+class AnyFeedSite(Site):
+    feed: FeedSystem
 
     @property
-    def system(self) -> Feed:
+    def system(self) -> FeedSystem:
         return self.feed
+
+    @cached_property
+    def network(self) -> Network:
+        return self.feed.network(self.channels)
+
+
+class FeedSite(AnyFeedSite):
+    feed: Feed
+
+
+class StandSite(AnyFeedSite):
+    feed: Stand

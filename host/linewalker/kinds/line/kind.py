@@ -7,20 +7,25 @@ from linewalker.base.diagnosis import Capability, Diagnosis
 from linewalker.base.events import distance
 from linewalker.base.samples import Block
 from linewalker.kinds.kind import Corrected, Kind
-from linewalker.kinds.line.site import LineSite
+from linewalker.kinds.line.site import AnyLineSite, LineSite, PlumbedLineSite
 from linewalker.kinds.line.waves.layout import fast_columns, find_stations
 from linewalker.kinds.line.waves.reader import ListeningReader
 from linewalker.nodes.design import NodeDesign
 from linewalker.nodes.reader import NodeReader
 from linewalker.screening.diagnosis import Screened
+from linewalker.site.plumbing import is_plumbing
 
 _TICKS = 4  # of the drawing's scale
 
 
-class LineKind(Kind[LineSite]):
-    site = LineSite
+class LineKind(Kind[AnyLineSite]):
+    site = AnyLineSite
 
-    def diagnosis(self, site: LineSite, baseline_s: float | None) -> Diagnosis:
+    def form(self, table: Any) -> type[AnyLineSite]:
+        return PlumbedLineSite if is_plumbing(table) else LineSite
+
+    def diagnosis(self, site: AnyLineSite, baseline_s: float | None) -> Diagnosis:
+        site = _one_pipe(site)
         if site.line.is_thermal:
             from linewalker.kinds.line.gas.diagnosis import GasDiagnosis
 
@@ -30,17 +35,19 @@ class LineKind(Kind[LineSite]):
         return _with_waves(site, LeakDiagnosis(site, baseline_s), baseline_s)
 
     def correcting(
-        self, site: LineSite, baseline_s: float | None, corrected: Corrected
+        self, site: AnyLineSite, baseline_s: float | None, corrected: Corrected
     ) -> Diagnosis:
+        site = _one_pipe(site)
         if not site.line.is_thermal:
             return super().correcting(site, baseline_s, corrected)
         from linewalker.kinds.line.gas.diagnosis import GasDiagnosis
 
         return _with_waves(site, GasDiagnosis(site, baseline_s, corrected), baseline_s)
 
-    def capability(self, site: LineSite) -> Capability:
+    def capability(self, site: AnyLineSite) -> Capability:
         from linewalker.kinds.line.waves.capability import beside_balance
 
+        site = _one_pipe(site)
         if site.line.is_thermal:
             from linewalker.kinds.line.gas.capability import assess_gas
 
@@ -50,19 +57,19 @@ class LineKind(Kind[LineSite]):
         return beside_balance(site, assess_line(site))
 
     def design_nodes(
-        self, site: LineSite, healthy: Iterable[Block] | None = None
+        self, site: AnyLineSite, healthy: Iterable[Block] | None = None
     ) -> list[NodeDesign]:
-        if not find_stations(site, fast_columns(site)):
+        if not isinstance(site, LineSite) or not find_stations(site, fast_columns(site)):
             return super().design_nodes(site, healthy)
         from linewalker.kinds.line.waves.design import design_line_nodes
 
         return design_line_nodes(site, healthy)
 
-    def node_reader(self, site: LineSite, design: NodeDesign) -> NodeReader:
+    def node_reader(self, site: AnyLineSite, design: NodeDesign) -> NodeReader:
         return (ListeningReader if "history" in design.plan else NodeReader)(site, design)
 
-    def drawing(self, site: LineSite) -> dict[str, Any]:
-        line = site.line
+    def drawing(self, site: AnyLineSite) -> dict[str, Any]:
+        line = _one_pipe(site).line
         marks = [line.length * i / _TICKS for i in range(_TICKS + 1)]
         return {
             "kind": "line",
@@ -80,3 +87,9 @@ def _with_waves(site: LineSite, balance: Diagnosis, baseline_s: float | None) ->
     from linewalker.kinds.line.waves.with_balance import WithWaves
 
     return WithWaves(site, Screened(site, balance), baseline_s)
+
+
+def _one_pipe(site: AnyLineSite) -> LineSite:
+    if not isinstance(site, LineSite):
+        raise site.refusal("line", "plumbing can be simulated, and cannot yet be diagnosed")
+    return site

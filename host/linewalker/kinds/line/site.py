@@ -1,62 +1,46 @@
 """A site file's [line] table."""
 
 import math
+from abc import abstractmethod
 from collections.abc import Sequence
-from typing import Annotated, Self
+from functools import cached_property
+from typing import Annotated, ClassVar, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import Field, model_validator
 
 from linewalker.base.units import ATMOSPHERE_PA, STANDARD_K, to_si
-from linewalker.kinds.line.gas.composition import density_kg_m3, normalised
 from linewalker.kinds.line.gas.settings import ValidationSettings
 from linewalker.kinds.line.leak.settings import LeakSettings
+from linewalker.network.gas import density_kg_m3
+from linewalker.network.graph import Link, Network, Place
 from linewalker.site.channel import SI_UNITS, Channel
 from linewalker.site.file import MAX_CHANNELS, Site
+from linewalker.site.fluid import Fluid, Phase
+from linewalker.site.plumbing import Bore, Pipe, Plumbing
 from linewalker.site.system import System
 from linewalker.site.tables import (
     Duration,
     Fraction,
     Instant,
-    Length,
     Misplaced,
     Pressure,
     Table,
     Temperature,
-    one_of,
     si,
 )
 
-MAX_LENGTH_M = 1e7
-MAX_ELEVATION_POINTS = 20_000
 _MASS_FLUX_KG_M2_S = 1e5  # water at 100 m/s
 # From a vacuum on a gauge that is logged as absolute, to past the rating of any line pipe.
 _PRESSURES_PA = (-1.2e5, 1.5e8)
 _MEASURES = ("pressure", "temperature", "flow", "density")
 
-Density = Annotated[float, si("kg/m3"), Field(gt=0)]
-Metres = Annotated[float, si("m")]
 _ROWS_A_CROSSING = 50  # by default, so that a wave is followed along the line
 _GAS_SOUND_M_S = 400.0  # where none is stated
 _FAST_LIQUID_M_S, _FAST_GAS_M_S = 10, 20  # above any usual flow, for a meter with no range
 
 
-class Fluid(Table):
-    phase: Annotated[str, one_of("gas", "liquid")]
-    sound_speed: Annotated[float, si("m/s"), Field(ge=10, le=10_000)] | None = None
-    density: Density | None = None
-    standard_density: Density | None = None
-    viscosity: Annotated[float, si("Pa*s"), Field(gt=0)] | None = None
-    expansion: Annotated[float, si("1/K"), Field(ge=0, le=0.02)] | None = None
-    composition: Annotated[dict[str, float], AfterValidator(normalised)] | None = None
-
-    @model_validator(mode="after")
-    def _check_phase(self) -> Self:
-        if self.phase == "liquid" and self.composition:
-            raise Misplaced(("composition",), "is for a gas; give a liquid's density instead")
-        if self.phase == "gas" and self.density:
-            cause = "a gas's density follows its pressure; give sound_speed or composition"
-            raise Misplaced(("density",), f"{cause}, and standard_density for flows in Sm3")
-        return self
+class LineFluid(Fluid):
+    phase: Phase
 
 
 class LineChannel(Channel):
@@ -89,14 +73,10 @@ class Nominal(Table):
     flow: str | None = None
 
 
-class Line(System):
-    length: Annotated[Length, Field(le=MAX_LENGTH_M)]
-    diameter: Annotated[Length, Field(ge=1e-4, le=20)]
-    fluid: Fluid
-    friction: Annotated[float, Field(ge=1e-4, lt=1, strict=True)] | None = None
-    roughness: Annotated[float, si("m"), Field(ge=0)] | None = None
-    # (distance, height) pairs.
-    elevation: list[tuple[Metres, Metres]] = Field(default=[], max_length=MAX_ELEVATION_POINTS)
+class LineSystem(System):
+    """What a [line] table holds in either of its forms."""
+
+    fluid: LineFluid
     ground_temperature: Temperature | None = None
     heat_transfer: Annotated[float, si("W/m2/K"), Field(ge=0)] | None = None
     sample_period: Duration | None = None
@@ -105,40 +85,26 @@ class Line(System):
     validation: ValidationSettings = ValidationSettings()
 
     @model_validator(mode="after")
-    def _check(self) -> Self:
-        if self.diameter >= self.length:
-            raise Misplaced(("diameter",), "should be less than the length")
-        if self.roughness is not None and self.roughness > self.diameter / 10:
-            raise Misplaced(("roughness",), "should be at most a tenth of the diameter")
+    def _check_settings(self) -> Self:
         if self.heat_transfer is not None and self.fluid.composition is None:
             raise Misplaced(("heat_transfer",), "is used only for a gas with a composition")
-        self._check_elevation()
-        viscous = self.fluid.viscosity or self.fluid.phase == "gas"
-        if self.leak.friction == "colebrook" and (self.roughness is None or not viscous):
-            raise Misplaced(("leak", "friction"), "needs the roughness, and a liquid's viscosity")
-        derived = self.roughness is not None and viscous
-        if self.leak.friction == "given" and not (self.friction or derived):
-            raise Misplaced(("leak", "friction"), "needs line.friction, or roughness and viscosity")
         try:
             self.nominal_flow_kg_s()
         except ValueError as error:
             raise Misplaced(("nominal", "flow"), str(error)) from None
         return self
 
-    def _check_elevation(self) -> None:
-        points = self.elevation
-        for i in range(1, len(points)):
-            run, rise = (
-                after - before for before, after in zip(*points[i - 1 : i + 1], strict=True)
-            )
-            if run <= 0:
-                raise Misplaced(("elevation", i), "distances along the line should increase")
-            if abs(rise) > run * (1 + 1e-9):
-                cause = "the height changes by more than the distance; write [distance, height]"
-                raise Misplaced(("elevation", i), cause)
-        if points and max(abs(points[0][0]), abs(points[-1][0] - self.length)) > 1e-3 * self.length:
-            cause = f"should run from 0 m to the line's length, {self.length:g} m"
-            raise Misplaced(("elevation",), cause)
+    @property
+    @abstractmethod
+    def extent_m(self) -> float:
+        """The length of all of its pipes."""
+
+    @property
+    @abstractmethod
+    def widest_m(self) -> float: ...
+
+    @abstractmethod
+    def network(self, channels: Sequence[Channel]) -> Network: ...
 
     def nominal_flow_kg_s(self) -> float | None:
         flow = self.nominal.flow
@@ -149,17 +115,11 @@ class Line(System):
         """Whether the site gives what the non-isothermal gas model needs."""
         return self.fluid.composition is not None and self.heat_transfer is not None
 
-    def position_m(self, at: str) -> float:
-        position = to_si(at, "m")
-        if not 0 <= position <= self.length * (1 + 1e-9):
-            raise ValueError(f'"{at}" is not on the line, which is {self.length:g} m long')
-        return min(position, self.length)
-
     def sampling_period_s(self) -> float:
         """The site's own, or else some fifty samples while a wave crosses the line."""
         if self.sample_period:
             return self.sample_period
-        crossing_s = self.length / (self.fluid.sound_speed or _GAS_SOUND_M_S)
+        crossing_s = self.extent_m / (self.fluid.sound_speed or _GAS_SOUND_M_S)
         return max(
             s
             for s in (0.1, 0.2, 0.5, 1.0, 2.0, 5.0, 10.0)
@@ -167,11 +127,11 @@ class Line(System):
         )
 
     def possible(self, measures: str) -> tuple[float, float] | None:
-        most = _MASS_FLUX_KG_M2_S * math.pi / 4 * self.diameter**2
+        most = _MASS_FLUX_KG_M2_S * math.pi / 4 * self.widest_m**2
         return {"flow": (-most, most), "pressure": _PRESSURES_PA}.get(measures)
 
     def usual_high(self, measures: str) -> float:
-        fluid, area = self.fluid, math.pi * self.diameter**2 / 4
+        fluid, area = self.fluid, math.pi * self.widest_m**2 / 4
         stated = max(self.nominal.inlet_pressure or 0.0, self.nominal.outlet_pressure or 0.0)
         pressure = stated or (125e5 if fluid.phase == "gas" else 50e5)
         if measures == "pressure":
@@ -200,30 +160,106 @@ class Line(System):
             return None
         return self.quantity(channel.resolution, *SI_UNITS[channel.measures], difference=True)
 
-    def check_channels(self, channels: Sequence[Channel]) -> None:
+    def _check_instruments(self, channels: Sequence[Channel]) -> None:
         for i, channel in enumerate(channels):
             assert isinstance(channel, LineChannel)
-            if channel.measures not in _MEASURES:
-                cause = "a line's channels measure pressure, temperature, flow or density"
-                raise Misplaced(("channel", i, "measures"), cause)
-            if channel.measures == "density" and self.fluid.phase == "gas":
+            if channel.measures == "density" and self.fluid.is_gas:
                 raise Misplaced(("channel", i, "measures"), "a densitometer is for a liquid line")
             try:
                 self.resolution(channel)
             except ValueError as error:
                 raise Misplaced(("channel", i, "resolution"), str(error)) from None
+
+
+class Line(LineSystem, Bore):
+    """One pipe, with its channels at distances along it."""
+
+    @model_validator(mode="after")
+    def _check_friction(self) -> Self:
+        viscous = self.fluid.viscosity or self.fluid.phase == "gas"
+        if self.leak.friction == "colebrook" and (self.roughness is None or not viscous):
+            raise Misplaced(("leak", "friction"), "needs the roughness, and a liquid's viscosity")
+        derived = self.roughness is not None and viscous
+        if self.leak.friction == "given" and not (self.friction or derived):
+            raise Misplaced(("leak", "friction"), "needs line.friction, or roughness and viscosity")
+        return self
+
+    @property
+    def extent_m(self) -> float:
+        return self.length
+
+    @property
+    def widest_m(self) -> float:
+        return self.diameter
+
+    def position_m(self, at: str) -> float:
+        position = to_si(at, "m")
+        if not 0 <= position <= self.length * (1 + 1e-9):
+            raise ValueError(f'"{at}" is not on the line, which is {self.length:g} m long')
+        return min(position, self.length)
+
+    def network(self, channels: Sequence[Channel]) -> Network:
+        pipe = Link(
+            "line", "pipe", 0, 1, self.fluid, self.nominal_flow_kg_s(), False, self.length,
+            self.diameter, self.roughness, self.friction, tuple(self.elevation),
+        )  # fmt: skip
+        places = tuple(Place(None, 0, self.position_m(channel.at)) for channel in channels)
+        return Network(("inlet", "outlet"), (pipe,), {}, places)
+
+    def check_channels(self, channels: Sequence[Channel]) -> None:
+        for i, channel in enumerate(channels):
+            if channel.measures not in _MEASURES:
+                cause = "a line's channels measure pressure, temperature, flow or density"
+                raise Misplaced(("channel", i, "measures"), cause)
             try:
                 self.position_m(channel.at)
             except ValueError as error:
                 raise Misplaced(("channel", i, "at"), str(error)) from None
+        self._check_instruments(channels)
 
 
-class LineSite(Site):
-    line: Line
+class PlumbedLine(LineSystem, Plumbing):
+    """Pipes, pumps and valves, with its channels at their names."""
+
+    table: ClassVar[str] = "line"
+    measures: ClassVar[tuple[str, ...]] = (*_MEASURES, "opening", "speed", "mass")
+
+    pipes: list[Pipe] = Field(alias="pipe", min_length=1)
+
+    @property
+    def extent_m(self) -> float:
+        return sum(pipe.length for pipe in self.pipes)
+
+    @property
+    def widest_m(self) -> float:
+        return max(pipe.diameter for pipe in self.pipes)
+
+    def network(self, channels: Sequence[Channel]) -> Network:
+        return Network.of(self, channels)
+
+    def check_channels(self, channels: Sequence[Channel]) -> None:
+        Plumbing.check_channels(self, channels)
+        self._check_instruments(channels)
+
+
+class AnyLineSite(Site):
+    line: LineSystem
     channels: list[LineChannel] = Field(  # type: ignore[assignment]
         default=[], alias="channel", max_length=MAX_CHANNELS
     )
 
     @property
-    def system(self) -> Line:
+    def system(self) -> LineSystem:
         return self.line
+
+    @cached_property
+    def network(self) -> Network:
+        return self.line.network(self.channels)
+
+
+class LineSite(AnyLineSite):
+    line: Line
+
+
+class PlumbedLineSite(AnyLineSite):
+    line: PlumbedLine

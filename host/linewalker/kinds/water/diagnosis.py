@@ -184,7 +184,7 @@ class WaterDiagnosis(ABC):
         site, detectors, working = self._site, self._alarms.detectors, self._alarms.working()
         if not working.any():
             figures = {"calibrating": True} if self._alarms.learning() else {}
-            return Cover("Blind: no sensor has given enough readings lately.", True, figures)
+            return Cover.blinded("no sensor has given enough readings lately", figures)
         used = np.flatnonzero(working).tolist()
         routines = [detectors[i].routine for i in used]
         rises, falls = ({i: detectors[i].smallest(sign) for i in used} for sign in (1, -1))

@@ -16,7 +16,7 @@ from linewalker.kinds.feed.lumped.fit import KINDS, Fit, Guess, Step, first_gues
 from linewalker.kinds.feed.lumped.spectrum import Spectrum
 from linewalker.kinds.feed.lumped.tolerances import leak_scale
 from linewalker.kinds.feed.manifold import Manifold
-from linewalker.kinds.feed.noise import white_noise
+from linewalker.signals.noise import white_noise
 
 # Twice the log of the likelihood ratio.
 _PROOF = 38.0

@@ -80,5 +80,5 @@ def gas_cover(validator: Validator, baseline_s: float | None, in_baseline: bool)
     blind = not (checked.any() or np.isfinite(found.leak_kg_s).any())
     if in_baseline and not blind:
         figures |= {"smallest_leak_kg_s": None} | ({} if out else {"calibrating": True})
-        return Cover(f"Blind while the baseline lasts. After it: {summary}", True, figures)
-    return Cover(summary, blind, figures)
+        return Cover.blinded("the baseline still lasts", figures, f"After it: {summary}")
+    return Cover(summary, blind, figures, "no sensor is checked by another" * blind)

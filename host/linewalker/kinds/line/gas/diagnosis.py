@@ -12,12 +12,13 @@ from linewalker.base.section import Section
 from linewalker.kinds.line.gas import figures
 from linewalker.kinds.line.gas.cover import gas_cover
 from linewalker.kinds.line.gas.instruments import Instruments, is_calibrated
-from linewalker.kinds.line.gas.noise import assumed_noise, learn_noise, learn_step
+from linewalker.kinds.line.gas.noise import assumed_noise
 from linewalker.kinds.line.gas.space import StateSpace
 from linewalker.kinds.line.gas.steady import nominal_model
 from linewalker.kinds.line.gas.validator import Validator
 from linewalker.kinds.line.site import LineSite
 from linewalker.report.trace import Trace
+from linewalker.signals.noise import learn_noise, learn_step
 
 _NOISE_ROWS, _MOST_BASELINE_ROWS = 120, 2000
 _UNDERSTATED = 1.5  # noise in a baseline that is this many times the site's replaces it
@@ -108,8 +109,8 @@ class GasDiagnosis:
             self._cover = self._cover or gas_cover(self.validator, self._baseline_s, in_baseline)
             return self._cover
         if self._held and np.isfinite(self._held[-1].trusted()[-1]).all():
-            return Cover("Blind: still learning the sensors' noise.", True, {"calibrating": True})
-        return Cover("Blind: too few usable readings to know the line's state.", blind=True)
+            return Cover.blinded("still learning the sensors' noise", {"calibrating": True})
+        return Cover.blinded("too few usable readings to know the line's state")
 
     def sections(self) -> list[Section]:
         return figures.sections(self._space, self._trace, self.events) if self.validator else []

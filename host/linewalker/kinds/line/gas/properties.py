@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from linewalker.base.samples import Floats
-from linewalker.kinds.line.gas.composition import gerg_state
+from linewalker.network.gas import gerg_state
 
 MOLAR_GAS_CONSTANT = 8.314472  # as in GERG-2008
 TURBULENT_FROM = 4000.0  # below this Reynolds number the friction factor is held

@@ -14,8 +14,8 @@ from linewalker.base.units import STANDARD_K
 from linewalker.kinds.line.leak.layout import Layout, Unwatchable, find_layout, whole_line
 from linewalker.kinds.line.leak.noise import FLOW_SHARE, PRESSURE_SHARE, channel_noise
 from linewalker.kinds.line.leak.pipe import nominal_state, require_fluid
-from linewalker.kinds.line.leak.resample import tick_length_s
 from linewalker.kinds.line.site import LineSite
+from linewalker.signals.ticks import tick_length_s
 
 _SPANS_S = (60.0, 600.0, 1800.0, 7200.0, 21600.0)
 _USUAL_PERIOD_S = 5.0

@@ -10,7 +10,7 @@ import numpy as np
 
 from linewalker.base.samples import Floats
 from linewalker.kinds.line.leak import rows as r
-from linewalker.kinds.line.leak.resample import COUNT, MEAN, REPEATS, STEP, Ticks
+from linewalker.signals.ticks import COUNT, MEAN, REPEATS, STEP, Ticks
 
 LOOKAHEAD = 2
 ROUNDING_NOISE = 0.17  # of the rounding's variance; the least noise that a rounded channel is given

@@ -33,9 +33,9 @@ from linewalker.kinds.line.leak.layout import (
 )
 from linewalker.kinds.line.leak.pipe import stated_pipe
 from linewalker.kinds.line.leak.preparation import FIRST_TICKS, Preparation
-from linewalker.kinds.line.leak.resample import MEAN, Resampler, Ticks, tick_length_s
 from linewalker.kinds.line.leak.sensitivity import Forecast, Sensitivity
 from linewalker.kinds.line.site import LineSite
+from linewalker.signals.ticks import MEAN, Resampler, Ticks, tick_length_s
 
 _USUAL_PRESSURE_PA = 5e6
 _CREDIBLE_MISMATCH = {False: 0.3, True: 0.7}  # of the flow: a liquid's, and a gas's, which packs
@@ -163,19 +163,19 @@ class LeakDiagnosis:
 
     def cover(self) -> Cover:
         if not self.layout:
-            return Cover(f"Blind to leaks: {self._unwatchable}.", blind=True)
+            return Cover.blinded(f"{self._unwatchable}")
         layout, detector = self.layout, self._detector
         names = ", ".join(n for n, lacks in zip(layout.names, self._lacking, strict=True) if lacks)
         figures: dict[str, Any] = {"smallest_leak_kg_s": None}
         figures |= {"unused_channels": list(layout.unused)} if layout.unused else {}
         figures["needed_channels"] = self._needed
         if not self._is_enough(self._lacking):
-            return Cover(f"Blind to leaks now: no usable reading of {names}.", True, figures)
+            return Cover.blinded(f"no usable reading of {names}", figures)
         if not detector:
             least = f"{FIRST_TICKS} samples at least {span(self._resampler.length_s)} apart"
             takes = f"the baseline, and {least}" if self._baseline_s else least
-            text = f"Blind to leaks: still calibrating, which takes {takes}."
-            return Cover(text, True, figures | {"calibrating": True})
+            reason = f"still calibrating, which takes {takes}"
+            return Cover.blinded(reason, figures | {"calibrating": True})
         history, blind = detector.history, ""
         calibration, scale = _calibration(history), history.now.flow_scale
         if history.known_s < self._healthy_s + LOOKAHEAD * history.budget.step_s / 2:
@@ -206,7 +206,8 @@ class LeakDiagnosis:
             "imbalance_threshold_kg_s": float(threshold) if math.isfinite(threshold) else None,
             "calibration": calibration,
         }
-        return Cover(summary, bool(blind), figures)
+        reason = "still calibrating" if "calibrating" in figures else "the meters disagree"
+        return Cover(summary, bool(blind), figures, reason if blind else "")
 
     def _remarks(self, history: History, offset_kg_s: float, lacking: str) -> str:
         assert self.layout

@@ -7,9 +7,9 @@ import numpy as np
 
 from linewalker.base.samples import Floats
 from linewalker.base.units import STANDARD_K
-from linewalker.kinds.line.gas.composition import density_kg_m3
 from linewalker.kinds.line.leak.layout import Layout
 from linewalker.kinds.line.site import LineSite
+from linewalker.network.gas import density_kg_m3
 from linewalker_core import line as core
 from linewalker_core.pipes import darcy_friction
 

@@ -9,9 +9,9 @@ from linewalker.kinds.line.leak.budget import Budget
 from linewalker.kinds.line.leak.conditioning import LOOKAHEAD, Conditioner, first_values
 from linewalker.kinds.line.leak.layout import METER, PRESSURE, Layout
 from linewalker.kinds.line.leak.pipe import stated_pipe
-from linewalker.kinds.line.leak.resample import MEAN, Ticks
 from linewalker.kinds.line.leak.transport import Transport
 from linewalker.kinds.line.site import LineSite
+from linewalker.signals.ticks import MEAN, Ticks
 
 FIRST_TICKS = 36  # enough to know each channel's noise within a fifth
 

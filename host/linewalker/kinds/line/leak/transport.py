@@ -20,7 +20,7 @@ from linewalker.kinds.line.leak.layout import (
     Layout,
 )
 from linewalker.kinds.line.leak.pipe import Pipe
-from linewalker.kinds.line.leak.resample import MEAN, Ticks
+from linewalker.signals.ticks import MEAN, Ticks
 
 _PARCELS, _BEYOND = 100, 12  # in the line, and kept past each end
 _ARRIVAL_SHARE = 0.1  # of its journey, by which a front may be early or late

@@ -7,8 +7,8 @@ from typing import Self
 import numpy as np
 
 from linewalker.base.units import STANDARD_K
-from linewalker.kinds.line.gas.composition import density_kg_m3
 from linewalker.kinds.line.site import Line
+from linewalker.network.gas import density_kg_m3
 from linewalker_core.pipes import darcy_friction
 
 GRAVITY = 9.81

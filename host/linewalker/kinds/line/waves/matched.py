@@ -18,13 +18,13 @@ from linewalker.base.samples import Floats
 from linewalker.kinds.line.waves.noise import Noise
 from linewalker.kinds.line.waves.observers import Observer
 from linewalker.kinds.line.waves.recording import BLUR_ROWS, bridged
+from linewalker.signals.noise import robust_sd
 
 LEAST_SDS = 4.0  # at each of two stations
 SLOWEST_OPENING_S = 2.0  # a slower front is lost in the wander of the ends
 _OPENINGS = 4
 _SLOWEST_BESIDE_TANK = 1.5  # times its echo's delay
 _QUIET_ROWS = 20  # before a front, and half as many after it, which give its level
-_MAD_TO_SD = 1.4826
 _KNOWN_NOISE_SDS = 3.0  # a known wave within this is noise, which the spectrum has already
 _OPENINGS_BEFORE = 1.5  # so that a level is seen before the front
 _LOUD_QUANTILE = 0.9  # a threshold is stated near its worst, not at its mean
@@ -173,8 +173,8 @@ class Scan:
         return np.asarray(outputs[:, : len(values)])
 
     def _scatter(self, outputs: Floats) -> Floats:
-        sizes = np.sort(np.abs(outputs[:, self._valid.all(axis=0)][:, ::4]))
-        return _MAD_TO_SD * sizes[:, sizes.shape[1] // 2] if sizes.size else np.zeros(len(sizes))
+        errors = outputs[:, self._valid.all(axis=0)][:, ::4]
+        return robust_sd(errors, axis=1) if errors.size else np.zeros(len(errors))
 
     def _leakage(self, wave: KnownWave) -> Floats:
         outputs = np.where(self._valid, np.abs(self._filtered(wave.values)), 0.0)

@@ -20,6 +20,7 @@ from linewalker.kinds.line.waves.layout import Station
 from linewalker.kinds.line.waves.observers import front
 from linewalker.kinds.line.waves.recording import bridged
 from linewalker.nodes.program import MOST_DELAY, ProgramBuilder, Signals
+from linewalker.signals.noise import robust_sd
 from linewalker_core import sprt
 
 _SMOOTHING_ROWS = (1.5, 6.0, 24.0)  # of the history
@@ -29,7 +30,6 @@ _DEVIATION_RATIO, _LOG_ODDS = 700.0, 8.0
 _FIRING_SDS = 6.5  # a front of this height all but surely fires its test
 _TEST_BITS, _CHANGE_BITS = 12, 13
 _FINER = 4  # than a code, for the change of a pair whose ranges differ
-_MAD_TO_SD = 1.4826
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ class Test:
         if known.sum() < 4 * _OBSERVER_SLOWER * self.smoothing:
             return None
         errors = self.filtered(bridged(arriving))[known]
-        return replace(self, sd_pa=_MAD_TO_SD * float(np.median(np.abs(errors))))
+        return replace(self, sd_pa=float(robust_sd(errors)))
 
     def firing_pa(self, opening: float) -> float:
         """The least front that fires it."""

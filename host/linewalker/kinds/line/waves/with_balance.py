@@ -195,7 +195,8 @@ class WithWaves:
         is_blind = balance.blind and waves.blind
         if figures.pop("calibrating", None) or waves.figures.get("calibrating"):
             figures |= {"calibrating": True} if is_blind else {}
-        return Cover(f"{waves.summary} The balance: {balance.summary}", is_blind, figures)
+        summary = f"{waves.summary} The balance: {balance.summary}"
+        return Cover(summary, is_blind, figures, balance.reason * is_blind)
 
     def sections(self) -> list[Section]:
         return [*arrival_sections(self._events), *self.balance.sections()]

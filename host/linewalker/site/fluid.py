@@ -1,10 +1,16 @@
-"""A gas's composition, and its properties by GERG-2008."""
+"""What a site file says of its fluid."""
 
 import math
-from typing import Any
+from typing import Annotated, Self
+
+from pydantic import AfterValidator, Field, model_validator
 
 from linewalker.base.errors import suggest
-from linewalker.site.tables import Misplaced
+from linewalker.site.tables import Misplaced, Table, one_of, si
+
+Density = Annotated[float, si("kg/m3"), Field(gt=0)]
+SoundSpeed = Annotated[float, si("m/s"), Field(ge=10, le=10_000)]
+Phase = Annotated[str, one_of("gas", "liquid")]
 
 COMPONENTS = (
     "methane", "ethane", "propane", "isobutane", "n_butane", "isopentane", "n_pentane", "hexane",
@@ -41,24 +47,30 @@ def normalised(fractions: dict[str, float]) -> dict[str, float]:
     return {name: fraction / total for name, fraction in known.items()}
 
 
-def gerg_state(fractions: dict[str, float], pressure_pa: float, temperature_k: float) -> Any:
-    """pyaga8's solved state, in its own units: kPa, mol/L, g/mol and J/(mol K)."""
-    import pyaga8
+class Fluid(Table):
+    """A link's gives only what differs from the fluid before it."""
 
-    composition, gas = pyaga8.Composition(), pyaga8.Gerg2008()
-    for name, fraction in fractions.items():
-        setattr(composition, name, fraction)
-    gas.set_composition(composition)
-    gas.pressure, gas.temperature = pressure_pa / 1000, temperature_k
-    try:
-        gas.calc_density(0)
-    except (RuntimeError, ValueError):
-        state = f"{pressure_pa / 1e5:.4g} bar and {temperature_k:.4g} K"
-        raise ValueError(f"GERG-2008 finds no gas of this composition at {state}") from None
-    gas.calc_properties()
-    return gas
+    phase: Phase | None = None
+    sound_speed: SoundSpeed | None = None
+    density: Density | None = None
+    standard_density: Density | None = None
+    viscosity: Annotated[float, si("Pa*s"), Field(gt=0)] | None = None
+    expansion: Annotated[float, si("1/K"), Field(ge=0, le=0.02)] | None = None
+    vapour_pressure: Annotated[float, si("Pa"), Field(ge=0)] | None = None
+    composition: Annotated[dict[str, float], AfterValidator(normalised)] | None = None
 
+    @model_validator(mode="after")
+    def _check_phase(self) -> Self:
+        if self.phase == "liquid" and self.composition:
+            raise Misplaced(("composition",), "is for a gas; give a liquid's density instead")
+        if self.phase == "gas" and self.density:
+            cause = "a gas's density follows its pressure; give sound_speed or composition"
+            raise Misplaced(("density",), f"{cause}, and standard_density for flows in Sm3")
+        return self
 
-def density_kg_m3(fractions: dict[str, float], pressure_pa: float, temperature_k: float) -> float:
-    gas = gerg_state(fractions, pressure_pa, temperature_k)
-    return float(gas.d * gas.mm)
+    @property
+    def is_gas(self) -> bool:
+        return self.phase == "gas"
+
+    def changed_by(self, other: "Fluid | None") -> Self:
+        return self.model_copy(update=other.model_dump(exclude_none=True)) if other else self

@@ -1,0 +1,1 @@
+"""Field conditions on the network plant, and how the whole diagnosis fares under each."""

@@ -1,0 +1,1 @@
+"""What every diagnosis does to a signal first: resample, despike, scale and whiten it."""

@@ -1,0 +1,52 @@
+"""How much a signal scatters: robustly, from its differences, from its spectrum, and in steps."""
+
+import math
+
+import numpy as np
+from scipy.fft import rfft
+
+from linewalker.base.samples import Floats
+
+FEWEST_ROWS = 12
+_SD_A_MEDIAN = 1.4826  # of normal errors, over their median size
+_COARSE_FROM = 0.4  # the share of repeats from which noise no longer dithers the steps
+_LEAST_STEP_QUANTILE = 0.1  # not the very least: a historian also stores on a timer
+_OUTLIER = 4.0  # deviations, past which a difference is a move and not noise
+_CAUTION = 1.5  # over the root of the count: two standard errors of a deviation
+
+
+def robust_sd(errors: Floats, axis: int = 0) -> Floats:
+    """About zero. Up to half of the errors may be wild."""
+    return _SD_A_MEDIAN * np.median(np.abs(errors), axis=axis)
+
+
+def white_noise(values: Floats) -> Floats:
+    """Each column's deviation, by its spectrum, whose median passes over the peaks of ringing."""
+    window = np.hanning(len(values))[:, None]
+    power = np.abs(rfft((values - values.mean(axis=0)) * window, axis=0)) ** 2
+    return np.sqrt(np.median(power[len(power) // 4 :], axis=0) / np.log(2) / (window**2).sum())
+
+
+def learn_step(readings: Floats) -> float:
+    """The rounding or dead band of a sensor that often repeats itself, and else 0."""
+    steps = abs(np.diff(readings[np.isfinite(readings)]))
+    coarse = steps.any() and np.mean(steps == 0) > _COARSE_FROM
+    return float(np.quantile(steps[steps > 0], _LEAST_STEP_QUANTILE)) if coarse else 0.0
+
+
+def learn_noise(readings: Floats) -> float | None:
+    """An upper estimate of the deviation, from differences that a smooth transient leaves alone."""
+    values = readings[np.isfinite(readings)]
+    steps = np.diff(values)
+    if np.count_nonzero(steps) < 2 or len(values) < FEWEST_ROWS:
+        return None
+    # A value that is held for long says nothing about noise.
+    moving = np.convolve(steps != 0, np.ones(9))[3:-4] > 0
+    values = values[moving]
+    deviations = []
+    for order in (1, 2, 3):
+        sizes = abs(np.diff(values, order)) / math.sqrt(math.comb(2 * order, order))
+        typical = robust_sd(sizes[sizes > 0]) if sizes.any() else 0.0
+        deviations.append(math.sqrt(np.mean(sizes[sizes <= _OUTLIER * typical] ** 2)))
+    resolution = abs(steps[steps != 0]).min()
+    return max(min(deviations) * (1 + _CAUTION / math.sqrt(len(values))), resolution / 3)

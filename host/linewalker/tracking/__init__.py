@@ -1,0 +1,1 @@
+"""Findings into events: confirmed, associated, grown, ended and withdrawn."""

@@ -1,0 +1,25 @@
+"""The laws of a link, for the node's observers and the host's models alike.
+
+    (L/S) q' = p_from - p_to - K q|q|
+
+They are plain arithmetic, so they take floats, arrays or, in the fixed engine, integers.
+"""
+
+from linewalker_core.native import Any
+
+
+def drop(resistance: Any, flow: Any) -> Any:
+    return resistance * flow * abs(flow)
+
+
+def steady_flow(resistance: Any, drop: Any) -> Any:
+    return drop / (abs(drop) * resistance + 1e-300) ** 0.5
+
+
+def pipe_resistance(darcy: Any, length: Any, diameter: Any, area: Any, density: Any) -> Any:
+    return darcy * length / (2 * diameter * density * area * area)
+
+
+def flow_step(flow: Any, drop: Any, resistance: Any, inertia: Any) -> Any:
+    """The flow one implicit step later, for an `inertia` of L/(S dt). It is stable at any gain."""
+    return flow + (drop - resistance * flow * abs(flow)) / (inertia + 2 * resistance * abs(flow))
