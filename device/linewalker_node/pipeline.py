@@ -42,6 +42,11 @@ class Pipeline:
             from linewalker_node.capture import Captures
 
             self.captures = Captures(self.ring)
+        self.flows: Any = None
+        if "flows" in plan:
+            from linewalker_core.flows import FlowObservers
+
+            self.flows = FlowObservers(plan["flows"], width, plan["flows"]["engine"])
         self._status = status
         self._alarm = array("H", (0, 0, 0))  # its sample
 
@@ -55,6 +60,8 @@ class Pipeline:
         done = most = min(most, backlog)
         while most:
             count = min(most, BATCH, FRAMES - ring[TAIL], sums[blocks.TO_GO])
+            if self.flows:
+                count = min(count, self.flows.to_go())
             self._take(count)
             most -= count
         if ring[MISSED] and done == backlog:
@@ -88,6 +95,11 @@ class Pipeline:
             if guard.news:
                 tend()
                 self._record(guard.news, guard.record, tail - 1)
+        if self.flows:
+            tend()
+            first = ring.state[TAIL]
+            if self.flows.take(codes, first * width, tail - first):
+                self.events.append(self.flows.record, status, registers.SAMPLES)
         ring.state[TAIL] = tail & (FRAMES - 1)
 
     def _record(self, news: int, record: Any, frame: int) -> None:
@@ -108,6 +120,8 @@ class Pipeline:
         status[registers.WAITING] = min(waiting, 0xFFFF)
         if self.detector:
             status[registers.COVER] = self.detector.cover
+        elif self.flows:
+            status[registers.COVER] = self.flows.cover
         if self.history:
             head = self.history.words
             head[registers.HISTORY_WAITING] = status[registers.WAITING]
@@ -121,5 +135,7 @@ class Pipeline:
         registers.add(self._status, registers.SAMPLES, 3, missed)
         if self.history:
             self.history.skip(missed)
+        if self.flows:
+            self.flows.restart()
         if self.detector:
             self.detector.suspend(registers.COVER_DEGRADED)

@@ -20,6 +20,12 @@ def pipe_resistance(darcy: Any, length: Any, diameter: Any, area: Any, density: 
     return darcy * length / (2 * diameter * density * area * area)
 
 
+def quotient(a: Any, b: Any) -> Any:
+    """Rounded down for the fixed engine's integers."""
+    return a // b if type(a) is int else a / b
+
+
 def flow_step(flow: Any, drop: Any, resistance: Any, inertia: Any) -> Any:
     """The flow one implicit step later, for an `inertia` of L/(S dt). It is stable at any gain."""
-    return flow + (drop - resistance * flow * abs(flow)) / (inertia + 2 * resistance * abs(flow))
+    lost = resistance * abs(flow)
+    return flow + quotient(drop - lost * flow, inertia + 2 * lost)

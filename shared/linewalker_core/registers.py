@@ -111,12 +111,13 @@ EVIDENCE_SCHEME = const(0)
 EVIDENCE_FINDING = const(1)
 EVIDENCE_FLAGS = const(2)
 EVIDENCE_STRENGTH = const(3)
-SCHEMES = ("", "luenberger", "hgo", "thermal", "resonator", "uio", "matched")
+SCHEMES = ("", "luenberger", "hgo", "thermal", "resonator", "uio", "matched", "flow")
+SCHEME_FLOW = const(7)
 
 # A finding is a cause, and in its low byte the pipe (for a leak) or the node's channel.
 FINDING_CAUSE_SHIFT = const(8)
 FINDING_ENDED = const(0x8000)
-CAUSES = ("", "leak", "bias", "noise", "range", "frozen", "spike", "dropout")
+CAUSES = ("", "leak", "bias", "noise", "range", "frozen", "spike", "dropout", "blockage")
 CAUSE_LEAK = const(1)
 CAUSE_BIAS = const(2)
 CAUSE_NOISE = const(3)
@@ -124,6 +125,7 @@ CAUSE_RANGE = const(4)
 CAUSE_FROZEN = const(5)
 CAUSE_SPIKE = const(6)
 CAUSE_DROPOUT = const(7)
+CAUSE_BLOCKAGE = const(8)
 
 # Block n is in slot n % BLOCK_SLOTS: a header, then two words a channel.
 BLOCKS = const(2000)

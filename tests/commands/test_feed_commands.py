@@ -6,10 +6,15 @@ from pathlib import Path
 
 import pytest
 
+import linewalker
+from linewalker.kinds.table import design_nodes
 from linewalker.nodes.link import NodeLink
 from linewalker_hil.kinds.feed.demo import run_demo
+from linewalker_hil.playback import play
 from linewalker_hil.process import micropython_command
+from linewalker_hil.scenario import load_scenario
 from linewalker_hil.shipped import example
+from linewalker_hil.simulation import Simulation
 from peers import linewalker, linewalker_json, require
 
 SITE, LEAK = example("lox-stand.toml"), example("lox-leak.scenario.toml")
@@ -19,18 +24,33 @@ def test_demo_names_the_leak_on_micropython(tmp_path):
     require(micropython_command(), "MicroPython")
     result = linewalker_json("demo", cwd=tmp_path)
     (event,), (truth,) = result["events"], result["injected"]
-    assert (result["runtime"], event["where"], truth["where"]) == ("micropython", "s2", "s2")
-    assert event["position_m"] == pytest.approx(truth["position_m"], abs=0.3)
+    assert (result["runtime"], event["where"]) == ("micropython", truth["where"])
     assert event["rate_kg_s"] == pytest.approx(truth["rate_kg_s"], rel=0.2)
-    assert 0 < event["start_s"] - truth["start_s"] < 0.05
-    assert "Capture: leak in s2" in Path(result["report"]).read_text()
+    assert 0 < event["evidence"]["node"]["raised_s"] - truth["start_s"] < 1
+    assert 0 < event["start_s"] - truth["start_s"] < 1
+    phases = [phase["name"] for phase in result["cover"]["phases"]]
+    assert phases == ["shut", "starting", "running", "stopping", "shut"]
+    assert "Resistances" in Path(result["report"]).read_text()
+
+
+def test_a_node_hears_a_sudden_leak_through_field_noise_and_the_host_places_it():
+    require(micropython_command(), "MicroPython")
+    site = linewalker.load_site(example("lox-orifices.toml"))
+    scenario = load_scenario(example("lox-field.scenario.toml"))
+    healthy = Simulation(site, scenario).take(5000)
+    played = play(site, scenario, designs=design_nodes(site, [healthy]))
+    (event,), (truth,) = played.events, played.injected
+    assert (played.runtime, event.where, len(played.captures)) == ("micropython", "s2", 1)
+    assert event.position_m == pytest.approx(truth.position_m, abs=0.3)
+    assert event.rate_kg_s == pytest.approx(truth.rate_kg_s, rel=0.2)
+    assert 0 < event.start_s - truth.start_s < 0.05
 
 
 def test_without_micropython_the_demo_says_so(monkeypatch):
     monkeypatch.setattr("linewalker_hil.process.micropython_command", lambda: None)
     analysis = run_demo(seed=1).analysis
     assert analysis.extra["runtime"] == "cpython" and "under CPython" in analysis.source
-    assert analysis.verdict().startswith("leak in s2")
+    assert analysis.verdict().startswith("leak in manifold")
 
 
 def test_a_simulated_log_is_repeatable_and_analyze_reads_it(tmp_path):

@@ -25,12 +25,27 @@ Baseline = Annotated[
     str | None,
     typer.Option(metavar="SPAN", help="Learn from this first span as healthy, such as 6h."),
 ]
+BaselineOrLog = Annotated[
+    str | None,
+    typer.Option(
+        metavar="SPAN|LOG", help="Learn from this first span, such as 6h, or this earlier log."
+    ),
+]
 
 
 if TYPE_CHECKING:
     Subject = str
 else:
     Subject = StrEnum("Subject", list(SUBJECTS))
+
+
+def span_or_log(text: str | None) -> tuple[float | None, Path | None]:
+    """What --baseline names. A word that does not start with a digit is meant as a file."""
+    if text is None:
+        return None, None
+    if Path(text).is_file() or re.search(r"^[^\d.+-]|[/\\]|\.[a-z]{2,7}$", text, re.IGNORECASE):
+        return None, Path(text)
+    return seconds("--baseline", text), None
 
 
 def seconds(option: str, text: str | None) -> float | None:

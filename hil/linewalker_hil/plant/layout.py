@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -166,7 +167,10 @@ class Layout:
         if drop_pa <= 0:
             place = f"disturbances.link.{link.name}"
             raise self._scenario.refusal(None, place, "has no pressure left to drive its flow")
-        fields = {"boost": boost, "check": link.kind == "pump" or self.junction(link.end).chamber}
+        fields: dict[str, Any] = {
+            "boost": boost,
+            "check": link.kind == "pump" or self.junction(link.end).chamber,
+        }
         conductance = flow / math.sqrt(drop_pa)
         if self.link(index).cavitates or link.cavitating:
             fields["vapour_pa"] = vapour_pa = link.fluid.vapour_pressure or 0.0

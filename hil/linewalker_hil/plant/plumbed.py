@@ -232,7 +232,9 @@ class PlumbedPlant:
             for i, link in enumerate(self._network.links)
             if link.kind == "valve"
         ]
-        return lambda t_s: np.max([opening(t_s) for opening in valves] or [1.0], axis=0) ** 2
+        return lambda t_s: (
+            np.max([opening(t_s) for opening in valves], axis=0) ** 2 if valves else 1.0
+        )
 
     def _nodes_at(self, place: Place) -> list[tuple[int, float]]:
         if (junction := self._network.junction_at(place)) is not None:

@@ -106,7 +106,7 @@ def _liquid(
             5,
         )
 
-    taps = [("p_in", "pressure", 0, "barg"), ("p_out", "pressure", 1, "barg")]
+    taps = [("p_in", "pressure", 0.0, "barg"), ("p_out", "pressure", 1.0, "barg")]
     meters = [("q_in", 0.0), ("q_out", 1.0)]
     taps += [(n, "flow", x, c.get("unit", "m3/h")) for n, x in meters if n in c.get("meters", n)]
     taps += [(f"p_{k}", "pressure", k / 4, "barg") for k in (1, 2, 3) if c.get("middle")]

@@ -46,6 +46,11 @@ class Cover:
         return bool(self.figures.get("calibrating"))
 
     @property
+    def is_at_rest(self) -> bool:
+        """Blind for no fault of anything: it is calibrating, or the plant is not running."""
+        return self.calibrating or bool(self.figures.get("idle"))
+
+    @property
     def limit(self) -> DetectionLimit:
         def by_place(key: str) -> dict[str | None, float]:
             rates = self.figures.get(key)

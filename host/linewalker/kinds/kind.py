@@ -5,6 +5,7 @@ A kind imports its heavy modules inside its methods, so that a site loads only i
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any, Generic, TypeVar
 
 from linewalker.base.diagnosis import Capability, Diagnosis
@@ -12,6 +13,7 @@ from linewalker.base.samples import Block
 from linewalker.nodes.design import NodeDesign, design_samplers
 from linewalker.nodes.reader import NodeReader
 from linewalker.site.file import Site
+from linewalker.tracking.after_earlier import AfterEarlier
 
 S = TypeVar("S", bound=Site)
 Corrected = Callable[[Block], None]
@@ -29,6 +31,10 @@ class Kind(ABC, Generic[S]):
     @abstractmethod
     def diagnosis(self, site: S, baseline_s: float | None) -> Diagnosis:
         """`baseline_s` declares the first span of the samples healthy, for calibration."""
+
+    def after(self, site: S, earlier: Iterable[Block], span_s: float) -> Diagnosis:
+        """A diagnosis whose baseline is an earlier, healthy log of this span."""
+        return AfterEarlier(partial(self.diagnosis, site), earlier, span_s)
 
     @abstractmethod
     def capability(self, site: S) -> Capability: ...

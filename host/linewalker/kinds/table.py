@@ -63,7 +63,10 @@ def diagnose(
     baseline_s: float | None = None,
     corrected: Corrected | None = None,
 ) -> Diagnosis:
-    diagnosis = start_diagnosis(site, baseline_s, corrected)
+    return run_through(start_diagnosis(site, baseline_s, corrected), blocks)
+
+
+def run_through(diagnosis: Diagnosis, blocks: Iterable[Block]) -> Diagnosis:
     for block in blocks:
         diagnosis.feed(block)
     diagnosis.finish()

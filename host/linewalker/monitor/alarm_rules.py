@@ -94,7 +94,7 @@ class AlarmRules:
     ) -> dict[str, Condition]:
         """With the faults, which are part of that alarm while they may be its cause."""
         station, now = self._station, self._station.clock()
-        if not cover.blind or cover.calibrating:
+        if not cover.blind or cover.is_at_rest:
             self._blind_since = None
             return faults
         self._blind_since = now if self._blind_since is None else self._blind_since

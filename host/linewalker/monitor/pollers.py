@@ -129,7 +129,7 @@ class NodePoller:
             since, notice = self._queue[0]
             record = notice.record
             # Whatever a detector names, even a spike, may be a leak. Only those have captures.
-            detected = record[reg.EVENT_EVIDENCE + reg.EVIDENCE_SCHEME]
+            detected = record[reg.EVENT_EVIDENCE + reg.EVIDENCE_SCHEME] not in (0, reg.SCHEME_FLOW)
             if detected and not record[reg.EVENT_FINDING] & reg.FINDING_ENDED:
                 sample = reg.number(record, reg.EVENT_SAMPLE, 3)
                 complete = status.samples > sample + reg.CAPTURE_FRAMES - reg.CAPTURE_BEFORE

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -159,7 +159,7 @@ class Network:
             for a, b in zip(edges, edges[1:] or [0.0], strict=False):
                 end = link.end if b == edges[-1] else len(junctions)
                 junctions += [f"{link.name} at {link.offset_m + b:g} m"] * (end != link.end)
-                sizes = {"length_m": b - a, "offset_m": link.offset_m + a}
+                sizes: dict[str, Any] = {"length_m": b - a, "offset_m": link.offset_m + a}
                 links.append(replace(link, start=start, end=end, **sizes))
                 start = end
             for k, place in enumerate(self.places):

@@ -25,6 +25,7 @@ _KERNEL = "linewalker_kernel"
 # The viper functions that loop over a batch, which an Arm core gets as Thumb code.
 HOT = {
     "linewalker_core/checks.py": ["check"],
+    "linewalker_core/flows.py": ["add"],
     "linewalker_core/signature.py": ["_weigh"],
     "linewalker_node/blocks.py": ["add"],
     "linewalker_node/capture.py": ["_copy"],

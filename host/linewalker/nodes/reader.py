@@ -75,6 +75,9 @@ class NodeReader:
                 )
         return None
 
+    def take_means(self, means: Block) -> None:
+        """Each block's, at the time of its last sample."""
+
     def preview(self, record: list[int], t_s: float) -> Event | None:
         """What a record says before its capture has been fitted."""
         return None

@@ -17,6 +17,7 @@ _POSSIBLE = {
     "ph": (-1.0, 15.0),
     "turbidity": (-10.0, 1e5),
     "concentration": (-2000.0, 2000.0),
+    "redox": (-3.0, 3.0),
     "opening": (-0.25, 1.25),
     "speed": (-0.25, 2.0),
     "mass": (-1e9, 1e9),  # a load cell is often tared with the tank full

@@ -1,1 +1,1 @@
-"""What every diagnosis does to a signal first: resample, despike, scale and whiten it."""
+"""What every diagnosis does to a signal first: resample it, despike it, and learn its noise."""

@@ -27,16 +27,16 @@ class ZeroRuns:
     def __init__(self, zeros: Floats) -> None:
         """`zeros` are what a reading of 0 is in SI, or NaN for a channel that may rest there."""
         self._zeros, self._last = zeros, np.full(len(zeros), np.nan)
-        self._usual, self._within = np.zeros(len(zeros)), np.zeros(len(zeros), bool)
+        self._sums, self._within = np.zeros((2, len(zeros))), np.zeros(len(zeros), bool)
 
     def take(self, values: Floats) -> np.ndarray:
         rows, marks = np.vstack([self._last, values]), np.zeros(values.shape, bool)
         steps, at_zero = np.nan_to_num(np.abs(np.diff(rows, axis=0))), values == self._zeros
         if at_zero.any():
             for k in range(len(values)):
-                leapt = (steps[k] > _LEAP_STEPS * self._usual) & (self._usual > 0)
+                leapt = steps[k] * self._sums[1] > _LEAP_STEPS * self._sums[0]
                 marks[k] = self._within = at_zero[k] & (self._within | leapt)
-                self._learn(steps[k : k + 1] * ~marks[k] + self._usual * marks[k])
+                self._learn(steps[k : k + 1] * ~marks[k])
         else:
             self._within = np.zeros(len(self._zeros), bool)
             self._learn(steps)
@@ -44,5 +44,6 @@ class ZeroRuns:
         return marks
 
     def _learn(self, steps: Floats) -> None:
+        """The steps' sum and their number. A value that repeats makes no step."""
         kept = (1 - 1 / _MEMORY_ROWS) ** np.arange(len(steps), -1, -1)
-        self._usual = kept[0] * self._usual + kept[1:] @ steps / _MEMORY_ROWS
+        self._sums = kept[0] * self._sums + kept[1:] @ np.array([steps, steps > 0])

@@ -20,6 +20,15 @@ def robust_sd(errors: Floats, axis: int = 0) -> Floats:
     return _SD_A_MEDIAN * np.median(np.abs(errors), axis=axis)
 
 
+def tick_noise(rows: Floats, ticks: int) -> Floats:
+    """Each column's deviation in one tick, if it were as white as its means over so many are."""
+    ticks = max(min(ticks, len(rows) // 5), 1)
+    sums = np.cumsum(rows - rows[0], axis=0)
+    means = (sums[ticks:] - sums[:-ticks]) / ticks
+    bends = means[2 * ticks :] - 2 * means[ticks:-ticks] + means[: -2 * ticks]
+    return robust_sd(bends) * (ticks / 6) ** 0.5 if len(bends) else np.zeros(rows.shape[1])
+
+
 def white_noise(values: Floats) -> Floats:
     """Each column's deviation, by its spectrum, whose median passes over the peaks of ringing."""
     window = np.hanning(len(values))[:, None]

@@ -21,6 +21,7 @@ SI_UNITS = {
     "conductivity": ("S/m",),
     "ph": ("pH",),
     "turbidity": ("NTU",),
+    "redox": ("V",),
     "opening": ("%",),
     "speed": ("%",),
     "mass": ("kg",),
@@ -35,6 +36,7 @@ class Channel(Table):
     unit: str
     noise: str | None = None
     range: tuple[str, str] | None = None
+    bandwidth: Annotated[float, si("Hz"), Field(gt=0)] | None = None  # of its transducer
     stuck_after: Duration | None = None
     node: Name | None = None
     input: Annotated[int, Field(ge=0, strict=True)] | None = None

@@ -106,7 +106,12 @@ class Plumbing(System):
 
     @model_validator(mode="after")
     def _check_links(self) -> Self:
-        tables = (self.pipes, self.restrictions, self.valves, self.pumps)
+        tables: tuple[Sequence[Link], ...] = (
+            self.pipes,
+            self.restrictions,
+            self.valves,
+            self.pumps,
+        )
         if not 0 < sum(map(len, tables)) <= MAX_LINKS:
             raise ValueError(f"needs 1 to {MAX_LINKS} pipes, restrictions, valves and pumps")
         names = set()

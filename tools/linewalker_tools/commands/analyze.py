@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from linewalker.base.errors import InputError
-from linewalker_tools.options import Baseline, Json, LogPaths, SitePath, seconds
+from linewalker_tools.options import BaselineOrLog, Json, LogPaths, SitePath, span_or_log
 from linewalker_tools.output import Output
 
 if TYPE_CHECKING:
@@ -21,7 +21,7 @@ ShowProgress = Callable[[str, float], None]
 def analyze(
     site_path: SitePath,
     log_paths: LogPaths,
-    baseline: Baseline = None,
+    baseline: BaselineOrLog = None,
     report: Annotated[Path | None, typer.Option(help="Write a report to this HTML file.")] = None,
     corrected: Annotated[
         Path | None,
@@ -31,7 +31,7 @@ def analyze(
 ) -> None:
     """Diagnose a log."""
     from linewalker.base.files import replacing
-    from linewalker.kinds.table import diagnose, kind_of, load_site
+    from linewalker.kinds.table import kind_of, load_site, run_through, start_diagnosis
     from linewalker.logs.quality import DataQuality
     from linewalker.logs.reader import Log
     from linewalker.logs.writer import LogWriter
@@ -39,7 +39,9 @@ def analyze(
 
     _check_outputs(report, corrected, site_path, *log_paths)
     site = load_site(site_path)
-    baseline_s = seconds("--baseline", baseline)
+    baseline_s, earlier_path = span_or_log(baseline)
+    if earlier_path and corrected:
+        raise InputError(None, "--corrected", "needs --baseline to be a span of the log itself")
     with _progress_bar() as show, ExitStack() as outputs:
         write = None
         if corrected:
@@ -49,7 +51,12 @@ def analyze(
         quality = DataQuality(log)
         try:
             _check_baseline(baseline_s, log)
-            diagnosis = diagnose(site, _with_progress(log, quality, show), baseline_s, write)
+            if earlier_path:
+                earlier = Log(site, earlier_path)
+                diagnosis = kind_of(site).after(site, earlier, earlier.span_s)
+            else:
+                diagnosis = start_diagnosis(site, baseline_s, write)
+            run_through(diagnosis, _with_progress(log, quality, show))
         except InputError as error:
             # A diagnosis does not know where its samples come from.
             raise InputError(error.file or log_paths[0], error.place, error.cause) from None

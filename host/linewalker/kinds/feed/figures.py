@@ -2,10 +2,7 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from linewalker.base.events import Event
-from linewalker.base.samples import Block
 from linewalker.base.section import Section
 from linewalker.kinds.feed.design import FeedDesign
 from linewalker.kinds.feed.site import FeedSite
@@ -40,15 +37,3 @@ def energies(design: FeedDesign, trace: Trace, events: Sequence[Event]) -> Secti
         "fires when one stays above 3.4, and a resonator's or matched filter's on one high crest."
     )
     return Section("Residuals", text, figure=time_plot(panels, events))
-
-
-def capture(site: FeedSite, block: Block, event: Event) -> Section:
-    panels = []
-    for i, (channel, scale) in enumerate(zip(site.channels, site.scales, strict=True)):
-        if channel.measures == "pressure":
-            swing = (block.values[:, i] - np.median(block.values[:, i])) / scale.gain
-            panels.append(
-                Panel(f"{channel.name}, {channel.unit}", [Curve(channel.at, block.t_s, swing)])
-            )
-    text = f"The {len(block)} samples that the node kept around the alarm, less their medians."
-    return Section(f"Capture: {event.headline()}", text, figure=time_plot(panels, [event]))

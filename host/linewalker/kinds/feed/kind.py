@@ -1,53 +1,83 @@
-"""A manifold, whose node hears a leak itself."""
+"""A feed system, whose node finds a leak itself."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from linewalker.base.diagnosis import Capability, Diagnosis
 from linewalker.base.samples import Block
 from linewalker.kinds.feed.site import AnyFeedSite, FeedSite, StandSite
 from linewalker.kinds.kind import Kind
+from linewalker.network.drawing import schematic
 from linewalker.nodes.design import NodeDesign
 from linewalker.nodes.reader import NodeReader
 from linewalker.site.plumbing import is_plumbing
 
+if TYPE_CHECKING:
+    from linewalker.kinds.feed.flows.diagnosis import FlowDiagnosis
 
-class FeedKind(Kind[FeedSite]):
+
+class FeedKind(Kind[AnyFeedSite]):
     site = AnyFeedSite
 
     def form(self, table: Any) -> type[AnyFeedSite]:
         return StandSite if is_plumbing(table) else FeedSite
 
-    def diagnosis(self, site: FeedSite, baseline_s: float | None) -> Diagnosis:
+    def diagnosis(self, site: AnyFeedSite, baseline_s: float | None) -> Diagnosis:
+        if isinstance(site, StandSite):
+            from linewalker.kinds.feed.stand import diagnose_stand
+
+            return diagnose_stand(site, baseline_s, _earlier_run(site))
         from linewalker.kinds.feed.diagnosis import FeedDiagnosis
 
         # It runs the node's own channel checks, so it needs no screen.
-        return FeedDiagnosis(site, baseline_s)
+        return FeedDiagnosis(_manifold(site), baseline_s)
 
-    def capability(self, site: FeedSite) -> Capability:
+    def after(self, site: AnyFeedSite, earlier: Iterable[Block], span_s: float) -> Diagnosis:
+        if not isinstance(site, StandSite):
+            return super().after(site, earlier, span_s)
+        from linewalker.kinds.feed.flows.diagnosis import FlowDiagnosis
+        from linewalker.kinds.feed.stand import diagnose_stand
+
+        return diagnose_stand(site, None, FlowDiagnosis.of_healthy(site, earlier))
+
+    def capability(self, site: AnyFeedSite) -> Capability:
         from linewalker.kinds.feed.capability import assess_feed
+        from linewalker.kinds.feed.stand import assess_stand
 
-        return assess_feed(site)
+        return assess_stand(site) if isinstance(site, StandSite) else assess_feed(_manifold(site))
 
     def design_nodes(
-        self, site: FeedSite, healthy: Iterable[Block] | None = None
+        self, site: AnyFeedSite, healthy: Iterable[Block] | None = None
     ) -> list[NodeDesign]:
-        from linewalker.kinds.feed.models import design_from_log, design_site
-        from linewalker.kinds.feed.reader import FeedNodeDesign
-
         node = site.nodes[0]
         if len(channels := site.channels_on(node)) < len(site.channels):
             raise site.refusal("monitor", "a feed site's node must read all of its channels")
+        if isinstance(site, StandSite):
+            from linewalker.kinds.feed.stand import design_stand
+
+            if healthy is not None:
+                raise site.refusal("--baseline", "name this site's earlier run as feed.baseline")
+            return [design_stand(site)]
+        from linewalker.kinds.feed.models import design_from_log, design_site
+        from linewalker.kinds.feed.reader import FeedNodeDesign
+
+        site = _manifold(site)
         design = design_site(site) if healthy is None else design_from_log(site, healthy)
         return [FeedNodeDesign(node, design.plan, design.converter, channels, design)]
 
-    def node_reader(self, site: FeedSite, design: NodeDesign) -> NodeReader:
+    def node_reader(self, site: AnyFeedSite, design: NodeDesign) -> NodeReader:
+        if isinstance(site, StandSite):
+            from linewalker.kinds.feed.stand import StandReader
+
+            return StandReader(site, design, _earlier_run(site))
         from linewalker.kinds.feed.reader import FeedNodeDesign, FeedNodeReader
 
         assert isinstance(design, FeedNodeDesign)
-        return FeedNodeReader(site, design)
+        return FeedNodeReader(_manifold(site), design)
 
-    def drawing(self, site: FeedSite) -> dict[str, Any]:
+    def drawing(self, site: AnyFeedSite) -> dict[str, Any]:
+        if not isinstance(site, FeedSite):
+            return schematic(site.network, [channel.name for channel in site.channels])
         branches = site.feed.pipe_names[1:]
         pipes = [
             {"name": "main", "length_m": site.feed.main.length, "points": [[0.0, 0.0], [0.42, 0.0]]}
@@ -64,3 +94,17 @@ class FeedKind(Kind[FeedSite]):
             "places": [{"name": "supply", "point": [0.0, 0.0]}],
             "sensors": [{"name": c.name, "point": ends[c.at]} for c in site.channels],
         }
+
+
+def _manifold(site: AnyFeedSite) -> FeedSite:
+    assert isinstance(site, FeedSite)
+    return site
+
+
+def _earlier_run(site: AnyFeedSite) -> "FlowDiagnosis | None":
+    if (path := site.baseline_path) is None:
+        return None
+    from linewalker.kinds.feed.flows.diagnosis import FlowDiagnosis
+    from linewalker.logs.reader import Log
+
+    return FlowDiagnosis.of_healthy(site, Log(site, path))

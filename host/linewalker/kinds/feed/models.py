@@ -1,7 +1,6 @@
 """From a feed site, and healthy samples if there are any, to the design for its model."""
 
 from collections.abc import Iterable
-from pathlib import Path
 
 import numpy as np
 
@@ -87,11 +86,10 @@ def _require_rows(rows: int, oversample: int) -> None:
 
 def design_site(site: FeedSite) -> FeedDesign:
     """From the site file alone, with the baseline that it names, if any."""
-    if site.feed.baseline is None:
+    if (path := site.baseline_path) is None:
         return design_feed(site)
     from linewalker.logs.reader import Log
 
-    path = (site.path.parent if site.path else Path()) / site.feed.baseline
     try:
         return design_from_log(site, Log(site, path))
     except InputError as error:

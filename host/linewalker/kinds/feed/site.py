@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
+from pathlib import Path
 from typing import Annotated, ClassVar, Self
 
 from pydantic import Field, model_validator
@@ -207,6 +208,11 @@ class AnyFeedSite(Site):
     @property
     def system(self) -> FeedSystem:
         return self.feed
+
+    @property
+    def baseline_path(self) -> Path | None:
+        folder = self.path.parent if self.path else Path()
+        return None if self.feed.baseline is None else folder / self.feed.baseline
 
     @cached_property
     def network(self) -> Network:

@@ -7,12 +7,13 @@ from linewalker.base.diagnosis import Capability, Diagnosis
 from linewalker.base.events import distance
 from linewalker.base.samples import Block
 from linewalker.kinds.kind import Corrected, Kind
+from linewalker.kinds.line.estimators import assess_estimators, estimators
 from linewalker.kinds.line.site import AnyLineSite, LineSite, PlumbedLineSite
 from linewalker.kinds.line.waves.layout import fast_columns, find_stations
 from linewalker.kinds.line.waves.reader import ListeningReader
+from linewalker.network.drawing import schematic
 from linewalker.nodes.design import NodeDesign
 from linewalker.nodes.reader import NodeReader
-from linewalker.screening.diagnosis import Screened
 from linewalker.site.plumbing import is_plumbing
 
 _TICKS = 4  # of the drawing's scale
@@ -25,36 +26,15 @@ class LineKind(Kind[AnyLineSite]):
         return PlumbedLineSite if is_plumbing(table) else LineSite
 
     def diagnosis(self, site: AnyLineSite, baseline_s: float | None) -> Diagnosis:
-        site = _one_pipe(site)
-        if site.line.is_thermal:
-            from linewalker.kinds.line.gas.diagnosis import GasDiagnosis
-
-            return _with_waves(site, GasDiagnosis(site, baseline_s), baseline_s)
-        from linewalker.kinds.line.leak.diagnosis import LeakDiagnosis
-
-        return _with_waves(site, LeakDiagnosis(site, baseline_s), baseline_s)
+        return estimators(site, baseline_s)
 
     def correcting(
         self, site: AnyLineSite, baseline_s: float | None, corrected: Corrected
     ) -> Diagnosis:
-        site = _one_pipe(site)
-        if not site.line.is_thermal:
-            return super().correcting(site, baseline_s, corrected)
-        from linewalker.kinds.line.gas.diagnosis import GasDiagnosis
-
-        return _with_waves(site, GasDiagnosis(site, baseline_s, corrected), baseline_s)
+        return estimators(site, baseline_s, corrected)
 
     def capability(self, site: AnyLineSite) -> Capability:
-        from linewalker.kinds.line.waves.capability import beside_balance
-
-        site = _one_pipe(site)
-        if site.line.is_thermal:
-            from linewalker.kinds.line.gas.capability import assess_gas
-
-            return beside_balance(site, assess_gas(site))
-        from linewalker.kinds.line.leak.capability import assess_line
-
-        return beside_balance(site, assess_line(site))
+        return assess_estimators(site)
 
     def design_nodes(
         self, site: AnyLineSite, healthy: Iterable[Block] | None = None
@@ -69,7 +49,9 @@ class LineKind(Kind[AnyLineSite]):
         return (ListeningReader if "history" in design.plan else NodeReader)(site, design)
 
     def drawing(self, site: AnyLineSite) -> dict[str, Any]:
-        line = _one_pipe(site).line
+        if not isinstance(site, LineSite):
+            return schematic(site.network, [channel.name for channel in site.channels])
+        line = site.line
         marks = [line.length * i / _TICKS for i in range(_TICKS + 1)]
         return {
             "kind": "line",
@@ -79,17 +61,3 @@ class LineKind(Kind[AnyLineSite]):
                 {"name": c.name, "point": [line.position_m(c.at), 0.0]} for c in site.channels
             ],
         }
-
-
-def _with_waves(site: LineSite, balance: Diagnosis, baseline_s: float | None) -> Diagnosis:
-    if not find_stations(site):
-        return Screened(site, balance)
-    from linewalker.kinds.line.waves.with_balance import WithWaves
-
-    return WithWaves(site, Screened(site, balance), baseline_s)
-
-
-def _one_pipe(site: AnyLineSite) -> LineSite:
-    if not isinstance(site, LineSite):
-        raise site.refusal("line", "plumbing can be simulated, and cannot yet be diagnosed")
-    return site

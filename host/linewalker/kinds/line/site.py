@@ -224,6 +224,7 @@ class PlumbedLine(LineSystem, Plumbing):
     table: ClassVar[str] = "line"
     measures: ClassVar[tuple[str, ...]] = (*_MEASURES, "opening", "speed", "mass")
 
+    fluid: LineFluid
     pipes: list[Pipe] = Field(alias="pipe", min_length=1)
 
     @property

@@ -14,9 +14,9 @@ from linewalker.base.samples import Floats
 from linewalker.kinds.feed.changes import frozen_columns
 from linewalker.kinds.feed.distributed.background import Background
 from linewalker.kinds.feed.distributed.waveguide import SUPPLY, Waveguide, ramp
+from linewalker.kinds.feed.distributed.whitening import Autoregression, Whitener
 from linewalker.kinds.feed.manifold import Manifold
 from linewalker.signals.noise import white_noise
-from linewalker.signals.whitening import Autoregression, Whitener
 
 SHARPEST = 0.3  # samples: an opening that is any quicker looks the same
 _SLOWEST = 1000.0

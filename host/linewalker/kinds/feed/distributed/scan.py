@@ -7,7 +7,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from linewalker.base.samples import Floats
 from linewalker.kinds.feed.distributed.fit import SHARPEST, Capture, Cause
-from linewalker.signals.whitening import Whitener
+from linewalker.kinds.feed.distributed.whitening import Whitener
 
 _PLACES = (6, 24)  # at least and at most; between them, one for each sample of the echo's delay
 _OPENINGS_S = (0.001, 0.004, 0.01, 0.04, 0.2)

@@ -9,7 +9,7 @@ from scipy.fft import rfft
 
 from linewalker.kinds.feed.distributed.fit import Capture, Cause, Hypothesis
 from linewalker.kinds.feed.distributed.scan import Guess, Scan
-from linewalker.signals.whitening import Whitener
+from linewalker.kinds.feed.distributed.whitening import Whitener
 
 # Twice the log of a likelihood ratio.
 PROOF = 48.0  # noise alone gives this to one of the causes about once in a year

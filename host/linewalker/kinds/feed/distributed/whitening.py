@@ -1,4 +1,4 @@
-"""Takes out of a record all that its own past, or a command, could have told.
+"""Takes out of a capture all that its own past, or a command, could have told.
 
 A vector autoregression is fitted to what a hypothesis leaves unexplained, starting from the healthy
 line's. It learns hum, ripple, supply noise and earlier ringing, so none of those is evidence.

@@ -1,0 +1,169 @@
+"""Names a change in a circuit: the gravest cause that fits, and the others that fit too."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from linewalker.base.events import Event
+from linewalker.base.samples import Floats
+from linewalker.base.units import ATMOSPHERE_PA
+from linewalker.kinds.feed.flows.model import Model, place_name
+from linewalker.kinds.feed.flows.steps import filters
+from linewalker.kinds.feed.site import AnyFeedSite
+
+_MOST_NAMED = 4
+_TIE = 9.0  # of chi-square, within which causes fit alike
+_WANDER = 0.003  # of each link's flow, while a fault opens
+_MODEL_ERROR = 0.08  # of each residual
+_ALONE = 0.25  # what may be left of a change that one end's reading makes by itself
+_BURNING = 0.1  # of the span, above which a chamber's pressure follows the flow
+_CONTRARY_SDS, _CONTRARY_SHARE = 4.0, 0.3
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """`report` is None for a move that is no fault. `biases` are the sensors' that would fit."""
+
+    report: Event | None
+    biases: dict[int, float]
+
+
+def name_change(
+    site: AnyFeedSite, model: Model, change: Floats, sds: Floats, chamber_is_known: bool
+) -> Verdict:
+    """`change` is that of a row of readings, and `sds` are its columns' deviations."""
+    circuit, residual = model.circuit, model.residuals @ change
+    _, covariance = filters(model, sds**2, _WANDER)
+    precision = np.linalg.inv(covariance + np.diag((_MODEL_ERROR * residual) ** 2))
+
+    def misfit(left: Floats) -> Floats:
+        return np.einsum("i...,ij,j...->...", left, precision, left)
+
+    for j in circuit.taps.keys() & set(circuit.ends):
+        column = circuit.taps[j][0]
+        left = residual - model.residuals[:, column] * change[column]
+        if misfit(left) < _ALONE**2 * misfit(residual):
+            blamed = j in circuit.sources or chamber_is_known
+            return Verdict(_bias(site, column, change[column]) if blamed else None, {})
+
+    s = model.signatures
+    amplitudes = (s.T @ precision @ residual) / np.maximum(misfit(s), 1e-30)
+    misfits = misfit(residual[:, None] - s * amplitudes)
+    for k, cause in enumerate(model.causes):
+        kind = circuit.network.links[cause.index].kind if cause.kind == "blockage" else cause.kind
+        if kind == "pump" or amplitudes[k] < 0 and kind not in ("valve", "sensor"):
+            misfits[k] = np.inf
+        elif _chamber_denies(model, model.outflow_change(k) * amplitudes[k], change, sds):
+            misfits[k] += 2 * _TIE
+    fitting = [k for k in np.argsort(misfits).tolist() if misfits[k] < misfits.min() + _TIE]
+    biases = {
+        model.causes[k].index: amplitudes[k] for k in fitting if model.causes[k].kind == "sensor"
+    }
+    ranks = {k: _gravity(model, k, amplitudes[k]) for k in fitting}
+    gravest = [k for k in fitting if ranks[k] == min(ranks.values())]
+    rivals = [k for k in fitting if k not in gravest and not _is_pipe(model, k)]
+    others = [_in_words(site, model, k, amplitudes[k]) for k in rivals]
+    first = model.causes[gravest[0]]
+    if first.kind == "sensor":
+        report = _bias(site, first.index, amplitudes[gravest[0]])
+    elif ranks[gravest[0]] == _MOVE:
+        return Verdict(None, biases)
+    else:
+        report = _fault(model, gravest, amplitudes)
+        others += [
+            _in_words(site, model, k, 1.0)
+            for k in gravest[:_MOST_NAMED]
+            if not _is_named(model, k, report)
+        ]
+    return Verdict(replace(report, could_also_be=list(dict.fromkeys(others))), biases)
+
+
+_LEAK, _BLOCKAGE, _PIPE_BLOCKAGE, _MOVE, _SENSOR = range(5)
+
+
+def _is_pipe(model: Model, k: int) -> bool:
+    cause = model.causes[k]
+    return cause.kind == "blockage" and model.circuit.network.links[cause.index].is_pipe
+
+
+def _is_named(model: Model, k: int, report: Event) -> bool:
+    cause, network = model.causes[k], model.circuit.network
+    is_leak = cause.kind == "leak"
+    return report.where == (
+        place_name(network, cause.index) if is_leak else network.links[cause.index].name
+    )
+
+
+def _gravity(model: Model, k: int, amplitude: float) -> int:
+    cause = model.causes[k]
+    if cause.kind != "blockage":
+        return _LEAK if cause.kind == "leak" else _SENSOR
+    link = model.circuit.network.links[cause.index]
+    if link.kind == "valve" and (cause.index not in model.circuit.openings or amplitude < 0):
+        return _BLOCKAGE if cause.index in model.circuit.openings else _MOVE
+    # A pipe seldom blocks, so it is not blamed where a valve in series may have been moved.
+    shares_a_valve = any(
+        cause.index in path.links and "valve" in model.circuit.kinds(path)
+        for path in model.circuit.paths
+    )
+    return _BLOCKAGE if not link.is_pipe else _MOVE if shares_a_valve else _PIPE_BLOCKAGE
+
+
+def _chamber_denies(model: Model, outflow: float, change: Floats, sds: Floats) -> bool:
+    """A burning chamber's pressure cannot rise as its flow falls, nor fall as that rises."""
+    for j in model.circuit.taps.keys() & set(model.circuit.sinks):
+        column = model.circuit.taps[j][0]
+        gauge_pa = model.point[column] - ATMOSPHERE_PA
+        least = max(_CONTRARY_SDS * sds[column], _CONTRARY_SHARE * abs(outflow) * gauge_pa)
+        if gauge_pa > _BURNING * model.span_pa and -np.sign(outflow) * change[column] > least:
+            return True
+    return False
+
+
+def _fault(model: Model, fitting: list[int], amplitudes: Floats) -> Event:
+    circuit, network = model.circuit, model.circuit.network
+    kind, places = model.causes[fitting[0]].kind, [model.causes[k].index for k in fitting]
+    if kind == "leak":
+        k = next((k for k in fitting if model.causes[k].index in circuit.taps), fitting[0])
+        pipes = [i for i in circuit.links if network.links[i].is_pipe]
+        joined = [
+            {end for i in group for end in (network.links[i].start, network.links[i].end)}
+            for group in network.groups(pipes)
+        ]
+        one_place = (
+            len(circuit.taps.keys() & set(places)) == 1
+            or len(places) == 1
+            or any(set(places) <= group for group in joined)
+        )
+        where = place_name(model.circuit.network, model.causes[k].index) if one_place else None
+        beside = [link.name for link in network.links if {link.start, link.end} & set(places)]
+        within = [*(network.junctions[j] for j in places), *beside]
+        why = "More flows in, by the pressure drops upstream, than flows on by those downstream."
+    else:
+        k, within = fitting[0], [network.links[i].name for i in places]
+        where = within[0] if len(set(within)) == 1 else None
+        why = "Its pressure drop has risen against the other links', with no command."
+        if network.links[places[0]].kind == "valve":
+            why = "The valve's resistance has changed while its stated opening has not."
+    share = abs(model.size(k, amplitudes[k]))
+    rate = share * model.flow_kg_s if kind == "leak" and model.flow_kg_s else None
+    evidence = {"why": why, "within": list(dict.fromkeys(within)), "found_by": "the flow observers"}
+    return Event(kind, 0.0, where=where, rate_kg_s=rate, rate_share=share, evidence=evidence)  # type: ignore[arg-type]
+
+
+def _bias(site: AnyFeedSite, column: int, size: float) -> Event:
+    channel = site.channels[column]
+    evidence = {"error": size / site.scales[column].gain, "unit": channel.unit}
+    return Event("sensor", 0.0, channel=channel.name, fault="bias", evidence=evidence)
+
+
+def _in_words(site: AnyFeedSite, model: Model, k: int, amplitude: float) -> str:
+    cause = model.causes[k]
+    if cause.kind == "sensor":
+        return f"{site.channels[cause.index].name} reading too {'high' if amplitude > 0 else 'low'}"
+    if cause.kind == "leak":
+        return f"a leak at {place_name(model.circuit.network, cause.index)}"
+    link = model.circuit.network.links[cause.index]
+    if link.kind == "valve":
+        return f"{link.name} {'closing' if amplitude > 0 else 'opening'}"
+    return f"a blockage of {link.name}"

@@ -1,0 +1,189 @@
+"""The parts of a feed system that lie between known pressures, and what is measured on each."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from linewalker.base.samples import Floats
+from linewalker.kinds.feed.site import AnyFeedSite
+from linewalker.network.graph import Network
+from linewalker.network.hydraulics import pipe_resistance
+
+
+@dataclass(frozen=True)
+class Path:
+    """Links in series from one known pressure to the next."""
+
+    start: int
+    end: int
+    links: tuple[int, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Circuit:
+    """Its `ends` take their pressures as given. At its other junctions mass must balance.
+
+    A row of readings has a column for each of the site's channels, and a load cell's is a flow.
+    """
+
+    network: Network
+    links: list[int]
+    ends: list[int]
+    taps: dict[int, list[int]]  # the columns of the pressures at a junction
+    meters: dict[int, Floats]  # for a column, the weights of the network's links' flows
+    openings: dict[int, int]  # for a valve, its column
+
+    @cached_property
+    def inner(self) -> list[int]:
+        links = [self.network.links[i] for i in self.links]
+        return sorted({j for link in links for j in (link.start, link.end)} - set(self.ends))
+
+    @cached_property
+    def sources(self) -> list[int]:
+        return [j for j in self.ends if set(self.network.leaving(j)) & set(self.links)]
+
+    @cached_property
+    def sinks(self) -> list[int]:
+        return [j for j in self.ends if j not in self.sources]
+
+    @cached_property
+    def columns(self) -> list[int]:
+        pressures = [column for columns in self.taps.values() for column in columns]
+        return [*pressures, *self.meters, *self.openings.values()]
+
+    @cached_property
+    def checked(self) -> list[int]:
+        """The columns that the ends' pressures predict."""
+        spare = [c for j, columns in self.taps.items() for c in columns[j in self.ends :]]
+        return [*spare, *self.meters]
+
+    @property
+    def is_watched(self) -> bool:
+        return bool(self.meters or self.taps.keys() & set(self.inner))
+
+    @cached_property
+    def usual(self) -> tuple[Floats, bool]:
+        return self.network.usual_flows()
+
+    @cached_property
+    def friction_pa(self) -> Floats:
+        """Of each of the network's links at its usual flow; 0 where that is not known."""
+        flows, in_kg_s = self.usual
+        return np.array(
+            [
+                pipe_resistance(link, q, link.fluid.density or 1.0) * q * q
+                if link.is_pipe and in_kg_s
+                else 0.0
+                for link, q in zip(self.network.links, flows, strict=True)
+            ]
+        )
+
+    @cached_property
+    def paths(self) -> list[Path]:
+        """One for each way from a known pressure to the next."""
+        links, known = self.network.links, {*self.ends, *self.taps}
+        paths = []
+        growing: list[tuple[int, ...]] = [(i,) for i in self.links if links[i].start in known]
+        while growing:
+            way = growing.pop(0)
+            if (end := links[way[-1]].end) in known:
+                paths.append(Path(links[way[0]].start, end, way))
+            else:
+                growing += [(*way, i) for i in self.network.leaving(end) if i in self.links]
+        return paths
+
+    def kinds(self, path: Path) -> set[str]:
+        return {self.network.links[i].kind for i in path.links}
+
+    def name(self, path: Path) -> str:
+        links = [self.network.links[i] for i in path.links]
+        return ", ".join(
+            dict.fromkeys(k.name for k in [k for k in links if not k.is_pipe] or links)
+        )
+
+    def pressure(self, rows: Floats, junction: int) -> Floats:
+        """For a row, or for several."""
+        if junction in self.taps:
+            return rows[..., self.taps[junction][0]]
+        return np.full(rows.shape[:-1], self.network.stated_pa[junction])
+
+    def drop(self, rows: Floats, path: Path) -> Floats:
+        return self.pressure(rows, path.start) - self.pressure(rows, path.end)
+
+    def span(self, rows: Floats) -> Floats:
+        """From the highest known pressure down to the lowest of the sinks."""
+        highest = np.max([self.pressure(rows, j) for j in (*self.sources, *self.taps)], axis=0)
+        return highest - np.min([self.pressure(rows, j) for j in self.sinks], axis=0)
+
+
+def find_circuits(site: AnyFeedSite, lacking: Collection[int] = ()) -> list[Circuit]:
+    """With the channels in the columns `lacking` left out."""
+    network = site.network.divided()
+    taps: dict[int, list[int]] = {}
+    meters, openings = {}, {}
+    for column, (channel, place) in enumerate(zip(site.channels, network.places, strict=True)):
+        junction = network.junction_at(place)
+        if column in lacking or junction is None:
+            continue
+        if channel.measures == "pressure":
+            taps.setdefault(junction, []).append(column)
+        elif channel.measures in ("flow", "mass"):
+            meters[column] = network.metered(place)
+        elif channel.measures == "opening" and place.link is not None:
+            openings[place.link] = column
+        elif channel.measures == "demand" and place.link is not None:
+            openings |= dict.fromkeys(network.leaving(junction)[:1] if place.link else (), column)
+    known = {*taps, *network.stated_pa}
+    watched = _between(network, known)
+    ends = [
+        j
+        for j in known
+        if j not in taps
+        or not all(
+            side and set(side) <= watched for side in (network.entering(j), network.leaving(j))
+        )
+    ]
+    meters = {c: w for c in meters if (w := _moved_inside(network, meters[c], watched)).any()}
+    groups = network.groups(sorted(watched), ends)
+    for weights in meters.values():
+        joined = [group for group in groups if weights[group].any()]
+        groups = [group for group in groups if group not in joined] + [sorted(sum(joined, []))]
+    circuits = []
+    for group in sorted(groups):
+        own = {j for i in group for j in (network.links[i].start, network.links[i].end)}
+        circuits.append(
+            Circuit(
+                network,
+                group,
+                sorted(own.intersection(ends)),
+                {j: columns for j, columns in taps.items() if j in own},
+                {column: weights for column, weights in meters.items() if weights[group].any()},
+                {link: column for link, column in openings.items() if link in group},
+            )
+        )
+    return [circuit for circuit in circuits if circuit.sources and circuit.sinks]
+
+
+def _between(network: Network, known: set[int]) -> set[int]:
+    """The links that have a known pressure both upstream and downstream."""
+    fed, draining = set(known), set(known)
+    for link in network.links:
+        fed |= {link.end} if link.start in fed else set()
+    for link in reversed(network.links):
+        draining |= {link.start} if link.end in draining else set()
+    return {i for i, link in enumerate(network.links) if link.start in fed and link.end in draining}
+
+
+def _moved_inside(network: Network, weights: Floats, watched: set[int]) -> Floats:
+    """A meter outside the known pressures still meters the links that it is in series with."""
+    for near, far, side in (("entering", "leaving", "end"), ("leaving", "entering", "start")):
+        links = set(np.flatnonzero(weights).tolist())
+        while links and not links & watched:
+            joints = {getattr(network.links[i], side) for i in links}
+            alone = all(set(getattr(network, near)(j)) <= links for j in joints)
+            links = {i for j in joints for i in getattr(network, far)(j)} if alone else set()
+        if links and links <= watched:
+            return np.isin(range(len(weights)), list(links)).astype(float)
+    return 0 * weights

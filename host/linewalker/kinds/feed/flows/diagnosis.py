@@ -1,0 +1,170 @@
+"""Diagnoses a feed system's rows by its flows, from 20 samples a second up."""
+
+from collections.abc import Callable, Iterable
+from copy import deepcopy
+from typing import Self
+
+import numpy as np
+
+from linewalker.base.diagnosis import Cover
+from linewalker.base.events import Event
+from linewalker.base.lifecycle import EventLog
+from linewalker.base.samples import Block, Floats
+from linewalker.base.section import Section
+from linewalker.kinds.feed.flows.circuits import find_circuits
+from linewalker.kinds.feed.flows.node_alarms import LoggedNode, NodeAlarms
+from linewalker.kinds.feed.flows.plan import TICK_S
+from linewalker.kinds.feed.flows.record import RunRecord
+from linewalker.kinds.feed.flows.watch import Lessons, Watch
+from linewalker.kinds.feed.site import AnyFeedSite
+from linewalker.signals.despike import Despiker, ZeroRuns
+from linewalker.signals.ticks import MEAN, Resampler, Ticks
+from linewalker.tracking.persistence import Persistence
+
+_PERIOD_ROWS = 12
+_LOST_S = 0.25  # for which a channel may lack a value before its circuit does without it
+_SLOW_S = 1.0  # a meter or a position may report so seldom
+_GAP_TICKS = 15
+
+
+class FlowDiagnosis:
+    """The first `baseline_s` are healthy, and so was the run that `earlier` has diagnosed.
+
+    For a log, `make_node` gives the node's observers at a tick's length.
+    """
+
+    def __init__(
+        self,
+        site: AnyFeedSite,
+        baseline_s: float | None = None,
+        earlier: Self | None = None,
+        make_node: Callable[[float], LoggedNode | None] | None = None,
+    ) -> None:
+        self._site, self._baseline_s, self._log = site, baseline_s or 0.0, EventLog()
+        self.earlier, self.record = earlier, RunRecord(site)
+        self._lessons: dict[tuple[int, ...], Lessons] = (
+            deepcopy(earlier._lessons) if earlier else {}
+        )
+        measures = np.array([channel.measures for channel in site.channels])
+        self._masses, width = np.flatnonzero(measures == "mass"), len(measures)
+        zeros = np.array([scale.offset for scale in site.scales])
+        self._zero_runs = ZeroRuns(np.where(np.isin(measures, ("pressure", "mass")), zeros, np.nan))
+        self._despiker, self._held = Despiker(), list[Block]()
+        self._resampler: Resampler | None = None
+        self._lost = [
+            Persistence(_LOST_S if m == "pressure" else _SLOW_S, _LOST_S) for m in measures
+        ]
+        self._used = {c for circuit in find_circuits(site) for c in circuit.columns}
+        self._last, self._last_s = np.full(width, np.nan), -np.inf
+        self._dropouts: dict[int, Event] = {}
+        self._lacking: list[int] = []
+        self._is_over = False
+        self._node: LoggedNode | None = None
+        self._make_node, self._unwatched_s = make_node, -np.inf
+        self.alarms, self.zeros = NodeAlarms(site), np.zeros(width)
+        self.watches: list[Watch] = []
+
+    @classmethod
+    def of_healthy(cls, site: AnyFeedSite, blocks: Iterable[Block]) -> Self:
+        run = cls(site)
+        for block in blocks:
+            run.feed(block)
+        run.finish()
+        for lessons in run._lessons.values():
+            lessons.is_attested = True
+            lessons.wander.attest()
+        return run
+
+    @property
+    def events(self) -> list[Event]:
+        return self._log.events
+
+    def feed(self, block: Block) -> None:
+        if not len(block):
+            return
+        if not self._resampler:
+            self._held.append(block)
+            if len(block := Block.join(self._held)) < _PERIOD_ROWS:
+                return
+            period_s = float(f"{np.median(np.diff(block.t_s[:_PERIOD_ROWS])):.3g}")
+            self._resampler, self._held = Resampler(max(period_s, TICK_S), len(self.zeros)), []
+            self._node = self._make_node(self._resampler.length_s) if self._make_node else None
+            self._find_circuits()
+        values = block.trusted()
+        self.record.measured.add(block.t_s, values)
+        values = np.where(self._zero_runs.take(values), np.nan, values)
+        self._take(self._resampler.take(block.t_s, self._despiker.take(values)))
+
+    def finish(self) -> None:
+        if self._resampler:
+            self._take(self._resampler.flush())
+        for watch in self.watches:
+            watch.interrupt(self._last_s)
+        self._is_over = True
+
+    def cover(self) -> Cover:
+        lacking = [self._site.channels[column].name for column in self._lacking]
+        return self.record.cover(self.watches, lacking, self._is_over, self.earlier is not None)
+
+    def sections(self) -> list[Section]:
+        from linewalker.kinds.feed.flows.figures import run_sections
+
+        return run_sections(
+            self._site, self.record, self.earlier.record if self.earlier else None, self.events
+        )
+
+    def _find_circuits(self) -> None:
+        assert self._resampler
+        kept = {tuple(watch.circuit.columns): watch for watch in self.watches}
+        self.watches = [
+            kept.get(key := tuple(circuit.columns))
+            or Watch(
+                self._site, circuit, self._resampler.length_s, self._log,
+                self._lessons.setdefault(key, Lessons()),
+            )
+            for circuit in find_circuits(self._site, self._lacking)
+        ]  # fmt: skip
+
+    def _take(self, ticks: Ticks) -> None:
+        assert self._resampler
+        for (t_s, known_s), means in zip(
+            ticks.times.tolist(), ticks.channels[..., MEAN], strict=True
+        ):
+            if t_s - self._last_s > _GAP_TICKS * self._resampler.length_s:
+                for watch in self.watches:
+                    watch.interrupt(self._last_s)
+                self._unwatched_s = -np.inf if self._make_node else t_s
+            if self._node and (record := self._node.take(means)):
+                self.alarms.add(record, known_s)
+            missing = np.isnan(means)
+            self._note_losses(t_s, missing)
+            row = np.where(missing, self._last, means)
+            outflows = (self._last - row)[self._masses] / (t_s - self._last_s)
+            self._last, self._last_s, row = row, t_s, row - self.zeros
+            row[self._masses] = outflows
+            self._tick(t_s, known_s, row, missing)
+
+    def _tick(self, t_s: float, known_s: float, row: Floats, missing: np.ndarray) -> None:
+        for watch in self.watches:
+            taps = [column for own in watch.circuit.taps.values() for column in own]
+            if not (missing[taps].any() or np.isnan(row[watch.circuit.columns]).any()):
+                watch.take(known_s, np.nan_to_num(row), t_s < self._baseline_s)
+            for column, zero in watch.new_zeros.items():
+                self.zeros[column] += zero
+                self.record.zeros[column] = self.zeros[column]
+            watch.new_zeros = {}
+        self.record.add(t_s, row, self.watches)
+        self.alarms.settle(self._log, known_s, self._unwatched_s)
+
+    def _note_losses(self, t_s: float, missing: np.ndarray) -> None:
+        lacking = [c for c in sorted(self._used) if self._lost[c].take(t_s, bool(missing[c]))]
+        if lacking == self._lacking:
+            return
+        for column in set(self._lacking) - set(lacking):
+            self._log.end(self._dropouts.pop(column), t_s)
+        for column in set(lacking) - set(self._lacking):
+            name, onset_s = self._site.channels[column].name, self._lost[column].changed_s
+            found = Event("sensor", t_s, channel=name, fault="dropout", onset_s=onset_s)
+            self._dropouts[column] = self._log.add(found)
+        self._lacking = lacking
+        self._find_circuits()

@@ -1,0 +1,90 @@
+"""A run in a report: its plot with its phases, and its resistances beside an earlier run's."""
+
+from collections.abc import Sequence
+
+from linewalker.base.events import Event
+from linewalker.base.section import Section
+from linewalker.kinds.feed.flows.phases import RUNNING
+from linewalker.kinds.feed.flows.record import RunRecord, percent
+from linewalker.kinds.feed.site import AnyFeedSite
+from linewalker.report.plots import Curve, Panel, time_plot, time_unit
+
+_MOST_SHADED = 30
+
+
+def run_sections(
+    site: AnyFeedSite, run: RunRecord, earlier: RunRecord | None, events: Sequence[Event]
+) -> list[Section]:
+    if not run.phases:
+        return []
+    return [
+        _plot(site, run, events),
+        phase_table(run),
+        *_resistances(run, earlier),
+        *_zeros(site, run),
+    ]
+
+
+def phase_table(run: RunRecord) -> Section:
+    rows = [["Phase", "From, s", "To, s", "Detection limit at its worst"]]
+    for phase in run.phases:
+        limit = "none" if phase.limit_share is None else f"{percent(phase.limit_share)} of the flow"
+        rows.append([phase.name, f"{phase.start_s:.3f}", f"{phase.end_s:.3f}", limit])
+    return Section("Phases", rows=rows)
+
+
+def _plot(site: AnyFeedSite, run: RunRecord, events: Sequence[Event]) -> Section:
+    run.gather()
+    trace, curves = run.measured, dict[str, list[Curve]]()
+    for i, (channel, scale) in enumerate(zip(site.channels, site.scales, strict=True)):
+        mean, *band = (
+            (part[:, i] - scale.offset) / scale.gain
+            for part in (trace.mean, trace.least, trace.greatest)
+        )
+        curve = Curve(channel.name, trace.t_s, mean, band=(band[0], band[1]))
+        curves.setdefault(f"{channel.measures}, {channel.unit}", []).append(curve)
+    panels = [Panel(label, own) for label, own in curves.items()]
+    if any(phase.limit_share for phase in run.phases):
+        limit = Curve("detection limit", run.limit.t_s, 100 * run.limit.greatest[:, 0])
+        panels.append(Panel("% of the flow", [limit]))
+    figure, size = time_plot(panels, events), time_unit(trace.t_s[-1] - trace.t_s[0])[1]
+    for k, phase in enumerate(list(run.phases)[:_MOST_SHADED]):
+        x0, x1 = phase.start_s / size, phase.end_s / size
+        if phase.name != RUNNING:
+            shade = {"fillcolor": "rgba(90,102,115,0.1)", "line": {"width": 0}, "layer": "below"}
+            figure.add_shape(type="rect", x0=x0, x1=x1, y0=0, y1=1, yref="paper", **shade)
+        label = {
+            "text": phase.name,
+            "showarrow": False,
+            "yanchor": "bottom",
+            "yshift": 13 * (k % 2),
+        }
+        figure.add_annotation(x=(x0 + x1) / 2, y=1, yref="paper", **label)
+    figure.update_layout(margin={"t": 40})
+    return Section("The run", "No leak can be found in the shaded phases.", figure=figure)
+
+
+def _resistances(run: RunRecord, earlier: RunRecord | None) -> list[Section]:
+    def cells(found: tuple[float, float | None] | None) -> list[str]:
+        share, area_m2 = found or (None, None)
+        return [
+            "–" if share is None else f"{100 * share:.1f} %",
+            "–" if area_m2 is None else f"{1e6 * area_m2:.4g}",
+        ]
+
+    before = earlier.resistances() if earlier else None
+    rows = [["Link", "Share of the drop", "CdA, mm²"]]
+    rows[0] += ["Earlier share", "Earlier CdA, mm²"] * (before is not None)
+    for name, found in run.resistances().items():
+        rows.append([name, *cells(found), *(cells(before.get(name)) if before is not None else [])])
+    text = "Medians while running. With no meter, CdA takes the flow to be the stated one."
+    return [Section("Resistances", text, rows)] if len(rows) > 1 else []
+
+
+def _zeros(site: AnyFeedSite, run: RunRecord) -> list[Section]:
+    rows = [
+        [site.channels[c].name, f"{zero / site.scales[c].gain:+.3g} {site.channels[c].unit}"]
+        for c, zero in run.zeros.items()
+    ]
+    text = "Learned while shut, against the atmosphere or the tank's sensor, and taken off."
+    return [Section("Sensors' zeros", text, [["Sensor", "Reads"], *rows])] if rows else []

@@ -1,0 +1,131 @@
+"""A circuit about an operating point: what its ends predict, and what each fault would add.
+
+Each link obeys drop = K q|q|, and its K is whatever the point shows. Near that point
+
+    δq = (q / 2 drop) δdrop - q κ
+
+where κ is the share of its flow that the link has lost. Mass balances at the inner junctions.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from linewalker.base.samples import Floats
+from linewalker.kinds.feed.flows.circuits import Circuit
+from linewalker.network.graph import Network
+from linewalker_core import links as laws
+
+_LEAST_DROP = 0.002  # of the span; a smaller drop is lost in the sensors' zeros
+# How links with no tap between them are taken to share a drop, as shares of the span.
+_USUAL_DROPS = {"pipe": 0.02, "valve": 0.2, "restriction": 0.6, "pump": 0.5}
+_LEAST_FRICTION = 0.3  # of what a pipe's sizes give
+_PUMP_WANDER = 300.0  # times any other link's: a pump adds whatever pressure it adds
+
+
+@dataclass(frozen=True)
+class Cause:
+    """A leak at a junction, a blockage of a link, or a sensor's bias in a column."""
+
+    kind: str
+    index: int
+
+
+class Model:
+    """Leaks are shares of the circuit's whole flow.
+
+    `residuals` takes a change of a row of readings to what the ends do not explain of it.
+    `signatures` has a column of those for each cause, and `wander` one for each link's κ.
+    """
+
+    def __init__(self, circuit: Circuit, point: Floats) -> None:
+        self.circuit, self.point = circuit, point
+        network, own = circuit.network, circuit.links
+        links, into = [network.links[i] for i in own], network.incidence[:, own]
+        usual, in_kg_s = circuit.usual
+        total = float(-(into[circuit.sources] @ usual[own]).sum())
+        self.flows, self._into = usual[own] / total, into
+        self.span_pa = max(float(circuit.span(point)), 1.0)
+        self.drops = self._drops()
+        metered = [point[c] * total / (weights @ usual) for c, weights in circuit.meters.items()]
+        self.flow_kg_s = float(np.median(metered)) if metered else total if in_kg_s else None
+
+        slopes = np.diag(self.flows / (2 * self.drops)) @ -into.T  # δq for each junction's δp
+        for k, link in enumerate(links):
+            if link.cavitating:
+                above_pa = self.pressures[link.start] - (link.fluid.vapour_pressure or 0.0)
+                slopes[k] = (into[:, k] < 0) * self.flows[k] / (2 * max(above_pa, self.drops[k]))
+        inner, given = circuit.inner, [j for j in circuit.ends if j in circuit.taps]
+        self.causes = [Cause("leak", j) for j in inner] + [Cause("blockage", i) for i in own]
+        # A column for each leak, each blockage, and each end's pressure.
+        n, m = len(inner), len(own)
+        self._p = np.zeros((len(into), n + m + len(given)))
+        self._p[given, n + m + np.arange(len(given))] = 1
+        lost = np.zeros((m, self._p.shape[1]))
+        lost[:, n : n + m] = np.diag(self.flows)
+        drawn = np.eye(n, self._p.shape[1]) - into[inner] @ (slopes @ self._p - lost)
+        self._p[inner] = np.linalg.lstsq(into[inner] @ slopes[:, inner], drawn)[0]
+        self._q = slopes @ self._p - lost
+
+        at = {column: j for j, columns in circuit.taps.items() for column in columns}
+        read = np.array(
+            [
+                self._p[at[c]]
+                if c in at
+                else point[c]
+                * (circuit.meters[c][own] @ self._q)
+                / (circuit.meters[c][own] @ self.flows)
+                for c in circuit.checked
+            ]
+        )
+        self.residuals = np.eye(len(point))[circuit.checked]
+        self.residuals[:, [circuit.taps[j][0] for j in given]] -= read[:, n + m :]
+        self.wander = read[:, n : n + m] * [_PUMP_WANDER if k.kind == "pump" else 1 for k in links]
+        self.causes += [Cause("sensor", column) for column in circuit.checked]
+        self.signatures = np.hstack([read[:, : n + m], self.residuals[:, circuit.checked]])
+
+    def _drops(self) -> Floats:
+        circuit, own, into = self.circuit, self.circuit.links, self._into
+        friction = circuit.friction_pa[own]
+        usual = np.array([_USUAL_DROPS[circuit.network.links[i].kind] for i in own]) * self.span_pa
+        self.pressures = p = np.zeros(len(into))
+        known = list({*circuit.ends, *circuit.taps})
+        p[known] = [circuit.pressure(self.point, j) for j in known]
+        if free := [j for j in circuit.inner if j not in known]:
+            mesh = into @ np.diag(self.flows / np.where(friction > 0, friction, usual)) @ into.T
+            p[free] = np.linalg.solve(mesh[np.ix_(free, free)], -mesh[free] @ p)
+        least = np.maximum(_LEAST_FRICTION * friction, _LEAST_DROP * self.span_pa)
+        return np.maximum(
+            np.abs(into.T @ p) * _is_pump(circuit) - into.T @ p * ~_is_pump(circuit), least
+        )
+
+    def outflow_change(self, cause: int) -> float:
+        """The share by which the flow into the sinks changes, for each unit of a cause."""
+        if self.causes[cause].kind == "sensor":
+            return 0.0
+        return float((self._into[self.circuit.sinks] @ self._q[:, cause]).sum())
+
+    def size(self, cause: int, amplitude: float) -> float:
+        """A leak's or a blockage's true share, from its amplitude in this linear model."""
+        kind, index = self.causes[cause].kind, self.causes[cause].index
+        drops = (self.drops - self._into.T @ self._p[:, cause] * amplitude).clip(0)
+        flows = laws.steady_flow(self.drops / self.flows**2, drops)
+        if kind == "leak":
+            stiff = np.array([self.circuit.network.links[i].cavitating for i in self.circuit.links])
+            flows = np.where(stiff, self.flows + self._q[:, cause] * amplitude, flows)
+            return float(self._into[index] @ flows - self._into[index] @ self.flows)
+        k = self.circuit.links.index(index)
+        passing = (
+            self.flows[k] * max(1 + 2 * self._q[k, cause] * amplitude / self.flows[k], 0) ** 0.5
+        )
+        return float(1 - passing / max(flows[k], 1e-9))
+
+
+def place_name(network: Network, junction: int) -> str:
+    """A junction that only a tap has made, or a manifold's pipe's end, goes by its pipe."""
+    name, link = network.junctions[junction], network.links[network.entering(junction)[0]]
+    return link.name if name.startswith((f"{link.name} at ", f"end of {link.name}")) else name
+
+
+def _is_pump(circuit: Circuit) -> np.ndarray:
+    return np.array([circuit.network.links[i].kind == "pump" for i in circuit.links])

@@ -1,0 +1,68 @@
+"""The node's flow alarms, beside the host's events. The host names a fault, or dismisses it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from linewalker.base.events import Event
+from linewalker.base.lifecycle import EventLog
+from linewalker.base.samples import Floats
+from linewalker.kinds.feed.site import AnyFeedSite
+from linewalker.nodes.converter import Converter
+from linewalker_core import registers
+from linewalker_core.flows import MEAN_BITS, FlowObservers
+
+_SAME_FAULT_S = 3.0
+
+
+def is_flow_alarm(record: Sequence[int]) -> bool:
+    return record[registers.EVENT_EVIDENCE + registers.EVIDENCE_SCHEME] == registers.SCHEME_FLOW
+
+
+class NodeAlarms:
+    def __init__(self, site: AnyFeedSite) -> None:
+        self._names, self._waiting = site.feed.pipe_names, list[Event]()
+        self.dismissed = 0
+
+    def add(self, record: Sequence[int], t_s: float) -> None:
+        cause, subject = divmod(record[registers.EVENT_FINDING], 1 << registers.FINDING_CAUSE_SHIFT)
+        share = registers.number(record, registers.EVENT_SIZE, 2) / 1e6
+        found = Event(
+            "leak" if cause == registers.CAUSE_LEAK else "blockage", t_s, rate_share=share
+        )
+        found.where, found.evidence = (
+            self._names[subject],
+            {"found_by": "the node's flow observers"},
+        )
+        self._waiting.append(found)
+
+    def settle(self, log: EventLog, now_s: float, unwatched_s: float = -np.inf) -> None:
+        """An alarm stands by itself only if the host has missed samples since about its time."""
+        for alarm in list(self._waiting):
+            near = (e for e in log.events[::-1] if abs(e.start_s - alarm.start_s) < _SAME_FAULT_S)
+            if event := next(near, None):
+                said = {"raised_s": alarm.start_s, "names": alarm.headline()}
+                log.revise(event, evidence=event.evidence | {"node": said})
+            elif now_s < alarm.start_s + _SAME_FAULT_S:
+                continue
+            elif unwatched_s > alarm.start_s - _SAME_FAULT_S:
+                log.add(alarm)
+            else:
+                self.dismissed += 1
+            self._waiting.remove(alarm)
+
+
+class LoggedNode:
+    """The node's own observers, on a log's ticks."""
+
+    def __init__(self, settings: dict[str, object], converter: Converter, engine: str) -> None:
+        self._observers = FlowObservers(settings, len(converter.gain), engine)
+        self._converter, self._is_fixed = converter, engine == "fixed"
+
+    def take(self, means: Floats) -> list[int] | None:
+        codes = (
+            np.nan_to_num((means - self._converter.offset) / self._converter.gain) * 2**MEAN_BITS
+        )
+        codes = codes.clip(0, 2**16 << MEAN_BITS)
+        found = self._observers.tick((codes.astype(int) if self._is_fixed else codes).tolist())
+        return list(self._observers.record) if found else None

@@ -1,0 +1,104 @@
+"""Whether a circuit is shut, starting, running, stopping or run dry; and its sensors' zeros."""
+
+import numpy as np
+
+from linewalker.base.samples import Floats
+from linewalker.base.units import ATMOSPHERE_PA
+from linewalker.kinds.feed.flows.circuits import Circuit
+from linewalker.signals.noise import tick_noise
+
+SHUT, STARTING, RUNNING, STOPPING, DRY = "shut", "starting", "running", "stopping", "run dry"
+SHUT_OPENING = 0.05
+_WORST_ZERO_PA, _WORST_ZERO = 2.5e5, 0.08  # a zero is off by the lesser of these; of the span
+_LEAST_DROP = 0.004  # of the span, that shows a flow where the zeros are known
+_LEAST_SPAN_PA = 0.2e5
+_LEAST_FRICTION = 0.3  # of a pipe's usual drop
+_MOVE = 0.02  # of a valve's travel
+# A run has settled once its drops' shares, and its chamber, keep within these over the window.
+_STEADY_FLOW, _STEADY_CHAMBER = 0.025, 0.08
+_STEADY_SDS = 4.0
+
+
+class Gauge:
+    """Reads a circuit's state from rows of readings, from which `zeros` have been taken."""
+
+    def __init__(self, circuit: Circuit) -> None:
+        self.circuit, paths = circuit, circuit.paths
+        # A drop across a valve shows no flow, as a shut valve has the greatest.
+        fixed = [path for path in paths if not circuit.kinds(path) & {"valve", "pump"}]
+        self._fixed = [path for path in fixed if "restriction" in circuit.kinds(path)] or fixed
+        self._friction_pa = sum(circuit.friction_pa[list(path.links)].sum() for path in self._fixed)
+        self._only_pipes = all(circuit.kinds(path) == {"pipe"} for path in self._fixed)
+        self._upstream = [path for path in paths if path.end not in circuit.sinks]
+        self.has_zeros = False
+
+    def drive_pa(self, rows: Floats) -> Floats:
+        """A pressure that grows with the flow, and is nothing without it."""
+        circuit = self.circuit
+        if self._fixed:
+            return np.sum([circuit.drop(rows, path) for path in self._fixed], axis=0)
+        chambers = [circuit.pressure(rows, j) for j in circuit.sinks if j in circuit.taps]
+        return np.max(chambers, axis=0) - ATMOSPHERE_PA if chambers else circuit.span(rows)
+
+    def doubt_pa(self, row: Floats) -> float:
+        """How large a drop may be only the sensors' zeros."""
+        span = float(self.circuit.span(row))
+        return _LEAST_DROP * span if self.has_zeros else min(_WORST_ZERO_PA, _WORST_ZERO * span)
+
+    def is_flowing(self, row: Floats) -> bool:
+        circuit, span = self.circuit, float(self.circuit.span(row))
+        least = self.doubt_pa(row) * max(len(self._fixed), 1)
+        if self._only_pipes and self._friction_pa:
+            least = min(least, _LEAST_FRICTION * self._friction_pa)
+        # A capped line has the whole drop at its end, and none on the way there.
+        fed = [
+            circuit.drop(row, path) for path in self._upstream if circuit.kinds(path) != {"pipe"}
+        ]
+        is_fed = not fed or np.abs(fed).max() > _LEAST_DROP * span
+        return bool(span > _LEAST_SPAN_PA and self.drive_pa(row) > least and is_fed)
+
+    def openings(self, rows: Floats) -> Floats:
+        """As shares of their travel. A demand counts as a share of its usual flow."""
+        links, usual = self.circuit.network.links, self.circuit.usual[0]
+        scales = [
+            usual[i] if links[i].name.startswith("valve of ") else 1 for i in self.circuit.openings
+        ]
+        return rows[..., list(self.circuit.openings.values())] / scales
+
+    def is_commanded_shut(self, row: Floats) -> bool:
+        """Whether every way from a source to a sink has a valve that is said to be shut."""
+        links, reached = self.circuit.network.links, set(self.circuit.sources)
+        shut = dict(zip(self.circuit.openings, self.openings(row) < SHUT_OPENING, strict=True))
+        for i in self.circuit.links:
+            reached |= {links[i].end} if links[i].start in reached and not shut.get(i) else set()
+        return not reached & set(self.circuit.sinks)
+
+    def is_moving(self, rows: Floats) -> bool:
+        return bool(self.circuit.openings and np.ptp(self.openings(rows), axis=0).max() > _MOVE)
+
+    def is_steady(self, rows: Floats) -> bool:
+        """Whether the thirds of these rows agree in how the drop is shared out."""
+        circuit, thirds = self.circuit, rows[len(rows) % 3 :].reshape(3, -1, rows.shape[1])
+        span = circuit.span(thirds).clip(1.0)
+        levels = [(2 * _STEADY_FLOW, circuit.drop(thirds, path) / span) for path in circuit.paths]
+        chambers = [j for j in circuit.sinks if j in circuit.taps]
+        levels += [(_STEADY_CHAMBER, circuit.pressure(thirds, j) / span) for j in chambers]
+        for within, shares in levels:
+            noise = tick_noise(shares.reshape(-1, 1), 1)[0] / shares.shape[1] ** 0.5
+            allowed = within * max(abs(shares.mean()), _WORST_ZERO) + _STEADY_SDS * noise
+            if np.ptp(shares.mean(axis=1)) > allowed:
+                return False
+        return not self.is_moving(rows)
+
+    def zeros(self, rows: Floats) -> dict[int, float] | None:
+        """From a shut circuit at rest, whose taps stand at the tank's pressure or the air's."""
+        circuit, row = self.circuit, rows.mean(axis=0)
+        span = max(float(circuit.span(row)), _LEAST_SPAN_PA)
+        columns = [column for own in circuit.taps.values() for column in own]
+        halves = [half[:, columns].mean(axis=0) for half in np.array_split(rows, 2)]
+        if np.abs(halves[1] - halves[0]).max() > _LEAST_DROP / 2 * span:
+            return None
+        levels = np.array([ATMOSPHERE_PA, *(circuit.pressure(row, j) for j in circuit.sources)])
+        errors = {c: float(min(row[c] - levels, key=abs)) for c in columns}
+        worst = min(_WORST_ZERO_PA, max(_WORST_ZERO * span, _LEAST_SPAN_PA))
+        return errors if max(map(abs, errors.values())) < worst else None

@@ -1,0 +1,232 @@
+"""Tests for a step in a circuit's balance: the latest readings against what earlier ones foretell.
+
+Each test allows for one time of opening, and foretells by a level or by a straight line. Its limit
+adds the noise, what the links' resistances may wander in that time, and what a sudden change of the
+supply may do to them. Wander starts at what real burns show, and shrinks with healthy running.
+"""
+
+from collections import deque
+from dataclasses import dataclass, field
+from functools import lru_cache
+
+import numpy as np
+
+from linewalker.base.samples import Floats
+from linewalker.kinds.feed.flows.model import Model
+from linewalker.signals.noise import tick_noise
+
+OPENINGS_S = np.repeat([0.06, 0.25, 0.6, 1.2, 2.2], 2)
+ORDERS = np.tile([0, 1], 5)
+_RECENT_S = np.maximum(OPENINGS_S / 3, 0.1)
+_REFERENCE_S = np.maximum(1.2 * OPENINGS_S, 0.4)
+_LEAST_REFERENCE_S = np.where(ORDERS, np.maximum(0.7 * OPENINGS_S, 0.25), 0.15)
+SPANS_S = _RECENT_S + OPENINGS_S + _REFERENCE_S
+SUDDEN_S, _KNEE = 0.25, 3  # the opening that the stated limit is for; the test that sees a knee
+# As shares of the flow: nitrous oxide's resistance drifts by up to a tenth in a second.
+_PRIOR_WANDER = 0.06 + np.where(ORDERS, 0.1 * OPENINGS_S, 0.15 * SPANS_S)
+_ROUGH_WANDER = 4.0  # a second, times a tick's noise: a rough burn wanders the more
+_LEAST_WANDER = 0.01 + 0.005 * OPENINGS_S  # as one run is but one sample of the next
+_MARGIN = 1.6  # over the most that healthy running has shown
+_SPANS_TO_SHRINK = 30.0  # of unattested running, after which the prior falls as one over the time
+_ATTESTED = 10.0  # times as much counts running that is declared healthy
+_FORGET_S = 600.0
+_PROOF_S = 3.0  # for which running must stay sound before it is learned from
+SIGMAS, _LEARNING_SIGMAS = 6.0, 4.0
+_KNEE_GAIN, _LEAST_KNEE = 3.0, 0.005  # of the balance, for each share by which the supply bends
+_FILTER_WANDER, _FILTER_S = 0.005, 0.3  # at which the causes' filters are best
+_NOISE_S, _ROUGH_S = 0.06, 0.3
+
+
+@dataclass
+class Wander:
+    """What healthy running has shown of each test, and for how long it has counted."""
+
+    peaks: Floats = field(default_factory=lambda: np.zeros(len(ORDERS)))
+    seen_s: Floats = field(default_factory=lambda: np.zeros(len(ORDERS)))
+    knee: float = _LEAST_KNEE
+
+    def allowed(self) -> Floats:
+        prior = _PRIOR_WANDER * np.minimum(_SPANS_TO_SHRINK * SPANS_S / (self.seen_s + 1e-9), 1)
+        return np.maximum(np.maximum(prior, _MARGIN * self.peaks), _LEAST_WANDER)
+
+    def attest(self) -> None:
+        """A whole healthy run stands for all that the tests which it reached will meet."""
+        self.seen_s = np.where(self.seen_s > 0, np.inf, 0.0)
+
+
+@dataclass(frozen=True)
+class Step:
+    """A change that has passed its limit. `level` and `slope` foretell the rows from `t_s` on."""
+
+    model: Model
+    t_s: float
+    level: Floats
+    slope: Floats
+    filter: Floats  # from a row's change to the amplitude that fired
+    limit: float
+    noise: float  # of that amplitude in one tick
+    channel_noise: Floats
+    onset_s: float
+    recent: int  # ticks
+    is_against_level: bool = False
+
+    def change(self, t_s: Floats, rows: Floats) -> Floats:
+        return rows - self.level - np.outer(t_s - self.t_s, self.slope)
+
+    def size(self, t_s: Floats, rows: Floats) -> float:
+        """The recent amplitude, against the line or against the level that it had at the onset."""
+        t_s, rows = t_s[-self.recent :], rows[-self.recent :]
+        changes = self.change(t_s, rows), self.change(np.minimum(t_s, self.onset_s), rows)
+        return float(min((change @ self.filter).mean() for change in changes))
+
+
+def untaught_limit() -> float:
+    return float(_PRIOR_WANDER[OPENINGS_S >= SUDDEN_S].min())
+
+
+def filters(model: Model, variances: Floats, wander: float) -> tuple[Floats, Floats]:
+    """Each cause's least-squares amplitude from a row's change, and the residuals' covariance."""
+    r, s = model.residuals, model.signatures
+    covariance = (r * variances) @ r.T + wander**2 * model.wander @ model.wander.T
+    covariance += np.diag(1e-9 * np.diag(covariance) + 1e-12)
+    weighted = np.linalg.solve(covariance, s)
+    return (weighted / np.maximum((weighted * s).sum(axis=0), 1e-30)).T @ r, covariance
+
+
+@lru_cache(maxsize=1024)
+def _windows(count: int, tick_s: float) -> tuple[Floats, Floats, Floats, Floats]:
+    """Weights on the last `count` ticks, by test: the recent mean, the level foretold for it, and
+    the slope a second; and the recent ticks' number. A test that has too few is all zeros."""
+    recent, level, slope = np.zeros((3, len(ORDERS), count))
+    widths, gaps, longest, least = (
+        np.maximum(np.rint(seconds / tick_s), fewest).astype(int)
+        for seconds, fewest in (
+            (_RECENT_S, 2),
+            (OPENINGS_S, 1),
+            (_REFERENCE_S, 5),
+            (_LEAST_REFERENCE_S, 3),
+        )
+    )
+    for k, width in enumerate(widths):
+        stop = count - width - gaps[k]
+        if stop < least[k]:
+            continue
+        rows = np.arange(max(stop - longest[k], 0), stop)
+        recent[k, -width:], centred = 1 / width, rows - rows.mean()
+        slope[k, rows] = ORDERS[k] * centred / (centred @ centred)
+        level[k, rows] = 1 / len(rows) + slope[k, rows] * (count - (width + 1) / 2 - rows.mean())
+    return recent, level, slope / tick_s, widths
+
+
+class Steps:
+    """`limits` are those of the latest tick, by cause, for a fault that opens within `SUDDEN_S`."""
+
+    def __init__(self, tick_s: float, wander: Wander) -> None:
+        self.wander, self._tick_s = wander, tick_s
+        self.knee = 0.0  # the share by which the supply has lately fallen from its course
+        self.limits = self.slow_limits = np.empty(0)
+        self._staged: deque[tuple[float, Floats, Floats, float]] = deque()
+        self._knees: deque[float] = deque(maxlen=round(SPANS_S.max() / tick_s))
+
+    def aim(self, model: Model, rows: Floats) -> None:
+        self.model = model
+        self.channel_noise = tick_noise(rows, round(_NOISE_S / self._tick_s))
+        variances = self.channel_noise**2 * self._tick_s / _FILTER_S
+        tested = [cause.kind != "sensor" for cause in model.causes]
+        self._filters = filters(model, variances, _FILTER_WANDER)[0][tested]
+        reach = self._filters[:, model.circuit.checked] @ model.wander
+        self._reach = np.maximum(np.linalg.norm(reach, axis=1) / 2**0.5, 1e-3)
+        self._noise = tick_noise(rows @ self._filters.T, round(_NOISE_S / self._tick_s))
+
+    def test(self, t_s: Floats, rows: Floats, attested: bool) -> Step | None:
+        recent, level, slope, widths = _windows(len(rows), self._tick_s)
+        weights, ready, circuit = recent - level, recent.any(axis=1), self.model.circuit
+        changes = weights @ rows
+        amplitudes = changes @ self._filters.T
+        rough = tick_noise(rows[-max(round(_ROUGH_S / self._tick_s), 12) :] @ self._filters.T, 1)
+        noise = np.maximum(self._noise, rough / 2)
+        sds = np.outer(np.linalg.norm(weights, axis=1), noise)
+
+        shares = changes[_KNEE] / rows[-1].clip(1.0)
+        supply, inner = (
+            max(
+                (shares[circuit.taps[j][0]] for j in own if j in circuit.taps), key=abs, default=0.0
+            )
+            for own in (circuit.sources, circuit.inner)
+        )
+        bend = (
+            min(abs(supply), abs(inner))
+            if circuit.taps.keys() & set(circuit.inner)
+            else abs(supply)
+        )
+        self.knee = bend if supply < 0 else 0.0
+        self._knees.append(bend)
+        knees = np.maximum.accumulate(np.array(self._knees)[::-1])
+        spans = np.minimum(np.rint((_RECENT_S + OPENINGS_S) / self._tick_s), len(knees)).astype(int)
+        bent = _KNEE_GAIN * (knees[spans.clip(1) - 1] - self.wander.knee).clip(0)
+
+        # A choked injector does not feel its chamber. Until healthy running has shown otherwise,
+        # a change counts only as far as it stands without the chamber's part in it.
+        chambers = [circuit.taps[j][0] for j in circuit.sinks if j in circuit.taps]
+        alone = amplitudes - changes[:, chambers] @ self._filters[:, chambers].T
+        sure = np.where(alone * amplitudes > 0, np.minimum(np.abs(alone), np.abs(amplitudes)), 0.0)
+        allowed = self.wander.allowed()
+        untaught = (allowed >= _PRIOR_WANDER)[:, None]
+        sizes = np.where(untaught, sure, np.abs(amplitudes))
+        # A line that bends back to where it was is no step.
+        levels = np.repeat(amplitudes[ORDERS == 0], 2, axis=0)
+        sizes = np.minimum(sizes, (levels * np.sign(amplitudes)).clip(0))
+        limits = np.hypot(SIGMAS * sds, np.outer(np.hypot(allowed, bent), self._reach))
+        limits += untaught * _ROUGH_WANDER * np.outer(OPENINGS_S, noise)
+        limits[~ready] = np.inf
+        self.limits = limits[OPENINGS_S >= SUDDEN_S].min(axis=0)
+        self.slow_limits = limits[OPENINGS_S.max() == OPENINGS_S].min(axis=0)
+
+        needed = np.sqrt((amplitudes**2 - (_LEARNING_SIGMAS * sds) ** 2).clip(0)) / self._reach
+        counted: Floats = np.asarray(ready, float) * self._tick_s * (_ATTESTED if attested else 1)
+        self._staged.append((t_s[-1], needed.max(axis=1), counted, bend))
+        self.learn(t_s[-1] - (0 if attested else _PROOF_S))
+
+        k, cause = np.unravel_index(np.argmax(sizes / limits), limits.shape)
+        if sizes[k, cause] <= limits[k, cause]:
+            return None
+        middle_s, series = float(recent[k] @ t_s), rows @ self._filters[cause]
+        departed = series - level[k] @ series - (slope[k] @ series) * (t_s - middle_s)
+        quiet = np.flatnonzero(departed * np.sign(amplitudes[k, cause]) < limits[k, cause] / 4)
+        return Step(
+            Model(circuit, level[k] @ rows), middle_s, level[k] @ rows, slope[k] @ rows,
+            self._filters[cause] * np.sign(amplitudes[k, cause]), float(limits[k, cause]),
+            float(noise[cause]), self.channel_noise, float(t_s[quiet[-1] if len(quiet) else 0]),
+            int(widths[k]),
+        )  # fmt: skip
+
+    def amplitudes(self, changes: Floats) -> Floats:
+        """Of each leak and blockage, in what a like change of any link's resistance would give."""
+        return changes @ self._filters.T / self._reach
+
+    def against(self, t_s: Floats, rows: Floats, allowed: float, doubts: Floats) -> Step | None:
+        """Whether these rows differ from the model's own point. `doubts` are their columns'."""
+        model = self.model
+        amplitudes = self._filters @ (rows.mean(axis=0) - model.point)
+        limits = allowed * self._reach + np.linalg.norm(self._filters * doubts, axis=1)
+        if abs(amplitudes[k := np.argmax(np.abs(amplitudes) / limits)]) <= limits[k]:
+            return None
+        return Step(
+            model, t_s[0], model.point, 0 * model.point, self._filters[k] * np.sign(amplitudes[k]),
+            limits[k], self._noise[k], self.channel_noise, t_s[0], len(rows), True,
+        )  # fmt: skip
+
+    def learn(self, until_s: float) -> None:
+        wander = self.wander
+        while self._staged and self._staged[0][0] <= until_s:
+            _, needed, counted, bend = self._staged.popleft()
+            wander.peaks = np.maximum(wander.peaks * (1 - self._tick_s / _FORGET_S), needed)
+            wander.seen_s = wander.seen_s + counted
+            wander.knee = max(wander.knee * (1 - self._tick_s / _FORGET_S), bend, _LEAST_KNEE)
+
+    def interrupt(self, sound_until_s: float) -> None:
+        """What came after that time was a fault or a move, and teaches nothing."""
+        self.learn(sound_until_s)
+        self._staged.clear()
+        self._knees.clear()
+        self.limits, self.knee = np.empty(0), 0.0
