@@ -6,8 +6,7 @@ from pathlib import Path
 
 import pytest
 
-import linewalker
-from linewalker.kinds.table import design_nodes
+from linewalker.kinds.table import design_nodes, load_site
 from linewalker.nodes.link import NodeLink
 from linewalker_hil.kinds.feed.demo import run_demo
 from linewalker_hil.playback import play
@@ -35,7 +34,7 @@ def test_demo_names_the_leak_on_micropython(tmp_path):
 
 def test_a_node_hears_a_sudden_leak_through_field_noise_and_the_host_places_it():
     require(micropython_command(), "MicroPython")
-    site = linewalker.load_site(example("lox-orifices.toml"))
+    site = load_site(example("lox-orifices.toml"))
     scenario = load_scenario(example("lox-field.scenario.toml"))
     healthy = Simulation(site, scenario).take(5000)
     played = play(site, scenario, designs=design_nodes(site, [healthy]))

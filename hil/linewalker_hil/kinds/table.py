@@ -59,6 +59,21 @@ SUBJECTS = {
         ),
         "feed.endurance:run_endurance",
     ),
+    "stands": Subject(
+        "feed.demo:run_demo",
+        "feed.runs:run_study",
+        Show(
+            "ethanol-stand.toml",
+            {
+                "kind": "leak",
+                "at": "manifold",
+                "rate": "0.1 kg/s",
+                "start": "15 s",
+                "ramp": "0.5 s",
+            },
+            1,
+        ),
+    ),
     "line": Subject(
         "line.demo:run_demo",
         "line.study:run_study",

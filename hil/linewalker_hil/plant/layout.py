@@ -169,7 +169,7 @@ class Layout:
             raise self._scenario.refusal(None, place, "has no pressure left to drive its flow")
         fields: dict[str, Any] = {
             "boost": boost,
-            "check": link.kind == "pump" or self.junction(link.end).chamber,
+            "check": link.kind == "pump",
         }
         conductance = flow / math.sqrt(drop_pa)
         if self.link(index).cavitates or link.cavitating:

@@ -49,6 +49,7 @@ class PlumbedPlant:
         self._unplayed = set(scenario.moves)
         self._faults = scenario.plant_faults("leak", "blockage", "valve")
         self.injected: list[Event] = []
+        self._trip: tuple[float, float] | None = None
         if is_short:
             damping = build.damping if "damping" in build.model_fields_set else _STAND_DAMPING_HZ
             self._grid.medium["damping"] = 2 * damping * self._grid.dt_s
@@ -101,6 +102,10 @@ class PlumbedPlant:
             values[:, transmitter.column] = transmitter.read(values[:, transmitter.column])
         return values
 
+    def shut_valves(self, t_s: float, ramp_s: float) -> None:
+        """As a trip does, whatever the scenario's moves."""
+        self._trip = self._trip or (t_s, ramp_s)
+
     def _on_steps(self, t_s: Floats, values: Floats) -> Floats:
         values[:, self._pressures] = self._transducers(t_s, values[:, self._pressures])
         values[:, self._masses] = self._left_kg - self._grid.dt_s * values[:, self._masses].cumsum(
@@ -138,7 +143,12 @@ class PlumbedPlant:
         link, given, grid = self._network.links[index], self._layout.link(index), self._grid
         lump = self._layout.lumps[index]
         usual, boost = grid.lumps[lump]["conductance"], grid.lumps[lump]["boost"]
-        command = self._moved([link.name] * (link.kind != "restriction"), given.opening, "%")
+        planned = self._moved([link.name] * (link.kind != "restriction"), given.opening, "%")
+
+        def command(t_s: Floats) -> Floats:
+            trip = self._trip if link.kind == "valve" else None
+            return planned(t_s) * (1 - eased(t_s, *trip) if trip else 1)
+
         if link.kind == "pump":
             grid.drive(solver.BOOST, lump, lambda t_s: boost * command(t_s) ** 2)
         faults = [
