@@ -228,7 +228,7 @@ def _lumps(nodes: Any, lumps: Any, coupled: Any, matrix: Floats) -> None:
             if lump.throat and lump.throat**2 * (a.p - lump.vapour_pa) < c * c * drive:
                 c, drive, felt = lump.throat, a.p - lump.vapour_pa, 0.0
             matrix[i] = 0.0
-            if not c or lump.check and lump.q <= 0 and drive <= 0:
+            if c < 1e-20 or lump.check and lump.q <= 0 and drive <= 0:
                 matrix[i, i], matrix[i, n] = 1.0, -lump.q
                 continue
             for j in range(n):

@@ -66,8 +66,8 @@ def run_study(runner: Runner, runs: int | None, seed: int) -> Study:
         figures[row] = product | {"plain": plain}
         table.append([title, *cells(product)[:5], *cells(plain)[:2]])
     method = (
-        f"Simulated: {runs} random stands a row, logged at 50 to 1,000 Hz. A fault takes up to 2 s, "
-        f"and counts as found within {_WITHIN_S:g} s of that. The plain detector is a moving mean."
+        f"Simulated: {runs} random stands a row, logged at 50 to 1,000 Hz. A fault takes up to "
+        f"2 s, and counts as found within {_WITHIN_S:g} s of that."
     )
     return Study(
         "Whole runs of test stands", method, [Section("Random stands", rows=table)], figures

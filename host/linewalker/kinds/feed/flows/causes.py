@@ -29,9 +29,17 @@ class Verdict:
 
 
 def name_change(
-    site: AnyFeedSite, model: Model, change: Floats, sds: Floats, chamber_is_known: bool
+    site: AnyFeedSite,
+    model: Model,
+    change: Floats,
+    own: Floats,
+    sds: Floats,
+    chamber_is_known: bool,
 ) -> Verdict:
-    """`change` is that of a row of readings, and `sds` are its columns' deviations."""
+    """`change` is that of a row of readings, and `sds` are its columns' deviations.
+
+    `own` is how far each reading has left its own course.
+    """
     circuit, residual = model.circuit, model.residuals @ change
     _, covariance = filters(model, sds**2, _WANDER)
     precision = np.linalg.inv(covariance + np.diag((_MODEL_ERROR * residual) ** 2))
@@ -41,10 +49,12 @@ def name_change(
 
     for j in circuit.taps.keys() & set(circuit.ends):
         column = circuit.taps[j][0]
-        left = residual - model.residuals[:, column] * change[column]
-        if misfit(left) < _ALONE**2 * misfit(residual):
+        alone = model.residuals[:, column] * own[column]
+        if max(
+            misfit(model.residuals @ own - alone), misfit(residual - alone) / 4
+        ) < _ALONE**2 * misfit(residual):
             blamed = j in circuit.sources or chamber_is_known
-            return Verdict(_bias(site, column, change[column]) if blamed else None, {})
+            return Verdict(_bias(site, column, own[column]) if blamed else None, {})
 
     s = model.signatures
     amplitudes = (s.T @ precision @ residual) / np.maximum(misfit(s), 1e-30)
@@ -53,11 +63,13 @@ def name_change(
         kind = circuit.network.links[cause.index].kind if cause.kind == "blockage" else cause.kind
         if kind == "pump" or amplitudes[k] < 0 and kind not in ("valve", "sensor"):
             misfits[k] = np.inf
-        elif _chamber_denies(model, model.outflow_change(k) * amplitudes[k], change, sds):
+        elif _chamber_denies(model, model.outflow_change(k) * amplitudes[k], own, sds):
             misfits[k] += 2 * _TIE
     fitting = [k for k in np.argsort(misfits).tolist() if misfits[k] < misfits.min() + _TIE]
     biases = {
-        model.causes[k].index: amplitudes[k] for k in fitting if model.causes[k].kind == "sensor"
+        model.causes[k].index: amplitudes[k]
+        for k in fitting
+        if model.causes[k].kind == "sensor" and not _has_chamber_moved(model, own, sds)
     }
     ranks = {k: _gravity(model, k, amplitudes[k]) for k in fitting}
     gravest = [k for k in fitting if ranks[k] == min(ranks.values())]
@@ -118,6 +130,11 @@ def _chamber_denies(model: Model, outflow: float, change: Floats, sds: Floats) -
         if gauge_pa > _BURNING * model.span_pa and -np.sign(outflow) * change[column] > least:
             return True
     return False
+
+
+def _has_chamber_moved(model: Model, change: Floats, sds: Floats) -> bool:
+    columns = [model.circuit.taps[j][0] for j in model.circuit.sinks if j in model.circuit.taps]
+    return bool((np.abs(change[columns]) > _CONTRARY_SDS / 2 * sds[columns]).any())
 
 
 def _fault(model: Model, fitting: list[int], amplitudes: Floats) -> Event:

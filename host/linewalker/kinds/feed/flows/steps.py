@@ -39,15 +39,15 @@ _NOISE_S, _ROUGH_S = 0.06, 0.3
 
 @dataclass
 class Wander:
-    """What healthy running has shown of each test, and for how long it has counted."""
+    """What healthy running has shown of each test and cause, and for how long it has counted."""
 
-    peaks: Floats = field(default_factory=lambda: np.zeros(len(ORDERS)))
+    peaks: Floats = field(default_factory=lambda: np.zeros((len(ORDERS), 1)))
     seen_s: Floats = field(default_factory=lambda: np.zeros(len(ORDERS)))
     knee: float = _LEAST_KNEE
 
-    def allowed(self) -> Floats:
-        prior = _PRIOR_WANDER * np.minimum(_SPANS_TO_SHRINK * SPANS_S / (self.seen_s + 1e-9), 1)
-        return np.maximum(np.maximum(prior, _MARGIN * self.peaks), _LEAST_WANDER)
+    def prior(self) -> Floats:
+        shrunk = _PRIOR_WANDER * np.minimum(_SPANS_TO_SHRINK * SPANS_S / (self.seen_s + 1e-9), 1)
+        return np.maximum(shrunk, _LEAST_WANDER)
 
     def attest(self) -> None:
         """A whole healthy run stands for all that the tests which it reached will meet."""
@@ -62,6 +62,8 @@ class Step:
     t_s: float
     level: Floats
     slope: Floats
+    course: Floats  # each reading's own slope, which `level` was on at `course_s`
+    course_s: float
     filter: Floats  # from a row's change to the amplitude that fired
     limit: float
     noise: float  # of that amplitude in one tick
@@ -72,6 +74,10 @@ class Step:
 
     def change(self, t_s: Floats, rows: Floats) -> Floats:
         return rows - self.level - np.outer(t_s - self.t_s, self.slope)
+
+    def departure(self, t_s: Floats, rows: Floats) -> Floats:
+        """How far each reading has left its own course, whatever the others explain of that."""
+        return (rows - self.level - np.outer(t_s - self.course_s, self.course)).mean(axis=0)
 
     def size(self, t_s: Floats, rows: Floats) -> float:
         """The recent amplitude, against the line or against the level that it had at the onset."""
@@ -113,8 +119,8 @@ def _windows(count: int, tick_s: float) -> tuple[Floats, Floats, Floats, Floats]
             continue
         rows = np.arange(max(stop - longest[k], 0), stop)
         recent[k, -width:], centred = 1 / width, rows - rows.mean()
-        slope[k, rows] = ORDERS[k] * centred / (centred @ centred)
-        level[k, rows] = 1 / len(rows) + slope[k, rows] * (count - (width + 1) / 2 - rows.mean())
+        slope[k, rows], ahead = centred / (centred @ centred), count - (width + 1) / 2 - rows.mean()
+        level[k, rows] = 1 / len(rows) + ORDERS[k] * slope[k, rows] * ahead
     return recent, level, slope / tick_s, widths
 
 
@@ -170,31 +176,38 @@ class Steps:
         chambers = [circuit.taps[j][0] for j in circuit.sinks if j in circuit.taps]
         alone = amplitudes - changes[:, chambers] @ self._filters[:, chambers].T
         sure = np.where(alone * amplitudes > 0, np.minimum(np.abs(alone), np.abs(amplitudes)), 0.0)
-        allowed = self.wander.allowed()
+        allowed = self.wander.prior()
         untaught = (allowed >= _PRIOR_WANDER)[:, None]
         sizes = np.where(untaught, sure, np.abs(amplitudes))
         # A line that bends back to where it was is no step.
         levels = np.repeat(amplitudes[ORDERS == 0], 2, axis=0)
-        sizes = np.minimum(sizes, (levels * np.sign(amplitudes)).clip(0))
-        limits = np.hypot(SIGMAS * sds, np.outer(np.hypot(allowed, bent), self._reach))
+        against_level = (levels * np.sign(amplitudes)).clip(0)
+        sizes = np.minimum(sizes, against_level)
+        wander = np.maximum(np.outer(allowed, self._reach), _MARGIN * self.wander.peaks)
+        limits = np.sqrt((SIGMAS * sds) ** 2 + wander**2 + np.outer(bent, self._reach) ** 2)
         limits += untaught * _ROUGH_WANDER * np.outer(OPENINGS_S, noise)
         limits[~ready] = np.inf
         self.limits = limits[OPENINGS_S >= SUDDEN_S].min(axis=0)
         self.slow_limits = limits[OPENINGS_S.max() == OPENINGS_S].min(axis=0)
 
-        needed = np.sqrt((amplitudes**2 - (_LEARNING_SIGMAS * sds) ** 2).clip(0)) / self._reach
+        needed = np.sqrt(
+            (
+                np.minimum(np.abs(amplitudes), against_level) ** 2 - (_LEARNING_SIGMAS * sds) ** 2
+            ).clip(0)
+        )
         counted: Floats = np.asarray(ready, float) * self._tick_s * (_ATTESTED if attested else 1)
-        self._staged.append((t_s[-1], needed.max(axis=1), counted, bend))
+        self._staged.append((t_s[-1], needed, counted, bend))
         self.learn(t_s[-1] - (0 if attested else _PROOF_S))
 
         k, cause = np.unravel_index(np.argmax(sizes / limits), limits.shape)
         if sizes[k, cause] <= limits[k, cause]:
             return None
         middle_s, series = float(recent[k] @ t_s), rows @ self._filters[cause]
-        departed = series - level[k] @ series - (slope[k] @ series) * (t_s - middle_s)
+        departed = series - level[k] @ series - ORDERS[k] * (slope[k] @ series) * (t_s - middle_s)
         quiet = np.flatnonzero(departed * np.sign(amplitudes[k, cause]) < limits[k, cause] / 4)
         return Step(
-            Model(circuit, level[k] @ rows), middle_s, level[k] @ rows, slope[k] @ rows,
+            Model(circuit, level[k] @ rows), middle_s, level[k] @ rows, ORDERS[k] * slope[k] @ rows,
+            slope[k] @ rows, middle_s if ORDERS[k] else float(level[k] @ t_s),
             self._filters[cause] * np.sign(amplitudes[k, cause]), float(limits[k, cause]),
             float(noise[cause]), self.channel_noise, float(t_s[quiet[-1] if len(quiet) else 0]),
             int(widths[k]),
@@ -212,7 +225,7 @@ class Steps:
         if abs(amplitudes[k := np.argmax(np.abs(amplitudes) / limits)]) <= limits[k]:
             return None
         return Step(
-            model, t_s[0], model.point, 0 * model.point, self._filters[k] * np.sign(amplitudes[k]),
+            model, t_s[0], model.point, 0 * model.point, 0 * model.point, t_s[0], self._filters[k] * np.sign(amplitudes[k]),
             limits[k], self._noise[k], self.channel_noise, t_s[0], len(rows), True,
         )  # fmt: skip
 

@@ -28,7 +28,7 @@ _BURST_S, _BURST_LEFT = 0.1, 0.02  # a rupture is this quick, and leaves this sh
 _DRY_KNEE, _REFILLED = 0.03, 0.01  # of the supply's pressure; the second in a settling time
 _UNANSWERED_S, _OPEN = 1.5, 0.5  # after which a valve has not followed a command
 _RUN_TO_RUN = 0.1  # of the flow, by which a healthy balance may differ from an earlier one
-_SAME_OPENING, _SAME_SIZE = 0.02, 0.4
+_SAME_OPENING, _SAME_ERROR, _SAME_SIZE = 0.02, 0.15, 0.4
 _MOST_LEVELS = 20
 
 
@@ -119,7 +119,7 @@ class Watch:
                 self._enter(STARTING)
         elif is_due and not gauge.is_moving(window) and (is_late or gauge.is_steady(window)):
             self._enter(RUNNING)
-            self._sound = len(window)
+            self._sound = len(window) * 2 // 3
             self._compare(times[-len(window) :], window)
 
     def interrupt(self, t_s: float) -> None:
@@ -160,7 +160,9 @@ class Watch:
             self._leave(t_s - _SETTLE_S)
             self._enter(STOPPING)
         elif self.circuit.is_watched and self._sound >= self._ticks(_SETTLE_S, 6):
-            times, rows = times[-self._sound :], rows[-self._sound :]
+            # The start's tail is left out as soon as there is enough without it.
+            tail = min((self._sound - self._ticks(_SETTLE_S, 6)) // 3, self._ticks(_SETTLE_S))
+            times, rows = times[tail - self._sound :], rows[tail - self._sound :]
             if not len(self.steps.limits) or not self._since % self._ticks(_AIM_S):
                 old = rows[-self._ticks(_POINT_AGE_S, 6) :][: self._ticks(_AIM_S, 2)]
                 self.steps.aim(Model(self.circuit, old.mean(axis=0)), rows)
@@ -221,8 +223,12 @@ class Watch:
             count = max(step.recent, self._ticks(t_s - self._fault.named_s) if self._fault else 1)
             noise = tick_noise(rows, count) if len(rows) > 10 * count else step.channel_noise
             sds = np.minimum(noise, step.channel_noise) * (2 / count) ** 0.5
+            change, own = (
+                changes[-count:].mean(axis=0),
+                step.departure(times[-count:], rows[-count:]),
+            )
             verdict = name_change(
-                self._site, step.model, changes[-count:].mean(axis=0), sds, self.lessons.is_attested
+                self._site, step.model, change, own, sds, self.lessons.is_attested
             )
             self._report(step, verdict, t_s, row)
         review_s = _REVIEW_S if is_level else _LONGEST_HOLD_S
@@ -248,7 +254,7 @@ class Watch:
         is_uncommanded = bool(valves) and set(valves) <= circuit.openings.keys() and is_supplied
         if is_sudden or is_uncommanded and not gauge.is_commanded_shut(row):
             change = step.change(times, rows)[-self._ticks(_LEVEL_S) :].mean(axis=0)
-            verdict = name_change(self._site, step.model, change, step.channel_noise, False)
+            verdict = name_change(self._site, step.model, change, change, step.channel_noise, False)
             if verdict.report and verdict.report.kind == "leak":
                 verdict = replace(verdict, report=replace(verdict.report, rupture=True))
             self._report(step, verdict, times[-1], row)
@@ -280,7 +286,9 @@ class Watch:
             elif found and (found.kind, found.where, found.channel) == (
                 known.event.kind, known.event.where, known.event.channel,
             ):  # fmt: skip
-                whole = name_change(self._site, known.step.model, since, step.channel_noise, False)
+                whole = name_change(
+                    self._site, known.step.model, since, since, step.channel_noise, False
+                )
                 if whole.report and whole.report.kind == found.kind == "leak":
                     log.grow(known.event, t_s, whole.report.rate_kg_s)
                     log.revise(known.event, rate_share=whole.report.rate_share)
@@ -307,7 +315,7 @@ class Watch:
             return
         for fault in self._faults if self.gauge.has_zeros else ():
             for column, bias in fault.verdict.biases.items():
-                is_still_wrong = abs(zeros.get(column, 0.0) - bias) < _SAME_SIZE * abs(bias)
+                is_still_wrong = abs(zeros.get(column, 0.0) - bias) < _SAME_ERROR * abs(bias)
                 if is_still_wrong and fault.event.is_open and fault.event.kind != "sensor":
                     name, t_s = self._site.channels[column].name, self._rows[-1][0]
                     self._log.withdraw(fault.event, t_s, f"{name} is still wrong with no flow.")
