@@ -14,7 +14,10 @@ from linewalker.kinds.feed.site import AnyFeedSite
 _MOST_NAMED = 4
 _TIE = 9.0  # of chi-square, within which causes fit alike
 _WANDER = 0.003  # of each link's flow, while a fault opens
-_MODEL_ERROR = 0.08  # of each residual
+_MODEL_ERROR = 0.08  # of the fault's size, in each link's flow
+_WEAK = 0.1  # of the strongest: a pattern of the residuals that says nothing of that size
+_OWN_SWINGS = 2.5  # by which an end's reading must leave its course, to be blamed
+_BLAME = 16.0  # of chi-square, by which a sensor must fit better than any fault of the plant
 _ALONE = 0.25  # what may be left of a change that one end's reading makes by itself
 _BURNING = 0.1  # of the span, above which a chamber's pressure follows the flow
 _CONTRARY_SDS, _CONTRARY_SHARE = 4.0, 0.3
@@ -28,31 +31,31 @@ class Verdict:
     biases: dict[int, float]
 
 
-def name_change(
-    site: AnyFeedSite,
-    model: Model,
-    change: Floats,
-    own: Floats,
-    sds: Floats,
-    chamber_is_known: bool,
-) -> Verdict:
-    """`change` is that of a row of readings, and `sds` are its columns' deviations.
+@dataclass(frozen=True)
+class Shift:
+    """How a row of readings has changed."""
 
-    `own` is how far each reading has left its own course.
-    """
-    circuit, residual = model.circuit, model.residuals @ change
-    _, covariance = filters(model, sds**2, _WANDER)
-    precision = np.linalg.inv(covariance + np.diag((_MODEL_ERROR * residual) ** 2))
+    change: Floats
+    sds: Floats
+    own: Floats  # how far each reading has left its own course
+    swing: Floats  # how far each had been straying from that
+
+
+def name_change(site: AnyFeedSite, model: Model, shift: Shift, chamber_is_known: bool) -> Verdict:
+    circuit, own, sds = model.circuit, shift.own, shift.sds
+    residual = model.residuals @ shift.change
+    # The links' laws are only so exact, so a larger fault brings a larger doubt.
+    size = np.abs(np.linalg.lstsq(model.wander, residual, rcond=_WEAK)[0]).max()
+    precision = np.linalg.inv(filters(model, sds**2, np.hypot(_WANDER, _MODEL_ERROR * size))[1])
 
     def misfit(left: Floats) -> Floats:
         return np.einsum("i...,ij,j...->...", left, precision, left)
 
     for j in circuit.taps.keys() & set(circuit.ends):
         column = circuit.taps[j][0]
-        alone = model.residuals[:, column] * own[column]
-        if max(
-            misfit(model.residuals @ own - alone), misfit(residual - alone) / 4
-        ) < _ALONE**2 * misfit(residual):
+        alone, most = model.residuals[:, column] * own[column], _ALONE**2 * misfit(residual)
+        fits = misfit(model.residuals @ own - alone) < most and misfit(residual - alone) < 4 * most
+        if fits and abs(own[column]) > _OWN_SWINGS * shift.swing[column]:
             blamed = j in circuit.sources or chamber_is_known
             return Verdict(_bias(site, column, own[column]) if blamed else None, {})
 
@@ -63,9 +66,16 @@ def name_change(
         kind = circuit.network.links[cause.index].kind if cause.kind == "blockage" else cause.kind
         if kind == "pump" or amplitudes[k] < 0 and kind not in ("valve", "sensor"):
             misfits[k] = np.inf
-        elif _chamber_denies(model, model.outflow_change(k) * amplitudes[k], own, sds):
+        elif _chamber_denies(
+            model, model.outflow_change(k) * amplitudes[k], own, np.maximum(sds, shift.swing / 3)
+        ):
             misfits[k] += 2 * _TIE
-    fitting = [k for k in np.argsort(misfits).tolist() if misfits[k] < misfits.min() + _TIE]
+    misfits += _BLAME * np.array([cause.kind == "sensor" for cause in model.causes])
+    fitting = [
+        k
+        for k in np.argsort(misfits).tolist()
+        if misfits[k] < misfits.min() + _TIE + _BLAME * (model.causes[k].kind == "sensor")
+    ]
     biases = {
         model.causes[k].index: amplitudes[k]
         for k in fitting
@@ -90,7 +100,7 @@ def name_change(
     return Verdict(replace(report, could_also_be=list(dict.fromkeys(others))), biases)
 
 
-_LEAK, _BLOCKAGE, _PIPE_BLOCKAGE, _MOVE, _SENSOR = range(5)
+_LEAK, _BLOCKAGE, _STRAY_VALVE, _PIPE_BLOCKAGE, _MOVE, _SENSOR = range(6)
 
 
 def _is_pipe(model: Model, k: int) -> bool:
@@ -111,8 +121,8 @@ def _gravity(model: Model, k: int, amplitude: float) -> int:
     if cause.kind != "blockage":
         return _LEAK if cause.kind == "leak" else _SENSOR
     link = model.circuit.network.links[cause.index]
-    if link.kind == "valve" and (cause.index not in model.circuit.openings or amplitude < 0):
-        return _BLOCKAGE if cause.index in model.circuit.openings else _MOVE
+    if link.kind == "valve":
+        return _STRAY_VALVE if cause.index in model.circuit.openings else _MOVE
     # A pipe seldom blocks, so it is not blamed where a valve in series may have been moved.
     shares_a_valve = any(
         cause.index in path.links and "valve" in model.circuit.kinds(path)

@@ -1,7 +1,7 @@
 """The parts of a feed system that lie between known pressures, and what is measured on each."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -118,9 +118,13 @@ class Circuit:
         return highest - np.min([self.pressure(rows, j) for j in self.sinks], axis=0)
 
 
-def find_circuits(site: AnyFeedSite, lacking: Collection[int] = ()) -> list[Circuit]:
-    """With the channels in the columns `lacking` left out."""
+def find_circuits(
+    site: AnyFeedSite, lacking: Collection[int] = (), cavitating: Collection[str] = ()
+) -> list[Circuit]:
+    """With the channels in the columns `lacking` left out, and the named links `cavitating`."""
     network = site.network.divided()
+    links = (replace(k, cavitating=k.cavitating or k.name in cavitating) for k in network.links)
+    network = replace(network, links=tuple(links))
     taps: dict[int, list[int]] = {}
     meters, openings = {}, {}
     for column, (channel, place) in enumerate(zip(site.channels, network.places, strict=True)):

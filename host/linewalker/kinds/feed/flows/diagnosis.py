@@ -11,6 +11,7 @@ from linewalker.base.events import Event
 from linewalker.base.lifecycle import EventLog
 from linewalker.base.samples import Block, Floats
 from linewalker.base.section import Section
+from linewalker.kinds.feed.flows.cavitation import find_cavitation
 from linewalker.kinds.feed.flows.circuits import find_circuits
 from linewalker.kinds.feed.flows.node_alarms import LoggedNode, NodeAlarms
 from linewalker.kinds.feed.flows.plan import TICK_S
@@ -57,6 +58,7 @@ class FlowDiagnosis:
         self._used = {c for circuit in find_circuits(site) for c in circuit.columns}
         self._last, self._last_s = np.full(width, np.nan), -np.inf
         self._dropouts: dict[int, Event] = {}
+        self.cavitating: list[str] = earlier.cavitating if earlier else []
         self._lacking: list[int] = []
         self._is_over = False
         self._node: LoggedNode | None = None
@@ -66,14 +68,22 @@ class FlowDiagnosis:
 
     @classmethod
     def of_healthy(cls, site: AnyFeedSite, blocks: Iterable[Block]) -> Self:
-        run = cls(site)
-        for block in blocks:
-            run.feed(block)
-        run.finish()
+        """`blocks` are gone through twice if they show that a link cavitates."""
+        run = cls(site)._through(blocks)
+        if cavitating := find_cavitation(site, run.record.running_rows()):
+            run = cls(site)
+            run.cavitating = cavitating
+            run._through(blocks)
         for lessons in run._lessons.values():
             lessons.is_attested = True
             lessons.wander.attest()
         return run
+
+    def _through(self, blocks: Iterable[Block]) -> Self:
+        for block in blocks:
+            self.feed(block)
+        self.finish()
+        return self
 
     @property
     def events(self) -> list[Event]:
@@ -122,7 +132,7 @@ class FlowDiagnosis:
                 self._site, circuit, self._resampler.length_s, self._log,
                 self._lessons.setdefault(key, Lessons()),
             )
-            for circuit in find_circuits(self._site, self._lacking)
+            for circuit in find_circuits(self._site, self._lacking, self.cavitating)
         ]  # fmt: skip
 
     def _take(self, ticks: Ticks) -> None:

@@ -118,7 +118,7 @@ class Model:
         passing = (
             self.flows[k] * max(1 + 2 * self._q[k, cause] * amplitude / self.flows[k], 0) ** 0.5
         )
-        return float(1 - passing / max(flows[k], 1e-9))
+        return float(np.clip(1 - passing / max(flows[k], 1e-9), -1, 1))
 
 
 def place_name(network: Network, junction: int) -> str:

@@ -100,12 +100,14 @@ class RunRecord:
                 pairs = [(t, limits[name]) for t, _, limits in own if name in limits]
                 add(run.limits.setdefault(name, Trace(1)), pairs)
 
+    def running_rows(self) -> list[tuple[Circuit, Floats]]:
+        self.gather()
+        return [(run.circuit, np.nan_to_num(run.rows.mean)) for run in self._running.values()]
+
     def resistances(self) -> dict[str, tuple[float, float | None]]:
         """For each path, its median share of its circuit's drop, and its CdA in m² if known."""
-        self.gather()
         found = {}
-        for run in self._running.values():
-            circuit, rows = run.circuit, run.rows.mean
+        for circuit, rows in self.running_rows():
             for path in circuit.paths:
                 drops = circuit.drop(rows, path)
                 share = float(np.median(drops / circuit.span(rows)))

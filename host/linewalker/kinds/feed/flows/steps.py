@@ -8,6 +8,7 @@ supply may do to them. Wander starts at what real burns show, and shrinks with h
 from collections import deque
 from dataclasses import dataclass, field
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,7 +26,9 @@ SUDDEN_S, _KNEE = 0.25, 3  # the opening that the stated limit is for; the test 
 # As shares of the flow: nitrous oxide's resistance drifts by up to a tenth in a second.
 _PRIOR_WANDER = 0.06 + np.where(ORDERS, 0.1 * OPENINGS_S, 0.15 * SPANS_S)
 _ROUGH_WANDER = 4.0  # a second, times a tick's noise: a rough burn wanders the more
-_LEAST_WANDER = 0.01 + 0.005 * OPENINGS_S  # as one run is but one sample of the next
+_LEAST_WANDER = 0.02  # as one run is but one sample of the next
+_TAIL, _TAIL_S = 0.05, 0.25  # what may be left of a start once it seems settled, and its decay
+_LEAST_REACH = 0.6  # of any wander, that a cause is taken to feel however well it is measured
 _MARGIN = 1.6  # over the most that healthy running has shown
 _SPANS_TO_SHRINK = 30.0  # of unattested running, after which the prior falls as one over the time
 _ATTESTED = 10.0  # times as much counts running that is declared healthy
@@ -68,6 +71,7 @@ class Step:
     limit: float
     noise: float  # of that amplitude in one tick
     channel_noise: Floats
+    swing: Floats  # of each reading about its course, before the step
     onset_s: float
     recent: int  # ticks
     is_against_level: bool = False
@@ -99,10 +103,19 @@ def filters(model: Model, variances: Floats, wander: float) -> tuple[Floats, Flo
     return (weighted / np.maximum((weighted * s).sum(axis=0), 1e-30)).T @ r, covariance
 
 
+class _Windows(NamedTuple):
+    """Weights on the ticks, by test. A test that has too few ticks has all zeros."""
+
+    recent: Floats  # give the recent mean
+    level: Floats  # give what is foretold for it
+    slope: Floats  # give the reference's slope, a second
+    widths: Floats  # of the recent ticks
+    middles_s: Floats  # of the reference, from the first tick
+
+
 @lru_cache(maxsize=1024)
-def _windows(count: int, tick_s: float) -> tuple[Floats, Floats, Floats, Floats]:
-    """Weights on the last `count` ticks, by test: the recent mean, the level foretold for it, and
-    the slope a second; and the recent ticks' number. A test that has too few is all zeros."""
+def _windows(count: int, tick_s: float) -> _Windows:
+    middles_s = np.zeros(len(ORDERS))
     recent, level, slope = np.zeros((3, len(ORDERS), count))
     widths, gaps, longest, least = (
         np.maximum(np.rint(seconds / tick_s), fewest).astype(int)
@@ -121,7 +134,8 @@ def _windows(count: int, tick_s: float) -> tuple[Floats, Floats, Floats, Floats]
         recent[k, -width:], centred = 1 / width, rows - rows.mean()
         slope[k, rows], ahead = centred / (centred @ centred), count - (width + 1) / 2 - rows.mean()
         level[k, rows] = 1 / len(rows) + ORDERS[k] * slope[k, rows] * ahead
-    return recent, level, slope / tick_s, widths
+        middles_s[k] = rows.mean() * tick_s
+    return _Windows(recent, level, slope / tick_s, widths, middles_s)
 
 
 class Steps:
@@ -141,11 +155,12 @@ class Steps:
         tested = [cause.kind != "sensor" for cause in model.causes]
         self._filters = filters(model, variances, _FILTER_WANDER)[0][tested]
         reach = self._filters[:, model.circuit.checked] @ model.wander
-        self._reach = np.maximum(np.linalg.norm(reach, axis=1) / 2**0.5, 1e-3)
+        self._reach = np.maximum(np.linalg.norm(reach, axis=1) / 2**0.5, _LEAST_REACH)
         self._noise = tick_noise(rows @ self._filters.T, round(_NOISE_S / self._tick_s))
 
-    def test(self, t_s: Floats, rows: Floats, attested: bool) -> Step | None:
-        recent, level, slope, widths = _windows(len(rows), self._tick_s)
+    def test(self, t_s: Floats, rows: Floats, age_s: float, attested: bool) -> Step | None:
+        """`age_s` is how long the circuit had been running at the first of these rows."""
+        recent, level, slope, widths, middles_s = _windows(len(rows), self._tick_s)
         weights, ready, circuit = recent - level, recent.any(axis=1), self.model.circuit
         changes = weights @ rows
         amplitudes = changes @ self._filters.T
@@ -184,6 +199,7 @@ class Steps:
         against_level = (levels * np.sign(amplitudes)).clip(0)
         sizes = np.minimum(sizes, against_level)
         wander = np.maximum(np.outer(allowed, self._reach), _MARGIN * self.wander.peaks)
+        bent = np.hypot(bent, _TAIL * np.exp(-(age_s + middles_s) / _TAIL_S) * (1 + ORDERS))
         limits = np.sqrt((SIGMAS * sds) ** 2 + wander**2 + np.outer(bent, self._reach) ** 2)
         limits += untaught * _ROUGH_WANDER * np.outer(OPENINGS_S, noise)
         limits[~ready] = np.inf
@@ -205,12 +221,14 @@ class Steps:
         middle_s, series = float(recent[k] @ t_s), rows @ self._filters[cause]
         departed = series - level[k] @ series - ORDERS[k] * (slope[k] @ series) * (t_s - middle_s)
         quiet = np.flatnonzero(departed * np.sign(amplitudes[k, cause]) < limits[k, cause] / 4)
+        start, course = level[k] @ rows, slope[k] @ rows
+        course_s, before = middle_s if ORDERS[k] else float(level[k] @ t_s), level[k] != 0
+        swing = (rows[before] - np.outer(t_s[before], course)).std(axis=0)
         return Step(
-            Model(circuit, level[k] @ rows), middle_s, level[k] @ rows, ORDERS[k] * slope[k] @ rows,
-            slope[k] @ rows, middle_s if ORDERS[k] else float(level[k] @ t_s),
+            Model(circuit, start), middle_s, start, ORDERS[k] * course, course, course_s,
             self._filters[cause] * np.sign(amplitudes[k, cause]), float(limits[k, cause]),
-            float(noise[cause]), self.channel_noise, float(t_s[quiet[-1] if len(quiet) else 0]),
-            int(widths[k]),
+            float(noise[cause]), self.channel_noise, swing,
+            float(t_s[quiet[-1] if len(quiet) else 0]), int(widths[k]),
         )  # fmt: skip
 
     def amplitudes(self, changes: Floats) -> Floats:
@@ -224,9 +242,10 @@ class Steps:
         limits = allowed * self._reach + np.linalg.norm(self._filters * doubts, axis=1)
         if abs(amplitudes[k := np.argmax(np.abs(amplitudes) / limits)]) <= limits[k]:
             return None
+        still, sign = 0 * model.point, np.sign(amplitudes[k])
         return Step(
-            model, t_s[0], model.point, 0 * model.point, 0 * model.point, t_s[0], self._filters[k] * np.sign(amplitudes[k]),
-            limits[k], self._noise[k], self.channel_noise, t_s[0], len(rows), True,
+            model, t_s[0], model.point, still, still, t_s[0], sign * self._filters[k], limits[k],
+            self._noise[k], self.channel_noise, rows.std(axis=0), t_s[0], len(rows), True,
         )  # fmt: skip
 
     def learn(self, until_s: float) -> None:

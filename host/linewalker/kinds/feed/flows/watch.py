@@ -9,7 +9,7 @@ from linewalker.base.events import Event
 from linewalker.base.lifecycle import EventLog, estimates_of
 from linewalker.base.samples import Floats
 from linewalker.base.units import ATMOSPHERE_PA
-from linewalker.kinds.feed.flows.causes import Verdict, name_change
+from linewalker.kinds.feed.flows.causes import Shift, Verdict, name_change
 from linewalker.kinds.feed.flows.circuits import Circuit
 from linewalker.kinds.feed.flows.model import Model, place_name
 from linewalker.kinds.feed.flows.phases import DRY, RUNNING, SHUT, STARTING, STOPPING, Gauge
@@ -22,7 +22,8 @@ _SETTLE_S, _LONGEST_START_S = 0.3, 3.0
 _AIM_S, _POINT_AGE_S = 0.2, 1.0  # how often the model is renewed, and about how old a point
 # A closing valve looks like a growing leak, so a change is named only once it has levelled off.
 _HOLD_S, _LEVEL_S, _GROWTH, _GROWTH_SDS, _LONGEST_HOLD_S = 0.14, 0.08, 0.08, 2.0, 3.0
-_REVIEW_S = 1.0  # for which a fault's name and size are then revised
+_DOUBT_S = 0.5
+_REVIEW_S = 1.5  # for which a fault's name and size are then revised
 _STOPPED = 0.05  # of the drive, below which the flow has stopped
 _BURST_S, _BURST_LEFT = 0.1, 0.02  # a rupture is this quick, and leaves this share of the pressure
 _DRY_KNEE, _REFILLED = 0.03, 0.01  # of the supply's pressure; the second in a settling time
@@ -70,7 +71,7 @@ class Watch:
         self._rows: deque[Floats] = deque(maxlen=max(self._ticks(SPANS_S.max()), 16))
         self._since = self._sound = 0  # ticks in this phase, and that the tests may look back
         self._step: Step | None = None
-        self._fired_s = 0.0
+        self._fired_s, self._doubt = 0.0, Persistence(_DOUBT_S, 0)
         self._fault: _Fault | None = None  # that is still being reviewed
         self._faults: list[_Fault] = []
         self._points: deque[Floats] = deque(maxlen=200)
@@ -146,6 +147,7 @@ class Watch:
             spread = np.abs(steps.amplitudes(points - point)).max()
             self.lessons.levels[:] = [*self.lessons.levels[-_MOST_LEVELS:], Level(point, spread)]
         self._points.clear()
+        self._doubt = Persistence(_DOUBT_S, 0)
         self._step, self._fault, self._sound = None, None, 0
 
     def _run(self, times: Floats, rows: Floats, is_flowing: bool, attested: bool) -> None:
@@ -163,11 +165,12 @@ class Watch:
             # The start's tail is left out as soon as there is enough without it.
             tail = min((self._sound - self._ticks(_SETTLE_S, 6)) // 3, self._ticks(_SETTLE_S))
             times, rows = times[tail - self._sound :], rows[tail - self._sound :]
+            age_s = max(self._since - len(rows), 0) * self._tick_s
             if not len(self.steps.limits) or not self._since % self._ticks(_AIM_S):
                 old = rows[-self._ticks(_POINT_AGE_S, 6) :][: self._ticks(_AIM_S, 2)]
                 self.steps.aim(Model(self.circuit, old.mean(axis=0)), rows)
                 self._points.append(np.append(t_s, rows[-len(old) :].mean(axis=0)))
-            self._step, self._fired_s = self.steps.test(times, rows, attested), t_s
+            self._step, self._fired_s = self.steps.test(times, rows, age_s, attested), t_s
             if not self._step and self.steps.knee > max(_DRY_KNEE, 2 * self.lessons.wander.knee):
                 self._leave(t_s - 2 * _SETTLE_S)
                 self._enter(DRY)
@@ -223,14 +226,13 @@ class Watch:
             count = max(step.recent, self._ticks(t_s - self._fault.named_s) if self._fault else 1)
             noise = tick_noise(rows, count) if len(rows) > 10 * count else step.channel_noise
             sds = np.minimum(noise, step.channel_noise) * (2 / count) ** 0.5
-            change, own = (
-                changes[-count:].mean(axis=0),
-                step.departure(times[-count:], rows[-count:]),
-            )
-            verdict = name_change(
-                self._site, step.model, change, own, sds, self.lessons.is_attested
-            )
-            self._report(step, verdict, t_s, row)
+            own = step.departure(times[-count:], rows[-count:])
+            shift = Shift(changes[-count:].mean(axis=0), sds, own, step.swing)
+            verdict = name_change(self._site, step.model, shift, self.lessons.is_attested)
+            # Only a plant's fault is urgent. A sensor is blamed once that has kept on fitting best.
+            is_of_plant = verdict.report is not None and verdict.report.kind != "sensor"
+            if self._doubt.take(t_s, not is_of_plant) or is_of_plant:
+                self._report(step, verdict, t_s, row)
         review_s = _REVIEW_S if is_level else _LONGEST_HOLD_S
         if self._fault and t_s - self._fault.named_s > review_s:
             self._leave(step.onset_s)
@@ -254,12 +256,16 @@ class Watch:
         is_uncommanded = bool(valves) and set(valves) <= circuit.openings.keys() and is_supplied
         if is_sudden or is_uncommanded and not gauge.is_commanded_shut(row):
             change = step.change(times, rows)[-self._ticks(_LEVEL_S) :].mean(axis=0)
-            verdict = name_change(self._site, step.model, change, change, step.channel_noise, False)
+            verdict = self._name(step, change)
             if verdict.report and verdict.report.kind == "leak":
                 verdict = replace(verdict, report=replace(verdict.report, rupture=True))
             self._report(step, verdict, times[-1], row)
         self._leave(step.onset_s)
         self._enter(STOPPING)
+
+    def _name(self, step: Step, change: Floats) -> Verdict:
+        shift = Shift(change, step.channel_noise, change, step.swing)
+        return name_change(self._site, step.model, shift, False)
 
     def _report(self, step: Step, verdict: Verdict, t_s: float, row: Floats) -> None:
         log, found, fault = self._log, verdict.report, self._fault
@@ -273,7 +279,7 @@ class Watch:
                 fault.verdict = verdict
             return
         if fault:
-            if fault.step is step and found and t_s - fault.named_s > _REVIEW_S / 2:
+            if fault.step is step and found and t_s - fault.named_s > _REVIEW_S - _DOUBT_S:
                 log.withdraw(fault.event, t_s, f"it proved to be: {found.headline()}.")
                 self._raise(found, step, verdict, t_s)
             return
@@ -286,9 +292,7 @@ class Watch:
             elif found and (found.kind, found.where, found.channel) == (
                 known.event.kind, known.event.where, known.event.channel,
             ):  # fmt: skip
-                whole = name_change(
-                    self._site, known.step.model, since, since, step.channel_noise, False
-                )
+                whole = self._name(known.step, since)
                 if whole.report and whole.report.kind == found.kind == "leak":
                     log.grow(known.event, t_s, whole.report.rate_kg_s)
                     log.revise(known.event, rate_share=whole.report.rate_share)
