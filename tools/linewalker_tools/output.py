@@ -1,8 +1,12 @@
 """What commands print. With --json, stdout holds the document alone."""
 
+import codecs
 import json
+import os
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from io import TextIOWrapper
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,20 +18,42 @@ if TYPE_CHECKING:
     from linewalker.report.analysis import Analysis
 
 
+def _spell_out(error: UnicodeError) -> tuple[str, int]:
+    """Letters that the stream's code page lacks, as that of a redirected output on Windows may."""
+    assert isinstance(error, UnicodeEncodeError)
+    text = error.object[error.start : error.end].replace("\u03a9", "ohm").replace("\u2126", "ohm")
+    return text.encode("ascii", "backslashreplace").decode(), error.end
+
+
+codecs.register_error("linewalker", _spell_out)
+
+
 class Output:
-    def __init__(self, as_json: bool) -> None:
+    """A `service` outlives a closed pipe or a full disk, where another command fails."""
+
+    def __init__(self, as_json: bool, *, service: bool = False) -> None:
         from rich.console import Console
 
-        self._as_json = as_json
-        stream = sys.stderr if as_json else sys.stdout
+        self._as_json, self._service = as_json, service
+        # A program started with no console has no streams.
+        stream = (sys.stderr if as_json else sys.stdout) or open(os.devnull, "w")  # noqa: SIM115, PTH123
+        if isinstance(stream, TextIOWrapper):
+            stream.reconfigure(errors="linewalker")
         # Names come from users' files, so nothing is read as markup; in a pipe, nothing is wrapped.
         width = None if stream.isatty() else 1000
         self._console = Console(
             file=stream, width=width, markup=False, emoji=False, highlight=False
         )
 
+    @contextmanager
+    def _printing(self) -> Iterator[None]:
+        # rich exits on a broken pipe, and a closed file raises ValueError.
+        with suppress(*((OSError, ValueError, SystemExit) if self._service else ())):
+            yield
+
     def say(self, text: str, style: str | None = None) -> None:
-        self._console.print(text, style=style, soft_wrap=True)
+        with self._printing():
+            self._console.print(text, style=style, soft_wrap=True)
 
     def sections(self, sections: Iterable[Section]) -> None:
         for section in sections:
@@ -49,7 +75,8 @@ class Output:
 
     def document(self, fields: dict[str, Any]) -> None:
         if self._as_json:
-            print(json.dumps({"format": 1, **plain(fields)}, indent=2), flush=True)
+            with self._printing():
+                print(json.dumps({"format": 1, **plain(fields)}, indent=2), flush=True)
 
     def analysis(self, analysis: "Analysis", report: Path | None) -> None:
         self.say(f"{analysis.site.name}. {analysis.source}")

@@ -2,10 +2,17 @@
 
 from typing import Any
 
+from linewalker.base.errors import RunError
+
 
 def _mixture(fractions: dict[str, float]) -> Any:
-    import pyaga8
-
+    try:
+        import pyaga8
+    except ImportError:
+        raise RunError(
+            "a gas's composition needs the package pyaga8, which has no ready build for this "
+            "computer; install Rust, and then run `pip install pyaga8`"
+        ) from None
     composition, gas = pyaga8.Composition(), pyaga8.Gerg2008()
     for name, fraction in fractions.items():
         setattr(composition, name, fraction)
