@@ -14,8 +14,8 @@ from linewalker.kinds.feed.site import AnyFeedSite
 _MOST_NAMED = 4
 _TIE = 9.0  # of chi-square, within which causes fit alike
 _WANDER = 0.003  # of each link's flow, while a fault opens
-_MODEL_ERROR = 0.08  # of the fault's size, in each link's flow
-_WEAK = 0.1  # of the strongest: a pattern of the residuals that says nothing of that size
+_MODEL_ERROR = 0.04  # of the fault's size, in each link's flow
+_FIRST_WANDER = 0.02
 _OWN_SWINGS = 2.5  # by which an end's reading must leave its course, to be blamed
 _BLAME = 16.0  # of chi-square, by which a sensor must fit better than any fault of the plant
 _ALONE = 0.25  # what may be left of a change that one end's reading makes by itself
@@ -43,10 +43,18 @@ class Shift:
 
 def name_change(site: AnyFeedSite, model: Model, shift: Shift, chamber_is_known: bool) -> Verdict:
     circuit, own, sds = model.circuit, shift.own, shift.sds
-    residual = model.residuals @ shift.change
-    # The links' laws are only so exact, so a larger fault brings a larger doubt.
-    size = np.abs(np.linalg.lstsq(model.wander, residual, rcond=_WEAK)[0]).max()
-    precision = np.linalg.inv(filters(model, sds**2, np.hypot(_WANDER, _MODEL_ERROR * size))[1])
+    change, growth = model.straightened(shift.change)
+    residual, s, wander = model.residuals @ change, model.signatures, _FIRST_WANDER
+    for _ in range(2):  # the links' laws are only so exact, so a larger fault brings more doubt
+        precision = np.linalg.inv(filters(model, sds**2, wander)[1])
+        strengths = np.maximum(np.einsum("ik,ij,jk->k", s, precision, s), 1e-30)
+        amplitudes = s.T @ precision @ residual / strengths
+        explained = amplitudes**2 * strengths
+        sizes = [
+            abs(amplitudes[k]) * model.stir(k)
+            for k in np.flatnonzero(explained > explained.max() - _TIE)
+        ]
+        wander = np.hypot(_WANDER, _MODEL_ERROR * min(sizes))
 
     def misfit(left: Floats) -> Floats:
         return np.einsum("i...,ij,j...->...", left, precision, left)
@@ -59,8 +67,6 @@ def name_change(site: AnyFeedSite, model: Model, shift: Shift, chamber_is_known:
             blamed = j in circuit.sources or chamber_is_known
             return Verdict(_bias(site, column, own[column]) if blamed else None, {})
 
-    s = model.signatures
-    amplitudes = (s.T @ precision @ residual) / np.maximum(misfit(s), 1e-30)
     misfits = misfit(residual[:, None] - s * amplitudes)
     for k, cause in enumerate(model.causes):
         kind = circuit.network.links[cause.index].kind if cause.kind == "blockage" else cause.kind
@@ -70,28 +76,26 @@ def name_change(site: AnyFeedSite, model: Model, shift: Shift, chamber_is_known:
             model, model.outflow_change(k) * amplitudes[k], own, np.maximum(sds, shift.swing / 3)
         ):
             misfits[k] += 2 * _TIE
-    misfits += _BLAME * np.array([cause.kind == "sensor" for cause in model.causes])
-    fitting = [
-        k
-        for k in np.argsort(misfits).tolist()
-        if misfits[k] < misfits.min() + _TIE + _BLAME * (model.causes[k].kind == "sensor")
-    ]
+    order = np.argsort(misfits).tolist()
+    ranks = {k: _gravity(model, k) for k in order}
+    blames = ranks[order[0]] == _SENSOR
+    ties = {k: _TIE + _BLAME * (blames and ranks[k] < _MOVE) for k in order}
+    fitting = [k for k in order if misfits[k] < misfits.min() + ties[k]]
     biases = {
-        model.causes[k].index: amplitudes[k]
+        model.causes[k].index: amplitudes[k] * model.bias_units[model.causes[k].index]
         for k in fitting
         if model.causes[k].kind == "sensor" and not _has_chamber_moved(model, own, sds)
     }
-    ranks = {k: _gravity(model, k, amplitudes[k]) for k in fitting}
-    gravest = [k for k in fitting if ranks[k] == min(ranks.values())]
+    gravest = [k for k in fitting if ranks[k] == min(ranks[k] for k in fitting)]
     rivals = [k for k in fitting if k not in gravest and not _is_pipe(model, k)]
     others = [_in_words(site, model, k, amplitudes[k]) for k in rivals]
     first = model.causes[gravest[0]]
     if first.kind == "sensor":
-        report = _bias(site, first.index, amplitudes[gravest[0]])
+        report = _bias(site, first.index, amplitudes[gravest[0]] * model.bias_units[first.index])
     elif ranks[gravest[0]] == _MOVE:
         return Verdict(None, biases)
     else:
-        report = _fault(model, gravest, amplitudes)
+        report = _fault(model, gravest, amplitudes / growth, growth)
         others += [
             _in_words(site, model, k, 1.0)
             for k in gravest[:_MOST_NAMED]
@@ -116,7 +120,7 @@ def _is_named(model: Model, k: int, report: Event) -> bool:
     )
 
 
-def _gravity(model: Model, k: int, amplitude: float) -> int:
+def _gravity(model: Model, k: int) -> int:
     cause = model.causes[k]
     if cause.kind != "blockage":
         return _LEAK if cause.kind == "leak" else _SENSOR
@@ -147,7 +151,7 @@ def _has_chamber_moved(model: Model, change: Floats, sds: Floats) -> bool:
     return bool((np.abs(change[columns]) > _CONTRARY_SDS / 2 * sds[columns]).any())
 
 
-def _fault(model: Model, fitting: list[int], amplitudes: Floats) -> Event:
+def _fault(model: Model, fitting: list[int], amplitudes: Floats, growth: float) -> Event:
     circuit, network = model.circuit, model.circuit.network
     kind, places = model.causes[fitting[0]].kind, [model.causes[k].index for k in fitting]
     if kind == "leak":
@@ -172,7 +176,7 @@ def _fault(model: Model, fitting: list[int], amplitudes: Floats) -> Event:
         why = "Its pressure drop has risen against the other links', with no command."
         if network.links[places[0]].kind == "valve":
             why = "The valve's resistance has changed while its stated opening has not."
-    share = abs(model.size(k, amplitudes[k]))
+    share = abs(model.size(k, amplitudes[k])) * (growth**0.5 if kind == "leak" else 1)
     rate = share * model.flow_kg_s if kind == "leak" and model.flow_kg_s else None
     evidence = {"why": why, "within": list(dict.fromkeys(within)), "found_by": "the flow observers"}
     return Event(kind, 0.0, where=where, rate_kg_s=rate, rate_share=share, evidence=evidence)  # type: ignore[arg-type]

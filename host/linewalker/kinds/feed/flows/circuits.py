@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -50,8 +50,21 @@ class Circuit:
 
     @cached_property
     def columns(self) -> list[int]:
-        pressures = [column for columns in self.taps.values() for column in columns]
-        return [*pressures, *self.meters, *self.openings.values()]
+        return [*self.pressures, *self.meters, *self.openings.values()]
+
+    @cached_property
+    def pressures(self) -> list[int]:
+        return [column for columns in self.taps.values() for column in columns]
+
+    @cached_property
+    def supplies(self) -> list[int]:
+        """The columns of the sources' pressures."""
+        return [self.taps[j][0] for j in self.sources if j in self.taps]
+
+    @cached_property
+    def knows_every_valve(self) -> bool:
+        valves = {i for i in self.links if self.network.links[i].kind == "valve"}
+        return bool(valves) and valves <= self.openings.keys()
 
     @cached_property
     def checked(self) -> list[int]:
@@ -59,7 +72,7 @@ class Circuit:
         spare = [c for j, columns in self.taps.items() for c in columns[j in self.ends :]]
         return [*spare, *self.meters]
 
-    @property
+    @cached_property
     def is_watched(self) -> bool:
         return bool(self.meters or self.taps.keys() & set(self.inner))
 
@@ -114,8 +127,8 @@ class Circuit:
 
     def span(self, rows: Floats) -> Floats:
         """From the highest known pressure down to the lowest of the sinks."""
-        highest = np.max([self.pressure(rows, j) for j in (*self.sources, *self.taps)], axis=0)
-        return highest - np.min([self.pressure(rows, j) for j in self.sinks], axis=0)
+        highest = reduce(np.maximum, [self.pressure(rows, j) for j in {*self.sources, *self.taps}])
+        return highest - reduce(np.minimum, [self.pressure(rows, j) for j in self.sinks])
 
 
 def find_circuits(

@@ -156,8 +156,9 @@ class FlowDiagnosis:
 
     def _tick(self, t_s: float, known_s: float, row: Floats, missing: np.ndarray) -> None:
         for watch in self.watches:
-            taps = [column for own in watch.circuit.taps.values() for column in own]
-            if not (missing[taps].any() or np.isnan(row[watch.circuit.columns]).any()):
+            if not (
+                missing[watch.circuit.pressures].any() or np.isnan(row[watch.circuit.columns]).any()
+            ):
                 watch.take(known_s, np.nan_to_num(row), t_s < self._baseline_s)
             for column, zero in watch.new_zeros.items():
                 self.zeros[column] += zero

@@ -19,6 +19,7 @@ from linewalker_core import links as laws
 _LEAST_DROP = 0.002  # of the span; a smaller drop is lost in the sensors' zeros
 # How links with no tap between them are taken to share a drop, as shares of the span.
 _USUAL_DROPS = {"pipe": 0.02, "valve": 0.2, "restriction": 0.6, "pump": 0.5}
+_BIAS_UNIT = 0.3  # of the span: about what a leak of the whole flow does to a pressure
 _LEAST_FRICTION = 0.3  # of what a pipe's sizes give
 _PUMP_WANDER = 300.0  # times any other link's: a pump adds whatever pressure it adds
 
@@ -82,7 +83,11 @@ class Model:
         self.residuals[:, [circuit.taps[j][0] for j in given]] -= read[:, n + m :]
         self.wander = read[:, n : n + m] * [_PUMP_WANDER if k.kind == "pump" else 1 for k in links]
         self.causes += [Cause("sensor", column) for column in circuit.checked]
-        self.signatures = np.hstack([read[:, : n + m], self.residuals[:, circuit.checked]])
+        self.bias_units = np.array(
+            [_BIAS_UNIT * self.span_pa if c in at else point[c] for c in range(len(point))]
+        )
+        biases = (self.residuals * self.bias_units)[:, circuit.checked]
+        self.signatures = np.hstack([read[:, : n + m], biases])
 
     def _drops(self) -> Floats:
         circuit, own, into = self.circuit, self.circuit.links, self._into
@@ -104,6 +109,20 @@ class Model:
         if self.causes[cause].kind == "sensor":
             return 0.0
         return float((self._into[self.circuit.sinks] @ self._q[:, cause]).sum())
+
+    def stir(self, cause: int) -> float:
+        """The greatest share by which a link's flow changes, for each unit of a cause."""
+        return (
+            1.0
+            if self.causes[cause].kind == "sensor"
+            else np.abs(self._q[:, cause] / self.flows).max()
+        )
+
+    def straightened(self, change: Floats) -> tuple[Floats, float]:
+        """A row's change with its meters' squared, as the drops are; and how the span has grown."""
+        meters, change = list(self.circuit.meters), change.copy()
+        change[meters] += change[meters] ** 2 / (2 * np.abs(self.point[meters]).clip(1e-12))
+        return change, max(float(self.circuit.span(self.point + change)), 1.0) / self.span_pa
 
     def size(self, cause: int, amplitude: float) -> float:
         """A leak's or a blockage's true share, from its amplitude in this linear model."""

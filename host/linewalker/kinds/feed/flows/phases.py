@@ -29,7 +29,8 @@ class Gauge:
         self._fixed = [path for path in fixed if "restriction" in circuit.kinds(path)] or fixed
         self._friction_pa = sum(circuit.friction_pa[list(path.links)].sum() for path in self._fixed)
         self._only_pipes = all(circuit.kinds(path) == {"pipe"} for path in self._fixed)
-        self._upstream = [path for path in paths if path.end not in circuit.sinks]
+        upstream = [path for path in paths if path.end not in circuit.sinks]
+        self._upstream = [path for path in upstream if circuit.kinds(path) != {"pipe"}]
         self.has_zeros = False
 
     def drive_pa(self, rows: Floats) -> Floats:
@@ -51,9 +52,7 @@ class Gauge:
         if self._only_pipes and self._friction_pa:
             least = min(least, _LEAST_FRICTION * self._friction_pa)
         # A capped line has the whole drop at its end, and none on the way there.
-        fed = [
-            circuit.drop(row, path) for path in self._upstream if circuit.kinds(path) != {"pipe"}
-        ]
+        fed = [circuit.drop(row, path) for path in self._upstream]
         is_fed = not fed or np.abs(fed).max() > _LEAST_DROP * span
         return bool(span > _LEAST_SPAN_PA and self.drive_pa(row) > least and is_fed)
 
@@ -94,7 +93,7 @@ class Gauge:
         """From a shut circuit at rest, whose taps stand at the tank's pressure or the air's."""
         circuit, row = self.circuit, rows.mean(axis=0)
         span = max(float(circuit.span(row)), _LEAST_SPAN_PA)
-        columns = [column for own in circuit.taps.values() for column in own]
+        columns = circuit.pressures
         halves = [half[:, columns].mean(axis=0) for half in np.array_split(rows, 2)]
         if np.abs(halves[1] - halves[0]).max() > _LEAST_DROP / 2 * span:
             return None

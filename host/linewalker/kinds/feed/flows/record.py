@@ -72,7 +72,7 @@ class RunRecord:
             if key not in self._running:
                 self._running[key] = _Running(watch.circuit, Trace(len(row)))
             if limits:
-                self._running[key].flow_kg_s = watch.steps.model.flow_kg_s
+                self._running[key].flow_kg_s = watch.flow_kg_s
                 phase.limit_share = max(phase.limit_share or 0.0, *limits.values())
             running.append((self._running[key], limits))
         self._waiting.append((t_s, row, running))
@@ -121,7 +121,7 @@ class RunRecord:
             for run in self._running.values()
             for name, trace in run.limits.items()
         }
-        now = {n: (s, w.steps.model.flow_kg_s) for w in watches for n, s in w.limits.items()}
+        now = {n: (s, w.flow_kg_s) for w in watches for n, s in w.limits.items()}
         names = [channel.name for channel in self._site.channels]
         figures: dict[str, Any] = {
             "smallest_leak_kg_s": None,

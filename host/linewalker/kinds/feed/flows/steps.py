@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from linewalker.base.samples import Floats
+from linewalker.kinds.feed.flows.circuits import Circuit
 from linewalker.kinds.feed.flows.model import Model
 from linewalker.signals.noise import tick_noise
 
@@ -29,14 +30,17 @@ _ROUGH_WANDER = 4.0  # a second, times a tick's noise: a rough burn wanders the 
 _LEAST_WANDER = 0.02  # as one run is but one sample of the next
 _TAIL, _TAIL_S = 0.05, 0.25  # what may be left of a start once it seems settled, and its decay
 _LEAST_REACH = 0.6  # of any wander, that a cause is taken to feel however well it is measured
-_MARGIN = 1.6  # over the most that healthy running has shown
+# Over the most that healthy running has shown; and up to the prior, as a stand that wanders
+# does so differently in each run.
+_MARGIN, _WIDE_MARGIN = 1.6, 4.0
 _SPANS_TO_SHRINK = 30.0  # of unattested running, after which the prior falls as one over the time
 _ATTESTED = 10.0  # times as much counts running that is declared healthy
 _FORGET_S = 600.0
 _PROOF_S = 3.0  # for which running must stay sound before it is learned from
 SIGMAS, _LEARNING_SIGMAS = 6.0, 4.0
-_KNEE_GAIN, _LEAST_KNEE = 3.0, 0.005  # of the balance, for each share by which the supply bends
+_KNEE_GAIN, _LEAST_KNEE = 4.0, 0.005  # of the balance, for each share by which the supply bends
 _FILTER_WANDER, _FILTER_S = 0.005, 0.3  # at which the causes' filters are best
+_FORETOLD_S = 0.4  # past a step, beyond which its line says no more than its level
 _NOISE_S, _ROUGH_S = 0.06, 0.3
 
 
@@ -77,7 +81,7 @@ class Step:
     is_against_level: bool = False
 
     def change(self, t_s: Floats, rows: Floats) -> Floats:
-        return rows - self.level - np.outer(t_s - self.t_s, self.slope)
+        return rows - self.level - np.outer(np.minimum(t_s - self.t_s, _FORETOLD_S), self.slope)
 
     def departure(self, t_s: Floats, rows: Floats) -> Floats:
         """How far each reading has left its own course, whatever the others explain of that."""
@@ -101,6 +105,15 @@ def filters(model: Model, variances: Floats, wander: float) -> tuple[Floats, Flo
     covariance += np.diag(1e-9 * np.diag(covariance) + 1e-12)
     weighted = np.linalg.solve(covariance, s)
     return (weighted / np.maximum((weighted * s).sum(axis=0), 1e-30)).T @ r, covariance
+
+
+def _bend(circuit: Circuit, shares: Floats) -> tuple[float, float]:
+    """How far the supply has left its course, if the taps after it have too; and which way."""
+    supply, inner = (
+        max((shares[circuit.taps[j][0]] for j in own if j in circuit.taps), key=abs, default=np.inf)
+        for own in (circuit.sources, circuit.inner)
+    )
+    return (0.0, 0.0) if np.isinf(supply) else (min(abs(supply), abs(inner)), np.sign(supply))
 
 
 class _Windows(NamedTuple):
@@ -141,19 +154,20 @@ def _windows(count: int, tick_s: float) -> _Windows:
 class Steps:
     """`limits` are those of the latest tick, by cause, for a fault that opens within `SUDDEN_S`."""
 
-    def __init__(self, tick_s: float, wander: Wander) -> None:
-        self.wander, self._tick_s = wander, tick_s
+    def __init__(self, tick_s: float, every: int, wander: Wander) -> None:
+        """It tests once in `every` ticks."""
+        self.wander, self._tick_s, self._every = wander, tick_s, every
+        self._test_s = every * tick_s
         self.knee = 0.0  # the share by which the supply has lately fallen from its course
-        self.limits = self.slow_limits = np.empty(0)
+        self.limits = np.empty(0)
         self._staged: deque[tuple[float, Floats, Floats, float]] = deque()
-        self._knees: deque[float] = deque(maxlen=round(SPANS_S.max() / tick_s))
+        self._knees: deque[float] = deque(maxlen=round(SPANS_S.max() / self._test_s) + 1)
 
     def aim(self, model: Model, rows: Floats) -> None:
         self.model = model
         self.channel_noise = tick_noise(rows, round(_NOISE_S / self._tick_s))
         variances = self.channel_noise**2 * self._tick_s / _FILTER_S
-        tested = [cause.kind != "sensor" for cause in model.causes]
-        self._filters = filters(model, variances, _FILTER_WANDER)[0][tested]
+        self._filters = filters(model, variances, _FILTER_WANDER)[0]
         reach = self._filters[:, model.circuit.checked] @ model.wander
         self._reach = np.maximum(np.linalg.norm(reach, axis=1) / 2**0.5, _LEAST_REACH)
         self._noise = tick_noise(rows @ self._filters.T, round(_NOISE_S / self._tick_s))
@@ -168,22 +182,11 @@ class Steps:
         noise = np.maximum(self._noise, rough / 2)
         sds = np.outer(np.linalg.norm(weights, axis=1), noise)
 
-        shares = changes[_KNEE] / rows[-1].clip(1.0)
-        supply, inner = (
-            max(
-                (shares[circuit.taps[j][0]] for j in own if j in circuit.taps), key=abs, default=0.0
-            )
-            for own in (circuit.sources, circuit.inner)
-        )
-        bend = (
-            min(abs(supply), abs(inner))
-            if circuit.taps.keys() & set(circuit.inner)
-            else abs(supply)
-        )
-        self.knee = bend if supply < 0 else 0.0
+        bend, way = _bend(circuit, changes[_KNEE] / rows[-1].clip(1.0))
+        self.knee = bend if way < 0 else 0.0
         self._knees.append(bend)
         knees = np.maximum.accumulate(np.array(self._knees)[::-1])
-        spans = np.minimum(np.rint((_RECENT_S + OPENINGS_S) / self._tick_s), len(knees)).astype(int)
+        spans = np.minimum(np.rint((_RECENT_S + OPENINGS_S) / self._test_s), len(knees)).astype(int)
         bent = _KNEE_GAIN * (knees[spans.clip(1) - 1] - self.wander.knee).clip(0)
 
         # A choked injector does not feel its chamber. Until healthy running has shown otherwise,
@@ -191,27 +194,27 @@ class Steps:
         chambers = [circuit.taps[j][0] for j in circuit.sinks if j in circuit.taps]
         alone = amplitudes - changes[:, chambers] @ self._filters[:, chambers].T
         sure = np.where(alone * amplitudes > 0, np.minimum(np.abs(alone), np.abs(amplitudes)), 0.0)
-        allowed = self.wander.prior()
-        untaught = (allowed >= _PRIOR_WANDER)[:, None]
+        prior, peaks = np.outer(_PRIOR_WANDER, self._reach), self.wander.peaks
+        shown = np.maximum(_MARGIN * peaks, np.minimum(_WIDE_MARGIN * peaks, prior))
+        wander = np.maximum(np.outer(self.wander.prior(), self._reach), shown)
+        untaught = wander > prior / 2
         sizes = np.where(untaught, sure, np.abs(amplitudes))
         # A line that bends back to where it was is no step.
         levels = np.repeat(amplitudes[ORDERS == 0], 2, axis=0)
         against_level = (levels * np.sign(amplitudes)).clip(0)
         sizes = np.minimum(sizes, against_level)
-        wander = np.maximum(np.outer(allowed, self._reach), _MARGIN * self.wander.peaks)
         bent = np.hypot(bent, _TAIL * np.exp(-(age_s + middles_s) / _TAIL_S) * (1 + ORDERS))
         limits = np.sqrt((SIGMAS * sds) ** 2 + wander**2 + np.outer(bent, self._reach) ** 2)
         limits += untaught * _ROUGH_WANDER * np.outer(OPENINGS_S, noise)
         limits[~ready] = np.inf
         self.limits = limits[OPENINGS_S >= SUDDEN_S].min(axis=0)
-        self.slow_limits = limits[OPENINGS_S.max() == OPENINGS_S].min(axis=0)
 
         needed = np.sqrt(
             (
                 np.minimum(np.abs(amplitudes), against_level) ** 2 - (_LEARNING_SIGMAS * sds) ** 2
             ).clip(0)
         )
-        counted: Floats = np.asarray(ready, float) * self._tick_s * (_ATTESTED if attested else 1)
+        counted: Floats = np.asarray(ready, float) * self._test_s * (_ATTESTED if attested else 1)
         self._staged.append((t_s[-1], needed, counted, bend))
         self.learn(t_s[-1] - (0 if attested else _PROOF_S))
 
@@ -232,7 +235,7 @@ class Steps:
         )  # fmt: skip
 
     def amplitudes(self, changes: Floats) -> Floats:
-        """Of each leak and blockage, in what a like change of any link's resistance would give."""
+        """Of each cause, in what a like change of any link's resistance would give."""
         return changes @ self._filters.T / self._reach
 
     def against(self, t_s: Floats, rows: Floats, allowed: float, doubts: Floats) -> Step | None:
@@ -245,16 +248,23 @@ class Steps:
         still, sign = 0 * model.point, np.sign(amplitudes[k])
         return Step(
             model, t_s[0], model.point, still, still, t_s[0], sign * self._filters[k], limits[k],
-            self._noise[k], self.channel_noise, rows.std(axis=0), t_s[0], len(rows), True,
+            self._noise[k], self.channel_noise, np.inf + still, t_s[0], len(rows), True,
         )  # fmt: skip
+
+    def has_run_dry(self, step: Step, times: Floats, rows: Floats, knee: float) -> bool:
+        """Whether the supply has by now fallen from its course by enough to account for a step."""
+        own = step.departure(times[-self._every :], rows[-self._every :])
+        bend, way = _bend(step.model.circuit, own / step.level.clip(1.0))
+        is_small = step.size(times, rows) < step.limit + _KNEE_GAIN * bend
+        return is_small and way < 0 and bend > knee and not step.is_against_level
 
     def learn(self, until_s: float) -> None:
         wander = self.wander
         while self._staged and self._staged[0][0] <= until_s:
             _, needed, counted, bend = self._staged.popleft()
-            wander.peaks = np.maximum(wander.peaks * (1 - self._tick_s / _FORGET_S), needed)
+            wander.peaks = np.maximum(wander.peaks * (1 - self._test_s / _FORGET_S), needed)
             wander.seen_s = wander.seen_s + counted
-            wander.knee = max(wander.knee * (1 - self._tick_s / _FORGET_S), bend, _LEAST_KNEE)
+            wander.knee = max(wander.knee * (1 - self._test_s / _FORGET_S), bend, _LEAST_KNEE)
 
     def interrupt(self, sound_until_s: float) -> None:
         """What came after that time was a fault or a move, and teaches nothing."""

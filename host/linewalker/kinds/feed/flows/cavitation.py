@@ -1,0 +1,39 @@
+"""Finds the restrictions that cavitate, and so pass a flow that nothing downstream can change."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from linewalker.base.samples import Floats
+from linewalker.kinds.feed.flows.circuits import Circuit, find_circuits
+from linewalker.kinds.feed.flows.model import Model
+from linewalker.kinds.feed.site import AnyFeedSite
+
+_BETTER = 0.75  # of the scatter that is left without cavitation
+_LEAST_ROWS = 20
+
+
+def find_cavitation(site: AnyFeedSite, runs: Iterable[tuple[Circuit, Floats]]) -> list[str]:
+    """For each circuit's rows while it ran, any link whose cavitating explains them better."""
+    found = []
+    for circuit, rows in runs:
+        if not circuit.is_watched or len(rows) < _LEAST_ROWS:
+            continue
+        links = [circuit.network.links[i] for i in circuit.links]
+        ahead = [k.name for k in links if k.kind == "restriction" and k.end not in circuit.sinks]
+        scatters = {
+            name: _scatter(other, rows)
+            for name in ahead
+            for other in find_circuits(site, cavitating=[name])
+            if other.columns == circuit.columns
+        }
+        if scatters and min(scatters.values()) < _BETTER * _scatter(circuit, rows):
+            found.append(min(scatters, key=scatters.__getitem__))
+    return found
+
+
+def _scatter(circuit: Circuit, rows: Floats) -> float:
+    """Of the residuals, each as a share of its reading."""
+    point = np.median(rows, axis=0)
+    residuals = (rows - point) @ Model(circuit, point).residuals.T / point[circuit.checked]
+    return float(np.linalg.norm(np.percentile(np.abs(residuals), 80, axis=0)))

@@ -1,0 +1,96 @@
+"""A circuit's open faults: a named change raises, revises, grows or ends one."""
+
+from dataclasses import dataclass, replace
+
+from linewalker.base.events import Event
+from linewalker.base.lifecycle import EventLog, estimates_of
+from linewalker.base.samples import Floats
+from linewalker.kinds.feed.flows.causes import Shift, Verdict, name_change
+from linewalker.kinds.feed.flows.steps import Step
+from linewalker.kinds.feed.site import AnyFeedSite
+
+_RENAME_S = 1.0  # after which a fault's kind is well enough known to overrule its first name
+_GONE = 0.4  # of a fault's size
+_SAME_ERROR = 0.15  # of a bias
+
+
+@dataclass
+class _Fault:
+    event: Event
+    step: Step
+    verdict: Verdict
+
+
+def _subject(event: Event) -> tuple[str, str | None]:
+    return event.kind, event.channel
+
+
+class Faults:
+    def __init__(self, site: AnyFeedSite, log: EventLog) -> None:
+        self._site, self._log, self._faults = site, log, list[_Fault]()
+
+    @property
+    def any_open(self) -> bool:
+        return any(fault.event.is_open for fault in self._faults)
+
+    def name(self, step: Step, change: Floats) -> Verdict:
+        """For a change so large that nothing finer need be known of it."""
+        shift = Shift(change, step.channel_noise, change, step.swing)
+        return name_change(self._site, step.model, shift, False)
+
+    def take(self, step: Step, verdict: Verdict, t_s: float, row: Floats) -> bool:
+        """A step's first name, or a better one. Returns whether it has an event of its own."""
+        found = verdict.report
+        if fault := next((fault for fault in self._faults if fault.step is step), None):
+            if found and _subject(found) == _subject(fault.event):
+                self._log.revise(fault.event, **estimates_of(_dated(found, step, fault.event)))
+                fault.verdict = verdict
+            elif found and t_s > fault.event.start_s + _RENAME_S:
+                self._log.withdraw(fault.event, t_s, f"it proved to be: {found.headline()}.")
+                self._raise(found, step, verdict, t_s)
+            return True
+        known = [self._change(f, step, found, t_s, row) for f in self._faults if f.event.is_open]
+        if found is None or any(known):
+            return False
+        self._raise(found, step, verdict, t_s)
+        return True
+
+    def take_zeros(self, errors: dict[int, float], t_s: float) -> None:
+        """A sensor that is still wrong with no flow, by what its bias would be, was the fault."""
+        for fault in self._faults:
+            for column, bias in fault.verdict.biases.items():
+                is_wrong = abs(errors.get(column, 0.0) - bias) < _SAME_ERROR * abs(bias)
+                if is_wrong and fault.event.is_open and fault.event.kind != "sensor":
+                    name, onset_s = self._site.channels[column].name, fault.step.onset_s
+                    self._log.withdraw(fault.event, t_s, f"{name} is still wrong with no flow.")
+                    self._log.add(Event("sensor", t_s, channel=name, fault="bias", onset_s=onset_s))
+
+    def _raise(self, found: Event, step: Step, verdict: Verdict, t_s: float) -> None:
+        event = self._log.add(replace(_dated(found, step), start_s=t_s))
+        self._faults = [fault for fault in self._faults if fault.event.is_open]
+        self._faults.append(_Fault(event, step, verdict))
+
+    def _change(
+        self, fault: _Fault, step: Step, found: Event | None, t_s: float, row: Floats
+    ) -> bool:
+        """Whether the step is this fault's end, or its growth."""
+        event, first = fault.event, fault.step
+        before, now = ((r - first.level) @ first.filter for r in (step.level, row))
+        if now < _GONE * before:
+            self._log.end(event, t_s)
+            return True
+        if not (found and _subject(found) == _subject(event) and found.where == event.where):
+            return False
+        whole = self.name(first, row - first.level).report
+        if whole and whole.kind == event.kind == "leak":
+            self._log.grow(event, t_s, whole.rate_kg_s)
+        if whole and whole.kind == event.kind:
+            self._log.revise(event, rate_share=whole.rate_share)
+        self._log.revise(event, rupture=event.rupture or found.rupture)
+        return True
+
+
+def _dated(found: Event, step: Step, known: Event | None = None) -> Event:
+    evidence = (known.evidence if known else {}) | found.evidence | {"limit_share": step.limit}
+    note = "It was there as soon as the flow had settled." if step.is_against_level else ""
+    return replace(found, onset_s=step.onset_s, evidence=evidence, note=note)
