@@ -70,6 +70,30 @@ def test_the_public_records_are_drafted(tmp_path):
     assert 'columns = ["time", "column2"]' in text
 
 
+def test_real_burns_are_drafted_as_a_tank_a_valve_and_an_injector_in_one_unit(tmp_path):
+    hybrid, _ = drafted(tmp_path, "feed", public_data("stands/hybrid-unstable.csv"))
+    assert list(hybrid.values()) == [
+        ("pressure", at, "psig") for at in ("tank", "manifold", "chamber")
+    ]
+    rocket, _ = drafted(tmp_path, "feed", public_data("stands/biprop-flight.csv"))
+    assert rocket["ox_tank_pressure"] == ("pressure", "oxidiser tank", "barg")
+    assert rocket["chamber_pressure"] == ("pressure", "chamber", "barg")
+    assert rocket["fuel_servo"] == ("opening", "fuel valve", "%")
+
+
+@pytest.mark.parametrize(
+    ("header", "places"),
+    [
+        ("PT2,PT1", ["manifold", "tank"]),
+        ("PT1,PT2,PT3,PT4,mass flow", ["tank", "tap 1", "manifold", "chamber", "injector"]),
+    ],
+)
+def test_a_stands_numbered_pressures_follow_the_flow(tmp_path, header, places):
+    rows = "".join(f"{t}{f',{20 + t}' * len(places)}\n" for t in range(3))
+    channels, _ = drafted(tmp_path, "feed", f"t,{header}\n{rows}")
+    assert [at for _, at, _ in channels.values()] == places
+
+
 def test_a_log_of_a_file_a_tag_with_no_times_is_drafted(tmp_path, capsys):
     logs = [tmp_path / f"{name}.csv" for name in ("PT2", "PT1", "FT1")]
     for log, unit in zip(logs, ("psig", "psig", "bbls/h"), strict=True):

@@ -2,16 +2,18 @@ import math
 
 import numpy as np
 import pytest
+from scipy.optimize import brentq
 
 import gas_lines
 import lines
 import manifolds
 from linewalker.base.samples import Block
-from linewalker.kinds.table import parse_site
+from linewalker.kinds.table import load_site, parse_site
 from linewalker_hil.kinds.line.leak_model import LineLeaks
 from linewalker_hil.leaktest.model import Leak, Place
 from linewalker_hil.leaktest.recorder import with_change
 from linewalker_hil.leaktest.run import leak_model
+from linewalker_hil.shipped import example
 
 P_HELD, Q_HELD = 1e-9, 1e9  # as droops
 
@@ -86,6 +88,24 @@ def test_a_manifolds_change_starts_when_its_wave_arrives():
     column = [channel.name for channel in site.channels].index("p_main")
     heard_s = healthy.t_s[np.argmax(change[:, column] < -100)]
     assert heard_s == pytest.approx(0.0105 + 5 / site.feed.fluid.sound_speed, abs=0.0015)
+
+
+def test_a_stands_change_settles_where_the_square_laws_put_it_and_ends_with_the_run():
+    t_s, air = np.arange(800) / 400, 101325
+    pressures = np.where(t_s[:, None] < 1.5, [50e5, 40e5, 20e5], [50e5, 0, 0]) + air
+    model = leak_model(load_site(example("hybrid-stand.toml")))
+    change = model.change(Block.of(t_s, pressures), Leak(Place("manifold", None), 0.2, 0.1, 0.2))
+
+    def manifold_pa(q):  # the injector's drop, and a chamber that follows the flow
+        return 20e5 * q**2 + 20e5 * q
+
+    def imbalance(q):
+        p = manifold_pa(q)
+        return ((50e5 - p) / 10e5) ** 0.5 - q - 0.2 * (p / 40e5) ** 0.5
+
+    q = brentq(imbalance, 0.5, 1)
+    assert change[500] == pytest.approx([0, manifold_pa(q) - 40e5, 20e5 * (q - 1)], rel=0.02)
+    assert not change[:40].any() and not change[610:].any()
 
 
 def test_a_change_is_shown_no_finer_than_the_recorder_shows():

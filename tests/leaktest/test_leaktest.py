@@ -10,10 +10,12 @@ from linewalker.base.errors import InputError
 from linewalker.base.events import Event
 from linewalker.base.samples import Block
 from linewalker.kinds.table import load_site, parse_site, start_diagnosis
-from linewalker_hil.leaktest.healthy_pass import run_healthy
-from linewalker_hil.leaktest.run import leak_model
+from linewalker_hil.leaktest.healthy_pass import HealthyPass, run_healthy
+from linewalker_hil.leaktest.model import Leak, Place
+from linewalker_hil.leaktest.report import verdict
+from linewalker_hil.leaktest.run import LeakTest, leak_model
 from linewalker_hil.leaktest.snapshot import restored, snapshot
-from linewalker_hil.leaktest.trial import attributed
+from linewalker_hil.leaktest.trial import Trial, attributed
 from linewalker_hil.shipped import example
 from linewalker_tools.cli import app
 from peers import linewalker_json, public_data
@@ -122,6 +124,30 @@ def test_the_laboratory_record():
 def test_bad_options_are_refused(healthy, options):
     error = CliRunner().invoke(app, ["leaktest", *map(str, healthy), *options]).exception
     assert isinstance(error, InputError) and error.place == options[0]
+
+
+def test_on_a_real_burn_leaks_are_shares_that_open_fast_and_slowly_while_it_runs():
+    log = public_data("stands/hybrid-unstable.csv")
+    result = linewalker_json(
+        "leaktest", example("hybrid-stand.toml"), log, "--size", "45 %", "--runs", 2
+    )
+    trials = result["trials"]
+    assert [trial["opening_s"] for trial in trials] == pytest.approx([0.0025, 0.2])
+    assert all(t["rate_kg_s"] is None and t["share_of_flow"] == 0.45 for t in trials)
+    assert all(trial["found"] and 1 < trial["onset_s"] < 11 for trial in trials)
+
+
+def test_a_limit_is_not_said_to_have_held_while_a_larger_leak_was_missed():
+    def said(*more):
+        found = Trial(Leak(Place("a", None), 0.1, 1, 0.01), "", 1, 0.04, None, 2, Event("leak", 1))
+        healthy = HealthyPass([], Cover(""), [], 8, 0, [])
+        return verdict(LeakTest(healthy, [found, *more], [], ""))
+
+    assert "limit held" in said()[0] and said()[1] == ""
+    for stated, within_s in ((None, None), (0.15, None), (0.04, 0.1)):
+        leak = Leak(Place("a", None), 0.2, 2, 0.2)
+        text, tone = said(Trial(leak, "", 1, stated, None, 2, within_s=within_s))
+        assert "held" not in text and "0.2 kg/s went unfound" in text and tone
 
 
 def test_a_site_that_cannot_leak_is_refused():

@@ -14,7 +14,7 @@ from linewalker.site.channel import SI_UNITS
 
 _GUESS = "  # a guess"
 _WORDS = {
-    "pressure": r"p|p[ti]|pit|pre|pres.*|druck",
+    "pressure": r"p|p[tic]|pit|pre|pres.*|druck",
     "temperature": r"t|t[tie]|tit|temp.*",
     "flow": r"q|f|f[ti]|fit|m|mdot|flow.*|rate|massflow",
     "concentration": r"c|y|cl|a[ti]|conc.*|chlor.*",
@@ -22,18 +22,21 @@ _WORDS = {
     "conductivity": r"ec|cond.*|spcond",
     "ph": r"ph",
     "turbidity": r"turb.*",
+    "opening": r"servo|opening|pos|position|valve",
+    "mass": r"mass|weight",
 }
 _INLET = r"in|inlet|up|upstream|start|supply|main"
+_TANK, _CHAMBER = r"tank|ullage|supply|bottle", r"chamber|comb.*|cc|pc"
+_PROPELLANTS = {"fuel": r"fuel|eth.*|ipa|kero.*|methane", "oxidiser": r"ox|oxi.*|oxy.*|lox|nitrous"}
 _OUTLET = r"out|outlet|down|downstream|end|delivery"
-# What a kind of site makes of each quantity.
 _MEASURES = {
-    "feed": {"pressure": "pressure", "temperature": "temperature", "flow": "demand"},
-    "line": {name: name for name in ("pressure", "temperature", "flow", "density")},
-    "gas": {name: name for name in ("pressure", "temperature", "flow")},
-    "water": {name: name for name in ("concentration", "conductivity", "ph", "turbidity")},
+    "feed": ("pressure", "temperature", "flow", "opening", "mass"),
+    "line": ("pressure", "temperature", "flow", "density"),
+    "gas": ("pressure", "temperature", "flow"),
+    "water": ("concentration", "conductivity", "ph", "turbidity"),
 }
 _USUAL_UNITS = {"flow": "kg/s", "concentration": "mg/L", "conductivity": "uS/cm", "ph": "pH",
-                "turbidity": "NTU"}  # fmt: skip
+                "turbidity": "NTU", "opening": "%", "mass": "kg"}  # fmt: skip
 _LOG_TABLE = """
 # Only for what a log leaves ambiguous; `linewalker analyze` names the key when it needs one.
 [log]
@@ -46,7 +49,7 @@ _LOG_TABLE = """
 """
 
 
-@dataclass
+@dataclass(eq=False)
 class _Draft:
     column: Column
     quantity: str
@@ -60,17 +63,20 @@ def site_text(kind: str, contents: Contents | None = None, sheet: str | None = N
     if contents is None:
         return template + log
     drafts = _drafts(kind, contents.columns)
-    for quantity in _WORDS:
+    if kind == "feed":
+        head, tail = template.index("[[feed.valve]]"), template.index("# `name` is")
+        template = template[:head] + _plumbing(drafts) + template[tail:]
+    for quantity in () if kind == "feed" else _WORDS:
         alike = [draft for draft in drafts if draft.quantity == quantity]
         alike.sort(key=lambda draft: _downstream(draft.column.name))
-        for draft, at in zip(alike, _places(template, quantity, alike), strict=False):
+        for draft, at in zip(alike, _places(template, alike), strict=False):
             draft.at = at
     drafts = [draft for draft in drafts if draft.at]
     text = template[: template.index("[[channel]]")].rstrip()
     text += (
         "\n# These are drafted from a log. Check each guess: a wrong one misleads the diagnosis.\n"
     )
-    text += "".join(_channel(kind, draft) for draft in drafts)
+    text += "".join(_channel(draft, _guess_unit(kind, draft, drafts)) for draft in drafts)
     used = [draft.column for draft in drafts]
     if left := [quoted(column.name) for column in contents.columns if column not in used]:
         text += "\n# Also in the log, and left out:\n" + "".join(f"#   {name}\n" for name in left)
@@ -94,6 +100,7 @@ def _quantity(kind: str, column: Column) -> str | None:
     if column.name.endswith(" replaced"):
         return None
     named = [name for name, words in _WORDS.items() if _says(column.name, words)]
+    named = [name for name in named if kind == "feed" or name not in ("opening", "mass")]
     if not column.unit:
         # A word says more than a letter: "p" and "H" of pH, or "T" of "Flow T".
         spelled = [name for name in named if name[:4] in column.name.lower()]
@@ -129,11 +136,8 @@ def _downstream(name: str) -> tuple[int, list[int]]:
     return _says(name, _OUTLET) - _says(name, _INLET), numbers
 
 
-def _places(template: str, quantity: str, drafts: list[_Draft]) -> list[str]:
+def _places(template: str, drafts: list[_Draft]) -> list[str]:
     site = tomllib.loads(template)
-    if "feed" in site:
-        branches = [branch["name"] for branch in site["feed"]["branch"]]
-        return branches if quantity == "flow" else ["main", *branches]
     if "water" in site:
         return [compartment["name"] for compartment in site["water"]["compartment"]][::-1] * 25
     km = to_si(site["line"]["length"], "m") / 1000
@@ -142,8 +146,54 @@ def _places(template: str, quantity: str, drafts: list[_Draft]) -> list[str]:
     return [f"{km * i / (len(drafts) - 1):g} km" for i in range(len(drafts))]
 
 
-def _guess_unit(draft: _Draft) -> str:
-    size = abs(draft.column.typical)
+def _plumbing(drafts: list[_Draft]) -> str:
+    """A line to the chamber for each propellant that the columns name. It places the drafts."""
+    pressures = [draft for draft in drafts if draft.quantity == "pressure"]
+    chamber = [draft for draft in pressures if _says(draft.column.name, _CHAMBER)]
+    lines = {
+        f"{name} ": [d for d in drafts if _says(d.column.name, words) and d not in chamber]
+        for name, words in _PROPELLANTS.items()
+    }
+    if not all(lines.values()):
+        lines = {"": [draft for draft in drafts if draft not in chamber]}
+        if not chamber and len(pressures) > 2:
+            chamber = [lines[""].pop(lines[""].index(max(pressures, key=_fall)))]
+    for draft in chamber:
+        draft.at = "chamber"
+    stated = f'[[feed.junction]]\nname = "chamber"\npressure = "0 barg"{_GUESS}\n\n'
+    text = "" if chamber else stated
+    for name, own in lines.items():
+        taps = sorted((draft for draft in own if draft.quantity == "pressure"), key=_fall)
+        stops = ["tank", *(f"tap {i}" for i in range(1, len(taps) - 1)), "manifold"]
+        stops = [*(name + stop for stop in stops), "chamber"]
+        links = ["valve", *(f"line {i}" for i in range(1, len(stops) - 2)), "injector"]
+        for link, start, end in zip(links, stops, stops[1:], strict=False):
+            table = "valve" if link == "valve" else "restriction"
+            text += f'[[feed.{table}]]\nname = "{name}{link}"\nfrom = "{start}"\nto = "{end}"\n\n'
+        for draft, stop in zip(taps, stops, strict=False):
+            draft.at = stop
+        places = {"flow": "injector", "opening": "valve", "mass": "tank", "temperature": "tank"}
+        for draft in own:
+            if draft.quantity in places:
+                draft.at = name + places.pop(draft.quantity)
+    return text
+
+
+def _fall(draft: _Draft) -> tuple[bool, bool, tuple[int, list[int]], float]:
+    """Orders pressures from the tank on: by their names, and else by their readings."""
+    name = draft.column.name
+    is_last = _says(name, r"inj.*|manifold")
+    return not _says(name, _TANK), is_last, _downstream(name), -draft.column.typical
+
+
+def _guess_unit(kind: str, draft: _Draft, drafts: list[_Draft]) -> str:
+    """One for all columns of its quantity, as some may read nothing while a valve is shut."""
+    alike = [other.column for other in drafts if other.quantity == draft.quantity]
+    if stated := [column.unit for column in alike if column.unit]:
+        return stated[0]
+    size = max(abs(column.typical) for column in alike)
+    if draft.quantity == "pressure" and kind == "feed":
+        return "Pa" if size > 5e4 else "psig" if size > 100 else "barg"
     if draft.quantity == "pressure":
         return "Pa" if size > 5e4 else "kPa" if size > 300 else "MPa" if 0 < size < 1 else "bar"
     if draft.quantity == "temperature":
@@ -153,12 +203,12 @@ def _guess_unit(draft: _Draft) -> str:
     return _USUAL_UNITS[draft.quantity]
 
 
-def _channel(kind: str, draft: _Draft) -> str:
+def _channel(draft: _Draft, likely_unit: str) -> str:
     column = draft.column
     guess = f"{_GUESS}; it reads about {column.typical:.4g}"
-    unit = _toml(column.unit) if column.unit else _toml(_guess_unit(draft)) + guess
+    unit = _toml(column.unit) if column.unit else _toml(likely_unit) + guess
     return (
         f"\n[[channel]]\nname = {_toml(column.name)}\n"
-        f'measures = "{_MEASURES[kind][draft.quantity]}"{"" if column.unit else _GUESS}\n'
+        f'measures = "{draft.quantity}"{"" if column.unit else _GUESS}\n'
         f'at = "{draft.at}"{_GUESS}\nunit = {unit}\n'
     )

@@ -46,7 +46,7 @@ PLANTS = {
 
 # What `leaktest` adds to a log. Each takes the site, and gives a `LeakModel`.
 LEAK_MODELS = {
-    "feed": "feed.leak_model:ManifoldLeaks",
+    "feed": "feed.leak_model:feed_leaks",
     "line": "line_leaks:line_leaks",
 }
 

@@ -20,9 +20,17 @@ def by_size(trials: list[Trial]) -> dict[str, list[Trial]]:
 
 
 def promised(trials: list[Trial]) -> list[Trial]:
-    """Those that the cover at their onset said would be found."""
+    """Those that the detection limit at their onset said would be found."""
     least = PROMISED_MULTIPLE * (1 - 1e-9)
-    return [t for t in trials if t.stated_kg_s and t.leak.rate_kg_s >= least * t.stated_kg_s]
+    quick = [t for t in trials if t.within_s is None or t.leak.opening_s <= t.within_s]
+    return [t for t in quick if t.stated_kg_s and t.leak.rate_kg_s >= least * t.stated_kg_s]
+
+
+def larger_misses(trials: list[Trial]) -> list[Trial]:
+    """Missed without a promise, though no smaller than a leak that was promised elsewhere."""
+    large = promised(trials)
+    least = min((t.amount for t in large), default=np.inf)
+    return [t for t in trials if not t.found and t.amount >= least and t not in large]
 
 
 def median(values: Iterable[float | None]) -> float | None:
@@ -39,8 +47,8 @@ def measures(test: LeakTest) -> dict[str, dict[str, Any]]:
     trials, healthy = test.trials, test.healthy
     found, large = [trial for trial in trials if trial.found], promised(trials)
     due = [t for t in large if t.found or t.watched_s >= (t.window_s or 0)]
-    missed_kg_s = max((t.leak.rate_kg_s for t in trials if not t.found), default=0.0)
-    sure = [t.leak.rate_kg_s for t in found if t.leak.rate_kg_s > missed_kg_s]
+    missed = max((t.amount for t in trials if not t.found), default=0.0)
+    sure = min((t for t in found if t.amount > missed), key=lambda t: t.amount, default=None)
     # One that was withdrawn has called someone out all the same.
     false_leaks = sum(event.kind == "leak" for event in healthy.events)
     deviations = [
@@ -52,10 +60,12 @@ def measures(test: LeakTest) -> dict[str, dict[str, Any]]:
         "sensitivity": {
             "trials": len(trials),
             "found": len(found),
-            "all_found_from_kg_s": min(sure, default=None),
+            "all_found_from_kg_s": sure.amount if sure and sure.knows_flow else None,
+            "all_found_from_share": sure and sure.share,
             "promised": len(due),
             "promised_found": sum(trial.found for trial in due),
             "promised_later": len(large) - len(due),
+            "larger_missed": len(larger_misses(trials)),
         },
         "reliability": {
             "watched_s": healthy.watched_s,

@@ -14,10 +14,11 @@ _SPIKE_FILTER_ROWS = 5
 
 @dataclass(frozen=True)
 class Place:
-    """As an event gives it."""
+    """As an event gives it. An event or a detection limit may name what is `beside` it instead."""
 
     where: str | None
     position_m: float | None
+    beside: tuple[str, ...] = ()
 
     def __str__(self) -> str:
         along = None if self.position_m is None else distance(self.position_m)
@@ -33,7 +34,10 @@ class Leak:
 
 
 class LeakModel(Protocol):
-    """Built from the site. `healthy` is the log from just before a leak's onset."""
+    """Built from the site. `healthy` is the log from just before a leak's onset.
+
+    One with `knows_flow = False` has rates that mean something only as shares of its flow.
+    """
 
     places: list[Place]  # in the order in which they are worth trying
     assumptions: str  # what the log cannot tell the model, in a sentence

@@ -7,7 +7,7 @@ from linewalker.base.events import distance, span
 from linewalker.base.section import Section
 from linewalker.report.plots import ALARM, COLOURS, as_text, styled, time_unit
 from linewalker.report.wording import event_table
-from linewalker_hil.leaktest.measures import by_size, measures, median, worst
+from linewalker_hil.leaktest.measures import by_size, larger_misses, measures, median, worst
 from linewalker_hil.leaktest.run import PROMISED_MULTIPLE, LeakTest
 from linewalker_hil.leaktest.trial import Trial
 
@@ -17,18 +17,26 @@ def verdict(test: LeakTest) -> tuple[str, str]:
     figures = measures(test)
     seen, false = figures["sensitivity"], figures["reliability"]["false_leak_alarms"]
     text = f"{seen['found']} of {seen['trials']} modelled leaks were found"
-    if seen["all_found_from_kg_s"]:
-        text += f", and every one from {seen['all_found_from_kg_s']:.3g} kg/s"
-    missed = seen["promised"] - seen["promised_found"]
+    if rate := seen["all_found_from_kg_s"]:
+        text += f", and every one from {rate:.3g} kg/s"
+    elif share := seen["all_found_from_share"]:
+        text += f", and every one from {_percent(share)} of the flow"
+    missed, early = seen["promised"] - seen["promised_found"], seen["promised_later"]
+    larger = larger_misses(test.trials)
+    held = seen["promised"] and not (missed or early or larger)
     if missed:
-        text += f". The stated cover did not hold: {missed} of {seen['promised']} leaks of twice "
-        text += "its size or more were not found"
-    elif seen["promised"]:
-        text += f". The stated cover held, for all {seen['promised']} of twice its size or more"
-    if early := figures["sensitivity"]["promised_later"]:
-        text += f". {early} more of that size were not followed for as long as the cover asks"
+        text += f". The detection limit did not hold: {missed} of {seen['promised']} leaks of "
+        text += "twice its size or more were not found"
+    elif held:
+        text += f". The detection limit held, for all {seen['promised']} of twice its size or more"
+    if larger:
+        worst_one = max(larger, key=lambda trial: trial.amount)
+        text += f". {len(larger)} of up to {worst_one.amount:.3g} {worst_one.unit} went unfound "
+        text += "at a time, place or opening speed for which the limit was higher, or not stated"
+    if early:
+        text += f". {early} of twice the limit or more were not followed for as long as it asks"
     text += f". The log as it is gave {false or 'no'} leak alarm{'s' * (false > 1)}."
-    return text, "alarm" if missed or false else "" if seen["promised"] and not early else "blind"
+    return text, "alarm" if missed or false else "" if held else "blind"
 
 
 def summary(test: LeakTest) -> list[Section]:
@@ -39,7 +47,7 @@ def summary(test: LeakTest) -> list[Section]:
         f"{alarms['false_leak_alarms']}; sensor events: {alarms['sensor_events']}. A leak brought "
         f"other events in {alarms['trials_with_other_events']} of {len(test.trials)} trials."
     )
-    robustness = f"Blind for {span(healthy.blind_s)} ({100 * blind['blind_share']:.2g} %)"
+    robustness = f"Blind for {span(healthy.blind_s)} ({_percent(blind['blind_share'])})"
     if not healthy.blind_s:
         robustness = "Never found blind"
     events = event_table("", healthy.events).rows if healthy.events else ()
@@ -48,7 +56,7 @@ def summary(test: LeakTest) -> list[Section]:
         Section("Reliability", reliability, events),
         Section("Accuracy", _accuracy(figures["accuracy"])),
         Section("Robustness", f"{robustness}, with gaps in the log counted."),
-        Section("Stated cover", healthy.cover.summary),
+        Section("Stated detection limit", healthy.cover.summary),
     ]
 
 
@@ -62,7 +70,7 @@ def sections(test: LeakTest) -> list[Section]:
     plot = Section(
         "Delay against size",
         "A cross is a leak that was not found, drawn at the time for which it was followed. The "
-        "band is the range of the stated cover, over the trials' times and places.",
+        "band is the range of the detection limit, over the trials' times and places.",
         figure=_delay_plot(test.trials),
     )
     listed = Section("Trials", rows=_trial_table(test.trials))
@@ -74,7 +82,7 @@ def _shown(value: float | None, write: Callable[[float], str]) -> str:
 
 
 def _percent(share: float) -> str:
-    return f"{100 * share:.2g} %" if share < 0.995 else f"{100 * share:.0f} %"
+    return f"{100 * share:.2g} %" if share < 0.1 else f"{100 * share:.0f} %"
 
 
 def _size_table(trials: list[Trial]) -> list[tuple[str, ...]]:
@@ -86,8 +94,8 @@ def _size_table(trials: list[Trial]) -> list[tuple[str, ...]]:
         rows.append(
             (
                 name,
-                _shown(median(t.leak.rate_kg_s for t in group), "{:g}".format),
-                _shown(median(t.leak.rate_kg_s / t.flow_kg_s for t in group), _percent),
+                _shown(median(t.amount for t in group if t.knows_flow), "{:g}".format),
+                _shown(median(t.share for t in group), _percent),
                 f"{sum(t.found for t in group)} of {len(group)}",
                 _shown(median(t.delay_s for t in group), span),
                 _shown(worst(t.delay_s for t in group), span),
@@ -99,13 +107,14 @@ def _size_table(trials: list[Trial]) -> list[tuple[str, ...]]:
 
 
 def _trial_table(trials: list[Trial]) -> list[tuple[str, ...]]:
-    rows = [("Onset", "Place", "kg/s", "Outcome", "Delay", "Reported")]
-    for trial in sorted(trials, key=lambda trial: trial.leak.rate_kg_s):
+    rows = [("Onset", "Opens in", "Place", trials[0].unit, "Outcome", "Delay", "Reported")]
+    for trial in sorted(trials, key=lambda trial: trial.amount):
         leak, events = trial.leak, filter(None, (trial.alarm, *trial.others))
         rows.append(
             (
-                span(leak.onset_s), str(leak.place), f"{leak.rate_kg_s:.3g}", trial.outcome,
-                _shown(trial.delay_s, span), "; ".join(event.headline() for event in events),
+                span(leak.onset_s), span(leak.opening_s, 2), str(leak.place), f"{trial.amount:.3g}",
+                trial.outcome, _shown(trial.delay_s, span),
+                "; ".join(event.headline() for event in events),
             )
         )  # fmt: skip
     return list(rows)
@@ -124,7 +133,9 @@ def _accuracy(errors: dict[str, Any]) -> str:
         within = errors["positions_within_interval"]
         parts.append(f"{within} of {count} positions lay within their own 95 % intervals.")
     if named := errors["pipes_named"]:
-        parts.append(f"{named - errors['pipes_wrong']} of {named} pipes that were named are right.")
+        parts.append(
+            f"{named - errors['pipes_wrong']} of {named} places that were named are right."
+        )
     return " ".join(parts) or "No rate or position was given."
 
 
@@ -141,17 +152,17 @@ def _delay_plot(trials: list[Trial]) -> Any:
         marker = {"size": 9} | ({} if name in places else {"symbol": "x", "color": ALARM})
         times_s = [t.watched_s if t.delay_s is None else t.delay_s for t in group]
         figure.add_scatter(
-            x=[trial.leak.rate_kg_s for trial in group],
+            x=[trial.amount for trial in group],
             y=[max(t_s, least_s) / size for t_s in times_s],
             text=[as_text(f"{t.leak.place}, from {span(t.leak.onset_s)}") for t in group],
             mode="markers", name=as_text(name), marker=marker, cliponaxis=False,
         )  # fmt: skip
-    if stated := [trial.stated_kg_s for trial in trials if trial.stated_kg_s]:
+    if stated := [t.stated_kg_s * t.amount / t.leak.rate_kg_s for t in trials if t.stated_kg_s]:
         low, high = min(stated), max(stated)
         band = {"fill": "toself", "fillcolor": "rgba(90,102,115,0.15)", "hoverinfo": "skip"}
         figure.add_scatter(
             x=[low, low, high, high, low], y=[0, 1, 1, 0, 0], yaxis="y2", mode="lines",
-            name="stated cover", line={"color": COLOURS[-1], "width": 1}, **band,
+            name="detection limit", line={"color": COLOURS[-1], "width": 1}, **band,
         )  # fmt: skip
         figure.add_scatter(
             x=[PROMISED_MULTIPLE * high] * 2, y=[0, 1], yaxis="y2", mode="lines", hoverinfo="skip",
@@ -159,7 +170,7 @@ def _delay_plot(trials: list[Trial]) -> Any:
         )  # fmt: skip
     axis = {"type": "log", "dtick": "D2", "tickformat": "~g"}
     figure.update_layout(
-        xaxis={"title": {"text": "leak, kg/s"}, **axis},
+        xaxis={"title": {"text": f"leak, {trials[0].unit}"}, **axis},
         yaxis={"title": {"text": f"delay, {unit}"}, **axis},
         yaxis2={"overlaying": "y", "range": [0, 1], "visible": False},
     )

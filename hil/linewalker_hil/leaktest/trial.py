@@ -1,5 +1,6 @@
 """One modelled leak, and what the diagnosis made of it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -41,9 +42,8 @@ def run_case(case: Case) -> list[Event] | str:
 
 @dataclass(frozen=True)
 class Trial:
-    """`size` names its row of the table, and `stated_kg_s` is the cover at its onset and place.
-
-    The cover may ask for `window_s` to find a leak of that size.
+    """`size` names its row of the table, and `stated_kg_s` is the detection limit at its onset
+    and place. That may ask for `window_s` to find a leak, and for one that opens `within_s`.
     `alarm` is the leak event that it raised or made grow, and `others` the rest that it raised.
     """
 
@@ -53,9 +53,24 @@ class Trial:
     stated_kg_s: float | None
     window_s: float | None
     watched_s: float
-    alarm: Event | None
-    delay_s: float | None
-    others: list[Event]
+    alarm: Event | None = None
+    delay_s: float | None = None
+    others: Sequence[Event] = ()
+    within_s: float | None = None
+    knows_flow: bool = True
+
+    @property
+    def share(self) -> float:
+        return self.leak.rate_kg_s / self.flow_kg_s
+
+    @property
+    def amount(self) -> float:
+        """In kg/s, or where the flow is not known, in per cent of it."""
+        return self.leak.rate_kg_s if self.knows_flow else 100 * self.share
+
+    @property
+    def unit(self) -> str:
+        return "kg/s" if self.knows_flow else "% of the flow"
 
     @property
     def found(self) -> bool:
@@ -67,34 +82,41 @@ class Trial:
             return "found"
         if any(event.kind == "leak" for event in self.others):
             return "withdrawn"
-        return "taken for a sensor" if any(not e.withdrawn for e in self.others) else "missed"
+        return next((f"taken for a {e.kind}" for e in self.others if not e.withdrawn), "missed")
 
     @property
     def rate_error(self) -> float | None:
         """As a share of the true rate."""
-        rate = self.alarm.rate_kg_s if self.alarm else None
-        return None if rate is None else rate / self.leak.rate_kg_s - 1
+        if self.alarm and self.alarm.rate_kg_s is not None and self.knows_flow:
+            return self.alarm.rate_kg_s / self.leak.rate_kg_s - 1
+        share = self.alarm.rate_share if self.alarm else None
+        return None if share is None else share / self.share - 1
 
     @property
     def wrong_pipe(self) -> bool:
-        return bool(self.alarm and self.alarm.where not in (None, self.leak.place.where))
+        place, alarm = self.leak.place, self.alarm
+        if not alarm or place.where in alarm.evidence.get("within", ()):
+            return False
+        return alarm.where not in (None, place.where, *place.beside)
 
     @property
     def position_error_m(self) -> float | None:
         true_m, alarm = self.leak.place.position_m, self.alarm
-        if not alarm or alarm.position_m is None or true_m is None or self.wrong_pipe:
+        if not alarm or alarm.position_m is None or true_m is None:
             return None
-        return alarm.position_m - true_m
+        return alarm.position_m - true_m if alarm.where in (None, self.leak.place.where) else None
 
     def to_json(self) -> dict[str, Any]:
         return {
-            "rate_kg_s": self.leak.rate_kg_s,
+            "rate_kg_s": self.leak.rate_kg_s if self.knows_flow else None,
             "found": self.found,
             "delay_s": self.delay_s,
             "outcome": self.outcome,
             "size": self.size,
-            "share_of_flow": self.leak.rate_kg_s / self.flow_kg_s,
-            "stated_smallest_kg_s": self.stated_kg_s,
+            "share_of_flow": self.share,
+            "opening_s": self.leak.opening_s,
+            "stated_smallest_kg_s": self.stated_kg_s if self.knows_flow else None,
+            "stated_smallest_share": self.stated_kg_s and self.stated_kg_s / self.flow_kg_s,
             "stated_window_s": self.window_s,
             "onset_s": self.leak.onset_s,
             "watched_s": self.watched_s,

@@ -4,7 +4,15 @@ from typing import Annotated
 import typer
 
 from linewalker.base.errors import InputError
-from linewalker_tools.options import Baseline, Json, LogPaths, Seed, SitePath, seconds
+from linewalker_tools.options import (
+    BaselineOrLog,
+    Json,
+    LogPaths,
+    Seed,
+    SitePath,
+    seconds,
+    span_or_log,
+)
 from linewalker_tools.output import Output
 
 _MOST_SIZES, _MOST_RUNS = 20, 25
@@ -13,7 +21,7 @@ _MOST_SIZES, _MOST_RUNS = 20, 25
 def leaktest(
     site_path: SitePath,
     log_paths: LogPaths,
-    baseline: Baseline = None,
+    baseline: BaselineOrLog = None,
     report: Annotated[Path | None, typer.Option(help="Write a report to this HTML file.")] = None,
     size: Annotated[
         list[str] | None,
@@ -27,7 +35,7 @@ def leaktest(
     ] = None,
     opening: Annotated[
         str | None,
-        typer.Option(metavar="SPAN", help="How long a leak takes to open; one row if left out."),
+        typer.Option(metavar="SPAN", help="How long each leak takes to open."),
     ] = None,
     seed: Seed = 0,
     scheduler: Annotated[
@@ -46,7 +54,8 @@ def leaktest(
     from linewalker_hil.leaktest.run import Settings, leak_model, parse_size, run_leaktest
     from linewalker_hil.study import progress, runner
 
-    refuse_overwrite(report, site_path, *log_paths)
+    baseline_s, earlier = span_or_log(baseline)
+    refuse_overwrite(report, site_path, *log_paths, *filter(None, [earlier]))
     if report and not report.parent.is_dir():
         raise InputError(report, None, "cannot be written: its folder does not exist")
     site = load_site(site_path)
@@ -58,7 +67,7 @@ def leaktest(
     if len(sizes) > _MOST_SIZES:
         raise InputError(None, "--size", f"can be given at most {_MOST_SIZES} times")
     spans = seconds("--watch", watch), seconds("--opening", opening)
-    settings = Settings(seconds("--baseline", baseline), sizes, runs, *spans, seed)
+    settings = Settings(baseline_s, sizes, runs, *spans, seed, earlier)
     with progress("Reading") as show:
         log = Log(site, log_paths, show)
     with runner(scheduler) as cases:
