@@ -70,10 +70,11 @@ def network_path(site: WaterSite) -> Path:
     name = site.water.network
     if not name.startswith(_SHIPPED):
         return (site.path.parent if site.path else Path()) / name
-    files = sorted((package_folder("wntr") / "library/networks").glob("*.inp"))
-    shipped = {_SHIPPED + path.stem: path for path in files}
+    examples = package_folder("epyt") / "networks/asce-tf-wdst"
+    shipped = {_SHIPPED + n: examples / f"{n}.inp" for n in ("Net1", "Net2", "ky4", "ky10")}
+    shipped[_SHIPPED + "Net3"] = Path(__file__).parent / "networks/Net3.inp"  # EPyT's lasts a day
     if name not in shipped:
-        raise site.refusal("water.network", f"wntr has no such network; {suggest(name, shipped)}")
+        raise site.refusal("water.network", f"there is no such example; {suggest(name, shipped)}")
     return shipped[name]
 
 
