@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 from filterpy import kalman
 
-from linewalker.kinds.line.gas.bank import Bank
-from linewalker.kinds.line.gas.filters import (
+from linewalker.estimation.filters import (
     ALPHA,
     BETA,
     Ensemble,
@@ -11,6 +10,7 @@ from linewalker.kinds.line.gas.filters import (
     Unscented,
     make_filter,
 )
+from linewalker.estimation.local_filters import Bank
 from linewalker_hil.kinds.gas import paper
 from linewalker_hil.kinds.gas.timing import Race
 

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from linewalker.base.samples import Floats
-from linewalker.kinds.line.gas.bank import Bank
-from linewalker.kinds.line.gas.filters import Step, make_filter
+from linewalker.estimation.filters import Step, make_filter
+from linewalker.estimation.local_filters import Bank
 from linewalker.kinds.line.gas.model import CORRECTIONS, GasModel
 from linewalker.kinds.line.gas.steady import nominal_model
 from linewalker_hil.kinds.gas import records

@@ -9,8 +9,8 @@ import numpy as np
 from filterpy.kalman import MerweScaledSigmaPoints, UnscentedKalmanFilter
 
 from linewalker.base.samples import Floats
-from linewalker.kinds.line.gas.bank import Bank
-from linewalker.kinds.line.gas.filters import ALPHA, BETA, Unscented
+from linewalker.estimation.filters import ALPHA, BETA, Unscented
+from linewalker.estimation.local_filters import Bank
 from linewalker.kinds.line.gas.steady import nominal_field, nominal_model
 from linewalker_hil.kinds.gas import records
 from linewalker_hil.kinds.gas.paper import PROCESS_SD, known_boundaries

@@ -10,8 +10,11 @@ from linewalker.screening.diagnosis import Screened
 def estimators(
     site: AnyLineSite, baseline_s: float | None, corrected: Corrected | None = None
 ) -> Diagnosis:
-    site = _one_pipe(site)
     balance: Diagnosis
+    if not isinstance(site, LineSite):
+        from linewalker.kinds.line.model.diagnosis import LineDiagnosis
+
+        return Screened(site, LineDiagnosis(site, baseline_s, corrected))
     if site.line.is_thermal:
         from linewalker.kinds.line.gas.diagnosis import GasDiagnosis
 
@@ -33,7 +36,10 @@ def estimators(
 def assess_estimators(site: AnyLineSite) -> Capability:
     from linewalker.kinds.line.waves.capability import beside_balance
 
-    site = _one_pipe(site)
+    if not isinstance(site, LineSite):
+        from linewalker.kinds.line.model.capability import assess_plumbing
+
+        return assess_plumbing(site)
     if site.line.is_thermal:
         from linewalker.kinds.line.gas.capability import assess_gas
 
@@ -41,9 +47,3 @@ def assess_estimators(site: AnyLineSite) -> Capability:
     from linewalker.kinds.line.leak.capability import assess_line
 
     return beside_balance(site, assess_line(site))
-
-
-def _one_pipe(site: AnyLineSite) -> LineSite:
-    if not isinstance(site, LineSite):
-        raise site.refusal("line", "plumbing can be simulated, and cannot yet be diagnosed")
-    return site

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from scipy.linalg import blas
 
 from linewalker.base.samples import Floats
-from linewalker.kinds.line.gas.bank import Bank
-from linewalker.kinds.line.gas.filters import square_root
+from linewalker.estimation.filters import square_root
+from linewalker.estimation.local_filters import Bank
 from linewalker.kinds.line.gas.hypotheses import Cause, Hypotheses
 
 SLOTS = 4  # onsets kept for each hypothesis

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from linewalker.base.samples import Floats
-from linewalker.kinds.line.gas.bank import GATE
+from linewalker.estimation.local_filters import GATE
 from linewalker.kinds.line.gas.process_noise import ProcessNoise
 from linewalker.kinds.line.gas.space import LEAKS, StateSpace
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from linewalker.base.durations import HOUR_S
 from linewalker.base.samples import Floats
-from linewalker.kinds.line.gas.filters import Filter
+from linewalker.estimation.filters import Filter
 from linewalker.kinds.line.gas.process_noise import ProcessNoise
 from linewalker.kinds.line.gas.space import LEAKS, StateSpace
 

@@ -6,12 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from linewalker.base.samples import Floats
+from linewalker.estimation.filters import Filter
+from linewalker.estimation.local_filters import Bank
 from linewalker.kinds.line import uncertainty as u
-from linewalker.kinds.line.gas.bank import Bank
 from linewalker.kinds.line.gas.boundaries import Boundaries
 from linewalker.kinds.line.gas.decision import Decision, sudden_causes
 from linewalker.kinds.line.gas.explanation import Term, explain
-from linewalker.kinds.line.gas.filters import Filter
 from linewalker.kinds.line.gas.glr import Evidence
 from linewalker.kinds.line.gas.hypotheses import LEAST_BIAS, MARGIN, Cause, Hypotheses
 from linewalker.kinds.line.gas.instruments import Instruments

@@ -7,7 +7,7 @@ from linewalker.base.durations import HOUR_S
 from linewalker.base.errors import InputError
 from linewalker.base.lifecycle import EventLog
 from linewalker.base.samples import Floats
-from linewalker.kinds.line.gas.filters import Filter, make_filter
+from linewalker.estimation.filters import Filter, make_filter
 from linewalker.kinds.line.gas.instruments import Instruments
 from linewalker.kinds.line.gas.leak_event import LeakEvent
 from linewalker.kinds.line.gas.prior import first_estimate, plausible

@@ -38,7 +38,10 @@ def inverse(S: Floats) -> Floats:
 
 def linearise(step: Step, x: Floats, P: Floats) -> tuple[Floats, Floats]:
     """The next state and F, by differences of a hundredth of each deviation."""
-    nudges = np.maximum(0.01 * np.sqrt(P.diagonal()), 1e-9 * abs(x))
+    return differences(step, x, np.maximum(0.01 * np.sqrt(P.diagonal()), 1e-9 * abs(x)))
+
+
+def differences(step: Step, x: Floats, nudges: Floats) -> tuple[Floats, Floats]:
     moved = step(np.column_stack([x, x[:, None] + np.diag(nudges)]))
     return moved[:, 0], (moved[:, 1:] - moved[:, :1]) / nudges
 
@@ -50,6 +53,10 @@ class Filter(ABC):
     @abstractmethod
     def predict(self, step: Step) -> None:
         """Advance without process noise, which `widen` adds."""
+
+    def predict_with(self, step: Step, moved: Floats, F: Floats) -> None:
+        """The same, for a caller that has linearised the step already."""
+        self.predict(step)
 
     @abstractmethod
     def jacobian(self) -> Floats:
@@ -79,8 +86,10 @@ class Filter(ABC):
 
 class Extended(Filter):
     def predict(self, step: Step) -> None:
-        self.x, self._F = linearise(step, self.x, self.P)
-        self.P = self._F @ self.P @ self._F.T
+        self.predict_with(step, *linearise(step, self.x, self.P))
+
+    def predict_with(self, step: Step, moved: Floats, F: Floats) -> None:
+        self.x, self._F, self.P = moved, F, F @ self.P @ F.T
 
     def jacobian(self) -> Floats:
         return self._F
@@ -149,10 +158,37 @@ class Ensemble(Filter):
             self._keep(self.members + K @ (readings - H @ self.members))
 
 
-def make_filter(name: str, x: Floats, P: Floats, places: Floats, seed: int = 0) -> Filter:
+class ExactEnsemble(Filter):
+    """Members drawn afresh at each step, in opposite pairs whose mean and covariance are exactly x
+    and P. With no sampling error it needs no taper, and feigns no fault."""
+
+    def __init__(self, x: Floats, P: Floats, rng: np.random.Generator) -> None:
+        super().__init__(x, P)
+        self._rng = rng
+        self._draws = np.linalg.qr(rng.standard_normal(P.shape))[0] * np.sqrt(len(x))
+
+    def predict(self, step: Step) -> None:
+        L, draws = square_root(self.P), self._rng.permutation(self._draws)
+        spread, x = L @ draws, self.x[:, None]
+        members = step(np.hstack([x, x + spread, x - spread]))[:, 1:]
+        self.x = members.mean(axis=1)
+        offsets = members - self.x[:, None]
+        self.P = offsets @ offsets.T / members.shape[1]
+        self._slopes = np.subtract(*np.hsplit(members, 2)) / 2, spread
+
+    def jacobian(self) -> Floats:
+        moved, spread = self._slopes
+        return np.linalg.solve(spread.T, moved.T).T
+
+
+def make_filter(
+    name: str, x: Floats, P: Floats, places: Floats | None = None, seed: int = 0
+) -> Filter:
     """`places` holds each state's position in nodes, or NaN for one of the whole line."""
     if name != "enkf":
         return {"ekf": Extended, "ukf": Unscented}[name](x, P)
+    if places is None:
+        return ExactEnsemble(x, P, np.random.default_rng(seed))
     # A Gaussian taper two nodes wide, built from its square root so that it stays positive.
     grid = np.arange(np.nanmin(places) - 6, np.nanmax(places) + 7)
     root = np.nan_to_num(np.exp(-((places[:, None] - grid) ** 2) / 4), nan=1.0)

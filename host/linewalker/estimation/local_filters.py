@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from linewalker.base.samples import Floats
-from linewalker.kinds.line.gas.filters import Filter, inverse
+from linewalker.estimation.filters import Filter, inverse
 
 GATE = 4.5
 

@@ -1,0 +1,1 @@
+"""Filters over any model, sensor errors, the GLR bank, and the choice between causes."""
