@@ -50,7 +50,7 @@ def hostile_codes(design, seed, rows):
     """Full-scale square waves at the manifold's own frequencies, then full-scale noise."""
     rng = np.random.default_rng(seed)
     width = len(design.plan["channels"])
-    angles = rng.choice(design.manifold.modes_rad_s(), width) * design.dt_s
+    angles = rng.choice(design.point.modes_rad_s(), width) * design.dt_s
     waves = np.sin(np.arange(rows // 2)[:, None] * angles + rng.uniform(0, 7, width)) > 0
     return (np.vstack([waves, rng.integers(0, 2, (rows // 2, width))]) * 65535).astype(np.uint16)
 

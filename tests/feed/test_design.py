@@ -16,7 +16,7 @@ from manifolds import events, leak, lox_table, manifold, samples
 
 @pytest.mark.parametrize("scheme", ["luenberger", "hgo"])
 def test_the_signature_matrix_holds_the_papers_table(lox_design, scheme):
-    matrix = signature_matrix(lox_design.manifold, lox_design.responses)
+    matrix = signature_matrix(lox_design.point, lox_design.responses)
     r9_to_r11 = np.array(
         [matrix[0x100 + pipe][lox_design.schemes[scheme]][-3:] for pipe in (1, 2, 3, 0)]
     )

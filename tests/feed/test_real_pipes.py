@@ -102,7 +102,7 @@ def test_a_commanded_move_teaches_the_ends_and_the_valves_lag(ends, reflection):
     unknown = design_feed(untold(built)).smallest_leaks_kg_s()["s1"]
     assert design.smallest_leaks_kg_s()["s1"] < unknown / 1.8
     told = Notes.read(design.plan["notes"] + [0] * 3, 4)
-    assert told.knowledge.ends[0][1:] == pytest.approx(design.knowledge.ends[0][1:], abs=1e-4)
+    assert told.knowledge.ends[0] == pytest.approx(design.knowledge.ends[0], abs=1e-4)
     assert told.smallest_leaks_kg_s == pytest.approx(
         [*design.smallest_leaks_kg_s().values()], rel=1e-3
     )

@@ -18,7 +18,7 @@ def bank(lox):
 @pytest.mark.parametrize("engine_type", [FixedEngine, FloatEngine])
 @pytest.mark.parametrize("pipe", range(4))
 def test_each_observer_of_the_bank_is_blind_to_its_own_pipe_alone(lox, bank, pipe, engine_type):
-    block = samples(lox, leak(bank.manifold.names[pipe], 4, 0.1), seconds=0.2)
+    block = samples(lox, leak(bank.point.names[pipe], 4, 0.1), seconds=0.2)
     engine = engine_type(bank.plan["program"])
     engine.wait(1000, 0)
     engine.run(bank.converter.codes(block.values).ravel().data, 0, len(block))

@@ -6,7 +6,7 @@ from scipy.optimize import brentq
 
 from linewalker.base.errors import InputError
 from linewalker.kinds.feed.distributed.knowledge import Knowledge
-from linewalker.kinds.feed.distributed.waveguide import SUPPLY, ramp
+from linewalker.kinds.feed.distributed.waveguide import ramp
 from linewalker.kinds.feed.manifold import Manifold
 from linewalker.kinds.table import parse_site
 from linewalker_hil.scenario import Scenario
@@ -40,7 +40,7 @@ def test_an_orifice_passes_on_one_plus_its_reflection():
     site = quiet(*EQUAL, ends="orifice")
     load = 2 * (548893 - 101325) / 250
     reflection = (load - BRANCH_IMPEDANCE) / (load + BRANCH_IMPEDANCE)
-    assert Knowledge().lines(Manifold(site))[0].reflection[1:] == pytest.approx([reflection] * 3)
+    assert Knowledge().lines(Manifold(site))[0].reflection == pytest.approx([reflection] * 3)
     hole = leak("s1", 0.05, 0.005, along="1 m")
     p = samples(site, hole, seconds=0.01, period="0.1 ms").values[:, 1]
     wave = -BRANCH_IMPEDANCE * 0.05 / 2
@@ -56,21 +56,22 @@ def test_the_delay_lines_follow_the_plant_for_a_leak_that_feels_its_own_wave(end
     truth = samples(site, hole, seconds=0.08).values
     drive = 2 * (1 - np.cos(np.pi * ramp(80, 8, 10, 10))) / 2
     place, line = along / model.geometry[pipe, 0], Knowledge().lines(model)[0]
-    heard = line.respond(pipe, place, drive, 1e-3, 8, orifice=True)
+    heard = line.respond((pipe, place), drive, 1e-3, 8, orifice=True)
     assert np.linalg.norm(truth - truth[0] - heard) < 0.1 * np.linalg.norm(heard)
 
 
-@pytest.mark.parametrize(("source", "pipe"), [(0, SUPPLY), (2, 2)])
-def test_the_transfer_function_is_the_delay_lines_steady_answer(source, pipe):
+@pytest.mark.parametrize("is_supply", [True, False])
+def test_the_transfer_function_is_the_delay_lines_steady_answer(is_supply):
     line, t_s = (
         Knowledge().lines(Manifold(quiet(*UNEQUAL, ends="orifice")))[0],
         np.arange(12000) / 6e3,
     )
-    heard = line.respond(pipe, 1.0, np.sin(2 * np.pi * 20 * t_s), 1e-3, 6)[-500:]
+    into = line.supply(0) if is_supply else line.joints.across(1)
+    heard = line.respond(into if is_supply else (2, 1.0), np.sin(2 * np.pi * 20 * t_s), 1e-3, 6)[
+        -500:
+    ]
     phasors = 2j * np.exp(-2j * np.pi * 20 * t_s[::6][-500:]) @ heard / 500
-    assert phasors == pytest.approx(
-        line.transfer(np.array([2 * np.pi * 20]))[0, :, source], rel=0.03
-    )
+    assert phasors == pytest.approx(line.transfer(np.array([2 * np.pi * 20]))[0] @ into, rel=0.03)
 
 
 def test_each_disturbance_has_its_stated_size():

@@ -87,7 +87,7 @@ def _run(
     condition: str, designs: dict[str, LumpedDesign], run: int, rng: np.random.Generator
 ) -> list[Outcome]:
     node = designs["node"]
-    manifold, pipe = node.manifold, run % node.manifold.n
+    manifold, pipe = node.point, run % node.point.n
     shares = _BRANCH_SHARES if pipe else _MAIN_SHARES
     rate = rng.uniform(*(_RANDOM_SHARES if condition == "random_manifolds" else shares))
     rate *= manifold.flows[pipe]
@@ -117,7 +117,7 @@ def _run(
 
 def _tared(design: LumpedDesign, codes: Codes) -> Codes:
     """A UIO's fixed pole takes many seconds to absorb an offset; this stands for that wait."""
-    offsets = codes[:_SETTLE].mean(axis=0) - design.converter.codes(design.manifold.at_rest())
+    offsets = codes[:_SETTLE].mean(axis=0) - design.converter.codes(design.point.at_rest())
     return np.rint(codes - offsets).clip(0, 65535).astype(np.uint16)
 
 

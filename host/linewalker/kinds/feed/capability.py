@@ -2,13 +2,14 @@
 
 from linewalker.base.diagnosis import Capability
 from linewalker.base.section import Section
+from linewalker.kinds.feed.manifold import Manifold
 from linewalker.kinds.feed.models import design_site
 from linewalker.kinds.feed.site import FeedSite
 
 
 def assess_feed(site: FeedSite) -> Capability:
     design = design_site(site)
-    manifold, smallest = design.manifold, design.smallest_leaks_kg_s()
+    manifold, smallest = Manifold(site), design.smallest_leaks_kg_s()
     reduced = design.smallest_onsets_kg_s()
     headings = ("Smallest leak, kg/s", "Of its flow", "Under reduced cover, kg/s")
     rows = [("Pipe", "Flow, kg/s", "Pressure, bar abs", *headings)]

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from linewalker.base.samples import Block, Floats
-from linewalker.kinds.feed.manifold import Manifold
+from linewalker.kinds.feed.operating_point import OperatingPoint
 
 MIN_ROWS = 100  # of a capture that can be fitted
 _FROZEN_ROWS = 64
@@ -22,7 +22,8 @@ class Change:
     """`subject` is a leak's pipe or a sensor's channel; `size` is in SI, signed.
 
     A leak's pipe and size are None where the samples do not give them. `valve` is the branch whose
-    uncommanded valve would do the same. `figures` are further evidence.
+    uncommanded valve would do the same. `figures` are further evidence, `within` names the places
+    that it may be at, and `rivals` the other causes that fit.
     """
 
     kind: str
@@ -35,6 +36,8 @@ class Change:
     valve: int | None = None
     note: str = ""
     figures: dict[str, float] = field(default_factory=dict)
+    within: tuple[str, ...] = ()
+    rivals: tuple[str, ...] = ()
 
 
 def frozen_columns(values: Floats) -> np.ndarray:
@@ -43,13 +46,13 @@ def frozen_columns(values: Floats) -> np.ndarray:
     return frozen & ~frozen.all()
 
 
-def is_clipped(manifold: Manifold, capture: Block) -> bool:
+def is_clipped(point: OperatingPoint, capture: Block) -> bool:
     """Whether a pressure swings from and to the end of its range, where no model fits."""
-    channels, _ = manifold.channels("pressure")
+    channels, _ = point.channels("pressure")
     values = capture.values[:, channels]
     at_end = (values == values.min(axis=0)) | (values == values.max(axis=0))
     visits = (at_end[1:] & ~at_end[:-1]).sum(axis=0)
-    wide = np.ptp(values, axis=0) > _WIDE * manifold.stated_noise()[channels]
+    wide = np.ptp(values, axis=0) > _WIDE * point.stated_noise()[channels]
     return bool((wide & (visits >= _VISITS) & (at_end.sum(axis=0) > 2 * _VISITS)).any())
 
 
@@ -66,22 +69,29 @@ def grown_noisy(errors: Floats, alarm: int) -> tuple[int, float] | None:
     )
 
 
-def temperature_changes(manifold: Manifold, capture: Block, alarm_s: float) -> list[Change]:
-    """Temperatures change slowly, so whatever is sudden in one is its sensor's."""
+def temperature_changes(point: OperatingPoint, capture: Block, alarm_s: float) -> list[Change]:
+    """What is sudden in a temperature is its sensor's, if it is steady before and after.
+
+    One that keeps moving, as in a chill-down, is the line's.
+    """
     alarm, found = int(np.searchsorted(capture.t_s, alarm_s)), []
-    stated = manifold.stated_noise()
+    stated = point.stated_noise()
     if min(alarm, len(capture) - alarm) < MIN_ROWS:
         return []
-    for channel in manifold.channels("temperature")[0]:
+    for channel in point.channels("temperature")[0]:
         series = capture.values[:, channel]
         before, after = series[: alarm * 3 // 4], series[alarm + _ONSET_ROWS :]
         noise = max(float(np.diff(before).std()) / 2**0.5, stated[channel] / 2)
         grown = float(np.diff(after).std()) / 2**0.5 / noise
         step = float(np.median(after[:MIN_ROWS]) - np.median(before[-MIN_ROWS:]))
         outlier = np.abs(series - np.median(before))[: alarm + _ONSET_ROWS].max()
+        thirds = [np.median(third) for part in (before, after) for third in np.array_split(part, 3)]
+        drift = float(np.ptp(np.reshape(thirds, (2, 3)), axis=1).max())
+        if drift > max(noise, grown * noise, abs(step) / _STEP_SIGMAS):
+            continue
         if grown**2 > _NOISIER:
             found.append(Change("noise", channel, alarm_s, 0.0, grown))
-        elif abs(step) > _LEAST_STEP_SDS * noise:
+        elif abs(step) > max(_LEAST_STEP_SDS * noise, _STEP_SIGMAS * drift):
             found.append(Change("bias", channel, alarm_s, step, abs(step) / noise * _STEP_SIGMAS))
         elif outlier > _SPIKE_SIGMAS * noise:
             found.append(Change("spike", channel, alarm_s, outlier, outlier / noise))

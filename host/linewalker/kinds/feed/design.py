@@ -12,6 +12,7 @@ from linewalker.base.samples import Block, Floats
 from linewalker.kinds.feed.changes import Change
 from linewalker.kinds.feed.distributed.knowledge import Knowledge
 from linewalker.kinds.feed.manifold import Manifold
+from linewalker.kinds.feed.operating_point import OperatingPoint, crossing_s
 from linewalker.nodes.converter import Codes, Converter
 from linewalker.nodes.proof import DesignError
 from linewalker.site.file import Site
@@ -28,7 +29,7 @@ class FeedDesign(ABC):
     # Whether the node's own verdict is sure enough to stand where the host has none.
     node_names_pipes: ClassVar[bool]
 
-    manifold: Manifold
+    point: OperatingPoint
     converter: Converter
     dt_s: float
     plan: dict[str, Any]
@@ -89,10 +90,20 @@ def onset_sizes(onset: dict[str, Any], responses: Floats, level: int) -> Floats:
     return np.sqrt((onset["floor"] - usual + (onset["gain"] - 1) * excess) / recent.max(axis=0))
 
 
-def require_rate(slowest_hz: float, dt: float) -> None:
-    if slowest_hz * dt > _MOST_CYCLES:
+def slowest_mode_hz(point: OperatingPoint) -> float:
+    if isinstance(point, Manifold):
+        return float(point.modes_rad_s()[0] / (2 * np.pi))
+    return 1 / (4 * crossing_s(point.network))
+
+
+def is_fast_enough(point: OperatingPoint, dt: float) -> bool:
+    return slowest_mode_hz(point) * dt <= _MOST_CYCLES
+
+
+def require_rate(point: OperatingPoint, dt: float) -> None:
+    if not is_fast_enough(point, dt):
         raise DesignError(
-            f"the manifold rings at {slowest_hz:.3g} Hz and above, "
+            f"the manifold rings at {slowest_mode_hz(point):.3g} Hz and above, "
             f"too fast for {1 / dt:.4g} samples a second"
         )
 

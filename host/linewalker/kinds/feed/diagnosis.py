@@ -1,40 +1,51 @@
-"""Diagnoses a feed site's samples on the host, with the node's own plan and engine."""
+"""Diagnoses a feed site's samples by their waves, with a node's own plan and engine."""
 
+from collections import Counter
 from typing import Any
 
 import numpy as np
 
 from linewalker.base.diagnosis import Cover
+from linewalker.base.errors import InputError
 from linewalker.base.events import Event, span
 from linewalker.base.lifecycle import EventLog
 from linewalker.base.samples import Block
 from linewalker.base.section import Section
 from linewalker.kinds.feed import figures
-from linewalker.kinds.feed.design import FeedDesign
+from linewalker.kinds.feed.arming import WINDOW_ROWS, Arming
+from linewalker.kinds.feed.design import FeedDesign, is_fast_enough
 from linewalker.kinds.feed.log_node import BLIND, LogNode
 from linewalker.kinds.feed.manifold import Manifold
-from linewalker.kinds.feed.models import MAX_BASELINE_ROWS, design_feed, oversample
-from linewalker.kinds.feed.site import FeedSite
+from linewalker.kinds.feed.models import MAX_BASELINE_ROWS, MIN_BASELINE_ROWS, design_at, oversample
+from linewalker.kinds.feed.site import AnyFeedSite, FeedSite
 from linewalker.kinds.feed.verdicts import COVERS, Verdicts, listed
+from linewalker.report.trace import Trace
+from linewalker.signals.despike import ZeroRuns
 from linewalker_core import registers
 
-_PERIOD_ROWS = 100  # rows from which the sampling period is read
 _UNDECLARED_BASELINE_ROWS = 1000
+_OTHER_PERIOD, _OTHER_WINDOWS = 0.2, 3  # a log's period is off by this share for so long
 
 
 class FeedDiagnosis:
-    def __init__(self, site: FeedSite, baseline_s: float | None = None) -> None:
-        self._site = site
-        Manifold(site)  # a site that cannot be diagnosed is refused now
-        self._baseline_s = baseline_s
-        self._log = EventLog()
-        self._held: list[Block] = []
-        self._period_s = 0.0
-        self._node: LogNode | None = None
-        self._must_learn = any(
-            scale.noise is None and channel.measures != "demand"
+    """The first `baseline_s` are healthy, and so was the steady running in `healthy`."""
+
+    def __init__(
+        self, site: AnyFeedSite, baseline_s: float | None = None, healthy: Block | None = None
+    ) -> None:
+        self._site, self._baseline_s, self._healthy = site, baseline_s, healthy
+        self._arming, self._log = Arming(site), EventLog()
+        zeros = [
+            scale.offset if channel.measures in ("pressure", "temperature") else np.nan
             for scale, channel in zip(site.scales, site.channels, strict=True)
-        )
+        ]
+        self._zero_runs, self._measured = ZeroRuns(np.array(zeros)), Trace(len(zeros))
+        self._window, self._held = list[Block](), list[Block]()
+        self._period_s, self._oversample, self._other_windows = 0.0, 1, 0
+        self._node: LogNode | None = None  # the latest, which listens only while `_is_listening`
+        self._is_listening = self._is_over = self._learned_itself = False
+        self._hindrance = ""
+        self._seconds, self._dismissed = Counter[int](), 0  # of the earlier nodes
 
     @property
     def events(self) -> list[Event]:
@@ -47,80 +58,153 @@ class FeedDiagnosis:
     def feed(self, block: Block) -> None:
         if not len(block):
             return
-        if self._node:
-            self._node.feed(block)
-            return
-        self._held.append(block)
-        if sum(map(len, self._held)) < _PERIOD_ROWS:
-            return
-        self._period_s = self._period_s or self._read_period()
-        rows = sum(map(len, self._held)) // oversample(self._site, self._period_s)
-        if self._baseline_s is not None:
-            ready = rows >= MAX_BASELINE_ROWS or block.t_s[-1] >= self._baseline_s
-        else:
-            ready = rows >= _UNDECLARED_BASELINE_ROWS or not self._must_learn
-        if ready:
-            self._start()
-
-    def _read_period(self) -> float:
-        return float(f"{np.median(np.diff(Block.join(self._held).t_s[:_PERIOD_ROWS])):.5g}")
+        if (zeros := self._zero_runs.take(block.trusted())).any():
+            block = Block.of(block.t_s, np.where(zeros, np.nan, block.trusted()))
+        self._measured.add(block.t_s, block.trusted())
+        start = heard = 0
+        for stop in range(WINDOW_ROWS - sum(map(len, self._window)), len(block) + 1, WINDOW_ROWS):
+            window = Block.join([*self._window, block[start:stop]])
+            self._window, start = [], stop
+            self._arming.take(window)
+            is_going_on = self._arming.is_armed and self._keeps_period(window)
+            if self._is_listening and not is_going_on:
+                self._listen(block[heard:stop])
+            if not is_going_on:
+                self._is_listening, self._held, self._period_s = False, [], 0.0
+            elif not self._is_listening:
+                self._learn(window)
+                heard = stop
+        self._window += [block[start:]] * (start < len(block))
+        if self._is_listening:
+            self._listen(block[heard:])
 
     def finish(self) -> None:
-        if not self._node and sum(map(len, self._held)) > 1:
+        if sum(map(len, self._window)) > 1:
+            self._arming.take(window := Block.join(self._window))
+            if self._arming.is_armed and not self._is_listening:
+                self._learn(window)
+        self._is_over = True
+        if self._arming.is_armed and self._held:
             self._start()
-        if self._node:
+        if self._arming.is_armed and self._is_listening and self._node:
             self._node.finish()
 
+    def _listen(self, rows: Block) -> None:
+        if self._node and len(rows):
+            self._node.feed(rows)
+
+    def _keeps_period(self, window: Block) -> bool:
+        is_other = self._period_s and not _is_at(window, self._period_s)
+        self._other_windows = self._other_windows + 1 if is_other else 0
+        return self._other_windows < _OTHER_WINDOWS
+
+    def _learn(self, window: Block) -> None:
+        """Holds the rows until they have shown the noise. At too slow a rate, none are held."""
+        if not self._period_s:
+            self._period_s, self._hindrance = _period_s(window), ""
+            self._oversample = oversample(self._site, self._period_s)
+            if not is_fast_enough(self._arming.point(), self._period_s):
+                self._hindrance = f"{1 / self._period_s:.3g} samples a second are too few"
+        if self._hindrance:
+            return
+        self._held.append(window)
+        rows = len(self._held) * WINDOW_ROWS // self._oversample
+        if window.t_s[-1] < (self._baseline_s or 0.0) and rows < MAX_BASELINE_ROWS:
+            return
+        if rows >= _UNDECLARED_BASELINE_ROWS or self._baseline() or self._is_noise_stated():
+            self._start()
+
+    def _is_noise_stated(self) -> bool:
+        """A manifold's data sheet serves; plumbing has too much that it does not tell."""
+        pairs = zip(self._site.scales, self._site.channels, strict=True)
+        stated = all(scale.noise is not None or c.measures == "demand" for scale, c in pairs)
+        return stated and isinstance(self._arming.point(), Manifold)
+
+    def _baseline(self) -> Block | None:
+        """What ran of the declared span, or else earlier; if that is enough to learn from."""
+        own = Block.join(self._held).split(self._baseline_s or 0.0)[0]
+        if own and isinstance(self._site, FeedSite) and not self._arming.has_stopped:
+            return own  # a span that is simply too short is the user's to correct
+        enough = (rows for rows in (own, self._healthy) if rows and _is_at(rows, self._period_s))
+        return next((r for r in enough if len(r) >= self._oversample * MIN_BASELINE_ROWS), None)
+
     def _start(self) -> None:
-        dt_s = self._read_period()
-        held, self._held = Block.join(self._held), []
-        first = _UNDECLARED_BASELINE_ROWS * oversample(self._site, dt_s)
-        healthy = held[:first] if self._must_learn else None
-        if self._baseline_s is not None:
-            healthy = held.split(self._baseline_s)[0]
-        design = design_feed(self._site, healthy, dt_s)
-        verdicts = Verdicts(design, self._log)
-        self._node = LogNode(design, verdicts, self._baseline_s or 0.0, held[:_PERIOD_ROWS])
+        held, point = Block.join(self._held), self._arming.point()
+        self._period_s = dt_s = _period_s(held)
+        healthy, self._held = self._baseline(), []
+        if not (healthy or self._is_noise_stated()):
+            healthy = held[: oversample(self._site, dt_s) * _UNDECLARED_BASELINE_ROWS]
+            self._learned_itself = True
+        try:
+            design = design_at(point, healthy, dt_s)
+        except InputError as error:
+            if isinstance(point, Manifold) and is_fast_enough(point, dt_s) and self._baseline_s:
+                raise
+            self._hindrance = " ".join(filter(None, (error.place, error.cause)))
+            return
+        if self._node:
+            self._seconds, self._dismissed = self._counts(self._node)
+        verdicts, self._healthy = Verdicts(design, self._log), healthy
+        self._node = LogNode(design, verdicts, self._baseline_s or 0.0, held[:WINDOW_ROWS])
+        self._is_listening = True
         self._node.feed(held)
 
+    def _counts(self, node: LogNode) -> tuple[Counter[int], int]:
+        """The seconds in each state, and the alarms that were dismissed."""
+        own = {state: rows * node.design.dt_s for state, rows in node.replay.samples.items()}
+        return self._seconds + Counter(own), self._dismissed + node.verdicts.dismissed
+
     def cover(self) -> Cover:
-        if not self._node:
+        node, is_armed = self._node, self._arming.is_armed
+        if self._hindrance:
+            return Cover.blinded(f"a leak's pressure wave is not heard, as {self._hindrance}")
+        if not node or not (self._is_listening or self._is_over):
+            if self._arming.has_stopped and not is_armed:
+                return Cover.blinded("the line is not running steadily", {"idle": True})
             return Cover.blinded("too few samples so far", {"calibrating": True})
-        design, replay = self._node.design, self._node.replay
-        cover, smallest = replay.detector.cover, design.smallest_leaks_kg_s()
-        total_s = replay.samples.total() * design.dt_s
-        reduced_s = total_s - replay.samples[registers.COVER_FULL] * design.dt_s
-        blind_s = sum(replay.samples[kind] for kind in BLIND) * design.dt_s
+        design, detector, (seconds, dismissed) = (
+            node.design,
+            node.replay.detector,
+            self._counts(node),
+        )
+        state = detector.cover if self._is_listening else registers.COVER_FULL
+        smallest, total_s = design.smallest_leaks_kg_s(), seconds.total()
+        reduced_s = total_s - seconds[registers.COVER_FULL]
         found: dict[str, Any] = {
             "smallest_leak_kg_s": smallest,
             "reduced_cover_s": reduced_s,
-            "blind_s": blind_s,
-            "dismissed_alarms": self._node.verdicts.dismissed,
+            "blind_s": sum(seconds[kind] for kind in BLIND),
+            "dismissed_alarms": dismissed,
         }
         summary = (
-            f"The smallest sudden leak that is found is {listed(smallest)}; one that opens slowly "
-            f"is not. Cover was reduced for {span(reduced_s)} of {span(total_s)}."
+            f"By its pressure wave, a sudden leak is found from {listed(smallest)}. That limit "
+            f"was higher for {span(reduced_s)} of {span(total_s)}."
         )
-        if cover in BLIND:
-            summary = f"Blind to new leaks now: {COVERS[cover]}. {summary}"
-        elif cover != registers.COVER_FULL:
-            now = design.smallest_onsets_kg_s(replay.detector.engine.level())
+        if state in BLIND:
+            summary = f"Blind to new leaks now: {COVERS[state]}. {summary}"
+        elif state != registers.COVER_FULL:
+            now = design.smallest_onsets_kg_s(detector.engine.level())
             found["smallest_leak_now_kg_s"] = now
-            summary += f" At present {COVERS[cover]}; that is, from {listed(now)}."
-        if not replay.samples[registers.COVER_FULL] and total_s > 2 and self._baseline_s is None:
-            summary += " Full cover was never reached: learn the thresholds with --baseline."
+            summary += f" At present {COVERS[state]}; that is, from {listed(now)}."
+        if not seconds[registers.COVER_FULL] and total_s > 2 and self._baseline_s is None:
+            summary += " The line was never calm: learn its noise with --baseline."
         basis, learned = design.basis()
-        summary, found = f"{summary} {basis}", found | learned
-        if self._must_learn and self._baseline_s is None:
+        summary, found = f"{summary} {basis}".strip(), found | learned
+        if self._learned_itself:
             first = span(_UNDECLARED_BASELINE_ROWS * design.dt_s)
-            summary += f" Noise was learned from the first {first}."
-        return Cover(summary, cover in BLIND, found, COVERS[cover] * (cover in BLIND))
+            summary += f" Noise was learned from the first {first} of running."
+        return Cover(summary, state in BLIND, found, COVERS[state] * (state in BLIND))
 
     def sections(self) -> list[Section]:
-        if not self._node:
+        if not (node := self._node):
             return []
-        node = self._node
-        return [
-            figures.measurements(self._site, node.measured, self.events),
-            figures.energies(node.design, node.energies, self.events),
-        ]
+        measured = figures.measurements(self._site, self._measured, self.events)
+        return [measured, figures.energies(node.design, node.energies, self.events)]
+
+
+def _period_s(rows: Block) -> float:
+    return float(f"{np.median(np.diff(rows.t_s)):.5g}")
+
+
+def _is_at(rows: Block, period_s: float) -> bool:
+    return len(rows) > 1 and abs(_period_s(rows) / period_s - 1) < _OTHER_PERIOD

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from linewalker.base.events import Event
 from linewalker.base.section import Section
 from linewalker.kinds.feed.design import FeedDesign
-from linewalker.kinds.feed.site import FeedSite
+from linewalker.kinds.feed.site import AnyFeedSite
 from linewalker.report.plots import Curve, Panel, time_plot
 from linewalker.report.trace import Trace
 
 
-def measurements(site: FeedSite, trace: Trace, events: Sequence[Event]) -> Section:
+def measurements(site: AnyFeedSite, trace: Trace, events: Sequence[Event]) -> Section:
     panels: dict[tuple[str, str], list[Curve]] = {}
     for i, (channel, scale) in enumerate(zip(site.channels, site.scales, strict=True)):
         mean, least, greatest = (

@@ -49,24 +49,23 @@ class LogNode:
     def __init__(
         self, design: FeedDesign, verdicts: Verdicts, healthy_until_s: float, opening: Block
     ) -> None:
-        manifold, width = design.manifold, len(design.plan["channels"])
+        point, width = design.point, len(design.plan["channels"])
         self.design = design
-        self._pressures, _ = manifold.channels("pressure")
-        temperatures, _ = manifold.channels("temperature")
+        self._pressures, _ = point.channels("pressure")
+        temperatures, _ = point.channels("temperature")
         checks = deepcopy(design.plan["checks"])
         sticks = _sticks(
             np.rint(opening.trusted() / design.converter.gain), [self._pressures, temperatures]
         )
         for row, channel, sticky in zip(
-            checks["channels"], manifold.site.channels, sticks, strict=True
+            checks["channels"], point.site.channels, sticks, strict=True
         ):
             row[2] *= sticky or channel.stuck_after is not None
         self.replay = Replay({**design.plan, "checks": checks, "oversample": 1})
-        self.measured = Trace(width)
         self.energies = Trace(len(design.plan["program"]["tests"]))
         self.verdicts = verdicts
         self._healthy_until_s = healthy_until_s
-        self._resampler = Resampler(design.dt_s, manifold.at_rest(), design.plan["oversample"])
+        self._resampler = Resampler(design.dt_s, point.at_rest(), design.plan["oversample"])
         # A command holds until the next; a sensor that stays silent reads as a broken wire.
         self._patience = np.full(width, np.inf)
         self._patience[self._pressures] = _SILENT_SAMPLES
@@ -79,7 +78,6 @@ class LogNode:
         self._cover = self.replay.detector.cover
 
     def feed(self, block: Block) -> None:
-        self.measured.add(block.t_s, block.trusted())
         rows = self._resampler.take(block)
         silent = rows.age > self._patience
         codes = self.design.converter.codes(np.where(silent, np.nan, rows.values))

@@ -7,13 +7,12 @@ import numpy as np
 from scipy.linalg import expm
 
 from linewalker.base.samples import Floats
+from linewalker.kinds.feed.operating_point import STATED_SD, OperatingPoint
 from linewalker.kinds.feed.site import FeedSite
 from linewalker.nodes.converter import Converter
 from linewalker_core import pipes
-from linewalker_core.codes import BOTTOM, TOP
 
-_TEMPERATURE_SPAN_K = 50.0
-_ASSUMED_NOISE = 0.002  # of a channel's range
+_TEMPERATURE_SPAN_K, _AMBIENT_K = 50.0, 300.0
 
 
 def hold(a: Floats, b: Floats, dt: float) -> tuple[Floats, Floats]:
@@ -23,14 +22,18 @@ def hold(a: Floats, b: Floats, dt: float) -> tuple[Floats, Floats]:
     return whole[:n, :n], whole[:n, n:]
 
 
-class Manifold:
+class Manifold(OperatingPoint):
     """Pipe 0 is the main. The hydraulic state is each pipe's pressure, then each pipe's flow.
 
     Pressures count from the operating point, and flows from what is demanded of the pipe.
     """
 
-    def __init__(self, site: FeedSite) -> None:
+    resistance_sd = STATED_SD
+
+    def __init__(self, site: FeedSite, *, is_logged: bool = False) -> None:
+        """A log's thermometers are not held to a node's narrow range, so a chill-down fits."""
         self.site, self.feed = site, site.feed
+        self._warmest_k = _AMBIENT_K * is_logged
         self.names = self.feed.pipe_names
         self.n = n = len(self.names)
         fluid = self.feed.fluid
@@ -60,6 +63,10 @@ class Manifold:
         for i in np.flatnonzero(self.discharge_pa >= self.pressures):
             cause = f"should be below the branch's own {self.pressures[i] / 1e5:.3g} bar abs"
             raise site.refusal(f'feed.branch "{self.names[i]}".discharge_pressure', cause)
+        self.network = self.feed.network(site.channels)
+        self.link_kg_s = np.append(self.flows, self.flows[np.isfinite(self.discharge_pa)])
+        stated = self.network.stated_pa.values()
+        self.junction_pa = np.array([self.supply[0], *self.pressures, *stated])
         # Flow arriving in each pipe's cavity, for each pipe's flow.
         self.inflow = np.eye(n)
         self.inflow[0, 1:] = -1
@@ -74,7 +81,6 @@ class Manifold:
         return other
 
     def channels(self, measures: str) -> tuple[list[int], list[int]]:
-        """The site's channels of one kind, and the pipes that they are on, main first."""
         found = sorted(
             (self.names.index(channel.at), i)
             for i, channel in enumerate(self.site.channels)
@@ -94,9 +100,8 @@ class Manifold:
     def converter(self) -> Converter:
         ones = np.ones(self.n)
         low = self.readings(0 * ones, (self.supply[1] - _TEMPERATURE_SPAN_K) * ones, 0 * ones)
-        high = self.readings(
-            2 * self.supply[0] * ones, (self.supply[1] + _TEMPERATURE_SPAN_K) * ones, 2 * self.draw
-        )
+        warmest_k = max(self.supply[1], self._warmest_k) + _TEMPERATURE_SPAN_K
+        high = self.readings(2 * self.supply[0] * ones, warmest_k * ones, 2 * self.draw)
         ranges = np.column_stack([low, high])
         for i, (scale, rest) in enumerate(zip(self.site.scales, self.at_rest(), strict=True)):
             if scale.range:
@@ -109,13 +114,6 @@ class Manifold:
                     f"does not hold the normal reading, {reading}",
                 )
         return Converter.for_ranges(ranges)
-
-    def stated_noise(self) -> Floats:
-        """The site file's; where it gives none, a guess from the channel's range."""
-        guesses = _ASSUMED_NOISE * self.converter().gain * (TOP - BOTTOM)
-        noise = np.array([s.noise or g for s, g in zip(self.site.scales, guesses, strict=True)])
-        noise[self.channels("demand")[0]] = 0
-        return noise
 
     def hydraulics(self) -> Floats:
         k1, k3 = self.k[:, :1], self.k[:, 2:3]

@@ -9,7 +9,8 @@ from linewalker.base.samples import Block
 from linewalker.kinds.feed.design import FeedDesign
 from linewalker.kinds.feed.manifold import Manifold
 from linewalker.kinds.feed.notes import Notes
-from linewalker.kinds.feed.site import FeedSite
+from linewalker.kinds.feed.operating_point import OperatingPoint, crossing_s
+from linewalker.kinds.feed.site import AnyFeedSite, FeedSite
 from linewalker.nodes.design import period_us
 from linewalker.signals.held import Resampler
 
@@ -23,36 +24,33 @@ _RATE_TOLERANCE = 0.01  # a baseline at another rate does not show the node's no
 def design_feed(
     site: FeedSite, healthy: Block | None = None, dt_s: float | None = None
 ) -> FeedDesign:
-    """`dt_s` replaces the node's period, for a log."""
-    dt_s = dt_s or period_us(site.nodes[0]) / 1e6
-    design = _design(site, healthy, dt_s)
+    """`dt_s` replaces the node's period."""
+    design = design_at(Manifold(site), healthy, dt_s or period_us(site.nodes[0]) / 1e6)
     smallest = list(design.smallest_leaks_kg_s().values())
     notes = Notes(site.feed.model, healthy is not None, smallest, design.knowledge)
     design.plan["notes"] = notes.words()
     return design
 
 
-def oversample(site: FeedSite, period_s: float) -> int:
+def oversample(site: AnyFeedSite, period_s: float) -> int:
     """How many samples to average into one step, so that a capture spans the line's ringing."""
-    feed = site.feed
-    if feed.model == "lumped":
+    if isinstance(site, FeedSite) and site.feed.model == "lumped":
         return 1
-    crossing_s = (feed.main.length + max(b.length for b in feed.branches)) / feed.fluid.sound_speed
-    fewest, most = _STEPS_A_CROSSING
-    step_s = min(max(_USUAL_STEP_S, crossing_s / most), crossing_s / fewest)
+    (fewest, most), whole_s = _STEPS_A_CROSSING, crossing_s(site.feed.network(site.channels))
+    step_s = min(max(_USUAL_STEP_S, whole_s / most), whole_s / fewest)
     return max(int(step_s / period_s + 1e-6), 1)
 
 
-def _design(site: FeedSite, healthy: Block | None, period_s: float) -> FeedDesign:
-    n, values = oversample(site, period_s), None
+def design_at(point: OperatingPoint, healthy: Block | None, period_s: float) -> FeedDesign:
+    site, n, values = point.site, oversample(point.site, period_s), None
     if healthy is not None:
         _require_rows(len(healthy), n)
-        resampler = Resampler(n * period_s, Manifold(site).at_rest(), n)
+        resampler = Resampler(n * period_s, point.at_rest(), n)
         values = resampler.take(healthy[: n * MAX_BASELINE_ROWS]).values
-    if site.feed.model == "distributed":
+    if not (isinstance(site, FeedSite) and site.feed.model == "lumped"):
         from linewalker.kinds.feed.distributed.design import design_distributed
 
-        return design_distributed(site, values, n * period_s, n)
+        return design_distributed(point, values, n * period_s, n)
     from linewalker.kinds.feed.lumped.baseline import learn_lumped
     from linewalker.kinds.feed.lumped.design import design_lumped
 

@@ -3,15 +3,15 @@
 import numpy as np
 
 from linewalker.base.samples import Floats
-from linewalker.kinds.feed.manifold import Manifold
+from linewalker.kinds.feed.operating_point import OperatingPoint
 from linewalker.signals.noise import white_noise
 
 _LOWEST_NOISE = 0.1  # of the stated noise: a baseline that is too clean must not set hair triggers
 
 
-def learned_noise(manifold: Manifold, values: Floats) -> Floats:
+def learned_noise(point: OperatingPoint, values: Floats) -> Floats:
     """Each channel's, from evenly spaced healthy rows."""
     # A channel that was frozen in the baseline has taught nothing.
-    noise = np.where(np.ptp(values, axis=0) > 0, white_noise(values), manifold.stated_noise())
-    given = np.array([scale.noise or 0.0 for scale in manifold.site.scales])
-    return np.maximum(noise, np.maximum(_LOWEST_NOISE * given, manifold.converter().gain / 2))
+    noise = np.where(np.ptp(values, axis=0) > 0, white_noise(values), point.stated_noise())
+    given = np.array([scale.noise or 0.0 for scale in point.site.scales])
+    return np.maximum(noise, np.maximum(_LOWEST_NOISE * given, point.converter().gain / 2))

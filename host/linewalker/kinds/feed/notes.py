@@ -33,7 +33,7 @@ class Notes:
         )
         words[1:_ENDS] = (known.speed or 0) / _SPEED_STEP, (known.valve_lag_s or 0) / _LAG_STEP_S
         if known.ends and len(known.ends) == 1:
-            branches = np.array(known.ends[0][1:])
+            branches = np.array(known.ends[0])
             words[_ENDS : _ENDS + len(branches)] = (1 + branches) / _REFLECTION_STEP
         words[_RATES:] = np.log(np.array(self.smallest_leaks_kg_s) / _LEAST_KG_S) / _LOG_RATE_STEP
         return [int(word) for word in np.rint(words).clip(0, 0xFFFF)]
@@ -46,7 +46,7 @@ class Notes:
         ends = [word * _REFLECTION_STEP - 1 for word in words[_ENDS : _ENDS + pipes - 1]]
         known = Knowledge(
             words[1] * _SPEED_STEP or None,
-            ((1.0, *ends),) if words[_ENDS] else None,
+            (tuple(ends),) if words[_ENDS] else None,
             words[2] * _LAG_STEP_S or None,
         )
         rates = _LEAST_KG_S * np.exp(_LOG_RATE_STEP * np.array(words[_RATES : _RATES + pipes]))

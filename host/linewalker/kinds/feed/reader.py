@@ -31,7 +31,7 @@ class FeedNodeReader(NodeReader):
     def __init__(self, site: FeedSite, design: FeedNodeDesign) -> None:
         super().__init__(site, design)
         self._site, self._designs = site, {site.feed.model: design.feed}
-        self._use(design.feed, Notes.read(design.plan["notes"], design.feed.manifold.n))
+        self._use(design.feed, Notes.read(design.plan["notes"], len(design.feed.point.names)))
 
     def misfit(self, status: Status) -> str:
         # A lumped plan, as all of the first release's are, averages no samples.
@@ -60,7 +60,7 @@ class FeedNodeReader(NodeReader):
         self._feed, self._verdicts = design, Verdicts(design, self.log)
         self.period_s = design.plan["period_us"] / 1e6
         smallest = design.smallest_leaks_kg_s()
-        own = Notes.read(design.plan["notes"], design.manifold.n)
+        own = Notes.read(design.plan["notes"], len(design.point.names))
         unshared = notes and own and notes.learned and not own.learned and own.model != "lumped"
         if notes:
             worse = _WITHOUT_BASELINE if unshared else 1.0

@@ -6,7 +6,7 @@ import numpy as np
 
 from linewalker.base.samples import Floats
 from linewalker.kinds.feed.design import LATCH
-from linewalker.kinds.feed.manifold import Manifold
+from linewalker.kinds.feed.operating_point import OperatingPoint
 from linewalker_core import registers, sprt
 from linewalker_core.signature import SIZE_SHIFT, WEIGHT_SHIFT
 
@@ -29,13 +29,13 @@ def amplitudes(residuals: Floats) -> Floats:
     return np.sqrt(np.tensordot(memory, residuals**2, 1) / 2**sprt.SQUARE_SHIFT)
 
 
-def sensor_signatures(manifold: Manifold, steps: Floats) -> list[Signature]:
+def sensor_signatures(point: OperatingPoint, steps: Floats) -> list[Signature]:
     """From the residuals after a step in each channel, as (sample, residual, channel)."""
     biases = amplitudes(steps)
     # Added noise has a spike's pattern too.
     spikes = np.linalg.norm(np.diff(steps[:NAMED_AFTER], axis=0, prepend=0), axis=0)
     found = []
-    for i, channel in enumerate(manifold.site.channels):
+    for i, channel in enumerate(point.site.channels):
         if channel.measures != "demand":
             found.append((finding(registers.CAUSE_BIAS, i), biases[:, i]))
         if channel.measures == "pressure":
@@ -44,7 +44,7 @@ def sensor_signatures(manifold: Manifold, steps: Floats) -> list[Signature]:
 
 
 def naming_tables(
-    manifold: Manifold, matrix: list[Signature], schemes: dict[str, slice], colour: Floats
+    point: OperatingPoint, matrix: list[Signature], schemes: dict[str, slice], colour: Floats
 ) -> dict[str, Any]:
     """The part of a plan that names and sizes a fault."""
     trust = 1 / np.sqrt(np.maximum(colour, 1))
@@ -61,7 +61,7 @@ def naming_tables(
                 lengths[hypothesis] += length
         identity = {"id": registers.SCHEMES.index(scheme), "first": rows.start}
         tables.append({**identity, "count": rows.stop - rows.start, "signatures": signatures})
-    ppm_a_count = 1e6 / manifold.flows[0] / np.maximum(lengths, 1e-9) * 2**SIZE_SHIFT
+    ppm_a_count = 1e6 / point.link_kg_s[0] / np.maximum(lengths, 1e-9) * 2**SIZE_SHIFT
     return {
         "floors": np.rint(sprt.HEALTHY_ENERGY * (1 + scatter)).astype(int).tolist(),
         "quiet": np.rint(sprt.HEALTHY_ENERGY * (_QUIET_ENERGY + scatter)).astype(int).tolist(),

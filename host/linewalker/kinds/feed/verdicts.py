@@ -6,13 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from linewalker.base.events import Event, span
+from linewalker.base.events import Event
 from linewalker.base.lifecycle import EventLog
 from linewalker.base.samples import Block
+from linewalker.base.units import STANDARD_K
 from linewalker.kinds.feed.changes import MIN_ROWS, Change, is_clipped, temperature_changes
 from linewalker.kinds.feed.design import FeedDesign
+from linewalker.kinds.feed.operating_point import LoggedPoint
 from linewalker.nodes.readout import node_evidence
 from linewalker_core import registers, sprt
+from linewalker_core.codes import TOP
 
 COVERS = {
     registers.COVER_NONE: "leak detection is not running",
@@ -44,7 +47,7 @@ class Verdicts:
     def __init__(self, design: FeedDesign, log: EventLog | None = None) -> None:
         self.log = log or EventLog()
         self.dismissed = 0
-        self._design, self._manifold = design, design.manifold
+        self._design, self._point = design, design.point
         self._heard: deque[Change] = deque(maxlen=32)
 
     def add(self, record: Sequence[int], t_s: float, capture: Block | None = None) -> None:
@@ -52,7 +55,15 @@ class Verdicts:
         code, evidence = record[registers.EVENT_FINDING], self._evidence(record)
         cause, subject = self._read(code)
         from_checks = not record[registers.EVENT_EVIDENCE + registers.EVIDENCE_SCHEME]
-        if code & registers.FINDING_ENDED:
+        if isinstance(self._point, LoggedPoint):
+            # Its valves move and its drops drift, so all but a fitted leak is the flow method's.
+            if capture and not from_checks:
+                found = self._fit(capture, t_s, was_calm=False) or []
+                self.dismissed += not found
+                self._take(found, capture, t_s, evidence)
+        elif cause == "range" and self._is_still_warm(subject):
+            pass
+        elif code & registers.FINDING_ENDED:
             self._end_sensors(subject, t_s, from_checks)
         elif from_checks:
             self._sensor(subject, cause, t_s, node_evidence())
@@ -61,13 +72,13 @@ class Verdicts:
             self._take(changes, capture, t_s, evidence)
         elif cause == "leak" and self._design.node_names_pipes:
             share = registers.number(record, registers.EVENT_SIZE, 2) / 1e6
-            rate, note = share * float(self._manifold.flows[0]), ""
-            if capture and is_clipped(self._manifold, capture):
+            rate, note = share * float(self._point.link_kg_s[0]), ""
+            if capture and is_clipped(self._point, capture):
                 note = "It rings a pressure out of range, so the rate is at least this."
             self.log.add(
                 Event("leak", t_s, where=subject, rate_kg_s=rate, note=note, evidence=evidence)
             )
-        elif cause == "leak" or cause and capture and is_clipped(self._manifold, capture):
+        elif cause == "leak" or cause and capture and is_clipped(self._point, capture):
             why = "It rings a pressure out of range" if capture else "No capture has been fitted"
             note = f"{why}, so its pipe and rate are not known."
             self.log.add(Event("leak", t_s, note=note, evidence=evidence))
@@ -76,6 +87,13 @@ class Verdicts:
         else:
             note = "A sudden change while the line rang; no capture tells where, or if a sensor."
             self.log.add(Event("leak", t_s, note=note, evidence=evidence))
+
+    def _is_still_warm(self, name: str) -> bool:
+        """A range that was only assumed for a cold line does not hold its chill-down."""
+        site, converter = self._point.site, self._design.converter
+        i = [channel.name for channel in site.channels].index(name)
+        is_assumed = site.channels[i].measures == "temperature" and not site.scales[i].range
+        return is_assumed and bool(converter.offset[i] + TOP * converter.gain[i] < STANDARD_K)
 
     def review(self, samples: Block) -> None:
         """Look through samples that came while the detector was settling."""
@@ -86,9 +104,9 @@ class Verdicts:
         )
 
     def _fit(self, capture: Block, t_s: float, was_calm: bool) -> list[Change] | None:
-        if len(capture) < MIN_ROWS or is_clipped(self._manifold, capture):
+        if len(capture) < MIN_ROWS or is_clipped(self._point, capture):
             return None
-        leaking = [i for i, name in enumerate(self._manifold.names) if self.log.open(where=name)]
+        leaking = [i for i, name in enumerate(self._point.names) if self.log.open(where=name)]
         try:
             return self._design.explain(capture, t_s, leaking, was_calm)
         except np.linalg.LinAlgError:
@@ -103,14 +121,15 @@ class Verdicts:
         if (found := self._fit(capture, t_s, cause == "leak")) is None:
             # Clipping is sudden too, so while a known leak rings that loudly an alarm is no news.
             known = not cause and self.log.open("leak")
-            return [] if known and is_clipped(self._manifold, capture) else None
+            return [] if known and is_clipped(self._point, capture) else None
         if "thermal" in evidence:
-            found += temperature_changes(self._manifold, capture, t_s)
+            found += temperature_changes(self._point, capture, t_s)
         if found:
             return found
         loudest = max((scheme["sigmas"] for scheme in evidence.values()), default=0)
         whole = len(capture) == registers.CAPTURE_FRAMES
         sure = cause != "leak" or loudest > _UNDENIABLE_SIGMAS or not whole
+        sure &= evidence.keys() != {"thermal"} or not whole
         if cause and sure and self._design.node_names_pipes:
             return None
         self.dismissed += 1
@@ -130,7 +149,7 @@ class Verdicts:
         self._heard.extend(changes)
 
     def _leak_changed(self, change: Change, t_s: float, evidence: dict[str, Any]) -> None:
-        pipe = None if change.subject is None else self._manifold.names[change.subject]
+        pipe = None if change.subject is None else self._point.names[change.subject]
         known = self.log.open("leak", where=pipe) if pipe else []
         if known and change.size is not None and (before := known[0].rate_kg_s) is not None:
             event, rate = known[0], before + change.size
@@ -138,7 +157,7 @@ class Verdicts:
                 self.log.end(event, t_s)
                 return
             if rate < before:
-                note = f"It was {before:.3g} kg/s until {span(t_s)}."
+                note = f"It has shrunk from {before:.3g} kg/s."
                 self.log.revise(event, rate_kg_s=rate, note=note)
                 return
             if _is_same_place(event, change):
@@ -148,19 +167,20 @@ class Verdicts:
             return
         note = change.note
         if change.valve is not None:
-            valve = self._manifold.names[change.valve]
-            note += f" It may be the valve of {valve}, which has no demand channel."
+            valve = self._point.names[change.valve]
+            note += f" It may be the valve of {valve}, whose command is not logged."
+        evidence["within"] = list(change.within)
         evidence["why"] = "The pressures rang as they do when an opening appears in a pipe."
         self.log.add(
             Event(
                 "leak", t_s, where=pipe, position_m=change.position_m,
                 position_sd_m=change.position_sd_m, rate_kg_s=change.size, note=note.strip(),
-                evidence=evidence, onset_s=change.t_s,
+                evidence=evidence, onset_s=change.t_s, could_also_be=list(change.rivals),
             )
         )  # fmt: skip
 
     def _sensor_changed(self, change: Change, t_s: float, evidence: dict[str, Any]) -> None:
-        site = self._manifold.site
+        site = self._point.site
         assert change.subject is not None and change.size is not None
         channel = site.channels[change.subject].name
         size = change.size / site.scales[change.subject].gain  # in the channel's unit
@@ -203,8 +223,8 @@ class Verdicts:
 
     def _read(self, code: int) -> tuple[str, str]:
         cause = registers.CAUSES[(code & ~registers.FINDING_ENDED) >> registers.FINDING_CAUSE_SHIFT]
-        manifold, subject = self._manifold, code & 0xFF
-        names = manifold.names if cause == "leak" else [c.name for c in manifold.site.channels]
+        point, subject = self._point, code & 0xFF
+        names = point.names if cause == "leak" else [c.name for c in point.site.channels]
         return cause, names[subject]
 
     def _evidence(self, record: Sequence[int]) -> dict[str, Any]:

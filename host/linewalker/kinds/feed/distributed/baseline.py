@@ -10,6 +10,7 @@ from linewalker.kinds.feed.distributed.background import Background
 from linewalker.kinds.feed.distributed.knowledge import Knowledge
 from linewalker.kinds.feed.manifold import Manifold
 from linewalker.kinds.feed.noise import learned_noise
+from linewalker.kinds.feed.operating_point import OperatingPoint
 
 _LEAST_WHITE = 0.05  # of the white noise's power, added so that no frequency seems silent
 _BLOCK_ROWS = 64
@@ -21,47 +22,51 @@ _LEAST_CALM_ROWS = 1000
 _CALM_QUANTILE = 0.25  # so that most of a baseline may be upset
 
 
-def stated_background(manifold: Manifold, dt: float, known: Knowledge, noise: Floats) -> Background:
+def stated_background(
+    point: OperatingPoint, dt: float, known: Knowledge, noise: Floats
+) -> Background:
     """With this white noise in each channel."""
-    noise = np.hypot(noise, manifold.converter().gain / np.sqrt(12))
-    own = noise[manifold.channels("pressure")[0]]
-    allowed = spectra.allowance(known.lines(manifold), own, manifold.supply[0], dt)
+    noise = np.hypot(noise, point.converter().gain / np.sqrt(12))
+    own = noise[point.channels("pressure")[0]]
+    allowed = spectra.allowance(known.lines(point), own, point.supply_pa, dt)
     return Background(noise, own, spectra.white(own, dt) + allowed, [], known)
 
 
-def learn_background(manifold: Manifold, healthy: Floats, dt: float) -> Background:
+def learn_background(point: OperatingPoint, healthy: Floats, dt: float) -> Background:
     """`healthy` are evenly spaced rows of all channels."""
+    if not isinstance(point, Manifold):
+        return _background(point, healthy, [slice(0, len(healthy))], dt, None)
     blocks = healthy[: len(healthy) // _BLOCK_ROWS * _BLOCK_ROWS]
     blocks = blocks.reshape(-1, _BLOCK_ROWS, healthy.shape[1])
-    loudness = _loudness(blocks[:, :, manifold.channels("pressure")[0]])
-    moved = np.ptp(blocks[:, :, manifold.channels("demand")[0]], axis=1).any(axis=1)
+    loudness = _loudness(blocks[:, :, point.channels("pressure")[0]])
+    moved = np.ptp(blocks[:, :, point.channels("demand")[0]], axis=1).any(axis=1)
     calm, by_move = _stretches(~moved & (loudness < _CALM)), None
     if sum(rows.stop - rows.start for rows in calm) < _LEAST_CALM_ROWS:
         calm = [slice(0, len(healthy))]
     elif (upset := moved if moved.any() else loudness > _UPSET).any():
         first = max(int(upset.argmax()) * _BLOCK_ROWS - _BEFORE_MOVE_ROWS, 0)
-        quiet = _background(manifold, healthy, calm, dt, None)
-        by_move = identification.from_move(manifold, quiet, healthy[first : first + _MOVE_ROWS], dt)
+        quiet = _background(point, healthy, calm, dt, None)
+        by_move = identification.from_move(point, quiet, healthy[first : first + _MOVE_ROWS], dt)
     # A valve's move and its ringing are not noise. Any other upset is, and may come again.
     return _background(
-        manifold, healthy, calm if by_move else [slice(0, len(healthy))], dt, by_move or Knowledge()
+        point, healthy, calm if by_move else [slice(0, len(healthy))], dt, by_move or Knowledge()
     )
 
 
 def _background(
-    manifold: Manifold, healthy: Floats, calm: list[slice], dt: float, known: Knowledge | None
+    point: OperatingPoint, healthy: Floats, calm: list[slice], dt: float, known: Knowledge | None
 ) -> Background:
     """What the noise tells of the line is added to what is `known`, if that is given."""
-    (channels, _), (demands, branches) = manifold.channels("pressure"), manifold.channels("demand")
+    (channels, _), (demands, branches) = point.channels("pressure"), point.channels("demand")
     stretches = [healthy[rows][:, channels] for rows in calm]
     longest = healthy[max(calm, key=lambda rows: rows.stop - rows.start)]
-    noise, (spectrum, averages) = learned_noise(manifold, longest), spectra.measured(stretches, dt)
+    noise, (spectrum, averages) = learned_noise(point, longest), spectra.measured(stretches, dt)
     spectrum += _LEAST_WHITE * spectra.white(noise[channels], dt)
-    if known:
-        share = np.ones(manifold.n)
-        share[branches] = np.abs(longest[:, demands].mean(axis=0)) / manifold.draw[branches]
-        known = _either(known, identification.from_noise(manifold, spectrum, averages, dt, share))
-    stated = stated_background(manifold, dt, known or Knowledge(), noise)
+    if known and isinstance(point, Manifold):
+        share = np.ones(point.n)
+        share[branches] = np.abs(longest[:, demands].mean(axis=0)) / point.draw[branches]
+        known = _either(known, identification.from_noise(point, spectrum, averages, dt, share))
+    stated = stated_background(point, dt, known or Knowledge(), noise)
     allowed = stated.spectrum - spectra.white(stated.roughness, dt)
     steps = np.vstack([np.diff(stretch, axis=0) for stretch in stretches])
     roughness = np.maximum(steps.std(axis=0) / np.sqrt(2), stated.roughness)

@@ -21,10 +21,12 @@ from linewalker.kinds.feed.distributed.background import Background
 from linewalker.kinds.feed.distributed.baseline import learn_background, stated_background
 from linewalker.kinds.feed.distributed.glr import explain
 from linewalker.kinds.feed.distributed.knowledge import SHEET_SPEED_SD, Knowledge
+from linewalker.kinds.feed.distributed.linearise import linearise
 from linewalker.kinds.feed.distributed.search import PROOF
 from linewalker.kinds.feed.distributed.taps import Taps
 from linewalker.kinds.feed.distributed.waveguide import Waveguide, ramp
 from linewalker.kinds.feed.manifold import Manifold
+from linewalker.kinds.feed.operating_point import OperatingPoint
 from linewalker.kinds.feed.signatures import (
     NAMED_AFTER,
     Signature,
@@ -33,7 +35,6 @@ from linewalker.kinds.feed.signatures import (
     naming_tables,
     sensor_signatures,
 )
-from linewalker.kinds.feed.site import FeedSite
 from linewalker.kinds.feed.steps import (
     RESIDUAL_BITS,
     add_detrended,
@@ -54,8 +55,10 @@ from linewalker_core import registers, sprt
 MAIN_PLACES = (0.35, 0.45, 0.55, 0.7, 0.85, 1.0)
 BRANCH_PLACES = (0.1, 0.3, 0.5, 0.7, 0.85, 1.0)
 OPENINGS_S = (0.001, 0.01)
+_CASES = len(BRANCH_PLACES) * len(OPENINGS_S)
 _ALARM_WITHIN_S = 0.049  # or two crossings of the manifold, if that is longer
 
+_INAUDIBLE = 1e-4  # of the wave that a leak sends
 _FILTERS_A_PIPE = 2
 _MOST_FILTERS = 12
 _CREST_SIGMAS = 6.5  # noise alone reaches it about once a month, and the host then weighs it
@@ -91,54 +94,61 @@ class DistributedDesign(FeedDesign):
         sure = max(_CREST_SIGMAS, PROOF**0.5) + _SURE_SIGMAS
         return {
             name: float(max(_CREST_SIGMAS / np.median(own), sure / 2 / own.min()))
-            for pipe, name in enumerate(self.manifold.names)
-            for own in [heard[self.pipes == pipe]]
+            for name, own in self._by_name(heard).items()
         }
 
     def smallest_onsets_kg_s(self, level: int = 0) -> dict[str, float]:
-        rates = onset_sizes(self.plan["program"]["onset"], self.responses, level)
-        return {
-            name: max(float(rates[self.pipes == pipe].max()), calm)
-            for pipe, (name, calm) in enumerate(self.smallest_leaks_kg_s().items())
-        }
+        rates = self._by_name(onset_sizes(self.plan["program"]["onset"], self.responses, level))
+        calm = self.smallest_leaks_kg_s()
+        return {name: max(float(own.max()), calm[name]) for name, own in rates.items()}
+
+    def _by_name(self, values: Floats) -> dict[str, Floats]:
+        names = np.array(self.point.names)[self.pipes]
+        return {name: values[names == name] for name in dict.fromkeys(names.tolist())}
 
     def explain(
         self, capture: Block, alarm_s: float, leaking: Collection[int], was_calm: bool
     ) -> list[Change]:
-        return explain(self.manifold, self.background, capture, alarm_s)
+        return explain(self.point, self.background, capture, alarm_s)
 
     def modes_hz(self) -> Floats:
-        return self.knowledge.lines(self.manifold)[0].modes_hz()
+        return self.knowledge.lines(self.point)[0].modes_hz()
 
     def residual_names(self, scheme: str) -> list[str]:
-        names, tests = self.manifold.names, self.schemes[scheme]
+        names, tests = self.point.names, self.schemes[scheme]
         if scheme == "thermal":
-            return [names[pipe] for pipe in self.manifold.channels("temperature")[1]]
+            return [names[pipe] for pipe in self.point.channels("temperature")[1]]
         if scheme == "matched":
             return [f"m{j + 1}" for j in range(tests.stop - tests.start)]
-        return names[1:] if scheme == "hgo" else names
+        if scheme == "hgo":
+            return [names[pipe] for _, pipe in observers.branches(linearise(self.point)[0])]
+        channels = [self.point.site.channels[i] for i in self.point.channels("pressure")[0]]
+        return [channel.at for channel in channels]
 
     def basis(self) -> tuple[str, dict[str, Any]]:
-        text, figures = self.knowledge.describe(self.manifold)
-        limit = f"In the main's first {MAIN_PLACES[0]:.0%}, a leak must be larger to be heard."
-        return f"{text} {limit}", figures
+        manifold = isinstance(self.point, Manifold)
+        text, figures = self.knowledge.describe(self.point) if manifold else ("", {})
+        joints = linearise(self.point)[0].joints
+        for name, start in zip(self.point.names, joints.pipes[:, 0], strict=True):
+            if joints.held[start]:
+                text += f" In the first {100 * MAIN_PLACES[0]:.0f} % of {name}, next to the supply,"
+                text += " a leak must be larger to be heard."
+        return text.strip(), figures
 
 
 def design_distributed(
-    site: FeedSite, healthy: Floats | None, dt: float, oversample: int
+    point: OperatingPoint, healthy: Floats | None, dt: float, oversample: int
 ) -> DistributedDesign:
     """`healthy` are rows of all channels, `dt` apart, each the mean of `oversample` samples."""
-    manifold = Manifold(site)
-    converter = manifold.converter()
-    with refusing_unsound(site):
-        require_rate(manifold.modes_rad_s()[0] / (2 * np.pi), dt)
+    converter = point.converter()
+    with refusing_unsound(point.site):
+        require_rate(point, dt)
         if healthy is None:
-            background = stated_background(
-                manifold, dt, Knowledge(), manifold.stated_noise() / oversample**0.5
-            )
+            noise = point.stated_noise() / oversample**0.5
+            background = stated_background(point, dt, Knowledge(), noise)
         else:
-            background = learn_background(manifold, healthy, dt)
-        return _design(manifold, converter, background, dt, oversample)
+            background = learn_background(point, healthy, dt)
+        return _design(point, converter, background, dt, oversample)
 
 
 def _leaks(
@@ -148,34 +158,38 @@ def _leaks(
     found, pipes = [], []
     for line in lines:
         steps = line.steps_a_sample(dt)
-        for pipe in range(len(line.impedance)):
-            for i, place in enumerate(BRANCH_PLACES if pipe else MAIN_PLACES):
+        for pipe, (from_tank, to_tank) in enumerate(line.joints.held[line.joints.pipes]):
+            places = np.array(MAIN_PLACES if from_tank else BRANCH_PLACES)
+            for i, place in enumerate(places * (1 - MAIN_PLACES[0] * to_tank)):
                 for j, opening_s in enumerate(OPENINGS_S):
                     # Neighbours err in opposite ways, and open at other moments of a sample.
                     slower = 1 + speed_sd / 2 * (-1) ** (i + j)
                     off = replace(line, transit_s=line.transit_s * slower)
                     drive = ramp(rows, steps, i % 3 / 3, opening_s / dt)
-                    found.append(off.respond(pipe, place, drive, dt, steps))
+                    found.append(off.respond((pipe, place), drive, dt, steps))
                     pipes.append(pipe)
-    return np.array(found), np.array(pipes)
+    # A pipe that a tank or a cavitating venturi hides from every sensor gets no filter.
+    loudest = np.abs(found).max(axis=(1, 2)) / lines[0].impedance[pipes]
+    heard = ~np.isin(pipes, np.array(pipes)[loudest < _INAUDIBLE])
+    return np.array(found)[heard], np.array(pipes)[heard]
 
 
 def _design(
-    manifold: Manifold, converter: Converter, background: Background, dt: float, oversample: int
+    point: OperatingPoint, converter: Converter, background: Background, dt: float, oversample: int
 ) -> DistributedDesign:
-    n, (channels, _) = manifold.n, manifold.channels("pressure")
-    lines, noise = background.knowledge.lines(manifold), background.noise[channels]
-    crossing_s = lines[0].crossing_s
+    n = len(channels := point.channels("pressure")[0])
+    lines, noise = background.knowledge.lines(point), background.noise[channels]
+    crossing_s = lines[0].joints.crossing_s
     grain = max(crossing_s / _GRAINS_A_CROSSING / dt, 1.0)
     taps = Taps(n, grain, dt)
-    unit_pa = taps.unit_pa(noise, manifold.supply[0])
+    unit_pa = taps.unit_pa(noise, point.supply_pa)
     covariance = taps.covariance(background.spectrum) + np.eye(len(taps.sensor)) * unit_pa**2 / 6
     within_s = max(_ALARM_WITHIN_S, 2 * crossing_s)
     within = min(max(round(within_s / dt), _LEAST_ALARM_SAMPLES), LATCH)
     speed_sd = SHEET_SPEED_SD * (background.knowledge.speed is None)
     leaks, pipes = _leaks(lines, speed_sd, dt, NAMED_AFTER)
-    groups = np.arange(len(pipes)) // (len(pipes) // n // len(lines))  # a pipe with a kind of end
-    count = min(_FILTERS_A_PIPE * n + 2, _MOST_FILTERS)
+    groups = np.arange(len(pipes)) // _CASES  # a pipe with a kind of end
+    count = min(_FILTERS_A_PIPE * len(set(pipes)) + 2, _MOST_FILTERS)
     parts = {
         "luenberger": observers.luenberger(taps, covariance, lines, noise),
         "hgo": observers.high_gain(taps, lines[0]),
@@ -191,8 +205,8 @@ def _design(
         crests = np.abs(sums[round(_SETTLING_GRAINS * grain) :]).max(axis=0, initial=0)
         weights[-count:] /= np.maximum(_BASELINE_HEADROOM * crests / _CREST_SIGMAS, 1)[:, None]
 
-    builder = ProgramBuilder(converter.codes(manifold.at_rest()), converter.gain)
-    demands, branches = manifold.channels("demand")
+    builder = ProgramBuilder(converter.codes(point.at_rest()), converter.gain)
+    demands, branches = point.channels("demand")
     moves = add_moves(builder, builder.inputs[demands])
     states, needed = taps.add(
         builder, builder.inputs[channels], unit_pa, np.abs(weights).sum(axis=0) > 0
@@ -201,9 +215,10 @@ def _design(
     builder.assign(sums, (weights[:, needed], states))
     tested, observed = sums.index.tolist(), len(weights) - count
     schemes = {"luenberger": slice(0, n), "hgo": slice(n, observed)}
-    thermometers, _ = manifold.channels("temperature")
-    if thermometers:
-        innovations = add_thermal(builder, manifold, background.noise, dt)
+    schemes = {name: tests for name, tests in schemes.items() if tests.stop > tests.start}
+    thermometers, _ = point.channels("temperature")
+    if thermometers and isinstance(point, Manifold):
+        innovations = add_thermal(builder, point, background.noise, dt)
         unit = _THERMAL_MARGIN * background.noise[thermometers] / sprt.SIGMA
         tested[observed:observed] = add_detrended(
             builder, innovations, unit, _THERMAL_FOLLOW
@@ -221,7 +236,8 @@ def _design(
     program["tests"] += crest_tests(tested[keen:], _CREST_SIGMAS)
     # An offset is a step to the taps. The youngest are put to rest first, as they feed the rest.
     program["restart"] = [part.tolist() for part in np.array_split(states.index, len(tested))]
-    step_pa = _FALSE_STEP * (lines[0].impedance * (1 + lines[0].reflection) / 2)[branches]
+    ends = [lines[0].joints.beside.tolist().index(pipe) for pipe in branches]
+    step_pa = _FALSE_STEP * lines[0].impedance[branches] * (1 + lines[0].reflection[ends]) / 2
     jolts = add_jolts(builder, moves, noise[branches] / sprt.SIGMA / step_pa)
     program["onset"] = onset_test(list(range(n)), jolts, colour)
 
@@ -233,32 +249,34 @@ def _design(
     steps[:, :, channels] = counts(np.ones((NAMED_AFTER, 1)) * np.diag(noise)[:, None, :])
     fading = sprt.SIGMA * (1 - _THERMAL_FOLLOW) ** np.arange(NAMED_AFTER)
     steps[:, np.arange(observed, keen), thermometers] = fading[:, None]
-    matrix = _leak_signatures(amplitudes(responses), pipes, len(lines))
+    matrix = _leak_signatures(amplitudes(responses), pipes)
     verdict = {
         "settle": round(_SETTLING_GRAINS * grain),
         "latch": LATCH,
         "first_keen": keen,
         "keen_level": round(KEEN_NOISE * program["onset"]["healthy"]),
-        **naming_tables(manifold, matrix + sensor_signatures(manifold, steps), schemes, colour),
+        **naming_tables(point, matrix + sensor_signatures(point, steps), schemes, colour),
     }
-    site = manifold.site
+    site = point.site
     plan = node_plan(
         site, site.nodes[0], converter, period_s=dt / oversample, oversample=oversample
     )
     plan |= {"engine": site.nodes[0].engine, "program": program, "verdict": verdict}
+    for column, row in enumerate(plan["checks"]["channels"]):
+        row[0] *= column in (*channels, *demands, *thermometers)  # no other can blind it
     leave_spikes_to_captures(
         plan["checks"], channels, background.roughness / converter.gain[channels]
     )
     return DistributedDesign(
-        manifold, converter, dt, plan, schemes, prove_stable(program), prove_no_overflow(program),
+        point, converter, dt, plan, schemes, prove_stable(program), prove_no_overflow(program),
         background, pipes, responses[:within],
     )  # fmt: skip
 
 
-def _leak_signatures(sizes: Floats, pipes: np.ndarray, lines: int) -> list[Signature]:
+def _leak_signatures(sizes: Floats, pipes: np.ndarray) -> list[Signature]:
     """For the near and the far half of each pipe, with the two likeliest kinds of end."""
-    halves = np.array_split(np.arange(len(pipes)), 2 * lines * (pipes.max() + 1))
+    halves = np.array_split(np.arange(len(pipes)), 2 * len(pipes) // _CASES)
     return [
         (finding(registers.CAUSE_LEAK, int(pipes[half[0]])), sizes[:, half].mean(axis=1))
-        for half in halves[: 4 * (pipes.max() + 1)]
+        for half in halves[: 4 * len(set(pipes))]
     ]

@@ -13,10 +13,10 @@ from scipy.signal import lfilter
 from linewalker.base.samples import Floats
 from linewalker.kinds.feed.changes import frozen_columns
 from linewalker.kinds.feed.distributed.background import Background
-from linewalker.kinds.feed.distributed.waveguide import SUPPLY, Waveguide, ramp
-from linewalker.kinds.feed.distributed.whitening import Autoregression, Whitener
-from linewalker.kinds.feed.manifold import Manifold
+from linewalker.kinds.feed.distributed.waveguide import Waveguide, ramp
+from linewalker.kinds.feed.operating_point import LOGGED_SD, OperatingPoint
 from linewalker.signals.noise import white_noise
+from linewalker.signals.whitening import Autoregression, Whitener
 
 SHARPEST = 0.3  # samples: an opening that is any quicker looks the same
 _SLOWEST = 1000.0
@@ -26,7 +26,6 @@ _ENOUGH = 0.3  # of -2 log likelihood
 # How far a line may be from its description, as deviations.
 _LENGTH_SD = 0.015
 _DAMPING_SD = 5.0  # a second
-_KNOWN_END_SD, _GUESSED_END_SD = 0.1, 0.3  # of the log of an end's impedance
 _REFLECTION_SD = 0.01  # even of an end that holds its flow
 _FAINT_SIGMAS = 20.0  # of a leak's wave: smaller leaks are about equally common
 _VALVE_GAIN_SD = 0.2
@@ -50,14 +49,14 @@ _OWN_STEPS, _PIPE_STEP = {"size": 0.01, "onset": 0.05, "opening": 0.05, "place":
 
 @dataclass(frozen=True)
 class Cause:
-    """A `leak` in a pipe, a move of its `valve` or of the `supply`, or its sensor's `bias` or
-    `spike`. `size` is in kg/s or in Pa.
+    """A `leak` in a pipe or a move of the `valve` at its end; the `throttle` of any other lump; a
+    move of a `supply` junction; or a sensor's `bias` or `spike`. `size` is in kg/s or in Pa.
 
     A valve's answer to its `command` has a gain as its size, and its lag as its opening.
     """
 
     kind: str
-    pipe: int
+    index: int  # of that pipe, lump, junction or sensor
     size: float
     onset: float
     opening: float = SHARPEST
@@ -93,7 +92,7 @@ class Capture:
 
     def __init__(
         self,
-        manifold: Manifold,
+        point: OperatingPoint,
         background: Background,
         values: Floats,
         dt: float,
@@ -101,9 +100,9 @@ class Capture:
         calm: bool = False,
     ) -> None:
         """If the line is known to be `calm` but for one cause, its noise is the background's."""
-        (channels, _), known = manifold.channels("pressure"), background.knowledge
+        (channels, _), known = point.channels("pressure"), background.knowledge
         pressures, noise = values[:, channels], background.noise[channels]
-        self.rows, self.n, self.dt, self.speed_sd = len(values), manifold.n, dt, known.speed_sd
+        self.rows, self.n, self.dt, self.speed_sd = len(values), len(channels), dt, known.speed_sd
         spectrum = background.spectrum / np.outer(noise, noise)
         if not background.stretches:
             noise = np.maximum(white_noise(pressures), _LEAST_NOISE * noise)
@@ -113,11 +112,13 @@ class Capture:
         self.noise = np.where(frozen, np.inf, noise)
         self.y[:, frozen] = np.random.default_rng(0).standard_normal((self.rows, frozen.sum()))
         spectrum = spectrum * np.outer(~frozen, ~frozen) + np.diag(frozen)
-        demands, branches = manifold.channels("demand")
-        self.commands = np.tile(manifold.draw, (self.rows, 1))
+        demands, branches = point.channels("demand")
+        self.commands = np.tile(point.draw, (self.rows, 1))
         self.commands[:, branches] = values[:, demands]
-        self.lines = known.lines(manifold, self.commands.mean(axis=0))
+        self.lines = known.lines(point, self.commands.mean(axis=0))
+        self._lump_sd = max(point.resistance_sd, LOGGED_SD * (len(self.lines) > 1))
         self.steps = self.lines[0].steps_a_sample(dt)
+        self._no_errors = np.zeros(2 + len(point.names) + len(self.lines[0].reflection))
         self._faint_kg_s = _FAINT_SIGMAS * noise.mean() / self.lines[0].impedance.mean()
         moving = np.flatnonzero(np.ptp(self.commands, axis=0))
         lag = max((known.valve_lag_s or _USUAL_LAG_S) / dt, SHARPEST)
@@ -131,14 +132,12 @@ class Capture:
         self.autoregression = Autoregression(spectrum, min(order, self.rows // 12), weight, inputs)
 
     def line(self, ends: int, errors: Floats) -> Waveguide:
-        """With errors of the speed of sound, the damping, each length and each branch's end."""
+        """With errors of the speed of sound, the damping, each length and each lump."""
         line, speed = self.lines[ends], np.exp(self.speed_sd * errors[0])
-        lengths, reflection = errors[2 : 2 + self.n], line.reflection.copy()
-        end_sd = _KNOWN_END_SD if len(self.lines) == 1 else _GUESSED_END_SD
-        spread = end_sd / 2 * (1 - reflection[1:] ** 2) + _REFLECTION_SD
-        reflection[1:] = (reflection[1:] + spread * errors[2 + self.n :]).clip(
-            -_MOST_REFLECTION, 1.0
-        )
+        lengths, lumps = errors[2 : 2 + len(line.transit_s)], errors[2 + len(line.transit_s) :]
+        moved = np.tanh(self._lump_sd / 2 * lumps)
+        reflection = (line.reflection + moved) / (1 + line.reflection * moved)
+        reflection = (reflection + _REFLECTION_SD * lumps).clip(-_MOST_REFLECTION, 1.0)
         return replace(
             line,
             impedance=line.impedance * speed,
@@ -152,26 +151,27 @@ class Capture:
         if cause.is_sensor:
             shape = ramp(rows, 1, cause.onset, cause.opening)
             shape = np.diff(shape, prepend=0) if cause.kind == "spike" else shape
-            return np.outer(cause.size * shape, np.eye(self.n)[cause.pipe] / self.noise)
+            return np.outer(cause.size * shape, np.eye(self.n)[cause.index] / self.noise)
         if cause.kind == "command":
             times = np.arange(rows * self.steps) / self.steps
-            moved = self.commands[:, cause.pipe] - self.commands[0, cause.pipe]
+            moved = self.commands[:, cause.index] - self.commands[0, cause.index]
             kept = np.exp(-1 / (cause.opening * self.steps))
             drive = lfilter([1 - kept], [1, -kept], np.interp(times, np.arange(self.rows), moved))
         else:
             drive = ramp(rows, self.steps, cause.onset, cause.opening)
-        if cause.kind == "valve":
+        if cause.kind in ("valve", "throttle"):
             drive = drive * drive * (3 - 2 * drive)  # an actuator starts and stops gently
-        heard = line.respond(
-            SUPPLY if cause.kind == "supply" else cause.pipe, cause.place, cause.size * drive,
-            self.dt, self.steps, orifice=cause.kind == "leak" and not small,
-        )  # fmt: skip
+        source: tuple[int, float] | Floats = cause.index, cause.place
+        if cause.kind in ("supply", "throttle"):
+            source = (line.supply if cause.kind == "supply" else line.joints.across)(cause.index)
+        is_orifice = cause.kind == "leak" and not small
+        heard = line.respond(source, cause.size * drive, self.dt, self.steps, orifice=is_orifice)
         return heard / self.noise
 
     def weigh(
         self, causes: tuple[Cause, ...] = (), ends: int = 0, errors: Floats | None = None
     ) -> Hypothesis:
-        errors = np.zeros(2 * self.n + 1) if errors is None else errors
+        errors = self._no_errors if errors is None else errors
         line = self.line(ends, errors)
         left = self.y - sum(self.heard(cause, line, self.rows) for cause in causes)
         whitener = self.autoregression.fit(left)
@@ -215,7 +215,11 @@ class Capture:
     def priors(self, causes: tuple[Cause, ...], errors: Floats) -> Floats:
         """As residuals. Quick openings are commoner than slow ones, and small leaks than large."""
         odds = [cause.opening for cause in causes]
-        odds += [abs(c.size) / self._faint_kg_s for c in causes if c.kind in ("leak", "valve")]
+        odds += [
+            abs(c.size) / self._faint_kg_s
+            for c in causes
+            if c.kind in ("leak", "valve", "throttle")
+        ]
         gains = [(c.size - 1) / _VALVE_GAIN_SD for c in causes if c.kind == "command"]
         return np.concatenate([np.sqrt(2 * np.log1p(odds)), gains, errors])
 

@@ -11,11 +11,13 @@ from linewalker.kinds.feed.changes import Change, grown_noisy
 from linewalker.kinds.feed.distributed.background import Background
 from linewalker.kinds.feed.distributed.fit import Capture, Cause, Hypothesis
 from linewalker.kinds.feed.distributed.search import Contest, Search, is_same, subject
-from linewalker.kinds.feed.manifold import Manifold
+from linewalker.kinds.feed.operating_point import LoggedPoint, OperatingPoint
 
 # The probabilities with which a pipe is named, and with which its rivals go unmentioned.
 _LIKELY, _SURE = 0.75, 0.95
 _WORTH_NAMING = 0.03
+_HARMLESS = ("supply", "throttle")
+_MISFIT = 0.5  # of a leak's size: what a wrong resistance can add to it as a second one
 _PLACELESS = 0.02  # a cause with no place is as likely as a leak in this share of the pipes
 _SUDDEN_S = 0.03
 _QUICKEST_VALVE_S = 0.005
@@ -30,20 +32,23 @@ _UNCHANGED = 1.5  # a sensor's variance over its calm one, if it has heard nothi
 
 
 def explain(
-    manifold: Manifold, background: Background, block: Block, alarm_s: float
+    point: OperatingPoint, background: Background, block: Block, alarm_s: float
 ) -> list[Change]:
     dt = float(block.t_s[-1] - block.t_s[0]) / (len(block) - 1)
     alarm = int(np.searchsorted(block.t_s, alarm_s))
     # Samples that are only reviewed have their alarm at the end.
-    reviewed, channels = alarm >= len(block) - 1, manifold.channels("pressure")[0]
+    reviewed, channels = alarm >= len(block) - 1, point.channels("pressure")[0]
     steps = np.diff(block.values[: _CALM_ROWS // 2, channels], axis=0).std(axis=0) / np.sqrt(2)
     if reviewed and (steps > _NOISIER * background.roughness).any():
         return []  # nothing is known of this noise, and no alarm says when it might have changed
-    search = Search(Capture(manifold, background, block.values, dt), 0 if reviewed else alarm)
+    search = Search(Capture(point, background, block.values, dt), 0 if reviewed else alarm)
     best, contests = search.run()
-    if noisy := _noisy_sensor(search, best, alarm):
+    only_leaks = isinstance(point, LoggedPoint)
+    if only_leaks and not contests:
+        return []
+    if noisy := not only_leaks and _noisy_sensor(search, best, alarm):
         return [Change("noise", channels[noisy[0]], alarm_s, 0.0, noisy[1])]
-    reading = _Reading(manifold, search, best, float(block.t_s[0]))
+    reading = _Reading(point, search, best, float(block.t_s[0]))
     if not contests:
         # Though nothing is proved, something that fits no cause may have been heard.
         row = None if search.capture.commanded else search.grew_loud
@@ -51,10 +56,12 @@ def explain(
     causes = zip(best.causes[len(search.capture.commanded) :], contests, strict=True)
     found = [pair for pair in causes if not _is_commanded(search.capture, pair[0])]
     found.sort(key=lambda pair: pair[0].onset)
+    if only_leaks:
+        return [] if search.is_poor(best, found[0][0]) else reading.sudden_leaks(found)
     if found and search.is_poor(best, found[0][0]):
         row = min(search.grew_loud or len(block), round(found[0][0].onset))
         return reading.unfitted(row, found[0])
-    return [reading.change(*pair) for pair in found if pair[0].kind != "supply"]
+    return [reading.change(*pair) for pair in found if pair[0].kind not in _HARMLESS]
 
 
 def _noisy_sensor(search: Search, best: Hypothesis, alarm: int) -> tuple[int, float] | None:
@@ -81,16 +88,27 @@ def _is_commanded(capture: Capture, cause: Cause) -> bool:
 
 class _Reading:
     def __init__(
-        self, manifold: Manifold, search: Search, best: Hypothesis, first_s: float
+        self, point: OperatingPoint, search: Search, best: Hypothesis, first_s: float
     ) -> None:
-        self._manifold, self._search, self._best = manifold, search, best
+        self._point, self._search, self._best = point, search, best
         self._capture, self._first_s = search.capture, first_s
+        self._pipes = [link for link in point.network.links if link.is_pipe]
+
+    def sudden_leaks(self, found: list[tuple[Cause, Contest]]) -> list[Change]:
+        """Nothing that follows another kind of change, whose answer may not be linear."""
+        leaks: list[Change] = []
+        for cause, contest in found:
+            if subject(cause)[0] != "leak" or cause.opening * self._capture.dt > _SUDDEN_S:
+                break
+            if abs(cause.size) >= _MISFIT * abs(found[0][0].size):
+                leaks.append(self.change(cause, contest))
+        return leaks
 
     def change(self, cause: Cause, contest: Contest) -> Change:
-        capture, manifold = self._capture, self._manifold
+        capture, point = self._capture, self._point
         t_s, sigmas = self._first_s + cause.onset * capture.dt, contest.gain**0.5
         if cause.is_sensor:
-            channel = manifold.channels("pressure")[0][cause.pipe]
+            channel = point.channels("pressure")[0][cause.index]
             return Change(cause.kind, channel, t_s, cause.size, sigmas)
         odds = self._odds(contest).tolist()
         shares: Counter[tuple[str, int]] = Counter()
@@ -110,22 +128,30 @@ class _Reading:
             capture.line(self._best.ends, self._best.errors),
             cause.opening * capture.dt,
         )
-        speed = float(np.mean(manifold.geometry[:, 0] / line.transit_s))
+        speed = float(np.mean([pipe.length_m for pipe in self._pipes] / line.transit_s))
         figures = {"opening_s": opening_s, "sound_speed_m_s": speed}
-        at_end = cause.pipe and place + 3 * place_sd > 1 and opening_s > _QUICKEST_VALVE_S
+        at_end = place + 3 * place_sd > 1 and opening_s > _QUICKEST_VALVE_S
         valve = self._free_valve(near, cause) if at_end or opening_s > _SUDDEN_S else None
         # A fall of the outflow raises no event, so its size is kept however unsure it is.
         vague = Change(
             "leak", None, t_s, size if size < 0 else None, sigmas, valve=valve, figures=figures
         )
+        likely = [one for one, share in ranked if share > _WORTH_NAMING]
+        pipes = [self._pipes[index] for kind, index in likely if kind == "leak"]
+        ends = [point.network.junctions[j] for pipe in pipes for j in (pipe.start, pipe.end)]
+        vague = replace(
+            vague,
+            within=tuple(dict.fromkeys([*(pipe.name for pipe in pipes), *ends])),
+            rivals=tuple(self._name(*one) for one in likely if one[0] != "leak"),
+        )
         if cause.onset + cause.opening > capture.rows:
             return replace(vague, note="It was still opening when the capture ended.")
-        rivals = (f"{self._name(*one)} ({p:.0%})" for one, p in ranked if p > _WORTH_NAMING)
+        rivals = (f"{self._name(*one)} ({100 * p:.0f} %)" for one, p in ranked if p > _WORTH_NAMING)
         note = f"It may be {', or '.join(rivals)}." * (sureness < _SURE or likeliest[0] != "leak")
         if sureness < _LIKELY or likeliest[0] != "leak":
             return replace(vague, note=note)
         figures["pipe_probability"] = sureness
-        named = replace(vague, subject=cause.pipe, note=note)
+        named = replace(vague, subject=cause.index, note=note)
         if size_sd < _VAGUE_RATE_SD:
             named = replace(
                 named, size=size, figures=figures | {"rate_sd_kg_s": abs(size) * size_sd}
@@ -134,8 +160,9 @@ class _Reading:
             named = replace(named, note=f"{note} Rates far apart fit it alike.".strip())
         if place_sd > _VAGUE_PLACE_SD:
             return named
-        length = float(manifold.geometry[cause.pipe, 0])
-        return replace(named, position_m=place * length, position_sd_m=place_sd * length)
+        pipe = self._pipes[cause.index]
+        position_m = pipe.offset_m + place * pipe.length_m
+        return replace(named, position_m=position_m, position_sd_m=place_sd * pipe.length_m)
 
     def unfitted(self, row: int, found: tuple[Cause, Contest] | None) -> list[Change]:
         """What needs no model: who heard something from this row on, and how it began."""
@@ -144,7 +171,9 @@ class _Reading:
         after = left[calm : calm + 4 * self._search.early_rows]
         moved = (after - before.mean(axis=0)) / np.maximum(before.std(axis=0), 1.0)
         first = np.argmax(np.abs(moved) > np.abs(moved).max() / 3)
-        sudden = first // moved.shape[1] * dt < max(_SUDDEN_S, self._capture.lines[0].crossing_s)
+        sudden = first // moved.shape[1] * dt < max(
+            _SUDDEN_S, self._capture.lines[0].joints.crossing_s
+        )
         heard = np.flatnonzero(np.abs(moved).max(axis=0) > _HEARD_SIGMAS)
         t_s, change = self._first_s + row * dt, self.change(*found) if found else None
         if len(heard) < 2 and found and change and found[0].is_sensor:
@@ -161,29 +190,33 @@ class _Reading:
     def _odds(self, contest: Contest) -> Floats:
         """Each fit's probability. A leak is as likely on any metre, so one that fits a longer
         stretch of its pipe counts for more."""
-        lengths, logs = self._manifold.geometry[:, 0], []
+        lengths, logs = np.array([pipe.length_m for pipe in self._pipes]), []
         for i, fit in enumerate(contest.fits):
             cause, share = fit.causes[-1], _PLACELESS
             if cause.kind == "leak":
                 sd = max(fit.variances[1] ** 0.5, _LEAST_PLACE_SD / 3)
                 inside = ndtr((1 - cause.place) / sd) - ndtr(-cause.place / sd)
-                share = (2 * np.pi) ** 0.5 * sd * inside * lengths[cause.pipe] / lengths.sum()
+                share = (2 * np.pi) ** 0.5 * sd * inside * lengths[cause.index] / lengths.sum()
             repeat = any(is_same(fit, better) for better in contest.fits[:i])
             logs.append(-np.inf if repeat else np.log(share) - fit.cost / 2)
         return softmax(logs)
 
     def _free_valve(self, fits: list[Hypothesis], cause: Cause) -> int | None:
         """The likeliest branch whose valve can move without a command that we see."""
-        free = set(range(1, self._manifold.n)) - set(self._manifold.channels("demand")[1])
+        free = self._point.free_valves()
         causes = [cause, *(fit.causes[-1] for fit in fits)]
-        return next((c.pipe for c in causes if subject(c)[0] == "leak" and c.pipe in free), None)
+        return next((c.index for c in causes if subject(c)[0] == "leak" and c.index in free), None)
 
-    def _name(self, kind: str, pipe: int) -> str:
-        manifold = self._manifold
+    def _name(self, kind: str, index: int) -> str:
+        point = self._point
         if kind == "leak":
-            return f"a leak in {manifold.names[pipe]}"
-        channel = manifold.site.channels[manifold.channels("pressure")[0][pipe]].name
-        return "a move of the supply" if kind == "supply" else f"a {kind} in {channel}"
+            return f"a leak in {point.names[index]}"
+        if kind == "supply":
+            return f"a change of pressure at {point.network.junctions[index]}"
+        if kind == "throttle":
+            junction = self._capture.lines[0].joints.lumps[index, 0]
+            return f"a valve or a blockage after {point.network.junctions[junction]}"
+        return f"a {kind} in {point.site.channels[point.channels('pressure')[0][index]].name}"
 
 
 def _blend(fits: list[tuple[Hypothesis, float]], final: Cause) -> tuple[float, float, float, float]:

@@ -1,4 +1,4 @@
-"""Checks the model against a healthy line, when something stirs it."""
+"""Checks the model against a healthy manifold, when something stirs it."""
 
 from dataclasses import replace
 
@@ -10,8 +10,8 @@ from linewalker.kinds.feed.distributed import spectra
 from linewalker.kinds.feed.distributed.background import Background
 from linewalker.kinds.feed.distributed.fit import Capture
 from linewalker.kinds.feed.distributed.knowledge import LEARNED_SPEED_SD, SHEET_SPEED_SD, Knowledge
+from linewalker.kinds.feed.distributed.linearise import linearise
 from linewalker.kinds.feed.distributed.search import PROOF, Search
-from linewalker.kinds.feed.distributed.waveguide import Waveguide
 from linewalker.kinds.feed.manifold import Manifold
 from linewalker.nodes.linear import Complexes
 
@@ -40,8 +40,8 @@ def from_move(
     search, lag_s = Search(capture), None
     if capture.commanded:
         fit, before = search.undisturbed[0], capture.weigh()
-        cause = max(fit.causes, key=lambda cause: np.ptp(capture.commands[:, cause.pipe]))
-        lag_s, began = cause.opening * dt, np.diff(capture.commands[:, cause.pipe]) != 0
+        cause = max(fit.causes, key=lambda cause: np.ptp(capture.commands[:, cause.index]))
+        lag_s, began = cause.opening * dt, np.diff(capture.commands[:, cause.index]) != 0
         cause, rivals = replace(cause, onset=float(began.argmax())), search.undisturbed
     else:
         contest, before = search.first, search.undisturbed[0]
@@ -49,7 +49,7 @@ def from_move(
             return None
         fit = contest.fits[0]
         cause = fit.causes[0]
-        if cause.kind not in ("valve", "leak") or not cause.pipe or cause.place < _AT_THE_END:
+        if cause.kind not in ("valve", "leak") or not cause.index or cause.place < _AT_THE_END:
             return None
         if cause.opening * dt > _BRISK_S:
             return Knowledge()
@@ -61,7 +61,7 @@ def from_move(
     alike = all(_is_same_end(other.reflection, line.reflection) for other in tied)
     share = np.abs(capture.commands.mean(axis=0))[1:] / manifold.draw[1:]
     alike &= bool(share.min() > 0)  # a shut valve holds its flow, whatever it does when open
-    speed = float(np.mean(Waveguide.of(manifold).transit_s / line.transit_s))
+    speed = float(np.mean(linearise(manifold)[0].transit_s / line.transit_s))
     return Knowledge(
         speed if fit.speed_sd * capture.speed_sd < LEARNED_SPEED_SD else None,
         (tuple(line.throttled(np.append(1, 1 / share)).reflection.tolist()),) if alike else None,
@@ -88,16 +88,15 @@ def from_noise(
     if not len(bins := np.flatnonzero(clear & coherent)):
         return Knowledge()
     common, scale = common[bins], scale[bins]
-    sheet = Waveguide.of(manifold)
-    ends = [sheet.ending(manifold.draw, drop * sheet.head_pa) for drop in _DROPS]
-    assumed = Knowledge().lines(manifold)
-    ends += assumed
+    assumed = linearise(manifold)
+    orifices = 2 * assumed[0].head_pa[1:] / manifold.draw[1:]
+    ends = [assumed[0].resisting(drop * orifices) for drop in _DROPS] + assumed
     reflections = np.array([line.reflection for line in ends])
     by_bin = np.empty((len(ends), len(_SPEEDS), len(bins)))
     for i, line in enumerate(ends):
         # A faster wave is a lower frequency, and the impedance is in the reflection already.
         rad_s = np.outer(1 / _SPEEDS, 2 * np.pi * hertz[bins]).ravel()
-        heard = line.throttled(share).through_branches(rad_s).reshape(len(_SPEEDS), len(bins), -1)
+        heard = line.throttled(share).through_outlets(rad_s).reshape(len(_SPEEDS), len(bins), -1)
         shape = heard[:, :, first] * heard[:, :, second].conj() * scale
         explained = np.maximum((shape.conj() * common).real.sum(axis=2), 0) ** 2
         by_bin[i] = (np.abs(common) ** 2).sum(axis=1) - explained / (np.abs(shape) ** 2).sum(axis=2)

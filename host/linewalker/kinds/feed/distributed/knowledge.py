@@ -6,14 +6,12 @@ from typing import Any
 import numpy as np
 
 from linewalker.base.samples import Floats
+from linewalker.kinds.feed.distributed.linearise import linearise
 from linewalker.kinds.feed.distributed.waveguide import Waveguide
-from linewalker.kinds.feed.manifold import Manifold
+from linewalker.kinds.feed.operating_point import OperatingPoint
 
 SHEET_SPEED_SD = 0.04  # of a data sheet's speed of sound, with the pipe's wall and dissolved gas
 LEARNED_SPEED_SD = 0.01
-# An end that is not stated may hold its flow, or be an orifice that drops one of these shares of
-# its pressure over the atmosphere: an outlet, and an injector.
-_END_DROPS = (np.inf, 1.0, 0.25)
 
 
 @dataclass(frozen=True)
@@ -21,7 +19,7 @@ class Knowledge:
     """Each is None until the line has shown it.
 
     `speed` multiplies the site's. `ends` are the kinds of end that are still possible, each as
-    every pipe's reflection at nominal flow.
+    every branch's reflection at nominal flow.
     """
 
     speed: float | None = None
@@ -32,34 +30,30 @@ class Knowledge:
     def speed_sd(self) -> float:
         return SHEET_SPEED_SD if self.speed is None else LEARNED_SPEED_SD
 
-    def knows_ends(self, manifold: Manifold) -> bool:
-        return len(self.lines(manifold)) == 1
+    def knows_ends(self, point: OperatingPoint) -> bool:
+        return len(self.lines(point)) == 1
 
-    def lines(self, manifold: Manifold, draw: Floats | None = None) -> list[Waveguide]:
+    def lines(self, point: OperatingPoint, draw: Floats | None = None) -> list[Waveguide]:
         """A model for each kind of end that is still possible, at these demands."""
-        line = Waveguide.of(manifold, self.speed or 1.0)
+        found = linearise(point, self.speed or 1.0)
         if self.ends:
-            found = [replace(line, reflection=np.array(ends)) for ends in self.ends]
-        else:
-            stated = manifold.pressures - manifold.discharge_pa
-            found = [
-                line.ending(manifold.draw, np.where(np.isnan(stated), drop * line.head_pa, stated))
-                for drop in _END_DROPS[: None if np.isnan(stated[1:]).any() else 1]
-            ]
+            found = [replace(found[0], reflection=np.array(ends)) for ends in self.ends]
         if draw is None:
             return found
-        return [line.throttled(np.abs(draw) / np.maximum(manifold.draw, 1e-30)) for line in found]
+        return [line.throttled(np.abs(draw) / np.maximum(point.draw, 1e-30)) for line in found]
 
-    def describe(self, manifold: Manifold) -> tuple[str, dict[str, Any]]:
-        ends = self.knows_ends(manifold)
+    def describe(self, point: OperatingPoint) -> tuple[str, dict[str, Any]]:
+        ends = self.knows_ends(point)
         figures: dict[str, Any] = {"model_checked": self.speed is not None and ends}
         learned = []
         if self.speed is not None:
-            figures["sound_speed_m_s"] = speed = self.speed * manifold.fluid[1]
+            figures["sound_speed_m_s"] = speed = self.speed * (
+                point.network.links[0].fluid.sound_speed or 0.0
+            )
             learned.append(f"a speed of sound of {speed:.4g} m/s")
         if ends:
-            reflections = self.lines(manifold)[0].reflection[1:]
-            figures["end_reflection"] = dict(zip(manifold.names[1:], reflections, strict=True))
+            reflections = self.lines(point)[0].reflection
+            figures["end_reflection"] = dict(zip(point.names[1:], reflections, strict=True))
             if self.ends:
                 learned.append(f"ends that reflect {', '.join(f'{r:.2f}' for r in reflections)}")
         if self.valve_lag_s is not None:

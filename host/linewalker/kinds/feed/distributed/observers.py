@@ -12,7 +12,7 @@ _LUENBERGER_TERMS = 16
 _HIGH_GAIN_TERMS = 12
 _MATCHED_TERMS = 36
 
-_PROCESS_NOISE = 0.2  # of a sensor's noise: the waves that each end is assumed to send in a sample
+_PROCESS_NOISE = 0.2  # of a sensor's noise: the waves that each lump is assumed to send in a sample
 _SMOOTHING = 4.0  # grains: the high-gain observers' epsilon
 _WORST_CASE_POWER = 6  # the higher, the more a design gives up for its faintest leak
 _ITERATIONS = 25
@@ -26,14 +26,24 @@ def luenberger(taps: Taps, covariance: Floats, lines: list[Waveguide], noise: Fl
     """
     n = taps.sensors
     for line in lines:
-        gusts = _PROCESS_NOISE * noise[1:] / line.impedance[1:] / np.sqrt(len(lines))
-        stirred = spectra.driven(line, taps.dt, list(range(1, n)), gusts)
+        joints = line.joints
+        gusts = _PROCESS_NOISE * noise.mean() / line.impedance[joints.beside] / np.sqrt(len(lines))
+        inflows = np.column_stack([joints.across(lump) for lump in range(len(gusts))])
+        stirred = spectra.driven(line, taps.dt, inflows * gusts)
         covariance = covariance + taps.covariance(stirred)
     selection, now = Selection(covariance), np.eye(n, len(covariance))
     past = np.arange(len(covariance)) >= n
     return now - [
         selection.nearest(selection.direction(row), _LUENBERGER_TERMS, past) for row in now
     ]
+
+
+def branches(line: Waveguide) -> list[tuple[int, int]]:
+    """The outlets, and their pipes, that have a sensor at each end and no loss but friction."""
+    joints = line.joints
+    pairs = [(lump, int(joints.beside[lump])) for lump in joints.outlets]
+    tapped = np.isin(joints.pipes, joints.taps).all(axis=1) & (line.inlet_loss == 0)
+    return [(lump, pipe) for lump, pipe in pairs if tapped[pipe]]
 
 
 def high_gain(taps: Taps, line: Waveguide) -> Floats:
@@ -48,15 +58,16 @@ def high_gain(taps: Taps, line: Waveguide) -> Floats:
     flat = Selection(taps.covariance(spectra.white(np.ones(n), taps.dt)))
     basis = np.vstack([taps.gains.real, taps.gains.imag])
     rows = []
-    for branch in range(1, n):
-        crossed = np.exp(-1j * angles * line.transit_s[branch] / taps.dt)
-        reflection, wanted = line.reflection[branch], np.zeros((len(angles), n), complex)
+    for lump, pipe in branches(line):
+        tee, branch = (line.joints.taps.tolist().index(j) for j in line.joints.pipes[pipe])
+        crossed = np.exp(-1j * angles * line.transit_s[pipe] / taps.dt)
+        reflection, wanted = line.reflection[lump], np.zeros((len(angles), n), complex)
         wanted[:, branch] = smooth * (1 + reflection * crossed**2)
-        wanted[:, 0] = -smooth * (1 + reflection) * crossed
+        wanted[:, tee] = -smooth * (1 + reflection) * crossed
         weights = np.linalg.lstsq(basis, np.vstack([wanted.real, wanted.imag]))[0].ravel()
-        own = np.isin(taps.sensor, (0, branch))
+        own = np.isin(taps.sensor, (tee, branch))
         rows.append(flat.nearest(flat.direction(weights), _HIGH_GAIN_TERMS, own))
-    return np.array(rows)
+    return np.reshape(rows, (-1, len(taps.sensor)))
 
 
 def matched(covariance: Floats, leaks: Floats, groups: np.ndarray, count: int) -> Floats:

@@ -9,7 +9,7 @@ from scipy.fft import rfft
 
 from linewalker.kinds.feed.distributed.fit import Capture, Cause, Hypothesis
 from linewalker.kinds.feed.distributed.scan import Guess, Scan
-from linewalker.kinds.feed.distributed.whitening import Whitener
+from linewalker.signals.whitening import Whitener
 
 # Twice the log of a likelihood ratio.
 PROOF = 48.0  # noise alone gives this to one of the causes about once in a year
@@ -63,7 +63,7 @@ class Contest:
 
 def subject(cause: Cause) -> tuple[str, int]:
     """A valve is a leak at its pipe's end."""
-    return "leak" if cause.kind == "valve" else cause.kind, cause.pipe
+    return "leak" if cause.kind == "valve" else cause.kind, cause.index
 
 
 class Search:
@@ -71,7 +71,7 @@ class Search:
         """Nothing is thought to have happened until shortly before row `calm_rows`."""
         self.capture, self._scan = capture, Scan(capture)
         self._calm_rows = calm_rows
-        crossing = capture.lines[0].crossing_s
+        crossing = capture.lines[0].joints.crossing_s
         self.early_rows = max(round(_EARLY_TRANSITS * crossing / capture.dt), _EARLY_ROWS)
 
     @cached_property
@@ -204,14 +204,16 @@ class Search:
         return float((heard**2).sum()), float((left**2).sum()), float(chance)
 
     def _swapped(self, leak: Cause) -> list[Cause]:
-        """In the main, the supply's echo ends a leak's wave, so its delay and the opening time
-        shape the same pulse if they change places."""
-        transit = self.capture.lines[0].transit_s[0] / self.capture.dt
-        place = leak.opening / (2 * transit)
-        if (leak.kind, leak.pipe) != ("leak", 0) or place > 1 or not leak.place:
+        """In a pipe from a tank, the tank's echo ends a leak's wave, so its delay and the opening
+        time shape the same pulse if they change places."""
+        line = self.capture.lines[0]
+        if leak.kind != "leak" or not line.joints.held[line.joints.pipes[leak.index, 0]]:
+            return []
+        transit = line.transit_s[leak.index] / self.capture.dt
+        if (place := leak.opening / (2 * transit)) > 1 or not leak.place:
             return []
         onset, size = leak.onset + (place - leak.place) * transit, leak.size * leak.place / place
-        return [Cause("leak", 0, size, onset, 2 * transit * leak.place, place)]
+        return [Cause("leak", leak.index, size, onset, 2 * transit * leak.place, place)]
 
     def _begun(
         self, known: Hypothesis, whitener: Whitener, ends: int, cause: Cause, until: int
@@ -257,8 +259,8 @@ def _contenders(guesses: list[Guess]) -> list[tuple[int, Cause]]:
     subjects: dict[tuple[str, int], tuple[int, Cause]] = {}
     shapes: dict[tuple[str, int, int, int], tuple[int, Cause]] = {}
     for ends, cause in close:
-        subjects.setdefault((cause.kind, cause.pipe), (ends, cause))
-        shapes.setdefault((cause.kind, cause.pipe, ends, int(3.99 * cause.place)), (ends, cause))
+        subjects.setdefault((cause.kind, cause.index), (ends, cause))
+        shapes.setdefault((cause.kind, cause.index, ends, int(3.99 * cause.place)), (ends, cause))
     chosen = list(subjects.values())[:_MOST_CONTENDERS]
     return chosen + [start for start in shapes.values() if start not in chosen][:_FURTHER_STARTS]
 
@@ -275,5 +277,5 @@ def _leaders(
 
 def is_same(first: Hypothesis, second: Hypothesis) -> bool:
     one, other = first.causes[-1], second.causes[-1]
-    alike = (one.kind, one.pipe, first.ends) == (other.kind, other.pipe, second.ends)
+    alike = (one.kind, one.index, first.ends) == (other.kind, other.index, second.ends)
     return alike and abs(one.place - other.place) < _SAME_PLACE and abs(one.onset - other.onset) < 1

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy.fft import irfft, rfft
+from scipy.fft import rfft
 
 from linewalker.base.samples import Floats
 from linewalker.kinds.feed.distributed.waveguide import Waveguide
@@ -67,21 +67,12 @@ def allowance(lines: list[Waveguide], noise: Floats, supply_pa: float, dt: float
     total = white(noise, dt) * ((2 * np.pi * _DRIFT_HZ / rad_s) ** 2)[:, None, None]
     slew = 2 * (_SUPPLY_SLEW * supply_pa) ** 2 * _SLEW_LASTS_S / (1 + (rad_s * _SLEW_LASTS_S) ** 2)
     for line in lines:
-        total += driven(line, dt, [0]) * (slew / rad_s**2 / dt / len(lines))[:, None, None]
+        moves = np.column_stack([line.supply(junction) for junction in line.joints.supplies])
+        total += driven(line, dt, moves) * (slew / rad_s**2 / dt / len(lines))[:, None, None]
     return total
 
 
-def driven(
-    line: Waveguide, dt: float, sources: list[int], sizes: Floats | float = 1.0
-) -> Complexes:
-    """From white noise of these sizes at the sources of `Waveguide.transfer`."""
-    heard = replace(line, damping=_LEAST_DAMPING).transfer(angles(dt) / dt)[:, :, sources] * sizes
+def driven(line: Waveguide, dt: float, inflows: Floats) -> Complexes:
+    """From sources of white noise, each a column of inflows to the junctions."""
+    heard = replace(line, damping=_LEAST_DAMPING).transfer(angles(dt) / dt) @ inflows
     return heard @ heard.conj().transpose(0, 2, 1)
-
-
-def lag_covariance(spectrum: Complexes, lags: int) -> Floats:
-    """Of the rows from t - lags to t, oldest first, laid end to end."""
-    correlation = irfft(spectrum, axis=0)
-    order = np.arange(lags + 1)
-    blocks = correlation[order[:, None] - order]
-    return blocks.transpose(0, 2, 1, 3).reshape(len(order) * spectrum.shape[1], -1)

@@ -1,7 +1,8 @@
-"""A manifold as delay lines: each pipe carries one wave downstream and one upstream.
+"""Plumbing as delay lines: each pipe carries one wave downstream and one upstream.
 
-Pressures count from the operating point. Z = a/S is a pipe's impedance, and an end of impedance
-Z_L reflects R = (Z_L - Z)/(Z_L + Z): 1 if it holds its flow, and less for an orifice.
+Pressures count from the operating point, and Z = a/S is a pipe's impedance. A valve or a
+restriction is a resistance K = 2 Δp / ṁ, kept as the reflection R = (K - Z)/(K + Z) that it would
+give at the end of the pipe beside it: 1 if it holds its flow.
 """
 
 import math
@@ -10,126 +11,140 @@ from typing import Any, Self
 
 import numba
 import numpy as np
+from numpy.typing import NDArray
 
 from linewalker.base.samples import Floats
-from linewalker.base.units import ATMOSPHERE_PA
-from linewalker.kinds.feed.manifold import Manifold
 from linewalker.nodes.linear import Complexes
 
-SUPPLY = -1  # in place of a pipe
+Indices = NDArray[np.int64]
 
 # Interpolating a delay dulls a front; with this many steps that is lost in a transducer's lag.
 _STEPS_A_TRANSIT = 12
 _STEPS_A_SAMPLE = (2, 12)
-_LEAST_HEAD = 0.1  # of the pressure: a pipe near the atmosphere's is taken to leak into a vacuum
+_UNCOUPLED = 1e-4  # of a junction's answer to its own inflow
+
+
+@dataclass(frozen=True)
+class Joints:
+    """What joins what. The last junction is the atmosphere."""
+
+    pipes: Indices  # the junctions at which each starts and ends
+    lumps: Indices  # the same, for valves, restrictions and pumps
+    beside: Indices  # each lump's pipe
+    taps: Indices  # each sensor's junction
+    held: NDArray[np.bool_]  # junctions whose pressure is given from outside
+    supplies: list[int]  # those whose pressure may move of itself
+    outlets: list[int]  # lumps that alone take a pipe's flow out of the system
+    crossing_s: float  # from a supply to the furthest end
+
+    def across(self, lump: int) -> Floats:
+        """Into each junction, for a unit of flow through this lump."""
+        start, end = np.eye(len(self.held))[self.lumps[lump]]
+        return end - start
 
 
 @dataclass(frozen=True)
 class Waveguide:
-    """An entry a pipe, main first. `friction` is the rise of a pipe's drop with its flow."""
-
-    impedance: Floats
+    joints: Joints
+    impedance: Floats  # of each pipe
     transit_s: Floats
-    friction: Floats
-    reflection: Floats
+    friction: Floats  # the rise of its drop with its flow
+    inlet_loss: Floats  # the same, of a loss that the site does not name
     head_pa: Floats  # which drives a leak
+    reflection: Floats  # of each lump
+    leakage: Floats  # of each junction: its outflow for each pascal, which is vast if it is held
+    capacity: Floats  # and its mass for each pascal
     damping: float = 0.0  # of every wave, a second, beyond what steady friction gives
 
-    @classmethod
-    def of(cls, manifold: Manifold, speed: float = 1.0) -> Self:
-        """With ends that hold their flow. `speed` multiplies the site's speed of sound."""
-        pressures = manifold.pressures
-        return cls(
-            manifold.fluid[1] * speed / (np.pi * manifold.geometry[:, 1] ** 2 / 4),
-            manifold.geometry[:, 0] / (manifold.fluid[1] * speed),
-            manifold.damping() / manifold.k[:, 0],
-            np.ones(manifold.n),
-            np.where(
-                pressures > (1 + _LEAST_HEAD) * ATMOSPHERE_PA, pressures - ATMOSPHERE_PA, pressures
-            ),
-        )
-
-    def ending(self, draw: Floats, drop_pa: Floats) -> Self:
-        """In orifices, which have Z_L = 2 Δp / ṁ."""
-        ratio = self.impedance * draw / (2 * drop_pa)
+    def resisting(self, resistance: Floats) -> Self:
+        ratio = self.impedance[self.joints.beside] / resistance
         return replace(self, reflection=(1 - ratio) / (1 + ratio))
 
     def throttled(self, share: Floats) -> Self:
-        """With each valve open so far, of its nominal opening."""
-        ratio = share * (1 - self.reflection) / (1 + self.reflection)
+        """With the valves beside each pipe open so far, of their nominal opening."""
+        ratio = share[self.joints.beside] * (1 - self.reflection) / (1 + self.reflection)
         return replace(self, reflection=(1 - ratio) / (1 + ratio))
 
     @property
-    def crossing_s(self) -> float:
-        """From the supply to the furthest end."""
-        return float(self.transit_s[0] + self.transit_s[1:].max())
+    def conductance(self) -> Floats:
+        return (1 - self.reflection) / (1 + self.reflection) / self.impedance[self.joints.beside]
 
     def steps_a_sample(self, dt: float) -> int:
         least, most = _STEPS_A_SAMPLE
         return min(max(math.ceil(_STEPS_A_TRANSIT * dt / self.transit_s.min()), least), most)
 
-    def respond(
-        self,
-        pipe: int,
-        place: float,
-        drive: Floats,
-        dt: float,
-        steps: int,
-        *,
-        orifice: bool = False,
-    ) -> Floats:
-        """The sensors' pressures as (sample, pipe), for a `drive` of `steps` values a sample.
+    def supply(self, junction: int) -> Floats:
+        """The inflows that raise the pressure behind this end by a pascal."""
+        return self.leakage * (np.arange(len(self.leakage)) == junction)
 
-        It is the flow that leaves a pipe at `place`, from 0 to 1, or else the supply's pressure.
-        Through an `orifice` it is the flow at the resting pressure.
+    def respond(
+        self, source: tuple[int, float] | Floats, drive: Floats, dt: float, steps: int,
+        *, orifice: bool = False,
+    ) -> Floats:  # fmt: skip
+        """The sensors' pressures as (sample, sensor), for a `drive` of `steps` values a sample.
+
+        That is the flow that leaves a pipe at a place from 0 to 1, or else it multiplies the
+        inflows of all junctions. Through an `orifice` it is the flow at the resting pressure.
         """
+        is_leak, joints = isinstance(source, tuple), self.joints
+        (pipe, place), into = (source, 0 * self.leakage) if is_leak else ((-1, 0.0), source)
         # Fading a wave also resists steady flow, which the damping must not.
         fading = 2 * self.damping * self.transit_s
-        resistance = (self.friction - fading * self.impedance) / 2
         return _respond(
-            self.impedance, np.maximum(self.transit_s * steps / dt, 1.0), resistance,
-            self.reflection, np.exp(-fading), pipe, place,
-            self.head_pa[pipe] if orifice else 0.0, drive, steps,
+            joints.pipes, joints.lumps, joints.taps, self.impedance,
+            np.maximum(self.transit_s * steps / dt, 1.0),
+            (self.friction - fading * self.impedance) / 2, self.inlet_loss, np.exp(-fading),
+            self.conductance, self.leakage, self.capacity * steps / dt, into, int(pipe),
+            float(place), self.head_pa[int(pipe)] if orifice else 0.0, drive, steps,
         )  # fmt: skip
 
     def modes_hz(self) -> Floats:
         """The peaks of the answer to the supply, as many as there are pipes at most."""
         hertz = np.linspace(0, 1 / self.transit_s.max(), 4001)[1:] * len(self.transit_s)
-        heard = np.linalg.norm(self.transfer(2 * np.pi * hertz)[:, :, 0], axis=1)
+        into = self.supply(self.joints.supplies[0])
+        heard = np.linalg.norm(self.transfer(2 * np.pi * hertz) @ into, axis=1)
         peaks = (heard[1:-1] > heard[:-2]) & (heard[1:-1] > heard[2:])
         return hertz[1:-1][peaks][: len(self.transit_s)]
 
     def _two_ports(self, rad_s: Floats) -> tuple[Any, ...]:
-        """Each pipe's impedance, cosh and sinh, and its end's admittance."""
+        """Each pipe's impedance, cosh and sinh."""
         s = 1j * rad_s[:, None] + self.damping
         lossy = np.sqrt(1 + self.friction / (self.impedance * self.transit_s * s))
         growth = np.exp(s * self.transit_s * lossy)
-        load = (1 - self.reflection) / (1 + self.reflection) / self.impedance
-        return (
-            self.impedance * lossy,
-            (growth + 1 / growth) / 2,
-            (growth - 1 / growth) / 2,
-            load,
-        )
+        return self.impedance * lossy, (growth + 1 / growth) / 2, (growth - 1 / growth) / 2
 
-    def through_branches(self, rad_s: Floats) -> Complexes:
-        """Each sensor's pressure over the tee's, as (frequency, sensor), with no source between."""
-        z, cosh, sinh, load = self._two_ports(rad_s)
-        gain = 1 / (cosh + z * load * sinh)
-        gain[:, 0] = 1
+    def through_outlets(self, rad_s: Floats) -> Complexes:
+        """As (frequency, pipe): the pressure before its outlet over that at its start, or 1."""
+        (z, cosh, sinh), outlets = self._two_ports(rad_s), self.joints.outlets
+        gain, pipes = np.ones_like(z), self.joints.beside[outlets]
+        gain[:, pipes] = 1 / (cosh[:, pipes] + (z * sinh)[:, pipes] * self.conductance[outlets])
         return gain
 
     def transfer(self, rad_s: Floats) -> Complexes:
-        """As (frequency, sensor, source): the supply's pressure, then each branch's outflow."""
-        (z, cosh, sinh, load), gain = self._two_ports(rad_s), self.through_branches(rad_s)
-        admittance = (sinh / z + load * cosh) * gain
-        tee = 1 / (cosh[:, 0] / (z * sinh)[:, 0] + admittance[:, 1:].sum(axis=1))
-        sources = -gain
-        sources[:, 0] = 1 / (z * sinh)[:, 0]
-        own = -z * sinh * gain
-        own[:, 0] = 0
-        heard = gain[:, :, None] * (tee[:, None] * sources)[:, None, :]
-        return heard + own[:, :, None] * np.eye(len(load))
+        """As (frequency, sensor, junction): the pressure for a unit of inflow."""
+        (z, cosh, sinh), joints = self._two_ports(rad_s), self.joints
+        fixed = _conductances(joints.lumps, self.conductance, self.leakage)
+        admittance = fixed + 1j * rad_s[:, None, None] * np.diag(self.capacity)
+        series = z * sinh + self.inlet_loss * cosh
+        at_start, at_end = cosh / series, (cosh + self.inlet_loss * sinh / z) / series
+        for i, (a, b) in enumerate(joints.pipes):
+            admittance[:, a, a] += at_start[:, i]
+            admittance[:, b, b] += at_end[:, i]
+            admittance[:, [a, b], [b, a]] -= 1 / series[:, i, None]
+        return np.linalg.inv(admittance)[:, joints.taps]
+
+
+@numba.njit(cache=True)
+def _conductances(lumps: Indices, conductance: Floats, own: Floats) -> Floats:
+    """From the junctions' pressures to their outflows."""
+    matrix = np.zeros((len(own), len(own)))
+    for j in range(len(own)):
+        matrix[j, j] = own[j]
+    for i in range(len(lumps)):
+        for a in lumps[i]:
+            for b in lumps[i]:
+                matrix[a, b] += conductance[i] if a == b else -conductance[i]
+    return matrix
 
 
 @numba.njit(cache=True, inline="always")
@@ -142,22 +157,34 @@ def _earlier(wave: Floats, at: float) -> float:
 
 @numba.njit(cache=True)
 def _respond(
-    z: Floats, delay: Floats, r: Floats, reflection: Floats, kept: Floats, pipe: int, place: float,
-    head: float, drive: Floats, steps: int,
+    pipes: Indices, lumps: Indices, taps: Indices, z: Floats, delay: Floats, r: Floats,
+    inlet: Floats, kept: Floats, conductance: Floats, leakage: Floats, stored: Floats,
+    into: Floats, pipe: int, place: float, head: float, drive: Floats, steps: int,
 ) -> Floats:  # fmt: skip
     """Half of a pipe's friction, `r`, is at each end. Step k of a wave is stored at k + 1."""
-    n, count = len(z), len(drive)
+    n, m, count = len(z), len(leakage), len(drive)
     down, up, scattered = np.zeros((n, count + 2)), np.zeros((n, count + 2)), np.zeros(count + 2)
-    out, at_inlet, at_outlet = np.zeros((count // steps, n)), np.empty(n), np.empty(n)
-    y, load = 1 / (z + r), (1 - reflection) / (1 + reflection) / z
-    share, to_end, start = 2 * y / y.sum(), 2 * y / (y + load), 0
+    out, at_inlet, at_outlet = np.zeros((count // steps, len(taps))), np.zeros(n), np.zeros(n)
+    y_in, y_out, p, inflow = 1 / (z + r + inlet), 1 / (z + r), np.zeros(m), np.zeros(m)
+    matrix = _conductances(lumps, conductance, leakage + stored)
+    for j in range(n):
+        matrix[pipes[j, 0], pipes[j, 0]] += y_in[j]
+        matrix[pipes[j, 1], pipes[j, 1]] += y_out[j]
+    gains, forced = np.linalg.inv(matrix), np.zeros(m)
+    pairs, coupled = np.zeros((m * m, 2), np.int64), 0
+    for a in range(m):
+        for b in range(m):
+            forced[a] += gains[a, b] * into[b]
+            if abs(gains[a, b]) > _UNCOUPLED * max(gains[a, a], gains[b, b]):
+                pairs[coupled, 0], pairs[coupled, 1], coupled = a, b, coupled + 1
+    start = 0
     while start < count and drive[start] == 0:
         start += 1
     for k in range(start, count):
         for j in range(n):
             at_outlet[j] = kept[j] * _earlier(down[j], k - delay[j])
             at_inlet[j] = kept[j] * _earlier(up[j], k - delay[j])
-        if pipe != SUPPLY:
+        if pipe >= 0:
             before, after, flow = place * delay[pipe], (1 - place) * delay[pipe], drive[k]
             if head > 0 and flow > 0:
                 free = head + _earlier(down[pipe], k - max(before, 1.0))
@@ -167,21 +194,19 @@ def _respond(
             scattered[k + 1] = -z[pipe] * flow / 2
             at_outlet[pipe] += _earlier(scattered, k - after)
             at_inlet[pipe] += _earlier(scattered, k - before)
-        supply = drive[k] if pipe == SUPPLY else 0.0
-        tee = share[0] * at_outlet[0]
-        for j in range(1, n):
-            tee += share[j] * at_inlet[j]
-        down[0, k + 1] = at_inlet[0] + z[0] * y[0] * (supply - 2 * at_inlet[0])
-        up[0, k + 1] = at_outlet[0] + z[0] * y[0] * (tee - 2 * at_outlet[0])
-        sampled = k % steps == 0
-        if sampled:
-            out[k // steps, 0] = tee
-        for j in range(1, n):
-            end = to_end[j] * at_outlet[j]
-            down[j, k + 1] = at_inlet[j] + z[j] * y[j] * (tee - 2 * at_inlet[j])
-            up[j, k + 1] = at_outlet[j] + z[j] * y[j] * (end - 2 * at_outlet[j])
-            if sampled:
-                out[k // steps, j] = end
+        for a in range(m):
+            inflow[a], p[a] = stored[a] * p[a], forced[a] * drive[k]
+        for j in range(n):
+            inflow[pipes[j, 0]] += 2 * y_in[j] * at_inlet[j]
+            inflow[pipes[j, 1]] += 2 * y_out[j] * at_outlet[j]
+        for i in range(coupled):
+            p[pairs[i, 0]] += gains[pairs[i, 0], pairs[i, 1]] * inflow[pairs[i, 1]]
+        for j in range(n):
+            down[j, k + 1] = at_inlet[j] + z[j] * y_in[j] * (p[pipes[j, 0]] - 2 * at_inlet[j])
+            up[j, k + 1] = at_outlet[j] + z[j] * y_out[j] * (p[pipes[j, 1]] - 2 * at_outlet[j])
+        if k % steps == 0:
+            for i in range(len(taps)):
+                out[k // steps, i] = p[taps[i]]
     return out
 
 

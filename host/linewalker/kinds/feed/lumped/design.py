@@ -44,6 +44,7 @@ _FASTEST_FOLLOW = 1 / 16  # a sample; a faster mean would take part of a leak's 
 class LumpedDesign(FeedDesign):
     node_names_pipes = True
 
+    point: Manifold
     disturbance: Disturbance
     spread: Spread
     responses: Responses
@@ -60,22 +61,22 @@ class LumpedDesign(FeedDesign):
         rates = np.sqrt(np.where(upper == 1, on_a_crest, needed).min(axis=(0, 1)))
         if "onset" in self.plan["program"]:
             rates = np.minimum(rates, list(self.smallest_onsets_kg_s().values()))
-        return dict(zip(self.manifold.names, rates.tolist(), strict=True))
+        return dict(zip(self.point.names, rates.tolist(), strict=True))
 
     def smallest_onsets_kg_s(self, level: int = 0) -> dict[str, float]:
         rates = onset_sizes(self.plan["program"]["onset"], self.responses.leak, level)
-        return dict(zip(self.manifold.names, rates.tolist(), strict=True))
+        return dict(zip(self.point.names, rates.tolist(), strict=True))
 
     def explain(
         self, capture: Block, alarm_s: float, leaking: Collection[int], was_calm: bool
     ) -> list[Change]:
-        return glr.explain(self.manifold, capture, alarm_s, leaking, was_calm)
+        return glr.explain(self.point, capture, alarm_s, leaking, was_calm)
 
     def modes_hz(self) -> Floats:
-        return self.manifold.modes_rad_s() / (2 * np.pi)
+        return self.point.modes_rad_s() / (2 * np.pi)
 
     def residual_names(self, scheme: str) -> list[str]:
-        return residual_names(self.manifold, scheme)
+        return residual_names(self.point, scheme)
 
     def basis(self) -> tuple[str, dict[str, Any]]:
         text = "The model is the paper's lumped one, which real pipes do not follow."
@@ -107,7 +108,7 @@ def design_lumped(
 def _design(
     manifold: Manifold, disturbance: Disturbance, dt: float, wanted: Sequence[str]
 ) -> LumpedDesign:
-    require_rate(manifold.modes_rad_s()[0] / (2 * np.pi), dt)
+    require_rate(manifold, dt)
     converter = manifold.converter()
     noise = np.hypot(disturbance.noise, converter.gain / np.sqrt(12))
     # Residuals are scaled by their healthy deviation, which the program itself must first reveal.

@@ -1,20 +1,30 @@
-"""Takes out of a capture all that its own past, or a command, could have told.
+"""Takes out of several series all that their own past, or known inputs, could have told.
 
-A vector autoregression is fitted to what a hypothesis leaves unexplained, starting from the healthy
-line's. It learns hum, ripple, supply noise and earlier ringing, so none of those is evidence.
+A vector autoregression is fitted to what a hypothesis leaves unexplained, starting from a healthy
+spectrum. It learns hum, ripple, supply noise and earlier ringing, so none of those is evidence.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+from scipy.fft import irfft
 from scipy.linalg import orth
 
 from linewalker.base.samples import Floats
-from linewalker.kinds.feed.distributed.spectra import lag_covariance
-from linewalker.nodes.linear import Complexes
 
+Spectrum = NDArray[np.complexfloating[Any, Any]]  # as (frequency, sensor, sensor)
 _LEAST_VARIANCE = 0.02  # of a series that counts in deviations of its sensors' noise
+
+
+def _lag_covariance(spectrum: Spectrum, lags: int) -> Floats:
+    """Of the rows from t - lags to t, oldest first, laid end to end."""
+    correlation = irfft(spectrum, axis=0)
+    order = np.arange(lags + 1)
+    blocks = correlation[order[:, None] - order]
+    return blocks.transpose(0, 2, 1, 3).reshape(len(order) * spectrum.shape[1], -1)
 
 
 def _lagged(series: Floats, order: int) -> Floats:
@@ -49,10 +59,10 @@ class Whitener:
 class Autoregression:
     """The healthy `spectrum` counts as `weight` rows, for the coefficients but not the scale."""
 
-    def __init__(self, spectrum: Complexes, order: int, weight: float, inputs: Floats) -> None:
+    def __init__(self, spectrum: Spectrum, order: int, weight: float, inputs: Floats) -> None:
         self.order, self._n = order, spectrum.shape[1]
         past = order * self._n
-        self._prior = weight * lag_covariance(spectrum, order)
+        self._prior = weight * _lag_covariance(spectrum, order)
         cross = self._prior[:past, past:]
         self._prior[past:, past:] = cross.T @ np.linalg.solve(self._prior[:past, :past], cross)
         inputs = inputs[order:]
