@@ -127,7 +127,7 @@ def test_the_host_s_modbus_server_refuses_every_function_but_reading_registers(r
         22: "0000 FFFF 0000", 23: "0000 0001 0000 0001 02 0001", 24: "0000", 43: "0E 01 00",
     }  # fmt: skip
     with (
-        serving_registers(room.station, ("127.0.0.1", 0)) as port,
+        serving_registers({0: room.station}, ("127.0.0.1", 0)) as port,
         socket.create_connection(("127.0.0.1", port), 20) as client,
     ):
 

@@ -5,7 +5,7 @@ import pytest
 from linewalker.base.errors import InputError
 from linewalker.base.events import Event
 from linewalker.base.lifecycle import EventLog
-from linewalker.monitor import live_diagnosis
+from linewalker.monitor import calibration
 from linewalker.monitor.records import Record, Records
 from linewalker.monitor.store import Store
 from linewalker_hil.shipped import example
@@ -44,7 +44,7 @@ def test_kills_change_no_event_and_analyze_agrees_with_the_export(tmp_path):
 
 
 def test_retention_spares_the_baseline_and_an_open_event_s_onset(tmp_path, monkeypatch):
-    monkeypatch.setattr(live_diagnosis, "_REPLAYED_ROWS", 200)
+    monkeypatch.setattr(calibration, "_REPLAYED_ROWS", 200)
     site = network(monitor={"retention": "20 s"})
     with Bench(site, tmp_path, injection("x1", 60)) as bench:
         station = bench.start(baseline_s=10.0)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from decimal import Decimal
 from typing import Any, Literal
 
 from linewalker.base.durations import DAY_S, HOUR_S
@@ -56,6 +57,11 @@ class Event:
     def is_open(self) -> bool:
         return self.end_s is None
 
+    @property
+    def size(self) -> float:
+        """By which to tell whether it has grown."""
+        return float(self.rate_kg_s or self.rate_share or 0.0)
+
     def headline(self) -> str:
         return ("withdrawn: " if self.withdrawn else "") + self._claim()
 
@@ -69,12 +75,15 @@ class Event:
             f" in {self.where}" if self.where else ""
         )
         if self.position_m is not None:
-            text += f" at {distance(self.position_m)}"
-            if self.position_sd_m is not None:
-                text += f" ± {distance(INTERVAL_95 * self.position_sd_m)}"
-        if self.rate_kg_s is None and self.rate_share is not None:
-            return f"{text}, {100 * self.rate_share:.0f} % of the flow"
-        return text if self.rate_kg_s is None else f"{text}, {self.rate_kg_s:.3g} kg/s"
+            text += f" at {position(self.position_m, self.position_sd_m)}"
+        if self.rate_kg_s is not None and self.kind == "leak":
+            return f"{text}, {rounded(self.rate_kg_s, 3)} kg/s"
+        if self.rate_share is None:
+            return text
+        share = f"{rounded(100 * self.rate_share, 2)} %"
+        if self.kind == "blockage":
+            return f"{text}, which passes {share} less"
+        return f"{text}, {share} of the flow" if self.rate_share <= 1 else text
 
     def to_json(self) -> dict[str, Any]:
         times = ("start_s", "end_s", "onset_s", "withdrawn")
@@ -99,6 +108,26 @@ def distance(metres: float) -> str:
     if metres >= 1000:
         return f"{metres / 1000:.1f} km"
     return f"{metres:.0f} m" if metres >= 10 else f"{round(metres, 2):.2g} m"
+
+
+def position(metres: float, sd_m: float | None) -> str:
+    """With its 95 % interval, and both rounded to the digit that matters beside that."""
+    if not sd_m or not math.isfinite(sd_m):
+        return distance(metres)
+    error_m = INTERVAL_95 * sd_m
+    place = math.floor(math.log10(error_m / 3))  # so that the error is from 3 to 30 of them
+
+    def shown(value_m: float) -> str:
+        value_m = round(value_m, -place) + 0.0
+        unit, shift = ("km", 3) if abs(value_m) >= 1000 else ("m", 0)
+        return f"{value_m / 10**shift:.{max(shift - place, 0)}f} {unit}"
+
+    return f"{shown(metres)} ± {shown(error_m)}"
+
+
+def rounded(number: float, digits: int) -> str:
+    """To so many significant digits, and never with an exponent."""
+    return format(Decimal(f"{number:.{digits}g}"), "f")
 
 
 def span(seconds: float, digits: int = 4) -> str:

@@ -11,7 +11,7 @@ from collections.abc import Iterable
 from dataclasses import fields, replace
 from typing import Any
 
-from linewalker.base.events import Event, span
+from linewalker.base.events import Event
 
 _FIXED = {"kind", "start_s", "end_s", "grew_s", "withdrawn"}
 ESTIMATES = tuple(field.name for field in fields(Event) if field.name not in _FIXED)
@@ -50,6 +50,12 @@ class EventLog:
             and kind in (None, event.kind)
             and all(getattr(event, name) == value for name, value in subject.items())
         ]
+
+    def forget_ended(self, kept: int) -> None:
+        """All but those that ended last. For a run with no end, whose events are stored."""
+        ended = sorted((e for e in self.events if not e.is_open), key=lambda e: e.end_s or 0.0)
+        forgotten = set(ended[:-kept])
+        self.events[:] = [event for event in self.events if event not in forgotten]
 
     def add(self, event: Event) -> Event:
         """Raise it, at its `start_s`."""
@@ -91,9 +97,11 @@ class EventLog:
         if not event.is_open:
             place = {key: getattr(event, key) for key in ("where", "position_m", "position_sd_m")}
             return self.add(Event("leak", t_s, rate_kg_s=rate_kg_s, **place))
-        was = "smaller" if event.rate_kg_s is None else f"{event.rate_kg_s:.3g} kg/s"
+        note = (
+            f"Before it grew, it was {event.rate_kg_s:.3g} kg/s." if event.rate_kg_s else event.note
+        )
         event.grew_s = max(t_s, event.grew_s or event.start_s)
-        event.rate_kg_s, event.note = rate_kg_s, f"It was {was} until {span(event.grew_s)}."
+        event.rate_kg_s, event.note = rate_kg_s, note
         return event
 
     def merge(self, repeat: Event, into: Event) -> None:
@@ -102,7 +110,7 @@ class EventLog:
         Both stay if `into` cannot stand for the other, as it is over or of another kind.
         """
         if repeat is not into and repeat.kind == into.kind and _outlasts(into, repeat):
-            self.withdraw(repeat, repeat.start_s, f"it is the fault of {span(into.start_s)}.")
+            self.withdraw(repeat, repeat.start_s, "it is the same fault as another event.")
 
     @staticmethod
     def end(event: Event, t_s: float) -> None:

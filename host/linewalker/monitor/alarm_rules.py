@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from linewalker.base.diagnosis import Cover
 from linewalker.monitor import conditions
 from linewalker.monitor.alarms import BLIND, Condition, Priority
+from linewalker.monitor.records import DEAD
 
 if TYPE_CHECKING:
     from linewalker.monitor.station import Station
@@ -14,7 +15,6 @@ if TYPE_CHECKING:
 _BLIND_S = 10.0  # observers settle, and a lost reading is replaced, in less
 _START_S = 45.0  # for connecting, compiling and going over the stored samples
 _UNDELIVERED_S = 60.0  # a receiver that restarts is back sooner
-_UNUSABLE = ("dropout", "range", "frozen")  # the sensor faults that leave no reading
 
 
 class AlarmRules:
@@ -25,10 +25,21 @@ class AlarmRules:
         self._counted = self._counts()
         self._early: set[str] = set()
         self._blind_since: float | None = None
+        self._restorations = station.store.restorations
+        for name, queue in station.outbox.queues.items():  # it stands until a message gets through
+            if queue and station.alarms.is_active(f"notify:{name}"):
+                station.outbox.tried(name, station.clock(), "it has taken nothing since the start")
+        # The faults that stood while the diagnosis could still see, and so did not blind it.
+        self._tolerated = {a.key for a in station.alarms.listed() if a.active and not a.part_of}
 
     def true_now(self, states: conditions.States, cover: Cover) -> dict[str, Condition]:
         station = self._station
-        unused = cover.figures.get("unused_channels", ())
+        active = {alarm.key: alarm for alarm in station.alarms.listed() if alarm.active}
+        unused = list(cover.figures.get("unused_channels", ()))
+        if station.diagnosis and station.diagnosis.starting:  # it cannot yet say what it uses
+            unused += [
+                key.removeprefix("sensor:") for key in active if active[key].priority == "low"
+            ]
 
         def cost(names: Collection[str]) -> Priority | None:
             in_service = set(names) - station.out_of_service.keys()
@@ -43,13 +54,13 @@ class AlarmRules:
             elif event.fault == "dropout" and self._has_returned(str(event.channel)):
                 continue
             elif priority := cost([str(event.channel)]):
-                kept = causes if event.fault in _UNUSABLE else events
+                kept = causes if event.fault in DEAD else events
                 kept[key] = replace(condition, priority=priority)
         lost = conditions.of_contacts(
             states,
             self._names,
             lambda columns: cost([self._names[i] for i in columns]),
-            station.alarms.is_active,
+            {key: alarm.text for key, alarm in active.items() if key not in events},
         )
         for key, condition in lost.items():
             causes[key] = replace(condition, event=causes[key].event if key in causes else None)
@@ -95,21 +106,23 @@ class AlarmRules:
         """With the faults, which are part of that alarm while they may be its cause."""
         station, now = self._station, self._station.clock()
         if not cover.blind or cover.is_at_rest:
-            self._blind_since = None
+            self._blind_since, self._tolerated = None, set(faults)
             return faults
         self._blind_since = now if self._blind_since is None else self._blind_since
         causes = {key: fault for key, fault in faults.items() if fault.priority != "low"}
         if station.diagnosis and station.diagnosis.failure:
             text = f"the diagnosis has stopped: {station.diagnosis.failure}"
             causes = {"diagnosis": Condition("high", text)}
-        if not causes and not station.alarms.is_active(BLIND):
-            starting = now < station.started + _START_S + 2 * station.gatherer.aligner.period_s
+        new = [cause.text for key, cause in causes.items() if key not in self._tolerated]
+        if not new and not station.alarms.is_active(BLIND):
+            starting = now < station.started + _START_S + 2 * station.period_s
             if starting and self._is_starting(states) or now < self._blind_since + _BLIND_S:
                 return faults
-        texts = [cause.text for cause in causes.values()]
-        texts += [f"{name} is out of service" for name in station.out_of_service]
-        reason = conditions.listed(texts) or cover.reason or "nothing can be detected"
-        blind = Condition("high", f"blind to new {station.site.system.fault}s: {reason}")
+        old = [cause.text for key, cause in causes.items() if key in self._tolerated]
+        old += [f"{name} is out of service" for name in station.out_of_service]
+        reason = conditions.listed([*(new or [cover.reason or "nothing can be detected"]), *old])
+        text = f"blind to new {station.site.system.fault}s: {reason}"
+        blind = Condition("high", text, aftermath=not causes)
         return {BLIND: blind} | faults | conditions.as_causes(BLIND, causes)
 
     def _is_starting(self, states: conditions.States) -> bool:
@@ -123,7 +136,7 @@ class AlarmRules:
         return {n: (c.restarts, gatherer.dropped[n]) for n, c in gatherer.contacts.items()}
 
     def _of_upkeep(self) -> dict[str, Condition]:
-        station, true = self._station, {}
+        station, store, true = self._station, self._station.store, dict(self._station.outside)
         counted, self._counted = self._counted, self._counts()
         for name, (restarts, dropped) in self._counted.items():
             contact = station.gatherer.contacts[name]
@@ -134,10 +147,22 @@ class AlarmRules:
             if dropped > counted[name][1]:
                 text = f"{contact.title} has had to drop {dropped} event records that were not read"
                 true[f"dropped:{name}"] = Condition("medium", text)
+        if store.damage:
+            text = f"{store.path} is damaged ({store.damage}); old samples in it cannot be deleted"
+            true["store"] = Condition("high", text)
+        if self._restorations < store.restorations:
+            self._restorations = store.restorations
+            text = f"{store.path} was deleted while in use, and has been written again"
+            true["store"] = Condition("high", text)
         if station.backlog.failure:
-            text = f"{station.store.path} cannot be written: {station.backlog.failure}"
+            text = f"{store.path} cannot be written: {station.backlog.failure}"
             true["store"] = Condition("high", text)
         for name, (since, cause) in station.outbox.failures.items():
-            if station.clock() > since + _UNDELIVERED_S:
+            if station.clock() > since + _UNDELIVERED_S or station.alarms.is_active(
+                f"notify:{name}"
+            ):
                 true[f"notify:{name}"] = Condition("medium", f"{name} cannot be reached: {cause}")
+        for name, cause in station.trips().items():
+            if cause:
+                true[f"trip:{name}"] = Condition("high", f"tripped: {cause}")
         return true

@@ -14,7 +14,7 @@ BLIND = "blind"  # the key of the alarm that no new fault could be found
 
 OFF_DELAY_S = 5.0  # a condition must stay away this long, so one that comes and goes is one alarm
 LONGEST_SHELF_S = 7 * DAY_S
-_WORSE = 2  # a fault that grows by this factor after it was acknowledged calls again
+REALARM_RATIO = 2  # a fault that grows by this factor after it was acknowledged calls again
 
 
 class Operator(NamedTuple):
@@ -36,6 +36,7 @@ class Condition:
     grew_s: float | None = None
     part_of: str | None = None
     tentative: bool = False
+    aftermath: bool = False  # its causes have gone, and only their effect is left
 
 
 @dataclass
@@ -62,6 +63,11 @@ class Alarm:
     announced: Priority | None = None  # the highest that it has had on its own
     by: str = ""  # who last acknowledged or shelved it
     comment: str = ""
+    cause: str = ""  # its text while the cause was there, which it has again once it returns
+
+    @property
+    def is_of_plant(self) -> bool:
+        return self.key.startswith(("event:", "trip:"))
 
     @property
     def state(self) -> str:
@@ -75,7 +81,7 @@ class Alarm:
         return {**asdict(self), "state": self.state}
 
 
-class Change(NamedTuple):
+class Transition(NamedTuple):
     alarm: Alarm
     action: str
     text: str
@@ -87,8 +93,8 @@ def is_above(priority: str, other: str | None) -> bool:
 
 
 def _urgency(alarm: Alarm) -> tuple[Any, ...]:
-    """Leaks and contaminations come first, and then blindness, acknowledged or not."""
-    subject = 0 if alarm.key.startswith("event:") else 1 if alarm.key == BLIND else 2
+    """Faults of the plant come first, and then blindness, acknowledged or not."""
+    subject = 0 if alarm.is_of_plant else 1 if alarm.key == BLIND else 2
     quiet = (alarm.shelved_until is not None, not alarm.active)
     return *quiet, subject, PRIORITIES.index(alarm.priority), alarm.acknowledged, -alarm.raised
 
@@ -96,7 +102,7 @@ def _urgency(alarm: Alarm) -> tuple[Any, ...]:
 class Alarms:
     """`tell` hears of each change. An alarm that is normal leaves the list."""
 
-    def __init__(self, standing: Iterable[Alarm], tell: Callable[[Change], None]) -> None:
+    def __init__(self, standing: Iterable[Alarm], tell: Callable[[Transition], None]) -> None:
         self._alarms = {alarm.key: alarm for alarm in standing}
         self._tell = tell
         self._last_true: dict[str, float] = {}
@@ -121,7 +127,7 @@ class Alarms:
             self._raise(key, condition, wall)
         for alarm in list(self._alarms.values()):
             if alarm.active and now - self._last_true.setdefault(alarm.key, now) >= OFF_DELAY_S:
-                alarm.active = False
+                alarm.active, alarm.text = False, alarm.cause or alarm.text
                 del self._last_true[alarm.key]
                 self._changed(alarm, "returned")
             if alarm.key in self and alarm.shelved_until and wall >= alarm.shelved_until:
@@ -133,6 +139,8 @@ class Alarms:
         action = _news(alarm, condition)
         if action == "worsened" and condition.grew_s != alarm.grew_s:
             alarm.shelved_until = None  # a further loss, which no shelf was meant for
+        if not (condition.aftermath and alarm.active):
+            alarm.cause = condition.text
         alarm.count += not alarm.active
         alarm.active, alarm.priority, alarm.text = True, condition.priority, condition.text
         alarm.event, alarm.grew_s = condition.event, condition.grew_s
@@ -152,7 +160,7 @@ class Alarms:
         self._last_true.pop(key, None)
         if alarm := self._alarms.pop(key, None):
             alarm.active = False
-            self._tell(Change(alarm, "withdrawn", alarm.text))
+            self._tell(Transition(alarm, "withdrawn", alarm.text))
 
     def withdraw_event(self, number: int) -> None:
         for alarm in [alarm for alarm in self._alarms.values() if alarm.event == number]:
@@ -199,7 +207,7 @@ class Alarms:
             del self._alarms[alarm.key]
         if not alarm.part_of and is_above(alarm.priority, alarm.announced):
             alarm.announced = alarm.priority
-        self._tell(Change(alarm, action, alarm.text + detail, operator))
+        self._tell(Transition(alarm, action, alarm.text + detail, operator))
 
 
 def _news(alarm: Alarm, condition: Condition) -> str | None:
@@ -212,6 +220,6 @@ def _news(alarm: Alarm, condition: Condition) -> str | None:
         return "worsened" if alarm.announced else "raised"
     if (condition.grew_s or 0.0) > (alarm.grew_s or 0.0):
         return "worsened"
-    if alarm.acknowledged and condition.size > _WORSE * alarm.size > 0:
+    if alarm.acknowledged and condition.size > REALARM_RATIO * alarm.size > 0:
         return "worsened"
     return "confirmed" if alarm.tentative and not condition.tentative else None

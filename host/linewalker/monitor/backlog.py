@@ -7,9 +7,9 @@ from typing import Any
 
 from linewalker.base.samples import Block
 from linewalker.monitor.cover_log import CoverLog
-from linewalker.monitor.gather import Gatherer
 from linewalker.monitor.outbox import Outbox
-from linewalker.monitor.rows import Changes, Entry
+from linewalker.monitor.records import Records
+from linewalker.monitor.rows import Boot, Changes, Entry
 from linewalker.monitor.store import Store
 from linewalker_core.registers import BLOCK_SLOTS
 
@@ -22,17 +22,20 @@ _MOST_CAPTURES = 100
 class Backlog:
     """`rows` counts those ever gathered; `skipped_rows`, those that are missing between them."""
 
-    def __init__(self, store: Store, gatherer: Gatherer, outbox: Outbox) -> None:
+    def __init__(self, store: Store, records: Records, outbox: Outbox, period_s: float) -> None:
         self.failure = ""
-        self.facts: dict[str, Any] = {}  # those that seldom change
+        self.facts: dict[str, Any] = {}
+        self.states: dict[str, tuple[str, bytes]] = {}
+        self.boots: dict[tuple[str, int], Boot] = {}
+        self.captures: dict[int, Block] = {}
         self.cover = CoverLog()
         self.blocks: deque[Block] = deque()
         self.entries: deque[Entry] = deque(maxlen=_MOST_ENTRIES)
         self.rows: int = store.fact("rows", 0)
         self.skipped_rows: int = store.fact("skipped_rows", 0)
         self.last_row_s: float | None = store.fact("last_row_s")
-        self._store, self._gatherer, self._outbox = store, gatherer, outbox
-        self._values = 0
+        self._store, self._records, self._outbox = store, records, outbox
+        self._period_s, self._values = period_s, 0
 
     @property
     def is_urgent(self) -> bool:
@@ -41,7 +44,7 @@ class Backlog:
         return bool(news) or sum(map(len, self.blocks)) > BLOCK_SLOTS // 4
 
     def add(self, block: Block) -> None:
-        period_s = self._gatherer.aligner.period_s
+        period_s = self._period_s
         before_s = block.t_s[0] - period_s if self.last_row_s is None else self.last_row_s
         self.last_row_s = float(block.t_s[-1])
         self.skipped_rows += max(round((self.last_row_s - before_s) / period_s) - len(block), 0)
@@ -54,15 +57,14 @@ class Backlog:
             self.rows -= len(lost)
             self.skipped_rows += len(lost)
 
-    def save(self, facts: dict[str, Any]) -> None:
+    def save(self) -> None:
         """On failure everything is kept for the next try, and `failure` says why."""
-        gatherer, captures = self._gatherer, self._gatherer.captures
-        outbox = self._outbox
-        facts = facts | self.facts | {"last_message": outbox.last_id}
+        captures, outbox = self.captures, self._outbox
+        facts = self.facts | {"last_message": outbox.last_id}
         vital = Changes(
             facts,
-            list(gatherer.records.changed.values()),
-            list(gatherer.changed_boots.values()),
+            list(self._records.changed.values()),
+            list(self.boots.values()),
             list(self.entries),
             outbox.queued,
             outbox.delivered,
@@ -75,9 +77,8 @@ class Backlog:
             "last_row_s": self.last_row_s,
         }
         try:
-            self._store.commit(
-                replace(vital, facts=facts | counts, captures=captures, blocks=self.blocks)
-            )
+            bulk: dict[str, Any] = {"captures": captures, "states": self.states}
+            self._store.commit(replace(vital, facts=facts | counts, blocks=self.blocks, **bulk))
         except sqlite3.Error as error:
             self.failure = str(error)
             for number in sorted(captures)[:-_MOST_CAPTURES]:
@@ -89,9 +90,10 @@ class Backlog:
         else:
             self.failure, self._values = "", 0
             self.blocks.clear()
+            self.states.clear()
             captures.clear()
         for stored in (
-            gatherer.records.changed, gatherer.changed_boots, self.entries, self.facts,
+            self._records.changed, self.boots, self.entries, self.facts,
             outbox.queued, outbox.delivered, self.cover.spans, self.cover.imbalance,
         ):  # fmt: skip
             stored.clear()

@@ -1,6 +1,8 @@
 """Which bus each of a site's nodes and instruments is on."""
 
+import os
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 from linewalker.site.file import Site
 from linewalker.site.node import Node
@@ -11,15 +13,26 @@ from linewalker.sources.modbus.ports import Gateway, SerialPort
 Unit = Node | Instrument
 
 
-def open_buses(site: Site, units: Sequence[Unit], port: str | None) -> dict[str, Bus]:
+@dataclass
+class Ports:
+    """The buses of several sites, so that those on one port share it. `given` is --port."""
+
+    given: str | None = None
+    buses: dict[str, tuple[Bus, object]] = field(default_factory=dict)  # each with its settings
+    nodes: dict[tuple[str, int], str] = field(default_factory=dict)  # the site, by port and unit
+
+
+def open_buses(site: Site, units: Sequence[Unit], port: str | Ports | None) -> dict[str, Bus]:
     """Each unit's bus, by its name. `port` takes the units that no bus claims, or else all.
 
     Nothing is opened until it is used, so a port may come and go.
     """
     placed = [site.monitor.bus_of(unit) for unit in units]
-    if port:
-        given = BusSettings(name="--port", port=port)
-        placed = [bus or given for bus in placed] if None in placed else [given] * len(units)
+    ports = port if isinstance(port, Ports) else Ports(port)
+    if ports.given:
+        given = BusSettings(name="--port", port=ports.given)
+        takes_all = None not in placed and ports is not port
+        placed = [given if takes_all or not bus else bus for bus in placed]
     members: dict[str, tuple[BusSettings, list[Unit]]] = {}
     for unit, settings in zip(units, placed, strict=True):
         if not settings:
@@ -29,7 +42,9 @@ def open_buses(site: Site, units: Sequence[Unit], port: str | None) -> dict[str,
     buses: dict[str, Bus] = {}
     for settings, sharing in members.values():
         require_distinct(site, sharing)
-        buses |= dict.fromkeys((unit.name for unit in sharing), _bus(site, settings, sharing))
+        buses |= dict.fromkeys(
+            (unit.name for unit in sharing), _bus(site, settings, sharing, ports)
+        )
     return buses
 
 
@@ -41,11 +56,17 @@ def require_distinct(site: Site, sharing: Sequence[Unit]) -> None:
             raise site.refusal("node" if isinstance(unit, Node) else "monitor.instrument", cause)
 
 
-def _bus(site: Site, settings: BusSettings, sharing: Sequence[Unit]) -> Bus:
-    if settings.gateway:
-        return Bus(Gateway(*split_address(settings.gateway)), settings.timeout, settings.pause)
-    assert settings.port
+def _bus(site: Site, settings: BusSettings, sharing: Sequence[Unit], ports: Ports) -> Bus:
     nodes = [unit for unit in sharing if isinstance(unit, Node)]
+    path = str(settings.gateway or settings.port)
+    key = path if settings.gateway or "://" in path else os.path.realpath(path)
+    for node in nodes:  # an instrument may well serve two sites
+        if (other := ports.nodes.setdefault((key, node.unit), site.name)) != site.name:
+            cause = f'the site "{other}" also has a node with unit {node.unit} on {path}'
+            raise site.refusal(f'node "{node.name}"', cause)
+    if settings.gateway:
+        bus = Bus(Gateway(*split_address(path)), settings.timeout, settings.pause)
+        return ports.buses.setdefault(key, (bus, None))[0]
     first = nodes[0] if nodes else Node()
     line = (
         settings.baud or first.baud,
@@ -56,4 +77,9 @@ def _bus(site: Site, settings: BusSettings, sharing: Sequence[Unit]) -> Bus:
         if (node.baud, node.parity, node.stop_bits) != line:
             cause = f"its baud, parity or stop bits differ from those of {settings.port}"
             raise site.refusal(f'node "{node.name}"', cause)
-    return Bus(SerialPort(settings.port, *line), settings.timeout, settings.pause)
+    bus = Bus(SerialPort(path, *line), settings.timeout, settings.pause)
+    if ports.buses.setdefault(key, (bus, line))[1] != line:
+        raise site.refusal(
+            "monitor", f"another site has {path} at another baud, parity or stop bits"
+        )
+    return ports.buses[key][0]

@@ -1,7 +1,7 @@
 """What deserves an alarm: each open event, and whatever keeps the host from seeing one."""
 
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 from linewalker.base.events import Event
@@ -21,9 +21,9 @@ States = Sequence[tuple[Contact, str]]
 def of_event(number: int, event: Event, wording: Wording) -> tuple[str, Condition]:
     """A sensor has one alarm however often it fails."""
     if event.kind == "sensor":
-        return f"sensor:{event.channel}", Condition("medium", event.headline(), number)
-    size = float(event.rate_kg_s or 0.0)
-    return f"event:{number}", Condition("high", wording.headline(event), number, size, event.grew_s)
+        return f"sensor:{event.channel}", Condition("medium", wording.headline(event), number)
+    text = wording.headline(event)
+    return f"event:{number}", Condition("high", text, number, event.size, event.grew_s)
 
 
 def state_of(contact: Contact, now: float, started: float, poll_s: float) -> str:
@@ -40,7 +40,9 @@ def state_of(contact: Contact, now: float, started: float, poll_s: float) -> str
     if contact.problems:
         lasting = lasting_problems(contact)
         if len(contact.problems) == len(contact.input.columns):
-            return "no values" if lasting else "waiting"
+            # The others' loss is not put down to one that was lost long before.
+            is_known = len(lasting) == sum(bool(p.text) for p in contact.problems.values())
+            return "waiting" if not lasting else "no values" if is_known else "degraded"
         return "degraded" if lasting else "good"
     period_s = contact.node.period_s if contact.node else 0.0
     return "stalled" if contact.heard - contact.sampled > limit_s + 2 * period_s else "good"
@@ -69,17 +71,21 @@ def of_contacts(
     states: States,
     names: Sequence[str],
     cost: Callable[[Collection[int]], Priority | None],
-    is_active: Callable[[str], bool],
+    active: Mapping[str, str],
 ) -> dict[str, Condition]:
-    """What keeps values from arriving. `cost` is the priority of losing these columns, if any."""
+    """What keeps values from arriving. `cost` is the priority of losing these columns, if any.
+
+    `active` has the texts of the alarms that stand. None of them returns for want of news.
+    """
     lost: dict[str, tuple[str, list[int]]] = {}
     sharing = Counter(id(contact.link) for contact, _ in states)
     for contact, state in states:
         name, title, port = contact.unit.name, contact.title, f"port:{contact.link.name}"
         columns = list(contact.input.columns)
-        # Until a unit has been heard, an alarm from before the host's restart stands.
-        if state == "waiting" and (is_active(f"silent:{name}") or is_active(port)):
-            state = "silent" if contact.failure else state
+        unheard = state not in DELIVERING
+        doubted = {f"sensor:{names[i]}": [i] for i in columns if unheard or i in contact.problems}
+        doubted |= {port: columns, f"silent:{name}": columns} if state == "waiting" else {}
+        lost |= {key: (active[key], own) for key, own in doubted.items() if key in active}
         if state == "silent" and sharing[id(contact.link)] > 1:
             # One cause is one alarm, though the units behind a port fall silent one by one.
             behind = [other for other, _ in states if other.link is contact.link]
@@ -90,7 +96,9 @@ def of_contacts(
         if state == "silent":
             lost[f"silent:{name}"] = f"{title} is silent: {contact.failure}", columns
         elif state == "no values":
-            lost[f"silent:{name}"] = listed(lasting_problems(contact).values()), columns
+            latest = sorted(contact.problems.values(), reverse=True)
+            text = f"{title} gives no usable value: {listed(p.text for p in latest if p.text)}"
+            lost[f"silent:{name}"] = text, columns
         elif state == "wrong plan":
             text = f"{title} {contact.misfit}, so it is not used; flash it"
             lost[f"plan:{name}"] = text, columns

@@ -2,10 +2,12 @@
 
 import hashlib
 import json
+import math
 from collections.abc import Iterator, Mapping
 from enum import IntEnum
 from typing import Any, NamedTuple
 
+from linewalker.base.events import plain
 from linewalker.site.file import Site
 
 _FRAME = ("format", "name", "log", "monitor", "channel", "node")  # any other table is the model
@@ -31,8 +33,10 @@ class _Named(str):
 
 
 def settings_of(site: Site) -> dict[str, Any]:
-    """In SI. A receiver's address may hold a token, so only a trace of it is kept."""
-    settings = site.model_dump(mode="json", by_alias=True, exclude_defaults=True)
+    """In SI, rounded as the store rounds. Of an address, which may be secret, only a trace."""
+    settings: dict[str, Any] = plain(
+        site.model_dump(mode="json", by_alias=True, exclude_defaults=True)
+    )
     monitor = settings.get("monitor", {})
     monitor.pop("renamed", None)
     for name, receiver in zip(site.monitor.receivers, monitor.get("notify", []), strict=True):
@@ -84,8 +88,15 @@ def _differences(
         old, new = old or {}, new or {}
         for key in old | new:
             yield from _differences(old.get(key), new.get(key), names, (*path, key))
-    elif new not in (old, _with_names(old, names)):
+    elif not _is_same(new, old) and not _is_same(new, _with_names(old, names)):
         yield path, old, new
+
+
+def _is_same(a: Any, b: Any) -> bool:
+    """A length in inches and the same in metres may differ in their last digits."""
+    if isinstance(a, list) and isinstance(b, list):
+        return len(a) == len(b) and all(map(_is_same, a, b))
+    return math.isclose(a, b) if isinstance(a, float) and isinstance(b, float) else bool(a == b)
 
 
 def _by_name(value: Any, names: Mapping[str, str] | None = None) -> Any:

@@ -1,112 +1,79 @@
-"""Runs a site's diagnosis on live rows, and after a restart brings it back to where it was.
+"""Runs a site's diagnosis on live rows, stores its state, and replaces its baseline safely.
 
-A diagnosis cannot be saved, so stored rows are fed to it again: its baseline, the onset of each
-event that is still open, and the latest rows.
+A restart takes the stored state, and feeds it the few rows that came after. A new baseline is
+learned beside the old one, which goes on watching, and is begun anew if that finds a loss.
 """
 
+import math
 import time
 from collections import deque
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
-
-import numpy as np
-from numpy.typing import NDArray
+from dataclasses import replace
+from typing import Any
 
 from linewalker.base.diagnosis import Cover, Diagnosis
+from linewalker.base.durations import HOUR_S
 from linewalker.base.errors import InputError
-from linewalker.base.events import Event
-from linewalker.base.history import History, TakesHistory
-from linewalker.base.lifecycle import EventLog
-from linewalker.base.samples import Block, Floats, Quality
-from linewalker.kinds.table import kind_of
+from linewalker.base.history import History
+from linewalker.base.samples import Block
+from linewalker.monitor import state
+from linewalker.monitor.calibrated import Baseline, Calibrated
 from linewalker.monitor.records import Records
 from linewalker.site.file import Site
 
-_REPLAYED_ROWS = 10000  # of each stretch
 _SLICE_ROWS = 50
 _MOST_WAITING = 100000  # blocks
-
-Spans = list[tuple[float, float]]
-_GAP_PERIODS = 1.5  # between rows, which means that one is missing
-
-
-@dataclass(frozen=True)
-class Baseline:
-    """The diagnosis began with the row at `start_s`, and was told that `span_s` is healthy."""
-
-    start_s: float | None = None
-    span_s: float | None = None
-
-
-def needed_spans(
-    baseline: Baseline, onsets_s: Iterable[float], diagnosed_s: float, period_s: float
-) -> Spans:
-    """The rows that a restart feeds again, in order. They are exempt from retention."""
-    if baseline.start_s is None:
-        return []
-    stretch_s, first_s = _REPLAYED_ROWS * period_s, baseline.start_s
-    spans = [(first_s, first_s + (baseline.span_s or 0.0) + stretch_s)]
-    later = [(onset_s - stretch_s / 2, onset_s + stretch_s / 2) for onset_s in onsets_s]
-    for start_s, end_s in sorted([*later, (diagnosed_s - stretch_s, np.inf)]):
-        if start_s <= spans[-1][1] + period_s:
-            spans[-1] = (spans[-1][0], max(spans[-1][1], end_s))
-        else:
-            spans.append((start_s, end_s))
-    return spans
-
-
-def diagnosis_starter(site: Site, baseline_s: float | None) -> Callable[[float], Diagnosis]:
-    """Makes the diagnosis whose first row is at a site time, and gives it again if asked again."""
-    kind = kind_of(site)
-    made: list[tuple[Site, Diagnosis]] = []
-
-    def start(start_s: float) -> Diagnosis:
-        later = kind.starting_later(site, start_s)
-        if not made or made[0][0].system != later.system:
-            made[:] = [(later, kind.diagnosis(later, baseline_s))]
-        return made[0][1]
-
-    return start
+_UNSAVED_ROWS, _UNSAVED_WORK_S = 2000, 3.0  # the most that a restart has to do again
+_UNSTATED_SPAN_S = HOUR_S  # for which the old baseline watches over a new one of no stated span
 
 
 class LiveDiagnosis:
-    """The diagnosis counts time from its own first row, as it would in a log of the same rows.
+    """`wanted` is the baseline that is to follow, and begins no earlier than its `start_s`.
 
-    `start` makes it, given that row's site time.
+    `stored` are the rows that `current` has yet to see. `note` hears what becomes of baselines.
     """
 
     def __init__(
         self,
-        start: Callable[[float], Diagnosis],
-        channels: Iterable[str],
-        baseline: Baseline,
+        site: Site,
         period_s: float,
-        diagnosed_s: float | None = None,
-        stored: Iterable[Block] = (),
+        note: Callable[[str], None],
+        current: Calibrated,
+        successor: Calibrated | None,
+        wanted: Baseline | None,
+        diagnosed_s: float | None,
+        stored: Iterable[Block],
     ) -> None:
-        self.baseline = baseline
+        self.wanted = wanted
+        self.is_held = False  # whether that waits for a fault to end
         self.diagnosed_s = diagnosed_s  # the last row whose events are recorded
         self.failure = ""
         self.cover = Cover.blinded("no samples yet")
-        self._start = start
-        self.diagnosis: Diagnosis | None = None
-        self._period_s = period_s
+        self._site, self._period_s, self._note = site, period_s, note
+        self._current, self._successor = current, successor
         self._waiting = deque(stored)
         self._histories: deque[History] = deque(maxlen=_MOST_WAITING)
-        self._replay_until_s = diagnosed_s if self._waiting else None
-        self._fed_s = self._added_s = -np.inf
-        self._has_cover = False
-        self._absent_s: dict[int, float] = {}  # when each column was last not delivered
-        self._reported: dict[Event, bool] = {}  # whether it is about the plant or its sensors
-        self._columns = {name: column for column, name in enumerate(channels)}
+        self._replay_until_s = diagnosed_s if self._waiting or self._is_fed else None
+        self._added_s = current.fed_s
+        self._has_cover = self._successor_is_ready = False
+        self._unsaved_rows, self._unsaved_work_s = 0, 0.0
+        self._saved_faults: list[Any] | None = None
+
+    @property
+    def baseline(self) -> Baseline:
+        return self._current.baseline
+
+    @property
+    def diagnosis(self) -> Diagnosis:
+        return self._current.diagnosis
+
+    @property
+    def _is_fed(self) -> bool:
+        return self._current.fed_s > -math.inf
 
     @property
     def busy(self) -> bool:
-        return bool(self._waiting) or self._is_history_due()
-
-    def _is_history_due(self) -> bool:
-        """History is not stored, so it waits for the first row, and for a replay's end."""
-        return bool(self._histories and self.diagnosis) and not self.catching_up
+        return bool(self._waiting or self._histories and self._is_fed) or self.catching_up
 
     @property
     def catching_up(self) -> bool:
@@ -119,11 +86,9 @@ class LiveDiagnosis:
     @property
     def behind_s(self) -> float:
         """How much of the samples' time waits to be diagnosed."""
-        return 0.0 if self.starting or self.failure else self._added_s - self._fed_s
+        return 0.0 if self.starting or self.failure else self._added_s - self._current.fed_s
 
     def add(self, block: Block) -> None:
-        if self.baseline.start_s is None:
-            self.baseline = replace(self.baseline, start_s=float(block.t_s[0]))
         if len(self._waiting) >= _MOST_WAITING:
             self._fail("it cannot keep up with the samples")
         if not self.failure:
@@ -136,37 +101,113 @@ class LiveDiagnosis:
 
     def work(self, budget_s: float) -> None:
         """Feed what is waiting for about so long. Another thread may `add` meanwhile."""
-        deadline = time.monotonic() + budget_s
+        deadline, before_s = time.monotonic() + budget_s, time.thread_time()
         try:
             while self._waiting and not self._has_caught_up():
                 self._feed(self._next_slice())
                 if time.monotonic() > deadline:
                     break
-            while not self._waiting and self._is_history_due():
-                self._feed_history(self._histories.popleft())
-            if self.diagnosis:
+            # History is not stored, so it waits for the first row, and for a replay's end.
+            while self._histories and self._is_fed and not (self._waiting or self.catching_up):
+                history = self._histories.popleft()
+                for each in filter(None, (self._current, self._successor)):
+                    each.feed_history(history)
+            if self._is_fed:
                 self.cover, self._has_cover = self.diagnosis.cover(), True
+                self._successor_is_ready = self._can_succeed()
         except InputError as error:
             self._fail(str(error))
         except Exception as error:  # noqa: BLE001 - nodes' events and the samples must still be kept
             self._fail(f"{type(error).__name__}: {error}")
+        self._unsaved_work_s += time.thread_time() - before_s
+
+    def _feed(self, block: Block) -> None:
+        self._current.feed(block)
+        self._unsaved_rows += len(block)
+        wanted = self.wanted
+        if self._is_successor_outdated():
+            self._successor = None
+        if wanted and not self.is_held and (rows := block.split(wanted.start_s or 0.0)[1]):
+            self._successor = self._successor or self._fresh(wanted)
+            self._successor.feed(rows)
+
+    def _fresh(self, wanted: Baseline) -> Calibrated:
+        return Calibrated(self._site, replace(wanted, start_s=None), self._period_s)
+
+    def _is_successor_outdated(self) -> bool:
+        wanted, successor = self.wanted, self._successor
+        return not (wanted and successor and successor.start_s >= (wanted.start_s or 0.0))
+
+    def _can_succeed(self) -> bool:
+        if not (successor := self._successor) or (cover := successor.diagnosis.cover()).calibrating:
+            return False
+        span_s = successor.baseline.span_s or (0.0 if self.cover.blind else _UNSTATED_SPAN_S)
+        is_no_worse = self.cover.blind or not cover.blind
+        return is_no_worse and successor.fed_s >= successor.start_s + span_s
 
     def report(self, records: Records) -> None:
         """Record what `work` has found."""
-        if self.baseline.start_s is None or self._fed_s == -np.inf or self.failure:
+        current = self._current
+        if self.failure and self.wanted:
+            self._note(f"the old baseline cannot be used ({self.failure}); a new one begins now")
+            self._succeed(self._fresh(self.wanted), records)
+            self.failure, self._has_cover = "", False
+        if self.failure or not self._is_fed:
             return
-        events = [event for event, real in self._reported.items() if real]
         if self._replay_until_s is None:
-            for event in events:
-                records.take(event, None, self.baseline.start_s)
-            self.diagnosed_s = self._fed_s
+            for event in current.reports():
+                records.take(event, None, current.start_s)
+            self.diagnosed_s = current.fed_s
         elif self._has_caught_up():
-            for event in events:
-                records.take_replayed(event, self.baseline.start_s, self._replay_until_s)
+            for event in current.reports():
+                records.take_replayed(event, current.start_s, self._replay_until_s)
             self._replay_until_s = None
+        if self.wanted and not self.catching_up:
+            self._review_wanted(self.wanted, records)
+
+    def _review_wanted(self, wanted: Baseline, records: Records) -> None:
+        faults = [r.event for r in records.by_id.values() if r.event.kind != "sensor"]
+        was_held, self.is_held = self.is_held, any(event.is_open for event in faults)
+        ends_s = [self._current.fed_s if e.end_s is None else e.end_s for e in faults]
+        self.wanted = replace(wanted, start_s=max([wanted.start_s or 0.0, *ends_s]))
+        if self.is_held and not was_held:
+            self._note(
+                f"the new baseline would take the open {self._site.system.fault} for normal, so "
+                "it waits until that has ended, or is closed as a false alarm"
+            )
+        is_sound = not (self.is_held or self._is_successor_outdated())
+        if self._successor and self._successor_is_ready and is_sound:
+            self._succeed(self._successor, records)
+            self.cover = self.diagnosis.cover()
+            self._note("the new baseline is in use")
+
+    def _succeed(self, successor: Calibrated, records: Records) -> None:
+        """A sensor that both find faulty keeps its event."""
+        orphans = records.release(self._current.reports())
+        for event in successor.reports():
+            records.take_replayed(event, successor.start_s, successor.fed_s)
+        for record in orphans:
+            if not record.open_reports and record.event.kind == "sensor":
+                records.close(record, self._current.fed_s)
+        self._current, self._successor, self.wanted = successor, None, None
+        self._saved_faults, self._successor_is_ready = None, False
+
+    def checkpoint(self) -> bytes | None:
+        """The state, when one is due; empty if there is none to keep. Not during `work`."""
+        if self.failure:
+            return b""
+        if self.catching_up or not self._is_fed:
+            return None
+        # A wave's leak rests on history, which is not stored, so each such news is saved at once.
+        faults = [(e, e.end_s, e.grew_s) for e in self.diagnosis.events if e.kind != "sensor"]
+        overdue = self._unsaved_rows >= _UNSAVED_ROWS or self._unsaved_work_s >= _UNSAVED_WORK_S
+        if not overdue and faults == self._saved_faults:
+            return None
+        self._saved_faults, self._unsaved_rows, self._unsaved_work_s = faults, 0, 0.0
+        return state.encode((self._current, self._successor))
 
     def _has_caught_up(self) -> bool:
-        if self._replay_until_s is None or self._fed_s == -np.inf:
+        if self._replay_until_s is None or not self._is_fed:
             return False
         return not self._waiting or self._waiting[0].t_s[0] > self._replay_until_s
 
@@ -177,40 +218,6 @@ class LiveDiagnosis:
         if len(block) > rows:
             self._waiting.appendleft(block[rows:])
         return block[:rows]
-
-    def _feed(self, block: Block) -> None:
-        assert self.baseline.start_s is not None
-        t_s = np.round(block.t_s - self.baseline.start_s, 6)
-        self.diagnosis = self.diagnosis or self._start(self.baseline.start_s)
-        self.diagnosis.feed(Block(t_s, block.values, block.quality))
-        after_gap = np.diff(block.t_s, prepend=self._fed_s) > _GAP_PERIODS * self._period_s
-        after_gap[0] &= self._fed_s > -np.inf
-        absent = (block.quality == Quality.STALE) | after_gap[:, None]
-        events = self.diagnosis.events
-        for event in events:
-            if event not in self._reported or event.fault != "dropout":
-                self._reported[event] = not self._is_silence(event, t_s, absent)
-        for event in self._reported.keys() - events:
-            EventLog.end(event, float(t_s[-1]))  # its diagnosis no longer lists it
-        for column in np.flatnonzero(absent.any(axis=0)).tolist():
-            self._absent_s[column] = float(t_s[absent[:, column]][-1])
-        self._fed_s = float(block.t_s[-1])
-
-    def _feed_history(self, history: History) -> None:
-        assert self.diagnosis and self.baseline.start_s is not None
-        if isinstance(self.diagnosis, TakesHistory):
-            known = set(self.diagnosis.events)
-            self.diagnosis.take_history(history.later_by(-self.baseline.start_s))
-            self._reported |= {e: True for e in self.diagnosis.events if e not in known}
-
-    def _is_silence(self, event: Event, t_s: Floats, absent: NDArray[np.bool_]) -> bool:
-        """A silent node has its own alarm, and says nothing against its sensors."""
-        if event.fault != "dropout" or event.channel not in self._columns:
-            return False
-        column, slack_s = self._columns[event.channel], _GAP_PERIODS * self._period_s
-        if self._absent_s.get(column, -np.inf) >= event.start_s - slack_s:
-            return True
-        return bool(absent[np.abs(t_s - event.start_s) <= slack_s, column].any())
 
     def _fail(self, cause: str) -> None:
         self.failure = cause

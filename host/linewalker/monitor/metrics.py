@@ -8,15 +8,32 @@ from prometheus_client.registry import Collector
 
 from linewalker.monitor import view
 from linewalker.monitor.alarms import STATES
-from linewalker.monitor.station import Station
+from linewalker.monitor.logbook import Logbook
 from linewalker.site.monitor import PRIORITIES
 
 
-def registry(station: Station) -> CollectorRegistry:
+def registry(stations: Sequence[Logbook], *, labelled: bool) -> CollectorRegistry:
+    """If `labelled`, each sample says which site it is of."""
     made = CollectorRegistry()
-    made.register(_StationCollector(station))
+    made.register(_SitesCollector(stations, labelled))
     ProcessCollector(registry=made)
     return made
+
+
+class _SitesCollector(Collector):
+    def __init__(self, stations: Sequence[Logbook], labelled: bool) -> None:
+        self._stations, self._labelled = stations, labelled
+
+    def collect(self) -> Iterator[Metric]:
+        for first, *others in zip(*map(self._of_site, self._stations), strict=True):
+            first.samples += [sample for metric in others for sample in metric.samples]
+            yield first
+
+    def _of_site(self, station: Logbook) -> Iterator[Metric]:
+        for metric in _metrics(station):
+            for sample in metric.samples if self._labelled else ():
+                sample.labels["site"] = station.site.name
+            yield metric
 
 
 def _metric(
@@ -29,48 +46,46 @@ def _metric(
     return metric
 
 
-class _StationCollector(Collector):
-    def __init__(self, station: Station) -> None:
-        self._station = station
-
-    def collect(self) -> Iterator[Metric]:
-        with self._station.lock:
-            state = view.state(self._station)
-        alarms, channels, units = view.own_alarms(state), state["channels"], state["units"]
-        events = [event for event in state["events"] if event["end_s"] is None]
-        buses = [scheduler.link for scheduler in self._station.gatherer.schedulers]
-        for name, text, number in (
-            ("blind", "1 while no new fault could be found.", state["cover"]["blind"]),
-            ("store_writable", "0 while the store cannot be written.", not state["store_failure"]),
-            ("rows_total", "Rows of samples gathered.", state["rows"]),
-            ("skipped_rows_total", "Rows that are missing.", state["skipped_rows"]),
-        ):
-            yield _metric(name, text, (), [((), number)])
-        counts = [
-            ((p, s), sum((a["priority"], a["state"]) == (p, s) for a in alarms))
-            for p in PRIORITIES
-            for s in STATES
-        ]
-        yield _metric("alarms", "Alarms on the list.", ("priority", "state"), counts)
-        kinds = ("leak", "contamination", "sensor")
-        opened = [([kind], sum(event["kind"] == kind for event in events)) for kind in kinds]
-        yield _metric("open_events", "Events that have not ended.", ["kind"], opened)
-        rate = sum(event.get("rate_kg_s") or 0.0 for event in events)
-        yield _metric("leak_rate_kg_s", "The open leaks' rates, summed.", (), [((), rate)])
-        known = [((c["name"], c["unit"]), c["value"]) for c in channels if c["value"] is not None]
-        yield _metric("channel_value", "The latest good value.", ("channel", "unit"), known)
-        sound = [([c["name"]], c["status"] == "good") for c in channels]
-        yield _metric("channel_good", "1 while the sensor is sound and heard.", ["channel"], sound)
-        up = [([unit["name"]], unit["state"] == "good") for unit in units]
-        yield _metric("unit_up", "1 while a node or instrument delivers.", ["name"], up)
-        for key, text in (
-            ("dropped_events", "Event records that a node overwrote unread."),
-            ("missed_samples", "Samples that a node has missed since it started."),
-        ):
-            yield _metric(f"{key}_total", text, ["name"], [([u["name"]], u[key]) for u in units])
-        waiting = [([r["name"]], r["waiting"]) for r in state["receivers"]]
-        yield _metric("notifications_waiting", "Messages not yet taken.", ["receiver"], waiting)
-        asked = [([bus.name], bus.requests) for bus in buses]
-        yield _metric("requests_total", "Requests sent.", ["bus"], asked)
-        lost = [([bus.name], bus.unanswered) for bus in buses]
-        yield _metric("unanswered_total", "Requests with no sound reply in time.", ["bus"], lost)
+def _metrics(station: Logbook) -> Iterator[Metric]:
+    with station.lock:
+        state = view.state(station)
+    alarms, channels, units = view.own_alarms(state), state["channels"], state["units"]
+    events = [event for event in state["events"] if event["end_s"] is None]
+    buses = {contact.link.name: contact.link for contact, _ in station.states()}.values()
+    for name, text, number in (
+        ("blind", "1 while no new fault could be found.", state["cover"]["blind"]),
+        ("store_writable", "0 while the store cannot be written.", not state["store_failure"]),
+        ("rows_total", "Rows of samples gathered.", state["rows"]),
+        ("skipped_rows_total", "Rows that are missing.", state["skipped_rows"]),
+    ):
+        yield _metric(name, text, (), [((), number)])
+    counts = [
+        ((p, s), sum((a["priority"], a["state"]) == (p, s) for a in alarms))
+        for p in PRIORITIES
+        for s in STATES
+    ]
+    yield _metric("alarms", "Alarms on the list.", ("priority", "state"), counts)
+    kinds = ("leak", "blockage", "contamination", "sensor")
+    opened = [([kind], sum(event["kind"] == kind for event in events)) for kind in kinds]
+    yield _metric("open_events", "Events that have not ended.", ["kind"], opened)
+    rate = sum(event.get("rate_kg_s") or 0.0 for event in events)
+    tripped = [([trip["node"]], trip["tripped"]) for trip in state["trips"]]
+    yield _metric("tripped", "1 while a node's trip output is latched.", ["name"], tripped)
+    yield _metric("leak_rate_kg_s", "The open leaks' rates, summed.", (), [((), rate)])
+    known = [((c["name"], c["unit"]), c["value"]) for c in channels if c["value"] is not None]
+    yield _metric("channel_value", "The latest good value.", ("channel", "unit"), known)
+    sound = [([c["name"]], c["status"] == "good") for c in channels]
+    yield _metric("channel_good", "1 while the sensor is sound and heard.", ["channel"], sound)
+    up = [([unit["name"]], unit["state"] == "good") for unit in units]
+    yield _metric("unit_up", "1 while a node or instrument delivers.", ["name"], up)
+    for key, text in (
+        ("dropped_events", "Event records that a node overwrote unread."),
+        ("missed_samples", "Samples that a node has missed since it started."),
+    ):
+        yield _metric(f"{key}_total", text, ["name"], [([u["name"]], u[key]) for u in units])
+    waiting = [([r["name"]], r["waiting"]) for r in state["receivers"]]
+    yield _metric("notifications_waiting", "Messages not yet taken.", ["receiver"], waiting)
+    asked = [([bus.name], bus.requests) for bus in buses]
+    yield _metric("requests_total", "Requests sent.", ["bus"], asked)
+    lost = [([bus.name], bus.unanswered) for bus in buses]
+    yield _metric("unanswered_total", "Requests with no sound reply in time.", ["bus"], lost)

@@ -1,4 +1,4 @@
-"""Empties the outbox, with a thread for each receiver, so that none delays another or a poll."""
+"""Empties the outbox, with a thread for each addressee, so that none delays another or a poll."""
 
 import threading
 import time
@@ -8,14 +8,22 @@ from typing import Any
 
 from linewalker.base.errors import RunError
 from linewalker.monitor import view
-from linewalker.monitor.outbox import broker_receiver
-from linewalker.monitor.receivers import Apprise, Publisher, Receiver, Rejected, Webhook
+from linewalker.monitor.receivers import (
+    Publisher,
+    Receiver,
+    Rejected,
+    Webhook,
+    addressees,
+    broker_receiver,
+)
 from linewalker.monitor.rows import Message
 from linewalker.monitor.station import Station
 from linewalker.site.file import Site
 
 _IDLE_S = 0.2
 _FIRST_RETRY_S, _LONGEST_RETRY_S = 1.0, 15.0
+_DEADLINE_S = 15.0  # for a whole try; a socket's time-out starts again with every byte
+_MOST_ABANDONED = 4  # tries that are past their deadline, and still have a thread
 _STATE_S = 5.0
 _HUNG_S = 30.0  # with no turn for so long, the monitor is as good as dead
 _HEARTBEAT = "heartbeat"
@@ -27,18 +35,13 @@ class Notifier:
     def __init__(self, site: Site) -> None:
         settings = site.monitor
         self._publishers = {
-            broker_receiver(broker.name): Publisher(site, broker)
+            broker_receiver(broker): Publisher(site, broker)
             for broker in settings.mqtt
             if broker.publish
         }
         self._receivers: dict[str, Receiver] = dict(self._publishers)
         for name, entry in settings.receivers.items():
-            place = f'monitor.notify "{name}"'
-            self._receivers[name] = (
-                Webhook(site, place, entry.webhook, entry.headers)
-                if entry.webhook
-                else Apprise(site, place, str(entry.apprise))
-            )
+            self._receivers |= addressees(site, name, entry)
         self._heartbeat = settings.heartbeat and (
             Webhook(site, "monitor.heartbeat", settings.heartbeat.url, {}),
             settings.heartbeat.every,
@@ -64,30 +67,24 @@ class Notifier:
 
 
 def _deliver(station: Station, name: str, receiver: Receiver, done: threading.Event) -> None:
-    queue, retry_s = station.outbox.queues[name], _FIRST_RETRY_S
+    retry_s = _FIRST_RETRY_S
     rejected: dict[Any, float] = {}  # when each alarm's next message may be offered again
+    tries: list[threading.Thread] = []
     while not done.is_set():
+        rejected = {key: due for key, due in rejected.items() if due > time.monotonic()}
         with station.lock:
-            now = time.monotonic()
-            message = next((m for m in queue if rejected.get(_subject(m), 0.0) <= now), None)
+            message = station.outbox.next_for(name, station.wall(), rejected)
         if not message:
             done.wait(_IDLE_S)
             continue
-        failure = _attempt(station, name, partial(receiver.send, message.body))
+        failure = _attempt(station, name, partial(receiver.send, message.body), tries, message)
         if not failure:
             retry_s = _FIRST_RETRY_S
-            rejected.pop(_subject(message), None)
-            with station.lock:
-                station.outbox.taken(message)
         elif isinstance(failure, Rejected):
-            rejected[_subject(message)] = time.monotonic() + _LONGEST_RETRY_S
+            rejected[message.body.get("key")] = time.monotonic() + _LONGEST_RETRY_S
         else:
             done.wait(retry_s)
             retry_s = min(2 * retry_s, _LONGEST_RETRY_S)
-
-
-def _subject(message: Message) -> Any:
-    return message.body.get("key")
 
 
 def _repeat(
@@ -99,23 +96,42 @@ def _repeat(
     done: threading.Event,
 ) -> None:
     """What is true only now, and so is never queued."""
+    tries: list[threading.Thread] = []
     while not done.is_set():
         with station.lock:
             body = make(station) if station.clock() < station.turned + _HUNG_S else None
-        failed = not body or _attempt(station, name, partial(send, body))
+        failed = not body or _attempt(station, name, partial(send, body), tries)
         done.wait(min(every_s, _LONGEST_RETRY_S) if failed else every_s)
 
 
-def _attempt(station: Station, name: str, send: Callable[[], None]) -> RunError | None:
-    failure = None
-    try:
-        send()
-    except RunError as error:
-        failure = error
-    except Exception as error:  # noqa: BLE001 - a library's fault must not stop the monitor
-        failure = RunError(type(error).__name__)
+def _attempt(
+    station: Station,
+    name: str,
+    send: Callable[[], None],
+    tries: list[threading.Thread],
+    message: Message | None = None,
+) -> RunError | None:
+    """`tries` holds the threads of earlier ones, which cannot be stopped."""
+    outcomes: list[RunError | None] = [RunError(f"it does not answer within {_DEADLINE_S:g} s")]
+
+    def attempt() -> None:
+        try:
+            send()
+            outcomes.append(None)
+        except RunError as error:
+            outcomes.append(error)
+        except Exception as error:  # noqa: BLE001 - a library's fault must not stop the monitor
+            outcomes.append(RunError(type(error).__name__))
+
+    since, tries[:] = station.clock(), [thread for thread in tries if thread.is_alive()]
+    if len(tries) < _MOST_ABANDONED:
+        tries.append(thread := threading.Thread(target=attempt, daemon=True))
+        thread.start()
+        thread.join(_DEADLINE_S)
     with station.lock:
-        station.outbox.tried(name, station.clock(), str(failure or ""))
+        station.outbox.tried(name, since, str((failure := outcomes[-1]) or ""))
+        if message and not failure:
+            station.outbox.taken(message)
     return failure
 
 

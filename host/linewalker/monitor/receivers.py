@@ -1,11 +1,12 @@
 """The ways out to people and programs. No error's text holds an address, which may be secret."""
 
+import copy
 import json
 import logging
 import re
 from base64 import b64encode
 from http.client import HTTPException
-from typing import Any, Protocol
+from typing import Any, Protocol, Self
 from urllib import request
 from urllib.error import HTTPError, URLError
 from urllib.parse import unquote, urlsplit
@@ -13,8 +14,9 @@ from urllib.parse import unquote, urlsplit
 from linewalker.base.errors import RunError
 from linewalker.monitor import messages
 from linewalker.monitor.listening import is_loopback
+from linewalker.monitor.outbox import Route
 from linewalker.site.file import Site
-from linewalker.site.monitor import require_web_address
+from linewalker.site.monitor import Notify, require_web_address
 from linewalker.site.secrets import expand
 from linewalker.site.sources import MqttBroker
 
@@ -77,16 +79,32 @@ class Webhook:
 
 
 class Apprise:
-    """E-mail, chat and whatever else Apprise has a URL for."""
+    """One addressee of an e-mail, a chat or whatever else Apprise has a URL for."""
 
-    def __init__(self, site: Site, place: str, template: str) -> None:
+    def __init__(self, plugin: Any) -> None:
+        import apprise
+
+        self._service = apprise.Apprise(plugin)
+
+    @classmethod
+    def each_of(cls, site: Site, place: str, template: str) -> list[Self]:
+        """Apprise fails a message if any addressee does, so each is served on its own."""
         import apprise
 
         logging.getLogger("apprise").disabled = True  # it names the addresses
-        asset = apprise.AppriseAsset(app_id="Linewalker", async_mode=False)
-        self._service = apprise.Apprise(asset=asset)
-        if not self._service.add(expand(site.path, place, template)):
+        service = apprise.Apprise(asset=apprise.AppriseAsset(app_id="Linewalker", async_mode=False))
+        if not service.add(expand(site.path, place, template)):
             raise site.refusal(place, "is not a URL that Apprise can use")
+        plugins: list[Any] = []
+        for plugin in service:
+            targets = vars(plugin).get("targets")
+            if not isinstance(targets, list) or len(targets) < 2:
+                plugins.append(plugin)
+                continue
+            for target in targets:
+                plugins.append(copy.copy(plugin))
+                plugins[-1].targets = [target]
+        return [cls(plugin) for plugin in plugins]
 
     def send(self, body: dict[str, Any]) -> None:
         # A zero-width space keeps a comment's "@everyone" from calling a whole chat.
@@ -123,6 +141,30 @@ class Publisher:
     def close(self) -> None:
         _is_taken(self._online("false"), 1.0)
         self._broker.close()
+
+
+def addressees(site: Site, name: str, entry: Notify) -> dict[str, Receiver]:
+    """By the names of their queues. An address may be secret, so several go by number."""
+    place = f'monitor.notify "{name}"'
+    if entry.webhook:
+        return {name: Webhook(site, place, entry.webhook, entry.headers)}
+    found = Apprise.each_of(site, place, str(entry.apprise))
+    if len(found) == 1:
+        return {name: found[0]}
+    return {f"{name}, addressee {number}": each for number, each in enumerate(found, 1)}
+
+
+def broker_receiver(broker: MqttBroker) -> str:
+    return f"MQTT broker {broker.name}"
+
+
+def routes_of(site: Site) -> dict[str, Route]:
+    brokers = [broker_receiver(broker) for broker in site.monitor.mqtt if broker.publish]
+    return {
+        queue: Route(name, entry.priority, entry.repeat)
+        for name, entry in site.monitor.receivers.items()
+        for queue in addressees(site, name, entry)
+    } | {name: Route(name, "low", None, events=True) for name in brokers}
 
 
 def _is_taken(publication: Any, timeout_s: float) -> bool:

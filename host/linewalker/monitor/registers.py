@@ -4,7 +4,7 @@ import asyncio
 import math
 import struct
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -46,6 +46,13 @@ def summary(station: Station, state: dict[str, Any]) -> list[int]:
     ]
     for key in ("rate_kg_s", "position_m", "position_sd_m"):
         words += _float32(leak.get(key))
+    words += [
+        sum(event["kind"] == "blockage" for event in opened),
+        sum(bool(event["rupture"]) for event in leaks),
+        sum(trip["tripped"] for trip in state["trips"]),
+        0,
+        *_float32(leak.get("rate_share")),
+    ]
     return [int(word) & 0xFFFF for word in words] + [0] * (SUMMARY_WORDS - len(words))
 
 
@@ -70,7 +77,7 @@ def _only_reads(sending: bool, pdu: ModbusPDU) -> ModbusPDU:
     return refusal
 
 
-def _device(station: Station) -> SimDevice:
+def _device(unit: int, station: Station) -> SimDevice:
     async def refresh(
         function: int, start: int, address: int, count: int, words: list[int], written: Any
     ) -> ExcCodes | None:
@@ -89,15 +96,16 @@ def _device(station: Station) -> SimDevice:
     data = [
         SimData(at, count=count, datatype=DataType.REGISTERS, readonly=True) for at, count in areas
     ]
-    return SimDevice(0, data, action=refresh)
+    return SimDevice(unit, data, action=refresh)
 
 
 @contextmanager
-def serving_registers(station: Station, address: tuple[str, int]) -> Iterator[int]:
-    """Gives the port that it listens on. Any unit number is answered."""
+def serving_registers(stations: Mapping[int, Station], address: tuple[str, int]) -> Iterator[int]:
+    """Gives the port that it listens on. `stations` are by unit; unit 0 answers for any."""
 
     async def start() -> Any:
-        server = ModbusTcpServer(_device(station), address=address, trace_pdu=_only_reads)
+        devices = [_device(unit, station) for unit, station in stations.items()]
+        server = ModbusTcpServer(devices, address=address, trace_pdu=_only_reads)
         await server.serve_forever(background=True)
         return server
 

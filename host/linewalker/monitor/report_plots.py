@@ -32,11 +32,11 @@ _CURVES = 6  # of one quantity; more cannot be told apart
 
 
 def of_incident(store: Store, record: Record, wording: Wording) -> list[Section]:
-    event, sections = record.event, []
+    event, sections, named = record.event, [], wording.sensors(record.event)
     if plot := event.evidence.get("plot"):
         sections.append(Section(plot["title"], figure=_stored_figure(plot)))
     if capture := store.capture(record.id):
-        panels = _panels(store, capture, event.start_s, event.channel)
+        panels = _panels(store, capture, event.start_s, named)
         sections.append(Section("Capture", "The raw samples.", figure=_around_alarm(panels)))
     onset_s = event.start_s if event.onset_s is None else event.onset_s
     end_s = store.fact("last_row_s", event.start_s) if event.end_s is None else event.end_s
@@ -53,7 +53,7 @@ def of_incident(store: Store, record: Record, wording: Wording) -> list[Section]
         sections.append(Section("Imbalance against its threshold", figure=figure))
     if not (rows := store.thinned(*window)):
         return [*sections, Section("Readings", "The store no longer has the samples of that time.")]
-    figure = _around_alarm(_panels(store, rows, event.start_s, event.channel))
+    figure = _around_alarm(_panels(store, rows, event.start_s, named))
     return [*sections, Section("Readings", figure=figure)]
 
 
@@ -64,8 +64,8 @@ def _around_alarm(panels: list[Panel]) -> Any:
     return figure
 
 
-def _panels(store: Store, block: Block, alarm_s: float, named: str | None) -> list[Panel]:
-    """A few channels of each quantity, and the one that the event names."""
+def _panels(store: Store, block: Block, alarm_s: float, named: list[str]) -> list[Panel]:
+    """A few channels of each quantity, and those that raised the alarm."""
     units, values = store.fact("units", {}), block.trusted()
     curves = defaultdict(list)
     for i, (name, measures) in enumerate(store.fact("site")["channels"]):
@@ -76,7 +76,7 @@ def _panels(store: Store, block: Block, alarm_s: float, named: str | None) -> li
     for label, alike in curves.items():
         spread = np.linspace(0, len(alike) - 1, _CURVES).round()
         panels.append(
-            Panel(label, [c for i, c in enumerate(alike) if i in spread or c.name == named])
+            Panel(label, [c for i, c in enumerate(alike) if i in spread or c.name in named])
         )
     return panels
 
@@ -102,7 +102,7 @@ def of_month(spans: Sequence[CoverSpan], wording: Wording) -> list[Section]:
     rates = np.repeat(np.array([piece.smallest_kg_s for piece in spans], float), 2)
     blind = np.repeat([int(bool(piece.blind)) for piece in spans], 2)
     figure = go.Figure()
-    figure.add_scatter(x=times, y=rates / wording.flow_kg_s, mode="lines", name="smallest leak")
+    figure.add_scatter(x=times, y=rates / wording.flow_kg_s, mode="lines", name="detection limit")
     figure.add_scatter(
         x=times, y=blind, yaxis="y2", fill="tozeroy", fillcolor="rgba(183,121,31,0.35)",
         mode="none", name="blind", hoverinfo="skip",
@@ -113,4 +113,4 @@ def of_month(spans: Sequence[CoverSpan], wording: Wording) -> list[Section]:
     )
     if decades(rates) > 1:  # a transient's would flatten the rest of the month
         figure.update_layout(yaxis=log_axis(rates / wording.flow_kg_s))
-    return [Section("Sensitivity and blind time", figure=styled(figure, 300))]
+    return [Section("Detection limit and blind time", figure=styled(figure, 300))]

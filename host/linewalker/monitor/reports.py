@@ -1,4 +1,4 @@
-"""Reports from a store alone: one incident, or a month's alarms, blind time and sensitivity."""
+"""Reports from a store alone: one incident, or a month's alarms, blind time and detection limit."""
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from linewalker.base.durations import DAY_S
 from linewalker.base.errors import InputError
-from linewalker.base.events import span
-from linewalker.base.lifecycle import standing
+from linewalker.base.events import rounded, span
 from linewalker.base.section import Section
 from linewalker.monitor import report_plots
-from linewalker.monitor.records import Record
+from linewalker.monitor.records import CLOSINGS, Record
 from linewalker.monitor.rows import CoverSpan, Entry
 from linewalker.monitor.store import Store
 from linewalker.report.wording import Wording, event_table, local_time
@@ -38,20 +38,21 @@ def events_in_words(
 ) -> Section:
     """With their numbers. The amount lost is up to the last sample."""
     of = {record.event: record for record in records}
+    wording, now_s = Wording(**store.fact("wording", {})), store.fact("last_row_s")
     table = event_table(
         title,
         list(of),
-        Wording(**store.fact("wording", {})),
-        lambda event, t_s: local_time(of[event].time_of(t_s)),
-        store.fact("last_row_s"),
-        most,
+        wording,
+        lambda event, t_s: wording.clock(of[event].time_of(t_s)),
+        most=most,
+        words=lambda event: of[event].words(wording, now_s),
     )
     numbers = ["No.", *(str(record.id) for record in records)]
     return replace(table, rows=[[n, *row] for n, row in zip(numbers, table.rows, strict=False)])
 
 
 def incident(store: Store, number: int) -> Report:
-    if not (record := next((r for r in store.records() if r.id == number), None)):
+    if not (record := store.record(number)):
         raise InputError(store.path, None, f"has no event {number}; `events` lists them")
     event, wording = record.event, Wording(**store.fact("wording", {}))
     until = np.inf if event.end_s is None else record.time_of(event.end_s) + _AROUND_S
@@ -65,23 +66,24 @@ def incident(store: Store, number: int) -> Report:
     return Report(
         f"{_name(store)}: event {number}",
         f"From {store.path.name}. Times are in {_zone(record.raised)}.",
-        (headline[0].upper() + headline[1:], "" if event.withdrawn else "alarm"),
-        [events_in_words("The event", store, [record]), _journal("What happened", near)],
+        (headline[0].upper() + headline[1:], "alarm" if _is_real(record) else ""),
+        [events_in_words("The event", store, [record]), _journal("What happened", near, wording)],
         report_plots.of_incident(store, record, wording),
         {
             "event": record.to_json(),
-            "words": wording.words(event, store.fact("last_row_s")),
+            "words": record.words(wording, store.fact("last_row_s")),
             "journal": [entry._asdict() for entry in own],
         },
     )
 
 
 def month(store: Store, year: int, number: int, now: float) -> Report:
-    """Time from the first record of cover up to `now` in which none was kept counts as blind."""
+    """Time from the first record up to `now` for which there is none counts as blind."""
     start = datetime(year, number, 1).timestamp()
     until = datetime(year + number // 12, number % 12 + 1, 1).timestamp()
-    records = [record for record in store.records() if record.overlaps(start, until)]
+    records = store.records_during(start, until)
     entries, wording = store.journal(start=start, until=until), Wording(**store.fact("wording", {}))
+    now = store.fact("clock")["time"] if store.fact("analysed") else now
     since = max(start, store.first_cover() or until)
     spans = _filled(store.cover(start, until), since, min(until, now))
     seconds: dict[str, float] = defaultdict(float)
@@ -89,35 +91,39 @@ def month(store: Store, year: int, number: int, now: float) -> Report:
         seconds[piece.blind] += piece.until - piece.start
     covered_s, seeing_s = sum(seconds.values()), seconds.pop("", 0.0)
     blind_s, alarms, sensitivity = covered_s - seeing_s, _alarms(entries), _sensitivity(spans)
-    faults = sum(event.kind != "sensor" for event in standing(r.event for r in records))
+    faults = [r for r in records if r.event.kind != "sensor" and not r.event.withdrawn]
+    closings, real = _closings(faults, seeing_s), sum(map(_is_real, faults))
     raised = sum(alarm["raised"] for alarm in alarms)
     blindness = "Blind time was not recorded."
     if covered_s:
-        share = f"{100 * blind_s / covered_s:.3g} %"
+        share = f"{rounded(100 * blind_s / covered_s, 3)} %"
         blindness = f"Blind for {span(round(blind_s))} of {span(round(covered_s))} ({share})."
     causes = [[cause, span(round(s))] for cause, s in sorted(seconds.items(), key=lambda c: -c[1])]
     return Report(
         f"{_name(store)}: {datetime(year, number, 1):%B %Y}",
         f"From {store.path.name}. Times are in {_zone(start)}.",
         (
-            f"Leaks and contaminations: {faults}. Alarms raised: {raised}. {blindness}",
-            "alarm" if faults else "" if seeing_s > blind_s else "blind",
+            f"Leaks, blockages and contaminations: {real}. False alarms: {closings['false']}. "
+            f"Tests: {closings['test']}. Alarms of all kinds raised: {raised}. {blindness}",
+            "alarm" if real else "" if seeing_s > blind_s else "blind",
         ),
         [
             events_in_words("Events", store, records),
+            _closing_table(faults, closings),
             _alarm_table(alarms),
             Section(
                 "Blind time",
                 f"Counted from {local_time(since)}." if covered_s else blindness,
                 [["Cause", "For"], *causes[:_MOST_ROWS]] if causes else (),
             ),
-            Section("Sensitivity", _sensitivity_text(sensitivity, wording)),
-            _journal("Edits and service", [e for e in entries if _is_upkeep(e)]),
+            Section("Detection limit", _sensitivity_text(sensitivity, wording)),
+            _journal("Edits and service", [e for e in entries if _is_upkeep(e)], wording),
         ],
         report_plots.of_month(spans, wording),
         {
             "month": f"{year:04}-{number:02}",
             "events": [record.to_json() for record in records],
+            "closed_as": closings,
             "alarms": alarms,
             "recorded_s": covered_s,
             "blind_s": blind_s,
@@ -125,6 +131,34 @@ def month(store: Store, year: int, number: int, now: float) -> Report:
             "smallest_leak_kg_s": sensitivity,
         },
     )
+
+
+def _is_real(record: Record) -> bool:
+    """Until an operator says otherwise."""
+    return not record.event.withdrawn and record.closed_as in ("", "real")
+
+
+def _closings(faults: Sequence[Record], seeing_s: float) -> dict[str, Any]:
+    counts = Counter(record.closed_as or "not_closed" for record in faults)
+    judged = counts["real"] + counts["false"]
+    return {key: counts[key] for key in (*CLOSINGS, "not_closed")} | {
+        "false_share": counts["false"] / judged if judged else None,
+        "false_in_30_days": counts["false"] * 30 * DAY_S / seeing_s if seeing_s else None,
+    }
+
+
+def _closing_table(faults: Sequence[Record], closings: dict[str, Any]) -> Section:
+    title, rows = "Real, false and test events", [["Closed as", "Events", "Causes"]]
+    for key, words in (CLOSINGS | {"": "not yet closed"}).items():
+        causes = Counter(r.cause for r in faults if r.closed_as == key and r.cause)
+        listed = "; ".join(f"{cause} ({count})" for cause, count in causes.most_common())
+        rows.append([words, str(closings[key or "not_closed"]), listed])
+    rate, share, text = closings["false_in_30_days"], closings["false_share"], ""
+    if rate is not None:
+        text = f"The false-alarm rate is {rounded(rate, 2)} in 30 days of watching."
+    if share is not None:
+        text += f" Of those closed as real or false, {rounded(100 * share, 2)} % were false."
+    return Section(title, text.strip(), rows) if faults else Section(title, "None.")
 
 
 def _name(store: Store) -> str:
@@ -200,20 +234,20 @@ def _sensitivity(spans: Sequence[CoverSpan]) -> dict[str, float] | None:
 
 def _sensitivity_text(rates: dict[str, float] | None, wording: Wording) -> str:
     if not rates:
-        return "No smallest leak was recorded."
+        return "No detection limit was recorded."
     median, usual, poorest = map(wording.rate, rates.values())
     return (
-        f"By the diagnosis's own account, while it was not blind, the smallest leak that it would "
-        f"find was {median} or less for half of the time, {usual} or less for 95 %, and "
+        f"While the diagnosis was not blind, its own estimate of the smallest leak that it would "
+        f"find was {median} or less for half of the time, {usual} or less for 95 % of it, and "
         f"{poorest} at worst."
     )
 
 
 def _is_upkeep(entry: Entry) -> bool:
-    return entry.alarm == "site" or entry.action.endswith("service")
+    return entry.alarm == "site" or entry.action.endswith(("service", "corrected", "reset"))
 
 
-def _journal(title: str, entries: Sequence[Entry]) -> Section:
-    rows = [[local_time(entry.time), entry.sentence()] for entry in entries[:_MOST_ROWS]]
+def _journal(title: str, entries: Sequence[Entry], wording: Wording) -> Section:
+    rows = [[wording.clock(entry.time), entry.sentence()] for entry in entries[:_MOST_ROWS]]
     more = f"The first {_MOST_ROWS} of {len(entries)}." if len(entries) > _MOST_ROWS else ""
     return Section(title, more, [["Time", "What"], *rows]) if rows else Section(title, "Nothing.")

@@ -70,5 +70,6 @@ class Changes:
     delivered: Sequence[int] = ()
     cover: Sequence[CoverSpan] = ()
     imbalance: Sequence[Imbalance] = ()
+    states: dict[str, tuple[str, bytes]] = field(default_factory=dict)  # each with its version
     captures: dict[int, Block] = field(default_factory=dict)
     blocks: Sequence[Block] = ()

@@ -3,8 +3,9 @@
 import random
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Protocol
 
-from linewalker.monitor.pollers import TRIES, NodePoller, SourcePoller, Visit
+from linewalker.monitor.pollers import TRIES, Visit
 from linewalker.sources.source import Link
 
 _REST = 3  # after a fruitless call, the units that answer get this many times as long
@@ -12,9 +13,13 @@ _RETRY_S = 0.25
 _MOST_VISITS = 10000
 
 
+class Poller(Protocol):
+    def visit(self, clock: Callable[[], float], tries: int = TRIES) -> Visit: ...
+
+
 @dataclass
 class _Turn:
-    poller: NodePoller | SourcePoller
+    poller: Poller
     every_s: float
     due: float = -float("inf")
     failures: int = 0
@@ -27,8 +32,11 @@ class Scheduler:
         self._turns: list[_Turn] = []
         self._rest_until = -float("inf")
 
-    def add(self, poller: NodePoller | SourcePoller, every_s: float) -> None:
+    def add(self, poller: Poller, every_s: float) -> None:
         self._turns.append(_Turn(poller, every_s))
+
+    def pollers(self) -> list[tuple[Poller, float]]:
+        return [(turn.poller, turn.every_s) for turn in self._turns]
 
     def _due(self, turn: _Turn) -> float:
         # One failure is usually noise, and earns no penalty.

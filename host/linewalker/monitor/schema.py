@@ -39,10 +39,19 @@ MIGRATIONS = [
     CREATE TABLE imbalance (t_us INTEGER PRIMARY KEY, kg_s REAL, threshold_kg_s REAL);
     UPDATE facts SET name = 'diagnosed_s' WHERE name = 'judged_s'
     """,
+    """
+    ALTER TABLE events ADD COLUMN closed_as TEXT NOT NULL DEFAULT '';
+    ALTER TABLE events ADD COLUMN cause TEXT NOT NULL DEFAULT '';
+    CREATE INDEX events_by_end ON events (end_s);
+    CREATE TABLE states (name TEXT PRIMARY KEY, version TEXT NOT NULL, data BLOB NOT NULL);
+    CREATE TABLE runs (
+        run INTEGER NOT NULL, t_s REAL NOT NULL, lost INTEGER NOT NULL, head TEXT NOT NULL,
+        codes BLOB NOT NULL, PRIMARY KEY (run, t_s))
+    """,
 ]
-# By format: what lets a reader, which changes nothing, see an older store as a current one.
-VIEWS = {
-    1: """
+# From format 1 on: what lets a reader, which changes nothing, see a store as one of the next.
+VIEWS = [
+    """
     CREATE TEMP VIEW samples AS SELECT *, 0 AS layout FROM main.samples;
     CREATE TEMP VIEW captures AS SELECT *, 0 AS layout FROM main.captures;
     CREATE TEMP VIEW journal AS
@@ -50,8 +59,13 @@ VIEWS = {
     CREATE TEMP TABLE outbox (id, receiver, json);
     CREATE TEMP TABLE cover (start, until, blind, smallest_kg_s);
     CREATE TEMP TABLE imbalance (t_us, kg_s, threshold_kg_s)
+    """,
     """
-}
+    CREATE TEMP VIEW events AS SELECT *, '' AS closed_as, '' AS cause FROM main.events;
+    CREATE TEMP TABLE states (name, version, data);
+    CREATE TEMP TABLE runs (run, t_s, lost, head, codes)
+    """,
+]
 
 _MAGIC = b"SQLite format 3\0"
 _HEADER = struct.Struct(">16s44xI4xI")

@@ -1,74 +1,157 @@
-"""In real time: each link and receiver, and the diagnosis, has a thread: none holds up another."""
+"""In real time: each link, addressee, site and diagnosis has a thread, so none holds up another."""
 
 import queue
 import threading
 import time
-from contextlib import suppress
+import traceback
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 from linewalker.base.errors import RunError
+from linewalker.monitor.alarms import Condition
 from linewalker.monitor.notifier import Notifier
-from linewalker.monitor.pollers import Visit
-from linewalker.monitor.scheduler import Scheduler
+from linewalker.monitor.pollers import TRIES, Visit
+from linewalker.monitor.scheduler import Poller, Scheduler
 from linewalker.monitor.station import Station
 
-_IDLE_S = 0.1  # visits that bring no alarm share a turn
+_SHARED_S = 0.1  # visits that bring no alarm share a turn
+_IDLE_S = 0.5
 _STOP_S = 3.0
 _MOST_WAITING = 100000
 
 
-def run(station: Station, stop: threading.Event, notifier: Notifier | None = None) -> None:
-    visits: queue.SimpleQueue[Visit] = queue.SimpleQueue()
-    urgent, done = threading.Event(), threading.Event()
+class Running:
+    """One site in service. An unexpected error stops it, and no other."""
+
+    def __init__(self, station: Station, notifier: Notifier | None = None) -> None:
+        self.station, self.notifier = station, notifier
+        self.done = threading.Event()
+        self._visits: queue.SimpleQueue[Visit] = queue.SimpleQueue()
+        self._news, self._urgent, self._work = (threading.Event() for _ in range(3))
+
+    def jobs(self) -> list[Callable[[], None]]:
+        sending = self.notifier.jobs(self.station, self.done) if self.notifier else []
+        return [self._turns, self._diagnose, *sending]
+
+    def guarded(self, job: Callable[[], None]) -> None:
+        try:
+            job()
+        except Exception as error:  # noqa: BLE001 - the other sites go on
+            self.station.stopped = f"{type(error).__name__}: {error}"
+            self.done.set()
+            traceback.print_exc()
+
+    @property
+    def takes_visits(self) -> bool:
+        return not self.done.is_set() and self._visits.qsize() <= _MOST_WAITING
+
+    def put(self, visit: Visit) -> None:
+        self._visits.put(visit)
+        self._wake(urgently=bool(visit.notices or visit.pending))
+
+    def _wake(self, *, urgently: bool) -> None:
+        self._news.set()
+        if urgently:
+            self._urgent.set()
+
+    def _turn(self) -> None:
+        self.station.turn([self._visits.get() for _ in range(self._visits.qsize())])
+
+    def _turns(self) -> None:
+        while not self.done.is_set():
+            if self._news.wait(_IDLE_S):
+                self._urgent.wait(_SHARED_S)
+            self._news.clear()
+            self._urgent.clear()
+            self._turn()
+            self._work.set()
+
+    def _diagnose(self) -> None:
+        while not self.done.is_set():
+            self._work.wait(_IDLE_S)
+            self._work.clear()
+            while not self.done.is_set() and self.station.diagnose():
+                if self.station.records.changed:
+                    self._wake(urgently=False)
+
+    def finish(self) -> None:
+        if not self.station.stopped:
+            self._turn()
+        with self.station.lock:
+            self.station.save()
+
+
+@dataclass
+class _SitePoller:
+    """Hands each visit to its own site, on a link that several may share."""
+
+    poller: Poller
+    site: Running
+
+    def visit(self, clock: Callable[[], float], tries: int = TRIES) -> Visit:
+        made = [Visit("", clock())]
+
+        def visit() -> None:
+            made.append(self.poller.visit(clock, tries))
+            self.site.put(made[-1])
+
+        if self.site.takes_visits:
+            self.site.guarded(visit)
+        return made[-1]
+
+
+def _schedulers(sites: Sequence[Running]) -> list[Scheduler]:
+    """One for each link, whichever sites are on it."""
+    by_link: dict[int, Scheduler] = {}
+    for site in sites:
+        for own in site.station.gatherer.schedulers:
+            shared = by_link.setdefault(id(own.link), Scheduler(own.link, site.station.clock))
+            for poller, every_s in own.pollers():
+                shared.add(_SitePoller(poller, site), every_s)
+    return list(by_link.values())
+
+
+def run(sites: Sequence[Running], stop: threading.Event, failed: dict[str, str]) -> None:
+    """`failed` gives the cause for each site that could not be started."""
+    done = threading.Event()
 
     def poll(scheduler: Scheduler) -> None:
         while not done.wait(scheduler.wait_s()):
-            if visits.qsize() > _MOST_WAITING:
-                done.wait(_IDLE_S)
-                continue
-            visits.put(visit := scheduler.visit_next())
-            if visit.notices or visit.pending:
-                urgent.set()
+            scheduler.visit_next()
 
-    def diagnose() -> None:
-        while not done.is_set():
-            if not station.diagnose():
-                done.wait(_IDLE_S)
-
-    def arrived() -> list[Visit]:
-        taken = []
-        with suppress(queue.Empty):
-            while True:
-                taken.append(visits.get_nowait())
-        return taken
-
-    threads = [
-        threading.Thread(target=poll, args=(scheduler,), daemon=True)
-        for scheduler in station.gatherer.schedulers
-    ]
-    threads.append(threading.Thread(target=diagnose, daemon=True))
-    for job in notifier.jobs(station, done) if notifier else ():
-        threads.append(threading.Thread(target=job, daemon=True))
+    threads = [threading.Thread(target=poll, args=(s,), daemon=True) for s in _schedulers(sites)]
+    for site in sites:
+        threads += [
+            threading.Thread(None, site.guarded, args=(j,), daemon=True) for j in site.jobs()
+        ]
     for thread in threads:
         thread.start()
     try:
-        while not stop.is_set():
-            urgent.wait(_IDLE_S)
-            urgent.clear()
-            station.turn(arrived())
-            if not all(thread.is_alive() for thread in threads):
+        while not stop.wait(_SHARED_S):
+            stations = [site.station for site in sites]
+            stopped = failed | {s.site.name: s.stopped for s in stations if s.stopped}
+            # A site that has stopped can call nobody, so the first that runs does so for it.
+            if not (first := next((s for s in stations if not s.stopped), None)):
                 raise RunError("the monitor has stopped on an unexpected error")
+            first.outside = {
+                f"site:{name}": Condition("high", f"{name} is not being monitored: {cause}")
+                for name, cause in stopped.items()
+            }
     finally:
-        done.set()
-        deadline = time.monotonic() + _STOP_S
-        for thread in threads:
-            thread.join(max(deadline - time.monotonic(), 0.0))
-        station.turn(arrived())
-        with station.lock:
-            station.save()
-        station.gatherer.close()
-        if notifier:
-            notifier.close()
-    if station.backlog.failure:
-        raise RunError(
-            f"{station.store.path}: the latest news is not stored: {station.backlog.failure}"
-        )
+        _stop(sites, threads, done)
+    for station in (site.station for site in sites):
+        if failure := station.backlog.failure:
+            raise RunError(f"{station.store.path}: the latest news is not stored: {failure}")
+
+
+def _stop(sites: Sequence[Running], threads: list[threading.Thread], done: threading.Event) -> None:
+    for event in (done, *(site.done for site in sites)):
+        event.set()
+    deadline = time.monotonic() + _STOP_S
+    for thread in threads:
+        thread.join(max(deadline - time.monotonic(), 0.0))
+    for site in sites:
+        site.guarded(site.finish)
+        site.station.gatherer.close()
+        if site.notifier:
+            site.notifier.close()

@@ -1,156 +1,135 @@
-"""The monitor's state, and one turn of its work. Threads and sockets are in `service`."""
+"""One site's monitor, and one turn of its work. Threads and sockets are in `service`."""
 
-import sqlite3
-import threading
+import math
 import time
 from collections import deque
-from collections.abc import Callable, Iterable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterable
 from dataclasses import asdict, replace
-from typing import Any
 
 import numpy as np
 
 from linewalker.base.diagnosis import Cover
+from linewalker.base.errors import InputError
 from linewalker.base.events import span
 from linewalker.base.samples import Block, Quality
-from linewalker.monitor import conditions, messages
+from linewalker.monitor import conditions, state
 from linewalker.monitor.alarm_rules import AlarmRules
-from linewalker.monitor.alarms import NOBODY, Alarms, Change, Operator
-from linewalker.monitor.backlog import Backlog
-from linewalker.monitor.calibration import onsets_s, resume_diagnosis
+from linewalker.monitor.alarms import NOBODY, Condition, Operator, Transition
+from linewalker.monitor.buses import Ports
+from linewalker.monitor.calibrated import Baseline
+from linewalker.monitor.calibration import DIAGNOSIS, needed_spans, resume_diagnosis
 from linewalker.monitor.clocks import steady
+from linewalker.monitor.corrections import Correction, in_force
 from linewalker.monitor.edits import Effect, edits, settings_of
 from linewalker.monitor.gather import Gatherer
-from linewalker.monitor.live_diagnosis import Spans, needed_spans
-from linewalker.monitor.outbox import Outbox, routes_of
+from linewalker.monitor.logbook import Logbook, Tell, site_facts
 from linewalker.monitor.pollers import Visit
+from linewalker.monitor.reader_states import ReaderStates
+from linewalker.monitor.receivers import routes_of
 from linewalker.monitor.records import REMEMBERED
-from linewalker.monitor.rows import Entry
 from linewalker.monitor.store import Store
 from linewalker.nodes.design import NodeDesign
-from linewalker.report.wording import Wording
+from linewalker.report.wording import local_time
 from linewalker.site.file import Site
 
 _SAVE_S = 1.0
 _PRUNE_S = 10.0
 _WORK_S = 0.1
 _STEP_S = 2.0  # of the wall clock
-_RECENT_ENTRIES = 50
 _BEHIND_S, _BEHIND_ROWS = 45.0, 40  # a node's whole memory of 32 blocks can come at once
+_ZEROING_ROWS = 10  # the latest readings, whose mean a new zero is taken from
+_FACTORS = (0.5, 2.0)  # beyond these a meter's factor is a slip of the hand, or a wrong unit
 
 
-class Station:
-    """Other threads hold `lock` to read it or to act on it.
+class Station(Logbook):
+    """`outside` holds conditions that the service finds, such as another site's failure."""
 
-    `tell` hears each journal entry, and for a new alarm why it is raised and what to do.
-    """
+    is_live = True
 
     def __init__(
         self,
         site: Site,
         store: Store,
-        port: str | None = None,
+        port: str | Ports | None = None,
         *,
         baseline_s: float | None = None,
         recalibrate: bool = False,
         designs: list[NodeDesign] | None = None,
         clock: Callable[[], float] = steady,
         wall: Callable[[], float] = time.time,
-        tell: Callable[[Entry, str], None] = lambda entry, more: None,
+        tell: Tell = lambda entry, more: None,
     ) -> None:
-        self.site, self.store, self.clock, self.wall = site, store, clock, wall
-        self.lock = threading.RLock()
-        self.wording = Wording.of(site)
-        self.latest: Block | None = None
-        self._tell = tell
-        self._columns = {channel.name: i for i, channel in enumerate(site.channels)}
+        self.outside: dict[str, Condition] = {}
+        self.stopped = ""  # why the service no longer turns it
+        self._recent: deque[Block] = deque(maxlen=_ZEROING_ROWS)
+        self._unstorable = ""
         with store.refusing_damage():
+            if store.fact("analysed"):
+                raise InputError(store.path, None, "holds an analysed log; name another file")
             then = store.fact("clock")
             now_s = then and then["t_s"] + max(wall() - then["time"], 0.0)
-            self.gatherer = Gatherer(
+            self.gatherer = gatherer = Gatherer(
                 site, port, clock, records=store.records(REMEMBERED), boots=store.boots(),
                 now_s=now_s, designs=designs,
             )  # fmt: skip
-            self.records = self.gatherer.records
-            routes = routes_of(site.monitor)
-            self.outbox = Outbox(routes, store.outbox(), store.fact("last_message", 0))
-            self.backlog = Backlog(store, self.gatherer, self.outbox)
-            self.alarms = Alarms(store.alarms(), self._alarm_changed)
-            self.journal = deque(store.journal(_RECENT_ENTRIES), _RECENT_ENTRIES)
-            self.out_of_service: dict[str, dict[str, Any]] = {
-                name: note
-                for name, note in store.fact("out_of_service", {}).items()
-                if name in self._columns
-            }
-            self._published = {n: r.stage for n, r in self.records.by_id.items()}
+            period_s, routes = gatherer.aligner.period_s, routes_of(site)
+            super().__init__(site, store, gatherer.records, period_s, routes, (clock, wall), tell)
+            self.backlog.boots, self.backlog.captures = gatherer.changed_boots, gatherer.captures
+            self._version = state.version_for(site)
+            self._readers = ReaderStates(gatherer, store, self._version)
             effect = self._take_edits()
             self.diagnosis = resume_diagnosis(
-                site, store, list(self.records.by_id.values()), self.gatherer.aligner.period_s,
-                lambda text: self.note("site", "recalibrated", text),
-                span_s=baseline_s, recalibrate=recalibrate, effect=effect,
+                site, store, self.records, period_s,
+                lambda text: self.note("site", "baseline", text), baseline_s, recalibrate,
             )  # fmt: skip
+        if recalibrate or effect:
+            why = "as asked" if recalibrate else "as the site file's model or units have changed"
+            self._recalibrate(why, baseline_s)
         if self.backlog.last_row_s is not None:
-            self.gatherer.aligner.resume_after(self.backlog.last_row_s)
+            gatherer.aligner.resume_after(self.backlog.last_row_s)
         self.turned = self.started = self._pruned = self._saved = clock()
         self._wall_lead = wall() - clock()
         self._rules = AlarmRules(self)
 
     def _take_edits(self) -> Effect:
-        site = self.site
-        found = edits(self.store.fact("settings"), site)
+        found = edits(self.store.fact("settings"), self.site)
         for edit in found:
             self.note("site", "edited", edit.text)
         if self.outbox.orphans:
             text = f"{self.outbox.orphans} messages for receivers that are gone are dropped"
             self.note("site", "noted", text)
         for record in self.records.by_id.values():
-            if record.is_open and record.event.channel not in (None, *self._columns):
+            if record.is_open and record.event.channel not in (None, *self.columns):
                 self.records.close(record, self.now_s())
-        # So that the store can be put into words with no site file at hand.
-        scales = zip(site.channels, site.scales, strict=True)
-        self.backlog.facts |= {
-            "settings": settings_of(site),
-            "wording": asdict(self.wording),
-            "units": {channel.name: [channel.unit, s.gain, s.offset] for channel, s in scales},
-        }
+        self.backlog.facts |= {"settings": settings_of(self.site), **site_facts(self.site)}
         return max((edit.effect for edit in found), default=Effect.NONE)
+
+    def _recalibrate(self, why: str, span_s: float | None = None) -> None:
+        if (live := self.diagnosis) and live.baseline.start_s is not None:
+            from_s = (self.backlog.last_row_s or 0.0) + self.period_s / 2
+            span_s = span_s or (live.wanted or live.baseline).span_s
+            live.wanted = Baseline(from_s, span_s, tuple(self.corrections))
+            text = f"a new baseline is learned from now, {why}; the old one watches until then"
+            self.note("site", "recalibrated", text)
+
+    def calibration(self) -> str:
+        if not (live := self.diagnosis):
+            return ""
+        if live.wanted and live.is_held:
+            return f"a new baseline waits until no {self.site.system.fault} is open"
+        baseline = live.wanted or live.baseline
+        start_s = self.now_s() if baseline.start_s is None else baseline.start_s
+        left_s = start_s + (baseline.span_s or 0.0) - self.now_s()
+        until = f" until {local_time(round(self.wall() + left_s, 1))}" if left_s > 0 else ""
+        if live.wanted:
+            return f"learning a new baseline{until}"
+        return f"calibrating{until}" if until or live.cover.calibrating else ""
 
     def now_s(self) -> float:
         return self.gatherer.timeline.now_s(self.clock())
 
-    def note(
-        self,
-        key: str,
-        action: str,
-        text: str,
-        operator: Operator = NOBODY,
-        priority: str = "",
-        more: str = "",
-    ) -> None:
-        entry = Entry(self.wall(), self.now_s(), key, action, text, *operator, priority)
-        self.journal.append(entry)
-        self.backlog.entries.append(entry)
-        self._tell(entry, more)
-
-    def _alarm_changed(self, change: Change) -> None:
-        alarm = change.alarm
-        priority = "part" if alarm.part_of else alarm.priority
-        calling = change.action in ("raised", "confirmed", "worsened") and not alarm.part_of
-        more = " ".join(messages.explanation(self._message(change))) if calling else ""
-        self.note(alarm.key, change.action, change.text, change.operator, priority, more)
-        self._notify(self.outbox.wanting(alarm, change.action, self.clock()), change)
-
-    def _notify(self, receivers: Sequence[str], change: Change) -> None:
-        if receivers:
-            self.outbox.put(receivers, self._message(change))
-
-    def _message(self, change: Change) -> dict[str, Any]:
-        record = self.records.by_id.get(change.alarm.event or 0)
-        return self.heading() | messages.about_alarm(change, record, self.wording, self.now_s())
-
-    def heading(self) -> dict[str, Any]:
-        return {"format": messages.FORMAT, "site": self.site.name, "time": self.wall()}
+    def dropped_events(self, node: str) -> int:
+        return self.gatherer.dropped[node]
 
     def step(self) -> None:
         """Without a service: visit every unit, and do all the work that follows."""
@@ -168,13 +147,15 @@ class Station:
     def take(self, visits: Iterable[Visit]) -> None:
         with self.lock:
             self._detect_clock_step()
+            self.records.now_s = self.now_s()
             for visit in visits:
                 self.gatherer.take(visit)
             self._date_events()
             if block := self.gatherer.aligner.take(self.clock()):
-                idle = [self._columns[name] for name in self.out_of_service]
+                idle = [self.columns[name] for name in self.out_of_service]
                 block.values[:, idle], block.quality[:, idle] = np.nan, Quality.STALE
                 self.latest = block[-1:]
+                self._recent.append(block[-_ZEROING_ROWS:])
                 self.backlog.add(block)
                 if self.diagnosis:
                     self.diagnosis.add(block)
@@ -198,7 +179,21 @@ class Station:
         with self.lock:
             self.diagnosis.report(self.records)
             self._date_events()
+        self._keep_state(DIAGNOSIS, self.diagnosis.checkpoint)
         return True
+
+    def _keep_state(self, name: str, checkpoint: Callable[[], bytes | None]) -> None:
+        cause = ""
+        try:
+            if (data := checkpoint()) is None:
+                return
+        except state.Unstorable as error:
+            data, cause = b"", f"its state cannot be stored, so a restart will be slower: {error}"
+        with self.lock:
+            self.backlog.states[name] = self._version, data
+            if cause and not self._unstorable:
+                self._unstorable = cause
+                self.note(DIAGNOSIS, "noted", cause)
 
     def _date_events(self) -> None:
         for record in self.records.changed.values():
@@ -224,25 +219,20 @@ class Station:
         cover = self.cover(states)
         self.alarms.update(self._rules.true_now(states, cover), now, self.wall())
         for receiver, alarm in self.outbox.reminders(self.alarms.listed(), now, self.wall()):
-            self._notify([receiver], Change(alarm, "reminder", alarm.text))
-        diagnosed_s = self.diagnosis.diagnosed_s if self.diagnosis else None
-        self.backlog.cover.add(cover, self.wall(), diagnosed_s)
+            self._notify([receiver], Transition(alarm, "reminder", alarm.text))
+        live = self.diagnosis
+        self.backlog.cover.add(cover, self.wall(), live.diagnosed_s if live else None)
         urgent = not self.backlog.failure and (new_event or self.backlog.is_urgent)
         if urgent or now >= self._saved + _SAVE_S:
             self.save()
         if now >= self._pruned + _PRUNE_S and self.backlog.last_row_s is not None:
             self._pruned, before_s = now, self.backlog.last_row_s - self.site.monitor.retention
-            with suppress(sqlite3.Error):  # the next save meets the same trouble, and reports it
-                self.store.prune(before_s, self._kept())
+            records, diagnosed_s = self.records.by_id.values(), live and live.diagnosed_s or 0.0
+            kept = needed_spans(live.baseline, records, diagnosed_s, self.period_s) if live else []
+            self.store.prune(before_s, kept)
 
     def _longest_lag_s(self) -> float:
-        return max(_BEHIND_S, _BEHIND_ROWS * self.gatherer.aligner.period_s)
-
-    def _kept(self) -> Spans:
-        if not (live := self.diagnosis):
-            return []
-        onsets, period_s = onsets_s(self.records.by_id.values()), self.gatherer.aligner.period_s
-        return needed_spans(live.baseline, onsets, live.diagnosed_s or 0.0, period_s)
+        return max(_BEHIND_S, _BEHIND_ROWS * self.period_s)
 
     def states(self) -> conditions.States:
         now, poll_s = self.clock(), self.site.monitor.poll
@@ -250,42 +240,34 @@ class Station:
         return [(c, conditions.state_of(c, now, self.started, poll_s)) for c in contacts]
 
     def cover(self, states: conditions.States | None = None) -> Cover:
-        states = states or self.states()
-        absent = [c.unit.name for c, state in states if state not in conditions.DELIVERING]
+        states, live = states or self.states(), self.diagnosis
+        absent = [c.unit.name for c, given in states if given not in conditions.DELIVERING]
+        figures = live.cover.figures if live else {}
+        unused = {key: figures[key] for key in figures.keys() & {"unused_channels"}}
+        if self.stopped:
+            return Cover.blinded(f"this site's monitor has stopped: {self.stopped}")
         if len(absent) == len(states):
-            return Cover.blinded(f"no samples from {', '.join(absent)}")
-        if not (live := self.diagnosis):
+            return Cover.blinded(f"no samples from {', '.join(absent)}", unused)
+        if not live:
             contact = states[0][0]
             assert contact.node and contact.status
             return contact.node.cover(contact.status) or Cover("")
-        if len(self.out_of_service) == len(self._columns):
-            return Cover.blinded("every channel is out of service")
+        if len(self.out_of_service) == len(self.columns):
+            return Cover.blinded("every channel is out of service", unused)
         if live.catching_up:
-            return Cover.blinded("stored samples are being replayed")
+            return Cover.blinded("stored samples are being replayed", unused)
         if live.behind_s > self._longest_lag_s():
-            return Cover.blinded(f"the diagnosis is {span(round(live.behind_s))} behind")
+            return Cover.blinded(f"the diagnosis is {span(round(live.behind_s))} behind", unused)
         # A slow diagnosis hears of a loss only at its next step, which may be minutes away.
-        lost = {*self.out_of_service, *conditions.lost_channels(states, list(self._columns))}
-        if needed := [
-            name for name in live.cover.figures.get("needed_channels", ()) if name in lost
-        ]:
-            figures = {"unused_channels": live.cover.figures.get("unused_channels", [])}
-            return Cover.blinded(f"no usable reading of {', '.join(needed)}", figures)
+        lost = {*self.out_of_service, *conditions.lost_channels(states, list(self.columns))}
+        if needed := [name for name in figures.get("needed_channels", ()) if name in lost]:
+            return Cover.blinded(f"no usable reading of {', '.join(needed)}", unused)
         suffix = f" No samples from {', '.join(absent)}." if absent else ""
         return replace(live.cover, summary=live.cover.summary + suffix)
 
-    def close_event(self, number: int, operator: Operator = NOBODY) -> None:
-        """The operator's word that a fault is repaired. Raises KeyError or ValueError."""
-        record = self.records.by_id[number]
-        if not record.closable:
-            raise ValueError("it has ended already, or the diagnosis still sees it")
-        self.records.close(record, self.now_s())
-        key, found = conditions.of_event(number, record.event, self.wording)
-        self.note(key, "closed", found.text, operator)
-
     def set_in_service(self, channel: str, in_service: bool, operator: Operator = NOBODY) -> None:
-        """One that is out of service is not used, and raises no alarm. Raises KeyError."""
-        if channel not in self._columns:
+        """One that is out of service is not used, and raises no alarm."""
+        if channel not in self.columns:
             raise KeyError(channel)
         if in_service == (channel in self.out_of_service):
             if not self.out_of_service.pop(channel, None):
@@ -294,21 +276,46 @@ class Station:
             action = "put back in service" if in_service else "taken out of service"
             self.note(f"sensor:{channel}", action, channel, operator)
 
+    def set_factor(self, channel: str, factor: float, operator: Operator = NOBODY) -> None:
+        """It replaces the meter's last factor."""
+        if self.site.channels[self.columns[channel]].measures not in ("flow", "demand"):
+            raise ValueError(f"{channel} is not a flow meter")
+        if not _FACTORS[0] <= factor <= _FACTORS[1]:
+            raise ValueError(f"a meter's factor is from {_FACTORS[0]:g} to {_FACTORS[1]:g}")
+        old = in_force(self.corrections, channel)
+        text = f"the factor of {channel} is {factor:g}, and was {old.factor:g}"
+        self._correct(old._replace(factor=factor), text, operator)
+
+    def set_zero(self, channel: str, true_value: float, operator: Operator = NOBODY) -> None:
+        """Shifts the sensor so that it now reads `true_value`, in its own unit."""
+        column = self.columns[channel]
+        readings = Block.join(self._recent).trusted()[-_ZEROING_ROWS:] if self._recent else None
+        lost = channel in conditions.lost_channels(self.states(), list(self.columns))
+        if readings is None or lost or not np.isfinite(readings[-1, column]):
+            raise ValueError(f"{channel} has no good reading to take its zero from")
+        old, scale = in_force(self.corrections, channel), self.site.scales[column]
+        mean = old.factor * float(np.nanmean(readings[:, column]))
+        if not math.isfinite(offset := scale.gain * true_value + scale.offset - mean):
+            raise ValueError("the true value should be a number")
+        was, unit = (mean + old.offset - scale.offset) / scale.gain, self.site.channels[column].unit
+        text = f"{channel} is re-zeroed to read {true_value:g} {unit}, where it read {was:.5g}"
+        self._correct(old._replace(offset=offset), text, operator)
+
+    def _correct(self, correction: Correction, text: str, operator: Operator) -> None:
+        if not self.diagnosis:
+            raise ValueError("a feed site's node judges its own readings; edit the site and flash")
+        self.corrections.append(correction._replace(t_s=self.backlog.last_row_s or 0.0))
+        self.backlog.facts["corrections"] = self.corrections
+        self.note(f"sensor:{correction.channel}", "corrected", text, operator)
+        self._recalibrate(f"for the corrected {correction.channel}")
+
     def save(self) -> None:
-        self._saved = self.clock()
-        self._publish_events()
-        facts: dict[str, Any] = {"alarms": [asdict(alarm) for alarm in self.alarms.listed()]}
+        self._saved, facts = self.clock(), self.backlog.facts
         if self.gatherer.boots or self.backlog.rows:
             facts["clock"] = {"t_s": self.now_s(), "time": self.wall()}
         if live := self.diagnosis:
             facts |= {"baseline": asdict(live.baseline), "diagnosed_s": live.diagnosed_s}
-        self.backlog.save(facts)
-
-    def _publish_events(self) -> None:
-        """Each as it is raised, placed, grown, ended or withdrawn; not every new estimate."""
-        receivers = self.outbox.wanting_events()
-        for record in self.records.changed.values() if receivers else ():
-            if self._published.get(record.id) != record.stage:
-                self._published[record.id] = record.stage
-                event = messages.about_event(record, self.wording, self.now_s())
-                self.outbox.put(receivers, self.heading() | {"event": event})
+            facts["next_baseline"] = live.wanted and asdict(live.wanted)
+        for name, checkpoint in self._readers.due(self.now_s()):
+            self._keep_state(name, checkpoint)
+        super().save()

@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 import sqlite3
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
@@ -38,15 +39,18 @@ class Store:
 
     def __init__(self, path: Path, site: "Site | None" = None, *, writer: bool = False) -> None:
         self.path = path
+        self.damage = ""  # what is wrong with the file, though it can be written
+        self.restorations = 0  # how often it was deleted, and written again
+        self._pruned_after = {"samples": -1, "imbalance": -1}
         if not schema.inspect(path) and not writer:
             cause = "is empty, and not a Linewalker store" if path.exists() else "does not exist"
             raise InputError(path, None, cause)
         with ExitStack() as stack, self.refusing_damage():
             if writer:
                 stack.callback(schema.claim(path).close)
-            self._db = schema.connect(path, "rwc" if writer else "ro")
-            stack.callback(self._db.close)
-            version = schema.format_of(path, self._db)
+            self.db = schema.connect(path, "rwc" if writer else "ro")
+            stack.callback(lambda: self.db.close())  # noqa: PLW0108 - it may be replaced
+            version = schema.format_of(path, self.db)
             stored = self.fact("site") if version else None
             if site and stored:
                 self._require_site(site, stored)
@@ -54,14 +58,18 @@ class Store:
             present = layout_of(site) if site else stored["channels"] if stored else []
             self._layouts = Layouts(layouts, present, site.monitor.renamed if site else {})
             if writer:
-                schema.migrate(self._db, version)
+                self._migrate(version)
                 if site and (stored, layouts) != (_identity(site), self._layouts.stored):
                     self._adopt(site, stored)
-                self._db.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL")
+                with suppress(sqlite3.OperationalError):  # another program reads; `commit` retries
+                    self._start_writing()
                 stack.callback(self._make_one_file)
             else:
-                self._db.executescript(schema.VIEWS.get(version, ""))
-                self._db.execute("BEGIN")  # every query sees the same moment
+                self.db.executescript(";".join(schema.VIEWS[version - 1 :]))
+                # Every query then sees one moment. With no monitor there is no other moment, and
+                # the lock would keep one from starting.
+                if self.db.execute("PRAGMA journal_mode").fetchone() == ("wal",):
+                    self.db.execute("BEGIN")
             self._stack = stack.pop_all()
 
     def __enter__(self) -> Self:
@@ -70,9 +78,48 @@ class Store:
     def __exit__(self, *_: object) -> None:
         self._stack.close()
 
+    def _migrate(self, version: int) -> None:
+        try:
+            schema.migrate(self.db, version)
+        except sqlite3.OperationalError as error:
+            if error.sqlite_errorcode != sqlite3.SQLITE_BUSY:
+                raise
+            cause = "must be brought up to date, and another program is reading it; close that"
+            raise InputError(self.path, None, cause) from None
+        self._file, self._is_writing = self.path.stat(), False
+
+    def _start_writing(self) -> None:
+        self.db.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL")
+        self._is_writing = True
+
+    def _require_file(self) -> None:
+        """A file that is deleted while open can still be read, so it is written out again."""
+        try:
+            if not self.path.exists():
+                self._restore()
+            if not os.path.samestat(self._file, self.path.stat()):
+                raise sqlite3.OperationalError("another file has taken its place")
+        except OSError as error:
+            raise sqlite3.OperationalError(f"it has been deleted: {error.strerror}") from None
+        if not self._is_writing:
+            self._start_writing()
+
+    def _restore(self) -> None:
+        real = self.path.resolve()
+        real.parent.mkdir(parents=True, exist_ok=True)
+        (draft := real.with_name(f".{real.name}.part")).unlink(missing_ok=True)
+        self.db.execute("VACUUM INTO ?", (str(draft),))
+        self.db.close()
+        for suffix in ("-wal", "-shm"):
+            real.with_name(real.name + suffix).unlink(missing_ok=True)
+        draft.replace(real)
+        self.db = schema.connect(real, "rw")
+        self._file, self._is_writing = real.stat(), False
+        self.restorations += 1
+
     def _make_one_file(self) -> None:
         with suppress(sqlite3.Error):
-            self._db.execute("PRAGMA journal_mode = DELETE")
+            self.db.execute("PRAGMA journal_mode = DELETE")
 
     @contextmanager
     def refusing_damage(self) -> Iterator[None]:
@@ -105,7 +152,7 @@ class Store:
             channels = [{"name": name, "measures": kind} for name, kind in stored["channels"]]
             facts["settings"] = {"name": stored["name"], "channel": channels, "partial": True}
         names = site.monitor.renamed
-        records = [record for record in self.records() if record.event.channel in names]
+        records = [r for r in (self.records() if names else ()) if r.event.channel in names]
         for record in records:
             EventLog().revise(record.event, channel=names[str(record.event.channel)])
         keys = {f"sensor:{old}": f"sensor:{new}" for old, new in names.items()}
@@ -117,24 +164,45 @@ class Store:
         self.commit(Changes(facts, records))
 
     def fact(self, name: str, default: Any = None) -> Any:
-        row = self._db.execute("SELECT json FROM facts WHERE name = ?", (name,)).fetchone()
+        row = self.db.execute("SELECT json FROM facts WHERE name = ?", (name,)).fetchone()
         return json.loads(row[0]) if row else default
+
+    def state(self, name: str, version: str) -> bytes | None:
+        """None if it is missing, damaged or of another version."""
+        query = "SELECT data FROM states WHERE name = ? AND version = ?"
+        with suppress(sqlite3.DatabaseError):
+            return next((row[0] for row in self.db.execute(query, (name, version))), None)
+        return None
 
     def records(self, latest: int | None = None) -> list[Record]:
         """All, or the `latest` and every open one."""
-        rows = self._db.execute(
-            "SELECT id, json, raised, node, id IN (SELECT event FROM captures) FROM events"
-            " WHERE end_s IS NULL OR id > (SELECT max(id) FROM events) - ? ORDER BY id",
-            (latest or _NEVER_US,),
+        newest = "id > (SELECT max(id) FROM events) - ?"
+        opened = "id IN (SELECT id FROM events WHERE end_s IS NULL)"
+        return self._records(f"{newest} OR {opened}", latest or _NEVER_US)
+
+    def record(self, number: int) -> Record | None:
+        return next(iter(self._records("id = ?", min(max(number, 0), _NEVER_US))), None)
+
+    def records_during(self, start: float, until: float, latest: int = -1) -> list[Record]:
+        """Those that were open at some time in this stretch of the wall clock."""
+        during = "raised < ? AND (end_s IS NULL OR raised + end_s - start_s >= ?)"
+        chosen = f"id IN (SELECT id FROM events WHERE {during} ORDER BY id DESC LIMIT ?)"
+        return self._records(chosen, until, start, latest)
+
+    def _records(self, condition: str, *values: float) -> list[Record]:
+        rows = self.db.execute(
+            "SELECT id, json, raised, node, id IN (SELECT event FROM captures), closed_as, cause"
+            f" FROM events WHERE {condition} ORDER BY id",
+            values,
         )
         return [
-            Record(number, Event(**json.loads(text)), raised, node, bool(captured))
-            for number, text, raised, node, captured in rows
+            Record(number, Event(**json.loads(text)), raised, node, bool(captured), *closing)
+            for number, text, raised, node, captured, *closing in rows.fetchall()
         ]
 
     def boots(self) -> list[Boot]:
         """The most recently heard last."""
-        return [Boot(*row) for row in self._db.execute("SELECT * FROM boots ORDER BY heard_s")]
+        return [Boot(*row) for row in self.db.execute("SELECT * FROM boots ORDER BY heard_s")]
 
     def alarms(self) -> list[Alarm]:
         return [Alarm(**{"announced": a["priority"]} | a) for a in self.fact("alarms", [])]
@@ -144,18 +212,18 @@ class Store:
     ) -> list[Entry]:
         query = "SELECT * FROM journal WHERE +time BETWEEN ? AND ? ORDER BY id DESC LIMIT ?"
         query = query if start == -math.inf else query.replace("+time", "time")  # by its index
-        return [Entry(*row[1:]) for row in self._db.execute(query, (start, until, latest))][::-1]
+        return [Entry(*row[1:]) for row in self.db.execute(query, (start, until, latest))][::-1]
 
     def outbox(self) -> list[Message]:
-        rows = self._db.execute("SELECT * FROM outbox ORDER BY id")
+        rows = self.db.execute("SELECT * FROM outbox ORDER BY id")
         return [Message(number, receiver, json.loads(text)) for number, receiver, text in rows]
 
     def cover(self, start: float = -math.inf, until: float = math.inf) -> list[CoverSpan]:
         query = "SELECT * FROM cover WHERE until >= ? AND start < ? ORDER BY start"
-        return [CoverSpan(*row) for row in self._db.execute(query, (start, until))]
+        return [CoverSpan(*row) for row in self.db.execute(query, (start, until))]
 
     def first_cover(self) -> float | None:
-        return self._db.execute("SELECT min(start) FROM cover").fetchone()[0]
+        return self.db.execute("SELECT min(start) FROM cover").fetchone()[0]
 
     def imbalance(self, start_s: float, end_s: float, step_s: float) -> list[Imbalance]:
         rows = self._thinned("imbalance", start_s, end_s, step_s)
@@ -163,13 +231,13 @@ class Store:
 
     def capture(self, event: int) -> Block | None:
         query = "SELECT layout, t_s, si, quality FROM captures WHERE event = ?"
-        row = self._db.execute(query, (min(max(event, 0), _NEVER_US),)).fetchone()
+        row = self.db.execute(query, (min(max(event, 0), _NEVER_US),)).fetchone()
         return self._layouts.block(row[0], np.frombuffer(row[1], "<f8"), *row[2:]) if row else None
 
     def captures(self, start_s: float, event: int | None = None) -> Iterator[Block]:
         """One event's, or those of all from `start_s`, in order and without their overlaps."""
         query = "SELECT id FROM events WHERE start_s >= ? ORDER BY start_s"
-        numbers = [event] if event else [row[0] for row in self._db.execute(query, (start_s,))]
+        numbers = [event] if event else [row[0] for row in self.db.execute(query, (start_s,))]
         latest_s = -math.inf
         for block in filter(None, map(self.capture, numbers)):
             if fresh := block.split(latest_s + 1e-6)[1]:
@@ -177,9 +245,10 @@ class Store:
                 yield fresh
 
     def samples(self, start_s: float = 0.0, end_s: float = math.inf) -> Iterator[Block]:
-        query = "SELECT * FROM samples WHERE t_us BETWEEN ? AND ? ORDER BY t_us"
-        cursor = self._db.execute(query, (_us(start_s), _us(end_s)))
-        while rows := cursor.fetchmany(_BLOCK_ROWS):
+        query = "SELECT * FROM samples WHERE t_us BETWEEN ? AND ? ORDER BY t_us LIMIT ?"
+        t_us = _us(start_s)
+        while rows := self.db.execute(query, (t_us, _us(end_s), _BLOCK_ROWS)).fetchall():
+            t_us = rows[-1][0] + 1
             yield self._block(rows)
 
     def thinned(self, start_s: float, end_s: float, step_s: float) -> Block | None:
@@ -190,7 +259,7 @@ class Store:
     def _thinned(self, table: str, start_s: float, end_s: float, step_s: float) -> list[Any]:
         query = f"SELECT * FROM {table} WHERE t_us BETWEEN ? AND ? ORDER BY t_us LIMIT 1"
         rows, t_us, step_us = [], _us(start_s), max(_us(step_s), 1)
-        while row := self._db.execute(query, (t_us, _us(end_s))).fetchone():
+        while row := self.db.execute(query, (t_us, _us(end_s))).fetchone():
             rows.append(row)
             t_us = (row[0] // step_us + 1) * step_us
         return rows
@@ -205,15 +274,21 @@ class Store:
 
     def commit(self, changes: Changes) -> None:
         """All or nothing; raises `sqlite3.Error`."""
-        db, layout = self._db, self._layouts.number
+        self._require_file()
+        db, layout = self.db, self._layouts.number
         with db:
             db.execute("BEGIN IMMEDIATE")
-            facts = [(name, json.dumps(plain(value))) for name, value in changes.facts.items()]
+            facts = [
+                (name, json.dumps(_exact(name, value))) for name, value in changes.facts.items()
+            ]
             db.executemany("REPLACE INTO facts VALUES (?, ?)", facts)
             for r in changes.records:
                 event = (r.event.start_s, r.event.end_s, r.raised, r.node)
                 text = json.dumps(r.event.to_json())
-                db.execute("REPLACE INTO events VALUES (?, ?, ?, ?, ?, ?)", (r.id, *event, text))
+                row = (r.id, *event, text, r.closed_as, r.cause)
+                db.execute("REPLACE INTO events VALUES (?, ?, ?, ?, ?, ?, ?, ?)", row)
+            states = [(name, *stored) for name, stored in changes.states.items()]
+            db.executemany("REPLACE INTO states VALUES (?, ?, ?)", states)
             db.executemany(
                 "REPLACE INTO boots VALUES (?, ?, ?, ?, ?, ?)", map(astuple, changes.boots)
             )
@@ -242,16 +317,28 @@ class Store:
         ends = [*(_us(start_s) for start_s, _ in kept), _NEVER_US]
         spans = [("samples", *span) for span in zip(starts, ends, strict=True)]
         for table, start, end in [*spans, ("imbalance", -1, _NEVER_US)]:
-            self._db.execute(
-                f"DELETE FROM {table} WHERE t_us IN"
-                f" (SELECT t_us FROM {table} WHERE t_us > ? AND t_us < ? LIMIT ?)",
-                (start, min(end, _us(before_s)), _PRUNED_ROWS),
-            )
+            ends_us = max(start, self._pruned_after[table]), min(end, _us(before_s))
+            try:
+                self.db.execute(
+                    f"DELETE FROM {table} WHERE t_us IN"
+                    f" (SELECT t_us FROM {table} WHERE t_us > ? AND t_us < ? LIMIT ?)",
+                    (*ends_us, _PRUNED_ROWS),
+                )
+            except sqlite3.OperationalError:
+                return  # the next commit meets the same trouble, and reports it
+            except sqlite3.DatabaseError as error:
+                # What lies up to the damage has to stay, but later samples go on expiring.
+                self.damage, self._pruned_after[table] = str(error), ends_us[1]
 
 
 def _identity(site: "Site") -> dict[str, Any]:
     kind = next(name for name, table in site if table is site.system)
     return {"name": site.name, "kind": kind, "channels": layout_of(site)}
+
+
+def _exact(name: str, fact: Any) -> Any:
+    """A baseline is compared with that in a state, so it is not rounded."""
+    return fact if name in ("baseline", "next_baseline", "corrections") else plain(fact)
 
 
 def _us(t_s: float) -> int:

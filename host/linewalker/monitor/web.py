@@ -1,10 +1,11 @@
 """The page, the JSON routes and the metrics."""
 
+import re
 import socket
 import sqlite3
 import threading
-from collections.abc import Awaitable, Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Awaitable, Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from importlib.resources import files
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -21,11 +22,10 @@ from linewalker.base.events import plain
 from linewalker.kinds.table import kind_of
 from linewalker.monitor import guard, metrics, view
 from linewalker.monitor.alarms import Operator
-from linewalker.monitor.station import Station
+from linewalker.monitor.logbook import Logbook
 
 _PAGE = Path(__file__).with_name("page")
 _FILES = {
-    "/": _PAGE / "index.html",
     **{f"/{path.name}": path for path in _PAGE.iterdir() if path.suffix in (".js", ".css", ".svg")},
     "/plotly.min.js": Path(str(files("plotly") / "package_data" / "plotly.min.js")),
 }
@@ -58,12 +58,23 @@ _By = Annotated[str, Body(max_length=100), AfterValidator(_one_line)]
 _Comment = Annotated[str, Body(max_length=500), AfterValidator(_one_line)]
 
 
-def make_app(station: Station, token: str | None, read_token: str | None = None) -> FastAPI:
-    app = FastAPI(openapi_url=None)
+def make_app(station: Logbook, token: str | None, read_token: str | None = None) -> FastAPI:
+    app = guarded_app("index.html", [station], token, read_token)
+    _add_readers(app, station)
+    _add_actions(app, station)
+    return app
+
+
+def guarded_app(
+    index: str, stations: Sequence[Logbook], token: str | None, read_token: str | None
+) -> FastAPI:
+    """With the page's files and the metrics."""
+    app, served = FastAPI(openapi_url=None), _FILES | {"/": _PAGE / index}
+    registry = metrics.registry(stations, labelled=index != "index.html")
 
     @app.middleware("http")
     async def check(request: Request, route: Callable[[Request], Awaitable[Response]]) -> Response:
-        public = request.scope["path"] in _FILES
+        public = (re.sub(r"^/sites/[^/]+", "", request.scope["path"]) or "/") in served
         request.state.read_only = guard.bears(request.headers, read_token)
         if refusal := guard.refusal(
             request.method, request.headers, token, read_token, public=public
@@ -84,18 +95,20 @@ def make_app(station: Station, token: str | None, read_token: str | None = None)
         return JSONResponse({"detail": f"the store cannot be read: {error}"}, 503)
 
     def page_file(request: Request) -> Response:
-        path = _FILES[request.scope["path"]]
+        path = served["/" + request.scope["path"].rpartition("/")[2]]
         return FileResponse(path, media_type=_TYPES[path.suffix])
 
-    for route in _FILES:
+    @app.get("/metrics")
+    def prometheus() -> Response:
+        return Response(generate_latest(registry), media_type=CONTENT_TYPE_LATEST)
+
+    for route in served:
         app.get(route)(page_file)
-    _add_readers(app, station)
-    _add_actions(app, station)
     return app
 
 
-def _add_readers(app: FastAPI, station: Station) -> None:
-    site, registry = station.site, metrics.registry(station)
+def _add_readers(app: FastAPI, station: Logbook) -> None:
+    site = station.site
     drawing = {"format": view.FORMAT, **kind_of(site).drawing(site)}
 
     @app.get("/api/state")
@@ -124,7 +137,7 @@ def _add_readers(app: FastAPI, station: Station) -> None:
     @app.get("/api/events/{number}/capture")
     def capture(number: int) -> Response:
         with station.lock:
-            block = station.gatherer.captures.get(number) or station.store.capture(number)
+            block = station.backlog.captures.get(number) or station.store.capture(number)
         if not block:
             raise HTTPException(404, "there is no capture of that event")
         return JSONResponse(view.series(site, block))
@@ -142,20 +155,13 @@ def _add_readers(app: FastAPI, station: Station) -> None:
     @app.get("/api/events/{number}/plot")
     def plot(number: int) -> Response:
         with station.lock:
-            known = station.records.by_id
-            stored = known if number in known else {r.id: r for r in station.store.records()}
-            if number not in stored or "plot" not in stored[number].event.evidence:
+            record = station.records.by_id.get(number) or station.store.record(number)
+            if not record or "plot" not in record.event.evidence:
                 raise HTTPException(404, "there is no plot of that event")
-            return JSONResponse(
-                {"format": view.FORMAT, **plain(stored[number].event.evidence["plot"])}
-            )
-
-    @app.get("/metrics")
-    def prometheus() -> Response:
-        return Response(generate_latest(registry), media_type=CONTENT_TYPE_LATEST)
+            return JSONResponse({"format": view.FORMAT, **plain(record.event.evidence["plot"])})
 
 
-def _add_actions(app: FastAPI, station: Station) -> None:
+def _add_actions(app: FastAPI, station: Logbook) -> None:
     def act(action: Callable[[], None]) -> dict[str, Any]:
         with station.lock:
             try:
@@ -182,26 +188,48 @@ def _add_actions(app: FastAPI, station: Station) -> None:
         return act(lambda: method(key, operator))
 
     @app.post("/api/events/{number}/close")
-    def close(number: int, by: _By = "", comment: _Comment = "") -> dict[str, Any]:
-        return act(lambda: station.close_event(number, Operator(by, comment)))
+    def close(
+        number: int,
+        closed_as: Annotated[Literal["real", "false", "test"] | None, Body()] = None,
+        cause: _Comment = "",
+        by: _By = "",
+        comment: _Comment = "",
+    ) -> dict[str, Any]:
+        return act(
+            lambda: station.close_event(number, Operator(by, comment), closed_as or "", cause)
+        )
+
+    @app.post("/api/trips/{node:path}/reset")
+    def reset(node: str, by: _By = "", comment: _Comment = "") -> dict[str, Any]:
+        return act(lambda: station.reset_trip(node, Operator(by, comment)))
 
     @app.post("/api/channels/{action}")
     def service(
-        action: Literal["out-of-service", "in-service"],
+        action: Literal["out-of-service", "in-service", "factor", "zero"],
         channel: Annotated[str, Body()],
+        value: Annotated[float | None, Body(ge=-1e12, le=1e12)] = None,
         by: _By = "",
         comment: _Comment = "",
     ) -> dict[str, Any]:
         operator = Operator(by, comment)
+        if action in ("factor", "zero"):
+            if value is None:
+                raise HTTPException(422, "value: is missing")
+            correct = station.set_factor if action == "factor" else station.set_zero
+            return act(lambda: correct(channel, value, operator))
         return act(lambda: station.set_in_service(channel, action == "in-service", operator))
 
 
-@contextmanager
 def serving_page(
-    station: Station, listener: socket.socket, token: str | None, read_token: str | None = None
-) -> Iterator[None]:
+    station: Logbook, listener: socket.socket, token: str | None, read_token: str | None = None
+) -> AbstractContextManager[None]:
+    return serving(make_app(station, token, read_token), listener)
+
+
+@contextmanager
+def serving(app: FastAPI, listener: socket.socket) -> Iterator[None]:
     config = uvicorn.Config(
-        make_app(station, token, read_token),
+        app,
         log_level="error",
         lifespan="off",
         ws="none",

@@ -50,15 +50,25 @@ class Analysis:
 
     def summary(self) -> list[Section]:
         wording = Wording.of(self.site)
-        advice = wording.advice_on("blind") if self.cover.blind else ""
         return [
             event_table("Events", self.events, wording, self._when, self.end_s),
             *self.notes,
-            Section("Cover", f"{wording.in_own_unit(self.cover.summary)} {advice}".strip()),
+            self._limit(wording),
         ]
 
+    def _limit(self, wording: Wording) -> Section:
+        cover, limit = self.cover, self.cover.limit
+        sentences = [wording.in_own_unit(cover.summary)]
+        limits_kg_s = limit.usual_kg_s | limit.now_kg_s
+        rates = [(e.rate_kg_s, limits_kg_s.get(e.where)) for e in standing(self.events)]
+        if cover.blind:
+            sentences.append(wording.advice_on("blind"))
+        elif any(rate and rate < (own or limit.poorest_kg_s or 0.0) for rate, own in rates):
+            sentences.append("A smaller leak may still be found, as one was here.")
+        return Section("Detection limit", " ".join(sentences).strip(), wording.limit_rows(cover))
+
     def _when(self, _: Event, t_s: float) -> str:
-        return time_of_day(self.started, t_s)
+        return time_of_day(self.started, t_s, milliseconds=self.site.system.detects_on_node)
 
     def write_report(self, path: Path, plots: list[Section]) -> None:
         tone = "alarm" if standing(self.events) else "blind" if self.cover.blind else ""

@@ -6,6 +6,7 @@ from html import escape
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from linewalker.base.durations import DAY_S, HOUR_S
 from linewalker.base.events import Event
@@ -14,6 +15,7 @@ from linewalker.base.samples import Floats
 COLOURS = ("#1f6fb2", "#e08214", "#2e8b57", "#8e5ea2", "#17a2b8", "#8c6d31", "#d6619e", "#5a6673")
 ALARM = "#c0392b"
 _USUAL_THRESHOLDS = 4  # a threshold that is more times its median than this may leave the plot
+_GAP_STEPS, _USUAL_STEP_QUANTILE = 5, 0.9
 _MARGIN = 0.05  # of an axis
 
 
@@ -80,6 +82,14 @@ def styled(figure: Any, height: int) -> Any:
     )
 
 
+def gap_rows(t_s: Floats, longest_s: float = 0.0) -> NDArray[np.intp]:
+    """Those that follow a time with no data: longer than `longest_s`, or than the usual steps."""
+    steps = np.diff(t_s)
+    if not longest_s and len(steps) > _GAP_STEPS:
+        longest_s = _GAP_STEPS * float(np.quantile(steps, _USUAL_STEP_QUANTILE))
+    return np.flatnonzero(steps > (longest_s or np.inf)) + 1
+
+
 def time_plot(panels: Sequence[Panel], events: Sequence[Event] = ()) -> Any:
     """Panels over one time axis, with a line at each event's start."""
     from plotly.subplots import make_subplots
@@ -92,21 +102,27 @@ def time_plot(panels: Sequence[Panel], events: Sequence[Event] = ()) -> Any:
         for curve in panel.curves:
             first = curve.name not in colours
             colour = colours.setdefault(curve.name, COLOURS[len(colours) % len(COLOURS)])
-            name = as_text(curve.name)
+            name, gaps = as_text(curve.name), gap_rows(curve.t_s)
+            t_s = np.insert(np.asarray(curve.t_s, float), gaps, np.asarray(curve.t_s)[gaps - 1])
+            values, *band = (
+                np.insert(np.asarray(y, float), gaps, np.nan)
+                for y in (curve.values, *(curve.band or ()))
+            )
             common = {
-                "x": curve.t_s / size,
+                "x": t_s / size,
                 "mode": "lines",
                 "legendgroup": name,
                 "row": row,
                 "col": 1,
             }
-            for edge, fill in zip(curve.band or (), ("none", "tonexty"), strict=False):
+            if band:
+                x, y = _outline(t_s / size, band[0], band[1])
                 figure.add_scatter(
-                    y=edge, fill=fill, fillcolor=_faint(colour), line={"width": 0},
-                    showlegend=False, hoverinfo="skip", **common,
+                    y=y, fill="toself", fillcolor=_faint(colour), line={"width": 0},
+                    showlegend=False, hoverinfo="skip", **common | {"x": x},
                 )  # fmt: skip
             line = {"color": colour, "width": 1.3, "dash": "dash" if curve.dashed else "solid"}
-            figure.add_scatter(y=curve.values, name=name, line=line, showlegend=first, **common)
+            figure.add_scatter(y=values, name=name, line=line, showlegend=first, **common)
         axis: dict[str, Any] = {"range": panel.limits}
         if panel.log:
             axis |= log_axis(np.concatenate([[], *(curve.values for curve in panel.curves)]))
@@ -117,6 +133,16 @@ def time_plot(panels: Sequence[Panel], events: Sequence[Event] = ()) -> Any:
         line = {"color": ALARM, "width": 1, "dash": "dot"}
         figure.add_shape(type="line", x0=x, x1=x, y0=0, y1=1, yref="paper", line=line)
     return styled(figure, 90 + 190 * len(panels))
+
+
+def _outline(x: Floats, low: Floats, high: Floats) -> Floats:
+    """A closed shape for each stretch with data, as a fill between two lines would span gaps."""
+    edges = np.flatnonzero(np.diff(np.isfinite(low + high), prepend=False, append=False))
+    shapes = [
+        [np.r_[x[a:b], x[a:b][::-1], np.nan], np.r_[low[a:b], high[a:b][::-1], np.nan]]
+        for a, b in edges.reshape(-1, 2)
+    ]
+    return np.hstack([np.empty((2, 0)), *shapes])
 
 
 def _faint(colour: str) -> str:

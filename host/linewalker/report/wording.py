@@ -1,38 +1,45 @@
 """Events and their evidence, in words for people."""
 
+import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta
+from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
-from linewalker.base.events import Event, plain, span
+from linewalker.base.diagnosis import Cover
+from linewalker.base.events import Event, plain, rounded, span
 from linewalker.base.lifecycle import standing
 from linewalker.base.section import Section
 from linewalker.base.units import parse_unit
 from linewalker.report.html import Detailed
+from linewalker.site.plumbing import Plumbing
 
 if TYPE_CHECKING:
     from linewalker.site.file import Site
 
 _MAX_EVENT_ROWS = 500
 _UNITS = {"_kg_m3": "kg/m³", "_kg_s": "kg/s", "_m_s": "m/s", "_pa": "Pa", "_m": "m", "_s": "s"}
-_NOT_FIGURES = ("why", "plot", "end_unseen")  # of the evidence
+_NOT_FIGURES = ("why", "plot", "end_unseen", "within")  # of the evidence
 _RATE = re.compile(r"(?<![\w.,])([-+]?)(\d+(?:\.\d+)?(?:e[-+]?\d+)?) kg/s\b")
 # By kind or fault, for an event whose diagnosis gives no sentence of its own.
 _WHY = {
     "leak": "The readings changed as they do when fluid escapes.",
+    "rupture": "The readings changed at once, as they do when a pipe breaks.",
     "blockage": "Less flows through it than its pressure drop would drive.",
-    "contamination": "The water's readings left their usual course.",
+    "contamination": "The water quality changed more than its normal variation explains.",
     "bias": "It reads a steady amount away from what the other sensors imply.",
     "drift": "It is moving steadily away from what the other sensors imply.",
     "frozen": "Its reading has stopped moving.",
     "noise": "Its reading scatters far more than it should.",
     "spike": "Its reading jumped, and came back.",
-    "range": "It gives values that it cannot truly have.",
-    "dropout": "It gives no value.",
+    "range": "Its reading is outside the sensor's range.",
+    "dropout": "No usable reading arrives from it.",
 }
+_FAULTS = {"range": "out of range", "dropout": "no signal", "noise": "noisy"}
+_MOST_SENSORS = 8  # evidence that names more than these does not tell them from the rest
 
 
 @dataclass(frozen=True)
@@ -47,6 +54,10 @@ class Wording:
     amount_unit: str = "kg"
     amount_kg: float = 1.0
     advice: dict[str, Any] = field(default_factory=dict)
+    milliseconds: bool = False  # whether times are given so finely
+    junctions: list[str] = field(default_factory=list)
+    beside: dict[str, list[str]] = field(default_factory=dict)  # the channels at each place
+    positions_m: dict[str, float] = field(default_factory=dict)  # of the channels along a line
 
     @classmethod
     def of(cls, site: "Site") -> Self:
@@ -59,31 +70,96 @@ class Wording:
             gain = site.system.si_gain(unit)
         except ValueError as error:
             raise site.refusal("monitor.flow_unit", str(error)) from None
+        system = site.system
+        along = {channel.name: system.position_m(channel.at) for channel in site.channels}
+        links = system.links if isinstance(system, Plumbing) else []
+        wording = cls(
+            text,
+            gain,
+            advice=advice,
+            milliseconds=system.detects_on_node,
+            junctions=sorted({name for link in links for name in (link.start, link.end)}),
+            beside=_neighbours(site),
+            positions_m={name: x for name, x in along.items() if x is not None},
+        )
         for amount in (text.partition("/")[0].strip(), "m3", "Sm3"):
             with suppress(ValueError):
                 if unit.measures(f"{amount}/s"):
-                    amount_kg = site.system.si_gain(parse_unit(f"{amount}/s"))
-                    return cls(text, gain, amount, amount_kg, advice)
-        return cls(text, gain, advice=advice)
+                    amount_kg = system.si_gain(parse_unit(f"{amount}/s"))
+                    return replace(wording, amount_unit=amount, amount_kg=amount_kg)
+        return wording
+
+    def clock(self, seconds: float) -> str:
+        return local_time(seconds, milliseconds=self.milliseconds)
 
     def rate(self, kg_s: float) -> str:
-        return f"{_rounded(kg_s / self.flow_kg_s, 3)} {self.flow_unit}"
+        return f"{rounded(kg_s / self.flow_kg_s, 3)} {self.flow_unit}"
 
     def in_own_unit(self, text: str) -> str:
         """A diagnosis's sentence, with each of its rates in the site's unit."""
 
         def converted(match: re.Match[str]) -> str:
             # It has been rounded once already, so a third digit would be made up.
-            number = _rounded(float(match[2]) / self.flow_kg_s, 2)
+            number = rounded(float(match[2]) / self.flow_kg_s, 2)
             return f"{match[1]}{number} {self.flow_unit}"
 
         return text if self.flow_unit == "kg/s" else _RATE.sub(converted, text)
 
     def headline(self, event: Event) -> str:
-        if event.kind != "leak" or event.rate_kg_s is None:
-            return event.headline()
-        unsized = replace(event, rate_kg_s=None, rate_share=None)
-        return f"{unsized.headline()}, {self.rate(event.rate_kg_s)}"
+        event = replace(event, fault=_FAULTS.get(str(event.fault), event.fault))
+        size, share = "", event.rate_share or 0.0
+        if event.kind == "leak" and event.rate_kg_s is not None:
+            size = f", {self.rate(event.rate_kg_s)}"
+            size += f" ({rounded(100 * share, 2)} % of the flow)" if 0 < share <= 1 else ""
+            event = replace(event, rate_kg_s=None, rate_share=None)
+        text = event.headline() + size
+        return text.replace(" in ", " at ", 1) if event.where in self.junctions else text
+
+    def began(self, event: Event, when: Callable[[float], str]) -> str:
+        """`when` gives a time of day, or else the time since the first sample."""
+        times = {"began at about": event.onset_s, "grew at": event.grew_s}
+        said = [f"{verb} {when(t_s)}" for verb, t_s in times.items() if t_s is not None]
+        if not said or event.withdrawn:
+            return ""
+        return f"It {', and '.join(said)}{'' if ':' in said[0] else ' into the record'}."
+
+    def sensors(self, event: Event) -> list[str]:
+        """Those that its evidence names; or else those at its place, or on each side of it."""
+        channels = {name for names in self.beside.values() for name in names}
+        texts = (event.channel, *_texts(event.evidence | {"plot": None}))
+        named = [name for name in dict.fromkeys(texts) if name in channels]
+        if event.channel or 0 < len(named) <= _MOST_SENSORS:
+            return [str(name) for name in named[:_MOST_SENSORS]]
+        if (x := event.position_m) is None or not self.positions_m:
+            return self.beside.get(event.where or "", [])
+        places = self.positions_m.values()
+        before = max((at for at in places if at <= x), default=None)
+        after = min((at for at in places if at > x), default=None)
+        return [name for name, at in self.positions_m.items() if at in (before, after)]
+
+    def limit_rows(self, cover: Cover) -> list[list[str]]:
+        """A table of the detection limits, where they differ by place."""
+        columns: dict[str, dict[str, str]] = {}
+        for heading, key in (
+            ("Smallest leak found", "smallest_leak"),
+            ("Now", "smallest_leak_now"),
+        ):
+            rates, shares = (cover.figures.get(f"{key}_{unit}") for unit in ("kg_s", "share"))
+            cells: dict[str, list[str]] = {}
+            for place, rate in rates.items() if isinstance(rates, dict) else ():
+                if rate and math.isfinite(rate):
+                    cells[place] = [f"{rounded(rate / self.flow_kg_s, 2)} {self.flow_unit}"]
+            for place, share in shares.items() if isinstance(shares, dict) else ():
+                if share and share <= 1:
+                    cells.setdefault(place, []).append(f"{rounded(100 * share, 2)} % of the flow")
+            columns |= {heading: {at: ", or ".join(c) for at, c in cells.items()}} if cells else {}
+        places = dict.fromkeys(place for cells in columns.values() for place in cells)
+        if cover.blind or not places:
+            return []
+        rows = [
+            [place, *(cells.get(place, "none") for cells in columns.values())] for place in places
+        ]
+        return [["Place", *columns], *rows]
 
     def lost(self, event: Event, now_s: float | None) -> str:
         """From the onset, at the latest rate. For a leak that grew, only bounds are known."""
@@ -92,7 +168,7 @@ class Wording:
             return ""
         onset_s = event.start_s if event.onset_s is None else event.onset_s
         least, most = (
-            _rounded(event.rate_kg_s * max(end_s - since_s, 0.0) / self.amount_kg, 2)
+            rounded(event.rate_kg_s * max(end_s - since_s, 0.0) / self.amount_kg, 2)
             for since_s in (event.grew_s or onset_s, onset_s)
         )
         amount = f"About {most}" if least == most else f"Between {least} and {most}"
@@ -102,7 +178,8 @@ class Wording:
         """One sentence, and then whatever limits the conclusion."""
         if event.withdrawn:
             return event.note
-        cause = event.evidence.get("why") or _WHY.get(event.fault or event.kind, "")
+        subject = "rupture" if event.rupture else event.fault or event.kind
+        cause = event.evidence.get("why") or _WHY.get(subject, "")
         others = "; or ".join(event.could_also_be)
         sentences = (cause, event.note, others and f"It could also be {others}.")
         return self.in_own_unit(" ".join(filter(None, sentences)))
@@ -119,9 +196,12 @@ class Wording:
         texts = (self.advice.get("at", {}).get(place), self.advice.get(subject))
         return " ".join(filter(None, texts))
 
-    def words(self, event: Event, now_s: float | None) -> dict[str, str]:
+    def words(
+        self, event: Event, now_s: float | None, when: Callable[[float], str] = span
+    ) -> dict[str, str]:
         return {
             "headline": self.headline(event),
+            "began": self.began(event, when),
             "lost": self.lost(event, now_s),
             "why": self.why(event),
             "details": self.details(event),
@@ -129,26 +209,45 @@ class Wording:
         }
 
 
-def _rounded(number: float, digits: int) -> str:
-    """With no exponent for the large numbers that a unit such as m3/d gives."""
-    text = f"{number:.{digits}g}"
-    return f"{float(text):.0f}" if "e+" in text else text
+def _neighbours(site: "Site") -> dict[str, list[str]]:
+    """By place, the channels that are there; on plumbing, also those a link away."""
+    beside: dict[str, list[str]] = {}
+    links = site.system.links if isinstance(site.system, Plumbing) else []
+    for channel in site.channels:
+        near = [(link.name, link.start, link.end) for link in links]
+        for place in {channel.at, *(name for own in near if channel.at in own for name in own)}:
+            beside.setdefault(place, []).append(channel.name)
+    return beside
 
 
-def local_time(seconds: float, *, zone: bool = False) -> str:
+def _texts(evidence: Any) -> Iterator[str]:
+    if isinstance(evidence, dict | list):
+        for item in evidence.values() if isinstance(evidence, dict) else evidence:
+            yield from _texts(item)
+    elif isinstance(evidence, str):
+        yield evidence
+
+
+def _clock_text(then: datetime, milliseconds: bool) -> str:
+    if not milliseconds:
+        return f"{then:%Y-%m-%d %H:%M:%S}"
+    return f"{then + timedelta(microseconds=500):%Y-%m-%d %H:%M:%S.%f}"[:-3]
+
+
+def local_time(seconds: float, *, zone: bool = False, milliseconds: bool = False) -> str:
     """Seconds since 1970, in this computer's zone."""
     then = datetime.fromtimestamp(seconds).astimezone()
-    return f"{then:%Y-%m-%d %H:%M:%S}" + (f" {then:%Z}" if zone else "")
+    return _clock_text(then, milliseconds) + (f" {then:%Z}" if zone else "")
 
 
-def time_of_day(started: datetime | None, t_s: float) -> str:
+def time_of_day(started: datetime | None, t_s: float, *, milliseconds: bool = False) -> str:
     """So long after `started`, through any change of the clocks; or else as a span."""
     if started is None:
-        return span(t_s)
+        return f"{t_s:.3f} s" if milliseconds else span(t_s)
     if started.tzinfo is None:
-        return f"{started + timedelta(seconds=t_s):%Y-%m-%d %H:%M:%S}"
+        return _clock_text(started + timedelta(seconds=t_s), milliseconds)
     then = (started.astimezone(UTC) + timedelta(seconds=t_s)).astimezone(started.tzinfo)
-    return f"{then:%Y-%m-%d %H:%M:%S %Z}"
+    return f"{_clock_text(then, milliseconds)} {then:%Z}"
 
 
 def describe_evidence(evidence: Any) -> str:
@@ -183,8 +282,9 @@ def event_table(
     most: int = _MAX_EVENT_ROWS,
     *,
     explained: bool = True,
+    words: Callable[[Event], dict[str, str]] | None = None,
 ) -> Section:
-    """Unless `explained` with a `wording`, only what and when."""
+    """Unless `explained` with a `wording`, only what and when. `words` replaces the wording's."""
     if not events:
         return Section(title, "None.")
     rows, advice = [["Start", "End", "What", *(["Why"] if wording and explained else [])]], []
@@ -192,9 +292,10 @@ def event_table(
         end = "open" if event.end_s is None else when(event, event.end_s)
         rows.append([when(event, event.start_s), end, (wording or Wording()).headline(event)])
         if wording and explained:
-            why = f"{wording.why(event)} {wording.lost(event, now_s)}".strip()
-            rows[-1].append(Detailed(why, wording.details(event)))
-            advice.append(wording.what_to_do(event))
+            said = words(event) if words else wording.words(event, now_s, partial(when, event))
+            sentences = (said.get(key) for key in ("why", "began", "lost", "closed"))
+            rows[-1].append(Detailed(" ".join(filter(None, sentences)), said["details"]))
+            advice.append(said["advice"])
     texts = [f"What to do: {text}" for text in dict.fromkeys(advice) if text]
     if len(events) > most:
         texts.insert(0, f"The first {most} of {len(events)}.")

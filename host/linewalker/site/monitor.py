@@ -51,11 +51,14 @@ class Notify(Table):
     headers: dict[Annotated[str, Field(pattern=r"^[A-Za-z0-9_-]+$")], Template] = {}
     priority: Annotated[str, one_of(*PRIORITIES)] = "low"
     repeat: Annotated[Duration, Field(ge=1)] = 900.0
+    all_sites: bool = False  # it also hears of the other sites in the same monitor
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if (self.webhook is None) == (self.apprise is None):
             raise ValueError("a receiver has either webhook or apprise")
+        if self.all_sites and not self.name:
+            raise Misplaced(("all_sites",), "a receiver that sites share needs a name")
         if self.headers and self.apprise:
             raise Misplaced(("headers",), "is for a webhook")
         return self
@@ -70,6 +73,7 @@ class Advice(Table):
     """What to do, in the site's own words. `at` is by pipe, source or channel, and comes first."""
 
     leak: _Advice = ""
+    blockage: _Advice = ""
     contamination: _Advice = ""
     sensor: _Advice = ""
     blind: _Advice = ""

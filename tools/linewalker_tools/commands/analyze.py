@@ -1,4 +1,5 @@
 import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from linewalker.logs.reader import Log
 
 ShowProgress = Callable[[str, float], None]
+_SHOWN_STEPS, _STORED_STEPS, _LEAST_STEP_ROWS = 50, 2000, 20
 
 
 def analyze(
@@ -27,17 +29,22 @@ def analyze(
         Path | None,
         typer.Option(help="For a gas line: write each channel's best estimate to this CSV file."),
     ] = None,
+    db: Annotated[
+        Path | None,
+        typer.Option("--db", help="Also write a store, for monitor's page, events and report."),
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Diagnose a log."""
     from linewalker.base.files import replacing
-    from linewalker.kinds.table import kind_of, load_site, run_through, start_diagnosis
+    from linewalker.kinds.table import kind_of, load_site, start_diagnosis
     from linewalker.logs.quality import DataQuality
     from linewalker.logs.reader import Log
     from linewalker.logs.writer import LogWriter
     from linewalker.report.analysis import Analysis
 
-    _check_outputs(report, corrected, site_path, *log_paths)
+    named = {"--report": report, "--corrected": corrected, "--db": db}
+    _check_outputs({flag: path for flag, path in named.items() if path}, site_path, *log_paths)
     site = load_site(site_path)
     baseline_s, earlier_path = span_or_log(baseline)
     if earlier_path and corrected:
@@ -48,7 +55,12 @@ def analyze(
             write = LogWriter(outputs.enter_context(replacing(corrected)), site, marked=True).write
         log = Log(site, log_paths, lambda share: show("Reading", share))
         site = kind_of(site).starting_later(site, log.model_time_s)
-        quality = DataQuality(log)
+        quality, recorder = DataQuality(log), None
+        if db:
+            from linewalker.monitor.analysed import recording
+
+            started = log.start.timestamp() if log.start else time.time() - log.span_s
+            recorder = outputs.enter_context(recording(db, site, started))
         try:
             _check_baseline(baseline_s, log)
             if earlier_path:
@@ -56,41 +68,52 @@ def analyze(
                 diagnosis = kind_of(site).after(site, earlier, earlier.span_s)
             else:
                 diagnosis = start_diagnosis(site, baseline_s, write)
-            run_through(diagnosis, _with_progress(log, quality, show))
+            for part in _with_progress(log, quality, show, _STORED_STEPS if db else _SHOWN_STEPS):
+                diagnosis.feed(part)
+                if recorder:
+                    recorder.add(part, diagnosis.cover())
+            diagnosis.finish()
         except InputError as error:
             # A diagnosis does not know where its samples come from.
             raise InputError(error.file or log_paths[0], error.place, error.cause) from None
-    quality.add_marks(diagnosis)
-    analysis = Analysis(
-        site,
-        f"{log.name}: {log.rows} rows read, {log.skipped_rows} skipped.",
-        log.rows,
-        log.skipped_rows,
-        diagnosis.events,
-        diagnosis.cover(),
-        [quality.section()],
-        {"quality": quality.to_json(), "corrected": corrected and str(corrected.resolve())},
-        started=log.start,
-        end_s=log.span_s,
-    )
+        quality.add_marks(diagnosis)
+        written = {"corrected": corrected, "db": db}
+        analysis = Analysis(
+            site,
+            f"{log.name}: {log.rows} rows read, {log.skipped_rows} skipped.",
+            log.rows,
+            log.skipped_rows,
+            diagnosis.events,
+            diagnosis.cover(),
+            [quality.section()],
+            {"quality": quality.to_json()}
+            | {k: p and str(p.resolve()) for k, p in written.items()},
+            started=log.start,
+            end_s=log.span_s,
+        )
+        if recorder:
+            recorder.finish(analysis)
     if report:
         analysis.write_report(report, diagnosis.sections())
     output = Output(as_json)
     output.analysis(analysis, report)
     if corrected:
         output.say(f"\nCorrected values: {corrected.resolve()}")
+    if db:
+        output.say(f"\nTo see it on the page: linewalker monitor {site_path} --db {db} --http 8080")
 
 
-def _check_outputs(report: Path | None, corrected: Path | None, *inputs: Path) -> None:
+def _check_outputs(outputs: dict[str, Path], *inputs: Path) -> None:
     """Before the work, which can take minutes."""
     from linewalker.base.files import refuse_overwrite
 
-    for path in filter(None, (report, corrected)):
+    flags: dict[Path, str] = {}
+    for flag, path in outputs.items():
         refuse_overwrite(path, *inputs)
         if not path.parent.is_dir():
             raise InputError(path, None, "cannot be written: its folder does not exist")
-    if report and corrected and report.resolve() == corrected.resolve():
-        raise InputError(report, None, "is named by both --report and --corrected")
+        if (other := flags.setdefault(path.resolve(), flag)) != flag:
+            raise InputError(path, None, f"is named by both {other} and {flag}")
 
 
 def _check_baseline(baseline_s: float | None, log: "Log") -> None:
@@ -101,12 +124,14 @@ def _check_baseline(baseline_s: float | None, log: "Log") -> None:
         raise InputError(None, "--baseline", f"{cause}; leave some of it to diagnose")
 
 
-def _with_progress(log: "Log", quality: "DataQuality", show: ShowProgress) -> Iterator["Block"]:
+def _with_progress(
+    log: "Log", quality: "DataQuality", show: ShowProgress, steps: int
+) -> Iterator["Block"]:
     show("Diagnosing", 0)
     for block in log:
         quality.add(block)
         # A gas line takes milliseconds a row, so the bar needs smaller steps than the log's.
-        step = max(log.rows // 50, 100)
+        step = max(log.rows // steps, _LEAST_STEP_ROWS)
         for start in range(0, len(block), step):
             yield (part := block[start : start + step])
             show("Diagnosing", part.t_s[-1] / (log.span_s or 1))

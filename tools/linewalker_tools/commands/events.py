@@ -33,7 +33,7 @@ def events(
     output = Output(as_json)
     output.say(f"{name}: {counts['rows']} rows gathered, {counts['skipped_rows']} missed.")
     if counts["dropped_events"]:
-        output.say(f"Nodes had to drop {counts['dropped_events']} event records.", "bold red")
+        output.say(f"Nodes overwrote {counts['dropped_events']} events unread.", "bold red")
     standing = [
         [local_time(a.raised), a.priority, a.state + (a.by and f" by {a.by}"), a.text]
         for a in alarms

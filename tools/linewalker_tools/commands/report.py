@@ -17,14 +17,14 @@ def report(
         int | None, typer.Option(min=1, metavar="NUMBER", help="Report on this one incident.")
     ] = None,
     month: Annotated[
-        str | None, typer.Option(metavar="YYYY-MM", help="Report on this month, not the present.")
+        str | None, typer.Option(metavar="YYYY-MM", help="Report on this month, not the latest.")
     ] = None,
     path: Annotated[
         Path | None, typer.Option("--output", "-o", help="Write it, with plots, to this HTML file.")
     ] = None,
     as_json: Json = False,
 ) -> None:
-    """Report from a store: one incident, or a month's alarms, blind time and sensitivity."""
+    """Report from a store: one incident, or a month's alarms, blind time and detection limit."""
     from linewalker.base.files import refuse_overwrite
     from linewalker.monitor import reports
     from linewalker.monitor.store import Store
@@ -39,6 +39,8 @@ def report(
         refuse_overwrite(path, db, db.with_name(f"{db.name}-wal"))
     with Store(db) as store, store.refusing_damage():
         year, number = map(int, chosen.groups())
+        if not month and store.fact("analysed"):
+            year, number = time.localtime(store.fact("clock")["time"])[:2]
         made = (
             reports.incident(store, event)
             if event
