@@ -74,7 +74,8 @@ def test_terminal_and_report_say_the_same_and_the_report_calls_no_outside_servic
     analysis.write_report(tmp_path / "report.html", [Section("Plot", figure=figure)])
     terminal = capsys.readouterr().out
     report = (tmp_path / "report.html").read_text().partition("<h1>Cooling")[2]
-    for words in ("2026-01-05 00:08:20", "36 m3/h", "More went in. About 36 m3 lost so far."):
+    said = "More went in. It began at about 2026-01-05 00:06:40. About 36 m3 lost so far."
+    for words in ("2026-01-05 00:08:20", "36 m3/h", said):
         assert words in terminal and words in report
     assert advice["leak"] in terminal and "Close &lt;b&gt;V1" in report
     assert "r9" not in terminal and "<summary>Details</summary>hgo: fired r9" in report

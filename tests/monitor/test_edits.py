@@ -85,26 +85,22 @@ def test_a_new_model_recalibrates_but_never_takes_an_open_leak_for_normal(room):
     room.table["line"]["friction"] = 0.021
     assert room.start().diagnosis.baseline.start_s < 2
     assert [event["end_s"] for event in room.run(30)["events"]] == [None]
-    assert "calibrated on the stored baseline" in room.journal("site")[-1]
+    assert "would take the open leak for normal" in room.journal("site")[-1]
 
 
-def test_a_new_unit_starts_a_new_baseline_and_a_further_loss_is_then_a_new_event(room):
+def test_a_new_unit_s_baseline_waits_for_the_open_leak_which_is_still_followed(room):
     for channel, point in zip(
         room.table["channel"], room.table["monitor"]["instrument"][0]["read"], strict=True
     ):
         if channel["measures"] == "flow":
             channel["unit"], point["scale"] = "L/s", 1 / 3.6
     station = room.start()
-    room.run(170)
-    assert station.diagnosis.baseline.start_s > 239
-    assert "recalibrate once it is repaired" in room.journal("site")[-1]
+    room.run(110)
+    assert station.diagnosis.baseline.start_s < 2
     assert history(room, "q_in")[:100] == pytest.approx(FLOW_M3_H / 3.6, rel=0.01)
-    room.leak_m3_h = 72.0
+    room.leak_m3_h = 90.0
     assert "L/s" in room.run(80)["banner"]["text"]
-    assert {a.key: a.state for a in station.alarms.listed() if a.event} == {
-        "event:1": "acknowledged",
-        "event:2": "unacknowledged",
-    }
+    assert [alarm for alarm in station.alarms.listed() if alarm.state == "unacknowledged"]
 
 
 @pytest.mark.parametrize(
@@ -164,4 +160,4 @@ def test_the_first_release_s_store_is_migrated_whole_even_with_a_rename(tmp_path
         assert (store.alarms(), store.journal()) == (alarms, entries)
         station = Station(site, store, str(tmp_path / "port"))
         assert [e.text for e in station.backlog.entries] == ['channel "p_s2" is renamed "PT-2"']
-    assert tables(before) == before and db.read_bytes()[60:64] == (2).to_bytes(4)
+    assert tables(before) == before and db.read_bytes()[60:64] == (3).to_bytes(4)

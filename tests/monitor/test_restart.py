@@ -55,7 +55,9 @@ def test_retention_spares_the_baseline_and_an_open_event_s_onset(tmp_path, monke
         with Store(bench.db) as store:
             seconds = {int(t_s) for block in store.samples() for t_s in block.t_s}
         assert seconds >= {*range(30), *range(53, 70), *range(135, 153)}
-        assert not seconds & {*range(32, 49), *range(75, 120)}
+        onset_s = int(station.records.by_id[1].event.onset_s)
+        assert seconds >= set(range(max(onset_s - 10, 42), 70))
+        assert not seconds & {*range(32, min(onset_s - 11, 49)), *range(75, 120)}
         with pytest.raises(InputError, match="--recalibrate"):
             bench.start(baseline_s=20.0)
         bench.kill()

@@ -1,5 +1,6 @@
 """Gathers every condition of a station that is true now, with the priority of what it costs."""
 
+import math
 from collections.abc import Collection
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -29,8 +30,9 @@ class AlarmRules:
         for name, queue in station.outbox.queues.items():  # it stands until a message gets through
             if queue and station.alarms.is_active(f"notify:{name}"):
                 station.outbox.tried(name, station.clock(), "it has taken nothing since the start")
-        # The faults that stood while the diagnosis could still see, and so did not blind it.
+        # Since when each fault has stood while the diagnosis could see, and those that did so long.
         self._tolerated = {a.key for a in station.alarms.listed() if a.active and not a.part_of}
+        self._faulty_since = dict.fromkeys(self._tolerated, -math.inf)
 
     def true_now(self, states: conditions.States, cover: Cover) -> dict[str, Condition]:
         station = self._station
@@ -106,7 +108,9 @@ class AlarmRules:
         """With the faults, which are part of that alarm while they may be its cause."""
         station, now = self._station, self._station.clock()
         if not cover.blind or cover.is_at_rest:
-            self._blind_since, self._tolerated = None, set(faults)
+            self._blind_since = None
+            self._faulty_since = since = {key: self._faulty_since.get(key, now) for key in faults}
+            self._tolerated = {key for key in since if now > since[key] + _BLIND_S}
             return faults
         self._blind_since = now if self._blind_since is None else self._blind_since
         causes = {key: fault for key, fault in faults.items() if fault.priority != "low"}

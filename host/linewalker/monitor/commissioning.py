@@ -10,6 +10,7 @@ import numpy as np
 
 from linewalker.base.errors import RunError
 from linewalker.monitor.buses import open_buses
+from linewalker.monitor.readings import Conversions
 from linewalker.screening.limits import Limits
 from linewalker.site.file import Site
 from linewalker.site.sources import BYTE_ORDERS, Instrument, Register
@@ -61,12 +62,12 @@ def commission(site: Site, port: str | None, wait_s: float) -> list[ChannelReadi
         for settings in site.monitor.sources:
             source = open_source(site, settings, buses)
             stack.enter_context(closing(source.link))
-            readings, absent = _read(source, wait_s), False
+            readings, absent = _read(source, Conversions(site, settings), wait_s), False
             for i, (value, problem, _) in enumerate(readings):
                 name = settings.read[i].channel
                 column = columns[name]
                 if math.isnan(value):
-                    problem = problem or "has had no message"
+                    problem = problem or "has given no value yet"
                 elif not _is_plausible(site, column, value):
                     problem = "is implausible"
                 others = []
@@ -84,12 +85,12 @@ def commission(site: Site, port: str | None, wait_s: float) -> list[ChannelReadi
     return results
 
 
-def _read(source: Source, wait_s: float) -> list[Reading]:
+def _read(source: Source, convert: Conversions, wait_s: float) -> list[Reading]:
     deadline, attempts = time.monotonic() + wait_s, 0
     while True:
         attempts += 1
         try:
-            readings = source.read(TRIES)
+            readings = convert(source.read(TRIES), time.monotonic())
         except RunError as failure:
             if isinstance(failure, NoReply) and attempts < min(_ATTEMPTS, len(source.addresses)):
                 continue
@@ -123,7 +124,8 @@ def _alternatives(
         for order in BYTE_ORDERS if found.words else ():
             value = decode(register.model_copy(update={"order": order}), found.words).value
             found.values[order] = value
-            found.plausible += [order] * _is_plausible(site, column, value)
+            is_sound = not is_absurd(value) if register.unit else _is_plausible(site, column, value)
+            found.plausible += [order] * is_sound
         yield found
 
 

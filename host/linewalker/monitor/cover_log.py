@@ -23,7 +23,7 @@ class CoverLog:
     def add(self, cover: Cover, wall: float, t_s: float | None) -> None:
         """`t_s` is the site time of the last row that has been diagnosed."""
         figures, last = cover.figures, self._span
-        blind = "calibrating" if cover.calibrating else cover.reason or "blind"
+        blind = "calibrating" if cover.calibrating else f"Blind: {cover.reason}".strip(": ")
         blind = blind if cover.blind else ""
         smallest = None if blind else cover.limit.poorest_kg_s
         if last:

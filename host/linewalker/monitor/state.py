@@ -52,6 +52,7 @@ class Unstorable(Exception):
 def version_for(site: Site) -> str:
     """It changes with the code, the site's model and channels, and the files that those name."""
     settings = site.model_dump(mode="json", exclude={"name", "log", "monitor"})
+    settings["renamed"] = site.monitor.renamed
     digest = hashlib.sha256(_code_digest() + json.dumps(settings, sort_keys=True).encode())
     folder = site.path.parent if site.path else Path()
     for value in site.system.model_dump(mode="json").values():
@@ -175,8 +176,9 @@ class _Writer:
 
     def _array(self, value: np.ndarray) -> list[Any]:
         """A view stays a view, and the order in memory stays, as results can depend on both."""
-        if value.dtype.kind not in _NUMBERS:
-            raise Unstorable(f"it holds an array of {value.dtype}")
+        if value.dtype.kind == "O":
+            return ["objects", value.shape, *value.flat]
+        _dtype(value.dtype.str)
         head, base = [value.dtype.str, value.shape, bool(value.flags.writeable)], value.base
         if type(base) is np.ndarray and base.flags.forc and value.size:
             return ["view", *head, base, value.ctypes.data - base.ctypes.data, value.strides]
@@ -235,6 +237,8 @@ class _Reader:
                 value = value.reshape(shape, order=order).copy(order)
             case "view", dtype, shape, writeable, base, offset, strides:
                 value = np.ndarray(shape, _dtype(dtype), base, offset, strides)
+            case "objects", shape, *items:
+                return np.fromiter(items, object, len(items)).reshape(shape)
             case "made", name, *arguments:
                 return next(kind for kind in _BY_ARGUMENTS if kind.__name__ == name)(*arguments)
             case "random", state:

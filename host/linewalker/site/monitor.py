@@ -130,6 +130,13 @@ class MonitorSettings(Table):
         require_unique(self._receiver_names(), ("monitor", "notify"))
         self._check_buses(node_names)
         self._check_sources(names, node_names)
+        for point in (point for source in self.sources for point in source.read):
+            try:
+                if point.unit:
+                    channels[names.index(point.channel)].form_of(point.unit)
+            except ValueError as error:
+                cause = f'the unit that "{point.channel}" is read in: {error}'
+                raise Misplaced(("monitor",), cause) from None
         for old, new in self.renamed.items():
             _require_known(new, names, ("monitor", "renamed", old))
             if old in names:
