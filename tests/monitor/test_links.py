@@ -72,6 +72,38 @@ def test_an_instrument_is_read_again_after_an_outage(rtu, quirks):
 
 
 @FRAMINGS
+@pytest.mark.parametrize("first", [7001, 100])
+def test_enron_registers_of_32_bits_are_recognised(rtu, first):
+    def answer(function, address, count):
+        values = [*TRUE, *[0.0] * (first < 5000)][address - first :][:count]
+        if len(values) < count:
+            return bytes([function | 0x80, 2])
+        return struct.pack(f">BB{count}f", function, 4 * count, *values)
+
+    with linked(range(first, first + 3), rtu=rtu, timeout_s=0.3) as (device, source):
+        device.answer = answer
+        until(lambda: delivers(source, 4))
+        device.answer = lambda *_: None
+        assert not delivers(source)
+        device.answer = answer
+        until(lambda: delivers(source, 4))
+
+
+@FRAMINGS
+def test_a_reply_of_the_wrong_size_is_named(rtu):
+    with linked([0], rtu=rtu, timeout_s=0.3) as (device, source):
+        device.answer = lambda function, *_: bytes([function, 10, *range(10)])
+        for _ in range(2):
+            assert "a reply of 10 bytes where 4 are due" in source.read()[0].problem
+
+
+@pytest.mark.parametrize(("kind", "value"), [("uint64", 2**40 + 5), ("int64", -(2**40) - 5)])
+def test_integers_of_64_bits(kind, value):
+    words = list(struct.unpack(">4H", value.to_bytes(8, "big", signed=True)))
+    assert decode(Register(channel="q", address=0, type=kind), words).value == value
+
+
+@FRAMINGS
 def test_a_half_open_connection_is_replaced(rtu, monkeypatch):
     monkeypatch.setattr(connection, "_MUTE_S", 0.3)
     with linked(rtu=rtu) as (device, source):

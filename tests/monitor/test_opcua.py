@@ -7,7 +7,9 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 from asyncua import Server, ua
+from asyncua.common.utils import ServiceError
 from asyncua.crypto.permission_rules import User, UserRole
+from asyncua.server.internal_session import InternalSession
 
 from control_room import line_table
 from linewalker.base.errors import InputError, RunError
@@ -54,10 +56,13 @@ class Plc:
             await server.nodes.objects.add_variable(ua.NodeId(f"CW;{name}", index), name, 0.0)
         await server.start()
 
-    def write(self, name, value, status="Good", age_s=0.0):
-        then = datetime.now(UTC) - timedelta(seconds=age_s)
+    def write(self, name, value, status="Good", age_s=0.0, confirmed_s=None):
+        then, confirmed = (
+            None if s is None else datetime.now(UTC) - timedelta(seconds=s)
+            for s in (age_s, confirmed_s)
+        )
         code = ua.StatusCode(getattr(ua.StatusCodes, status))
-        data = ua.DataValue(ua.Variant(value), code, SourceTimestamp=then)
+        data = ua.DataValue(ua.Variant(value), code, then, confirmed)
         self.run(self.server.write_attribute_value(ua.NodeId(f"CW;{name}", 2), data))
 
     def site(self, nodes=(), **keys):
@@ -125,17 +130,103 @@ def test_another_server_or_a_wrong_password_gives_no_value(plc, keys, cause):
 def test_status_codes_and_source_times(plc):
     plc.write("p_out", 8.0, "BadSensorFailure")
     plc.write("q_in", 440.0, "UncertainLastUsableValue")
-    plc.write("q_out", 441.0, age_s=7200.3)
+    plc.write("q_out", 441.0, age_s=7200.3, confirmed_s=7200)
     with plc.source(nodes={"p_in": "nsu=urn:plant;s=CW;p_in", "T": "ns=2;i=77"}) as source:
         first, bad, uncertain, stale, unknown = outcomes(source)
         assert (first, bad) == (10.0, "has the status BadSensorFailure")
         assert "UncertainLastUsableValue" in uncertain and "BadNodeIdUnknown" in unknown
-        assert stale.startswith("is stale: its source time is ")
+        assert stale.startswith("is stale: the server last confirmed it 120 min")
         plc.write("q_out", 0.0, age_s=7200)
         assert outcomes(source)[3] == 0.0, "a meter at rest"
     with plc.source(stale_after="3 h") as source:
         plc.write("q_out", 441.0, age_s=7200)
         assert outcomes(source)[3] == 441.0
+
+
+def test_a_steady_value_is_fresh_and_a_forced_one_is_no_measurement(plc):
+    for name, value in zip(NAMES, VALUES, strict=True):
+        plc.write(name, value, age_s=3 * 86400, confirmed_s=0)
+    with plc.source() as source:
+        assert outcomes(source) == VALUES
+        plc.write("p_in", 10.0, "GoodLocalOverride")
+        assert outcomes(source)[0].startswith("is set by hand")
+
+
+@pytest.mark.parametrize("confirmed_s", [None, 0, 3 * 86400])
+def test_zeros_that_were_never_refreshed_are_stale(plc, confirmed_s):
+    for name in NAMES:
+        plc.write(name, 0.0, age_s=3 * 86400, confirmed_s=confirmed_s)
+    with plc.source() as source:
+        assert all("is stale" in problem for problem in outcomes(source))
+
+
+def test_a_time_in_the_future_is_not_fresh_for_ever(plc):
+    plc.write("p_in", 10.0, age_s=-3600)
+    with plc.source(stale_after="1 s") as source:
+        assert outcomes(source)[0] == 10.0
+        assert "is stale" in until(lambda: outcomes(source)[0] != 10.0 and outcomes(source)[0])
+
+
+def reads_answered_by(monkeypatch, answer):
+    """`answer` gets the request and each of the plant's variables, and may replace its value."""
+
+    async def read(session, request, usual=InternalSession.read):
+        values = await usual(session, request)
+        for i, item in enumerate(request.NodesToRead):
+            if item.NodeId.NamespaceIndex == 2:
+                values[i] = await answer(request, item.NodeId.Identifier) or values[i]
+        return values
+
+    monkeypatch.setattr(InternalSession, "read", read)
+
+
+def test_a_cache_that_only_a_subscription_gets_past(plc, monkeypatch):
+    async def answer(request, name):
+        return ua.DataValue(ua.Variant(0.0), SourceTimestamp=datetime(2020, 1, 1, tzinfo=UTC))
+
+    reads_answered_by(monkeypatch, answer)
+    with plc.source() as source:
+        until(lambda: outcomes(source) == VALUES)
+
+
+@pytest.mark.parametrize("subscribed", [True, False])
+def test_a_dead_plc_that_keeps_reads_waiting_costs_only_its_own_tags(plc, monkeypatch, subscribed):
+    async def answer(request, name):
+        if name.endswith("_out"):
+            await asyncio.sleep(0.7)
+            return ua.DataValue(StatusCode=ua.StatusCode(ua.StatusCodes.BadNoCommunication))
+        return ua.DataValue(ua.Variant(VALUES[NAMES.index(name[3:])]))
+
+    def the_rest_are_read():
+        with suppress(RunError):
+            found = outcomes(source)
+            return found[::2] == VALUES[::2] and all("BadNoComm" in text for text in found[1::2])
+
+    for name in ("p_out", "q_out"):
+        plc.write(name, 0.0, "BadNoCommunication")
+    reads_answered_by(monkeypatch, answer)
+    nodes = {} if subscribed else {name: f"ns=2;s=XX;{name}" for name in NAMES}
+    with plc.source(nodes=nodes, timeout="1 s") as source:
+        until(the_rest_are_read)
+
+
+def test_requests_are_split_to_the_servers_limit(plc, monkeypatch):
+    async def answer(request, name):
+        if len(request.NodesToRead) > 2:
+            raise ServiceError(ua.StatusCodes.BadTooManyOperations)
+
+    reads_answered_by(monkeypatch, answer)
+    with plc.source() as source:
+        assert outcomes(source) == VALUES
+
+
+def test_the_elements_of_an_array(plc):
+    for name, value in (("AI", [8.0, 5.5, 3.0]), ("AI[2]", 110.0), ("AO", [1.0, 2.0])):
+        plc.run(plc.server.nodes.objects.add_variable(ua.NodeId(name, 2), name, value))
+    names = ("AI", "AI[1]", "AI[2]", "AI[7]", "AO")
+    with plc.source(nodes={c: f"ns=2;s={n}" for c, n in zip(NAMES, names, strict=True)}) as source:
+        *values, whole = outcomes(source)
+    assert values == [8.0, 5.5, 110.0, "has no value"] and whole.startswith("is a list of 2")
 
 
 def test_a_server_whose_values_all_stand_still_has_lost_its_source(plc):

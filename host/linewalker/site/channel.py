@@ -1,7 +1,7 @@
 """One measured quantity: a log's column, or a node's input."""
 
 from dataclasses import dataclass
-from typing import Annotated, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -73,6 +73,27 @@ class Channel(Table):
         """Whether it is a demand that comes to its node in holding registers."""
         wired = self.input is not None or self.signal or self.modbus
         return self.measures == "demand" and not wired
+
+    @property
+    def is_water_column(self) -> bool:
+        return self.measures == "pressure" and "of water" in parse_unit(self.unit).name
+
+    def form_of(self, given: str) -> Literal["value", "signal", "head", "total"]:
+        """What readings in the unit `given` are to this channel. Raises ValueError if nothing."""
+        unit = parse_unit(given, self.unit)
+        if any(map(unit.measures, SI_UNITS[self.measures])):
+            return "value"
+        if unit.measures("m") and self.measures == "pressure":
+            return "head"
+        if SI_UNITS[self.measures] == _FLOWS and unit.si_unit in ("m3", "Sm3", "kg"):
+            return "total"
+        if unit.si_unit not in ("A", "V"):
+            raise ValueError(f'"{given}" is not a unit of {self.measures}')
+        if not (self.signal and self.range):
+            raise ValueError(f'readings in {given} need signal and range on "{self.name}"')
+        if unit.measures("A") != self.signal.is_current and not self.shunt:
+            raise ValueError(f'the signal of "{self.name}" is not in {given}, and it has no shunt')
+        return "signal"
 
     def _number(self, text: str, key: str) -> float:
         try:

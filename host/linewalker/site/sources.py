@@ -6,6 +6,7 @@ from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, Field, model_validator
 
+from linewalker.site.log import Code, UnitText, Zone
 from linewalker.site.secrets import Secret
 from linewalker.site.tables import Duration, Instant, Misplaced, Name, Table, one_of
 
@@ -17,13 +18,15 @@ NUMBER_TYPES = {
     "uint16": "H",
     "int32": "i",
     "uint32": "I",
+    "int64": "q",
+    "uint64": "Q",
 }
 BYTE_ORDERS = ("ABCD", "CDAB", "BADC", "DCBA")
 OPCUA_POLICIES = ("Basic256Sha256", "Aes128Sha256RsaOaep", "Aes256Sha256RsaPss")
 
 _Text = Annotated[str, Field(min_length=1, max_length=1000)]
 _Pause = Annotated[Instant, Field(le=10)]
-_NODE_ID = re.compile(r"(ns=\d{1,5};|nsu=[^;]+;)?(i=\d{1,10}|[sgb]=.+)")
+_NODE_ID = re.compile(r"(ns=\d{1,5};|nsu=[^;]+;)?(i=\d{1,10}(\[[\d,]+\])*|[sgb]=.+)")
 
 
 def split_address(text: str) -> tuple[str, int]:
@@ -86,9 +89,10 @@ class BusSettings(Table):
 
 
 class Point(Table):
-    """One channel of a source. Its reading, in its own unit, is scale * number + offset."""
+    """One channel of a source. Its reading is scale * number + offset, in `unit` or its own."""
 
     channel: Name
+    unit: UnitText | None = None
     scale: float = 1.0
     offset: float = 0.0
     no_value: list[int | float] = []
@@ -112,11 +116,14 @@ class Variable(Point):
 
 
 class Topic(Point):
-    """`field` and `time_field` are keys of a JSON payload, with dots between nested ones."""
+    """The fields are paths in a JSON payload, from the object that has the values of `match`."""
 
     topic: _Topic
+    match: dict[_Text, str | int | float | bool] = {}
     field: _Text | None = None
     time_field: _Text | None = None
+    quality_field: _Text | None = None
+    good: list[Code] = []
 
 
 class _Polled(Table):
@@ -128,6 +135,7 @@ class Instrument(_Polled):
     unit: Annotated[int, Field(ge=0, le=255, strict=True)]
     bus: Name | None = None
     pause: _Pause = 0.0
+    enron: bool = False
     read: list[Register] = Field(min_length=1)
 
 
@@ -176,6 +184,9 @@ class OpcUaServer(_Server):
 class MqttBroker(_Server):
     url: Annotated[_Text, _url("mqtt", "mqtts")]
     ca: _Text | None = None
+    strict_certificates: bool | None = None
+    client_id: _Topic | None = None
+    timezone: Zone | None = None
     publish: _Topic | None = None
     read: list[Topic] = []
 
@@ -186,6 +197,12 @@ class MqttBroker(_Server):
         for key in ("ca", "certificate"):
             if getattr(self, key) and urlsplit(self.url).scheme != "mqtts":
                 raise Misplaced((key,), "has no effect unless the URL begins with mqtts://")
+        places = [(point.topic, point.field, point.match) for point in self.read]
+        for i, place in enumerate(places):
+            if (first := places.index(place)) < i:
+                cause = f'"{self.read[first].channel}" has the same topic and field'
+                advice = "say which messages are whose, as with match = { unit = 1 }"
+                raise Misplaced(("read", i, "topic"), f"{cause}; {advice}")
         return self
 
 

@@ -1,6 +1,5 @@
 """An MQTT broker: its topics as a source, and a connection to publish on."""
 
-import json
 import secrets
 import ssl
 import sys
@@ -8,8 +7,7 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from datetime import UTC, datetime
-from typing import Any
+from typing import Any, NamedTuple
 from urllib.parse import urlsplit
 
 from paho.mqtt.client import Client, MQTTMessage
@@ -18,6 +16,7 @@ from paho.mqtt.enums import CallbackAPIVersion
 from linewalker.base.events import span
 from linewalker.site.file import Site
 from linewalker.site.sources import MqttBroker, Topic
+from linewalker.sources import payload
 from linewalker.sources.login import Login
 from linewalker.sources.source import LinkError, Reading, no_reading, reading
 
@@ -25,26 +24,39 @@ _KEEPALIVE_S = 10  # a connection that has died unnoticed is given up after two 
 _LONGEST_RETRY_S = 4
 _CONNECT_S = 3.0
 _STALE_S, _STALE_READS = 30.0, 3
-_LONGEST_PAYLOAD = 1_000_000
-_MILLISECONDS_FROM = 1e11  # as seconds, that is the year 5138
+_STRICT_ERRORS = range(78, 95)  # OpenSSL's X509_V_ERR_ codes for the finer rules of RFC 5280
+_STRICT_ADVICE = (
+    "from Python 3.13 on, certificates must keep to RFC 5280, and home-made ones seldom do. Issue "
+    "the CA again with critical basicConstraints and keyUsage, and the broker's certificate with "
+    "an authorityKeyIdentifier; or set strict_certificates = false for this broker"
+)
 
 
 class Broker:
     """A connection that paho's thread keeps up, from the first `require` until `close`."""
 
-    def __init__(self, site: Site, settings: MqttBroker, connected: Callable[[], None]) -> None:
+    def __init__(
+        self,
+        site: Site,
+        settings: MqttBroker,
+        connected: Callable[[], None],
+        *,
+        reads: bool = False,
+    ) -> None:
         self.name = settings.url
         self.requests = self.unanswered = 0
         self._up, self._tried = threading.Event(), threading.Event()
         self._starting = threading.Lock()
         self._cause, self._started = "it does not answer", False
         self._connected, login, url = connected, Login(site, settings), urlsplit(settings.url)
-        # With a name in common, two monitors would put each other off the broker.
-        self.client = Client(CallbackAPIVersion.VERSION2, f"linewalker-{secrets.token_hex(6)}")
+        # With a name in common, two connections would put each other off the broker.
+        name = settings.client_id or f"linewalker-{secrets.token_hex(6)}"
+        second = settings.client_id and settings.read and not reads
+        self.client = Client(CallbackAPIVersion.VERSION2, f"{name}-publish" if second else name)
         if settings.username:
             self.client.username_pw_set(settings.username, login.secret("password"))
         if secure := url.scheme == "mqtts":
-            self.client.tls_set_context(_tls(login))
+            self.client.tls_set_context(_tls(login, settings.strict_certificates))
         self._address = str(url.hostname), url.port or (8883 if secure else 1883)
         self.client.reconnect_delay_set(1, _LONGEST_RETRY_S)
         self.client.on_connect = self._on_connect
@@ -81,6 +93,8 @@ class Broker:
         self._cause = str(
             getattr(error, "verify_message", None) or getattr(error, "strerror", None) or error
         )
+        if getattr(error, "verify_code", None) in _STRICT_ERRORS:
+            self._cause += f"; {_STRICT_ADVICE}"
         self._tried.set()
 
     def close(self) -> None:
@@ -91,12 +105,15 @@ class Broker:
             self._up.clear()
 
 
-def _tls(login: Login) -> ssl.SSLContext:
+def _tls(login: Login, strict: bool | None) -> ssl.SSLContext:
     """The broker's certificate and name are always checked."""
     try:
         context = ssl.create_default_context(cafile=login.file("ca"))
     except OSError:
         raise login.refusal("ca", "cannot be read as certificates in PEM") from None
+    if strict is not None:
+        context.verify_flags |= ssl.VERIFY_X509_STRICT
+        context.verify_flags &= ~(0 if strict else ssl.VERIFY_X509_STRICT)
     if certificate := login.file("certificate"):
         key, password = login.file("private_key"), login.secret("private_key_password")
         try:
@@ -107,75 +124,102 @@ def _tls(login: Login) -> ssl.SSLContext:
     return context
 
 
+class _Latest(NamedTuple):
+    """`measured_at` is on the monotonic clock."""
+
+    reading: Reading
+    measured_at: float
+    stamp: Any = None
+
+
 class MqttSource:
-    """Each read gives the latest message of each topic, until that is stale."""
+    """Each read gives each point's latest value, until that is stale."""
 
     def __init__(self, site: Site, settings: MqttBroker) -> None:
-        self.link = Broker(site, settings, self._subscribe)
+        self.link = Broker(site, settings, self._subscribe, reads=True)
         self.title = f"MQTT broker {settings.name}"
-        self.addresses = [
-            (f"field {point.field} in " if point.field else "") + f"topic {point.topic}"
-            for point in settings.read
-        ]
-        self._points = settings.read
-        self._topics = {point.topic for point in settings.read}
+        self.addresses = list(map(_address, settings.read))
+        self._points, self._zone = settings.read, settings.timezone
+        self._topics = list(dict.fromkeys(point.topic for point in settings.read))
         self._stale_s = settings.stale_after or max(_STALE_S, _STALE_READS * settings.every)
-        self._latest: dict[str, MQTTMessage] = {}
+        self._latest: dict[int, _Latest] = {}
+        self._lacking: dict[int, str] = {}  # why a topic's messages gave a point nothing
+        self._refused: dict[str, str] = {}
+        self._flagged_good: set[int] = set()
         self._since = time.monotonic()
         self.link.client.on_message = self._on_message
+        self.link.client.on_subscribe = self._on_subscribe
 
     def _subscribe(self) -> None:
         self._since = time.monotonic()
         self.link.client.subscribe([(topic, 0) for topic in self._topics])
 
+    def _on_subscribe(self, _: Client, __: Any, ___: int, reasons: list[Any], ____: Any) -> None:
+        answers = zip(self._topics, reasons, strict=False)
+        self._refused = {topic: str(reason) for topic, reason in answers if reason.is_failure}
+
     def _on_message(self, _: Client, __: Any, message: MQTTMessage) -> None:
-        with suppress(UnicodeError):
-            if message.topic in self._topics:
-                self._latest[message.topic] = message
+        with suppress(UnicodeError, RecursionError):
+            content = payload.parse(message.payload)
+            for i, point in enumerate(self._points):
+                if point.topic == message.topic:
+                    self._take(i, content, bool(message.retain))
+
+    def _take(self, i: int, content: Any, retained: bool) -> None:
+        point, now = self._points[i], time.monotonic()
+        if content is payload.ABSENT:
+            self._lacking[i] = "is neither a number nor JSON of up to 1 MB"
+            if not (point.field or point.match or retained):
+                self._latest[i] = _Latest(no_reading(self._lacking[i]), now)
+            return
+        if not (found := payload.find(point, content)):
+            self._lacking[i] = "is in none of the topic's messages"
+            return
+        age_s = payload.age_s(found.stamp, self._zone, retained=retained)
+        if retained and age_s is None:
+            self._lacking[i] = "has only a retained message, of unknown age"
+            return
+        value = self._flaw(i, found, age_s) or reading(point, found.value)
+        measured_at, before = now - (age_s or 0.0), self._latest.get(i)
+        if before and age_s is not None and found.stamp == before.stamp:
+            measured_at = min(measured_at, before.measured_at)  # whatever the sender's clock says
+        elif before and measured_at < now - self._stale_s < before.measured_at:
+            if not before.reading.problem:
+                return  # a gateway may send its backlog between live values
+        self._latest[i] = _Latest(value, measured_at, found.stamp)
+
+    def _flaw(self, i: int, found: payload.Found, age_s: float | None) -> Reading | None:
+        point = self._points[i]
+        if point.time_field and age_s is None:
+            return no_reading(f"has no time in {point.time_field}")
+        if found.quality is None:
+            absent = f"has no quality in {point.quality_field}"
+            return no_reading(absent) if point.quality_field else None
+        if good := payload.is_good(point, found.quality):
+            self._flagged_good.add(i)
+        # An unclear code that nobody asked about counts once a clearly good one has been seen.
+        if good or good is None and not point.quality_field and i not in self._flagged_good:
+            return None
+        advice = "; if that means good, list it in good" * (good is None)
+        return no_reading(f"has the quality {str(found.quality)[:40]}{advice}")
 
     def read(self, tries: int = 1) -> list[Reading]:
         self.link.require()
-        return [self._reading(point, self._latest.get(point.topic)) for point in self._points]
+        return list(map(self._reading, range(len(self._points))))
 
-    def _reading(self, point: Topic, message: MQTTMessage | None) -> Reading:
+    def _reading(self, i: int) -> Reading:
         now = time.monotonic()
-        # What the broker has retained may be of any age, unless it tells its time.
-        if not message or message.retain and not point.time_field:
-            return no_reading("has had no message" if now > self._since + self._stale_s else "")
-        try:
-            if len(message.payload) > _LONGEST_PAYLOAD:
-                raise ValueError
-            payload = json.loads(message.payload)
-        except (ValueError, RecursionError):
-            return no_reading("is neither a number nor JSON of up to 1 MB")
-        age_s = None
-        if point.time_field:
-            if (then := _seconds(_field(payload, point.time_field))) is None:
-                return no_reading(f"has no time in {point.time_field}")
-            age_s = max(time.time() - then, 0.0)
-        if (old_s := max(now - message.timestamp, age_s or 0.0)) > self._stale_s:
-            return no_reading(f"is stale: its last value is {span(round(old_s))} old")
-        number = _field(payload, point.field)
-        if isinstance(number, str):
-            with suppress(ValueError):
-                number = float(number)
-        return reading(point, number, age_s)
+        if reason := self._refused.get(self._points[i].topic):
+            return no_reading(f"is refused by the broker ({reason}); check this login's rights")
+        if not (latest := self._latest.get(i)):
+            overdue = now > self._since + self._stale_s
+            return no_reading(self._lacking.get(i, "has had no message") if overdue else "")
+        if (age_s := now - latest.measured_at) > self._stale_s:
+            return no_reading(f"is stale: its last value is {span(round(age_s))} old")
+        return latest.reading if latest.reading.problem else latest.reading._replace(age_s=age_s)
 
 
-def _field(payload: Any, path: str | None) -> Any:
-    if path and isinstance(payload, dict) and path in payload:
-        return payload[path]
-    for key in path.split(".") if path else ():
-        payload = payload.get(key) if isinstance(payload, dict) else None
-    return payload
-
-
-def _seconds(stamp: Any) -> float | None:
-    """Since 1970, from that, milliseconds, or ISO 8601, which is in UTC unless it says."""
-    if isinstance(stamp, int | float) and 0 < stamp < 1e15:
-        return stamp / 1000 if stamp > _MILLISECONDS_FROM else stamp
-    try:
-        then = datetime.fromisoformat(stamp)
-        return then.replace(tzinfo=then.tzinfo or UTC).timestamp()
-    except (TypeError, ValueError):
-        return None
+def _address(point: Topic) -> str:
+    field = f"field {point.field} in " if point.field else ""
+    match = " and ".join(f"{key} = {value}" for key, value in point.match.items())
+    return f"{field}topic {point.topic}{match and f' with {match}'}"

@@ -3,10 +3,12 @@
 import asyncio
 import logging
 import math
+import re
 import threading
-from collections.abc import Coroutine
+import time
+from collections.abc import Awaitable, Callable, Coroutine, Sequence
 from contextlib import suppress
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from typing import Any, TypeGuard, TypeVar
 
 import asyncua
@@ -21,19 +23,57 @@ from linewalker.site.sources import OpcUaServer, Variable
 from linewalker.sources.login import Login
 from linewalker.sources.source import LinkError, Reading, no_reading, reading
 
-# A source time moves only when its value does, so one variable may rightly stand for long.
 _STALE_S = 600.0
 # When all that used to change stand still together, the server has lost its own source.
 _ALL_STILL_S, _ALL_STILL_INTERVALS = 30.0, 10
 _SESSION_MS = 60_000  # a server keeps few sessions, so it should soon drop those that we lose
+_KEEP_ALIVE_S = 5.0  # of a subscription
+_REST_S = 30.0  # between reads of a variable whose device keeps the server waiting
+_ANY_AGE_MS = 2**31 - 1  # as MaxAge, it asks for the server's cached value
 _NEVER = datetime(1970, 1, 2, tzinfo=UTC)  # a blank time is 1601
+_ELEMENT = re.compile(r"(.+?)((?:\[\d{1,9}(?:, ?\d{1,9})*\])+)")
+_TOO_MANY = ("BadTooManyOperations", "BadRequestTooLarge", "BadResponseTooLarge")
+_BY_HAND = ("GoodLocalOverride", "GoodEdited")
 
 T = TypeVar("T")
 ua: Any = asyncua.ua  # most of its names are generated, and hidden from a type checker
 
 
+class _Tag:
+    """What is known of one variable."""
+
+    def __init__(self, variable: Variable) -> None:
+        self.variable = variable
+        self.node: Any = None
+        self.element: list[int] = []
+        self.subscribed = False
+        self.notified: Any = None
+        self.data: Any = None
+        self.rests_until: float | None = None  # while it is read apart from the others
+        self._stamp: datetime | None = None
+        self._stamp_seen_at = 0.0
+
+    def age_s(self, now: datetime) -> float:
+        """A time in the future counts from when it was first seen. NaN if it has none."""
+        if (stamp := _stamp(self.data)) != self._stamp:
+            self._stamp, self._stamp_seen_at = stamp, time.monotonic()
+        seen_s = time.monotonic() - self._stamp_seen_at
+        return max((now - stamp).total_seconds(), seen_s) if stamp else math.nan
+
+    @property
+    def value(self) -> Any:
+        value = self.data.Value.Value if self.data.Value else None
+        for index in self.element:
+            value = value[index] if isinstance(value, list) and index < len(value) else None
+        return value[0] if isinstance(value, list) and len(value) == 1 else value
+
+
 class OpcUaSource:
-    """It is its own link. Ages are by the server's clock, so the host's need not agree."""
+    """It is its own link. Ages are by the server's clock, so the host's need not agree.
+
+    A subscription makes the server poll its devices. Its cache is then read, as only that tells
+    when a steady value was last confirmed (Part 4, DataValue).
+    """
 
     def __init__(self, site: Site, settings: OpcUaServer) -> None:
         logging.getLogger("asyncua").setLevel(logging.CRITICAL)  # it logs what it also raises
@@ -44,71 +84,138 @@ class OpcUaSource:
         self._settings, login = settings, Login(site, settings)
         self._password = login.secret("password")
         self._security = _security(login) if settings.mode != "None" else None
-        self._client: Client | None = None
-        self._nodes: list[Any] = []
+        self._client: Any = None
+        self._tags = list(map(_Tag, settings.read))
         self._loop: asyncio.AbstractEventLoop | None = None
+        self._most_nodes = len(self._tags)  # in one request
+        self._publish_due = math.inf
         self._newest: datetime | None = None
         self._interval_s = math.inf  # between its last two changes
         for variable in settings.read:
             try:
-                _node_id(variable.node, [])
+                _node_id(_split_element(variable.node)[0], [])
             except (ua.UaError, ValueError):
                 raise login.refusal("read", f'"{variable.node}" is not a node id') from None
 
     def read(self, tries: int = 1) -> list[Reading]:
         self.requests += 1
         try:
-            *values, clock = self._run(self._read())
+            return self._run(self._read())
         except Exception as error:  # noqa: BLE001 - asyncua lets other libraries' errors through
             self.unanswered += 1
             self._run(self._disconnect(politely=isinstance(error, ua.UaStatusCodeError)))
             raise LinkError(f"{self.name}: {_cause(error)}") from None
+
+    async def _read(self) -> list[Reading]:
+        if time.monotonic() > self._publish_due:
+            await self._disconnect(politely=True)
+        if not self._client:
+            await self._connect()
+        (clock,) = await self._values([ua.NodeId(ua.ObjectIds.Server_ServerStatus_CurrentTime)], 0)
+        asked_at = time.monotonic()
+        await self._refresh()
         now = clock.Value.Value if clock.Value else None
-        now = now if _is_time(now) else datetime.now(UTC)
-        still = self._all_still(values, now)
+        waited = timedelta(seconds=time.monotonic() - asked_at)
+        now = now + waited if _is_time(now) else datetime.now(UTC)
+        ages_s = [tag.age_s(now) for tag in self._tags]
+        still = self._all_still(ages_s, now)
         return [
-            self._reading(variable, value, now, still)
-            for variable, value in zip(self._settings.read, values, strict=True)
+            self._reading(tag, age_s, still, now)
+            for tag, age_s in zip(self._tags, ages_s, strict=True)
         ]
 
-    def _reading(self, variable: Variable, data: Any, now: datetime, still: bool) -> Reading:
-        if data.StatusCode is not None and not data.StatusCode.is_good():
-            return no_reading(f"has the status {data.StatusCode.name}")
-        number, age_s = data.Value.Value if data.Value else None, None
-        if _is_time(data.SourceTimestamp):
-            age_s = max((now - data.SourceTimestamp).total_seconds(), 0.0)
-            # A meter at rest reads exactly 0 for as long as the line stands.
-            limit_s = self._settings.stale_after or (math.inf if number == 0 else _STALE_S)
-            if still or age_s > limit_s:
-                return no_reading(f"is stale: its source time is {span(round(age_s))} old")
-        return reading(variable, number, age_s)
+    async def _refresh(self) -> None:
+        # To read a variable of a dead device can make the server wait for it.
+        asked = [tag for tag in self._tags if not (tag.notified and _flaw(tag.notified))]
+        for subscribed in (True, False):
+            if tags := [t for t in asked if t.subscribed is subscribed and t.rests_until is None]:
+                await self._fetch(tags)
+        began = time.monotonic()
+        for tag in sorted(asked, key=lambda tag: tag.rests_until or 0.0):
+            if (tag.rests_until or math.inf) <= time.monotonic() < began + self._settings.every:
+                await self._fetch([tag])
+        for tag in self._tags:
+            if tag.notified and (
+                tag not in asked
+                or tag.rests_until
+                or (_stamp(tag.notified) or _NEVER) > (_stamp(tag.data) or _NEVER)
+                and not _flaw(tag.data)
+            ):
+                tag.data = tag.notified
 
-    def _all_still(self, values: list[Any], now: datetime) -> bool:
-        times = [data.SourceTimestamp for data in values if _is_time(data.SourceTimestamp)]
-        if not times or self._settings.stale_after:
+    async def _fetch(self, tags: list[_Tag]) -> None:
+        """Those that time out together are read singly from then on, until each is prompt."""
+        began = time.monotonic()
+        max_age_ms = _ANY_AGE_MS if tags[0].subscribed else 1000 * self._settings.every
+        try:
+            values = await self._values([tag.node for tag in tags], max_age_ms)
+        except TimeoutError:
+            values = [ua.DataValue(StatusCode=ua.StatusCode(ua.StatusCodes.BadTimeout))] * len(tags)
+        slow = time.monotonic() - began > self._settings.timeout / 2
+        for tag, data in zip(tags, values, strict=True):
+            rest_s = _REST_S if len(tags) == 1 else 0.0
+            tag.data, tag.rests_until = data, began + rest_s if slow and _flaw(data) else None
+
+    async def _values(self, nodes: list[Any], max_age_ms: float) -> list[Any]:
+        def read(part: Sequence[Any]) -> Awaitable[list[Any]]:
+            ids = [ua.ReadValueId(NodeId=node, AttributeId=ua.AttributeIds.Value) for node in part]
+            request = ua.ReadParameters(max_age_ms, ua.TimestampsToReturn.Both, ids)
+            return self._client.uaclient.read(request)
+
+        return await self._in_parts(read, nodes)
+
+    async def _in_parts(
+        self, ask: Callable[[Sequence[Any]], Awaitable[list[Any]]], items: Sequence[Any]
+    ) -> list[Any]:
+        """Halves the requests until the server takes them, as not all state their limit."""
+        results: list[Any] = []
+        while part := items[len(results) : len(results) + self._most_nodes]:
+            try:
+                answers = await ask(part)
+            except ua.UaStatusCodeError as error:
+                if ua.StatusCode(error.code).name not in _TOO_MANY or len(part) == 1:
+                    raise
+                self._most_nodes = (len(part) + 1) // 2
+                continue
+            if len(answers) != len(part):
+                raise ConnectionError("its reply is incomplete")
+            results += answers
+        return results
+
+    def _reading(self, tag: _Tag, age_s: float, still: bool, now: datetime) -> Reading:
+        if flaw := _flaw(tag.data):
+            return no_reading(flaw)
+        confirmed, changed = _is_time(tag.data.ServerTimestamp), tag.data.SourceTimestamp
+        # A source time moves only when its value does, and a subscription would tell of that.
+        limit_s = math.inf if tag.subscribed and not confirmed else _STALE_S
+        changed_s = max((now - changed).total_seconds(), 0.0) if _is_time(changed) else None
+        if still or age_s > (self._settings.stale_after or limit_s):
+            old = span(round(max(age_s, changed_s or 0.0) if still else age_s))
+            return no_reading(f"is stale: the server last confirmed it {old} ago")
+        return reading(tag.variable, tag.value, changed_s)
+
+    def _all_still(self, ages_s: list[float], now: datetime) -> bool:
+        timed = {
+            tag: age_s
+            for tag, age_s in zip(self._tags, ages_s, strict=True)
+            if not (math.isnan(age_s) or _flaw(tag.data))
+        }
+        if not timed or self._settings.stale_after:
             return False
-        newest = max(times)
+        newest = max(_stamp(tag.data) or _NEVER for tag in timed)
         if self._newest and newest > self._newest:
             self._interval_s = (newest - self._newest).total_seconds()
         self._newest = newest
-        limit_s = max(_ALL_STILL_S, _ALL_STILL_INTERVALS * self._interval_s)
-        return len(times) > 1 and (now - newest).total_seconds() > limit_s
-
-    async def _read(self) -> list[Any]:
-        if not self._client:
-            await self._connect()
-        assert self._client
-        values = await self._client.uaclient.read(self._request())
-        if len(values) != len(self._nodes):
-            raise ConnectionError("its reply is incomplete")
-        return values
-
-    def _request(self) -> Any:
-        request = ua.ReadParameters(TimestampsToReturn=ua.TimestampsToReturn.Source)
-        request.NodesToRead = [
-            ua.ReadValueId(NodeId=node, AttributeId=ua.AttributeIds.Value) for node in self._nodes
-        ]
-        return request
+        usual_s = max(_ALL_STILL_S, _ALL_STILL_INTERVALS * self._interval_s)
+        # A cache that was never filled holds zeros, whatever the server says of them.
+        unfilled = len(timed) > 1 and all(
+            tag.value == 0
+            and _is_time(changed := tag.data.SourceTimestamp)
+            and (now - changed).total_seconds() > _STALE_S
+            for tag in timed
+        )
+        limit_s = min(usual_s, _STALE_S) if len(timed) > 1 else _STALE_S
+        return unfilled or min(timed.values()) > limit_s
 
     async def _connect(self) -> None:
         settings = self._settings
@@ -128,11 +235,66 @@ class OpcUaSource:
         await client.connect()
         by_uri = any(variable.node.startswith("nsu=") for variable in settings.read)
         namespaces = await client.get_namespace_array() if by_uri else []
-        self._nodes = [_node_id(variable.node, namespaces) for variable in settings.read]
-        self._nodes.append(ua.NodeId(ua.ObjectIds.Server_ServerStatus_CurrentTime))
+        await self._resolve(namespaces)
+        with suppress(ua.UaStatusCodeError):  # a server with no subscriptions is only polled
+            await self._subscribe()
+
+    async def _resolve(self, namespaces: list[str]) -> None:
+        """Some servers have a node for each element of an array, and others only the array."""
+        for tag in self._tags:
+            name, tag.element = _split_element(tag.variable.node)
+            tag.node, tag.subscribed, tag.notified = _node_id(name, namespaces), False, None
+            if tag.element and isinstance(tag.node.Identifier, str):
+                own = _node_id(tag.variable.node, namespaces)
+                (kind,) = await self._client.uaclient.read_attributes(
+                    [own], ua.AttributeIds.NodeClass
+                )
+                if not _flaw(kind):
+                    tag.node, tag.element = own, []
+        # Beside its other elements, an array's bare name is its first, as in a PLC's program.
+        arrays = {tag.node for tag in self._tags if tag.element[:1] > [0]}
+        arrays -= {tag.node for tag in self._tags if tag.element == [0]}
+        for tag in self._tags:
+            tag.element = tag.element or [0] * (tag.node in arrays)
+
+    async def _subscribe(self) -> None:
+        server, every_s = self._client.uaclient, self._settings.every
+        wish = ua.CreateSubscriptionParameters(1000 * every_s, PublishingEnabled=True)
+        wish.RequestedMaxKeepAliveCount = math.ceil(_KEEP_ALIVE_S / every_s)
+        wish.RequestedLifetimeCount = 10 * wish.RequestedMaxKeepAliveCount
+        notified = asyncio.Event()
+
+        def hear(result: Any) -> None:
+            alive_s = granted.RevisedPublishingInterval * granted.RevisedMaxKeepAliveCount / 1000
+            self._publish_due = time.monotonic() + 3 * max(alive_s, _KEEP_ALIVE_S)
+            for change in result.NotificationMessage.NotificationData or ():
+                for item in getattr(change, "MonitoredItems", ()):
+                    self._tags[item.ClientHandle].notified = item.Value
+                    notified.set()
+
+        def monitor(handles: Sequence[int]) -> Awaitable[list[Any]]:
+            items = [
+                ua.MonitoredItemCreateRequest(
+                    ua.ReadValueId(NodeId=self._tags[i].node, AttributeId=ua.AttributeIds.Value),
+                    ua.MonitoringMode.Reporting,
+                    ua.MonitoringParameters(i, 1000 * every_s, QueueSize=1, DiscardOldest=True),
+                )
+                for i in handles
+            ]
+            both = ua.TimestampsToReturn.Both
+            request = ua.CreateMonitoredItemsParameters(granted.SubscriptionId, both, items)
+            return server.create_monitored_items(request)
+
+        granted = await server.create_subscription(wish, hear)
+        results = await self._in_parts(monitor, range(len(self._tags)))
+        for tag, result in zip(self._tags, results, strict=True):
+            tag.subscribed = result.StatusCode.is_good()
+        if any(tag.subscribed for tag in self._tags):
+            with suppress(TimeoutError):  # the server's cache is empty until its first poll
+                await asyncio.wait_for(notified.wait(), self._settings.timeout)
 
     async def _disconnect(self, *, politely: bool) -> None:
-        client, self._client = self._client, None
+        client, self._client, self._publish_due = self._client, None, math.inf
         if client:
             with suppress(Exception):
                 await asyncio.wait_for(client.disconnect(), 1.0 if politely else 0.1)
@@ -165,6 +327,22 @@ def _serve(loop: asyncio.AbstractEventLoop) -> None:
 
 def _is_time(value: object) -> TypeGuard[datetime]:
     return isinstance(value, datetime) and value > _NEVER
+
+
+def _stamp(data: Any) -> datetime | None:
+    return next(filter(_is_time, (data.ServerTimestamp, data.SourceTimestamp)), None)
+
+
+def _flaw(data: Any) -> str:
+    status = ua.StatusCode(data.StatusCode.value & 0xFFFF0000 if data.StatusCode else 0)
+    if status.name.startswith(_BY_HAND):
+        return f"is set by hand (status {status.name}), and is no measurement"
+    return "" if status.is_good() else f"has the status {status.name}"
+
+
+def _split_element(node: str) -> tuple[str, list[int]]:
+    match = _ELEMENT.fullmatch(node)
+    return (match[1], list(map(int, re.findall(r"\d+", match[2])))) if match else (node, [])
 
 
 def _node_id(text: str, namespaces: list[str]) -> Any:

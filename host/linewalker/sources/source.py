@@ -14,7 +14,7 @@ class LinkError(RunError):
 
 
 class Reading(NamedTuple):
-    """In the channel's own unit; or NaN, with a `problem` that follows the point's address.
+    """In the point's unit; or NaN, with a `problem` that follows the point's address.
 
     `age_s` is how long ago it was measured, where the source tells.
     """
@@ -58,6 +58,8 @@ def no_reading(problem: str) -> Reading:
 
 def reading(point: Point, number: object, age_s: float | None = None) -> Reading:
     """From whatever the source gave for this point."""
+    if isinstance(number, list):
+        return no_reading(f"is a list of {len(number)} values; choose one, as with [0]")
     if isinstance(number, bool) or not isinstance(number, int | float):
         return no_reading("has no value" if number is None else "is not a number")
     if not -1e300 < number < 1e300:

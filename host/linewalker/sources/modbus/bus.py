@@ -52,6 +52,13 @@ class Refused(RunError):
         super().__init__(f"{text} with {self.exception}" if code else text)
 
 
+class WrongSize(Refused):
+    def __init__(self, text: str, size: int, expected: int) -> None:
+        self.size, detail = size, f"a reply of {size} bytes where {expected} are due"
+        super().__init__(f"{text} with {detail}")
+        self.exception = detail
+
+
 class Shape(NamedTuple):
     function: int
     words: int
@@ -67,6 +74,8 @@ class _Unit:
     pacing: Pacing | None = None  # a node needs none
     replies_as: int | None = None
     ignored_fences: int = 0
+    wide: set[int] = field(default_factory=set)  # the addresses of 32-bit registers
+    odd_size: int | None = None  # of a reply to the last request that fitted no request
 
 
 class Bus:
@@ -90,6 +99,10 @@ class Bus:
     def set_pause(self, unit: int, pause_s: float) -> None:
         """At least this long ahead of this unit's requests, and longer if it proves to need it."""
         self._units[unit].pacing = Pacing(max(pause_s, self._pause_s))
+
+    def wide_addresses(self, unit: int) -> set[int]:
+        """Reads at those that are added here count registers of two words, as Enron's are."""
+        return self._units[unit].wide
 
     def pause_s(self, unit: int) -> float:
         pacing = self._units[unit].pacing
@@ -142,9 +155,10 @@ class Bus:
     def _fence(self, unit: int, address: int, shape: Shape, *, fresh: bool) -> list[Shape]:
         """Any answer will do, even a refusal. Returns the shapes of the replies heard before it."""
         functions = (shape.function, HOLDING + INPUT - shape.function)
-        others = (Shape(f, words) for words in (1, 2, 3) for f in functions)
-        fence = self._choose(unit, (other for other in others if other != shape))
         state = self._units[unit]
+        width = 2 if address in state.wide else 1
+        others = (Shape(f, width * count) for count in (1, 2, 3) for f in functions)
+        fence = self._choose(unit, (other for other in others if other != shape))
         heard: list[Shape] = []
         state.ignored_fences += 1
         for reply in self._ask(unit, address, fence, self._timeout_s, fresh=fresh, paced=False):
@@ -191,7 +205,8 @@ class Bus:
         pacing = state.pacing if paced else None
         self.requests += 1
         state.queued.append(shape)
-        request = struct.pack(">BHH", shape.function, address, shape.words)
+        state.odd_size, count = None, shape.words // (2 if address in state.wide else 1)
+        request = struct.pack(">BHH", shape.function, address, count)
         try:
             for sender, reply in self.port.exchange(
                 unit, request, 2 + 2 * shape.words, timeout_s, fresh=fresh
@@ -205,6 +220,9 @@ class Bus:
                 state.replies_as = sender
                 # Whichever request it answers, those up to the first that it fits are done.
                 fits = [_answers(reply, asked) for asked in state.queued]
+                owed = any(_answers(reply, asked) for asked in state.owed)
+                if reply[0] == shape.function and not (any(fits) or owed) and state.pacing:
+                    state.odd_size = len(reply) - 2
                 for _ in range(fits.index(True) + 1 if any(fits) else 0):
                     state.queued.popleft()
                 if pacing:
@@ -227,7 +245,10 @@ class Bus:
             time.sleep(wait_s)
         return time.monotonic() - self._replied_at
 
-    def _unanswered(self, unit: int, shape: Shape) -> NoReply:
+    def _unanswered(self, unit: int, shape: Shape) -> RunError:
+        if (size := self._units[unit].odd_size) is not None:
+            self._units[unit].queued.clear()
+            return WrongSize(f"unit {unit} on {self.name} answers", size, 2 * shape.words)
         self.unanswered += 1
         now = self._units[unit].owed[shape] = time.monotonic()
         if self._units[unit].replies_as == 0:

@@ -1,13 +1,13 @@
 """Another maker's Modbus instrument, as a source."""
 
 import struct
-from contextlib import suppress
 
 from linewalker.site.sources import NUMBER_TYPES, Instrument, Register
-from linewalker.sources.modbus.bus import HOLDING, INPUT, Bus, NoReply, Refused, Shape
+from linewalker.sources.modbus.bus import HOLDING, INPUT, Bus, NoReply, Refused, Shape, WrongSize
 from linewalker.sources.source import Reading, no_reading, reading
 
 TRIES = 4
+_ENRON = range(5000, 8000)  # the addresses at which its registers have 32 bits
 
 
 class ModbusSource:
@@ -18,6 +18,7 @@ class ModbusSource:
         self._instrument = instrument
         self._unanswered: set[int] = set()  # points, at the last visit
         self._first = 0
+        self._tried_wide: set[int] = set()
         bus.set_pause(instrument.unit, instrument.pause)
 
     def read(self, tries: int = TRIES) -> list[Reading]:
@@ -47,10 +48,34 @@ class ModbusSource:
     def words(self, register: Register, tries: int = TRIES) -> list[int]:
         function = INPUT if register.table == "input" else HOLDING
         shape = Shape(function, struct.calcsize(">" + NUMBER_TYPES[register.type]) // 2)
-        for _ in range(tries - 1):
-            with suppress(NoReply, Refused):
-                return self.link.read_exactly(self._instrument.unit, register.address, shape)
-        return self.link.read_exactly(self._instrument.unit, register.address, shape)
+        address, wide = register.address, self.link.wide_addresses(self._instrument.unit)
+        if shape.words == 1:
+            wide.discard(address)
+        elif self._instrument.enron:
+            wide.add(address)
+        try:
+            return self._read(address, shape, tries)
+        except Refused as refusal:
+            doubled = isinstance(refusal, WrongSize) and refusal.size == 4 * shape.words
+            # Twice the registers that are meant may also run past the end of the device's table.
+            untried = address in _ENRON and address not in self._tried_wide
+            if shape.words == 1 or address in wide or not (doubled or untried):
+                raise
+            wide.add(address)
+            self._tried_wide.add(address)
+            try:
+                return self._read(address, shape, tries)
+            except Refused:
+                wide.discard(address)
+                raise refusal from None
+
+    def _read(self, address: int, shape: Shape, tries: int) -> list[int]:
+        try:
+            return self.link.read_exactly(self._instrument.unit, address, shape)
+        except (NoReply, Refused) as failure:
+            if tries <= 1 or isinstance(failure, WrongSize):
+                raise
+        return self._read(address, shape, tries - 1)
 
 
 def decode(register: Register, words: list[int]) -> Reading:

@@ -7,7 +7,7 @@ step, and hand over the first frame that arrives, whichever request it answers.
 import os
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Protocol
 from urllib.parse import urlsplit
@@ -144,6 +144,10 @@ class SerialPort:
 
     def close(self) -> None:
         port, self._serial, self._tunnel = self._tunnel or self._serial, None, None
+        if isinstance(port, serial.SerialBase):
+            with suppress(OSError, ValueError):  # a pty has no such lines
+                port.rts = False  # Windows would clear DTR first, which resets an ESP32
+                port.dtr = False
         if port:
             port.close()
 
