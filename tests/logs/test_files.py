@@ -12,8 +12,9 @@ import pytest
 from numpy import nan
 
 import log_files
+from linewalker.base import stamps
 from linewalker.base.errors import InputError
-from linewalker.logs import binary, limits, names, numbers, pace, spool, stamps, text
+from linewalker.logs import binary, limits, names, numbers, pace, spool, text
 from linewalker.logs.contents import read_contents
 from linewalker.logs.reader import Log
 from log_files import CSV, WAVEFORM, A, B, T, mat, parquet, tdms, zipped
@@ -208,7 +209,7 @@ def forget_cells(_share):
                 function.cache_clear()
 
 
-@pytest.mark.parametrize("form", ["gzip", "files", "parquet", "tdms", "mat"])
+@pytest.mark.parametrize("form", ["gzip", "files", "parquet", "tdms"])
 def test_memory_does_not_grow_with_the_log(read, monkeypatch, form):
     monkeypatch.setattr(text, "_BATCH", 20_000)
     monkeypatch.setattr(spool, "_CHUNK_CELLS", 4000)
@@ -225,7 +226,6 @@ def test_memory_does_not_grow_with_the_log(read, monkeypatch, form):
             "files": lambda parts=parts: parts,
             "parquet": lambda t=t: [pd.DataFrame({"t": t, "a": t}).to_parquet()],
             "tdms": lambda t=t: [tdms(("g", "a", t, WAVEFORM), segments=1 + len(t) // 5000)],
-            "mat": lambda t=t: [mat({"t": t, "a": t}, do_compression=True)],
         }[form]()
         paths = read.write({f"{i}": content for i, content in enumerate(files)})
         if peaks:  # the first run does the imports

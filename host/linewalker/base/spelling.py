@@ -105,11 +105,22 @@ def regular(text: str) -> str:
     return text
 
 
+def meanings(text: str) -> list[str]:
+    """The plain spellings that an ambiguous one might stand for, among some that it cannot."""
+    amount, slash, period = regular(text).partition("/")
+    lower, factors = amount.lower(), ("thousand", "million")
+    options = [lower.replace("ton", ton) for ton in ("tonne", "short ton", "long ton")]
+    volumes = ("m3", "Sm3") * lower.endswith(("m3", "cm"))
+    options += [f"{factor} {of}" for factor in factors for of in (amount[1:], amount[2:], *volumes)]
+    options += {"ml": ["mL", "megalitre"], "mg": ["MMgal"]}.get(lower, [])
+    return [one + slash + period for one in options + ["MPa"] * amount.startswith("mPa")]
+
+
 def readings(text: str) -> Iterator[Factors]:
     """Of a regular spelling, the likeliest first. Raises `Ambiguous`."""
-    for pattern, meanings in _TWO_READINGS.items():
+    for pattern, both in _TWO_READINGS.items():
         if re.search(pattern, text):
-            raise Ambiguous(meanings)
+            raise Ambiguous(both)
     ambiguities: list[str] = []
     found = False
     # In the trade W/m2 K divides by both; in algebra N/m2*s multiplies by the second.

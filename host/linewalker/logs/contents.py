@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator, Sequence, Sized
 from dataclasses import dataclass, field
 from itertools import combinations
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import numpy as np
 
@@ -113,10 +112,9 @@ def _title(origin: Origin) -> str:
 def _series(
     source: Source, contents: Contents, is_channel: Callable[[str], bool], alone: bool
 ) -> Iterator[tuple[str, _Sample]]:
-    text, settings = Text(source.file, aligned=source.aligned), LogSettings()
+    text, settings = source.text(), LogSettings()
     if is_calibration(text, source.origin.titles[0], ()):
-        with TemporaryDirectory(prefix="linewalker-") as folder:
-            yield from _labelled(*as_tag_list(text, Path(folder, "list"), (), settings), [""])
+        yield from _labelled(*as_tag_list(text, source.scratch, (), settings), [""])
         return
     grid = find_grid(text.head)
     layout = Layout(grid, read_preamble(grid.above + grid.between), {}, [])

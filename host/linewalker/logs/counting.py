@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from linewalker.base.samples import Floats
+from linewalker.base.stamps import Form, Stamps
 from linewalker.logs.cells import Cells
 from linewalker.logs.names import key
 from linewalker.logs.preamble import Preamble
 from linewalker.logs.spool import TIME, Spool
-from linewalker.logs.stamps import Form, Stamps
 from linewalker.logs.table import DataRows
 from linewalker.logs.text import is_value
 

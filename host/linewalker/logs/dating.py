@@ -66,6 +66,9 @@ def find_calendar(tracks: list[Track], paces: list[Pace], settings: LogSettings)
             first_s = shifts_s[n] + tracks[n].spool.time(-1 if paces[n].newest_first else 0)
             shifts_s[n] -= clock.offsets(np.array([first_s]), str(zone))[0, 0]
     open_order = any(len(set(track.timing.starts.values())) > 1 for track in dated) and not order
+    if open_order:
+        cause = "The date can be read in more than one order, so times count from the first row"
+        tracks[0].remarks.note(f"{cause}; to date them, {set_key('date_order', *DATE_ORDERS[:2])}.")
     offset_s = zoned[0].timing.offset_s if zoned else None
     return Calendar(shifts_s, zone, offset_s, bool(dated) and not open_order)
 

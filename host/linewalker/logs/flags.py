@@ -15,6 +15,7 @@ from linewalker.logs.names import key, parts
 from linewalker.logs.remarks import Remarks, quoted, refusal
 from linewalker.logs.time_columns import companions
 from linewalker.site.log import LogSettings
+from linewalker.sources.payload import OPC_GOOD, OPC_UA_BAD
 
 _CODES = (
     "quality qual opcquality qualitycode qualityflag dataquality dataintegrity statuscode qc qf "
@@ -29,7 +30,7 @@ _TRUE, _FALSE = (
     ("true", "1", "-1", "yes", "y", "t", "wahr"),
     ("false", "0", "no", "n", "f", "falsch"),
 )
-_GOOD_WORDS = re.compile(r"good.*|ok|okay|valid|normal|gut|g|approved|provisional")
+_GOOD_WORDS = re.compile(r"good(?!.*override).*|ok|okay|valid|normal|gut|g|approved|provisional")
 _BAD_WORDS = re.compile(
     r"(?:bad|uncertain|invalid|question|suspect|stale|comm.*(?:fail|err|los)).*"
 )
@@ -37,8 +38,6 @@ _BAD_WORDS = re.compile(
 _ALARM_WORDS = re.compile(
     r"(?:high|hi|low|lo|[ _-]|hh|ll|alarm|alert|warning|warn){1,6}|run(?:ning)?|stop(?:ped)?|on|off"
 )
-_OPC_GOOD = range(192, 220)
-_OPC_UA_UNCERTAIN = 1 << 30
 _INITIAL_VALUE = "133"  # a historian's value at the start of a query; OPC has no such code
 _MAX_CODES = 1000
 _MOST_TO_GUESS = 8  # more different numbers than this are a measure, such as a signal's strength
@@ -216,9 +215,9 @@ def _known(kind: str, vague: bool, tally: _Tally) -> set[str] | None:
     good = set(filter(_GOOD_WORDS.fullmatch, codes))
     if len(numbers) > 4 * _MOST_TO_GUESS and kind != "opcquality":
         return None
-    good |= {code for code, number in numbers.items() if number in _OPC_GOOD}
-    if any(abs(number) >= _OPC_UA_UNCERTAIN for number in numbers.values()):
-        good |= {code for code, number in numbers.items() if 0 <= number < _OPC_UA_UNCERTAIN}
+    good |= {code for code, number in numbers.items() if number in OPC_GOOD}
+    if any(abs(number) >= OPC_UA_BAD for number in numbers.values()):
+        good |= {code for code, number in numbers.items() if 0 <= number < OPC_UA_BAD}
     only_marks = "" in tally.rows and not numbers
     if good or only_marks or kind == "opcquality" or codes == bad_words:
         alarms = filter(_ALARM_WORDS.fullmatch, codes)

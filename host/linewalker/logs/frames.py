@@ -10,7 +10,8 @@ from linewalker.logs.flags import Codes, Flag, table_flags
 from linewalker.logs.grid import Grid
 from linewalker.logs.names import find_columns, speaks_of_time
 from linewalker.logs.remarks import Remarks
-from linewalker.logs.stated import check_heading
+from linewalker.logs.stated import check_heading, conversion
+from linewalker.site.conversion import Conversion
 from linewalker.site.file import Site
 from linewalker.site.log import TIME_UNITS_S
 
@@ -26,12 +27,13 @@ class Frames:
 
     def __init__(self, site: Site) -> None:
         self.rows = 0
-        self.remarks = Remarks()
+        self.remarks = Remarks(settled=site.log.units)
         self._site = site
         self._origin: Any = None
         self._latest_s = -np.inf
         self._header: list[str] = []
         self._flags: list[list[Flag]] = []
+        self._conversions: dict[int, Conversion | None] = {}
 
     def blocks(self, frame: Any) -> list[Block]:
         if not hasattr(frame, "iloc") or frame.ndim != 2:
@@ -49,6 +51,11 @@ class Frames:
             if header != self._header:
                 self._read_header(frame, header, columns)
             self._unflag(frame, readings)
+            for i, values in enumerate(readings.T):
+                if i not in self._conversions:
+                    self._conversions[i] = conversion(self._site, i, self.remarks, values)
+                if convert := self._conversions[i]:
+                    readings[:, i] = convert(values, t_s)
         except InputError as error:
             raise _refusal(None, error.cause) from None
         whole = Block.of(t_s, self._site.to_si(readings))

@@ -9,11 +9,11 @@ from functools import cached_property
 import numpy as np
 
 from linewalker.base.samples import Floats
+from linewalker.base.stamps import Form, form_of
 from linewalker.logs.cells import Cells
 from linewalker.logs.names import Owners, find_columns, has_role, speaks_of_time, words
 from linewalker.logs.numbers import Numbers, reading_unit
 from linewalker.logs.remarks import NoChannel, refusal
-from linewalker.logs.stamps import Form, form_of
 from linewalker.logs.stated import bare_unit, is_units_row, time_unit
 from linewalker.logs.text import HEAD_ROWS, is_value
 
@@ -33,6 +33,8 @@ class Grid:
     data: list[list[str]]
     first_line: int
     written: list[str] = field(default_factory=list)  # the header, before it was regularised
+    notes: list[str] = field(default_factory=list)
+    doubt: str = ""  # why the header cannot be trusted
     _columns: dict[int, list[str]] = field(default_factory=dict)
 
     def column(self, index: int) -> list[str]:
@@ -98,15 +100,17 @@ class Grid:
 
     def units_above(self, names: dict[int, str]) -> Iterator[tuple[int, int | None, str]]:
         """Lines such as "PT101,Inlet,psi" or "Unit: psi": the line, whose it is, and the unit."""
-        owners = Owners(names)
+        owners, named = Owners(names), None
         for line, row in self.above:
             words = [word for cell in row[:20] for word in re.split("[:=]", cell)]
             owner = owners.find(" ".join(words[:2]))[0]
-            if owner is not None or (len(words) < 3 and has_role(words[0], "unit")):
-                units = (word.strip(" []()") for word in words[1:])
-                yield from (
-                    (line, owner, unit) for unit in units if unit[1:] and reading_unit(unit)
-                )
+            units = [word.strip(" []()") for word in words[1:] if word.strip()]
+            if owner is not None:
+                named = owner
+                yield from ((line, owner, u) for u in units if u[1:] and reading_unit(u))
+            elif len(units) == 1 and has_role(words[0], "unit"):
+                yield line, named, units[0]  # it is of the channel that was named last
+                named = None
 
 
 def _count(row: Sequence[str]) -> int:
@@ -130,8 +134,33 @@ def find_grid(head: Cells, names: Sequence[str] = ()) -> Grid:
         return Grid([], lines[first], numbered, [], rows[first:], lines[first])
     above, between = numbered[:header], numbered[header + 1 :]
     grid = Grid(rows[header], lines[header], above, between, rows[first:], lines[first])
-    grid.written, grid.header = grid.header, _regularised(grid)
+    grid.written, grid.header = grid.header, _aligned(grid)
+    grid.header = _regularised(grid)
     return grid
+
+
+def _aligned(grid: Grid) -> list[str]:
+    """A header that is longer than all its rows may name each column after its neighbour."""
+    header = grid.header[: max((i + 1 for i, c in enumerate(grid.header) if c.strip()), default=0)]
+    spare = len(header) - max(map(len, grid.data))
+    if spare <= 0 or grid.between and len(grid.between[-1][1]) < len(header):
+        return grid.header
+    counts = f"header has {len(header)} cells, and the rows below it {len(header) - spare}"
+    kept = [i for i, cell in enumerate(header) if cell.strip(" #%;/")]
+    misplaced = [
+        bare_unit(cell) != cell.strip() or speaks_of_time(cell) and not _holds_times(grid, i)
+        for i, cell in enumerate(header[1:], 1)
+    ]
+    uncounted = has_role(header[0], "counter") and (grid.form(0) or (grid.numbers(0) % 1).any())
+    if len(kept) == len(header) - spare and not (grid.form(0) and grid.holds_values(kept[0])):
+        grid.notes.append(f"The {counts}, so its cells that have no name are left out.")
+        grid.between = [(n, [row[i] for i in kept if row[i:]]) for n, row in grid.between]
+        return [header[i] for i in kept]
+    if any(misplaced) or uncounted:
+        advice = "correct the header, or name the columns with columns in [log]"
+        grid.doubt = f"the {counts}, and the names do not fit the columns; {advice}"
+    grid.notes.append(f"The {counts}. They are matched from the left: check that this is right.")
+    return grid.header
 
 
 def _data_below(rows: list[list[str]], header: int) -> int | None:
@@ -176,6 +205,11 @@ def _names_over(rows: list[list[str]], row: int, above: list[int]) -> int:
         {words(cell) for cell in rows[row] if has_role(cell, "value")}
     )
     return row - 1 if repeats and row - 1 in above else row
+
+
+def _holds_times(grid: Grid, column: int) -> bool:
+    steps = grid.steps(column)
+    return bool(grid.form(column) or len(steps) and abs(np.sign(steps).mean()) > 0.5)
 
 
 def _regularised(grid: Grid) -> list[str]:

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from linewalker.base.events import span
 from linewalker.base.samples import Floats
 from linewalker.logs.calibration import ANALYSES
 from linewalker.logs.pace import measure_pace
@@ -38,7 +39,18 @@ def joined(tracks: list[Track], channels: Sequence[Channel], hold_s: float | Non
         grab = any(tracks[n].grab for n in held)
         analysed = all(channels[i].measures in ANALYSES for i in group)
         series.append(_Series(spool, group, 0 if grab else hold_s, analysed))
+    _check_together([one for one in series if not one.alone], channels)
     return Spool(len(channels), _side_by_side(series, len(channels)))
+
+
+def _check_together(series: list["_Series"], channels: Sequence[Channel]) -> None:
+    """Files on different clocks would pass for instruments that take turns to fail."""
+    spans = sorted((*one.span_s, channels[one.channels[0]].name) for one in series)
+    for n, (start_s, _, name) in enumerate(spans[1:], 1):
+        gap_s = start_s - max(end_s for _, end_s, _ in spans[:n])
+        if gap_s > max(end_s - first_s for first_s, end_s, _ in spans) > 0:
+            cause = f'"{name}" starts {span(gap_s)} after "{spans[0][2]}" ends; check the clocks'
+            raise refusal(None, f"{cause}, and timezone and time_unit in [log]")
 
 
 def _end_to_end(tracks: list[Track], group: list[int], name: str) -> Spool:
@@ -107,7 +119,7 @@ class _Series:
         usual_s = _HELD_STEPS * pace.long_step_s if self.held else _REACH_STEPS * pace.step_s
         self._reach_s = usual_s if hold_s is None else hold_s
         self._spool, self._next = spool, 0
-        self._rows = spool[:0]
+        self._rows, self.span_s = spool[:0], (spool.time(0), spool.time(-1))
 
     def load(self, window: int) -> float:
         """Read on, and say up to what time the rows reach."""

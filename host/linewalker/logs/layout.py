@@ -81,15 +81,17 @@ def find_layout(
         endings = [column for name in names for _, column in _splits(name)]
         grid = find_grid(head, endings) if any(find_columns(endings, grid.header)) else grid
     if settings.columns:
-        grid.header, grid.between = settings.columns, []
+        grid.header, grid.between, grid.notes, grid.doubt = settings.columns, [], [], ""
     return lay_out(grid, names, settings, titles)
 
 
 def lay_out(
     grid: Grid, names: Sequence[str], settings: LogSettings, titles: Sequence[str]
 ) -> Layout:
-    layout = Layout(grid, read_preamble(grid.above + grid.between), {}, [])
+    layout = Layout(grid, read_preamble(grid.above + grid.between), {}, [], notes=grid.notes)
     found = find_columns(names, grid.header)
+    if grid.doubt and any(found):
+        raise refusal(grid.header_line, grid.doubt)
     if not all(found) and (tag := tag_column(grid, names)) is not None:
         return as_list(layout, tag, len(names), settings)
     for i, columns in enumerate(found):

@@ -50,8 +50,8 @@ def damage_refused(what: str) -> Iterator[None]:
         warnings.simplefilter("ignore")  # about styles, extensions and the like that are dropped
         try:
             yield
-        except InputError:
+        except (InputError, KeyboardInterrupt, SystemExit, GeneratorExit):
             raise
-        except Exception as error:  # noqa: BLE001 - the libraries raise whatever their parsers do
+        except BaseException as error:  # noqa: BLE001 - parsers raise anything, and Rust's panic
             detail = quoted(str(error) or type(error).__name__)[1:-1]
             raise refusal(None, f"is not a readable {what}: {detail}") from None

@@ -59,7 +59,7 @@ def split_ending(name: str) -> tuple[str, str]:
             if len(ending.strip("()[]")) > 1 and gap.start()
             else ()
         ):
-            if (found := reading_unit(unit)) and found.si_unit:
+            if (found := reading_unit(unit)) and found.si_unit or unit in ("m3", "ft"):
                 return name[: gap.start()], unit
     return name, ""
 

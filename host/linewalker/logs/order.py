@@ -7,7 +7,7 @@ import numpy as np
 
 from linewalker.base.events import span
 from linewalker.base.samples import Floats
-from linewalker.logs.pace import Pace
+from linewalker.logs.pace import Pace, measure_pace
 from linewalker.logs.remarks import Remarks, refusal
 from linewalker.logs.spool import LINE, TIME, Spool
 
@@ -17,6 +17,7 @@ _MAX_ROWS_A_STAMP = 100_000
 _OUT_OF_ORDER = "a time out of order"
 _ROWS_A_STRAY = 50  # a longer step back is no slip of a clock, but a second log
 _HELD_ROWS = 50 * _STRAYS  # enough for many runs of strays
+_BURST_ROWS, _BURST_SHARE = 100_000, 0.25  # the most that a burst takes, and its share of the time
 
 
 class _Sorter:
@@ -127,3 +128,28 @@ def trim_strays(spool: Spool, pace: Pace, remarks: Remarks) -> None:
         strays.append(int(gaps[-1]) + 1 if len(gaps) else 0)
         remarks.skip("a time far from all others", rows[: strays[-1], LINE])
     spool.trim(*strays)
+
+
+def average_burst(spool: Spool, remarks: Remarks) -> None:
+    """A logger may empty its buffer as it starts, and a diagnosis takes its period from there."""
+    if len(spool) < 2 * _STRAYS:
+        return
+    start_s, end_s = spool.time(0), spool.time(-1)
+    middle = spool.first_from((start_s + end_s) / 2)
+    later = measure_pace(Spool(spool.width - 2, [spool[middle : middle + _HELD_ROWS]]))
+    first = np.diff(spool[:_STRAYS][:, TIME])
+    if len(spool) - middle < _STRAYS or not later.is_regular or np.median(first) > later.step_s / 2:
+        return
+    rows = spool[: min(spool.first_from(start_s + _BURST_SHARE * (end_s - start_s)), _BURST_ROWS)]
+    slow = np.diff(rows[:, TIME]) > later.step_s / 2
+    if slow[-_STRAYS:].sum() > _STRAYS / 2:
+        from pandas import DataFrame
+
+        count = int(np.cumsum(np.where(slow, -1, 1)).argmax()) + 2
+        slots = (rows[count - 1, TIME] - rows[:count, TIME]) // later.step_s
+        means = DataFrame(rows[:count]).groupby(-slots).mean().to_numpy(copy=True)
+        means[:, TIME] = rows[count - 1, TIME] - np.unique(slots)[::-1] * later.step_s
+        spool.trim(count - len(means), 0)
+        spool.overwrite(means)
+        step = span(later.step_s)
+        remarks.note(f"The first {count} rows come faster, and are averaged to the usual {step}.")

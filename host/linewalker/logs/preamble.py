@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
+from linewalker.base.stamps import Form, Stamps, form_of
 from linewalker.base.units import parse_unit
 from linewalker.logs.numbers import is_number
-from linewalker.logs.stamps import Form, Stamps, form_of
 
 _SAMPLING = r"(?:sampl(?:e|ing)|scan|log(?:ging)?|record(?:ing)?|acquisition|storage|data|time)"
 _LABELS = {

@@ -1,15 +1,14 @@
 """Reads a log, in any of the forms of docs/logs.md, as blocks of samples."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import numpy as np
 from numpy.typing import NDArray
 
-from linewalker.base.errors import InputError
+from linewalker.base.errors import InputError, suggest
 from linewalker.base.samples import Block, Floats
 from linewalker.logs import clock, order
 from linewalker.logs.calibration import as_tag_list, is_calibration
@@ -21,12 +20,15 @@ from linewalker.logs.remarks import NoChannel, Origin, Remarks, refusal
 from linewalker.logs.series import check_unlabelled
 from linewalker.logs.source import Source, Sources, most_telling
 from linewalker.logs.spool import TIME, VALUES, Spool
+from linewalker.logs.stated import conversion
 from linewalker.logs.text import Text
 from linewalker.logs.tracks import OTHER_TAG, Shared, TableReader, Track
+from linewalker.site.conversion import Conversion
 from linewalker.site.file import Site
 from linewalker.site.log import set_key
 
 _MOST_SORTED = 100_000  # grab samples of one place
+_TOTAL_ROWS = 4000  # spread over a log, and searched for the signs of a total
 _NAMES_SHOWN = 3
 _FOOTER_ROWS = 5  # may be lost from a short log, and it is still sound
 _MOST_REPEATS = 10  # for each row that is used; with more, the times are too coarse
@@ -50,6 +52,8 @@ class Log:
         self._names = [channel.name for channel in site.channels]
         if not self._names:
             raise site.refusal("channel", "a site needs a [[channel]] for each column to be read")
+        for name in site.log.units.keys() - self._names:
+            raise site.refusal("log.units", f'no channel "{name}"; {suggest(name, self._names)}')
         if not self.paths:
             raise InputError(None, None, "a log needs at least one file")
         self.name = ", ".join(path.name for path in self.paths[:_NAMES_SHOWN])
@@ -68,6 +72,7 @@ class Log:
             for track, pace, shift_s in zip(tracks, paces, calendar.shifts_s, strict=True):
                 with track.origin.named():
                     self._tidy(track, pace, shift_s, calendar.zone)
+            self._convert(tracks)
             used: Counter[int] = Counter()
             for track in tracks:
                 used[id(track.remarks)] += len(track.spool)
@@ -129,19 +134,17 @@ class Log:
 
     def _read_table(self, source: Source, progress: Callable[[float], None] | None) -> list[Track]:
         channels, settings = self.site.channels, self.site.log
-        text = Text(source.file, self._names, aligned=source.aligned)
+        text = source.text(self._names)
+        grab = not settings.columns and is_calibration(text, source.origin.titles[0], channels)
+        if grab:
+            text, layout = as_tag_list(text, source.scratch, channels, settings)
+            settings = settings.model_copy(update={"time_unit": "s", "time": None})
+        else:
+            layout = self._layout(text, source.origin)
+        layout.notes += source.notes
+        table = TableReader(text, layout, source.origin, channels, settings, self._shared)
         start, end = source.share
-        with TemporaryDirectory(prefix="linewalker-") as folder:
-            grab = not settings.columns and is_calibration(text, source.origin.titles[0], channels)
-            if grab:
-                text, layout = as_tag_list(text, Path(folder, "list"), channels, settings)
-                settings = settings.model_copy(update={"time_unit": "s", "time": None})
-            else:
-                layout = self._layout(text, source.origin)
-            table = TableReader(text, layout, source.origin, channels, settings, self._shared)
-            tracks = table.read(
-                progress and (lambda share: progress(start + share * (end - start)))
-            )
+        tracks = table.read(progress and (lambda share: progress(start + share * (end - start))))
         _check_yield(table.remarks, table.rows)
         self._tables.append((source.origin, table.remarks))
         self.rows += table.rows
@@ -156,6 +159,31 @@ class Log:
                 for rows in _unflagged(track, good):
                     spool.append(rows)
                 track.spool = spool
+
+    def _convert(self, tracks: list[Track]) -> None:
+        """A total runs on from one file to the next, so they share its conversion."""
+        tracks = sorted(tracks, key=lambda track: track.spool.time(0))
+        cells = sum(len(track.spool) * len(track.channels) for track in tracks)
+        every = 1 + cells // (len(self._names) * _TOTAL_ROWS)
+        samples: dict[int, list[float]] = defaultdict(list)
+        for track in tracks:
+            for rows in track.spool.chunks():
+                for i, values in zip(track.channels, rows[::every, VALUES].T, strict=True):
+                    samples[i] += values.tolist()
+        steps: dict[tuple[int, str | None], Conversion | None] = {}
+        for track in tracks:
+            keys = [(i, track.remarks.units.get(self._names[i])) for i in track.channels]
+            for i, unit in set(keys) - set(steps):
+                with track.origin.named():
+                    steps[i, unit] = conversion(self.site, i, track.remarks, np.array(samples[i]))
+            own = [steps[key] for key in keys]
+            done = 0
+            for rows in track.spool.chunks() if any(own) else ():
+                for column, convert in enumerate(own, 2):
+                    if convert:
+                        rows[:, column] = convert(rows[:, column], rows[:, TIME])
+                track.spool.overwrite(rows, done)
+                done += len(rows)
 
     def _tidy(self, track: Track, pace: Pace, shift_s: float, zone: str | None) -> None:
         spool, remarks, wrap_s = track.spool, track.remarks, track.timing.wrap_s
@@ -189,6 +217,7 @@ class Log:
             track.spool.append(rows)
         if not track.grab:
             order.trim_strays(track.spool, pace, remarks)
+            order.average_burst(track.spool, remarks)
 
 
 def _unflagged(track: Track, good: NDArray[np.bool_]) -> Iterator[Floats]:

@@ -1,6 +1,6 @@
 """What the reader has to say about a log: rows that it skipped, and choices that it made."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -79,6 +79,8 @@ class Skipped:
 class Remarks:
     skipped: dict[str, Skipped] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    units: dict[str, str] = field(default_factory=dict)  # by channel, as the log states them
+    settled: Mapping[str, str] = field(default_factory=dict)  # and as the site file does
 
     def skip(self, reason: str, lines: Sequence[float] | NDArray[Any]) -> None:
         if len(lines):

@@ -11,13 +11,17 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from functools import partial
+from itertools import islice
 from pathlib import Path, PurePosixPath
 from tempfile import TemporaryDirectory
 from typing import IO, Any
+from urllib.parse import unquote
 
 from linewalker.base.errors import InputError, suggest
-from linewalker.logs import binary, matlab, workbook
+from linewalker.logs import binary, matlab, tdms, workbook
+from linewalker.logs.labelled import as_table
 from linewalker.logs.limits import MAX_FILES, Allowance, damage_refused
+from linewalker.logs.names import has_role
 from linewalker.logs.remarks import NoChannel, Origin, refusal
 from linewalker.logs.text import HEAD_ROWS, MAX_LINE, Text
 from linewalker.site.log import set_key
@@ -30,7 +34,8 @@ _COMPRESSED: dict[bytes, Callable[[Path], Any]] = {
 }
 _BINARY = {
     b"PAR1\x15": ("Parquet", binary.parquet_tables),
-    b"TDSm": ("TDMS", binary.tdms_tables),
+    rb"(?s)[\0-4]\0{3}.{8}[\0\1]\0{3}[\2-c]\0{3}[A-Za-z]": ("MATLAB", matlab.tables),  # level 4
+    b"TDSm": ("TDMS", tdms.tables),
     rb"MATLAB \d\.\d MAT-file": ("MATLAB", matlab.tables),
 }
 _NOT_READ = {
@@ -53,6 +58,12 @@ class Source:
     file: Path
     aligned: bool
     share: tuple[float, float]
+    scratch: Path
+    notes: Sequence[str] = ()
+
+    def text(self, names: Sequence[str] = ()) -> Text:
+        text = Text(self.file, names, aligned=self.aligned)
+        return as_table(text, names, self.scratch.with_name("labelled"))
 
 
 class Sources:
@@ -62,11 +73,12 @@ class Sources:
         self.passed_over: list[InputError] = []
 
     def __iter__(self) -> Iterator[Source]:
-        paths = [file for path in self._paths for file in _files(path)]
+        files = [file for path in self._paths for file in _files(path)]
         with TemporaryDirectory(prefix="linewalker-") as folder:
             self._folder = Path(folder)
-            for path, share in zip(paths, _shares((0, 1), len(paths)), strict=True):
-                with (origin := Origin(path)).named():
+            self._spare = self._folder / "list"
+            for (origin, path), share in zip(files, _shares((0, 1), len(files)), strict=True):
+                with origin.named():
                     file = path if path.is_file() else self._copy_pipe(path)
                     self._allowance.open(file.stat().st_size)
                 yield from self._open(origin, file, share, 0)
@@ -88,23 +100,21 @@ class Sources:
                     yield from self._open(origin, scratch, share, depth + 1)
                 elif workbook.is_workbook(file, start):
                     yield from self._sheets(origin, file, scratch, share)
-                elif start.startswith(b"PK\x03\x04") or start[257:262] == b"ustar":
-                    yield from self._members(origin, file, share, depth)
-                elif form := _by_mark(
-                    b"MATLAB 4.0 MAT-file" if matlab.is_level_4(start) else start, _BINARY
-                ):
+                elif (zipped := start.startswith(b"PK\x03\x04")) or start[257:262] == b"ustar":
+                    yield from self._members(origin, file, share, depth, zipped)
+                elif form := _by_mark(start, _BINARY):
                     yield from self._tables(origin, file, scratch, share, *form)
                 else:
-                    yield Source(origin, file, False, share)
+                    yield Source(origin, file, False, share, self._spare)
         except NoChannel as error:
             self.passed_over.append(error)
 
     def _members(
-        self, origin: Origin, file: Path, share: tuple[float, float], depth: int
+        self, origin: Origin, file: Path, share: tuple[float, float], depth: int, zipped: bool
     ) -> Iterator[Source]:
         scratch = self._folder / str(depth)
         with damage_refused(".xlsx workbook or archive"):
-            archive = zipfile.ZipFile(file) if _is_zip(file) else tarfile.open(file, "r:")  # noqa: SIM115
+            archive = zipfile.ZipFile(file) if zipped else tarfile.open(file, "r:")  # noqa: SIM115
         with archive:
             with damage_refused("archive"):
                 members = self._listing(archive)
@@ -166,9 +176,9 @@ class Sources:
                 titles.append(table.title)
                 if not table.title or self._sheet is None or _matches(table.title, self._sheet):
                     self._allowance.count_file()
-                    binary.write_table(table, scratch, self._allowance)
+                    binary.write_table(table, _partition(origin), scratch, self._allowance)
                     inner = origin.within("group", table.title) if table.title else origin
-                    yield Source(inner, scratch, True, share)
+                    yield Source(inner, scratch, True, share, self._spare, table.notes)
         if not titles:
             raise refusal(None, "has no column of numbers", NoChannel)
         if all(titles):
@@ -183,7 +193,7 @@ class Sources:
                 with (inner := origin.within("sheet", title)).named():
                     workbook.write_sheet(sheets[title], scratch)
                     self._allowance.spend(scratch.stat().st_size)
-                yield Source(inner, scratch, True, part)
+                yield Source(inner, scratch, True, part, self._spare)
 
     def _named(self, titles: list[str]) -> list[str]:
         if self._sheet is None:
@@ -218,29 +228,35 @@ def most_telling(errors: Sequence[InputError]) -> InputError:
     return min(errors, key=lambda error: "line " not in str(error.place))
 
 
-def _files(path: Path) -> list[Path]:
+def _files(path: Path) -> list[tuple[Origin, Path]]:
+    """A folder's own files, and those in its partitions, such as "tag=p_in" or "2024/05"."""
     with Origin(path).named():
         if not path.is_dir():
-            return [path]
-        files = [file for file in path.iterdir() if file.is_file() and not _is_hidden(file.name)]
+            return [(Origin(path), path)]
+        found = (f for f in path.rglob("*") if not _is_hidden(f.relative_to(path).as_posix()))
+        files = sorted(islice(filter(Path.is_file, found), MAX_FILES + 1))
+        files = [f for f in files if f.parent == path or "=" in f.parent.name] or files
         if not 0 < len(files) <= MAX_FILES:
-            raise refusal(
-                None, f"is a folder of {len(files)} files, and a log has 1 to {MAX_FILES}"
-            )
-        return sorted(files)
+            count = f"more than the limit of {MAX_FILES}" if files else "no"
+            raise refusal(None, f"is a folder of {count} files")
+        inner = ((Origin(path).within("file", f.relative_to(path).as_posix()), f) for f in files)
+        return [(Origin(f) if f.parent == path else origin, f) for origin, f in inner]
+
+
+def _partition(origin: Origin) -> dict[str, str]:
+    """The columns that say whose its rows are, which a partitioned table keeps in its path."""
+    pairs = re.findall(r"([^/=]+)=([^/]+)/", origin.titles[0])
+    return {
+        name: unquote(v) for name, v in pairs if has_role(name, "tag") or has_role(name, "place")
+    }
 
 
 def _is_hidden(name: str) -> bool:
     """What systems and programs leave beside a user's files."""
     parts = PurePosixPath(name).parts
     return any(part.startswith((".", "__MACOSX", "~$")) and part != ".." for part in parts) or (
-        name.endswith((".tdms_index", "Thumbs.db"))
+        name.endswith((".tdms_index", "Thumbs.db", "_SUCCESS", "_metadata"))
     )
-
-
-def _is_zip(file: Path) -> bool:
-    with file.open("rb") as raw:
-        return raw.read(4) == b"PK\x03\x04"
 
 
 def _by_mark(start: bytes, marks: dict[bytes, Any]) -> Any:

@@ -36,9 +36,12 @@ class Spool:
         return self._stop - self._start
 
     def append(self, rows: Floats) -> None:
-        self._file.seek(8 * self.width * self._stop)
-        self._file.write(rows.astype(np.float64, copy=False).tobytes())
+        self.overwrite(rows, len(self))
         self._stop += len(rows)
+
+    def overwrite(self, rows: Floats, first: int = 0) -> None:
+        self._file.seek(8 * self.width * (self._start + first))
+        self._file.write(rows.astype(np.float64, copy=False).tobytes())
 
     def __getitem__(self, rows: slice) -> Floats:
         start, stop, _ = rows.indices(len(self))

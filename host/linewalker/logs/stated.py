@@ -5,12 +5,21 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
-from linewalker.base.spelling import Ambiguous, regular
-from linewalker.base.units import Unit, parse_unit
+from linewalker.base.samples import Floats
+from linewalker.base.spelling import Ambiguous, meanings
+from linewalker.base.units import parse_unit
 from linewalker.logs.names import key, split_ending, split_labels
 from linewalker.logs.remarks import Remarks, quoted, refusal
 from linewalker.logs.text import is_value
-from linewalker.site.channel import SI_UNITS, Channel
+from linewalker.site.channel import Channel
+from linewalker.site.conversion import (
+    Conversion,
+    amount_unit,
+    could_be_total,
+    looks_like_total,
+    rescaling,
+)
+from linewalker.site.file import Site
 from linewalker.site.log import TIME_UNITS_S
 
 # Beside a name these say which value, end or pump it is, not minutes, inches or amperes.
@@ -68,73 +77,84 @@ def is_units_row(cells: Sequence[str]) -> bool:
     return 2 * known >= len(filled) > 0
 
 
-def could_measure(channel: Channel, text: str) -> bool:
+def _form(channel: Channel, text: str) -> str | None:
     try:
-        return any(map(parse_unit(text).measures, SI_UNITS[channel.measures]))
+        return channel.form_of(text)
     except ValueError as error:
-        return isinstance(error, Ambiguous)
+        return "value" if isinstance(error, Ambiguous) else None
 
 
-def conversion(stated: Unit, expected: Unit) -> tuple[float, float] | None:
-    """The gain and the offset from one to the other."""
-    if stated.dimension != expected.dimension:
-        return None
-    # Plain "bar" says nothing about gauge or absolute.
-    vague = stated.measures("Pa") and not stated.reference
-    shift = 0.0 if vague else stated.offset - expected.offset
-    return stated.gain / expected.gain, shift / expected.gain
+def could_measure(channel: Channel, text: str) -> bool:
+    return _form(channel, text) is not None
 
 
 def _agrees(text: str, channel: Channel) -> bool:
-    scale = conversion(parse_unit(text), parse_unit(channel.unit))
-    # Columns of water at different temperatures are the nearest units that differ.
-    return scale is not None and math.isclose(scale[0], 1, rel_tol=1e-5) and abs(scale[1]) < 1e-6
+    with suppress(ValueError):
+        if scale := rescaling(parse_unit(text), parse_unit(channel.unit)):
+            # Columns of water at different temperatures are the nearest units that differ.
+            return math.isclose(scale[0], 1, rel_tol=1e-5) and abs(scale[1]) < 1e-6
+    return False
 
 
 def check_unit(channel: Channel, label: str, line: int | None, remarks: Remarks) -> None:
-    """Either the log or the site could be the wrong one, so neither is preferred."""
-    whole = bare_unit(label.lstrip(" ,/"))
-    if key(whole) in (*_NO_UNIT, *_STATISTICS) or whole == channel.unit:
+    """Either the log or the site could be the wrong one, so neither is preferred.
+
+    A total, a signal or a head that the channel leaves no doubt about is noted for `conversion`.
+    """
+    whole, name = bare_unit(label.lstrip(" ,/")), channel.name
+    if key(whole) in (*_NO_UNIT, *_STATISTICS) or name in remarks.settled:
         return
-    text = unit_text(label)
-    remark = f'{quoted(text or whole)} beside "{channel.name}" is not understood as a unit'
+    text = whole if whole == channel.unit or _form(channel, whole) == "total" else unit_text(label)
+    remark = f'{quoted(text or whole)} beside "{name}" is not understood as a unit'
     try:
-        if text and _agrees(text, channel):
-            return
+        _ = text and parse_unit(text)
     except Ambiguous as error:
         if key(text) == key(channel.unit):
             return
-        if not _could_be(text, channel):
-            raise refusal(
-                line, f'{error}, and the site file says unit = "{channel.unit}"'
-            ) from None
+        if not any(_agrees(meaning, channel) for meaning in meanings(text)):
+            raise refusal(line, f'{error}, and the site file says "{channel.unit}"') from None
         text, remark = "", str(error)
-    if text:
+    if not text:
+        remarks.note(f'{remark}. The values of "{name}" are taken to be in {channel.unit}.')
+        return
+    form, given = _form(channel, text), channel.unit if _agrees(text, channel) else text
+    plain = form in ("total", "signal") or form == "head" and channel.is_water_column
+    if not (plain or given == channel.unit) or remarks.units.setdefault(name, given) != given:
+        advice = f", or {_set_unit(name, text)}" if form else ""
+        if not form and channel.measures != "redox" and parse_unit(text).si_unit in ("A", "V"):
+            advice = ", or give the channel its signal and range"
         raise refusal(
             line,
-            f'the log gives "{channel.name}" in {quoted(text)}, but the site file says '
-            f'unit = "{channel.unit}"; correct whichever is wrong',
+            f'the log gives "{name}" in {quoted(text)}, but the site file says '
+            f'unit = "{channel.unit}"; correct whichever is wrong{advice}',
         )
-    remarks.note(f'{remark}. The values of "{channel.name}" are taken to be in {channel.unit}.')
 
 
-def _could_be(text: str, channel: Channel) -> bool:
-    """Whether the site's unit is one of an ambiguous spelling's readings."""
-    amount, slash, period = regular(text).partition("/")
-    meanings = [
-        *(amount.lower().replace("ton", ton) for ton in ("tonne", "short ton", "long ton")),
-        *(f"{factor} {amount[cut:]}" for factor in ("thousand", "million") for cut in (1, 2)),
-        *(f"{factor} {volume}" for factor in ("thousand", "million") for volume in ("m3", "Sm3")
-          if amount.lower().endswith(("m3", "cm"))),
-        *(("mL", "megalitre") if amount.lower() == "ml" else ()),
-        *(("MMgal",) if amount.lower() == "mg" else ()),
-        *(("MPa",) if amount.startswith("mPa") else ()),
-    ]  # fmt: skip
-    for meaning in meanings:
-        with suppress(ValueError):
-            if _agrees(meaning + slash + period, channel):
-                return True
-    return False
+def _set_unit(name: str, unit: str) -> str:
+    return f"set units = {{ {quoted(name)} = {quoted(unit)} }} in the site file's [log] table"
+
+
+def conversion(site: Site, column: int, remarks: Remarks, sample: Floats) -> Conversion | None:
+    """For readings that are not in the channel's unit. `sample` has some, in their order."""
+    channel = site.channels[column]
+    name, stated = channel.name, remarks.units.get(channel.name, channel.unit)
+    unsettled = channel.measures == "flow" and name not in remarks.settled
+    guess = unsettled and stated == channel.unit and looks_like_total(sample)
+    if unsettled and _form(channel, stated) == "total" and not could_be_total(sample):
+        cause = f'"{name}" is given in {stated}, but it rises and falls as no total does'
+        raise refusal(None, f"{cause}; if it is a rate, {_set_unit(name, channel.unit)}")
+    if guess:
+        advice = _set_unit(name, channel.unit)
+        remarks.note(f'"{name}" only ever rises, as a total does. If it is a rate, {advice}.')
+    given = amount_unit(channel) if guess else remarks.settled.get(name, stated)
+    if given == channel.unit and not guess:
+        return None
+    try:
+        step = Conversion(site, column, given)
+    except ValueError as error:
+        raise refusal(None, f'"{name}" cannot be read in {given}: {error}') from None
+    remarks.note(f'"{name}" is read as a {step.form} in {given}, and converted to {channel.unit}.')
+    return step
 
 
 def check_heading(channel: Channel, cell: str, line: int | None, remarks: Remarks) -> None:
@@ -150,7 +170,7 @@ def check_heading(channel: Channel, cell: str, line: int | None, remarks: Remark
     elif ending := split_ending(cell.strip())[1]:
         if key(cell) != key(channel.name):
             check_unit(channel, ending, line, remarks)
-        elif could_measure(channel, ending) and not _agrees(ending, channel):
+        elif _form(channel, ending) == "value" and not _agrees(ending, channel):
             # Only a note, since P_PA may be pump A's pressure.
             remarks.note(
                 f'The name "{channel.name}" speaks of {ending}, but its values are taken to be in '

@@ -11,10 +11,10 @@ from pathlib import Path
 
 import numpy as np
 
+from linewalker.base.stamps import form_of
 from linewalker.logs.cells import Cells, EvenCells
 from linewalker.logs.numbers import is_number, split_reading
 from linewalker.logs.remarks import NoChannel, refusal
-from linewalker.logs.stamps import form_of
 from linewalker.site.log import MAX_COLUMNS
 
 MAX_LINE = 130_000  # characters; the csv module takes cells a little longer
@@ -50,8 +50,10 @@ class Text:
     Text that is `aligned` was written from a sheet, with tabs, so no cell can be out of place.
     """
 
-    def __init__(self, path: Path, names: Sequence[str] = (), *, aligned: bool = False) -> None:
-        self._path, self.aligned = path, aligned
+    def __init__(
+        self, path: Path, names: Sequence[str] = (), *, aligned: bool = False, first_line: int = 1
+    ) -> None:
+        self._path, self.aligned, self._first_line = path, aligned, first_line
         with path.open("rb") as file:
             self._encoding = _encoding(file.read(_BATCH), names)
         lines = [line for line in next(self.lines(), ([], False))[0] if line.strip()]
@@ -70,7 +72,7 @@ class Text:
         self, progress: Callable[[float], None] | None = None
     ) -> Iterator[tuple[Cells, bool]]:
         """From the top, at each call; with each, whether the file stops in it with no line end."""
-        first = 1
+        first = self._first_line
         for lines, unfinished in self.lines(progress):
             yield _split(lines, first, self.separator), unfinished
             first += len(lines)

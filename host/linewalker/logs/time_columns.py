@@ -9,6 +9,7 @@ import numpy as np
 
 from linewalker.base.errors import suggest
 from linewalker.base.samples import Floats
+from linewalker.base.stamps import Form, form_of
 from linewalker.logs.grid import Grid
 from linewalker.logs.names import (
     Owners,
@@ -21,7 +22,6 @@ from linewalker.logs.names import (
 )
 from linewalker.logs.numbers import reading_unit
 from linewalker.logs.remarks import quoted, refusal
-from linewalker.logs.stamps import Form, form_of
 from linewalker.logs.stated import bare_unit, time_unit, unit_text
 from linewalker.site.log import TIME_UNITS_S, LogSettings, set_key
 

@@ -9,12 +9,12 @@ import numpy as np
 from linewalker.base.durations import DAY_S, HOUR_S
 from linewalker.base.errors import InputError
 from linewalker.base.samples import Floats
+from linewalker.base.stamps import Form, Stamps
 from linewalker.logs.cells import Cells
 from linewalker.logs.counting import RowCount
 from linewalker.logs.names import key, parts, speaks_of_time, split_unit
 from linewalker.logs.preamble import start_in
 from linewalker.logs.remarks import Remarks, quoted, refusal
-from linewalker.logs.stamps import Form, Stamps
 from linewalker.logs.stated import bare_unit, time_unit
 from linewalker.logs.table import DataRows
 from linewalker.logs.time_columns import TimeColumns, counts_microdays
@@ -22,6 +22,8 @@ from linewalker.site.log import DATE_ORDERS, TIME_UNITS_S, LogSettings, set_key
 
 EPOCH_S = (3e8, 5e9)  # seconds since 1970 from 1979 to 2128
 _FURTHEST_S = 1e12
+# LabVIEW counts from 1904. Such counts pass this in 1999, and those from 1970 only in 2065.
+_LABVIEW_FROM_S, _LABVIEW_1970_S = 3e9, 2_082_844_800
 # Counts of days that are dates, and their day of 1 January 1970: a spreadsheet's and MATLAB's.
 _SPREADSHEET_1970 = 25569
 _DAY_NUMBERS = {(30_000, 70_000): _SPREADSHEET_1970, (720_000, 750_000): 719529}
@@ -58,7 +60,7 @@ class Times:
         self._grid, self._columns = rows.layout.grid, time.columns
         self._form = self._grid.form(time.columns[0]) if time.columns else None
         self._form = Form.DATE if len(time.columns) > 2 else self._form
-        self._order, self._unit_s, self._epoch_day = settings.date_order, 1.0, 0
+        self._order, self._unit_s, self._at_1970 = settings.date_order, 1.0, 0.0
         self._count: RowCount | None = None
         self.timing = Timing(self._form is Form.DATE, order=self._order)
         if time.counts or not time.columns:
@@ -66,7 +68,7 @@ class Times:
         elif not (self._form or settings.time_unit) and counts_microdays(
             self._grid, time.columns[0]
         ):
-            self._unit_s, self._epoch_day = DAY_S / 10**6, _SPREADSHEET_1970 * 10**6
+            self._unit_s, self._at_1970 = DAY_S / 10**6, _SPREADSHEET_1970 * 10**6
             self.timing.dated = True
         elif self._form in (None, Form.PAIR):
             self._choose_unit(settings.time_unit or self._stated_unit())
@@ -84,12 +86,12 @@ class Times:
         if self._count:
             return self._count.read(cells)
         if self._form is None:
-            seconds = self._rows.numbers(cells, self._columns[0]) - self._epoch_day
+            seconds = self._rows.numbers(cells, self._columns[0]) - self._at_1970
         else:
             seconds = self._stamps(cells)
         seconds = np.where(np.abs(seconds) < _FURTHEST_S / self._unit_s, seconds, np.nan)
         seconds *= self._unit_s
-        if self._epoch_day:
+        if self._at_1970 and self.timing.offset_s is None:
             seconds = seconds.round(3)  # a day's number holds no more
         if self._time.fraction is not None:
             fraction = np.nan_to_num(self._rows.numbers(cells, self._time.fraction))
@@ -208,10 +210,13 @@ class Times:
         days = (day for (low, high), day in _DAY_NUMBERS.items() if low < middle < high)
         epoch_day = next(days, 0)
         unit = unit or self._number_unit(times, middle, epoch_day > 0)
-        self._unit_s, self._epoch_day = TIME_UNITS_S[unit], epoch_day if unit == "d" else 0
-        if EPOCH_S[0] < middle * self._unit_s < EPOCH_S[1] and not self._epoch_day:
+        self._unit_s, self._at_1970 = TIME_UNITS_S[unit], epoch_day if unit == "d" else 0
+        if EPOCH_S[0] < middle * self._unit_s < EPOCH_S[1] and not self._at_1970:
             self.timing.dated, self.timing.offset_s = True, 0.0
-        self.timing.dated |= self._epoch_day > 0
+            if middle * self._unit_s > _LABVIEW_FROM_S:
+                self._at_1970 = _LABVIEW_1970_S / self._unit_s
+                self._remarks.note("Times this large count from 1904, as LabVIEW's do, not 1970.")
+        self.timing.dated |= self._at_1970 > 0
 
     def _number_unit(self, times: Floats, middle: float, could_be_days: bool) -> str:
         for unit in ("ms", "us", "ns"):
@@ -276,6 +281,8 @@ class Times:
 def _orders(stamps: Stamps) -> list[str]:
     if not stamps.having("a"):
         return list(DATE_ORDERS)
+    if "0" in stamps.having("c"):
+        return list(DATE_ORDERS[2:])
     orders = list(DATE_ORDERS if "00" in stamps.having("c") else DATE_ORDERS[:2])
     if set(stamps.having("between")) == {"."}:
         orders.remove("month-day-year")

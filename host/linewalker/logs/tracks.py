@@ -17,12 +17,13 @@ from linewalker.logs.names import key
 from linewalker.logs.remarks import NoChannel, Origin, Remarks, quoted, refusal
 from linewalker.logs.series import Labels, SecondSeries, Tags
 from linewalker.logs.spool import Spool
-from linewalker.logs.stated import check_heading, check_unit, conversion, could_measure
+from linewalker.logs.stated import check_heading, check_unit, could_measure
 from linewalker.logs.table import DataRows
 from linewalker.logs.text import Text
 from linewalker.logs.time_columns import TimeColumns
 from linewalker.logs.times import Times, Timing
 from linewalker.site.channel import Channel
+from linewalker.site.conversion import rescaling
 from linewalker.site.log import LogSettings
 
 OTHER_TAG = "a tag that is not a channel"
@@ -69,7 +70,7 @@ class TableReader:
         settings: LogSettings,
         shared: Shared,
     ) -> None:
-        self.remarks = Remarks(notes=list(layout.notes))
+        self.remarks = Remarks(notes=list(layout.notes), settled=settings.units)
         self.rows = 0
         self._layout, self._origin, self._channels, self._shared = layout, origin, channels, shared
         self._rows = DataRows(text, layout, channels, settings.decimal)
@@ -199,7 +200,10 @@ class TableReader:
         values = values.copy() if units else values
         for unit, rows in units.items():
             if kept[rows].any():
-                gain, offset = conversion(parse_unit(unit), parse_unit(channel.unit)) or (np.nan, 0)
+                given = (self.remarks.units | {**self.remarks.settled}).get(
+                    channel.name, channel.unit
+                )
+                gain, offset = rescaling(parse_unit(unit), parse_unit(given)) or (np.nan, 0)
                 values[rows] = gain * values[rows] + offset
                 if np.isfinite(gain) and (gain, offset) != (1, 0):
                     self.remarks.note(f'Cells of "{channel.name}" in {unit} are converted.')

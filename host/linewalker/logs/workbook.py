@@ -2,21 +2,20 @@
 
 import csv
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import date, time, timedelta
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
 from linewalker.logs.limits import MAX_PACKING, damage_refused
 from linewalker.logs.remarks import refusal
-from linewalker.site.log import MAX_COLUMNS
 
 MAX_UNPACKED = 500_000_000
 MAX_SHEETS = 100
 _MAX_PART = 30_000_000  # of any part but a sheet, since those are held in memory
-_MAX_ROWS = 1_048_576  # Excel's own
 
 
 def is_workbook(path: Path, start: bytes) -> bool:
@@ -27,16 +26,18 @@ def is_workbook(path: Path, start: bytes) -> bool:
 
 
 @contextmanager
-def open_sheets(path: Path) -> Iterator[dict[str, Any]]:
-    import openpyxl
+def open_sheets(path: Path) -> Iterator[dict[str, Callable[[], Any]]]:
+    """By title, what reads each."""
+    from python_calamine import CalamineWorkbook
 
     with path.open("rb") as file:
         with damage_refused(".xlsx workbook"):
             _check_size(zipfile.ZipFile(file).infolist())
-            book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
-        if len(book.worksheets) > MAX_SHEETS:
+            file.seek(0)
+            book = CalamineWorkbook.from_filelike(file)
+        if len(book.sheet_names) > MAX_SHEETS:
             raise refusal(None, f"has more than the limit of {MAX_SHEETS} sheets")
-        yield {sheet.title: sheet for sheet in book.worksheets}
+        yield {title: partial(book.get_sheet_by_name, title) for title in book.sheet_names}
 
 
 def _check_size(parts: list[zipfile.ZipInfo]) -> None:
@@ -48,32 +49,25 @@ def _check_size(parts: list[zipfile.ZipInfo]) -> None:
         raise refusal(None, f"{cause}; save it as .csv")
 
 
-def write_sheet(sheet: Any, path: Path, rows: int = _MAX_ROWS) -> None:
+def write_sheet(read: Callable[[], Any], path: Path, rows: int | None = None) -> None:
     """A row of the sheet becomes the line of the same number."""
-    with path.open("w", encoding="utf-8-sig", errors="replace", newline="") as file:
-        writer = csv.writer(file, delimiter="\t")
-        width = written = 0
-        with damage_refused(".xlsx workbook"):
-            sheet.reset_dimensions()  # some programs state fewer rows than they write
-            for line, row in enumerate(islice(sheet.iter_rows(values_only=True), rows), 1):
-                cells = [_as_text(cell) for cell in row]
-                while cells and not cells[-1]:
-                    cells.pop()
-                # A workbook does not store the empty cells that end a row.
-                width = max(width, len(cells))
-                if width > MAX_COLUMNS:
-                    raise refusal(line, f"has more than the limit of {MAX_COLUMNS} columns")
-                written += writer.writerow(cells and cells + [""] * (width - len(cells)))
-                if written > MAX_UNPACKED:
-                    raise refusal(line, "is past the limit of size for a workbook; save it as .csv")
+    with (
+        path.open("w", encoding="utf-8-sig", errors="replace", newline="") as file,
+        damage_refused(".xlsx workbook"),
+    ):
+        writer, sheet = csv.writer(file, delimiter="\t"), read()
+        for row in islice(sheet.iter_rows(), rows) if sheet.start else ():
+            cells = [""] * sheet.start[1] + list(map(_as_text, row))
+            writer.writerow(cells if any(cells) else [])
 
 
 def _as_text(cell: object) -> str:
     if isinstance(cell, float):
         # With an exponent, the point cannot be taken for a thousands separator.
-        return repr(cell) if "e" in repr(cell) else f"{cell!r}e0"
+        text = repr(cell).removesuffix(".0")
+        return f"{text}e0" if "." in text and "e" not in text else text
     if isinstance(cell, date | time):
         return cell.isoformat()
     if isinstance(cell, timedelta):
         return f"{cell.days} days {timedelta(0, cell.seconds, cell.microseconds)}"
-    return "" if cell is None else " ".join(str(cell).split())
+    return " ".join(str(cell).split())

@@ -53,7 +53,8 @@ class Conversions:
             return reading._replace(value=float(value))
         if i in self._unproven:
             seen, amount = self._unproven[i]
-            seen.extend([reading.value] * (not seen or reading.value != seen[-1]))
+            if not seen or reading.value != seen[-1]:
+                seen.append(reading.value)
             if looks_like_total(np.array(seen)):
                 advice = f'give its unit there, as unit = "{amount}"'
                 return no_reading(f"only ever rises, as a total does; {advice}")

@@ -54,6 +54,12 @@ def looks_like_total(values: Floats) -> bool:
     return bool(restarts.all() and usual > _STEADY_SHARE * large and lasting)
 
 
+def could_be_total(values: Floats) -> bool:
+    """Amounts that are each of one interval fall about as often as they rise."""
+    signs = np.sign(np.diff(values[np.isfinite(values)]))
+    return bool(np.count_nonzero(np.diff(signs[signs != 0])) <= 2 + len(signs) / _UNLIKE)
+
+
 class Totaliser:
     """A counter's rate, taken between the times at which it moves."""
 

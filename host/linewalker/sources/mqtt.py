@@ -183,9 +183,9 @@ class MqttSource:
         measured_at, before = now - (age_s or 0.0), self._latest.get(i)
         if before and age_s is not None and found.stamp == before.stamp:
             measured_at = min(measured_at, before.measured_at)  # whatever the sender's clock says
-        elif before and measured_at < now - self._stale_s < before.measured_at:
-            if not before.reading.problem:
-                return  # a gateway may send its backlog between live values
+        standing = before and not before.reading.problem and before.measured_at
+        if standing and measured_at < now - self._stale_s < standing:
+            return  # a gateway may send its backlog between live values
         self._latest[i] = _Latest(value, measured_at, found.stamp)
 
     def _flaw(self, i: int, found: payload.Found, age_s: float | None) -> Reading | None:

@@ -12,6 +12,8 @@ from zoneinfo import ZoneInfo
 import jmespath
 
 from linewalker.base.durations import DAY_S, HOUR_S
+from linewalker.base.stamps import Form, Stamps
+from linewalker.site.log import DATE_ORDERS
 from linewalker.site.sources import Topic
 
 ABSENT: Any = object()
@@ -84,6 +86,17 @@ def _objects(tree: Any) -> Iterator[Any]:
         waiting += item.values() if isinstance(item, dict) else item if type(item) is list else ()
 
 
+def leaves(tree: Any) -> Iterator[tuple[tuple[str, ...], Any]]:
+    """Each plain value, with the keys that lead to it."""
+    waiting: list[tuple[tuple[str, ...], Any]] = [((), tree)]
+    for path, item in waiting:
+        if isinstance(item, dict | list):
+            inner = item.items() if isinstance(item, dict) else enumerate(item)
+            waiting += [((*path, str(key)), value) for key, value in inner]
+        elif path and item is not None:
+            yield path, item
+
+
 def _first(path: str | None, *scopes: Any) -> Any:
     found = (_select(scope, path)[0] for scope in scopes if path)
     return next((_unwrapped(one) for one in found if one is not ABSENT), None)
@@ -152,14 +165,17 @@ def is_good(point: Topic, quality: Any) -> bool | None:
 def _seconds(stamp: Any, zone: str | None) -> tuple[float, bool]:
     """Since 1970, or 0 for no time; and whether its zone is known."""
     now, local = time.time(), ZoneInfo(zone or "UTC")
-    with suppress(TypeError, ValueError, OverflowError):
+    with suppress(TypeError, ValueError, OverflowError, OSError):
         if type(stamp) in (int, float) and stamp > 0:
             readings = (origin + stamp / ticks for origin, ticks in _EPOCHS)
             return min(readings, key=lambda then: abs(then - now)), True
-        then = datetime.fromisoformat(stamp.replace("/", "-") if type(stamp) is str else stamp)
+        stamps = Stamps([str(stamp)], Form.DATE)
+        zoned = stamps.offset_s() is not None
+        dates = [t for order in DATE_ORDERS if (t := float(stamps.seconds(order)[0])) > 0]
+        clock = datetime.fromtimestamp(min(dates, key=lambda then: abs(then - now)), UTC)
         # An autumn hour comes twice.
-        both = (then.replace(tzinfo=then.tzinfo or local, fold=n).timestamp() for n in (0, 1))
-        return min(both, key=lambda then: abs(then - now)), bool(then.tzinfo or zone)
+        both = (clock.replace(tzinfo=UTC if zoned else local, fold=n).timestamp() for n in (0, 1))
+        return min(both, key=lambda then: abs(then - now)), zoned or bool(zone)
     return 0.0, False
 
 

@@ -37,6 +37,7 @@ _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,?\s+)?"
 _DATES = (
     r"(?P<y>0000)[-/.年]\s?(?P<mo>00?)[-/.月]\s?(?P<d>00?)[.日]?",
     r"(?P<a>00?)(?P<between>[-/.])(?P<b>00?)[-/.](?P<c>0000|00)",
+    r"(?P<a>00)(?P<between>[-/])(?P<b>00?)[-/](?P<c>0)",
     rf"(?P<d>00?)\.?[-/ ]?{_MONTH}[-/ ]?(?P<y>0000|00)",
     rf"{_MONTH} (?P<d>00?),? (?P<y>0000)",
     rf"(?P<y>0000)[-/ ]{_MONTH}[-/ ](?P<d>00?)",
@@ -123,6 +124,7 @@ class _Fields:
         months = (12 * (year - 1970) + month - 1).astype(np.int64).astype("datetime64[M]")
         first, following = ((months + i).astype("datetime64[D]").astype(float) for i in (0, 1))
         valid = (month >= 1) & (month <= 12) & (day >= 1) & (first + day <= following)
+        valid &= len(self.text[names["year"]]) > 1
         return np.where(valid & (year > 1) & (year < 9999), first + day - 1, np.nan)
 
 

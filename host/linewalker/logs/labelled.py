@@ -1,0 +1,102 @@
+"""Rewrites as a table the lines that name their own values: a serial monitor's, and JSON."""
+
+import csv
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from linewalker.logs.names import key
+from linewalker.logs.remarks import refusal
+from linewalker.logs.text import Text, is_value
+from linewalker.site.log import MAX_COLUMNS
+from linewalker.sources import payload
+
+_ARROW = re.compile(r"(?:(\d\d:\d\d:\d\d(?:\.\d+)?) -> ?)?(.*)")
+_PAIR = re.compile(
+    r"(?:^|(?<=[,;\t| ]))([^\W\d][\w.-]{0,99}) ?[:=] *([^\s,;|]+(?:,\d+\b(?![:=]))?)"
+)
+_OBJECT = re.compile(r"""\s*\{\s*["']""")
+Record = dict[tuple[str, ...], Any]  # by a path of keys, or by a column's number
+
+
+def as_table(text: Text, names: Sequence[str], path: Path) -> Text:
+    """Any other text is returned as it is. Each line keeps its number."""
+    last = [line for line in next(text.lines())[0][-20:] if line.strip()]
+    arrows = sum(bool(_split(line)[0]) for line in last)
+    labelled = sum(bool(_labels(_split(line)[1])) for line in last)
+    embedded = sum(any(map(_OBJECT.match, row)) for row in text.head.rows[-len(last) :])
+    whole = 2 * labelled > len(last) and not text.aligned
+    if not whole and 2 * arrows > len(last):
+        with path.open("w", encoding="utf-8-sig") as file:
+            for stamp, rest in (_split(line) for lines, _ in text.lines() for line in lines):
+                cells = re.split(r" *[;\t|] *" if re.search(r"[;\t|]", rest) else " *, *| +", rest)
+                print(
+                    stamp if any(map(is_value, cells)) else "received", *cells, sep="\t", file=file
+                )
+        return Text(path, aligned=True)
+    if not whole and 2 * embedded <= len(last):
+        return text
+    records = _from_lines if whole else _from_cells
+    paths = list(dict.fromkeys(one for record in records(text) for one in record))
+    if len(paths) > MAX_COLUMNS:
+        raise refusal(None, f"has more than the limit of {MAX_COLUMNS} labels")
+    with path.open("w", encoding="utf-8-sig", errors="replace", newline="") as file:
+        writer = csv.writer(file, delimiter="\t")
+        writer.writerow(_heading(one, paths, names) for one in paths)
+        for record in records(text):
+            writer.writerow(" ".join(str(record.get(one, "")).split()) for one in record and paths)
+    return Text(path, aligned=True, first_line=0)
+
+
+def _split(line: str) -> tuple[str, str]:
+    stamp, rest = _ARROW.findall(line)[0]
+    return stamp, rest.strip()
+
+
+def _labels(line: str) -> Record:
+    """Of a line that is one JSON object, or that starts as "p_in:7.9"."""
+    if _OBJECT.match(line):
+        return _flattened(line.rstrip(","))
+    pairs = _PAIR.findall(line) if _PAIR.match(line) else []
+    return {(name,): value for name, value in pairs} if any(is_value(v) for _, v in pairs) else {}
+
+
+def _flattened(cell: str) -> Record:
+    tree = payload.parse(cell if '"' in cell else cell.replace("'", '"'))
+    # With an exponent, the point cannot be taken for a thousands separator.
+    return {
+        path: f"{leaf:.16e}" if type(leaf) is float else leaf for path, leaf in payload.leaves(tree)
+    }
+
+
+def _from_lines(text: Text) -> Iterator[Record]:
+    """Labels on lines of their own are one row, until one comes again."""
+    held: Record = {}
+    for n, line in enumerate(line for lines, _ in text.lines() for line in lines):
+        stamp, rest = _split(line)
+        again = not (record := _labels(rest)).keys().isdisjoint(held)
+        yield from [held if again else {}] * (n > 0)
+        held = ({("received",): stamp} if stamp else {}) | ({} if again else held) | record
+    yield held
+
+
+def _from_cells(text: Text) -> Iterator[Record]:
+    rows = text.head.rows
+    first = next(i for i, row in enumerate(rows) if any(map(_OBJECT.match, row)))
+    header = next((row for row in rows[:first][::-1] if not any(map(is_value, row))), [])
+    for row in (row for cells, _ in text.batches() for row in cells.rows):
+        record: Record = {}
+        for i, cell in enumerate(row if any(map(is_value, row)) or row not in rows[:first] else ()):
+            name = header[i] if i < len(header) else ""
+            inner = _flattened(cell) if _OBJECT.match(cell) else {(): cell}
+            record |= {(str(i), name, *path): leaf for path, leaf in inner.items() if leaf != ""}
+        yield record
+
+
+def _heading(path: tuple[str, ...], paths: list[tuple[str, ...]], names: Sequence[str]) -> str:
+    """The end of its path that is a channel's name, or else the shortest that is its own."""
+    ends = [path[-n:] for n in range(1, len(path) + 1)]
+    named = [end for end in ends if key(".".join(end)) in map(key, names)]
+    own = [end for end in ends if sum(other[-len(end) :] == end for other in paths) == 1]
+    return ".".join((named or own or ends)[0])

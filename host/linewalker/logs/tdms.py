@@ -1,0 +1,135 @@
+"""A TDMS file's groups as tables. npTDMS takes any file for one recording that is whole."""
+
+import logging
+import mmap
+import re
+import shutil
+import struct
+from collections.abc import Iterator
+from itertools import zip_longest
+from pathlib import Path
+from tempfile import TemporaryFile
+from typing import IO, Any
+
+import numpy as np
+
+from linewalker.logs.binary import Table, batch_rows, unit_in
+from linewalker.logs.limits import Allowance
+from linewalker.logs.remarks import refusal
+
+_LEAD_IN = re.compile(rb"(?s)TDSm.\0{3}(?:[hi]\x12\0\0|\0\0\x12[hi])")
+_LEAD_IN_BYTES, _BIG_ENDIAN = 28, 0x40
+Runs = tuple[tuple[int, Any, float], ...]  # each recording's first sample, start and interval
+
+
+def tables(path: Path, allowance: Allowance) -> Iterator[Table]:
+    """A table for those of a group's channels that share their times."""
+    from nptdms import TdmsFile
+    from nptdms.log import log_manager
+
+    log_manager.set_level(logging.CRITICAL)
+    with path.open("rb") as raw, TemporaryFile() as copy:
+        source: IO[bytes] = raw
+        notes = []
+        if (end := _damaged_from(raw)) is not None:
+            shutil.copyfileobj(raw, source := copy)
+            copy.truncate(end)
+            notes = [f"The file was not closed properly, and is read up to byte {end}."]
+        runs = _recordings(source)
+        source.seek(0)
+        for group in TdmsFile.open(source).groups():
+            timed: dict[tuple[Any, Runs], list[Any]] = {}
+            for channel in filter(len, group.channels()):
+                if len(channel) > path.stat().st_size:
+                    raise ValueError("a channel is longer than the file")
+                own = runs.get(channel.path, ())
+                timing = ((), own) if own[1:] else (tuple(_waveform(channel.properties)), ())
+                timed.setdefault(timing, []).append(channel)
+            for (waveform, own), channels in timed.items():
+                rows, extra = batch_rows(len(channels)), ["UTC time"] * bool(own)
+                times = [_times(own, max(map(len, channels)), rows) for _ in extra]
+                yield Table(
+                    group.name,
+                    extra + [channel.name for channel in channels],
+                    [""] * len(extra) + [unit_in(channel.properties) for channel in channels],
+                    zip_longest(*times, *(_in_batches(channel, rows) for channel in channels)),
+                    dict(waveform),
+                    notes,
+                )
+
+
+def _damaged_from(file: IO[bytes]) -> int | None:
+    """Where sound data end, if a segment leads neither to another nor to the end of the file."""
+    with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+        at = end = 0
+        while _LEAD_IN.match(data, end) and end + _LEAD_IN_BYTES <= len(data):
+            order = ">" if data[end + 4] & _BIG_ENDIAN else "<"
+            at, end = end, end + _LEAD_IN_BYTES + struct.unpack_from(f"{order}Q", data, end + 12)[0]
+            end = min(end, len(data) + 1)
+        if end == len(data):
+            return None
+        if (later := _LEAD_IN.search(data, at + 1)) and later.start() + _LEAD_IN_BYTES <= len(data):
+            cause = f"is damaged before byte {later.start()}, where a recording goes on"
+            raise refusal(None, f"{cause}; split the file there, and give both parts")
+        end = min(end, len(data))
+        while end > at and not data[end - 1]:  # a power cut leaves zeros, which are no samples
+            end -= 1
+        return end
+
+
+def _recordings(file: IO[bytes]) -> dict[str, Runs]:
+    """By channel. npTDMS keeps only the last start that a file states."""
+    from nptdms.reader import TdmsReader
+
+    runs: dict[str, dict[Any, tuple[int, Any, float]]] = {}
+
+    class Reader(TdmsReader):  # type: ignore[misc]
+        def _read_segment_metadata(self, *arguments: Any) -> Any:
+            segment, stated = super()._read_segment_metadata(*arguments)
+            for name, pairs in (stated or {}).items():
+                known = self.object_metadata.get(name)
+                now = {**(known.properties if known else {}), **dict(pairs)}
+                if "wf_start_time" in now and now.get("wf_increment", 0) > 0:
+                    start = now["wf_start_time"].as_datetime64("us")
+                    offset_s = now.get("wf_start_offset", 0)
+                    start += np.timedelta64(round(1e6 * offset_s), "us")
+                    run = known.num_values if known else 0, start, now["wf_increment"]
+                    runs.setdefault(name, {}).setdefault(run[1:], run)
+            return segment, stated
+
+    file.seek(0)
+    Reader(file).read_metadata()
+    return {name: tuple(own.values()) for name, own in runs.items()}
+
+
+def _times(runs: Runs, count: int, rows: int) -> Iterator[Any]:
+    firsts, starts, intervals_s = map(np.array, zip(*runs, strict=True))
+    for first in range(0, count, rows):
+        samples = np.arange(first, min(first + rows, count))
+        run = np.maximum(np.searchsorted(firsts, samples, "right") - 1, 0)
+        since = (1e9 * (samples - firsts[run]) * intervals_s[run]).round().astype("m8[ns]")
+        yield np.datetime_as_string(starts[run] + since, timezone="UTC")
+
+
+def _waveform(properties: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    start, increment = properties.get("wf_start_time"), properties.get("wf_increment")
+    # LabVIEW gives plain arrays a start in 1904 and an increment of 1.
+    if dated := isinstance(start, np.datetime64) and start > np.datetime64("1971"):
+        yield "Start", f"{start}Z"
+    if increment is not None and (dated or start is None or increment != 1):
+        yield "Interval", f"{float(increment)!r} {properties.get('wf_xunit_string') or 's'}"
+        yield "X0", repr(float(properties.get("wf_start_offset", 0)))
+
+
+def _in_batches(channel: Any, rows: int) -> Iterator[Any]:
+    held: list[Any] = []
+    count = 0
+    for chunk in channel.data_chunks():
+        held.append(np.asarray(chunk[:]))
+        count += len(held[-1])
+        if count >= rows:
+            data, whole = np.concatenate(held) if held[1:] else held[0], count - count % rows
+            yield from (data[start : start + rows] for start in range(0, whole, rows))
+            held, count = [data[whole:]], count - whole
+    if count:
+        yield np.concatenate(held)
