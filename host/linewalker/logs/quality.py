@@ -1,8 +1,10 @@
 """How complete and how sound a log was, for the output and the report."""
 
+from collections import Counter
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from linewalker.base.diagnosis import Diagnosis
 from linewalker.base.events import span
@@ -19,10 +21,34 @@ _COUNTED = {
 }
 
 
+class _Spacing:
+    """The rows from each of a channel's values to the next. A grab sample is not in every row."""
+
+    def __init__(self) -> None:
+        self._gaps: Counter[int] = Counter()
+        self._since = 0  # rows after the last value
+
+    def add(self, present: NDArray[np.bool_]) -> None:
+        rows = np.append(-1 - self._since, np.flatnonzero(present))
+        gaps, counts = np.unique(np.diff(rows), return_counts=True)
+        self._gaps.update(dict(zip(gaps.tolist(), counts.tolist(), strict=True)))
+        self._since = len(present) - 1 - int(rows[-1])
+
+    def not_due(self) -> int:
+        """The empty rows that its usual spacing accounts for."""
+        gaps, counts = np.array(sorted(self._gaps.items()) or [(1, 1)]).T
+        usual = gaps[counts.cumsum().searchsorted(counts.sum() / 2)]
+        if usual == 1 or counts.sum() == 1:
+            return 0
+        gaps, counts = np.append(gaps, self._since + 1), np.append(counts, 1)
+        return int(counts @ (gaps - np.where(gaps > _GAP_STEPS * usual, gaps // usual, 1)))
+
+
 class DataQuality:
     def __init__(self, log: Log) -> None:
         self._log = log
         self._counts = np.zeros((len(log.site.channels), len(_COUNTED)), int)
+        self._spacings = [_Spacing() for _ in log.site.channels]
         self._samples = self._gaps = 0
         self._latest_s = 0.0
         self._longest_gap = (0.0, 0.0)  # its length and its start
@@ -30,6 +56,8 @@ class DataQuality:
     def add(self, block: Block) -> None:
         self._samples += len(block)
         self._counts[:, 0] += (block.quality == Quality.MISSING).sum(axis=0)
+        for spacing, quality in zip(self._spacings, block.quality.T, strict=True):
+            spacing.add(quality != Quality.MISSING)
         steps = np.diff(block.t_s, prepend=self._latest_s)
         gaps = np.flatnonzero(steps > _GAP_STEPS * self._log.step_s)
         self._gaps += len(gaps)
@@ -40,6 +68,12 @@ class DataQuality:
     def add_marks(self, diagnosis: Diagnosis) -> None:
         if isinstance(diagnosis, Screened):
             self._counts = diagnosis.screen.counts[:, list(_COUNTED.values())]
+
+    def _faults(self) -> NDArray[np.int64]:
+        """By channel, the counts of `_COUNTED`."""
+        counts = self._counts.copy()
+        counts[:, 0] -= [spacing.not_due() for spacing in self._spacings]
+        return counts
 
     def to_json(self) -> dict[str, Any]:
         log = self._log
@@ -56,7 +90,7 @@ class DataQuality:
             ],
             "channels": {
                 channel.name: dict(zip(_COUNTED, counts, strict=True))
-                for channel, counts in zip(log.site.channels, self._counts, strict=True)
+                for channel, counts in zip(log.site.channels, self._faults(), strict=True)
             },
             "notes": log.remarks.notes,
         }
@@ -80,7 +114,7 @@ class DataQuality:
                 channel.name,
                 *(f"{n} ({100 * n / self._samples:.3g} %)" if n else "0" for n in counts),
             ]
-            for channel, counts in zip(log.site.channels, self._counts, strict=True)
+            for channel, counts in zip(log.site.channels, self._faults(), strict=True)
             if counts.any()
         ]
         if not rows:
