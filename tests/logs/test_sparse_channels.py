@@ -1,4 +1,4 @@
-"""A channel that is sampled less often than the log has rows lacks only the values that were due."""
+"""Channels that are sampled now and then, beside those that are in every row."""
 
 from peers import linewalker_json
 
