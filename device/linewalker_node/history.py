@@ -35,7 +35,7 @@ def _add(s: ptr32, k: int, codes: ptr16, at: int, count: int, words: ptr16):
                 s[k + _SPOILT] = 1
             if s[_TO_GO] == 0:
                 # The remainder stays for the next row, so a slow change is finer than a code.
-                code = total // s[_EVERY]
+                code = total if s[_EVERY] == 1 else total // s[_EVERY]
                 total -= code * s[_EVERY]
                 words[s[_AT]] = 0 if s[k + _SPOILT] else code
                 s[k + _SPOILT] = 0

@@ -6,14 +6,14 @@ from array import array
 
 from linewalker_core import plan as plans
 from linewalker_core import registers
-from linewalker_core.known_answer import answer
+from linewalker_core.known_answer import answers
 from linewalker_core.native import MICROPYTHON, Any, micropython
 from linewalker_node import tidy_heap
 from linewalker_node.health import Health
 from linewalker_node.pipeline import Pipeline
 from linewalker_node.readings import Readings
 from linewalker_node.rtu import TICKS_MASK
-from linewalker_node.server import IDLE_MS, ILLEGAL_VALUE, Area, Server
+from linewalker_node.server import BUSY, IDLE_MS, ILLEGAL_VALUE, Area, Server
 from linewalker_node.supervisor import Supervisor
 
 _COMMANDS = (registers.COMMAND_RESTART, registers.COMMAND_MAINTENANCE, registers.COMMAND_INJECT)
@@ -65,7 +65,7 @@ class Node:
             areas[0].refresh, areas[1].refresh = self._refresh, self.supervisor.refresh
         unit = plan["unit"] if plan else 1
         self.servers = [
-            Server(port, unit, baud, areas, status, board.tend)
+            Server(port, unit, baud, areas + [_speed(port)], status, board.tend)
             for port, baud in board.open_links(plan)
         ]
         self._on_buses = [server for server in self.servers if server.port.shared]
@@ -94,6 +94,8 @@ class Node:
             areas += [Area(registers.CAPTURES[i], s) for i, s in enumerate(pipeline.captures.slots)]
         if pipeline.history:
             areas.append(Area(registers.HISTORY, pipeline.history.words, self._refresh))
+        if pipeline.trip:
+            areas.append(Area(registers.TRIP, pipeline.trip.words, pipeline.trip.refresh))
         if injected:
             from linewalker_node.injection import Injection
 
@@ -118,7 +120,8 @@ class Node:
         except plans.PlanError:
             return
         if self.pipeline and known["plan"] == plan["checksum"]:
-            agrees = known["answer"] == answer(self.pipeline.detector.engine, plan["program"])
+            detector = self.pipeline.detector
+            agrees = known["answer"] == answers(plan, detector and detector.engine)
             verdict = registers.KERNEL_AGREES if agrees else registers.KERNEL_DIFFERS
             self.sampling[registers.SAMPLING_KERNEL] = verdict
             if not agrees:
@@ -132,9 +135,15 @@ class Node:
 
     def _obey(self, index: int, count: int, data: bytearray, at: int) -> int:
         command = data[at] << 8 | data[at + 1]
-        if command not in _COMMANDS:
+        trip, cause = self.pipeline and self.pipeline.trip, command - registers.COMMAND_TRIP
+        if command in _COMMANDS:
+            self._command = command
+        elif trip and command == registers.COMMAND_RESET_TRIP:
+            return 0 if trip.reset() else BUSY
+        elif trip and registers.TRIP_LEAK <= cause <= registers.TRIP_COMMAND:
+            trip.latch(cause)
+        else:
             return ILLEGAL_VALUE
-        self._command = command
         return 0
 
     @micropython.native
@@ -148,7 +157,11 @@ class Node:
             supervisor.work()
             now_us, sleep_ms = board.now_us(), 0 if supervisor.behind else IDLE_MS
         for server in self.servers:
-            sleep_ms = min(sleep_ms, server.poll(now_us))
+            if supervisor and supervisor.trip:
+                supervisor.watch_if_due()
+            patience_ms = server.poll(now_us)
+            if patience_ms < sleep_ms:
+                sleep_ms = patience_ms
         if self._injection and self._injection.abandoned(now_us):
             self._command = registers.COMMAND_RESTART
         return not (self._command and self._is_silent()) and board.idle(sleep_ms)
@@ -178,6 +191,10 @@ class Node:
         finally:
             self.board.stop()
         return self._command
+
+
+def _speed(port: Any) -> Area:
+    return Area(registers.FAST_PORT, array("H", (port.is_fast,)))
 
 
 def _addressed(plan: dict[str, Any]) -> dict[str, Any]:

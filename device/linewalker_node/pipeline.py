@@ -19,7 +19,7 @@ class Pipeline:
     `tend()` is called between the stages of a batch.
     """
 
-    def __init__(self, plan: dict[str, Any], status: Any, tend: Any = lambda: None) -> None:
+    def __init__(self, plan: dict[str, Any], status: Any, tend: Any = bool) -> None:
         self._tend = tend
         # A board has too little memory to compile a large kernel, so it gets one ready made.
         kernel = __import__(plan["kernel"]).run if "kernel" in plan else None
@@ -47,60 +47,63 @@ class Pipeline:
             from linewalker_core.flows import FlowObservers
 
             self.flows = FlowObservers(plan["flows"], width, plan["flows"]["engine"])
+        self.trip: Any = None
+        if "trip" in plan:
+            from linewalker_node.trip import Trip
+
+            self.trip = Trip(plan["trip"], self.ring, status, self.events)
         self._status = status
         self._alarm = array("H", (0, 0, 0))  # its sample
 
     @micropython.native
     def drain(self, most: int) -> int:
         """Work off up to `most` samples, and return how many."""
-        ring, sums, status = self.ring.state, self.blocks.state, self._status
-        backlog = (ring[HEAD] - ring[TAIL]) & (FRAMES - 1)
+        # Three at a time: MicroPython allocates a longer tuple.
+        ring, guard, captures = self.ring.state, self.guard, self.captures
+        codes, width, flows = self.ring.codes, self.ring.channels, self.flows
+        sums, status, tend = self.blocks.state, self._status, self._tend
+        tail = ring[TAIL]
+        backlog = (ring[HEAD] - tail) & (FRAMES - 1)
         if backlog > status[registers.WORST_BACKLOG]:
             status[registers.WORST_BACKLOG] = backlog
-        done = most = min(most, backlog)
-        while most:
-            count = min(most, BATCH, FRAMES - ring[TAIL], sums[blocks.TO_GO])
-            if self.flows:
-                count = min(count, self.flows.to_go())
-            self._take(count)
-            most -= count
-        if ring[MISSED] and done == backlog:
-            self._tend()
+        left = taken = most if most < backlog else backlog
+        while left:
+            # Frames that lie in a row in the ring. Comparisons, as min() takes 20 µs.
+            at, count = tail * width, left if left < BATCH else BATCH
+            if count > FRAMES - tail:
+                count = FRAMES - tail
+            if flows:
+                tend()
+                count = flows.take(codes, at, count)
+            if self.demands.commanded:
+                demands.follow(self.demands.state, codes, at, count, width)
+            if self.history:
+                self.history.add(codes, at, count)
+            left -= count
+            while count:
+                tend()
+                done = sums[blocks.TO_GO]  # the checks mark one block at a time
+                if done > count:
+                    done = count
+                done = guard.step(codes, at, done, done)
+                tend()
+                if not blocks.add(codes, 0, 0, sums, at, done, status):
+                    tend()
+                    blocks.close(sums, self.blocks.words, self.checks.marks, status)
+                if captures and captures.copying:
+                    tend()
+                    captures.advance(done)
+                at, tail, count = at + done * width, tail + done, count - done
+                if guard.news:
+                    tend()
+                    self._record(guard.news, guard.record, tail - 1)
+            if flows and flows.found:
+                self.events.append(flows.record, status, registers.SAMPLES)
+            ring[TAIL] = tail = tail & (FRAMES - 1)
+        if ring[MISSED] and taken == backlog:
+            tend()
             self._count_missed()
-        return done
-
-    @micropython.native
-    def _take(self, count: int) -> None:
-        """Frames that lie in a row in the ring, and belong to one block."""
-        # Three at a time: MicroPython allocates a longer tuple.
-        ring, guard, captures = self.ring, self.guard, self.captures
-        codes, width, tail = ring.codes, ring.channels, ring.state[TAIL]
-        sums, status, tend = self.blocks.state, self._status, self._tend
-        if self.demands.commanded:
-            demands.follow(self.demands.state, codes, tail * width, count, width)
-        if self.history:
-            self.history.add(codes, tail * width, count)
-        while count:
-            tend()
-            done = guard.step(codes, tail * width, count, count)
-            tend()
-            if not blocks.add(codes, 0, 0, sums, tail * width, done, status):
-                tend()
-                blocks.close(sums, self.blocks.words, self.checks.marks, status)
-            if captures and captures.copying:
-                tend()
-                captures.advance(done)
-            tail += done
-            count -= done
-            if guard.news:
-                tend()
-                self._record(guard.news, guard.record, tail - 1)
-        if self.flows:
-            tend()
-            first = ring.state[TAIL]
-            if self.flows.take(codes, first * width, tail - first):
-                self.events.append(self.flows.record, status, registers.SAMPLES)
-        ring.state[TAIL] = tail & (FRAMES - 1)
+        return taken
 
     def _record(self, news: int, record: Any, frame: int) -> None:
         if news == ALARM:

@@ -88,7 +88,8 @@ class Ring:
 
     def room(self) -> int:
         """For so many conversions."""
-        return 0 if self.state[MISSED] else (ROOM - self.backlog()) * self.oversample
+        s = self.state
+        return 0 if s[MISSED] else (ROOM - (s[HEAD] - s[TAIL] & FRAMES - 1)) * self.oversample
 
     def missed(self) -> int:
         """Samples that were lost after those in the ring, and are not yet counted."""

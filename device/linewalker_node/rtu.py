@@ -8,6 +8,12 @@ MAX_FRAME = const(256)
 TICKS_MASK = const(0x3FFFFFFF)
 
 
+@micropython.viper
+def ticks_after(ticks: int, later: int) -> int:
+    """In viper, because a sum past 2**30 would be an object on the heap, even if it were masked."""
+    return (ticks + later) & TICKS_MASK
+
+
 def _table_entry(byte: int) -> int:
     for _ in range(8):
         byte = byte >> 1 ^ 0xA001 if byte & 1 else byte >> 1

@@ -8,8 +8,8 @@ from array import array
 
 from linewalker_core import registers
 from linewalker_core.native import Any, const, micropython, pointer, ptr8, ptr16, ptr32
-from linewalker_node.ring import Ring
-from linewalker_node.rtu import TICKS_MASK
+from linewalker_node.ring import Ring, put
+from linewalker_node.rtu import TICKS_MASK, ticks_after
 
 _BATCH = const(64)
 _SPAN_US = const(60000)  # that the slots hold beyond two batches: two garbage collections
@@ -182,7 +182,7 @@ class SoftwareSource:
         lost = (state[_LOST] - state[_TOLD]) & TICKS_MASK
         if not lost or self.waiting():
             return 0
-        state[_TOLD] = (state[_TOLD] + lost) & TICKS_MASK
+        state[_TOLD] = ticks_after(state[_TOLD], lost)
         return lost
 
     def jitter_us(self) -> int:
@@ -220,37 +220,41 @@ class Sampler:
             table[k : k + _WORDS] = [chip, place, gain, shift, bias + _BIAS_ZERO]
             table[_USED] |= chip
         self._table, self._words = array("i", table), _as_words(source.slots)
-        self._dead = self._errors = 0
+        self.dead = self._errors = 0  # a bit for each chip; conversions in a row
 
     @micropython.native
     def collect(self, most: int) -> int:
         """Move up to `most` conversions to the ring, and return how many are left."""
         source, ring, table = self.source, self._ring, self._table
-        waiting = source.waiting()
-        most = min(most, waiting, ring.room())
+        waiting, room = source.waiting(), ring.room()
+        # Comparisons, as min() takes 20 µs.
+        most = most if most < waiting else waiting
+        most = most if most < room else room
         while most:
-            tail = source.tail
-            count = _equally_dead(self._words, table, tail, min(most, _BATCH, source.length - tail))
-            missed = self._count_errors(count) if table[_DEAD] or self._dead else 0
+            tail, count = source.tail, most if most < _BATCH else _BATCH
+            if count > source.length - tail:
+                count = source.length - tail
+            count = _equally_dead(self._words, table, tail, count)
+            missed = self._count_errors(count) if table[_DEAD] or self.dead else 0
             if missed:
                 ring.miss(missed)
                 source.release(missed)
                 return waiting - missed
             _scale(source.slots, 0, 0, table, tail, count, self.frame)
-            ring.put(self.frame, count, ring.channels)
+            put(ring.state, ring.channels, self.frame, count, ring.codes)
             source.release(count)
             waiting -= count
             most -= count
-        if not waiting:
-            ring.miss(source.take_lost())
+        if not waiting and (lost := source.take_lost()):
+            ring.miss(lost)
         return waiting
 
     def _count_errors(self, count: int) -> int:
         """Returns how many of these conversions are to be missed."""
         dead = self._table[_DEAD]
-        if dead & ~self._dead:
+        if dead & ~self.dead:
             self._errors = 0
-        self._dead = dead
+        self.dead = dead
         if not dead:
             return 0
         self._converter.recover()

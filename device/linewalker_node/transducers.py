@@ -87,7 +87,7 @@ class Transducers:
             self._then_us = now_us
         passed_ms = ((now_us - self._then_us) & rtu.TICKS_MASK) // 1000
         if passed_ms:
-            self._then_us = (self._then_us + 1000 * passed_ms) & rtu.TICKS_MASK
+            self._then_us = rtu.ticks_after(self._then_us, 1000 * passed_ms)
             self._age(passed_ms)
             if not count:
                 self._wait_ms = max(self._wait_ms - passed_ms, 0)

@@ -5,6 +5,7 @@ from typing import Annotated, Self
 from pydantic import Field, model_validator
 
 from linewalker.site.tables import Fraction, Instant, Length, Misplaced, Name, Table, one_of
+from linewalker_core.registers import TRIPS
 
 _SENSOR_FAULTS = ("bias", "drift", "frozen", "noise", "spike", "dropout", "range")
 _KEYS = {
@@ -12,6 +13,8 @@ _KEYS = {
     "contamination": ("at", "among"),
     "sensor": ("channel", "fault"),
     "silent": ("node",),
+    "blockage": ("at",),
+    "trip": ("node", "channel", "cause"),
 }
 _NEEDS = {"within": "at", "among": "at", "rate": "tolerance", "tolerance": "rate"}
 
@@ -30,6 +33,7 @@ class Expectation(Table):
     channel: Name | None = None
     fault: Annotated[str, one_of(*_SENSOR_FAULTS)] | None = None
     node: Name | None = None
+    cause: Annotated[str, one_of(*TRIPS[1:])] | None = None
 
     @model_validator(mode="after")
     def _check_keys(self) -> Self:

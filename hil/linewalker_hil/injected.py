@@ -50,6 +50,11 @@ class InjectedBoard:
             words = codes[at : at + frames].ravel().tolist()
             self._write(registers.INJECTION, [self._sequence, *words])
 
+    def is_tripped(self) -> bool:
+        """By its registers. Its pin stays low, as it is not watching the real plant."""
+        with NodeLink(self.port, self._node, self._timeout_s) as link:
+            return bool(link.trip()[registers.TRIP_CAUSE])
+
     def check(self) -> None:
         """A board that has died shows when it is next written to."""
 

@@ -14,6 +14,7 @@ from linewalker.base.errors import RunError
 from linewalker.base.events import Event
 from linewalker.base.samples import Block
 from linewalker.monitor.conditions import SILENT_S
+from linewalker.monitor.gather import Gatherer
 from linewalker.monitor.station import Station
 from linewalker.monitor.store import Store
 from linewalker.nodes.design import NodeDesign
@@ -47,6 +48,24 @@ class Silence:
 
 
 @dataclass(frozen=True)
+class Trip:
+    """A node's trip output fell. `start_s` is by the node's own count of samples."""
+
+    kind: ClassVar[str] = "trip"
+    node: str
+    start_s: float
+    cause: str
+    text: str
+    channel: str | None
+
+    def headline(self) -> str:
+        return f"{self.node} tripped: {self.text}"
+
+    def to_json(self) -> dict[str, Any]:
+        return {"kind": self.kind, **vars(self)}
+
+
+@dataclass(frozen=True)
 class Playback:
     """`runtime` is what the nodes report. A feed site has no `diagnosis` on the host."""
 
@@ -61,6 +80,7 @@ class Playback:
     requests: int
     unanswered: int
     captures: list[Block]
+    trips: list[Trip]
 
 
 def play(
@@ -130,9 +150,7 @@ def _steps(plant: HarnessedSite) -> Iterator[float]:
     """As long as the nodes' memory allows, but stopping wherever the link's state matters."""
     period_s = plant.simulation.period_s
     end_s = (plant.simulation.rows - 1) * period_s
-    longest_s = min(
-        plant.longest_step_s, _FEED_STEP_S if plant.site.system.detects_on_node else math.inf
-    )
+    longest_s = _FEED_STEP_S if plant.site.system.detects_on_node else math.inf
     noticed_s = max(SILENT_S, 3 * plant.site.monitor.poll) + period_s
     stops = {end_s}
     for fault in plant.link_faults:
@@ -140,7 +158,7 @@ def _steps(plant: HarnessedSite) -> Iterator[float]:
         stops |= {fault.end, fault.end + period_s} if fault.end else set()
     for stop_s in sorted(stop_s for stop_s in stops if stop_s <= end_s):
         while (left_s := stop_s - plant.clock()) > period_s / 2:
-            yield min(left_s, longest_s)
+            yield min(left_s, longest_s, plant.longest_step_s)
 
 
 def _poll(plant: HarnessedSite, station: Station, silences: list[Silence]) -> None:
@@ -180,4 +198,14 @@ def _outcome(plant: HarnessedSite, station: Station, silences: list[Silence]) ->
         requests=contacts[0].bus.requests,
         unanswered=contacts[0].bus.unanswered,
         captures=[block for record in records if (block := station.store.capture(record.id))],
+        trips=list(_trips(station.gatherer)),
     )
+
+
+def _trips(gatherer: Gatherer) -> Iterator[Trip]:
+    """Nothing resets one in a scenario, so each node has its first, or else its last start's."""
+    for name, watch in gatherer.trip_nodes.items():
+        if (tripped := watch.tripped) and (status := gatherer.contacts[name].status):
+            offset_s = gatherer.boots[name, status.boot_id].offset_s
+            start_s = offset_s + max(tripped.sample - 1, 0) * status.period_s
+            yield Trip(name, start_s, tripped.cause, tripped.text, tripped.channel)

@@ -50,7 +50,7 @@ class NodeProcess:
             stack.callback(os.close, far_end)
             stack.callback(os.close, self._converter)
             self.port = os.ttyname(far_end)
-            self._log = folder / "output"
+            self._log, self._trip_pin = folder / "output", folder / "trip.pin"
             self._process = subprocess.Popen(
                 [*command, str(folder / "main.py"), str(samples), str(link)],
                 cwd=folder,
@@ -84,6 +84,9 @@ class NodeProcess:
         except BrokenPipeError:
             self._process.wait()
         self.check()
+
+    def is_tripped(self) -> bool:
+        return not self._trip_pin.read_bytes().endswith(b"1")
 
     def check(self) -> None:
         if self._process.poll() is not None:

@@ -21,6 +21,9 @@ class Target(Protocol):
     def check(self) -> None:
         """Raise `RunError` if it has died."""
 
+    def is_tripped(self) -> bool:
+        """Whether its trip output is low."""
+
 
 def lock_step(node: Target, link: NodeLink, codes: Codes) -> Status:
     """Hand over conversions, in whole samples, and wait until the node has worked them off."""

@@ -16,7 +16,7 @@ from linewalker.monitor.gather import Gatherer
 from linewalker.nodes.design import NodeDesign
 from linewalker.nodes.link import NodeLink
 from linewalker.site.file import Site
-from linewalker_core.registers import BLOCK_SLOTS
+from linewalker_core.registers import BLOCK_SLOTS, COMMAND_RESET_TRIP
 from linewalker_hil.instrument import SimulatedInstrument
 from linewalker_hil.rig import lock_step
 from linewalker_hil.scenario import Scenario
@@ -27,6 +27,8 @@ from linewalker_hil.wire import PortLink, Wire
 _SLICE_S = 0.01
 _STALL_S = 30
 _MOST_ROWS = 1000
+_TRIP_STEP_S = 0.05  # in lock-step, a valve starts to shut at most so long after a trip
+_VALVE_S = 0.1
 _HISTORY_STEP_S = 3.0  # a trigger is to be heard of while its span is still in the nodes
 
 
@@ -63,7 +65,11 @@ class VirtualSite:
         self._rows = 0
         self._nodes: dict[str, VirtualNode] = {}
         drifts = {f.node: f.link_size for f in scenario.link_faults(site) if f.fault == "clock"}
-        first = self.simulation.take(1)
+        # A trip can be reset only once its node has had a whole sample.
+        armed = [design for design in self.designs if "trip" in design.plan]
+        self._armed = [design.node.name for design in armed]
+        rows = (math.ceil(design.plan["period_us"] / self._period_us) for design in armed)
+        first = self.simulation.take(max(rows, default=1))
         with ExitStack() as stack:
             self._meters = [stack.enter_context(SimulatedInstrument(meter)) for meter in meters]
             ports = {m.unit: made.port for m, made in zip(meters, self._meters, strict=True)}
@@ -79,6 +85,8 @@ class VirtualSite:
                 with NodeLink(target.port, design.node, _STALL_S / 3) as master:
                     none = design.converter.codes(first.values[:0, design.channels])
                     self.runtime = lock_step(target, master, none).runtime
+                    if design.node.name in self._armed:
+                        _reset_trip(master)
             if faulty or len(ports) > 1:
                 self.wire = stack.enter_context(Wire(link, ports, seed))
             else:
@@ -125,6 +133,15 @@ class VirtualSite:
             made.readings = self.site.from_si(block.values[-1])[read].tolist()
         self._rows += len(block)
 
+    def _follow_trips(self) -> None:
+        """A trip output that has fallen shuts the plant's valves, if it has any, for good."""
+        for name in self._armed:
+            with self._off_the_wire(self._nodes[name]):
+                if self._nodes[name].target.is_tripped():
+                    self._armed = []
+        if not self._armed and (shut := getattr(self.simulation.plant, "shut_valves", None)):
+            shut(self.clock(), _VALVE_S)
+
     def run(self, stopped: Callable[[], bool]) -> None:
         """Take each sample when the clock on the wall reaches it, until `stopped()`."""
         start, period_s = time.monotonic() - self.clock(), self._period_us / 1e6
@@ -132,6 +149,8 @@ class VirtualSite:
             due = int((time.monotonic() - start) / period_s) + 1 - self._rows
             if due > 0:
                 self._hand_over(self.simulation.take(min(due, _MOST_ROWS)))
+            if self._armed:
+                self._follow_trips()
             if due <= _MOST_ROWS:
                 time.sleep(_SLICE_S)
 
@@ -141,7 +160,10 @@ class VirtualSite:
         spans = [d.plan["period_us"] * d.plan["block"] / 1e6 for d in self.designs]
         readings = [meter.every for meter in self.site.monitor.instruments]
         histories = [_HISTORY_STEP_S for design in self.designs if "history" in design.plan]
-        return min([span_s * (BLOCK_SLOTS - 2) for span_s in spans] + readings + histories)
+        trips = [
+            _TRIP_STEP_S if self.site.system.detects_on_node else min(spans) for _ in self._armed
+        ]
+        return min([span_s * (BLOCK_SLOTS - 2) for span_s in spans] + readings + histories + trips)
 
     def step(self, seconds: float, gatherer: Gatherer | None = None) -> None:
         """In lock-step: go on by so long, and wait until the nodes it can reach have caught up."""
@@ -157,3 +179,14 @@ class VirtualSite:
                             break
         if time.monotonic() > deadline:
             raise RunError("a node has stopped working on its samples")
+        if self._armed:
+            self._follow_trips()
+
+
+def _reset_trip(link: NodeLink) -> None:
+    """As an operator does before a run."""
+    deadline = time.monotonic() + _STALL_S
+    while not link.status().samples and time.monotonic() < deadline:
+        time.sleep(_SLICE_S)
+    link.command(COMMAND_RESET_TRIP)
+    link.trip()  # by whose answer the command has been obeyed

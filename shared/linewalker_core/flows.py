@@ -5,8 +5,7 @@ After Murata et al. (2023), with no operating point. A link's flow follows its p
 was when the run settled, so no size or flow need be known. The balance, in less out, is followed by
 a level and a slope, which a drifting resistance moves; Wald's test for a shift runs on the rest.
 
-The fixed engine's numbers are small integers, which allocate nothing. The float engine runs the
-same lines without rounding.
+Both engines run `observe`: the fixed one as viper on 32-bit words, and the float one as it stands.
 """
 
 from array import array
@@ -14,7 +13,7 @@ from array import array
 from linewalker_core import registers
 from linewalker_core.codes import FAILED_HIGH, FAILED_LOW
 from linewalker_core.links import flow_step, quotient
-from linewalker_core.native import Any, const, micropython, ptr16, ptr32
+from linewalker_core.native import Any, as_viper, const, ptr16, ptr32
 
 ONE = const(4096)  # a whole flow
 MEAN_BITS = const(4)  # of a tick's mean, below a code
@@ -27,141 +26,220 @@ _STEADY = const(100)  # of ONE, within which the balance keeps while a run settl
 _PROOF = const(2)  # ticks of a shift of the whole limit, beyond its half, that accept "faulty"
 _LEVELLED = const(12)  # a fault grows by less than one part in so many in a hold; a valve does not
 
-# The words of the sums, which are followed by each channel's.
+# The state starts with these words.
 _TO_GO = const(0)
-_WIDTH = const(1)
-_SUMS = const(2)
+_EVERY = const(1)
+_SUMMED = const(2)  # frames in the sums, when the tick is over
+_WIDTH = const(3)
+_SETTLE = const(4)
+_HOLD = const(5)
+_LIMIT = const(6)
+_ZERO = const(7)  # what is added to a signed word, as viper's buffers hold no negative numbers
+_COVER = const(8)
+_FINDING = const(9)
+_FOUND_SIZE = const(10)
+_LINKS = const(11)  # where they start
+_BALANCES = const(12)
+_END = const(13)
+_CHANNELS = const(14)
 
-# The words of a balance.
-_AGE = const(0)  # ticks since its flows were taken as whole
-_LEVEL = const(1)
-_SLOPE = const(2)
-_RISE = const(3)  # the sums of the two tests
-_FALL = const(4)
-_HELD = const(5)  # ticks since a test fired
-_SIZE = const(6)
+# The words of a channel, after its place in a frame.
+_SUM = const(1)
+_MEAN = const(2)
+_CHANNEL_WORDS = const(3)
+
+# The words of a link, after the place of the mean and the gain at each of its ends.
+_CONSTANT = const(4)  # signed
+_INERTIA = const(5)
+_LEAST = const(6)
+_FLOW = const(7)
+_WHOLE = const(8)
+_LINK_WORDS = const(9)
+
+# The words of a balance, after the findings of a leak and of a blockage.
+_NEXT = const(2)  # where the next starts
+_AGE = const(3)  # ticks since its flows were taken as whole
+_HELD = const(4)  # ticks since a test fired
+_RISE = const(5)  # the sums of the two tests
+_FALL = const(6)
+_LEVEL = const(7)  # this and the next two are signed
+_SLOPE = const(8)
+_SIZE = const(9)
+_TERMS = const(10)  # each a link's place, and its signed share
 
 
-@micropython.viper
-def add(s: ptr32, k: int, total: int, codes: ptr16, at: int, count: int) -> int:
-    """Returns how many more frames the tick takes. `k` and `total` are only to be in registers."""
-    width = s[_WIDTH]
-    stop = at + count * width
-    for i in range(width):
-        k = at + i
-        total = s[_SUMS + i]
-        while k < stop:
-            total += codes[k]
-            k += width
-        s[_SUMS + i] = total
-    s[_TO_GO] -= count
-    return s[_TO_GO]
+def observe(s: ptr32, k: int, total: int, codes: ptr16, at: int, count: int) -> int:
+    """Take `count` frames from `codes[at:]`, or up to a finding, and return how many.
+
+    `k` and `total` are arguments only to be in registers. A call costs as much as a tick does, so
+    this is one function.
+    """
+    done = 0
+    zero = s[_ZERO]
+    s[_FINDING] = 0
+    while s[_FINDING] == 0 and (done < count or s[_TO_GO] == 0):
+        frames = min(count - done, s[_TO_GO])
+        done += frames
+        s[_TO_GO] -= frames
+        width = s[_WIDTH]
+        stop = at + frames * width
+        i = _CHANNELS
+        while i < s[_LINKS]:
+            k = at + s[i]
+            total = s[i + _SUM]
+            while k < stop:
+                total += codes[k]
+                k += width
+            s[i + _SUM] = total
+            i += _CHANNEL_WORDS
+        at = stop
+        if s[_TO_GO]:
+            continue
+
+        s[_COVER] = registers.COVER_SETTLING
+        i = _CHANNELS
+        while i < s[_LINKS]:
+            mean = quotient(s[i + _SUM] * (1 << MEAN_BITS), s[_SUMMED])
+            if mean <= FAILED_LOW << MEAN_BITS or mean >= FAILED_HIGH << MEAN_BITS:
+                s[_COVER] = registers.COVER_DEGRADED
+            s[i + _MEAN] = mean
+            s[i + _SUM] *= 0  # which keeps a float a float
+            i += _CHANNEL_WORDS
+        s[_TO_GO] = s[_EVERY]
+        s[_SUMMED] = s[_EVERY]
+        while i < s[_BALANCES] and s[_COVER] != registers.COVER_DEGRADED:
+            drop = s[s[i]] * s[i + 1] - s[s[i + 2]] * s[i + 3] + (s[i + _CONSTANT] - zero)
+            drop = max(drop, 0)
+            flow = s[i + _FLOW]
+            inertia = s[i + _INERTIA]
+            flow = flow_step(flow, drop, 1, inertia)
+            s[i + _FLOW] = min(flow, _MOST_FLOW)
+            i += _LINK_WORDS
+
+        following = s[_BALANCES]
+        while following < s[_END]:
+            i = following
+            following = s[i + _NEXT]
+            age = s[i + _AGE]
+            s[i + _AGE] = 0  # unless it is put back, the balance settles afresh
+            flowing = 0 if s[_COVER] == registers.COVER_DEGRADED else 1
+            residual = 0
+            outflow = 0
+            k = i + _TERMS
+            while k < following and flowing != 0:
+                link = s[k]
+                if age == 0:
+                    s[link + _WHOLE] = s[link + _FLOW] + 1
+                if s[link + _WHOLE] < s[link + _LEAST]:
+                    flowing = 0
+                part = quotient(s[link + _FLOW] * ONE, s[link + _WHOLE])
+                part = quotient(min(part, 8 * ONE) * (s[k + 1] - zero), ONE)
+                residual += part
+                outflow -= min(part, 0)
+                k += 2
+            if flowing == 0:
+                continue
+            if age < s[_SETTLE]:
+                if age == 0 or (abs(residual) < _STEADY and abs(outflow - ONE) < 4 * _STEADY):
+                    s[i + _AGE] = age + 1
+                s[i + _LEVEL] = residual * _FINE + zero
+                s[i + _SLOPE] = zero
+                s[i + _HELD] = 0
+                s[i + _RISE] = 0
+                s[i + _FALL] = 0
+                continue
+            s[_COVER] = registers.COVER_FULL
+            s[i + _LEVEL] += s[i + _SLOPE] - zero
+            shift = residual - quotient(s[i + _LEVEL] - zero, _FINE)
+            if outflow < ONE // 4:  # it has been shut
+                continue
+            s[i + _AGE] = age
+            limit = s[_LIMIT]
+            if s[i + _HELD] == 0:
+                rise = s[i + _RISE] + shift - (limit >> 1)
+                fall = s[i + _FALL] - shift - (limit >> 1)
+                s[i + _RISE] = max(rise, 0)
+                s[i + _FALL] = max(fall, 0)
+                if s[i + _RISE] + s[i + _FALL] > _PROOF * limit:
+                    s[i + _HELD] = 1
+                    s[i + _SIZE] = shift + zero
+                elif rise <= 0 and fall <= 0:
+                    s[i + _LEVEL] += quotient(shift * _FINE, _LEVEL_TICKS)
+                    s[i + _SLOPE] += quotient(shift * _FINE + _SLOPE_TICKS // 2, _SLOPE_TICKS)
+            elif s[i + _HELD] < s[_HOLD] or s[_FINDING] != 0:
+                s[i + _HELD] += 1
+            else:
+                growth = shift - (s[i + _SIZE] - zero)
+                s[i + _HELD] = 1
+                s[i + _SIZE] = shift + zero
+                if abs(growth) * _LEVELLED <= abs(shift) + limit:
+                    s[i + _AGE] = 0
+                    if abs(shift) >= limit:
+                        s[_FINDING] = s[i] if shift > 0 else s[i + 1]
+                        s[_FOUND_SIZE] = abs(shift)
+    return done
+
+
+observe_fixed = as_viper(observe)
 
 
 class FlowObservers:
-    """`settings` is a plan's `flows`. After a tick that returns True, `record` holds an event."""
+    """`settings` is a plan's `flows`. While `found`, `record` holds an event."""
 
     def __init__(self, settings: dict[str, Any], width: int, engine: str = "fixed") -> None:
-        self._every, self._links = settings["every"], settings["links"]
-        self._balances, self._settle = settings["balances"], settings["settle"]
-        self._limit, self._hold = settings["limit"], settings["hold"]
-        zero = 0 if engine == "fixed" else 0.0
-        self.sums = array("i", [self._every, width] + [0] * width)
-        self.flows, self._whole = [zero + 1] * len(self._links), [zero + 1] * len(self._links)
-        self._means = [zero] * width
-        self._states = [[0, zero, zero, zero, zero, 0, zero] for _ in self._balances]
-        self._zero, self._vital = zero, settings["channels"]
+        self._is_fixed = engine == "fixed"
+        one, zero = (1, 1 << 29) if self._is_fixed else (1.0, 0)
+        every, columns = settings["every"], settings["channels"]
+        s: Any = [every, every, every, width, settings["settle"], settings["hold"]]
+        s += [settings["limit"], zero, registers.COVER_SETTLING, 0, 0, 0, 0, 0]
+        means = {}
+        for column in columns:
+            means[column] = len(s) + _MEAN
+            s += [column, 0 * one, 0]
+        s[_LINKS] = len(s)
+        for up, up_gain, down, down_gain, constant, inertia, least in settings["links"]:
+            # An end whose pressure is stated has no gain, so any word will do.
+            s += [means.get(up, 0), up_gain, means.get(down, 0), down_gain, constant + zero]
+            s += [inertia, least, one, one]
+        s[_BALANCES], self._balances = len(s), []
+        for leaking, blocked, links, shares in settings["balances"]:
+            self._balances.append(len(s))
+            leak = registers.CAUSE_LEAK << registers.FINDING_CAUSE_SHIFT | leaking
+            blockage = registers.CAUSE_BLOCKAGE << registers.FINDING_CAUSE_SHIFT | blocked
+            s += [leak, blockage, len(s) + _TERMS + 2 * len(links), 0, 0, 0, 0, zero, zero, zero]
+            for k, link in enumerate(links):
+                s += [s[_LINKS] + _LINK_WORDS * link, shares[k] + zero]
+        s[_END] = len(s)
+        self.state = array("i", s) if self._is_fixed else s
+        self.found = False
         self.record = array("H", [0] * registers.EVENT_WORDS)
         self.record[registers.EVENT_EVIDENCE + registers.EVIDENCE_SCHEME] = registers.SCHEME_FLOW
-        self.cover = registers.COVER_SETTLING
 
-    def to_go(self) -> int:
-        return self.sums[_TO_GO]
+    @property
+    def cover(self) -> int:
+        return int(self.state[_COVER])
 
-    def take(self, codes: Any, at: int, count: int) -> bool:
-        """At most `to_go` frames."""
-        sums = self.sums
-        if add(sums, 0, 0, codes, at, count):
-            return False
-        sums[_TO_GO] = self._every
-        for i in range(len(self._means)):
-            self._means[i] = quotient(self._zero + (sums[_SUMS + i] << MEAN_BITS), self._every)
-            sums[_SUMS + i] = 0
-        return self.tick(self._means)
+    def take(self, codes: Any, at: int, count: int) -> int:
+        """As `observe`. How frames are batched changes nothing."""
+        s = self.state
+        done: int = (observe_fixed if self._is_fixed else observe)(s, 0, 0, codes, at, count)
+        self.found = s[_FINDING] != 0
+        if self.found:
+            record = self.record
+            record[registers.EVENT_FINDING] = s[_FINDING]
+            record[registers.EVENT_EVIDENCE + registers.EVIDENCE_FINDING] = s[_FINDING]
+            registers.put32(record, registers.EVENT_SIZE, int(s[_FOUND_SIZE]) * (1000000 // ONE))
+        return done
+
+    def tick(self, means: Any) -> bool:
+        """A whole tick, from each channel's mean code with `MEAN_BITS` more. Returns `found`."""
+        s = self.state
+        for i in range(_CHANNELS, s[_LINKS], _CHANNEL_WORDS):
+            s[i + _SUM] = means[s[i]]
+        s[_TO_GO], s[_SUMMED] = 0, 1 << MEAN_BITS
+        self.take(self.record, 0, 0)
+        return self.found
 
     def restart(self) -> None:
-        for state in self._states:
-            state[_AGE] = 0
-
-    @micropython.native
-    def tick(self, means: Any) -> bool:
-        for i in self._vital:
-            if not FAILED_LOW << MEAN_BITS < means[i] < FAILED_HIGH << MEAN_BITS:
-                self.restart()
-                self.cover = registers.COVER_DEGRADED
-                return False
-        flows = self.flows
-        for i in range(len(flows)):
-            link = self._links[i]
-            drop = means[link[0]] * link[1] - means[link[2]] * link[3] + link[4]
-            flow = flow_step(flows[i], drop if drop > 0 else self._zero, 1, link[5])
-            flows[i] = flow if flow < _MOST_FLOW else self._zero + _MOST_FLOW
-        self.cover, found = registers.COVER_SETTLING, False
-        for i in range(len(self._states)):
-            found = self._balance(self._balances[i], self._states[i], found) or found
-        return found
-
-    @micropython.native
-    def _balance(self, balance: Any, state: Any, is_busy: bool) -> bool:
-        flows, whole, links, shares = self.flows, self._whole, balance[2], balance[3]
-        residual = outflow = self._zero
-        for k in range(len(links)):
-            i = links[k]
-            if not state[_AGE]:
-                whole[i] = flows[i] + 1
-            if whole[i] < self._links[i][6]:  # no flow
-                state[_AGE] = 0
-                return False
-            part = quotient(min(quotient(flows[i] * ONE, whole[i]), 8 * ONE) * shares[k], ONE)
-            residual += part
-            outflow -= part if part < 0 else 0
-        if state[_AGE] < self._settle:
-            steady = abs(residual) < _STEADY and abs(outflow - ONE) < 4 * _STEADY
-            state[_AGE] = state[_AGE] + 1 if steady or not state[_AGE] else 0
-            state[_LEVEL], state[_HELD] = residual * _FINE, 0
-            state[_SLOPE] = state[_RISE] = state[_FALL] = self._zero
-            return False
-        self.cover = registers.COVER_FULL
-        state[_LEVEL] += state[_SLOPE]
-        shift = residual - quotient(state[_LEVEL], _FINE)
-        if outflow < ONE // 4:  # it has been shut
-            state[_AGE] = 0
-        elif state[_HELD]:
-            return self._judge(balance, state, shift, is_busy)
-        else:
-            half = self._limit >> 1
-            state[_RISE] = max(state[_RISE] + shift - half, self._zero)
-            state[_FALL] = max(state[_FALL] - shift - half, self._zero)
-            if state[_RISE] + state[_FALL] > _PROOF * self._limit:
-                state[_HELD], state[_SIZE] = 1, shift
-            elif not (state[_RISE] or state[_FALL]):
-                state[_LEVEL] += quotient(shift * _FINE, _LEVEL_TICKS)
-                state[_SLOPE] += quotient(shift * _FINE + _SLOPE_TICKS // 2, _SLOPE_TICKS)
-        return False
-
-    def _judge(self, balance: Any, state: Any, shift: Any, is_busy: bool) -> bool:
-        if state[_HELD] < self._hold or is_busy:
-            state[_HELD] += 1
-            return False
-        if abs(shift - state[_SIZE]) * _LEVELLED > abs(shift) + self._limit:
-            state[_HELD], state[_SIZE] = 1, shift
-            return False
-        state[_AGE] = 0
-        if abs(shift) < self._limit:
-            return False
-        cause = registers.CAUSE_LEAK if shift > 0 else registers.CAUSE_BLOCKAGE
-        finding = cause << registers.FINDING_CAUSE_SHIFT | balance[0 if shift > 0 else 1]
-        self.record[registers.EVENT_FINDING] = finding
-        self.record[registers.EVENT_EVIDENCE + registers.EVIDENCE_FINDING] = finding
-        registers.put32(self.record, registers.EVENT_SIZE, int(abs(shift)) * (1000000 // ONE))
-        return True
+        for i in self._balances:
+            self.state[i + _AGE] = 0

@@ -28,4 +28,4 @@ def quotient(a: Any, b: Any) -> Any:
 def flow_step(flow: Any, drop: Any, resistance: Any, inertia: Any) -> Any:
     """The flow one implicit step later, for an `inertia` of L/(S dt). It is stable at any gain."""
     lost = resistance * abs(flow)
-    return flow + quotient(drop - lost * flow, inertia + 2 * lost)
+    return flow + quotient(drop - lost * flow, 2 * lost + inertia)

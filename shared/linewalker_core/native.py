@@ -32,9 +32,27 @@ else:
         return buffer
 
 
+def as_viper(function: Any) -> Any:
+    """On MicroPython, a viper twin of a function of integers, with its calls written out in place.
+
+    `nodes/inlining.py` makes the twin.
+    """
+    return function
+
+
 # A ptr32 load is zero-extended on 64-bit hosts, so buffers hold no negative numbers.
 ptr8 = Any
 ptr16 = Any
 ptr32 = Any
 
-__all__ = ["MICROPYTHON", "Any", "const", "micropython", "pointer", "ptr8", "ptr16", "ptr32"]
+__all__ = [
+    "MICROPYTHON",
+    "Any",
+    "as_viper",
+    "const",
+    "micropython",
+    "pointer",
+    "ptr8",
+    "ptr16",
+    "ptr32",
+]

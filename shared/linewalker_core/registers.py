@@ -69,6 +69,8 @@ COMMAND = const(800)
 COMMAND_RESTART = const(0x5253)
 COMMAND_MAINTENANCE = const(0x4D41)
 COMMAND_INJECT = const(0x494A)
+COMMAND_RESET_TRIP = const(0x5254)
+COMMAND_TRIP = const(0x5400)  # plus a cause from TRIP_LEAK up
 
 # A sequence number, then whole frames that take the converter's place.
 INJECTION = const(810)
@@ -96,6 +98,30 @@ KERNELS = ("not checked", "agrees", "differs")
 KERNEL_AGREES = const(1)
 KERNEL_DIFFERS = const(2)
 
+# 1 if the port that is asked is as fast as USB, whatever its baud rate. Older firmware lacks it.
+FAST_PORT = const(960)
+
+# On a node with a trip output.
+TRIP = const(970)
+TRIP_CAUSE = const(0)  # 0 while the output is high
+TRIP_NUMBER = const(1)  # of the plan's limit that was passed, and the code that passed it
+TRIP_CODE = const(2)
+TRIP_SAMPLE = const(3)
+TRIP_PHASE = const(6)  # now
+TRIP_WORDS = const(16)
+
+TRIPS = ("", "start", "limit", "stalled", "no host", "leak", "blockage", "rupture", "command")
+TRIP_START = const(1)
+TRIP_LIMIT = const(2)
+TRIP_STALLED = const(3)
+TRIP_NO_HOST = const(4)
+TRIP_LEAK = const(5)
+TRIP_COMMAND = const(8)
+
+PHASE_IDLE = const(1)
+PHASE_STARTING = const(2)
+PHASE_RUNNING = const(4)
+
 # Event n is in slot n % EVENT_SLOTS, and stays until it is overwritten.
 EVENTS = const(1000)
 EVENT_SLOTS = const(32)
@@ -117,7 +143,7 @@ SCHEME_FLOW = const(7)
 # A finding is a cause, and in its low byte the pipe (for a leak) or the node's channel.
 FINDING_CAUSE_SHIFT = const(8)
 FINDING_ENDED = const(0x8000)
-CAUSES = ("", "leak", "bias", "noise", "range", "frozen", "spike", "dropout", "blockage")
+CAUSES = ("", "leak", "bias", "noise", "range", "frozen", "spike", "dropout", "blockage", "trip")
 CAUSE_LEAK = const(1)
 CAUSE_BIAS = const(2)
 CAUSE_NOISE = const(3)
@@ -126,6 +152,7 @@ CAUSE_FROZEN = const(5)
 CAUSE_SPIKE = const(6)
 CAUSE_DROPOUT = const(7)
 CAUSE_BLOCKAGE = const(8)
+CAUSE_TRIP = const(9)  # the low byte is its cause
 
 # Block n is in slot n % BLOCK_SLOTS: a header, then two words a channel.
 BLOCKS = const(2000)

@@ -126,7 +126,7 @@ chip.time = usb.time = time
 
 
 class Unplugged:
-    sending = urgent = shared = False
+    sending = urgent = shared = is_fast = False
 
     def __init__(self, byte_us):
         self.byte_us = byte_us

@@ -235,6 +235,7 @@ from linewalker_node.node import Node
 is_ready = usb._is_ready
 node = Node(rp2.Board(), "{FOLDER}")
 port = node.servers[0].port
+port.is_fast = False
 usb._is_ready = lambda poller: poller is port._writable or is_ready(poller)
 micropython.kbd_intr(-1)
 node.run()
@@ -313,3 +314,48 @@ def test_under_load_and_collections_at_4_khz_nothing_is_missed_allocated_or_late
     )
     assert figures["sample_us_mean"] <= 120 and figures["tick_us_max"] <= 150
     assert figures["bus_held_us"] < 3e6 / 115200
+
+
+def test_a_stand_trips_in_time_and_loses_no_sample_while_it_is_polled_flat_out(image):
+    figures = measure(load_site(example("ethanol-node.toml")), Setup(image, quick=True), print)
+    assert figures["trip_latency_ms"] <= 10 and figures["trips"] > 20
+    assert figures["sample_us_mean"] <= 250 and figures["flow_observers_us"] <= 25
+    assert figures["recorded_samples"] > 700 and figures["recording_lost"] == 0
+    assert (
+        figures["missed_samples"] == figures["polls_unanswered"] == figures["bytes_per_poll"] == 0
+    )
+
+
+ACROSS_A_WRAP = """
+import micropython
+from array import array
+from linewalker_node.boards.chip import ChipBoard
+from linewalker_node.transducers import Transducers
+class Idle:
+    urgent, taken = False, 0
+    def readinto(self, buffer): return 0
+    def send(self, buffer, length): pass
+    def sample(self, timer): self.taken += 1
+now, idle, board = array("i", [0x3FFFFFFF - 4500]), Idle(), ChipBoard()
+bus = Transducers(idle, %r, array("H", [0]), array("i", [0]))
+board.now_us, board._source, board._paced = lambda: now[0], idle, True
+board._period_us, board._due_us = 1000, now[0]
+def run():
+    for _ in range(20):
+        board.tend()
+        bus.poll(now[0])
+        now[0] = now[0] + 500 if now[0] < 0x3FFFFFFF - 499 else now[0] - 0x3FFFFFFF + 499
+micropython.heap_lock()
+run()
+micropython.heap_unlock()
+print(idle.taken)
+"""
+
+
+def test_nothing_is_allocated_as_the_ticks_wrap(image):
+    """Only 32 bits can show it: MicroPython's unix port holds far larger integers unallocated."""
+    site = line_site([{"modbus": {"unit": 1, "address": 0}}])
+    plan = wire(site, design_nodes(site)[0]).plan
+    with Pico(image) as pico, Repl(pico.usb_port) as repl:
+        preload(pico, repl, flashing.bundle_for(repl.identify(), plan))
+        assert repl.run(ACROSS_A_WRAP % plan["wiring"]["bus"]) == 10

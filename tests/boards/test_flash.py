@@ -13,6 +13,7 @@ from linewalker.nodes.wiring import wire
 from linewalker_core import plan as plans
 from linewalker_hil.emulator.pico import Pico
 from linewalker_hil.shipped import example
+from manifolds import manifold
 from peers import linewalker, linewalker_json, on_micropython
 from wired_sites import line_site
 
@@ -90,13 +91,32 @@ def plan():
         ("rp2040", (1, 22, 2), None, "has MicroPython 1.22.2.*install 1.26 or later"),
         ("rp2350", (1, 24, 1), None, "before 1.25 .* core 1"),
         ("esp32", (1, 22, 0), None, "before 1.23 .*install 1.26"),
-        ("esp32", (1, 23, 0), (20000, 20000), "has 20 kB of executable memory"),
+        ("esp32", (1, 23, 0), (20000 + 57344,) * 2, "has 20 kB of executable memory"),
         (None, (1, 28, 0), None, "needs an RP2040"),
     ],
 )
 def test_a_board_that_cannot_work_is_refused_with_what_to_do(plan, board, version, free, words):
     with pytest.raises(RunError, match=words):
         bundle_for(repl.Identity(board, "", version, "xtensawin", "6.3", False, free), plan)
+
+
+def test_the_lox_stand_fits_an_esp32_only_with_the_ram_that_its_heap_leaves(lox):
+    """The regions that hold code and data alike are those that MicroPython's manual lists."""
+    plan = wire(lox, design_nodes(lox)[0], "esp32").plan
+
+    def bundle(code_only, data_only):
+        board = repl.Repl.__new__(repl.Repl)
+        both = [(15072, 15036, 15036, 0), (113840, 113840, 110592, 0)]
+        heaps = [*both, (40000, code_only, code_only, 0)], [*both, (160000, *[data_only] * 2, 0)]
+        board.run = lambda _: ("esp32", "X with ESP32", (1, 26, 0), 0x2B06, False, *heaps)
+        return bundle_for(board.identify(), plan)
+
+    assert bundle(0, 35000) and bundle(20000, 110000)
+    large = manifold(*[(1.5 + i / 2, 0.12, 100) for i in range(6)], demand=True)
+    plan = wire(large, design_nodes(large)[0], timed=False).plan
+    assert bundle(0, 110000)
+    with pytest.raises(RunError, match="beside Python's heap"):
+        bundle(0, 35000)
 
 
 def test_the_first_thing_that_a_board_does_is_to_free_its_buses(tmp_path, plan):

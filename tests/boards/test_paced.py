@@ -33,10 +33,10 @@ def words(reply):
     return struct.unpack(f">{reply[2] // 2}H", bytes(reply[3:-2]))
 
 
-def run(tmp_path, script, *requests, wirings=({}, {}), change=dict, spoil=bytes):
+def run(tmp_path, script, *requests, wirings=({}, {}), change=dict, spoil=bytes, **keys):
     """The status, the replies, and what the script leaves in `extra`."""
     node = {"board": "esp32", "adc": "onchip", "rate": "500 Hz", "unit": 7, "baud": 19200}
-    site = line_site(wirings, **node)
+    site = line_site(wirings, **node, **keys)
     (design,) = design_nodes(site)
     plan = {**wave_node(site, design, 0.002), "wiring": wire(site, design).plan["wiring"]}
     files = build_bundle(change(plan), None)
@@ -115,6 +115,48 @@ extra = now[0] - machine.fed_us[0]"""
     assert unfed_us > 2e6
 
 
+def test_the_trip_s_pin_is_high_only_once_reset_and_falls_at_a_stall_and_a_stop(tmp_path):
+    script = """
+pin, sample = machine.pins[33], board._source.sample
+def after(turns, ask=False):
+    run(turns, ask=ask)
+    return pin(), node.pipeline.trip.words[0]
+extra = [after(500), after(100, True), machine.timeouts[-1]]
+board._source.sample = lambda timer: None
+extra += [after(200), after(200), after(100, True)]
+board._source.sample = sample
+extra += [after(100), after(100, True)]
+board.stop()
+extra += [pin(), machine.timeouts[-1]]"""
+    reset = struct.pack(">BBHH", 7, 6, registers.COMMAND, registers.COMMAND_RESET_TRIP)
+    high, stalled = [1, 0], [0, registers.TRIP_STALLED]
+    assert run(tmp_path, script, reset, pins={"trip": 33})[2] == [
+        [0, registers.TRIP_START], high, 1000, high, stalled, stalled, stalled, high, 0, 8000,
+    ]  # fmt: skip
+
+
+def test_the_converter_s_spi_takes_its_pads_back_after_a_soft_reset(tmp_path):
+    """As machine_hw_spi.c has it: the SPI outlives the reset, and acts only on new settings."""
+    script = """
+from linewalker_node.boards import converters
+class Pin(machine.Pin):
+    PULL_DOWN = 0
+    def __init__(self, number, *mode, value=0):
+        self.number = number
+        if mode: SPI.pads.discard(number)
+class SPI:
+    pads, settings, readinto = set(), None, None
+    def __init__(self, bus, baud, polarity, phase, **pins):
+        if SPI.settings != (baud, polarity, phase):
+            SPI.settings, SPI.pads = (baud, polarity, phase), {p.number for p in pins.values()}
+converters.Pin, converters.SPI, extra = Pin, SPI, []
+wiring = {"spi": [2, 18, 23, 19], "busy": 34, "reset": 22, "convert": 21, "select": [5]}
+for _ in range(2):
+    converters.Ad7606(wiring, [0])
+    extra.append([19 in SPI.pads, SPI.settings[1:]])"""
+    assert run(tmp_path, script)[2] == [[True, [1, 0]]] * 2
+
+
 def test_a_kernel_that_computes_other_integers_than_the_host_s_may_not_run(tmp_path):
     script = "extra = node.sampling[8]"
     status, _, kernel = run(tmp_path, script)
@@ -145,6 +187,7 @@ def meanwhile():
     now[0] += 500
     node._turn_on_buses()
 port, host = usb.UsbPort(0), Host()
+port.is_fast = False
 port.meanwhile = meanwhile
 port._out, usb._is_ready = host, lambda poller: poller is port._writable
 def replies(count):

@@ -1,17 +1,12 @@
 """Emitted Thumb code on the bare emulated processor, bit for bit against CPython."""
 
-import importlib
 import json
-import struct
-from array import array
-from collections import Counter
 
 import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from linewalker.kinds.feed.models import design_feed
-from linewalker.kinds.table import design_nodes
 from linewalker.nodes.bundle import HOT, firmware_sources
 from linewalker.nodes.compiled import compiled_kernel
 from linewalker.nodes.program import ProgramBuilder
@@ -19,21 +14,12 @@ from linewalker.nodes.proof import prove_no_overflow
 from linewalker.nodes.thumb.assembler import Assembler
 from linewalker.nodes.thumb.kernel import kernel_code
 from linewalker.nodes.thumb.viper import function_code
-from linewalker.nodes.wiring import wire
 from linewalker_core import plan as plans
 from linewalker_core.fixed import FixedEngine
 from linewalker_hil.emulator.bare import BareProcessor
-from manifolds import leak, manifold, samples
+from manifolds import manifold
 from peers import ROOT
-from played import PlayedBoard
-
-
-def growing_noise(program, rng, rows):
-    """From a count or two about rest, up to full scale, and back."""
-    rest = np.array(program["rest"][: program["inputs"]]) + 32768
-    sizes = 2 ** (17 * (1 - np.abs(np.linspace(-1, 1, rows))))
-    codes = rest + sizes[:, None] * rng.uniform(-1, 1, (rows, len(rest)))
-    return array("H", codes.clip(0, 65535).astype(np.uint16).tobytes())
+from played import growing_noise, viper_calls
 
 
 def assert_identical(program, rng, rows):
@@ -113,39 +99,15 @@ def test_any_constant_can_be_made(value, shift):
     assert BareProcessor(code.halfwords())() == value & 0xFFFFFFFF
 
 
-def test_each_hot_function_is_identical_through_faults_gaps_and_a_leak(
-    monkeypatch, lox, lox_design
-):
-    calls = Counter()
-
-    def compared(name, function, thumb):
-        def both(*arguments):
-            calls[name] += 1
-            if calls[name] > 12 and calls[name] % 3:
-                return function(*arguments)
-            twins = [a if isinstance(a, int) else array("B", bytes(a)) for a in arguments]
-            got, expected = thumb(*twins), function(*arguments)
-            assert expected in (None, got), name
-            for twin, argument in zip(twins, arguments, strict=True):
-                assert isinstance(twin, int) or bytes(twin) == bytes(argument), name
-            return expected
-
-        return both
-
-    for path, names in HOT.items():
-        module = importlib.import_module(path.removesuffix(".py").replace("/", "."))
-        for name in names:
-            thumb = BareProcessor(function_code(firmware_sources()[path], name), listed=True)
-            monkeypatch.setattr(module, name, compared(name, getattr(module, name), thumb))
-
-    frames = lox_design.converter.codes(samples(lox, leak("s2", 25, 0.1), seconds=0.2).values)
-    frames = np.vstack([np.tile(frames[:100], (7, 1)), frames, np.tile(frames[-100:], (9, 1))])
-    frames[1300:1450, 1], frames[1500, 6], frames[1400:, 5] = 0, 60000, frames[1400, 5]
-    for oversample, rows in ((1, frames), (3, frames[1250:1550])):
-        plan = {**wire(lox, design_nodes(lox)[0]).plan, "oversample": oversample, "demands": [7]}
-        plan["history"] = {"channels": [1, 6], "every": 7, "rows": 20}
-        board = PlayedBoard(plan)
-        board.pipeline.demands.write(28, 4, bytearray(struct.pack(">ff", 91.0, 0.1)), 0)
-        for k, part in enumerate(np.array_split(rows, len(rows) // 40)):
-            board.play(part, dead=oversample > 1 and k == 2)
-    assert set(calls) == {name for names in HOT.values() for name in names}
+def test_each_hot_function_is_identical_through_faults_gaps_and_a_leak():
+    hot = {
+        (path, name): BareProcessor(function_code(firmware_sources()[path], name), listed=True)
+        for path, names in HOT.items()
+        for name in names
+    }
+    calls = [call for call in viper_calls()[1] if call.name in hot]
+    for call in calls:
+        twins = [a if isinstance(a, int) else bytearray(a) for a in call.before]
+        assert call.result in (hot[call.name](*twins), None), call.name
+        assert [twin for twin in twins if not isinstance(twin, int)] == call.after, call.name
+    assert {call.name for call in calls} == set(hot)

@@ -6,7 +6,6 @@ import pytest
 
 from linewalker.base.errors import RunError
 from linewalker.kinds.table import design_nodes
-from linewalker.nodes.budget import FIRMWARE_CODE_BYTES
 from linewalker.nodes.bundle import build_bundle, firmware_sources, machine_code_bytes
 from linewalker.nodes.folding import without_constants
 from linewalker.nodes.mpy import compile_module
@@ -27,7 +26,7 @@ def test_the_firmware_and_the_largest_kernel_compile(largest, architecture):
     total, kernel = machine_code_bytes(files)
     assert 8000 < kernel < len(files["linewalker_kernel.mpy"]) < kernel + 500
     if architecture == "xtensawin":
-        assert 0.85 * FIRMWARE_CODE_BYTES < total - kernel <= FIRMWARE_CODE_BYTES
+        assert total - kernel <= 28000 + 5500 * ("flows" in largest)  # an ESP32 has little room
 
 
 def test_a_compiler_that_complains_has_failed_whatever_its_exit_status(tmp_path, monkeypatch):

@@ -15,7 +15,6 @@ from linewalker.nodes.sheet import wiring_sections
 from linewalker.nodes.wiring import wire
 from linewalker_core import registers
 from linewalker_hil.shipped import example
-from linewalker_node.ring import TAIL
 from manifolds import lox_table
 from peers import linewalker
 from played import PlayedBoard
@@ -185,14 +184,15 @@ def test_zeros_from_a_chip_that_has_no_channel_are_no_failure():
 @given(st.lists(st.tuples(st.integers(0, 300), st.integers(0, 3), st.integers(0, 99)), max_size=6))
 def test_every_conversion_keeps_its_sample_number_through_any_gaps(steps):
     _, board = played({})
-    take, seen, due = board.pipeline._take, [], 0
+    step, seen, due = board.pipeline.guard.step, [], 0
 
-    def note(count):
-        ring, first = board.pipeline.ring, registers.number(board.status, registers.SAMPLES, 3)
-        seen.extend((first + i, ring.codes[ring.state[TAIL] + i]) for i in range(count))
-        take(count)
+    def note(codes, at, count, most):
+        first = registers.number(board.status, registers.SAMPLES, 3)
+        done = step(codes, at, count, most)
+        seen.extend((first + i, codes[at + i]) for i in range(done))
+        return done
 
-    board.pipeline._take = note
+    board.pipeline.guard.step = note
     for conversions, skipped, collected in steps:
         for number in range(due, due + conversions):
             board.convert([4000 + number] * 8)
@@ -205,3 +205,31 @@ def test_every_conversion_keeps_its_sample_number_through_any_gaps(steps):
         board.work()
     assert registers.number(board.status, registers.SAMPLES, 3) == due
     assert all(abs(code - (4000 + number) * 10 / 3) < 1.6 for number, code in seen)
+
+
+@pytest.mark.parametrize(
+    ("node", "inputs"),
+    [
+        ({"board": "esp32s3", "adc": "mcp3208", "rate": "4 kHz"}, 8),
+        ({"board": "rp2350", "adc": "mcp3208", "rate": "4 kHz"}, 8),
+        ({"board": "esp32s3", "adc": "onchip", "rate": "6 kHz"}, 4),
+    ],
+)
+def test_a_faster_processor_does_not_shorten_a_conversion(node, inputs):
+    def wired(**keys):
+        site = line_site([{}] * inputs, block="0.5 s", **node | keys)
+        return wire(site, design_nodes(site)[0])
+
+    assert wired(rate="1 kHz")
+    with pytest.raises(InputError, match="keeps up with about"):
+        wired()
+
+
+@pytest.mark.parametrize(
+    ("bandwidth", "words"), [("10 Hz", "too slow for"), ("300 Hz", None), ("5 kHz", "can alias")]
+)
+def test_a_transducer_may_be_too_slow_for_waves_or_too_fast_for_the_rate(bandwidth, words):
+    data = lox_table()
+    data["channel"][0]["bandwidth"] = bandwidth
+    (section,) = wiring_sections(parse_site(data), design_nodes)
+    assert words in section.text if words else "Warning" not in section.text

@@ -11,7 +11,7 @@ def register_page() -> str:
         table.lower(): ", ".join(
             f"{code} {name}" for code, name in enumerate(getattr(registers, table)) if name
         )
-        for table in ("STATUSES", "QUALITIES", "CAUSES", "SCHEMES", "CLOCKS")
+        for table in ("STATUSES", "QUALITIES", "CAUSES", "SCHEMES", "CLOCKS", "TRIPS")
     }
     return template.read_text(encoding="utf-8").format_map(vars(registers) | listed)
 

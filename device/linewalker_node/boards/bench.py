@@ -27,16 +27,16 @@ class _Timed:
     """Stands between a node and its supervisor, and keeps each batch's time and samples."""
 
     def __init__(self, supervisor: Any) -> None:
-        self._work = supervisor.work
+        self._work, self._supervisor = supervisor.work, supervisor
         self.times, self.samples = array("I", range(_MOST_BATCHES)), bytearray(_MOST_BATCHES)
         self.batches = self.busy_us = self.worst_us = 0
         supervisor.work = self.work
 
     @micropython.native
     def work(self) -> None:
-        start = ticks_us()
+        watching_us, start = self._supervisor.watching_us, ticks_us()
         done = self._work()
-        took = ticks_diff(ticks_us(), start)
+        took = ticks_diff(ticks_us(), start) + watching_us
         self.busy_us += took
         if done and took > self.worst_us * done:
             self.worst_us = (took + done - 1) // done
@@ -55,9 +55,12 @@ def _mean_us(action: Any) -> int:
 def _serve(node: Any, duration_ms: int, collect: bool, counts: list[int]) -> None:
     """`counts` gets the bytes allocated between collections, and the collections forced."""
     start, allocated, collections = ticks_ms(), 0, 0
+    trip = node.pipeline.trip
     before = gc.mem_alloc() if collect else 0
     while (passed_ms := ticks_diff(ticks_ms(), start)) < duration_ms:
         node.turn()
+        if trip and trip.words[registers.TRIP_CAUSE]:
+            trip.reset()  # for the next trial
         if collect and passed_ms > _COLLECT_MS * (collections + 1):
             allocated += gc.mem_alloc() - before
             gc.collect()
@@ -69,6 +72,7 @@ def _serve(node: Any, duration_ms: int, collect: bool, counts: list[int]) -> Non
 def run(folder: str, duration_ms: int, paced: bool, collect: bool) -> dict[str, Any]:
     """Run the node as it runs in service; with `collect`, garbage collections are forced."""
     tidy_heap(True)
+    micropython.kbd_intr(-1)
     board = _Paced() if paced else rp2.Board()
     board.release_watchdog()
     node: Any = Node(board, folder)
@@ -89,6 +93,9 @@ def run(folder: str, duration_ms: int, paced: bool, collect: bool) -> dict[str, 
         counts[0] = gc.mem_alloc() - before
     source = board.sampler.source
     board.stop()
+    board.release_watchdog()
+    micropython.kbd_intr(3)
+    flows, codes = node.pipeline.flows, node.pipeline.ring.codes
     # By DMA a conversion takes none of the processor's time.
     conversion_us = _mean_us(lambda: source.sample(None)) if hasattr(source, "sample") else 0
     return {
@@ -101,6 +108,7 @@ def run(folder: str, duration_ms: int, paced: bool, collect: bool) -> dict[str, 
         "busy_us": timed.busy_us,
         "worst_us": timed.worst_us,
         "conversion_us": conversion_us,
+        "flows_us": flows and _mean_us(lambda: flows.take(codes, 0, board.batch)) / board.batch,
         "batches": [(timed.times[i], timed.samples[i]) for i in range(timed.batches)],
     }
 

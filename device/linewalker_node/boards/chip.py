@@ -11,10 +11,12 @@ from linewalker_node.boards.converters import KINDS, NoConverter
 from linewalker_node.boards.ports import UartPort
 from linewalker_node.boards.usb import UsbPort
 from linewalker_node.pipeline import BATCH
-from linewalker_node.rtu import TICKS_MASK
+from linewalker_node.rtu import TICKS_MASK, ticks_after
 from linewalker_node.sampler import Sampler, SoftwareSource
 
 WATCHDOG_MS = const(8000)
+_TRIP_WATCHDOG_MS = const(1000)  # as a main loop that hangs leaves a trip's output high
+_TRIP_BATCH = const(32)  # a trip's limits are not looked at during a batch
 _USB_BAUD = const(115200)
 _LONGEST_BATCH_US = const(50000)
 _PACED_BATCH = const(8)  # each stage of a batch delays a paced sample, so it is kept short
@@ -26,13 +28,17 @@ class ChipBoard:
     _engine: Any
     _source: Any
     _kernel: Any
+    _trip_pin: Any = None
     usb_byte_us = 0  # the least time that a byte may take on the REPL's port
 
     def __init__(self) -> None:
         self.now_us = time.ticks_us  # type: ignore[attr-defined]
-        self.feed_watchdog = machine.WDT(timeout=WATCHDOG_MS).feed
+        self.set_watchdog(WATCHDOG_MS)
         self._uarts: list[UartPort] = []  # whose buses the main loop may have to release
         self.stop()
+
+    def set_watchdog(self, timeout_ms: int) -> None:
+        self.feed_watchdog = machine.WDT(timeout=timeout_ms).feed
 
     def open_links(self, plan: dict[str, Any] | None) -> list[tuple[Any, int]]:
         links: list[tuple[Any, int]] = [(UsbPort(self.usb_byte_us), _USB_BAUD)]
@@ -68,9 +74,16 @@ class ChipBoard:
 
             port = self.open_uart(bus, bus["uart"])
             self._transducers = Transducers(port, bus, self.sampler.frame, node.health.ages_ms)
+        if "trip" in wiring:
+            self._trip_pin = machine.Pin(wiring["trip"], machine.Pin.OUT, value=0)
+            node.pipeline.trip.output = self._trip_pin
         self._waiting = True
 
     def stop(self) -> None:
+        if self._trip_pin:
+            self._trip_pin(0)
+            self._trip_pin = None
+            self.set_watchdog(WATCHDOG_MS)
         self.sampler = self._transducers = self._engine = self._source = self._kernel = None
         self._waiting = self._paced = self.supervised = False
         self._due_us = 0
@@ -86,6 +99,9 @@ class ChipBoard:
         self._waiting, self.supervised = False, True
         self._clock = self.start_clock(self._source, self._period_us)
         self._paced = self._clock == registers.CLOCK_MAIN_LOOP
+        if self._trip_pin:
+            self.batch = _TRIP_BATCH
+            self.set_watchdog(_TRIP_WATCHDOG_MS)
         if self._paced:
             self.batch = _PACED_BATCH
             if self._engine:
@@ -96,6 +112,10 @@ class ChipBoard:
         self.batch_us = min(full_us, slots_us // 3, _LONGEST_BATCH_US)
         self._due_us = self.now_us()
 
+    def has_failed(self) -> int:
+        return self.sampler.dead if self.sampler else 0
+
+    @micropython.native
     def collect(self, most: int) -> int:
         if not self.sampler:
             return 0
@@ -133,7 +153,7 @@ class ChipBoard:
                 if missed:
                     self._source.skip(missed)
                 self._source.sample(None)
-                self._due_us = (self._due_us + (missed + 1) * self._period_us) & TICKS_MASK
+                self._due_us = ticks_after(self._due_us, (missed + 1) * self._period_us)
         for uart in self._uarts:
             if uart.urgent:
                 uart.release()

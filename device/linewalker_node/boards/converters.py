@@ -18,8 +18,11 @@ _RESET_EVERY_MS = const(500)
 
 
 def _spi(wiring: dict[str, Any], baud: int, polarity: int) -> Any:
+    """An ESP32's SPI outlives a soft reset, and takes its pads only when its settings change."""
     bus, sck, mosi, miso = wiring["spi"]
-    return SPI(bus, baud, polarity=polarity, phase=0, sck=Pin(sck), mosi=Pin(mosi), miso=Pin(miso))
+    pins = {"sck": Pin(sck), "mosi": Pin(mosi), "miso": Pin(miso)}
+    SPI(bus, baud, polarity=polarity, phase=1, **pins)
+    return SPI(bus, baud, polarity=polarity, phase=0, **pins)
 
 
 def _marked(length: int) -> bytearray:

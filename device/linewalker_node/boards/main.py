@@ -6,8 +6,8 @@
 import machine
 
 # Before anything else, because a transceiver that is left enabled jams its whole bus.
-DIRECTION_PINS = ()  # `flash` fills them in
-for pin in DIRECTION_PINS:  # type: ignore[var-annotated]
+LOW_PINS = ()  # `flash` fills in the direction pins and the trip's
+for pin in LOW_PINS:  # type: ignore[var-annotated]
     machine.Pin(pin, machine.Pin.OUT, value=0)
 
 import select

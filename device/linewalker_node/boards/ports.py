@@ -26,7 +26,7 @@ class UartPort:
     `direction(link, pins)` makes hardware that releases the bus; without it the main loop must.
     """
 
-    shared = True
+    shared, is_fast = True, False
 
     def __init__(self, link: dict[str, Any], pins: Any, direction: Any = None) -> None:
         self._direction = Pin(pins[3], Pin.OUT, value=0)

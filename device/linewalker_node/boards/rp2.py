@@ -21,6 +21,8 @@ _LONGEST_PWM_US = const(65536)
 class Board(ChipBoard):
     _timer: Any = None
     _reader: Any = None
+    if sys.implementation.version >= (1, 26):
+        tend = bool  # Nothing waits for the main loop, and no call is quicker than a type's.
 
     def open_uart(self, link: dict[str, Any], pins: Any) -> UartPort:
         return UartPort(link, pins, pio.Direction)

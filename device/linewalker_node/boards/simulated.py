@@ -1,7 +1,8 @@
 """The board for MicroPython's unix port and CPython: samples come down a pipe, Modbus over a pty.
 
 The harness opens both, not blocking, and writes whole frames of little-endian codes. Frames are
-taken only while the ring has room, so a run does not depend on how fast it goes.
+taken only while the ring has room, so a run does not depend on how fast it goes. Each level
+of the trip's output is added to the file `trip.pin`.
 """
 
 import select
@@ -18,7 +19,7 @@ _UNREAD = const(4096)  # frames that a node with no plan drops in a turn
 
 
 class _Port:
-    sending, urgent, shared = False, False, True
+    sending, urgent, shared, is_fast = False, False, True, True
 
     def __init__(self, file: Any) -> None:
         self._file = file
@@ -31,10 +32,11 @@ class _Port:
 
 class SimulatedBoard:
     batch, batch_us, supervised = BATCH, 0, False
+    _trip_pin: Any = None
 
-    def __init__(self, samples: Any, link: Any) -> None:
+    def __init__(self, samples: Any, link: Any, trip_pin: Any = None) -> None:
         self._samples = samples
-        self._link = link
+        self._link, self._trip_pin = link, trip_pin
         self._ring: Ring | None = None
         self._frame = array("H", (0,))
         self._poller: Any = select.poll()
@@ -46,16 +48,25 @@ class SimulatedBoard:
 
     def stop(self) -> None:
         self._ring = None
+        if self._trip_pin:
+            self._drive(0)
+
+    def _drive(self, level: int) -> None:
+        self._trip_pin.write(b"1" if level else b"0")
 
     def start(self, plan: dict[str, Any], node: Any) -> None:
         self._ring = ring = node.pipeline.ring
         self._frame = array("H", bytearray(2 * ring.channels))
+        if self._trip_pin and node.pipeline.trip:
+            node.pipeline.trip.output = self._drive
 
     def collect(self, most: int) -> int:
         return 0
 
     def waiting(self) -> int:
         return 0
+
+    has_failed = waiting
 
     def describe(self, words: Any) -> None:
         pass
@@ -90,5 +101,6 @@ class SimulatedBoard:
 
 def main(samples_fd: int, link_fd: int) -> None:
     # MicroPython's files are never buffered; it accepts the argument and ignores it.
-    with open(samples_fd, "rb", 0) as samples, open(link_fd, "r+b", 0) as link:
-        serve(SimulatedBoard(samples, link), ".")
+    with open(samples_fd, "rb", 0) as samples, open(link_fd, "r+b", 0) as link:  # noqa: SIM117
+        with open("trip.pin", "ab", 0) as trip_pin:
+            serve(SimulatedBoard(samples, link, trip_pin), ".")

@@ -1,7 +1,7 @@
 """Wires an emulated Pico as a site says: transducers, converter and RS-485 link."""
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -27,7 +27,9 @@ class Harness:
         self.background = self.volts(np.zeros((1, len(wired.design.channels)), np.uint16))
         self.conversions = 0
         self._gate = None if gate is None else pico.mcu.gpio[gate]
-        self._pico = pico
+        self.meddle: Callable[[Sequence[float]], Sequence[float]] = lambda frame: frame
+        self.trip_pin: Any = pico.mcu.gpio[wired.pins["trip"]] if "trip" in wired.pins else None
+        self._pico, self.clock = pico, pico.mcu.clock
         pico.call(self._attach)
         self.port = pico.open_port(self.link)
 
@@ -39,6 +41,9 @@ class Harness:
             self.converter = KINDS[wiring["adc"]](mcu, self._wired, self._next)
             if self._gate:
                 self.converter.has_frame = lambda: bool(self.waiting)
+
+    def is_tripped(self) -> bool:
+        return bool(self.trip_pin.value != 1)
 
     def volts(self, codes: Codes) -> list[list[float]]:
         """What transducers would put on the converter's inputs, for each frame."""
@@ -57,8 +62,8 @@ class Harness:
     def _next(self) -> Sequence[float]:
         self.conversions += 1
         if not self.waiting:
-            return self.background[self.conversions % len(self.background)]
+            return self.meddle(self.background[self.conversions % len(self.background)])
         frame = self.waiting.popleft()
         if self._gate and not self.waiting:
             self._gate.set_input_value(False)
-        return frame
+        return self.meddle(frame)

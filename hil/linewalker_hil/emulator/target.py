@@ -88,5 +88,8 @@ class EmulatedBoard:
         finally:
             self.pico.hurried = False
 
+    def is_tripped(self) -> bool:
+        return self.harness.is_tripped()
+
     def check(self) -> None:
         self.pico.check()

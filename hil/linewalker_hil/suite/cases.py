@@ -100,7 +100,7 @@ def run_case(site: Site, case: Case, seed: int = 0, board: Board | None = None) 
         if isinstance(error, InputError) and error.file != case.path:
             raise
         return Result(case, time.monotonic() - start, [printable(str(error))])
-    found: list[Finding] = [*playback.events, *playback.silences]
+    found: list[Finding] = [*playback.events, *playback.silences, *playback.trips]
     found.sort(key=lambda finding: finding.start_s)
     lines = failures(case.wanted, found)
     if not case.wanted and not found and playback.cover.blind:

@@ -9,10 +9,10 @@ from linewalker.base.events import Event, distance, span
 from linewalker.kinds.table import kind_of
 from linewalker.site.file import Site
 from linewalker_hil.expectation import Expectation
-from linewalker_hil.playback import Silence
+from linewalker_hil.playback import Silence, Trip
 from linewalker_hil.scenario import Scenario, unit_names
 
-Finding = Event | Silence
+Finding = Event | Silence | Trip
 
 
 @dataclass(frozen=True)
@@ -33,10 +33,12 @@ class Wanted:
             misses.append(f"it should come by {span(table.by)}")
         if isinstance(found, Silence):
             return misses + [f"it should be {table.node}"] * (table.node not in (None, found.node))
+        if isinstance(found, Trip):
+            return misses + self._differences(found, "node", "channel", "cause")
         if self.position_m is not None and table.within:
             if not _near(found.position_m, self.position_m, table.within):
                 misses.append(f"it should be within {distance(table.within)} of {table.at}")
-        elif table.at and found.kind == "leak":
+        elif table.at and found.kind in ("leak", "blockage"):
             if found.where != table.at:
                 misses.append(f"it should be in {table.at}")
         elif table.at and table.at not in found.candidates[: table.among or 1]:
@@ -45,10 +47,11 @@ class Wanted:
         rate, share = self.rate_kg_s, table.tolerance or 0.0
         if rate is not None and not _near(found.rate_kg_s, rate, share * rate):
             misses.append(f"it should be within {100 * share:g} % of {table.rate}")
-        for key in ("channel", "fault"):
-            if getattr(table, key) not in (None, getattr(found, key)):
-                misses.append(f"its {key} should be {getattr(table, key)}")
-        return misses
+        return misses + self._differences(found, "channel", "fault")
+
+    def _differences(self, found: Finding, *keys: str) -> list[str]:
+        wrong = [k for k in keys if getattr(self.table, k) not in (None, getattr(found, k))]
+        return [f"its {key} should be {getattr(self.table, key)}" for key in wrong]
 
     def headline(self) -> str:
         table = self.table
@@ -64,6 +67,8 @@ def resolve(site: Site, scenario: Scenario, table: Expectation) -> Wanted:
     """Raises `InputError` for an expectation that nothing on this site could meet."""
     if table.kind in ("leak", "contamination") and table.kind != site.system.fault:
         raise scenario.refusal(table, "kind", f"this kind of site cannot have a {table.kind}")
+    if table.kind == "trip" and all(node.pins.trip is None for node in site.nodes):
+        raise scenario.refusal(table, "kind", "no node of this site has pins.trip")
     try:
         position_m = site.system.position_m(table.at) if table.at else None
     except ValueError as error:
@@ -87,7 +92,7 @@ def resolve(site: Site, scenario: Scenario, table: Expectation) -> Wanted:
 def _first_cause_s(scenario: Scenario, table: Expectation) -> float:
     """An alarm from before the fault is a false one, however well it describes the fault."""
     kind = "link" if table.kind == "silent" else table.kind
-    alike = [fault for fault in scenario.faults if fault.kind == kind]
+    alike = [fault for fault in scenario.faults if kind in (fault.kind, "trip")]
     subject = (table.at, table.channel, table.node)
     same = [fault for fault in alike if (fault.at, fault.channel, fault.node) == subject]
     return min((fault.start for fault in same or alike), default=0.0)

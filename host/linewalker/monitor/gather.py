@@ -23,10 +23,14 @@ from linewalker.monitor.pollers import NodePoller, Notice, SourcePoller, Visit
 from linewalker.monitor.readings import SourceSamples
 from linewalker.monitor.records import Record, Records
 from linewalker.monitor.rows import Boot
+from linewalker.monitor.runs import Runs
 from linewalker.monitor.scheduler import Scheduler
+from linewalker.monitor.trips import TripWatch
 from linewalker.nodes.design import NodeDesign
 from linewalker.nodes.link import NodeLink
 from linewalker.nodes.reader import NodeReader
+from linewalker.nodes.recording import Recorder, is_recorded
+from linewalker.nodes.trip import is_trip_record
 from linewalker.site.file import Site
 from linewalker.site.sources import SourceSettings
 from linewalker.sources.modbus.bus import Bus
@@ -77,6 +81,12 @@ class Gatherer:
         self.schedulers: list[Scheduler] = []
         self._samples: dict[str, SourceSamples] = {}
         self.histories = Histories(node.design for node in nodes)
+        self.trip_nodes = {
+            node.design.node.name: TripWatch(site, node.design, self._latest_records)
+            for node in nodes
+            if "trip" in node.design.plan
+        }
+        self.runs = Runs(next((n.design for n in nodes if is_recorded(n.design.plan)), None))
         for node in nodes:
             self._add_node(node, buses[node.design.node.name])
         for settings in polled:
@@ -90,6 +100,17 @@ class Gatherer:
         for node in nodes:
             node.events.extend(self.records.resume(node.design.node.name))
 
+    def _latest_records(self) -> list[Record]:
+        return list(self.records.by_id.values())  # a copy, for another thread
+
+    def trips(self) -> dict[str, str]:
+        """Why each node's trip output is low, if it is."""
+        return {name: t.text for name, watch in self.trip_nodes.items() if (t := watch.tripped)}
+
+    def reset_trip(self, name: str) -> None:
+        """Raises KeyError for a node with no trip, and ValueError while it may not be reset."""
+        self.trip_nodes[name].reset()
+
     def _scheduler(self, link: Link) -> Scheduler:
         if not any(scheduler.link is link for scheduler in self.schedulers):
             self.schedulers.append(Scheduler(link, self._clock))
@@ -99,9 +120,13 @@ class Gatherer:
         settings = node.design.node
         read = {b.boot_id: b.last_event for b in self.boots.values() if b.node == settings.name}
         link = NodeLink(bus, settings)
-        poller = NodePoller(settings.name, link, node.misfit, read, self.histories)
+        plan, trip = node.design.plan, self.trip_nodes.get(settings.name)
+        recorder = Recorder(settings, plan) if is_recorded(plan) else None
+        poller = NodePoller(settings.name, link, node.misfit, read, self.histories, trip, recorder)
         # However seldom it is asked for, a node is visited before its blocks are overwritten.
         every_s = min(self.site.monitor.poll, node.span_s * reg.BLOCK_SLOTS / 2)
+        if recorder:
+            every_s = min(every_s, node.period_s * plan["history"]["rows"] / 4)
         self._scheduler(bus).add(poller, every_s)
         title = "the node" if settings.name == "node" else f"node {settings.name}"
         given = Input(node.design.channels, node.span_s)
@@ -144,9 +169,13 @@ class Gatherer:
             self._empty_inbox(contact)
             if boot:
                 self._take_blocks(contact, node, visit, boot)
+            if boot and visit.status and visit.stretch:
+                cover = node.cover(visit.status)
+                is_idle = bool(cover and cover.figures.get("idle"))
+                self.runs.add(visit.stretch, boot.boot_id, boot.offset_s, is_idle=is_idle)
             self._record_events(contact)
             waiting = (item for item in contact.inbox if isinstance(item, Notice))
-            if pending := next(waiting, visit.pending):
+            if (pending := next(waiting, visit.pending)) and not is_trip_record(pending.record):
                 t_s = _time_s(node, self.boots[visit.name, pending.boot_id], pending.record)
                 with suppress(LookupError):  # it is counted when it is handed over
                     contact.pending = node.preview(pending.record, t_s)
@@ -159,6 +188,8 @@ class Gatherer:
         """Give a node's reader its next notice. It changes nothing else, so it needs no lock."""
         node, notice = contact.node, contact.inbox[0]
         assert node and isinstance(notice, Notice)
+        if is_trip_record(notice.record):  # the trip's own registers tell more
+            return Fitted([], None)
         boot = self.boots[contact.unit.name, notice.boot_id]
         node.forget_leaks_before(boot.offset_s)
         known = len(node.events)
@@ -249,7 +280,7 @@ class Gatherer:
                 )
             if start_s > contact.last_block_s + 2 * node.span_s:
                 node.interrupt()
-            contact.last_block_s = start_s
+            contact.last_block_s = max(start_s, contact.last_block_s)
             if boot.last_event == visit.status.last_event and not contact.inbox:
                 node.end_forgotten(block, start_s)
             else:

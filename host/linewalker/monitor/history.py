@@ -38,7 +38,7 @@ class Histories:
     """`visit` runs on the buses' threads. It is idle for nodes whose plans keep no history."""
 
     def __init__(self, designs: Iterable[NodeDesign]) -> None:
-        self._designs = {d.node.name: d for d in designs if "history" in d.plan}
+        self._designs = {d.node.name: d for d in designs if "fetching" in d.plan.get("history", ())}
         self._boots: dict[str, _Boot] = {}
         self._wanted: list[tuple[float, float]] = []  # in the host's time, apart and in order
         self._surveyed = -math.inf

@@ -9,8 +9,10 @@ import numpy as np
 
 from linewalker.base.errors import RunError
 from linewalker.monitor.history import Histories
+from linewalker.monitor.trips import TripWatch
 from linewalker.nodes.converter import Codes
 from linewalker.nodes.link import NodeBlock, NodeLink, Status
+from linewalker.nodes.recording import Recorder, Stretch
 from linewalker.sources.modbus.bus import MAX_READ
 from linewalker.sources.source import Reading, Source
 from linewalker_core import registers as reg
@@ -45,6 +47,7 @@ class Visit:
     notices: list[Notice] = field(default_factory=list)
     pending: Notice | None = None  # one whose capture is still being read
     blocks: list[NodeBlock] = field(default_factory=list)
+    stretch: Stretch | None = None
     # From a source:
     readings: list[Reading] = field(default_factory=list)
 
@@ -59,8 +62,10 @@ class NodePoller:
         misfit: Callable[[Status], str],
         read: Mapping[int, int],
         histories: Histories,
+        trip: TripWatch | None = None,
+        recorder: Recorder | None = None,
     ) -> None:
-        self.name = name
+        self.name, self._trip, self._recorder = name, trip, recorder
         self._link, self._misfit, self._histories = link, misfit, histories
         self._read = dict(read)
         self._boot_id: int | None = None
@@ -97,6 +102,8 @@ class NodePoller:
         if visit.misfit:
             visit.status = status
             return
+        if self._trip:
+            self._trip.visit(link)
         if boot != self._noted_boot_id:
             visit.plan_notes, self._noted_boot_id = link.plan_notes(), boot
         read = self._read.get(boot, 0)
@@ -123,6 +130,9 @@ class NodePoller:
         visit.more = read < status.last_event or self._last_block + 1 < status.last_block
         self._hand_over(visit, status, waiting)
         visit.more |= self._histories.visit(self.name, link, status, clock)
+        if self._recorder:
+            visit.stretch, more = self._recorder.visit(link, status)
+            visit.more |= more
 
     def _hand_over(self, visit: Visit, status: Status, announced: bool) -> None:
         while self._queue:

@@ -7,14 +7,15 @@ from typing import Any
 
 from linewalker.base.errors import InputError
 from linewalker.nodes.folding import fold_constants, without_constants
-from linewalker.nodes.mpy import compile_module, machine_code
+from linewalker.nodes.inlining import with_twins
+from linewalker.nodes.mpy import compile_module, machine_functions
 from linewalker.nodes.thumb.assembler import as_function
 from linewalker.nodes.thumb.kernel import kernel_code
 from linewalker.nodes.thumb.viper import with_thumb
 from linewalker_core import plan as plans
 from linewalker_core import unroll
 from linewalker_core.fixed import FixedEngine
-from linewalker_core.known_answer import answer
+from linewalker_core.known_answer import answers
 
 HOME = "linewalker"
 SIGNATURE = b'"""Linewalker\'s main.py.'
@@ -22,10 +23,16 @@ SIGNATURE = b'"""Linewalker\'s main.py.'
 _FIRMWARE = ("linewalker_core", "linewalker_node")
 _MAIN = "linewalker_node/boards/main.py"
 _KERNEL = "linewalker_kernel"
+# By the key of a plan that needs it.
+_OPTIONAL = {
+    "flows": "linewalker_core/flows.py",
+    "history": "linewalker_node/history.py",
+    "trip": "linewalker_node/trip.py",
+}
 # The viper functions that loop over a batch, which an Arm core gets as Thumb code.
 HOT = {
     "linewalker_core/checks.py": ["check"],
-    "linewalker_core/flows.py": ["add"],
+    "linewalker_core/flows.py": ["observe_fixed"],
     "linewalker_core/signature.py": ["_weigh"],
     "linewalker_node/blocks.py": ["add"],
     "linewalker_node/capture.py": ["_copy"],
@@ -33,6 +40,7 @@ HOT = {
     "linewalker_node/history.py": ["_add"],
     "linewalker_node/ring.py": ["put"],
     "linewalker_node/sampler.py": ["_equally_dead", "_scale"],
+    "linewalker_node/trip.py": ["compare"],
 }
 
 
@@ -48,7 +56,7 @@ def firmware_sources() -> dict[str, str]:
             name = path.relative_to(root.parent).as_posix()
             module = name.removesuffix(".py").removesuffix("/__init__").replace("/", ".")
             paths[module], sources[module] = name, path.read_text(encoding="utf-8")
-    return {paths[module]: text for module, text in fold_constants(sources).items()}
+    return {paths[module]: text for module, text in fold_constants(with_twins(sources)).items()}
 
 
 @cache
@@ -75,12 +83,18 @@ def build_bundle(
     """
     wiring, whole = plan["wiring"], plan
     uarts = [wiring["uart"], *([wiring["bus"]["uart"]] if "bus" in wiring else [])]
-    pins = f"DIRECTION_PINS = {[uart[3] for uart in uarts]}"
-    files = {"main.py": firmware_sources()[_MAIN].replace("DIRECTION_PINS = ()", pins).encode()}
-    sources = {name: _lean_sources()[name] for name in _sources(architecture, bench)}
+    low = [uart[3] for uart in uarts] + ([wiring["trip"]] if "trip" in wiring else [])
+    main = firmware_sources()[_MAIN].replace("LOW_PINS = ()", f"LOW_PINS = {low}")
+    files = {"main.py": main.encode()}
+    unused = {name for key, name in _OPTIONAL.items() if key not in plan}
+    sources = {
+        name: _lean_sources()[name] for name in sorted(_sources(architecture, bench) - unused)
+    }
     is_thumb = thumb and (architecture or "").startswith("arm")
     if is_thumb:
-        sources |= {name: with_thumb(sources[name], hot) for name, hot in HOT.items()}
+        sources |= {
+            name: with_thumb(sources[name], hot) for name, hot in HOT.items() if name in sources
+        }
     if plan["engine"] == "fixed":
         program = plan["program"]
         code = as_function("run", kernel_code(program), 4) if is_thumb else unroll.source(program)
@@ -99,20 +113,21 @@ def build_bundle(
 
 def known_answer(plan: dict[str, Any], plan_file: bytes) -> dict[str, bytes]:
     """The file by which a node checks its kernel against this one, which runs on CPython."""
-    if plan["engine"] != "fixed":
+    engine = FixedEngine(plan["program"]) if plan["engine"] == "fixed" else None
+    if not (expected := answers(plan, engine)):
         return {}
-    expected = answer(FixedEngine(plan["program"]), plan["program"])
     checksum = plans.decode(plan_file)["checksum"]
     return {"answer.lwp": plans.encode({"plan": checksum, "answer": expected})}
 
 
 def machine_code_bytes(files: dict[str, bytes]) -> tuple[int, int]:
     """In all, and in the largest function."""
-    sizes = [n for name, data in files.items() if name.endswith(".mpy") for n in machine_code(data)]
+    modules = [data for name, data in files.items() if name.endswith(".mpy")]
+    sizes = [len(code) for module in modules for _, code in machine_functions(module)]
     return sum(sizes), max(sizes, default=0)
 
 
-def _sources(architecture: str | None, bench: bool) -> list[str]:
+def _sources(architecture: str | None, bench: bool) -> set[str]:
     """The modules that the firmware can import; core also holds models that only the host runs."""
     sources = firmware_sources()
     wanted = {name for name in sources if not name.startswith("linewalker_core/")}
@@ -127,7 +142,7 @@ def _sources(architecture: str | None, bench: bool) -> list[str]:
             if (name := f"linewalker_core/{word}.py") in sources and name not in wanted:
                 wanted.add(name)
                 waiting.append(name)
-    return sorted(wanted)
+    return wanted
 
 
 def write_bundle(files: dict[str, bytes], folder: Path) -> None:

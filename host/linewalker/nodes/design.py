@@ -9,6 +9,8 @@ import numpy as np
 from linewalker.nodes.checks import check_settings
 from linewalker.nodes.converter import Converter
 from linewalker.nodes.ranges import assumed_range
+from linewalker.nodes.recording import add_recording
+from linewalker.nodes.trip import TripPlanner
 from linewalker.site.file import Site
 from linewalker.site.node import Node
 from linewalker_core.registers import MAX_CHANNELS
@@ -72,7 +74,7 @@ def node_plan(
     if block > _MAX_BLOCK_SAMPLES:
         cause = f"a block has at most {_MAX_BLOCK_SAMPLES} samples; this one has {block}"
         raise site.refusal(f'node "{node.name}".block', cause)
-    return {
+    plan = {
         "site": site.name,
         "digest": site.digest(),
         "unit": node.unit,
@@ -85,3 +87,7 @@ def node_plan(
         "checks": check_settings(site, channels, converter, period_s or 1 / node.rate, oversample),
         "demands": [k for k, i in enumerate(channels) if site.channels[i].is_commanded],
     }
+    if node.pins.trip is not None:
+        plan["trip"] = TripPlanner(site, node, plan, converter, channels).settings()
+    add_recording(site, node, plan)
+    return plan

@@ -13,10 +13,12 @@ from pathlib import PurePosixPath
 from typing import Any
 
 from linewalker.base.errors import RunError
+from linewalker.nodes.budget import heap_taken_from_code
 from linewalker.nodes.bundle import HOME, SIGNATURE, build_bundle, machine_code_bytes
 from linewalker.nodes.link import NodeLink, Status, require_running
 from linewalker.nodes.mpy import MPY_VERSION
 from linewalker.nodes.repl import Identity, Repl
+from linewalker.nodes.selftest import patience_s, self_test
 from linewalker.site.node import Node
 from linewalker_core import plan as plans
 
@@ -33,6 +35,7 @@ _ADVISED = "1.26"  # which gives an RP2 a timer that interrupts a garbage collec
 
 _CHUNK = 8192
 _BOOT_S = 180
+_TEST_S = 2.0
 _RUNNING = b"speaks Modbus RTU."
 
 # If the host vanishes, the timer restarts the board, and with it the old version.
@@ -94,13 +97,14 @@ def bundle_for(identity: Identity, plan: dict[str, Any], **options: bool) -> dic
     architecture = identity.architecture if identity.mpy_version == MPY_VERSION else None
     files = build_bundle(plan, architecture, **options)
     if identity.executable_bytes is not None:
-        total, largest = identity.executable_bytes
+        taken = heap_taken_from_code(plan, identity.data_only_bytes)
+        total, largest = (max(free - taken, 0) for free in identity.executable_bytes)
         needed, kernel = machine_code_bytes(files)
         if needed > total or kernel > largest:
             raise RunError(
                 f"the firmware has {needed // 1000} kB of machine code, {kernel // 1000} kB "
                 f"of it in one piece, and this board has {total // 1000} kB of executable memory "
-                f"free, {largest // 1000} kB in one piece; use an RP2 or an ESP32-S3"
+                f"beside Python's heap, {largest // 1000} kB in one piece; use an RP2 or an ESP32-S3"
             )
     return files
 
@@ -158,8 +162,8 @@ def on_usb(node: Node) -> Node:
     return node.model_copy(update={"baud": 115200, "parity": "none", "stop_bits": 1})
 
 
-def confirm(port: str, node: Node, files: dict[str, bytes]) -> Status:
-    """Ask the node, over Modbus, whether it runs this bundle's plan."""
+def confirm(port: str, node: Node, files: dict[str, bytes]) -> tuple[Status, list[str]]:
+    """Ask the node whether it runs this bundle's plan. Also returns what its self-test finds."""
     deadline = time.monotonic() + _BOOT_S
     timeout_s = 1.0
     while True:
@@ -174,4 +178,5 @@ def confirm(port: str, node: Node, files: dict[str, bytes]) -> Status:
             status = require_running(link)
         if status.plan_checksum != plans.decode(files["plan.lwp"])["checksum"]:
             raise RunError(f"unit {node.unit} on {port} runs another plan than the one just copied")
-        return status
+        with NodeLink(port, node, patience_s(port, node)) as link:
+            return status, self_test(link, _TEST_S).problems

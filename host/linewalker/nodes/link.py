@@ -1,5 +1,6 @@
 """Reads one node's registers."""
 
+import struct
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -18,6 +19,8 @@ from linewalker.sources.modbus.bus import MAX_READ, Bus, NoReply, Refused, Shape
 from linewalker.sources.modbus.ports import SerialPort
 from linewalker_core import plan as plans
 from linewalker_core import registers as reg
+
+_COMMAND_S = 1.0
 
 
 @dataclass(frozen=True)
@@ -136,6 +139,22 @@ class NodeLink:
         except Refused:  # by the first release's firmware, or a node with no plan
             return 1
 
+    def is_fast(self) -> bool | None:
+        """Whether this port is as fast as USB. None from firmware that does not say."""
+        try:
+            return bool(self._fields(reg.FAST_PORT, 1, 1)[0])
+        except Refused:
+            return None
+
+    def trip(self) -> list[int]:
+        return self._fields(reg.TRIP, reg.TRIP_PHASE + 1, reg.TRIP_WORDS)
+
+    def command(self, word: int) -> None:
+        """It may be lost or refused, so read back what it should have done."""
+        # Function 16, because the reply to a 6 cannot be told from an adapter's echo.
+        request = struct.pack(">BHHBH", 16, reg.COMMAND, 1, 2, word)
+        next(self._bus.port.exchange(self._unit, request, 2, _COMMAND_S, fresh=True), None)
+
     def _fields(self, address: int, count: int, room: int) -> list[int]:
         return self._request(address, partial(node_shapes, count, room, divisible=False))
 
@@ -151,11 +170,11 @@ class NodeLink:
         now = done + words[reg.HISTORY_WAITING]
         return HistoryHead(now, trigger, done // every, every, rows, channels)
 
-    def history(self, first_sample: int, last_sample: int) -> History:
-        """The rows that hold these samples, as far as the node has them."""
+    def history(self, first_sample: int, last_sample: int, most: int | None = None) -> History:
+        """The rows that hold these samples, as far as the node has them; or the first `most`."""
         now, _, newest, every, rows, width = self.history_head()
         first = max(-(-first_sample // every), newest - rows + 1, 1)
-        numbers = np.arange(first, min(-(-last_sample // every), newest) + 1)
+        numbers = np.arange(first, min(-(-last_sample // every), newest) + 1)[:most]
         at = reg.HISTORY + reg.HISTORY_CODES
         words = self._circle(at, rows * width, (first - 1) * width, len(numbers) * width)
         codes = np.array(words, float).reshape(-1, width)
@@ -219,9 +238,8 @@ class NodeLink:
 def require_running(link: NodeLink) -> Status:
     status = link.status()
     if status.plan_state == plans.UNSUPPORTED:
-        raise RunError(
-            'the node cannot run its plan; engine = "float" needs ulab, which it may lack'
-        )
+        causes = 'it is short of memory, or has no ulab for engine = "float"'
+        raise RunError(f"the node cannot run its plan: {causes}")
     if status.plan_state != plans.OK:
         raise RunError(f"the node has no usable plan (state {status.plan_state})")
     return status

@@ -14,6 +14,7 @@ MPY_VERSION = "6.3"  # that mpy-cross writes, for MicroPython 1.23 and later
 
 # Kinds of constant and of function in a .mpy file, from MicroPython's persistentcode.h.
 _TEXTS, _NUMBERS, _TUPLE = (5, 6), (7, 8, 9), 10
+VIPER, ASSEMBLER = 2, 3
 _FIELDS_AFTER_CODE = (0, 1, 1, 3)  # of bytecode, native, viper and assembler
 
 
@@ -32,9 +33,9 @@ def compile_module(name: str, text: str, architecture: str) -> bytes:
         return source.with_suffix(".mpy").read_bytes()
 
 
-def machine_code(module: bytes) -> list[int]:
-    """The bytes of each function that is not bytecode."""
-    file, sizes = io.BytesIO(module[4:]), []
+def machine_functions(module: bytes) -> list[tuple[int, bytes]]:
+    """The kind and the code of each function that is not bytecode, in the source's order."""
+    file, found = io.BytesIO(module[4:]), []
 
     def number() -> int:
         value, byte = 0, 0x80
@@ -52,8 +53,8 @@ def machine_code(module: bytes) -> list[int]:
 
     def function() -> None:
         head = number()
-        file.read(head >> 3)
-        sizes.extend([head >> 3] if head & 3 else [])
+        code = file.read(head >> 3)
+        found.extend([(head & 3, code)] if head & 3 else [])
         for _ in range(_FIELDS_AFTER_CODE[head & 3]):
             number()
         for _ in range(number() if head & 4 else 0):
@@ -68,4 +69,4 @@ def machine_code(module: bytes) -> list[int]:
     function()
     if file.read(1):
         raise RunError("mpy-cross has written a module of an unknown form")
-    return sizes
+    return found

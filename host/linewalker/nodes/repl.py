@@ -29,12 +29,12 @@ try:
     import ulab
 except ImportError:
     ulab = None
-i, heaps = sys.implementation, None
+i, heaps, data = sys.implementation, [], []
 if sys.platform == "esp32":
     import esp32
-    heaps = esp32.idf_heap_info(esp32.HEAP_EXEC)
+    heaps, data = esp32.idf_heap_info(esp32.HEAP_EXEC), esp32.idf_heap_info(esp32.HEAP_DATA)
 name, mpy = getattr(i, "_machine", ""), getattr(i, "_mpy", 0)
-print((sys.platform, name, i.version[:3], mpy, bool(ulab), heaps))
+print((sys.platform, name, i.version[:3], mpy, bool(ulab), heaps, data))
 """
 
 # An earlier program's watchdog outlives that program, and a soft reset too.
@@ -61,6 +61,7 @@ class Identity:
     mpy_version: str
     has_ulab: bool
     executable_bytes: tuple[int, int] | None = None  # free on an ESP32: in all, and in one piece
+    data_only_bytes: int = 0  # its largest free piece of RAM that cannot hold code
 
     @property
     def release(self) -> str:
@@ -161,12 +162,16 @@ class Repl:
         return self.finish()
 
     def identify(self) -> Identity:
-        platform, machine, version, mpy, has_ulab, heaps = self.run(_IDENTIFY)
+        platform, machine, version, mpy, has_ulab, heaps, data = self.run(_IDENTIFY)
         board = board_named(machine) if platform in ("rp2", "esp32") else None
         architecture = _ARCHITECTURES.get(mpy >> 10 & 0x3F)
         free = (sum(h[1] for h in heaps), max(h[2] for h in heaps)) if heaps else None
+        # A region that can hold both is in both lists, and is known by its size.
+        data_only = max((d[2] for d in data if d[0] not in [h[0] for h in heaps]), default=0)
         mpy_version = f"{mpy & 0xFF}.{mpy >> 8 & 3}"
-        return Identity(board, machine, version, architecture, mpy_version, has_ulab, free)
+        return Identity(
+            board, machine, version, architecture, mpy_version, has_ulab, free, data_only
+        )
 
     def skip_window(self) -> None:
         """Tell our main.py not to wait for Ctrl-C."""

@@ -8,11 +8,12 @@ from linewalker.base.errors import InputError
 from linewalker.base.section import Section
 from linewalker.nodes.budget import tick_us
 from linewalker.nodes.design import NodeDesign
+from linewalker.nodes.recording import recording_advice
 from linewalker.nodes.wiring import Wired, wire
 from linewalker.site.file import Site
 from linewalker_core.codes import BOTTOM, TOP
 
-_WIRING_KEYS = {"node", "input", "signal", "shunt", "divider", "modbus"}
+_WIRING_KEYS = {"node", "input", "signal", "shunt", "divider", "modbus", "bandwidth"}
 _NODE_KEYS = {"baud", "board", "adc", "full_scale", "level_shifter", "pins", "transducers"}
 
 
@@ -36,6 +37,19 @@ def _straps(full_scale_v: float) -> str:
     high, low = ["PAR/SER", "STBY", "REF SELECT"], ["OS0 to OS2", "DB0 to DB6", "DB9 to DB15"]
     (high if full_scale_v > 5 else low).append("RANGE")
     return f"Tie VDRIVE, {', '.join(high)} to 3.3 V, and {', '.join(low)} to ground."
+
+
+def _trip_causes(wired: Wired) -> str:
+    trip = wired.design.node.trip
+    causes = [text.replace(" was ", " is ", 1) for text, _ in wired.plan["trip"]["texts"]]
+    blockage = None if trip.blockage is None else f"{100 * trip.blockage:g} %"
+    sizes = {"leak": trip.leak, "rupture": trip.rupture, "blockage": blockage}
+    causes += [f"the host finds a {kind} of {size} or more" for kind, size in sizes.items() if size]
+    causes += [f"the host is silent for {trip.host_timeout:g} s"] if trip.host_timeout else []
+    return (
+        f"The trip output falls if {'; '.join([*causes, 'the node restarts or stops sampling'])}. "
+        "It is not a certified safety function."
+    )
 
 
 def sheet(site: Site, wired: Wired) -> Section:
@@ -65,6 +79,10 @@ def sheet(site: Site, wired: Wired) -> Section:
         text += f" {_straps(wired.adc.highest_v)}"
     if wired.board.name == "rp2040":
         text += f" A sample takes about {tick_us(wired.plan):.0f} µs of {1e6 / node.rate:.0f}."
+    if site.system.detects_on_node:
+        text += f" {recording_advice(node, wired.plan)}"
+    if "trip" in wired.plan:
+        text += f" {_trip_causes(wired)}"
     text += "".join(f" Warning: {warning}." for warning in wired.warnings)
     if assumed:
         text += " * is a default, as the site does not say; it must match what is installed."

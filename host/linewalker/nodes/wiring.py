@@ -20,6 +20,8 @@ from linewalker_core.codes import BOTTOM, FAILED_HIGH, TOP
 LOOP = SignalSpan(0.004, 0.020, is_current=True)
 # A signal that spans less than one part in so many is lost in the converter's steps.
 _SPANS_A_RANGE = 50
+_RISE_CYCLES = 0.35  # a first-order lag's rise from 10 to 90 %, times its bandwidth
+_FRONT = 3.5  # samples, over which a wave's front may be spread and still be timed to one
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,7 @@ def wire(site: Site, design: NodeDesign, board: str | None = None, *, timed: boo
     bus = bus_plan(site, design)
     roles = pinning.LINK + (pinning.BUS if bus else ())
     roles += pinning.CONVERTER[node.adc] if inputs else ()
+    roles += ("trip",) if "trip" in pins else ()
     used = {role: pins[role] for role in roles}
     if node.adc == "onchip":
         used |= {f"input {i.number}": chip.analogue[i.number] for i in inputs}
@@ -71,7 +74,11 @@ def wire(site: Site, design: NodeDesign, board: str | None = None, *, timed: boo
         "inputs": [[i.channel, i.number, *_scaling(i, converter)] for i in inputs],
         "rest": _rest(site, design),
         "analogue": chip.analogue,
-        **{role: pins[role] for role in ("select", "convert", "busy", "reset")},
+        **{
+            role: pins[role]
+            for role in ("select", "convert", "busy", "reset", "trip")
+            if role in pins
+        },
     }
     try:
         pinning.check_pins(chip, used)
@@ -93,6 +100,7 @@ def wire(site: Site, design: NodeDesign, board: str | None = None, *, timed: boo
     if design.plan["engine"] == "float" and not chip.is_rp2:
         held = ", and holds the RS-485 bus if a reply is under way" * (chip.name == "esp32")
         warnings.append(f"the float engine collects garbage, which here misses samples{held}")
+    warnings += _trip_warnings(design) + _bandwidth_warnings(site, design)
     plan = {**design.plan, "wiring": wiring}
     if timed:
         check_budget(site, node, chip, plan)
@@ -156,6 +164,40 @@ def _open_inputs(site: Site, design: NodeDesign, inputs: list[Input]) -> list[st
         f"with a broken wire, {', '.join(names)} would float {floats} and could pass for a sound "
         "reading; fit 10 kΩ from each such input to ground"
     ] * bool(names)
+
+
+def _trip_warnings(design: NodeDesign) -> list[str]:
+    trip, has_trip = design.node.trip, "trip" in design.plan
+    found = {
+        "leaks and blockages trip only while the monitor runs; set trip.host_timeout to trip "
+        "without it": trip.needs_host and not trip.host_timeout,
+        "the float engine collects garbage, which can delay a trip by 20 ms or more": has_trip
+        and design.node.engine == "float",
+    }
+    return [text for text, is_so in found.items() if is_so]
+
+
+def _bandwidth_warnings(site: Site, design: NodeDesign) -> list[str]:
+    plan, node, warnings = design.plan, design.node, []
+    sample_s = plan["period_us"] / 1e6
+    for channel in (site.channels[i] for i in design.channels):
+        if not (hertz := channel.bandwidth):
+            continue
+        rise_s, named = _RISE_CYCLES / hertz, f"{channel.name} ({hertz:g} Hz)"
+        if "program" in plan and channel.measures == "pressure" and rise_s > _FRONT * sample_s:
+            warnings.append(
+                f"{named} is too slow for pressure waves, which need "
+                f"{_RISE_CYCLES / _FRONT / sample_s:.0f} Hz here; sudden leaks will be found only "
+                "when larger than the stated limit, and may be placed wrongly"
+            )
+        if any(r.channel == channel.name and rise_s > r.persistence for r in node.trip.redlines):
+            warnings.append(f"{named} delays its redline by up to {1000 * rise_s:.0f} ms")
+        if hertz > node.rate / 2 and not channel.modbus:
+            warnings.append(
+                f"{named} passes more than half the rate of {node.rate:g} Hz, so vibration can "
+                "alias; filter it, or raise the rate"
+            )
+    return warnings
 
 
 def _scaling(wired: Input, converter: Adc) -> tuple[int, int, int]:

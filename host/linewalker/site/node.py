@@ -2,9 +2,10 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
-from linewalker.site.tables import Duration, Name, Table, one_of, si
+from linewalker.site.tables import Duration, Misplaced, Name, Table, one_of, si
+from linewalker.site.trip import TripSettings
 from linewalker.site.wiring import Baud, Parity, Pins, TransducerBus, Unit
 
 _SLOWEST_HZ = 0.01
@@ -25,6 +26,14 @@ class Node(Table):
     level_shifter: bool = False  # between the converter's digital pins and the board's
     pins: Pins = Pins()
     transducers: TransducerBus = TransducerBus()
+    trip: TripSettings = TripSettings()
+    record: bool | None = None  # every sample of each run; by default, on a feed site of plumbing
+
+    @model_validator(mode="after")
+    def _check_trip(self) -> Self:
+        if self.trip.model_fields_set and self.pins.trip is None:
+            raise Misplaced(("trip",), "needs an output; give pins.trip a GPIO number")
+        return self
 
     def as_sampler(self, period_s: float) -> Self:
         """With the defaults of a site that the host diagnoses: one sample, one block, a period."""

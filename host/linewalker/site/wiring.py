@@ -85,3 +85,4 @@ class Pins(Table):
     convert: Pin | None = None
     busy: Pin | None = None
     reset: Pin | None = None
+    trip: Pin | None = None  # has no default

@@ -53,6 +53,13 @@ def _sections(figures: dict[str, Any]) -> list[Section]:
     if figures["leak_injected"]:
         load += " The leak in {leak_injected} was "
         load += "named over the UART: {leak_named}." if figures["leak_named"] else "not named."
+    if figures["flow_observers_us"]:
+        times.insert(-1, ("The flow observers alone", f"{figures['flow_observers_us']:.1f}"))
+    if "trip_latency_ms" in figures:
+        load += " The trip output fell at most {trip_latency_ms:.1f} ms after the first sample "
+        load += "past its limit, in {trips} trials."
+    if "recorded_samples" in figures:
+        load += " {recorded_samples} samples were recorded over USB, and {recording_lost} lost."
     return [
         Section("Time", memory.format(**figures), times),
         Section("Under load", load.format(**figures)),

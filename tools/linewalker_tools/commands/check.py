@@ -26,7 +26,8 @@ def check(site_path: SitePath, as_json: Json = False) -> None:
         text: {"name": unit.name, "gain": unit.gain, "offset": unit.offset, "si": unit.si_unit}
         for text, unit in units.items()
     }
-    output.document({"site": site.name, **capability.figures, "units": listed})
+    nodes = {section.title: section.text for section in wiring}
+    output.document({"site": site.name, **capability.figures, "units": listed, "wiring": nodes})
 
 
 def _units_section(units: dict[str, "Unit"]) -> Section:

@@ -103,6 +103,13 @@ def _to_board(site: "Site", design: "NodeDesign", port: str, output: Output) -> 
         output.sections([sheet(site, wired)])
         output.say(f"\nCopying {sum(map(len, files.values())) // 1000} kB.")
         flashing.flash(repl, files, output.say)
-    status = flashing.confirm(port, flashing.on_usb(node), files)
-    output.say(f"Verified and restarted. Unit {node.unit} answers over Modbus, with the new plan.")
-    return {"board": found.board, "micropython": found.release, "plan": status.plan_checksum}
+    status, problems = flashing.confirm(port, flashing.on_usb(node), files)
+    if problems:
+        output.say(f"Unit {node.unit} runs the new plan, but does not work yet.", "yellow")
+        output.say(" ".join(problems), "yellow")
+    else:
+        output.say(f"Verified. Unit {node.unit} runs the new plan, and reads all of its inputs.")
+    if "trip" in wired.plan:
+        output.say("Its trip output stays low until you reset it.")
+    fields = {"board": found.board, "micropython": found.release, "plan": status.plan_checksum}
+    return fields | {"problems": problems}

@@ -218,6 +218,8 @@ class _Function(Assembler):
         elif literal is not None and isinstance(op, ast.LShift | ast.RShift):
             shift = self.shift_left if isinstance(op, ast.LShift) else self.shift_right
             shift(to, left, literal)
+        elif literal and isinstance(op, ast.FloorDiv) and literal.bit_count() == 1:
+            self.shift_right(to, left, literal.bit_length() - 1)
         elif sign:
             (self.add if sign > 0 else self.subtract)(to, left, self._value(right, free))
         else:
@@ -229,10 +231,12 @@ class _Function(Assembler):
                 self.op(_OPS[type(op)], to, register)
 
     def _divide(self, number: int, divisor: int) -> None:
-        """Of a number that is not negative, by one below 2**30; the processor cannot divide."""
-        rest, count = [r for r in range(8) if r not in (number, divisor)][:2]
+        """Rounded down, by a positive number below 2**30; the processor cannot divide."""
+        rest, count, sign = [r for r in range(8) if r not in (number, divisor)][:3]
         again, less = Label(), Label()
-        self.push(rest, count)
+        self.push(rest, count, sign)
+        self.shift_right(sign, number, 31)
+        self.op(Op.XOR, number, sign)  # for a negative a, a // b is ~(~a // b)
         self.set_byte(rest, 0)
         self.set_byte(count, 32)
         self.place(again)
@@ -245,7 +249,8 @@ class _Function(Assembler):
         self.place(less)
         self.add_small(count, -1)
         self.branch(again, If.NE)
-        self.pop(rest, count)
+        self.op(Op.XOR, number, sign)
+        self.pop(rest, count, sign)
 
     def _address(self, pointer: str, index: ast.expr, free: int) -> tuple[int, int]:
         """A register, and how many items after it."""
