@@ -7,7 +7,7 @@ from linewalker_node.rtu import TICKS_MASK
 
 _STALL_US = const(1000000)  # beyond three periods
 _TRIP_STALL_US = const(50000)  # likewise
-_WATCH_US = const(4500)  # between looks at a trip's limits
+_WATCH_US = const(5500)  # between looks at a trip's limits
 _LONGEST_US = const(400000000)  # well within the ticks' span
 
 

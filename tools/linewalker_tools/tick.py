@@ -87,8 +87,8 @@ def measure(site: Site, setup: Setup, tell: Callable[[str], None]) -> dict[str, 
         recorded = _record(pico, harness, design, seconds) if is_recorded(plan) else {}
         run = repl.finish(_PATIENCE_S)
         textbook = repl.run(f"print(bench.textbook_us{_TEXTBOOK})")
-    finding = master.words.get(_FIRST_EVENT, [0] * registers.EVENT_WORDS)[registers.EVENT_FINDING]
-    is_leak = finding >> registers.FINDING_CAUSE_SHIFT == registers.CAUSE_LEAK
+    read = (w[registers.EVENT_FINDING :: registers.EVENT_WORDS] for w in master.words[_FIRST_EVENT])
+    leaks = [f for findings in read for f in findings if f >> 8 == registers.CAUSE_LEAK]
     engine = design.plan["engine"]
     return {
         "micropython": identity.release,
@@ -101,7 +101,7 @@ def measure(site: Site, setup: Setup, tell: Callable[[str], None]) -> dict[str, 
         "bus_held_us": harness.link.longest_hold_ns / 1000,
         "free_heap_bytes": run["free"] + borrowed,
         "leak_injected": leaking,
-        "leak_named": site.system.pipe_names[finding & 0xFF] if is_leak else None,
+        "leak_named": site.system.pipe_names[leaks[0] & 0xFF] if leaks else None,
         **recorded,
         **(_latencies(trials.latencies_ms) if trials_s else {}),
     }
@@ -176,7 +176,8 @@ def _reads(design: NodeDesign) -> list[tuple[int, int]]:
         (0, registers.STATUS_WORDS),
         (registers.READINGS, min(2 * channels, 124)),
         (registers.BLOCKS, 125),
-        (_FIRST_EVENT, registers.EVENT_WORDS),
+        # A trip's start and its resets come ahead of a leak.
+        (_FIRST_EVENT, registers.EVENT_WORDS * (5 if "trip" in design.plan else 1)),
         (registers.HEALTH, min(registers.HEALTH_WORDS * channels, 125)),
         *([(registers.HISTORY, registers.HISTORY_CODES)] if "history" in design.plan else []),
     ]

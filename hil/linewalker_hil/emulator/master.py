@@ -11,11 +11,11 @@ _TIMEOUT_NS = 100e6
 
 
 class EagerMaster:
-    """It goes round `reads`, each an address and a count, and keeps the latest words of each."""
+    """It goes round `reads`, each an address and a count, and keeps every reply's words."""
 
     def __init__(self, mcu: Any, line: Rs485, unit: int, reads: Sequence[tuple[int, int]]) -> None:
         self.answered = self.unanswered = 0
-        self.words: dict[int, tuple[int, ...]] = {}
+        self.words: dict[int, list[tuple[int, ...]]] = {address: [] for address, _ in reads}
         self._line, self._unit, self._reads = line, unit, reads
         self._timeout = mcu.clock.create_alarm(self._give_up)
         self._clock, self._end_ns = mcu.clock, 0.0
@@ -45,6 +45,6 @@ class EagerMaster:
         self._reply += data
         address, count = self._read
         if len(self._reply) == 5 + 2 * count and self._reply == sealed(self._reply[:-2]):
-            self.words[address] = struct.unpack_from(f">{count}H", self._reply, 3)
+            self.words[address].append(struct.unpack_from(f">{count}H", self._reply, 3))
             self.answered += 1
             self._ask()

@@ -104,7 +104,7 @@ def bundle_for(identity: Identity, plan: dict[str, Any], **options: bool) -> dic
             raise RunError(
                 f"the firmware has {needed // 1000} kB of machine code, {kernel // 1000} kB "
                 f"of it in one piece, and this board has {total // 1000} kB of executable memory "
-                f"beside Python's heap, {largest // 1000} kB in one piece; use an RP2 or an ESP32-S3"
+                f"beside Python's heap, {largest // 1000} kB in one piece; use an RP2 or an S3"
             )
     return files
 
