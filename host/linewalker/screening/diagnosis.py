@@ -12,6 +12,10 @@ from linewalker.site.file import Site
 from linewalker.tracking.tracker import Tracker, end_s
 
 
+_KEPT = ("balances", "needed_channels", "unused_channels")  # figures that outlast a stall
+_CHECK = "Check the logger or gateway that serves them."
+
+
 def _one_cause(reports: Sequence[tuple[int, Event]]) -> Event:
     """The screen sees a fault directly, unless the channel is still wrong once that has passed."""
 
@@ -36,15 +40,21 @@ class Screened:
     def feed(self, block: Block) -> None:
         if len(block):
             self.inner.feed(self.screen.mark(block))
-            self._tracker.take([self.screen.events, self.inner.events])
+            self._gather()
 
     def finish(self) -> None:
         self.screen.finish()
         self.inner.finish()
+        self._gather()
+
+    def _gather(self) -> None:
         self._tracker.take([self.screen.events, self.inner.events])
 
     def cover(self) -> Cover:
         cover = self.inner.cover()
+        if reason := self.screen.stall.reason:
+            kept = {key: cover.figures[key] for key in _KEPT if key in cover.figures}
+            return Cover.blinded(reason, {"smallest_leak_kg_s": None, **kept}, _CHECK)
         unused = [str(event.channel) for event in self.screen.events if event.end_s is None]
         summary = f"{cover.summary} Not in use: {', '.join(unused)}."
         return replace(cover, summary=summary) if unused else cover

@@ -9,6 +9,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from linewalker.base.durations import DAY_S
 from linewalker.base.samples import Floats
 from linewalker.site.channel import Channel, Scale
 
@@ -20,6 +21,9 @@ _UNMOVED = 2000  # has never moved
 _SMOOTH = 3600  # moves smoothly, as a historian's interpolated values do
 _TIMES_LONGEST = 10  # and never less than this many times its longest hold so far
 _ROWS_TO_KNOW = 60
+# Water quality wanders from day to day, so an analyser's hold is limited in time as well.
+_ANALYSERS = ("concentration", "conductivity", "ph", "turbidity", "redox")
+_ANALYSER_HOLD_S = 2 * DAY_S
 _TURNING_SHARE, _LEAPING_SHARE = 0.15, 0.005  # of rows; the second takes noise of 0.35 steps
 # A noisy channel is set aside at this share of its limit, before its error can look like a leak.
 _SET_ASIDE = 1 / 3
@@ -75,6 +79,7 @@ class FrozenCheck:
         self._stated_ms = channel.stuck_after and max(1000 * channel.stuck_after, 1)
         self._past = _StepStatistics()
         self._level, self._hold, self._last_ms = math.nan, 0, 0
+        self._since_s = 0.0  # from which the level has been read
 
     def check(self, t_s: Floats, values: Floats, should_move: Mask) -> tuple[Mask, Mask]:
         """Which values are set aside, and which frozen. Repeats count where it `should_move`."""
@@ -87,7 +92,7 @@ class FrozenCheck:
             weights *= np.diff(t_ms, prepend=self._last_ms)
             self._last_ms = t_ms[-1]
         if math.isnan(self._level):
-            self._level, weights[0] = values[0], 0
+            self._level, weights[0], self._since_s = values[0], 0, t_s[0]
         changed = values != np.append(self._level, values[:-1])
         # The first run carries on from the last block; the last is still going.
         starts = np.append(0, np.flatnonzero(changed))
@@ -110,9 +115,19 @@ class FrozenCheck:
                 held >= limit,
             )
             learned = run + int(holds[run] >= limit)
+        since_s = np.append(self._since_s, t_s[changed])
+        if self._measures in _ANALYSERS and not self._stated_ms:
+            runs = np.cumsum(changed)
+            long = (t_s - since_s[runs] >= _ANALYSER_HOLD_S) & (
+                counted[1:] - before[runs] >= _NOISY
+            )
+            for run in np.unique(runs[long]).tolist():
+                # Two digits, as in a pH of 7.2, may truly stay for days.
+                frozen |= long & (runs == run) & (not self._is_round(levels[run], 2))
+        self._since_s = since_s[-1]
         self._past.learn(holds[learned:-1], steps[learned:])
         self._level, self._hold = levels[-1], int(holds[-1])
-        return set_aside, frozen
+        return set_aside | frozen, frozen
 
     def _limit(self, level: float) -> float:
         past = self._past
@@ -126,7 +141,7 @@ class FrozenCheck:
             limit = _STATED_NOISE if self._scale.noise else _UNMOVED
         return max(limit, _TIMES_LONGEST * past.longest)
 
-    def _is_round(self, level: float) -> bool:
+    def _is_round(self, level: float, digits: int = 4) -> bool:
         """No absolute pressure is truly zero, so that does not count."""
         reading = (level - self._scale.offset) / self._scale.gain
-        return level != 0 and math.isclose(float(f"{reading:.4g}"), reading, abs_tol=1e-12)
+        return level != 0 and math.isclose(float(f"{reading:.{digits}g}"), reading, abs_tol=1e-12)

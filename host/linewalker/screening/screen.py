@@ -10,6 +10,7 @@ from linewalker.screening.episodes import DROPOUT, FROZEN, NOISE, RANGE, RANGE_W
 from linewalker.screening.erratic import ErraticCheck
 from linewalker.screening.frozen import FrozenCheck, Mask
 from linewalker.screening.limits import Limits
+from linewalker.screening.stall import StallCheck
 from linewalker.site.file import Site
 
 _BAD_VALUES = 3  # within RANGE_WINDOW values raise an event; fewer are only marked
@@ -103,6 +104,7 @@ class Screen:
 
     def __init__(self, site: Site) -> None:
         self._log, self._erratic = EventLog(), ErraticCheck(site)
+        self.stall = StallCheck(site)
         self._channels = [_ChannelScreen(site, i, self._log) for i in range(len(site.channels))]
         self._names: list[str | None] = [channel.name for channel in site.channels]
         measures = np.array([channel.measures for channel in site.channels])
@@ -120,6 +122,7 @@ class Screen:
 
     def mark(self, block: Block) -> Block:
         quality = block.quality.copy()
+        quality[self.stall.check(block)] = Quality.STALE
         for i, channel in enumerate(self._channels):
             broken = channel.limits.broken_by(block.values[:, i]) & (quality[:, i] == Quality.GOOD)
             quality[broken, i] = Quality.OUT_OF_RANGE

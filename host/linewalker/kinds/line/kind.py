@@ -19,6 +19,14 @@ from linewalker.site.plumbing import is_plumbing
 _TICKS = 4  # of the drawing's scale
 
 
+def _diagnosis(
+    site: AnyLineSite, baseline_s: float | None, corrected: Corrected | None = None
+) -> Diagnosis:
+    from linewalker.kinds.line.plain.beside import LineDiagnosis
+
+    return LineDiagnosis(site, estimators(site, baseline_s, corrected), baseline_s)
+
+
 class LineKind(Kind[AnyLineSite]):
     site = AnyLineSite
 
@@ -26,12 +34,12 @@ class LineKind(Kind[AnyLineSite]):
         return PlumbedLineSite if is_plumbing(table) else LineSite
 
     def diagnosis(self, site: AnyLineSite, baseline_s: float | None) -> Diagnosis:
-        return estimators(site, baseline_s)
+        return _diagnosis(site, baseline_s)
 
     def correcting(
         self, site: AnyLineSite, baseline_s: float | None, corrected: Corrected
     ) -> Diagnosis:
-        return estimators(site, baseline_s, corrected)
+        return _diagnosis(site, baseline_s, corrected)
 
     def capability(self, site: AnyLineSite) -> Capability:
         return assess_estimators(site)

@@ -1,0 +1,1 @@
+"""Checks that need no model and almost no calibration. See docs/checks.md."""

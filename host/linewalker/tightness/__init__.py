@@ -1,0 +1,1 @@
+"""Whether a shut section holds its pressure. See docs/checks.md."""
