@@ -28,6 +28,7 @@ from linewalker_tools.commands.scorecard import scorecard
 from linewalker_tools.commands.selftest import selftest
 from linewalker_tools.commands.simulate import simulate
 from linewalker_tools.commands.study import study
+from linewalker_tools.commands.tightness import tightness
 from linewalker_tools.commands.virtual import virtual
 from linewalker_tools.commands.water_check import water_check
 from linewalker_tools.commands.water_place import water_place
@@ -45,6 +46,7 @@ for command in (
     check,
     simulate,
     analyze,
+    tightness,
     leaktest,
     flash,
     selftest,

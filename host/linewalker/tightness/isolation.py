@@ -23,6 +23,8 @@ class Isolation:
         ]
         self._flows = volumes.having("flow")
         self._moved = volumes.having("opening") + volumes.having("speed")
+        openings = volumes.having("opening")
+        self.shows_flow = np.array([i not in openings for i in self._flows + self._moved], bool)
         self._greatest = min((s.creep_kg_s for s in sections), default=0.0) / _CLOSED
         self.signs = sum(
             (signs for _, signs in volumes.enclosed(volumes.meters)),

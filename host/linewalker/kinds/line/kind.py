@@ -14,6 +14,7 @@ from linewalker.kinds.line.waves.reader import ListeningReader
 from linewalker.network.drawing import schematic
 from linewalker.nodes.design import NodeDesign
 from linewalker.nodes.reader import NodeReader
+from linewalker.screening.diagnosis import Screened
 from linewalker.site.plumbing import is_plumbing
 
 _TICKS = 4  # of the drawing's scale
@@ -24,7 +25,12 @@ def _diagnosis(
 ) -> Diagnosis:
     from linewalker.kinds.line.plain.beside import LineDiagnosis
 
-    return LineDiagnosis(site, estimators(site, baseline_s, corrected), baseline_s)
+    methods: Any = estimators(site, baseline_s, corrected)
+    if isinstance(methods, Screened):
+        methods = methods.inner
+    elif isinstance(getattr(methods, "balance", None), Screened):
+        methods.balance = methods.balance.inner
+    return LineDiagnosis(site, methods, baseline_s)
 
 
 class LineKind(Kind[AnyLineSite]):

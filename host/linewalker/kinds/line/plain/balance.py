@@ -21,6 +21,7 @@ _HALF_TICKS = 3  # in each half of a window
 _FIRST_TICKS = 16  # that are taken as healthy where no baseline is declared
 _DAILY_K = {False: 2.5, True: 1.5}  # the deviation of the inlet's temperature: a liquid, a gas
 _WANDER_ACCURACIES = 0.4  # by which two meters part, between provings
+_GAS_WARMTH = 0.03  # of the flow: a gas that has been packed takes in more as it cools
 _CAPACITY = 0.3  # the share by which the pack may be misjudged
 _LOW_FLOW = 0.2  # of the greatest, below which a meter's error shrinks no more
 _CREDIBLE = 0.3  # the share by which two meters of one flow may disagree
@@ -51,13 +52,13 @@ class Balance:
         )
         daily_k = _DAILY_K[volume.is_gas] if daily_k is None else daily_k
         self._share = _SDS * daily_k * volume.expansion_k + _WANDER_ACCURACIES * zone.accuracy
-        self._share += 2 * site.line.leak.daily_drift
+        self._share += 2 * site.line.leak.daily_drift + _GAS_WARMTH * volume.is_gas
         self._cooling_kg_s = (
             volume.mass_kg * volume.expansion_k * WARM_K[volume.is_gas] / volume.cooling_s
         )
         self._run_start: Floats | None = None
         self._scatter, self._is_clean = np.zeros((2, len(lags_s) - 1)), True
-        self._void_kg = self._spare_kg = self._now_s = 0.0
+        self._first_kg_s = self._void_kg = self._spare_kg = self._now_s = 0.0
         self.lacking = list(zone.names[: len(zone.meters)])
         self.limit: Limit | None = None
 
@@ -76,8 +77,7 @@ class Balance:
     def take(self, t_s: Floats, values: Floats, pegged: np.ndarray, slack: np.ndarray) -> None:
         """`pegged` is 1 where a value is only a lower bound, and -1 where it is an upper one."""
         zone = self.zone
-        # A bound is of use only if the true loss is then greater still.
-        usable = np.isfinite(values[:, zone.meters]) & (pegged[:, zone.meters] * zone.signs >= 0)
+        usable = zone.usable(values, pegged)
         self.lacking = [name for name, has in zip(zone.names, usable[-1], strict=False) if not has]
         kept = np.flatnonzero(usable.all(axis=1))
         while len(kept):
@@ -97,6 +97,7 @@ class Balance:
         last = past.rows[-1] if past.count else rows[0]
         if not past.count:
             self._run_start, self._void_kg = last, slack[0] * _UNKNOWN_VOID * zone.volume.mass_kg
+            self._first_kg_s = float(np.abs(last[zone.flows]).sum() / 2)
         rows[:, z.REFILLED] = last[z.REFILLED]
         steps = np.diff(rows, axis=0, prepend=[last])
         lost_kg, passed = ratio.lost_kg(steps), steps[:, zone.passed]
@@ -104,16 +105,14 @@ class Balance:
         self.ledger.add(t_s, np.column_stack([inward, outward, steps[:, z.PACK], lost_kg]))
         if self.is_refilling or slack.any():
             rows[:, z.REFILLED] += self._refill(lost_kg, steps, slack)
-        past.add(rows)
-        lags_s = zone.settling_lags_s()
-        earlier = past.before(rows[:, :1] - lags_s)
-        past.rows[-len(rows) :, z.UNSETTLED] += zone.unsettled_kg(rows, earlier, lags_s)
-        rows = past.rows[-len(rows) :]
+        rows = zone.record(past, rows)
         windows = self._windows(t_s, rows)
         self._now_s = float(t_s[-1])
         ruptures = None
-        if len(zone.volume.taps) and self.is_credible:
-            ruptures = find_ruptures(zone, ratio, past, rows, self._tick_s)
+        if len(zone.volume.taps):
+            ruptures = find_ruptures(
+                zone, past, rows, self._tick_s, max(ratio.scale_kg_s, self._first_kg_s)
+            )
         if (onset_s := self.loss.take(t_s, windows, ruptures)) is not None:
             ratio.forget_since(onset_s)
             self._is_clean = False

@@ -6,6 +6,7 @@ them. An imbalance waits a little for an estimator that can see, and yields to a
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 
 from linewalker.base.diagnosis import Cover, Diagnosis
 from linewalker.base.events import Event
@@ -185,7 +186,24 @@ class LineDiagnosis(Screened):
     def __init__(self, site: AnyLineSite, estimators: Diagnosis, baseline_s: float | None) -> None:
         super().__init__(site, Beside(estimators, PlainChecks(site, baseline_s)))
 
+    def feed(self, block: Block) -> None:
+        self._pass_on_closings()
+        super().feed(block)
+
+    def _pass_on_closings(self) -> None:
+        """A wave does not show a leak's repair, so an operator may end its event."""
+        for report in chain(self.inner.estimators.events, *self.inner.plain.methods):
+            if report.is_open and report.evidence.get("end_unseen"):
+                for event in self._tracker.events:
+                    if event.end_s is not None and event.start_s <= report.start_s <= event.end_s:
+                        if event.evidence.get("end_unseen") and report.position_m in (
+                            None,
+                            event.position_m,
+                        ):
+                            EventLog.end(report, event.end_s)
+
     def take_history(self, history: History) -> None:
+        self._pass_on_closings()
         if isinstance(self.inner.estimators, TakesHistory):
             self.inner.estimators.take_history(history)
             self.inner.gather(self.inner.plain.now_s)

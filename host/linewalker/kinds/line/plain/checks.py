@@ -11,6 +11,7 @@ from linewalker.base.section import Section
 from linewalker.kinds.line.plain.balance import Balance
 from linewalker.kinds.line.plain.gradient import Gradient
 from linewalker.kinds.line.plain.loss import Loss
+from linewalker.kinds.line.plain.unmetered import UnmeteredRupture, open_zone
 from linewalker.kinds.line.plain.zone import Zone
 from linewalker.kinds.line.site import AnyLineSite, LineSite
 from linewalker.network.volumes import Volumes
@@ -52,6 +53,10 @@ class PlainChecks:
             )
             for zone in zones
         ]
+        unmetered = open_zone(site, volumes)
+        self._unmetered = unmetered and UnmeteredRupture(
+            unmetered, tick_s, Loss(unmetered, is_named)
+        )
         isolation = Isolation(volumes)
         self._shut_in = None
         if isolation.sections:
@@ -67,7 +72,7 @@ class PlainChecks:
 
     @property
     def methods(self) -> list[list[Event]]:
-        logs = [balance.loss.log for balance in self.balances]
+        logs = [each.loss.log for each in (*self.balances, self._unmetered) if each]
         return [log.events for log in ([self._shut_in.log] if self._shut_in else []) + logs]
 
     def feed(self, block: Block) -> None:
@@ -80,6 +85,8 @@ class PlainChecks:
         slack = self._gradient.take(t_s, values)
         for balance in self.balances:
             balance.take(t_s, values, pegged, slack)
+        if self._unmetered:
+            self._unmetered.take(t_s, values, pegged)
         if self._shut_in:
             self._shut_in.take(t_s, values)
 
@@ -104,6 +111,8 @@ class PlainChecks:
 
     def remarks(self) -> list[str]:
         """What an operator should know, whichever method gives the detection limit."""
+        if any(leak.is_open and leak.rupture for own in self.methods for leak in own):
+            return []
         remarks = self._gradient.remarks()
         if not remarks and any(balance.is_refilling for balance in self.balances):
             remarks.append("A stretch that was slack may still be refilling.")

@@ -41,7 +41,7 @@ class Loss:
 
     @property
     def is_open(self) -> bool:
-        return self._leak is not None
+        return self._leak is not None and self._leak.is_open
 
     def take(
         self, t_s: Floats, windows: Windows, ruptures: tuple[Floats, Floats, Floats] | None
@@ -54,7 +54,7 @@ class Loss:
             alarm = windows.alarm[i] & (now_s - windows.length_s[i] >= self._ended_s)
             if ruptures and burst[i] and not (self._leak and self._leak.rupture):
                 suspect_s = now_s - float(ruptures[1][i])
-                self._burst(now_s, float(ruptures[0][i]), suspect_s, ruptures[2][i])
+                self.burst(now_s, float(ruptures[0][i]), suspect_s, ruptures[2][i])
             elif self._leak:
                 self._follow(now_s, windows, i)
             elif alarm.any():
@@ -87,9 +87,10 @@ class Loss:
         self.log.revise(leak, evidence=leak.evidence | evidence, could_also_be=also)
         self._size(leak, windows, i, k)
 
-    def _burst(self, t_s: float, rate_kg_s: float, onset_s: float, moved: Floats) -> None:
+    def burst(self, t_s: float, rate_kg_s: float, onset_s: float, moved: Floats) -> Event:
         zone, meters = self._zone, len(self._zone.meters)
-        leak, falls = self._leak or self._open(t_s, onset_s, rate_kg_s), moved[meters:]
+        leak = self._leak if self._leak and self.is_open else self._open(t_s, onset_s, rate_kg_s)
+        falls = moved[meters:]
         if rate_kg_s > _GROWN * (leak.rate_kg_s or 0.0):
             self.log.grow(leak, t_s, rate_kg_s)
         deepest, self._told_kg_s = int(falls.argmax()), 0.0
@@ -104,12 +105,13 @@ class Loss:
             beside = [(taps, pipe) for taps, pipe in zone.spans if deepest in taps]
             likeliest = max(beside, key=lambda s: s[1].length_m * falls[s[0]].min(), default=None)
             self.log.revise(leak, where=likeliest[1].name if likeliest else leak.where)
+        return leak
 
     def _follow(self, t_s: float, windows: Windows, i: int) -> None:
         leak, loss, threshold = self._leak, windows.loss[i], windows.threshold[i]
         assert leak and leak.rate_kg_s
         # A line that has been stopped and has drained shows no loss, and is not mended for that.
-        gone = (np.abs(loss) + windows.noise[i] / 2 < leak.rate_kg_s / 2) & (loss < threshold / 2)
+        gone = (np.abs(loss) + windows.noise[i] / 2 < leak.rate_kg_s / 2) & (loss < threshold / 4)
         if windows.running[i] and (gone & (t_s - windows.length_s[i] >= leak.start_s)).any():
             self.log.end(leak, t_s)
             self._leak, self._ended_s = None, t_s

@@ -8,13 +8,13 @@ leaving the pipe.
 import numpy as np
 
 from linewalker.base.samples import Floats
-from linewalker.kinds.line.plain.ratio import MeterRatio
-from linewalker.kinds.line.plain.zone import CLOCK, COUNT, UNSETTLED, Zone
+from linewalker.kinds.line.plain.zone import CLOCK, COUNT, PACK, UNSETTLED, Zone
 from linewalker.signals.lookback import Lookback
 
 _LEAST_SHARE = 0.25  # of the flow, lost over the window
 _FAINT = 0.1  # of the greatest change, below which another counts as none
-_CALM = 0.25  # of the loss, that may have been unsettled before it
+_CALM = 0.15  # of the loss, that may have been unsettled before it
+_INWARD = 0.8  # of the deepest fall, that one at an open end may reach
 _WINDOWS = np.array([2.0, 4.0])  # times the wait
 
 
@@ -26,36 +26,42 @@ def witnesses(zone: Zone, change: Floats) -> Floats:
 
 
 def find_ruptures(
-    zone: Zone, ratio: MeterRatio, past: Lookback, rows: Floats, tick_s: float
+    zone: Zone, past: Lookback, rows: Floats, tick_s: float, scale_kg_s: float
 ) -> tuple[Floats, Floats, Floats]:
     """For each row: the loss in kg/s or else 0, the span in which it came, and the `witnesses`."""
-    volume, meters, t_s = zone.volume, len(zone.meters), rows[:, :1]
-    waits_s = np.maximum(volume.gaps_s, max(zone.lag_s, 2 * tick_s))
+    meters, t_s = len(zone.meters), rows[:, :1]
+    waits_s = np.maximum(zone.volume.gaps_s, max(zone.lag_s, 2 * tick_s))
     # Two rows back at the least, so that in a slow log there is one between.
     previous_s = past.before(t_s - tick_s / 2)[..., CLOCK]
     start = past.before(np.minimum(t_s - _WINDOWS * waits_s.max(), previous_s - tick_s / 2))
     change = rows[:, None] - start
     moved, length_s = witnesses(zone, change), np.maximum(change[..., CLOCK], tick_s)
-    lost_kg = ratio.lost_kg(change)
-    faint = _FAINT * moved.max(axis=-1, keepdims=True)
-    found = (lost_kg - 4 * ratio.sd_kg(change) > _LEAST_SHARE * ratio.scale_kg_s * length_s) & (
-        start[..., COUNT] > 1
-    )
+    # Only what is new counts, so the meters need not agree.
+    passed_kg = change[..., zone.passed] - start[..., zone.flows] * change[..., CLOCK, None]
+    lost_kg = passed_kg.sum(axis=-1) - change[..., PACK]
+    if zone.is_closed:
+        counted_kg = change[..., zone.passed].sum(axis=-1) - change[..., PACK]
+        lost_kg = np.minimum(lost_kg, counted_kg + _FAINT * scale_kg_s * length_s)
+    found = (lost_kg > _LEAST_SHARE * scale_kg_s * length_s) & (start[..., COUNT] > 1)
     if not found.any():
         return np.zeros(len(rows)), length_s[:, 0], moved[:, 0]
-    found &= (start[..., UNSETTLED] < _CALM * lost_kg) & (moved > -faint).all(axis=-1)
-    # It must be new, and the pack must not simply be draining through the meters.
-    found &= moved.max(axis=-1) > _CALM * lost_kg / length_s
-    found &= rows[:, zone.flows].sum(axis=1, keepdims=True) > -_FAINT * ratio.scale_kg_s
+    drained_kg = np.abs(start - past.before(start[..., CLOCK] - length_s))[..., PACK]
+    found &= np.maximum(start[..., UNSETTLED], drained_kg) < _CALM * lost_kg
     # Sensors at two places must show it, and one of them must be a pressure.
-    falls = moved[..., meters:]
-    shown = (moved > faint) @ zone.stations
-    found &= ((shown > 0).sum(axis=-1) > 1) & (falls > faint).any(axis=-1)
+    faint, falls = _FAINT * moved.max(axis=-1, keepdims=True), moved[..., meters:]
+    found &= ((moved > faint) @ zone.stations > 0).sum(axis=-1) > 1
+    found &= (falls > faint).any(axis=-1)
     deepest = falls.argmax(axis=-1)
-    then = witnesses(zone, past.before(t_s - waits_s[deepest]) - start)
-    found &= np.take_along_axis(then[..., meters:], deepest[..., None], -1)[
-        ..., 0
-    ] > _FAINT * falls.max(axis=-1)
-    found &= (then > -faint).all(axis=-1)
+    for waits in range(int(_WINDOWS[-1])):
+        then_s = np.maximum(t_s - waits * waits_s[deepest], start[..., CLOCK])
+        then = witnesses(zone, past.before(then_s) - start)
+        found &= (then > -faint).all(axis=-1)
+        found &= then[..., :meters].min(axis=-1, initial=0.0) > -_CALM * lost_kg / length_s
+        # Beside an end with no meter, it must not begin at that end.
+        outer = then[..., meters:][..., zone.open_taps].max(axis=-1, initial=0.0)
+        found &= outer < np.maximum(_INWARD * then[..., meters:].max(axis=-1), faint[..., 0])
+        if waits == 1:
+            there = np.take_along_axis(then[..., meters:], deepest[..., None], -1)[..., 0]
+            found &= there > _FAINT * falls.max(axis=-1)
     first = np.arange(len(rows)), found.argmax(axis=1)
     return (found * lost_kg / length_s)[first], length_s[first], moved[first]

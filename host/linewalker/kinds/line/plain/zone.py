@@ -1,5 +1,6 @@
 """A section that meters enclose, and the running totals from which its windows are taken."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +9,7 @@ from linewalker.base.samples import Floats
 from linewalker.kinds.line.site import AnyLineSite
 from linewalker.network.graph import Link
 from linewalker.network.volumes import Volume, Volumes
+from linewalker.signals.lookback import Lookback
 
 # The columns of the totals. The clock and the sums stand still over a gap.
 CLOCK, COUNT, PACK, THROUGH, CURVE, DOUBT, PEGGED, REFILLED, UNSETTLED, IS_PEGGED = range(10)
@@ -32,17 +34,26 @@ class Zone:
     names: tuple[str, ...]  # of its meters, and then of its taps
     stations: Floats  # for each of those, 1 at the place where it is
     spans: list[tuple[list[int], Link]]  # between pressures: which those are, and the longest pipe
+    open_taps: list[int]  # which of its pressures lie next to an end with no meter
+    is_closed: bool
     lag_s: float
     accuracy: float
 
     @classmethod
-    def of(cls, site: AnyLineSite, volumes: Volumes, links: list[int], signs: Floats) -> "Zone":
+    def of(
+        cls,
+        site: AnyLineSite,
+        volumes: Volumes,
+        links: list[int],
+        signs: Floats,
+        open_ends: Collection[int] = (),
+    ) -> "Zone":
         volume, meters = volumes.volume(links), np.flatnonzero(signs)
         meters = meters[np.argsort(-signs[meters], kind="stable")]
         channels = [site.channels[i] for i in (*meters, *volume.taps)]
         usual_s = float(np.clip(_LAG_CROSSINGS * volume.crossing_s, *_LAG_S))
         lag_s = max(usual_s, *(channel.lag or 0.0 for channel in channels))
-        accuracy = max(site.channels[i].accuracy or _ACCURACY for i in meters)
+        accuracy = max((site.channels[i].accuracy or _ACCURACY for i in meters), default=0.0)
         at = np.array([volumes.junctions[i] for i in (*meters, *volume.taps)])
         names, stations = tuple(c.name for c in channels), np.equal.outer(at, np.unique(at)) * 1.0
         spans = [
@@ -52,7 +63,22 @@ class Zone:
             )
             for group in volumes.between_taps(links)
         ]
-        return cls(volume, meters, signs[meters], names, stations, spans, lag_s, accuracy)
+        tapped, outer = set(at[len(meters) :]), set(open_ends)
+        for ends in map(volumes.ends_of, volumes.between_taps(links)):
+            outer |= ends if ends & set(open_ends) - tapped else set()
+        open_taps = np.flatnonzero(np.isin(at[len(meters) :], list(outer))).tolist()
+        return cls(
+            volume,
+            meters,
+            signs[meters],
+            names,
+            stations,
+            spans,
+            open_taps,
+            not open_ends,
+            lag_s,
+            accuracy,
+        )
 
     @property
     def title(self) -> str:
@@ -79,15 +105,21 @@ class Zone:
         """The columns of how far each pressure has risen."""
         return slice(self.flows.stop, self.flows.stop + len(self.volume.taps))
 
-    def unsettled_kg(self, rows: Floats, earlier: Floats, lags_s: Floats) -> Floats:
-        """How much fluid recent changes may have put where no sensor shows it."""
-        volume, moved = self.volume, np.abs(rows[:, None] - earlier)
+    def record(self, past: Lookback, rows: Floats) -> Floats:
+        """Adds rows, with how much fluid recent changes may have put where no sensor shows it."""
+        past.add(rows)
+        volume, rows = self.volume, past.rows[-len(rows) :]
+        moved = np.abs(rows[:, None] - past.before(rows[:, :1] - self.settling_s * _SETTLING_LAGS))
         hidden_kg = volume.capacity_kg_pa * moved[..., self.pressures] @ volume.shares
-        hidden_kg += (self.lag_s + volume.crossing_s / 4) * moved[..., self.flows].max(axis=-1)
-        return (hidden_kg * np.exp(-lags_s / self.settling_s)).max(axis=1)
+        hidden_kg += (self.lag_s + volume.crossing_s / 4) * moved[..., self.flows].max(
+            axis=-1, initial=0.0
+        )
+        rows[:, UNSETTLED] += (hidden_kg * np.exp(-_SETTLING_LAGS)).max(axis=1)
+        return rows
 
-    def settling_lags_s(self) -> Floats:
-        return self.settling_s * _SETTLING_LAGS
+    def usable(self, values: Floats, pegged: np.ndarray) -> np.ndarray:
+        """By row and meter. A bound is of use only if the true loss is then greater still."""
+        return np.isfinite(values[:, self.meters]) & (pegged[:, self.meters] * self.signs >= 0)
 
 
 class Totals:
@@ -127,7 +159,7 @@ class Totals:
         rows = np.cumsum(np.vstack([last, rows]), axis=0)[1:]
         rows[:, zone.flows], rows[:, IS_PEGGED] = flows[1:], is_pegged
         # Between two rows, a change of flow may have come at any time.
-        rows[:, UNSETTLED] = dt_s / 2 * np.abs(np.diff(flows, axis=0)).max(axis=1)
+        rows[:, UNSETTLED] = dt_s / 2 * np.abs(np.diff(flows, axis=0)).max(axis=1, initial=0.0)
         rows[:, UNSETTLED] += (1 - known) ** 2 * volume.capacity_kg_pa * _UNSEEN_PA / 2
         self._row, self._t_s, self._step_s = rows[-1].copy(), t_s[-1], apart_s[-1]
         self._p_pa, self._moved_at = p_pa[-1], moved_at[-1]

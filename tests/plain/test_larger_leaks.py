@@ -1,0 +1,53 @@
+"""A larger leak is never harder to find, with instruments that saturate."""
+
+import numpy as np
+import pytest
+
+from linewalker.base.samples import Block
+from linewalker.kinds.table import diagnose, parse_site
+from linewalker_hil.scenario import Scenario
+from linewalker_hil.scorecard.cases import case
+from linewalker_hil.simulation import Simulation
+
+# A plant, its condition, its smallest leak and that one's unit, and for how long it is followed.
+PLANTS = {
+    "liquid": ("short", "clean", 2.0, "m3/h", 100),
+    "long liquid, in a transient": ("line", "pumps+damping", 8.0, "m3/h", 400),
+    "one meter": ("short", "one_meter", 5.0, "m3/h", 100),
+    "shut in": ("short", "shut_in", 0.5, "m3/h", 100),
+    "gas": ("gas", "swings+slow", 2.5, "kg/s", 20000),
+}
+
+
+def saturating(made, log, onset_s, rng):
+    """Each instrument's range ends a little above what it has read. The site states some."""
+    site = parse_site(made.site)
+    readings, channels = site.from_si(log.values), []
+    tops = readings[log.t_s < onset_s].max(axis=0) * rng.uniform(1.1, 1.4, len(site.channels))
+    for channel, top in zip(made.site["channel"], tops, strict=True):
+        stated = {"range": [f"{end} {channel['unit']}" for end in (0, top)]}
+        channels.append(channel | (stated if rng.random() < 0.5 else {}))
+    pegged = site.to_si(readings.clip(-0.02 * tops, 1.03 * tops))
+    return parse_site(made.site | {"channel": channels}), Block.of(log.t_s, pegged)
+
+
+def found(plant, times, seed):
+    name, condition, rate, unit, followed_s = PLANTS[plant]
+    made = case(name, condition, np.random.default_rng(seed))
+    onset_s = float(made.leak["start"].split()[0])
+    leak = made.leak | {"rate": f"{rate * times} {unit}"}
+    scenario = made.scenario | {"fault": [leak], "duration": f"{onset_s + followed_s} s"}
+    run = Simulation(parse_site(made.built), Scenario.model_validate(scenario), seed)
+    site, log = saturating(made, Block.join(list(run)), onset_s, np.random.default_rng(seed))
+    events = [e for e in diagnose(site, [log], made.baseline_s).events if not e.withdrawn]
+    return events, onset_s, log.t_s[1] - log.t_s[0]
+
+
+@pytest.mark.parametrize(("seed", "plant"), list(enumerate(PLANTS)))
+def test_a_leak_that_is_found_is_found_no_later_at_3_10_and_100_times_its_size(seed, plant):
+    smallest_s = None
+    for times in (1, 3, 10, 100):
+        events, onset_s, period_s = found(plant, times, seed)
+        assert [event.kind for event in events] == ["leak"], (times, events)
+        smallest_s = smallest_s or events[0].start_s
+        assert onset_s < events[0].start_s <= smallest_s + period_s, times
