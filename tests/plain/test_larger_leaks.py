@@ -34,12 +34,14 @@ def saturating(made, log, onset_s, rng):
 def found(plant, times, seed):
     name, condition, rate, unit, followed_s = PLANTS[plant]
     made = case(name, condition, np.random.default_rng(seed))
-    onset_s = float(made.leak["start"].split()[0])
-    leak = made.leak | {"rate": f"{rate * times} {unit}"}
+    onset_s, baseline_s = float(made.leak["start"].split()[0]), made.baseline_s
+    if name == "gas":  # its days are cut to hours, and it would empty if followed for long
+        onset_s, baseline_s, followed_s = onset_s / 8, baseline_s / 8, followed_s / times**0.5
+    leak = made.leak | {"rate": f"{rate * times} {unit}", "start": f"{onset_s} s"}
     scenario = made.scenario | {"fault": [leak], "duration": f"{onset_s + followed_s} s"}
     run = Simulation(parse_site(made.built), Scenario.model_validate(scenario), seed)
     site, log = saturating(made, Block.join(list(run)), onset_s, np.random.default_rng(seed))
-    events = [e for e in diagnose(site, [log], made.baseline_s).events if not e.withdrawn]
+    events = [e for e in diagnose(site, [log], baseline_s).events if not e.withdrawn]
     return events, onset_s, log.t_s[1] - log.t_s[0]
 
 

@@ -6,13 +6,13 @@ from functools import cache
 import numpy as np
 import pytest
 
+from lines import HOUR, shipped
 from linewalker.base.samples import Block
 from linewalker.kinds.line.plain.checks import PlainChecks
 from linewalker.kinds.table import diagnose, parse_site
 from linewalker.logs.reader import Log
 from linewalker.screening.screen import Screen
 from linewalker_hil.shipped import example
-from lines import HOUR, shipped
 from peers import public_data
 
 M3_H = 840 / HOUR

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
+from lines import GAS, OIL, leak, line, samples
 from linewalker.base.samples import Block, Quality
 from linewalker.kinds.table import start_diagnosis
 from linewalker.screening.screen import Screen
-from lines import GAS, OIL, leak, line, samples
 
 
 @pytest.mark.parametrize(("table", "period_s"), [(OIL, 5), (GAS, 60)])

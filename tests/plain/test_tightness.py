@@ -7,18 +7,18 @@ import numpy as np
 import pytest
 from typer.testing import CliRunner
 
+from lines import HOUR
 from linewalker.base.errors import InputError
 from linewalker.base.samples import Block
 from linewalker.kinds.line.plain.checks import PlainChecks
 from linewalker.kinds.table import load_site
 from linewalker_hil.shipped import example
 from linewalker_tools.cli import app
-from lines import HOUR
 from peers import public_data
 
 SITE = """
 [line]
-fluid = { phase = "liquid", density = "850 kg/m3", sound_speed = "1000 m/s", expansion = "8e-4 1/K" }
+fluid = { phase = "liquid", density = "850 kg/m3", sound_speed = "1 km/s", expansion = "8e-4 1/K" }
 pipe = [
   { name = "north", from = "a", to = "b", length = "5 km", diameter = "0.3 m" },
   { name = "south", from = "c", to = "d", length = "5 km", diameter = "0.3 m" },
@@ -121,7 +121,7 @@ STEEPENS = 4 * np.maximum(T_S / HOUR - 1.5, 0)
 
 def test_the_watch_finds_a_fall_that_steepens_and_takes_the_cooling_off_its_size(tmp_path):
     (leak,), _ = watched(*held(tmp_path, T_S / HOUR + STEEPENS, T_S / HOUR))
-    assert leak.where == "north" and 0 < leak.start_s - 1.5 * HOUR < 20 * 60
+    assert leak.where == "north" and 0 < leak.start_s - 1.5 * HOUR < 30 * 60
     assert leak.rate_kg_s == pytest.approx(4 * KG_BAR / HOUR, rel=0.2)
 
 

@@ -121,7 +121,8 @@ def test_the_result_depends_on_neither_the_blocks_nor_a_snapshot():
 def test_a_slow_log_and_a_site_with_no_rate_are_left_to_the_balance():
     line = ImageLine(hz=10).leak(4000, 25, 9)
     diagnosis = diagnosed(line.site(), line.rows(60))
-    assert not diagnosis.events and diagnosis.cover() == diagnosis.balance.cover()
+    estimators = diagnosis.inner.estimators
+    assert not diagnosis.events and estimators.cover() == estimators.balance.cover()
     (design,) = design_nodes(line.site())
     assert design.plan["engine"] == "none" and "history" not in design.plan
 

@@ -11,7 +11,6 @@ from linewalker.screening.screen import Screen
 from linewalker.site.file import Site
 from linewalker.tracking.tracker import Tracker, end_s
 
-
 _KEPT = ("balances", "needed_channels", "unused_channels")  # figures that outlast a stall
 _CHECK = "Check the logger or gateway that serves them."
 

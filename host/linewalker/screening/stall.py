@@ -22,7 +22,7 @@ class StallCheck:
         self._zeros = site.to_si(np.zeros(len(measures)))
         self._last, self._step = np.full((2, len(measures)), np.nan)
         self._hold = self._longest = self._changes = self._turns = 0
-        self._greatest, self._at_zero, self.reason = 0.0, False, ""
+        self._greatest, self._at_zero, self._is_frozen, self.reason = 0.0, False, False, ""
 
     def check(self, block: Block) -> Mask:
         stalled = np.zeros(len(block), bool)
@@ -47,7 +47,7 @@ class StallCheck:
 
     def _frozen(self, rows: np.ndarray) -> Mask:
         steps = np.nan_to_num(np.diff(rows, axis=0))
-        changed, index = steps.any(axis=1), np.arange(len(steps))
+        changed, index = steps.any(axis=1) | np.isnan(rows[:-1]).all(axis=1), np.arange(len(steps))
         moves = np.vstack([self._step, steps[changed]])
         turned = np.zeros(len(steps), bool)
         turned[changed] = (moves[1:] * moves[:-1] < 0).any(axis=1)
@@ -59,16 +59,16 @@ class StallCheck:
         frozen = np.zeros(len(steps), bool)
         # Only a hold that is the longest yet can be too long, or can teach anything.
         ends = np.flatnonzero(np.append(changed[1:], True) & (holds > self._longest))
-        if changed[0] and self._hold > self._longest and not self.reason:
-            self._longest = self._hold
+        if changed[0] and not self._is_frozen:
+            self._longest = max(self._longest, self._hold)
         for end in ends.tolist():
-            start = max(end - int(holds[end]), 0)
+            own = slice(max(end - int(holds[end]), 0), end + 1)
             # Behind dead bands, a plant at rest may well be still, unless it never has been.
-            lively = noisy[end] and (flow[end] > _NO_FLOW * greatest[end] or not self._longest)
-            limit = max(_LEAST_ROWS, _TIMES_LONGEST * self._longest)
-            frozen[start : end + 1] = lively & (holds[start : end + 1] >= limit)
+            lively = noisy[own] & ((flow[own] > _NO_FLOW * greatest[own]) | (self._longest == 0))
+            frozen[own] = lively & (holds[own] >= max(_LEAST_ROWS, _TIMES_LONGEST * self._longest))
             if not frozen[end] and end + 1 < len(steps):
                 self._longest = max(self._longest, int(holds[end]))
+        self._is_frozen = bool(frozen[-1])
         self._hold, self._step, self._greatest = int(holds[-1]), moves[-1], float(greatest[-1])
         self._changes, self._turns = int(changes[-1]), int(turns[-1])
         return frozen

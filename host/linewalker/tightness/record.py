@@ -48,7 +48,7 @@ class TightnessRecord:
             "leak.": hold.fall_pa_s < -hold.error_pa_s,
             "No thermometer is in the section, so the error allows for its cooling or warming "
             "as if it had been left to rest first.": hold.cooled_k is None,
-            "No channel shows that every way out was shut; that is taken on trust.": not hold.is_proven,
+            "No channel shows that it was shut; that is taken on trust.": not hold.is_proven,
             "If a tank is open to the section, its gas makes the loss far greater than this, and "
             "only the fall of pressure can be judged.": hold.has_tank,
         }
@@ -59,13 +59,13 @@ class TightnessRecord:
         rows = [["Section", "From", "For", "Pressure fell by", "Loss", "In all", "Result"]]
         for hold in self.holds:
             gain, unit = self.site.scales[hold.taps[0]].gain, self._unit(hold)
-            fall, error = (
-                _number(x * hold.length_s / gain) for x in (hold.fall_pa_s, hold.error_pa_s)
-            )
+            both = hold.fall_pa_s, hold.error_pa_s
+            fall, error = (_number(x * hold.length_s / gain) for x in both)
             kg_s, sd = (x * hold.section.capacity_kg_pa for x in (hold.fall_pa_s, hold.error_pa_s))
             rate, rate_error = (_number(x / wording.flow_kg_s) for x in (kg_s, sd))
             rows.append([
-                self._name(hold), time_of_day(self.started, float(hold.t_s[0])), span(hold.length_s, 3),
+                self._name(hold), time_of_day(self.started, float(hold.t_s[0])),
+                span(hold.length_s, 3),
                 f"{fall} ± {error} {unit}", f"{rate} ± {rate_error} {wording.flow_unit}",
                 f"{_number(kg_s * hold.length_s / wording.amount_kg)} {wording.amount_unit}",
                 "pass" if hold.passes(self.allowed) else "FAIL",

@@ -12,7 +12,6 @@ from linewalker.base.durations import HOUR_S
 from linewalker.base.events import Event
 from linewalker.base.lifecycle import EventLog
 from linewalker.base.samples import Floats
-
 from linewalker.signals.lookback import Lookback, doubling
 from linewalker.tightness.isolation import Isolation
 
@@ -56,10 +55,10 @@ class ShutInWatch:
             if (shut != self._shut).any():
                 self._end_hold()
                 self._shut, self._began_s = shut, float(t_s[rows][0])
-            if self._leak and not (shut & self._falling).any():
-                if t_s[rows][-1] > (end_s := self._seen_s + _BINS * self._bins_s[0]):
-                    self.log.revise(self._leak, note="It could be followed only while shut in.")
-                    self._end(end_s)
+            end_s = self._seen_s + _BINS * self._bins_s[0]
+            if self._leak and not (shut & self._falling).any() and t_s[rows][-1] > end_s:
+                self.log.revise(self._leak, note="It could be followed only while shut in.")
+                self._end(end_s)
             if shut.any():
                 self._hold(t_s[rows], values[rows], usable[rows][0])
 
@@ -220,8 +219,8 @@ class ShutInWatch:
         if self._latest is None or self._leak:
             return []
         return [
-            f"The pressure in {', '.join(section.pipes)} falls by {_fall(fall)} while shut in, which may "
-            f"be cooling or a leak of {fall * section.capacity_kg_pa:.2g} kg/s."
+            f"The pressure in {', '.join(section.pipes)} falls by {_fall(fall)} while shut in, "
+            f"which may be cooling or a leak of {fall * section.capacity_kg_pa:.2g} kg/s."
             for section, fall, limit in zip(self._sections, *self._latest, strict=True)
             if fall > limit / 3
         ]

@@ -4,7 +4,6 @@ from linewalker.base.diagnosis import Capability, Diagnosis
 from linewalker.kinds.kind import Corrected
 from linewalker.kinds.line.site import AnyLineSite, LineSite
 from linewalker.kinds.line.waves.layout import find_stations
-from linewalker.screening.diagnosis import Screened
 
 
 def estimators(
@@ -14,7 +13,7 @@ def estimators(
     if not isinstance(site, LineSite):
         from linewalker.kinds.line.model.diagnosis import LineDiagnosis
 
-        return Screened(site, LineDiagnosis(site, baseline_s, corrected))
+        return LineDiagnosis(site, baseline_s, corrected)
     if site.line.is_thermal:
         from linewalker.kinds.line.gas.diagnosis import GasDiagnosis
 
@@ -27,10 +26,10 @@ def estimators(
 
         balance = LeakDiagnosis(site, baseline_s)
     if not find_stations(site):
-        return Screened(site, balance)
+        return balance
     from linewalker.kinds.line.waves.with_balance import WithWaves
 
-    return WithWaves(site, Screened(site, balance), baseline_s)
+    return WithWaves(site, balance, baseline_s)
 
 
 def assess_estimators(site: AnyLineSite) -> Capability:

@@ -14,7 +14,6 @@ from linewalker.kinds.line.waves.reader import ListeningReader
 from linewalker.network.drawing import schematic
 from linewalker.nodes.design import NodeDesign
 from linewalker.nodes.reader import NodeReader
-from linewalker.screening.diagnosis import Screened
 from linewalker.site.plumbing import is_plumbing
 
 _TICKS = 4  # of the drawing's scale
@@ -23,14 +22,9 @@ _TICKS = 4  # of the drawing's scale
 def _diagnosis(
     site: AnyLineSite, baseline_s: float | None, corrected: Corrected | None = None
 ) -> Diagnosis:
-    from linewalker.kinds.line.plain.beside import LineDiagnosis
+    from linewalker.kinds.line.plain.beside import CheckedLine
 
-    methods: Any = estimators(site, baseline_s, corrected)
-    if isinstance(methods, Screened):
-        methods = methods.inner
-    elif isinstance(getattr(methods, "balance", None), Screened):
-        methods.balance = methods.balance.inner
-    return LineDiagnosis(site, methods, baseline_s)
+    return CheckedLine(site, estimators(site, baseline_s, corrected), baseline_s)
 
 
 class LineKind(Kind[AnyLineSite]):

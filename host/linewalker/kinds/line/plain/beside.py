@@ -1,7 +1,7 @@
 """A line's estimators and its plain checks as one diagnosis, behind one screen.
 
 A rupture and a loss while shut in are raised at once, and stand whatever an estimator makes of
-them. An imbalance waits a little for an estimator that can see, and yields to a cause that it names.
+them. An imbalance waits a little for an estimator that can see, and yields to a named cause.
 """
 
 from collections.abc import Sequence
@@ -178,7 +178,7 @@ class Beside:
         return [*self.estimators.sections(), *self.plain.sections()]
 
 
-class LineDiagnosis(Screened):
+class CheckedLine(Screened):
     """A sensor that a rupture or a shut-in loss drives out of its usual ways is not at fault."""
 
     inner: Beside
@@ -195,12 +195,10 @@ class LineDiagnosis(Screened):
         for report in chain(self.inner.estimators.events, *self.inner.plain.methods):
             if report.is_open and report.evidence.get("end_unseen"):
                 for event in self._tracker.events:
-                    if event.end_s is not None and event.start_s <= report.start_s <= event.end_s:
-                        if event.evidence.get("end_unseen") and report.position_m in (
-                            None,
-                            event.position_m,
-                        ):
-                            EventLog.end(report, event.end_s)
+                    is_its = report.position_m in (None, event.position_m)
+                    is_its &= event.start_s <= report.start_s <= end_s(event)
+                    if is_its and event.end_s is not None and event.evidence.get("end_unseen"):
+                        EventLog.end(report, event.end_s)
 
     def take_history(self, history: History) -> None:
         self._pass_on_closings()
