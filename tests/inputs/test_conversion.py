@@ -71,7 +71,8 @@ def test_a_rate_does_not_look_like_a_total():
     noise = np.random.default_rng(1).normal(0, 0.1, len(T))
     for rate in (110 + noise, T / 10 + noise, 115 - 5 * np.exp(-T / 40), np.clip(T, 100, 160)):
         assert not looks_like_total(rate)
-    for total in (T + noise, T % 200, np.cumsum(T % 300 < 60), T // 20):
+    creeping = np.cumsum((T > 400) + abs(noise) / 100)
+    for total in (T + noise, T % 200, np.cumsum(T % 300 < 60), T // 20, creeping):
         assert looks_like_total(total)
 
 

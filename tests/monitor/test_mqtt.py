@@ -114,6 +114,25 @@ def test_tls_with_a_client_certificate_and_a_login(tmp_path, monkeypatch):
                 until(found)
 
 
+@pytest.mark.parametrize(("strict", "expected"), [(True, "strict_certificates"), (False, "None")])
+def test_a_home_made_ca_is_refused_with_advice_or_allowed(tmp_path, strict, expected):
+    openssl = require(shutil.which("openssl"), "openssl")
+    (tmp_path / "names").write_text("subjectAltName=IP:127.0.0.1")
+    new_key = "-newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes"
+    for words in (
+        f"req -x509 {new_key} -subj /CN=plant -keyout ca.key -out ca.pem",
+        f"req {new_key} -subj /CN=hub -keyout hub.key -out hub.csr",
+        "x509 -req -in hub.csr -CA ca.pem -CAkey ca.key -set_serial 2 -extfile names -out hub.pem",
+    ):
+        subprocess.run([openssl, *words.split()], cwd=tmp_path, check=True, capture_output=True)
+    files = f"certfile {tmp_path}/hub.pem", f"keyfile {tmp_path}/hub.key"
+    with Mosquitto(tmp_path, *files, "allow_anonymous true") as broker:
+        url = f"mqtts://127.0.0.1:{broker.port}"
+        source = source_of(tmp_path, url, ca="ca.pem", strict_certificates=strict)
+        with closing(source.link):
+            until(lambda: expected in str(outcomes(source)[0]))
+
+
 def test_events_alarms_and_state_are_published_through_a_restart(tmp_path, monkeypatch):
     def of(topic):
         return [body for name, body in heard if name == f"plant/cw/{topic}"]

@@ -1,6 +1,9 @@
 """Against asyncua's server."""
 
 import asyncio
+import re
+import shutil
+import subprocess
 import threading
 from contextlib import closing, suppress
 from datetime import UTC, datetime, timedelta
@@ -10,6 +13,7 @@ from asyncua import Server, ua
 from asyncua.common.utils import ServiceError
 from asyncua.crypto.permission_rules import User, UserRole
 from asyncua.server.internal_session import InternalSession
+from cryptography import x509
 
 from control_room import line_table
 from linewalker.base.errors import InputError, RunError
@@ -19,6 +23,7 @@ from linewalker.monitor.station import Station
 from linewalker.monitor.store import Store
 from linewalker.sources.opcua import OpcUaSource
 from linewalker_hil.shipped import example
+from peers import ROOT, require
 from plant_systems import WebhookReceiver, certify, free_port
 from stations import get, program, until
 
@@ -125,6 +130,18 @@ def test_another_server_or_a_wrong_password_gives_no_value(plc, keys, cause):
     with plc.source(**keys) as source, pytest.raises(RunError, match=cause) as failure:
         source.read()
     assert "'s password" not in str(failure.value)
+
+
+def test_the_manuals_certificate_is_no_authority_and_is_accepted(plc):
+    require(shutil.which("openssl"), "openssl")
+    command = re.search(r"(?s)\$ (openssl req.*?)```", (ROOT / "docs/sources.md").read_text())[1]
+    subprocess.run(command, shell=True, cwd=plc.folder, check=True, capture_output=True)
+    made = x509.load_pem_x509_certificate((plc.folder / "linewalker.pem").read_bytes())
+    assert not made.extensions.get_extension_for_class(x509.BasicConstraints).value.ca
+    assert made.subject.get_attributes_for_oid(x509.NameOID.ORGANIZATION_NAME)
+    keys = secure(certificate="linewalker.pem", private_key="linewalker.key")
+    with plc.source(**keys | {"private_key_password": None}) as source:
+        assert outcomes(source) == VALUES
 
 
 def test_status_codes_and_source_times(plc):

@@ -29,8 +29,6 @@ class Cells:
         """A column of few different cells: each row's place among them, and the cells."""
         column = self.column(index)
         places = {cell: i for i, cell in enumerate(dict.fromkeys(column))}
-        if len(places) == 1:
-            return np.zeros(len(self), np.intp), list(places)
         return np.fromiter(map(places.__getitem__, column), np.intp, len(self)), list(places)
 
     def only(self, kept: NDArray[np.bool_]) -> "Cells":

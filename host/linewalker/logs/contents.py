@@ -114,7 +114,9 @@ def _series(
 ) -> Iterator[tuple[str, _Sample]]:
     text, settings = source.text(), LogSettings()
     if is_calibration(text, source.origin.titles[0], ()):
-        yield from _labelled(*as_tag_list(text, source.scratch, (), settings), [""])
+        yield from _labelled(
+            *as_tag_list(text, source.scratch.with_name("list"), (), settings), [""]
+        )
         return
     grid = find_grid(text.head)
     layout = Layout(grid, read_preamble(grid.above + grid.between), {}, [])

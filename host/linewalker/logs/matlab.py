@@ -56,10 +56,8 @@ def _checked(data: memoryview, order: str, allowance: Allowance) -> list[tuple[i
     while len(data) >= 8:
         form, size = struct.unpack_from(f"{order}2I", data)
         form, size, start = (form & 0xFFFF, form >> 16, 4) if form >> 16 else (form, size, 8)
-        body, data = (
-            data[start : start + size],
-            data[start + size + -(start + size) % 8 * (form != _COMPRESSED) :],
-        )
+        padding = 0 if form == _COMPRESSED else -(start + size) % 8
+        body, data = data[start : start + size], data[start + size + padding :]
         if len(body) < size or form not in (*_PLAIN, _MATRIX, _COMPRESSED):
             raise ValueError("it is damaged or cut short")
         if form == _COMPRESSED:
@@ -69,18 +67,15 @@ def _checked(data: memoryview, order: str, allowance: Allowance) -> list[tuple[i
                 allowance.spend(len(piece))
             _checked(memoryview(whole), order, allowance)
         elif form == _MATRIX and size:
-            parts = _checked(body, order, allowance)
-            (flags,) = struct.unpack_from(f"{order}I", parts[0][1])
-            kind, plain = flags & 0xFF, sum(form in _PLAIN for form, _ in parts)
-            due = 4 + 2 * (kind == _SPARSE) + bool(flags & _COMPLEX)
-            count = kind != _OPAQUE and math.prod(np.frombuffer(parts[1][1], f"{order}u4").tolist())
-            misfit = _CHAR <= kind <= _UINT64 and not plain == len(parts) == due
+            (_, head), (_, shape), *rest = _checked(body, order, allowance)
+            flags, _ = struct.unpack(f"{order}2I", head)
+            kind, sides = flags & 0xFF, np.frombuffer(shape, f"{order}u4", len(shape) // 4).tolist()
+            due = [True] * (2 + 2 * (kind == _SPARSE) + bool(flags & _COMPLEX))
+            misfit = _CHAR <= kind <= _UINT64 and [form in _PLAIN for form, _ in rest] != due
             if (
                 misfit
-                or len(parts[0][1]) != 8
-                or len(parts[1][1]) < 8 * (kind != _OPAQUE)
-                or count > size
-                and kind != _SPARSE
+                or kind not in (_SPARSE, _OPAQUE)
+                and not (sides and math.prod(sides) <= size)
             ):
                 raise ValueError("an array is not of its stated size")
         elements.append((form, body))

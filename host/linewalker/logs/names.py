@@ -4,8 +4,8 @@ import re
 from collections.abc import Sequence
 from functools import lru_cache
 
+from linewalker.base.encoding import folded
 from linewalker.logs.numbers import reading_unit
-from linewalker.logs.text import folded
 
 _SUFFIX = re.compile(r"(.*?\S)\s*(?:\((.+)\)|\[(.+)\]|\{(.+)\}|,\s*(.+)|\s/\s*(.+))", re.DOTALL)
 _FIRST_SUFFIX = re.compile(r"(.*?\S)\s*((?:[(\[{,]|\s/\s).+)", re.DOTALL)

@@ -1,15 +1,14 @@
 """Reads a log, in any of the forms of docs/logs.md, as blocks of samples."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
 
 from linewalker.base.errors import InputError, suggest
-from linewalker.base.samples import Block, Floats
+from linewalker.base.samples import Block
 from linewalker.logs import clock, order
 from linewalker.logs.calibration import as_tag_list, is_calibration
 from linewalker.logs.dating import find_calendar
@@ -19,7 +18,7 @@ from linewalker.logs.pace import Pace, measure_pace
 from linewalker.logs.remarks import NoChannel, Origin, Remarks, refusal
 from linewalker.logs.series import check_unlabelled
 from linewalker.logs.source import Source, Sources, most_telling
-from linewalker.logs.spool import TIME, VALUES, Spool
+from linewalker.logs.spool import LINE, TIME, VALUES, Spool
 from linewalker.logs.stated import conversion
 from linewalker.logs.text import Text
 from linewalker.logs.tracks import OTHER_TAG, Shared, TableReader, Track
@@ -137,7 +136,7 @@ class Log:
         text = source.text(self._names)
         grab = not settings.columns and is_calibration(text, source.origin.titles[0], channels)
         if grab:
-            text, layout = as_tag_list(text, source.scratch, channels, settings)
+            text, layout = as_tag_list(text, source.scratch.with_name("list"), channels, settings)
             settings = settings.model_copy(update={"time_unit": "s", "time": None})
         else:
             layout = self._layout(text, source.origin)
@@ -153,12 +152,13 @@ class Log:
     def _unflag(self, tracks: list[Track]) -> None:
         """Values whose flags are not good become missing."""
         good = self._shared.codes.decide(self.site.log, self.remarks)
-        for track in tracks:
-            if track.flagged:
-                spool = self._shared.spool("unflagged", len(track.channels))
-                for rows in _unflagged(track, good):
-                    spool.append(rows)
-                track.spool = spool
+        for track in (track for track in tracks if track.flagged):
+            flagged, width = track.spool, 2 + len(track.channels)
+            track.spool = self._shared.spool("unflagged", len(track.channels))
+            for rows in flagged.chunks():
+                for codes, channel in zip(rows[:, width:].T, track.flagged, strict=True):
+                    rows[~good[codes.astype(int)], 2 + channel] = np.nan
+                track.spool.append(rows[:, :width])
 
     def _convert(self, tracks: list[Track]) -> None:
         """A total runs on from one file to the next, so they share its conversion."""
@@ -200,7 +200,7 @@ class Log:
         if wrap_s and pace.latest_s <= wrap_s:
             chunks = clock.unwrap(chunks, wrap_s)
         if shift_s:
-            chunks = _shifted(chunks, shift_s)
+            chunks = (np.column_stack([rows[:, TIME] + shift_s, rows[:, LINE:]]) for rows in chunks)
         if zone and track.timing.dated and track.timing.offset_s is None:
             chunks = clock.to_utc(clock.unsorted(chunks, zone, pace, remarks), zone, pace)
             if pace.rows_a_stamp > 1:
@@ -218,20 +218,6 @@ class Log:
         if not track.grab:
             order.trim_strays(track.spool, pace, remarks)
             order.average_burst(track.spool, remarks)
-
-
-def _unflagged(track: Track, good: NDArray[np.bool_]) -> Iterator[Floats]:
-    width = 2 + len(track.channels)
-    for rows in track.spool.chunks():
-        for codes, channel in zip(rows[:, width:].T, track.flagged, strict=True):
-            rows[~good[codes.astype(int)], 2 + channel] = np.nan
-        yield rows[:, :width]
-
-
-def _shifted(chunks: Iterable[Floats], shift_s: float) -> Iterator[Floats]:
-    for rows in chunks:
-        rows[:, TIME] += shift_s
-        yield rows
 
 
 def _check_yield(remarks: Remarks, used: int) -> None:

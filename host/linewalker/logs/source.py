@@ -32,6 +32,7 @@ _COMPRESSED: dict[bytes, Callable[[Path], Any]] = {
     rb"BZh\d1AY": bz2.open,
     b"\xfd7zXZ\0": lzma.open,
 }
+_ARCHIVES = {b"PK\x03\x04": zipfile.ZipFile, b"(?s).{257}ustar": tarfile.TarFile}
 _BINARY = {
     b"PAR1\x15": ("Parquet", binary.parquet_tables),
     rb"(?s)[\0-4]\0{3}.{8}[\0\1]\0{3}[\2-c]\0{3}[A-Za-z]": ("MATLAB", matlab.tables),  # level 4
@@ -56,14 +57,19 @@ class Source:
 
     origin: Origin
     file: Path
-    aligned: bool
-    share: tuple[float, float]
-    scratch: Path
+    scratch: Path  # free for what is made of `file`
+    share: tuple[float, float] = (0, 1)
+    aligned: bool = False
     notes: Sequence[str] = ()
 
     def text(self, names: Sequence[str] = ()) -> Text:
-        text = Text(self.file, names, aligned=self.aligned)
-        return as_table(text, names, self.scratch.with_name("labelled"))
+        return as_table(Text(self.file, names, aligned=self.aligned), names, self.scratch)
+
+    def inner(self, origin: Origin, place: int = 0, count: int = 1, **keys: Any) -> "Source":
+        """One of `count` that are made of it in turn."""
+        start, step = self.share[0], (self.share[1] - self.share[0]) / count
+        share = start + place * step, start + (place + 1) * step
+        return Source(origin, self.scratch, Path(f"{self.scratch}+"), share, **keys)
 
 
 class Sources:
@@ -75,53 +81,45 @@ class Sources:
     def __iter__(self) -> Iterator[Source]:
         files = [file for path in self._paths for file in _files(path)]
         with TemporaryDirectory(prefix="linewalker-") as folder:
-            self._folder = Path(folder)
-            self._spare = self._folder / "list"
-            for (origin, path), share in zip(files, _shares((0, 1), len(files)), strict=True):
+            for n, (origin, path) in enumerate(files):
                 with origin.named():
-                    file = path if path.is_file() else self._copy_pipe(path)
+                    file = path if path.is_file() else _copy_pipe(path, Path(folder, "pipe"))
                     self._allowance.open(file.stat().st_size)
-                yield from self._open(origin, file, share, 0)
+                share = n / len(files), (n + 1) / len(files)
+                yield from self._open(Source(origin, file, Path(folder, "table"), share), 0)
 
-    def _open(
-        self, origin: Origin, file: Path, share: tuple[float, float], depth: int
-    ) -> Iterator[Source]:
-        scratch = self._folder / str(depth)
+    def _open(self, source: Source, depth: int) -> Iterator[Source]:
         try:
-            with origin.named():
-                with file.open("rb") as raw:
+            with source.origin.named():
+                with source.file.open("rb") as raw:
                     start = raw.read(512)
                 if depth > _MAX_DEPTH:
                     raise refusal(None, f"has archives more than {_MAX_DEPTH} deep; unpack it")
                 if cause := _by_mark(start, _NOT_READ):
                     raise refusal(None, cause)
                 if opener := _by_mark(start, _COMPRESSED):
-                    self._unpack(partial(opener, file), scratch)
-                    yield from self._open(origin, scratch, share, depth + 1)
-                elif workbook.is_workbook(file, start):
-                    yield from self._sheets(origin, file, scratch, share)
-                elif (zipped := start.startswith(b"PK\x03\x04")) or start[257:262] == b"ustar":
-                    yield from self._members(origin, file, share, depth, zipped)
+                    self._unpack(partial(opener, source.file), source.scratch)
+                    yield from self._open(source.inner(source.origin), depth + 1)
+                elif opener := _by_mark(start, _ARCHIVES):
+                    yield from self._members(source, opener, depth)
                 elif form := _by_mark(start, _BINARY):
-                    yield from self._tables(origin, file, scratch, share, *form)
+                    yield from self._tables(source, *form)
                 else:
-                    yield Source(origin, file, False, share, self._spare)
+                    yield source
         except NoChannel as error:
             self.passed_over.append(error)
 
-    def _members(
-        self, origin: Origin, file: Path, share: tuple[float, float], depth: int, zipped: bool
-    ) -> Iterator[Source]:
-        scratch = self._folder / str(depth)
-        with damage_refused(".xlsx workbook or archive"):
-            archive = zipfile.ZipFile(file) if zipped else tarfile.open(file, "r:")  # noqa: SIM115
-        with archive:
-            with damage_refused("archive"):
-                members = self._listing(archive)
-            for (name, opener), part in zip(members, _shares(share, len(members)), strict=True):
-                with (inner := origin.within("member", name)).named():
-                    self._unpack(opener, scratch)
-                yield from self._open(inner, scratch, part, depth + 1)
+    def _members(self, source: Source, opener: Any, depth: int) -> Iterator[Source]:
+        with damage_refused(".xlsx workbook or archive"), opener(source.file) as archive:
+            if isinstance(archive, zipfile.ZipFile) and "xl/workbook.xml" in archive.namelist():
+                workbook.check_size(archive.infolist())
+                yield from self._sheets(source)
+                return
+            members = self._listing(archive)
+            for n, (name, opener) in enumerate(members):
+                with (origin := source.origin.within("member", name)).named():
+                    self._unpack(opener, source.scratch)
+                yield from self._open(source.inner(origin, n, len(members)), depth + 1)
 
     def _listing(self, archive: zipfile.ZipFile | tarfile.TarFile) -> list[Member]:
         members: list[Member] = []
@@ -150,50 +148,29 @@ class Sources:
             while data := packed.read(1 << 16):
                 self._allowance.spend(file.write(data))
 
-    def _copy_pipe(self, path: Path) -> Path:
-        with path.open("rb") as pipe, (copy := self._folder / "pipe").open("wb") as file:
-            while data := pipe.read(8 * MAX_LINE):
-                file.write(data)
-                Allowance().open(file.tell())
-                if len(data) > MAX_LINE and b"\n" not in data and b"\r" not in data:
-                    raise refusal(
-                        None, f"has a line longer than the limit of {MAX_LINE} characters"
-                    )
-        return copy
-
-    def _tables(
-        self,
-        origin: Origin,
-        file: Path,
-        scratch: Path,
-        share: tuple[float, float],
-        form: str,
-        reader: Callable[[Path, Allowance], Iterator[binary.Table]],
-    ) -> Iterator[Source]:
-        titles = []
+    def _tables(self, source: Source, form: str, reader: Any) -> Iterator[Source]:
+        titles, origin = [], source.origin
         with damage_refused(f"{form} file"):
-            for table in reader(file, self._allowance):
+            for table in reader(source.file, self._allowance):
                 titles.append(table.title)
                 if not table.title or self._sheet is None or _matches(table.title, self._sheet):
                     self._allowance.count_file()
-                    binary.write_table(table, _partition(origin), scratch, self._allowance)
+                    binary.write_table(table, _partition(origin), source.scratch, self._allowance)
                     inner = origin.within("group", table.title) if table.title else origin
-                    yield Source(inner, scratch, True, share, self._spare, table.notes)
+                    yield source.inner(inner, aligned=True, notes=table.notes)
         if not titles:
             raise refusal(None, "has no column of numbers", NoChannel)
         if all(titles):
             self._named(titles)
 
-    def _sheets(
-        self, origin: Origin, file: Path, scratch: Path, share: tuple[float, float]
-    ) -> Iterator[Source]:
-        with workbook.open_sheets(file) as sheets:
-            titles = self._named(list(sheets)) or self._fitting(origin, sheets, scratch)
-            for title, part in zip(titles, _shares(share, len(titles)), strict=True):
-                with (inner := origin.within("sheet", title)).named():
-                    workbook.write_sheet(sheets[title], scratch)
-                    self._allowance.spend(scratch.stat().st_size)
-                yield Source(inner, scratch, True, part, self._spare)
+    def _sheets(self, source: Source) -> Iterator[Source]:
+        sheets = workbook.sheets(source.file)
+        titles = self._named(list(sheets)) or self._fitting(source.origin, sheets, source.scratch)
+        for n, title in enumerate(titles):
+            with (origin := source.origin.within("sheet", title)).named():
+                workbook.write_sheet(sheets[title], source.scratch)
+                self._allowance.spend(source.scratch.stat().st_size)
+            yield source.inner(origin, n, len(titles), aligned=True)
 
     def _named(self, titles: list[str]) -> list[str]:
         if self._sheet is None:
@@ -243,6 +220,16 @@ def _files(path: Path) -> list[tuple[Origin, Path]]:
         return [(Origin(f) if f.parent == path else origin, f) for origin, f in inner]
 
 
+def _copy_pipe(path: Path, copy: Path) -> Path:
+    with path.open("rb") as pipe, copy.open("wb") as file:
+        while data := pipe.read(8 * MAX_LINE):
+            file.write(data)
+            Allowance().open(file.tell())
+            if len(data) > MAX_LINE and b"\n" not in data and b"\r" not in data:
+                raise refusal(None, f"has a line longer than the limit of {MAX_LINE} characters")
+    return copy
+
+
 def _partition(origin: Origin) -> dict[str, str]:
     """The columns that say whose its rows are, which a partitioned table keeps in its path."""
     pairs = re.findall(r"([^/=]+)=([^/]+)/", origin.titles[0])
@@ -265,8 +252,3 @@ def _by_mark(start: bytes, marks: dict[bytes, Any]) -> Any:
 
 def _matches(title: str, pattern: str) -> bool:
     return title == pattern or ("*" in pattern and fnmatchcase(title, pattern))
-
-
-def _shares(share: tuple[float, float], count: int) -> list[tuple[float, float]]:
-    step = (share[1] - share[0]) / max(count, 1)
-    return [(share[0] + i * step, share[0] + (i + 1) * step) for i in range(count)]

@@ -6,7 +6,7 @@ import re
 import shutil
 import struct
 from collections.abc import Iterator
-from itertools import zip_longest
+from itertools import chain, islice, zip_longest
 from pathlib import Path
 from tempfile import TemporaryFile
 from typing import IO, Any
@@ -15,6 +15,7 @@ import numpy as np
 
 from linewalker.logs.binary import Table, batch_rows, unit_in
 from linewalker.logs.limits import Allowance
+from linewalker.logs.names import has_role
 from linewalker.logs.remarks import refusal
 
 _LEAD_IN = re.compile(rb"(?s)TDSm.\0{3}(?:[hi]\x12\0\0|\0\0\x12[hi])")
@@ -46,7 +47,12 @@ def tables(path: Path, allowance: Allowance) -> Iterator[Table]:
                 timing = ((), own) if own[1:] else (tuple(_waveform(channel.properties)), ())
                 timed.setdefault(timing, []).append(channel)
             for (waveform, own), channels in timed.items():
-                rows, extra = batch_rows(len(channels)), ["UTC time"] * bool(own)
+                rows = batch_rows(len(channels))
+                extra = (
+                    ["UTC time"]
+                    if own and not any(has_role(c.name, "time") for c in channels)
+                    else []
+                )
                 times = [_times(own, max(map(len, channels)), rows) for _ in extra]
                 yield Table(
                     group.name,
@@ -122,14 +128,6 @@ def _waveform(properties: dict[str, Any]) -> Iterator[tuple[str, str]]:
 
 
 def _in_batches(channel: Any, rows: int) -> Iterator[Any]:
-    held: list[Any] = []
-    count = 0
-    for chunk in channel.data_chunks():
-        held.append(np.asarray(chunk[:]))
-        count += len(held[-1])
-        if count >= rows:
-            data, whole = np.concatenate(held) if held[1:] else held[0], count - count % rows
-            yield from (data[start : start + rows] for start in range(0, whole, rows))
-            held, count = [data[whole:]], count - whole
-    if count:
-        yield np.concatenate(held)
+    values = chain.from_iterable(chunk[:] for chunk in channel.data_chunks())
+    while batch := list(islice(values, rows)):
+        yield np.array(batch)

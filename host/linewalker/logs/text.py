@@ -1,9 +1,6 @@
 """Delimited text, in whatever encoding and with whatever separator, as rows of cells."""
 
-import codecs
 import csv
-import re
-import unicodedata
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from io import TextIOWrapper
@@ -11,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from linewalker.base.encoding import encoding_of
 from linewalker.base.stamps import form_of
 from linewalker.logs.cells import Cells, EvenCells
 from linewalker.logs.numbers import is_number, split_reading
@@ -22,26 +20,11 @@ HEAD_ROWS = 500
 _BATCH = 500_000  # characters
 _LINES_A_ROW = 100
 _SEPARATORS = ";\t|, "  # the first wins a tie: "0,5;6,1" has two numbers by either mark
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_CODE_PAGES = (
-    "cp1252", "utf-8-sig", "cp1251", "cp1250", "gb18030", "cp932", "cp949", "cp950", "cp1253",
-    "cp1254", "cp1255", "cp1256", "cp1257", "cp874", "cp850", "cp866", "koi8-r", "mac-roman",
-)  # fmt: skip
-_BYTES_A_CONTROL = 50  # text has fewer control codes; random bytes have four times as many
 _SPACED_SHARE = 0.7  # of the cells are values, if spaces part them
 
 
 def is_value(cell: str) -> bool:
     return is_number(cell) or form_of(cell) is not None or split_reading(cell) is not None
-
-
-def folded(text: str) -> str:
-    return unicodedata.normalize("NFKC", text).casefold()
 
 
 class Text:
@@ -55,7 +38,9 @@ class Text:
     ) -> None:
         self._path, self.aligned, self._first_line = path, aligned, first_line
         with path.open("rb") as file:
-            self._encoding = _encoding(file.read(_BATCH), names)
+            self._encoding = encoding_of(file.read(_BATCH), names)
+        if not self._encoding:
+            raise refusal(None, "is neither text nor any other form of log that is read", NoChannel)
         lines = [line for line in next(self.lines(), ([], False))[0] if line.strip()]
         if not lines:
             raise refusal(None, "is empty", NoChannel)
@@ -97,34 +82,6 @@ class Text:
                 count += len(lines)
                 if progress:
                     progress(min(raw.tell() / size, 1.0))
-
-
-def _encoding(start: bytes, names: Sequence[str]) -> str:
-    for mark, encoding in _MARKS.items():
-        if start.startswith(mark):
-            return encoding
-    even, odd = start[:2000:2], start[1:2000:2]
-    for low, high, encoding in ((even, odd, "utf-16-le"), (odd, even, "utf-16-be")):
-        if high.count(0) > len(high) / 2 > low.count(0):
-            return encoding
-    top = start.rstrip(b"\0")[:2000] or start  # a power cut can leave zeros at the end
-    if len(re.findall(rb"[\x00-\x08\x0e-\x19]", top)) > len(top) / _BYTES_A_CONTROL:
-        raise refusal(None, "is neither text nor any other form of log that is read", NoChannel)
-    return code_page(start, names)
-
-
-def code_page(start: bytes, names: Sequence[str]) -> str:
-    """UTF-8 if the bytes are that, or else the code page in which most of the names are found."""
-    with suppress(UnicodeError):
-        codecs.getincrementaldecoder("utf-8")().decode(start)
-        return "utf-8-sig"
-    foreign = [folded(name) for name in names if not name.isascii()]
-
-    def names_found(encoding: str) -> int:
-        text = folded(start.decode(encoding, "replace"))
-        return sum(name in text for name in foreign)
-
-    return max(_CODE_PAGES, key=names_found) if foreign else _CODE_PAGES[0]
 
 
 def _reader(lines: Sequence[str], separator: str, strict: bool = False) -> Iterator[list[str]]:

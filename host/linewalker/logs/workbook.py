@@ -2,8 +2,7 @@
 
 import csv
 import zipfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from datetime import date, time, timedelta
 from functools import partial
 from itertools import islice
@@ -18,29 +17,18 @@ MAX_SHEETS = 100
 _MAX_PART = 30_000_000  # of any part but a sheet, since those are held in memory
 
 
-def is_workbook(path: Path, start: bytes) -> bool:
-    if not start.startswith(b"PK\x03\x04"):
-        return False
-    with damage_refused(".xlsx workbook or archive"), zipfile.ZipFile(path) as archive:
-        return "xl/workbook.xml" in archive.namelist()
-
-
-@contextmanager
-def open_sheets(path: Path) -> Iterator[dict[str, Callable[[], Any]]]:
+def sheets(path: Path) -> dict[str, Callable[[], Any]]:
     """By title, what reads each."""
     from python_calamine import CalamineWorkbook
 
     with path.open("rb") as file:
-        with damage_refused(".xlsx workbook"):
-            _check_size(zipfile.ZipFile(file).infolist())
-            file.seek(0)
-            book = CalamineWorkbook.from_filelike(file)
-        if len(book.sheet_names) > MAX_SHEETS:
-            raise refusal(None, f"has more than the limit of {MAX_SHEETS} sheets")
-        yield {title: partial(book.get_sheet_by_name, title) for title in book.sheet_names}
+        book = CalamineWorkbook.from_filelike(file)
+    if len(book.sheet_names) > MAX_SHEETS:
+        raise refusal(None, f"has more than the limit of {MAX_SHEETS} sheets")
+    return {title: partial(book.get_sheet_by_name, title) for title in book.sheet_names}
 
 
-def _check_size(parts: list[zipfile.ZipInfo]) -> None:
+def check_size(parts: list[zipfile.ZipInfo]) -> None:
     unpacked = sum(part.file_size for part in parts)
     packed = sum(part.compress_size for part in parts)
     held = sum(part.file_size for part in parts if "worksheets/" not in part.filename)
@@ -51,11 +39,9 @@ def _check_size(parts: list[zipfile.ZipInfo]) -> None:
 
 def write_sheet(read: Callable[[], Any], path: Path, rows: int | None = None) -> None:
     """A row of the sheet becomes the line of the same number."""
-    with (
-        path.open("w", encoding="utf-8-sig", errors="replace", newline="") as file,
-        damage_refused(".xlsx workbook"),
-    ):
-        writer, sheet = csv.writer(file, delimiter="\t"), read()
+    with path.open("w", encoding="utf-8-sig", errors="replace", newline="") as file:
+        with damage_refused(".xlsx workbook"):
+            writer, sheet = csv.writer(file, delimiter="\t"), read()
         for row in islice(sheet.iter_rows(), rows) if sheet.start else ():
             cells = [""] * sheet.start[1] + list(map(_as_text, row))
             writer.writerow(cells if any(cells) else [])

@@ -51,7 +51,8 @@ def looks_like_total(values: Floats) -> bool:
     usual, large = np.quantile(steps[rises], [0.5, 0.9])
     restarts = (values[falls + 1] < values[falls] / 2) | (steps[falls] < -_LEAST_RISES * usual)
     lasting = len(rises) > _LEAST_RISES**2 or np.ptp(rises) > _RISING_SHARE * len(steps)
-    return bool(restarts.all() and usual > _STEADY_SHARE * large and lasting)
+    fading = usual < _STEADY_SHARE * large and np.mean(np.diff(steps[rises]) > 0) < _STEADY_SHARE
+    return bool((~restarts).sum() < len(rises) / _RESET_STEPS and lasting and not fading)
 
 
 def could_be_total(values: Floats) -> bool:

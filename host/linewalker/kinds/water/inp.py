@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
 
+from linewalker.base.encoding import code_page
 from linewalker.base.errors import InputError, RunError, suggest
 from linewalker.kinds.water.site import WaterSite
-from linewalker.logs.text import code_page
 
 MAX_BYTES = 20_000_000
 MAX_NODES = 2000

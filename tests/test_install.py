@@ -1,0 +1,101 @@
+"""A plain install needs no compiler, and prints on any code page."""
+
+import os
+import re
+import subprocess
+import sys
+import tomllib
+from functools import cache
+from importlib import metadata
+
+import pytest
+from packaging import tags
+from packaging.requirements import Requirement
+from packaging.utils import canonicalize_name, parse_wheel_filename
+
+from linewalker.base.errors import RunError
+from linewalker.network.gas import density_kg_m3
+from peers import ROOT, require
+
+PLATFORMS = {
+    "64-bit Raspberry Pi OS": ("linux", "Linux", "aarch64"),
+    "Linux": ("linux", "Linux", "x86_64"),
+    "Windows": ("win32", "Windows", "AMD64"),
+}
+GLIBC_MINOR = 36  # Debian 12's
+
+
+def needed(markers):
+    """The plain install's packages, with what each of them needs in turn."""
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    waiting, found = list(project["dependencies"]), {}
+    for need in map(Requirement, waiting):
+        name = canonicalize_name(need.name)
+        if name not in found and (not need.marker or need.marker.evaluate(markers)):
+            found[name] = need
+            waiting += [text for package in installed(name) for text in package.requires or ()]
+    return found
+
+
+def installed(name):
+    return list(metadata.distributions(name=name))[:1]
+
+
+@cache
+def wheels(name):
+    """Those that pip sees in the index that it is set up with."""
+    command = [sys.executable, "-m", "pip", "index", "versions", "-vv", "--retries", "1", name]
+    said = subprocess.run(command, capture_output=True, text=True, timeout=200).stdout
+    files = set(re.findall(r"/([\w.]+-\d[\w.]*(?:-[\w.]+){3}\.whl)", said))
+    return list(map(parse_wheel_filename, require(files, f"an index that lists {name}")))
+
+
+@pytest.mark.parametrize("python", [(3, 11), (3, 13), (3, 14)], ids=str)
+@pytest.mark.parametrize("platform", PLATFORMS)
+def test_every_package_has_a_wheel(platform, python):
+    system, name, machine = PLATFORMS[platform]
+    markers = {"sys_platform": system, "platform_system": name, "platform_machine": machine}
+    markers |= {"python_version": "{}.{}".format(*python), "extra": ""}
+    markers |= {"python_full_version": "{}.{}.0".format(*python)}
+    linux = [f"manylinux_2_{minor}" for minor in range(5, GLIBC_MINOR + 1)]
+    linux += ["manylinux1", "manylinux2010", "manylinux2014"]
+    kinds = ["win_amd64"] if system == "win32" else [f"{one}_{machine}" for one in linux]
+    usable = {
+        *tags.cpython_tags(python, ["cp{}{}".format(*python)], kinds),
+        *tags.compatible_tags(python, platforms=kinds),
+    }
+    lacking = [
+        name
+        for name, need in needed(markers).items()
+        if not any("-none-any" in (one.read_text("WHEEL") or "") for one in installed(name))
+        and not any(
+            version in need.specifier and usable & own for _, version, _, own in wheels(name)
+        )
+    ]
+    assert not lacking
+
+
+def test_a_composition_without_pyaga8_says_what_is_lacking(monkeypatch):
+    monkeypatch.setitem(sys.modules, "pyaga8", None)
+    with pytest.raises(RunError, match="pip install pyaga8"):
+        density_kg_m3({"methane": 1.0}, 50e5, 288.0)
+
+
+def printing(script, **options):
+    script = f"from linewalker_tools.output import *\n{script}"
+    environment = os.environ | {"PYTHONIOENCODING": "cp1252"}
+    return subprocess.run([sys.executable, "-c", script], env=environment, **options)
+
+
+def test_letters_that_the_code_page_lacks_are_spelled_out():
+    script = "Output(False).sections([Section('10 kΩ at 5 °C', rows=[['Δp1'], ['x']])])"
+    said = printing(script, capture_output=True, check=True).stdout.decode("cp1252")
+    assert "10 kohm at 5 °C" in said and r"\u0394p1" in said
+
+
+def test_a_service_outlives_its_output():
+    script = "out = Output(False, service=True); out.say('Δ'); out.say('b'); os._exit(7)"
+    reader, writer = os.pipe()
+    os.close(reader)
+    assert printing(script, stdout=writer).returncode == 7
+    os.close(writer)
