@@ -117,6 +117,7 @@ extra = now[0] - machine.fed_us[0]"""
 
 def test_the_trip_s_pin_is_high_only_once_reset_and_falls_at_a_stall_and_a_stop(tmp_path):
     script = """
+node.turn()  # which starts the sampling
 pin, sample = machine.pins[33], board._source.sample
 def after(turns, ask=False):
     run(turns, ask=ask)

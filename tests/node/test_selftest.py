@@ -3,12 +3,14 @@
 import numpy as np
 import pytest
 
+from linewalker.kinds.table import design_nodes, load_site
 from linewalker.nodes.link import NodeLink
 from linewalker.nodes.selftest import find_unit, self_test
 from linewalker_core import plan as plans
 from linewalker_core.codes import BOTTOM, TOP
 from linewalker_hil.process import NodeProcess, micropython_command
 from linewalker_hil.rig import lock_step
+from linewalker_hil.shipped import example
 from peers import linewalker, require
 
 
@@ -53,3 +55,10 @@ def test_the_command_prints_its_verdict_and_refuses_a_port_that_is_not_there(lox
     assert done.stdout.strip().endswith("No sample was taken.")
     done = linewalker("selftest", "--port", tmp_path / "none")
     assert done.returncode == 2 and "No such file" in done.stderr
+
+
+def test_a_stand_s_node_checks_its_flow_observers_against_the_host_s():
+    (design,) = design_nodes(load_site(example("ethanol-stand.toml")))
+    with NodeProcess(plans.encode(design.plan)) as node, NodeLink(node.port, design.node) as link:
+        lock_step(node, link, np.full((200, 3), 30000))
+        assert self_test(link, 0.1).figures["kernel"] == "agrees"

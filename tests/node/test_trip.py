@@ -9,6 +9,7 @@ import pytest
 from linewalker.base.errors import InputError
 from linewalker.base.events import Event
 from linewalker.kinds.table import design_nodes, parse_site
+from linewalker.nodes.sheet import wiring_sections
 from linewalker.nodes.trip import TripSizes, is_trip_record, read_trip
 from linewalker_core import registers as reg
 from linewalker_hil.playback import monitored
@@ -147,6 +148,12 @@ def test_the_host_trips_on_an_open_fault_above_its_size(event, cause):
 def test_a_trip_that_could_not_work_is_refused(trip, words):
     with pytest.raises(InputError, match=words):
         design_nodes(stand(**trip))
+
+
+def test_check_lists_what_trips():
+    section = wiring_sections(stand(), design_nodes)[-1]
+    assert ["p_chamber is below 10 barg for 20 ms while running"] in section.rows
+    assert "not a certified safety function" in section.text
 
 
 def test_a_trip_needs_its_pin():

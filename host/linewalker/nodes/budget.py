@@ -19,9 +19,9 @@ _ESP32_ONCHIP_US = 35
 _COLLECTING_US, _SCALING_US = 3, 0.7  # a conversion, and each of its channels
 _CHANNEL_US, _AVERAGING_US = 1.5, 2.5  # a channel and sample
 _BATCH_US, _DETECTOR_BATCH_US = 700, 500
-_FLOWS_US, _LINK_TICK_US = 1.5, 8
+_FLOWS_US, _LINK_TICK_US = 2, 13
 _HISTORY_US = 0.7  # a channel and sample
-_TRIP_US, _LIMIT_US = 90000, 0.5  # each second; a limit and sample
+_TRIP_US, _LIMIT_US = 100000, 0.5  # each second; a limit and sample
 _TERM_US = 0.045
 _ROW_US = 0.1
 _VIPER_TIMES = 3  # as long as Thumb code
@@ -31,7 +31,7 @@ _FLOAT_STATES_US = 200  # each sample, for a linear loop
 _FLOAT_TEST_US, _FLOAT_BATCH_US = 90, 2500
 
 _LONGEST_BATCH_US = 50000
-_BATCH, _PACED_BATCH = 56, 7  # samples
+_BATCH, _TRIP_BATCH, _PACED_BATCH = 56, 28, 7  # samples
 
 _MOST_LOAD = 0.7  # the rest is for the links
 # No other chip has been timed. All are faster, so they are only kept from the hopeless.
@@ -39,7 +39,7 @@ _UNTIMED_SPEED = 3
 _MOST_DMA_CHIPS = 2
 
 # Bytes of Python's heap, besides machine code, as measured on the emulated RP2040.
-_FIRMWARE_HEAP = 62000
+_FIRMWARE_HEAP = 85000
 _CHANNEL_HEAP, _CAPTURE_HEAP = 1800, 1024  # each channel's; one capture is enough to run
 _ESP32_FIRST_HEAP = 56 * 1024
 
@@ -49,6 +49,7 @@ def tick_us(plan: dict[str, Any], *, is_rp2: bool = True, speed: float = 1) -> f
     wiring, channels = plan["wiring"], len(plan["channels"])
     slower = 1 if is_rp2 else _VIPER_TIMES
     batch = min(max(_LONGEST_BATCH_US / plan["period_us"], 1), _BATCH if is_rp2 else _PACED_BATCH)
+    batch = min(batch, _TRIP_BATCH) if "trip" in plan else batch
     sample = slower * channels * (_CHANNEL_US + _AVERAGING_US * (plan["oversample"] > 1))
     sample += (_BATCH_US + _DETECTOR_BATCH_US * ("program" in plan)) / batch
     if flows := plan.get("flows"):

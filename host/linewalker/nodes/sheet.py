@@ -22,12 +22,14 @@ def wiring_sections(site: Site, design_nodes: Callable[[Site], list[NodeDesign]]
     described = any(_WIRING_KEYS & channel.model_fields_set for channel in site.channels)
     described |= any(_NODE_KEYS & node.model_fields_set for node in site.nodes)
     try:
-        sheets = [sheet(site, wire(site, design)) for design in design_nodes(site)]
+        nodes = [wire(site, design) for design in design_nodes(site)]
     except InputError as error:
         if described:
             raise
         cause = f"{error.place}: {error.cause}"
         return [Section("Nodes", f"Good for logs, but not yet for a board: {cause}.")]
+    sheets = [sheet(site, wired) for wired in nodes]
+    sheets += [_trip_sheet(wired) for wired in nodes if "trip" in wired.plan]
     if described or site.system.detects_on_node or not sheets:
         return sheets
     return [Section("Nodes", "No wiring is given; `flash --dry-run` shows the default.")]
@@ -39,17 +41,16 @@ def _straps(full_scale_v: float) -> str:
     return f"Tie VDRIVE, {', '.join(high)} to 3.3 V, and {', '.join(low)} to ground."
 
 
-def _trip_causes(wired: Wired) -> str:
+def _trip_sheet(wired: Wired) -> Section:
     trip = wired.design.node.trip
     causes = [text.replace(" was ", " is ", 1) for text, _ in wired.plan["trip"]["texts"]]
     blockage = None if trip.blockage is None else f"{100 * trip.blockage:g} %"
     sizes = {"leak": trip.leak, "rupture": trip.rupture, "blockage": blockage}
     causes += [f"the host finds a {kind} of {size} or more" for kind, size in sizes.items() if size]
     causes += [f"the host is silent for {trip.host_timeout:g} s"] if trip.host_timeout else []
-    return (
-        f"The trip output falls if {'; '.join([*causes, 'the node restarts or stops sampling'])}. "
-        "It is not a certified safety function."
-    )
+    rows = [[cause] for cause in ("It falls when", *causes, "the node starts, or stops sampling")]
+    text = "It stays low until it is reset. It is not a certified safety function."
+    return Section(f'Trip output of "{wired.design.node.name}"', text, rows)
 
 
 def sheet(site: Site, wired: Wired) -> Section:
@@ -81,8 +82,6 @@ def sheet(site: Site, wired: Wired) -> Section:
         text += f" A sample takes about {tick_us(wired.plan):.0f} µs of {1e6 / node.rate:.0f}."
     if site.system.detects_on_node:
         text += f" {recording_advice(node, wired.plan)}"
-    if "trip" in wired.plan:
-        text += f" {_trip_causes(wired)}"
     text += "".join(f" Warning: {warning}." for warning in wired.warnings)
     if assumed:
         text += " * is a default, as the site does not say; it must match what is installed."
