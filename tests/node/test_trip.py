@@ -2,13 +2,17 @@
 
 import tomllib
 from array import array
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
 
-from linewalker.base.errors import InputError
+from linewalker.base.errors import InputError, RunError
 from linewalker.base.events import Event
 from linewalker.kinds.table import design_nodes, parse_site
+from linewalker.monitor.history import Histories
+from linewalker.monitor.pollers import NodePoller
+from linewalker.monitor.trips import TripWatch
 from linewalker.nodes.sheet import wiring_sections
 from linewalker.nodes.trip import TripSizes, is_trip_record, read_trip
 from linewalker_core import registers as reg
@@ -175,6 +179,18 @@ by = "5.8 s"
     result = run_case(site, load_suite(site, [tmp_path])[0])
     assert result.failures == []
     assert result.playback.cover.is_at_rest  # though the scenario shuts the valve only at 7.5 s
+
+
+def test_a_reset_is_not_sent_to_a_node_that_comes_back_later():
+    (design,) = design_nodes(site := stand())
+    link, watch = Mock(), TripWatch(site, design, list)
+    link.trip.return_value = [reg.TRIP_START] + [0] * 6
+    link.status.side_effect = RunError("no answer")
+    watch.visit(link)
+    watch.reset()
+    assert NodePoller("node", link, str, {}, Histories([]), watch).visit(float).failure
+    watch.visit(link)
+    assert not link.command.called
 
 
 def test_the_monitor_sees_a_trip_and_resets_it_once_all_is_well(tmp_path):

@@ -80,6 +80,8 @@ class NodePoller:
             self._visit(visit, clock, tries)
         except RunError as failure:
             visit.failure = failure
+            if self._trip:
+                self._trip.forget_reset()
         # What set off the alarm may also have ended the node, so its word is not held back.
         self._failures = self._failures + 1 if visit.failure else 0
         lost = self._failures >= TRIES

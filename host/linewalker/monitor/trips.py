@@ -34,8 +34,11 @@ class TripWatch:
             raise ValueError(f"event {fault[1].id}, a {fault[0]}, is still open; close it first")
         self._to_reset = self.tripped
 
+    def forget_reset(self) -> None:
+        """When a visit fails, so that no valve opens long after it was asked to."""
+        self._to_reset = None
+
     def visit(self, link: NodeLink) -> None:
-        # A request is spent even if the link fails: no valve may open long after it was asked.
         to_reset, self._to_reset = self._to_reset, None
         tripped, fault = read_trip(self._plan, link.trip()), self._fault()
         if fault and not tripped:

@@ -99,13 +99,14 @@ class Repl:
         try:
             self._enter()
         except BaseException:
-            self._serial.close()
+            self.__exit__()
             raise
         return self
 
     def __exit__(self, *_: object) -> None:
-        with suppress(OSError):
-            self._transport.close()
+        with suppress(OSError):  # a pty has no such lines
+            self._serial.rts = False  # first: Windows would clear DTR first, and so reset an ESP32
+            self._serial.dtr = False
         self._serial.close()
 
     def _enter(self) -> None:
