@@ -49,6 +49,35 @@ def test_no_more_is_said_of_the_loss_than_is_known():
     assert not lost(Event("leak", 500.0), 4000.0) and not lost(grown, None)
 
 
+@pytest.mark.parametrize(
+    ("event", "text"),
+    [
+        ({"position_m": 4245.2, "position_sd_m": 7.0}, "leak at 4.245 km ± 14 m"),
+        ({"position_m": 40312.0, "position_sd_m": 400.0}, "leak at 40.3 km ± 800 m"),
+        ({"position_m": 1.234, "position_sd_m": 0.05}, "leak at 1.23 m ± 0.10 m"),
+        ({"rate_share": 2.8}, "leak"),
+        ({"rupture": True, "rate_kg_s": 9.98, "rate_share": 0.31}, "rupture, 36 m3/h (31 % of the flow)"),
+        ({"kind": "blockage", "where": "F1", "rate_share": 0.2}, "blockage in F1, which passes 20 % less"),
+    ],
+)  # fmt: skip
+def test_a_headline_is_as_precise_as_what_is_known(event, text):
+    assert Wording.of(site()).headline(Event(**{"kind": "leak", "start_s": 0.0} | event)) == text
+
+
+def test_limits_by_place_are_a_table_and_a_smaller_leak_does_not_contradict_them():
+    figures = {"smallest_leak_kg_s": {"a": 0.998, "b": 20.0}, "smallest_leak_share": {"a": 0.01}}
+    found = [Event("leak", 500.0, where="b", **LEAK)]
+    limit = Analysis(site(), "", 1, 0, found, Cover("", figures=figures)).summary()[-1]
+    assert limit.rows[1:] == [["a", "3.6 m3/h, or 1 % of the flow"], ["b", "72 m3/h"]]
+    assert (limit.title, limit.text[:14]) == ("Detection limit", "A smaller leak")
+
+
+def test_a_plot_leaves_a_gap_where_there_were_no_data():
+    t_s = np.r_[0:20, 100:120].astype(float)
+    band, line = time_plot([Panel("p", [Curve("p", t_s, t_s, band=(t_s - 1, t_s + 1))])]).data
+    assert np.flatnonzero(np.isnan(line.y)).tolist() == [20] and np.isnan(band.y).sum() == 2
+
+
 def test_a_diagnosis_s_own_rates_are_converted():
     said = Wording.of(site()).in_own_unit("From 1e+02 kg/s, -0.5 kg/s; 3 kg/s2, x2 kg/s.")
     assert said == "From 360 m3/h, -1.8 m3/h; 3 kg/s2, x2 kg/s."
@@ -59,6 +88,7 @@ def test_the_time_of_day_follows_a_change_of_the_clocks():
     assert time_of_day(started, 3600) == "2026-03-29 03:30:00 CEST"
     assert time_of_day(started.replace(tzinfo=None), 3600) == "2026-03-29 02:30:00"
     assert time_of_day(None, 3600) == "60 min"
+    assert time_of_day(started, 5.0196, milliseconds=True) == "2026-03-29 01:30:05.020 CET"
 
 
 def test_terminal_and_report_say_the_same_and_the_report_calls_no_outside_service(tmp_path, capsys):

@@ -5,23 +5,35 @@ import os
 import subprocess
 import threading
 import time
+from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from http.client import HTTPConnection
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
+import numpy as np
 from prometheus_client.parser import text_string_to_metric_families
 
 from linewalker.base.errors import RunError
 from linewalker.kinds.table import load_site
+from linewalker_hil.instrument import SimulatedInstrument
 from linewalker_hil.scenario import Scenario
 from linewalker_hil.shipped import example
 from linewalker_hil.virtual import VirtualSite
 
 _PAGE_PAUSE_S = 0.2  # as in page.js
-_PATIENCE_S = 120
+_OVERVIEW_PAUSE_S = 0.5  # twice as often as overview.js, so that each poll has new noise
+_PATIENCE_S, _SITES_PATIENCE_S = 120, 400
+# What each channel measures, where and in which unit; and its mean and noise.
+_METERED = {
+    "p_in": ("pressure", "0 km", "bar", 10.0, 0.02),
+    "p_out": ("pressure", "2 km", "bar", 8.0, 0.02),
+    "q_in": ("flow", "0 km", "kg/s", 122.0, 0.1),
+    "q_out": ("flow", "2 km", "kg/s", 122.0, 0.1),
+}
 # Short, so that its diagnosis is calibrated within about a minute.
 _LINE = """
 [line]
@@ -48,16 +60,18 @@ class _Client:
         finally:
             connection.close()
 
-    def states(self, seconds: float) -> Iterator[dict[str, Any]]:
+    def states(self, seconds: float, pause_s: float = _PAGE_PAUSE_S) -> Iterator[dict[str, Any]]:
         """The state, asked for as an open page does."""
         end = time.monotonic() + seconds
         while time.monotonic() < end:
             yield json.loads(self.get("/api/state"))
-            time.sleep(_PAGE_PAUSE_S)
+            time.sleep(pause_s)
 
     def metrics(self) -> dict[str, float]:
         families = text_string_to_metric_families(self.get("/metrics"))
-        found = {sample.name: sample.value for family in families for sample in family.samples}
+        found: dict[str, float] = defaultdict(float)  # summed over the labels
+        for sample in (sample for family in families for sample in family.samples):
+            found[sample.name] += sample.value
         if "process_cpu_seconds_total" not in found:
             raise RunError("this benchmark reads the monitor's use of CPU from /proc, on Linux")
         return found | {"at": time.monotonic()}
@@ -69,28 +83,34 @@ def _monitored(
 ) -> Iterator[tuple[_Client, float]]:
     """Gives a client of the monitor, and the host's time of the plant's first sample."""
     stop, port = threading.Event(), folder / "port"
-    arguments = ["--db", str(folder / f"{site.stem}-{seed}.db"), "--port", str(port), "--http", "0"]
+    arguments = [str(site), "--db", str(folder / f"{site.stem}-{seed}.db"), "--port", str(port)]
     with (
         VirtualSite(load_site(site), scenario, port, seed) as plant,
-        subprocess.Popen(
-            [*command, "monitor", str(site), *arguments],
-            stdout=subprocess.PIPE,
-            text=True,
-            env=os.environ | {"LINEWALKER_TOKEN": ""},
-        ) as monitor,
+        _monitor(command, arguments) as client,
     ):
-        thread = threading.Thread(target=plant.run, args=(stop.is_set,))
+        (thread := threading.Thread(target=plant.run, args=(stop.is_set,))).start()
+        try:
+            yield client, time.monotonic()
+        finally:
+            stop.set()
+            thread.join()
+
+
+@contextmanager
+def _monitor(command: list[str], arguments: list[str]) -> Iterator[_Client]:
+    with subprocess.Popen(
+        [*command, "monitor", *arguments, "--http", "0"],
+        stdout=subprocess.PIPE,
+        text=True,
+        env=os.environ | {"LINEWALKER_TOKEN": ""},
+    ) as monitor:
         try:
             assert monitor.stdout
             if not (greeting := monitor.stdout.readline().split()):
                 raise RunError("the monitor did not start")
-            thread.start()
-            yield _Client(greeting[-1]), time.monotonic()
+            yield _Client(greeting[-1])
         finally:
-            stop.set()
             monitor.terminate()
-            if thread.ident:
-                thread.join()
 
 
 def _stations(nodes: int) -> str:
@@ -120,11 +140,7 @@ def measure_load(nodes: int, seconds: float, folder: Path, command: list[str]) -
         for _ in range(2):
             *_, state = client.states(seconds / 2)
             marks.append(client.metrics())
-    first, last = marks[0], marks[-1]
-
-    def rate(name: str) -> float:
-        return (last[name] - first[name]) / (last["at"] - first["at"])
-
+    rate = partial(_rate, first=marks[0], last=marks[-1])
     return {
         "nodes": nodes,
         "seconds": seconds,
@@ -135,6 +151,57 @@ def measure_load(nodes: int, seconds: float, folder: Path, command: list[str]) -
         "alarms": len(state["alarms"]),
         "memory_mb": [mark["process_resident_memory_bytes"] / 1e6 for mark in marks],
     }
+
+
+def _metered(number: int) -> str:
+    """A line whose four channels come from one instrument."""
+    text = f'name = "line {number}"\n{_LINE}'
+    for name, (measures, at, unit, _, noise) in _METERED.items():
+        text += (
+            f'[[channel]]\nname = "{name}"\nmeasures = "{measures}"\nat = "{at}"\n'
+            f'unit = "{unit}"\nnoise = "{noise} {unit}"\n'
+        )
+    read = ", ".join(f'{{ channel = "{c}", address = {2 * i} }}' for i, c in enumerate(_METERED))
+    return f'{text}[[monitor.instrument]]\nname = "rtu"\nunit = 1\nread = [{read}]\n'
+
+
+def measure_sites(count: int, seconds: float, folder: Path, command: list[str]) -> dict[str, Any]:
+    """Once every site has calibrated, with the overview open."""
+    paths, random = [folder / f"line-{n}.toml" for n in range(count)], np.random.default_rng(0)
+    with ExitStack() as stack:
+        meters = []
+        for number, path in enumerate(paths):
+            path.write_text(text := _metered(number))
+            meter = SimulatedInstrument(load_site(path).monitor.instruments[0])
+            meters.append(stack.enter_context(meter))
+            bus = f'[[monitor.bus]]\nname = "own"\nport = "{meter.port}"\ntimeout = "2 s"\n'
+            path.write_text(f'{text}bus = "own"\n{bus}')
+
+        def states(span_s: float) -> Iterator[dict[str, Any]]:
+            *_, means, noises = zip(*_METERED.values(), strict=True)
+            for state in client.states(span_s, _OVERVIEW_PAUSE_S):
+                for each in meters:
+                    each.readings = random.normal(means, noises).tolist()
+                yield state
+
+        arguments = [*map(str, paths), "--db", str(folder / "stores"), "--baseline", "1min"]
+        client = stack.enter_context(_monitor(command, arguments))
+        if all(state["banner"]["tone"] for state in states(_SITES_PATIENCE_S)):
+            raise RunError("the sites did not all start to diagnose")
+        first, (*_, state), last = client.metrics(), list(states(seconds)), client.metrics()
+    return {
+        "sites": count,
+        "seconds": seconds,
+        "core_share": _rate("process_cpu_seconds_total", first, last),
+        "rows_per_s": _rate("linewalker_rows_total", first, last),
+        "skipped_rows": last["linewalker_skipped_rows_total"],
+        "alarms": len(state["alarms"]),
+        "memory_mb": [mark["process_resident_memory_bytes"] / 1e6 for mark in (first, last)],
+    }
+
+
+def _rate(name: str, first: dict[str, float], last: dict[str, float]) -> float:
+    return (last[name] - first[name]) / (last["at"] - first["at"])
 
 
 def measure_latency(seed: int, folder: Path, command: list[str]) -> float:

@@ -105,6 +105,24 @@ def test_a_channel_out_of_service_is_silent_unless_that_blinds(room):
     assert room.journal("sensor:T")[0] == 'taken out of service by kim: T ("being replaced")'
 
 
+def test_a_long_dead_gauge_is_not_blamed_for_a_restart_or_a_later_loss_and_never_returns(room):
+    room.instrument.refused.add(8)
+    assert room.run(20)["banner"]["text"].startswith(("Calibrating until", "Input register 8"))
+    room.run(130)
+    room.station.alarms.shelve("sensor:T", 3600, room.station.wall())
+    room.station.save()
+    room.start().turn(())
+    room.run(12)
+    assert not room.journal("blind")
+    room.instrument.refused |= {0, 2, 4, 6}
+    room.run(12)
+    room.instrument.refused = {8}
+    room.run(60)
+    raised, returned = room.journal("blind")
+    assert "(q_out)" in raised and "(q_out)" in returned
+    assert not any(line.startswith("returned") for line in room.journal("sensor:T"))
+
+
 def test_a_needed_channel_s_loss_does_not_wait_for_a_slow_diagnosis(room, monkeypatch):
     room.run(2)
     seeing = Cover("It looks once an hour.", figures={"needed_channels": ["q_out"]})

@@ -12,8 +12,10 @@ from linewalker.base.errors import InputError
 from linewalker.base.events import Event
 from linewalker.base.lifecycle import EventLog
 from linewalker.kinds.table import parse_site
-from linewalker.monitor import notifier, registers, view
-from linewalker.monitor.alarms import Operator
+from linewalker.monitor import messages, notifier, registers, view
+from linewalker.monitor.alarms import Alarms, Condition, Operator
+from linewalker.monitor.outbox import Outbox, Route
+from linewalker.report.wording import Wording
 from plant_systems import MailServer, WebhookReceiver
 from stations import until
 
@@ -165,6 +167,57 @@ def test_an_e_mail_says_it_plainly_and_keeps_users_text_as_text(hook, tmp_path, 
     assert mail["Subject"].startswith("Kühlwasser <i>")
     assert "What to do: Close <b>V1</b> & call @\u200bever" in mail.get_body("plain").get_content()
     assert "<b>" not in (mail.get_body("html").get_content() if mail.get_body("html") else "")
+
+
+def test_a_refused_addressee_neither_blocks_nor_floods_the_others(hook, tmp_path):
+    with MailServer() as server:
+        url = (
+            f"mailto://{server.address}?from=lw@plant.example&to=left@plant.example,a@plant.example"
+        )
+        with ControlRoom(tmp_path, notify=[{"name": "mail", "apprise": url}]) as room:
+            outbox = room.start(baseline_s=1000.0).outbox
+            report(room, Event("sensor", room.now, channel="p_in", fault="bias"))
+            leak(room)
+            with room.notifying():
+                until(lambda: not outbox.queues["mail, addressee 2"] and outbox.failures)
+    assert list(outbox.failures) == ["mail, addressee 1"]
+    assert [mail["Subject"].split()[2] for mail in server.mails] == ["high", "medium"]
+
+
+def test_a_receiver_that_never_finishes_its_answer_fails_at_the_deadline(
+    hook, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(notifier, "_DEADLINE_S", 0.1)
+    released = threading.Event()
+    hook.status = lambda body: released.wait(60) and 200
+    with ControlRoom(tmp_path, notify=[{"webhook": hook.url}]) as room:
+        outbox = room.start(baseline_s=1000.0).outbox
+        leak(room)
+        with room.notifying():
+            assert "within 0.1 s" in until(lambda: outbox.failures.get("webhook 1"))[1]
+            released.set()
+            sent(room)
+
+
+def test_chatter_is_merged_and_a_full_queue_keeps_its_high_alarm():
+    outbox, heard, now = Outbox({"a": Route("a", "low", None)}, [], 0), [], 0
+
+    def tell(change):
+        body = {"time": now, **messages.about_alarm(change, None, Wording(), now)}
+        outbox.put(outbox.wanting(change.alarm, change.action, now), body)
+
+    alarms = Alarms([], tell)
+    for now in range(1600):
+        is_lost = now < 1200 and now % 20 < 7
+        alarms.update({"sensor:p": Condition("medium", "lost")} if is_lost else {}, now, now)
+        if message := outbox.next_for("a", now):
+            heard.append(message.body["action"])
+            outbox.taken(message)
+    assert heard == ["raised", "returned", "recurred", "returned"]
+    alarms.update({"event:1": Condition("high", "leak")}, now, now)
+    alarms.update({f"sensor:{i}": Condition("medium", "lost") for i in range(1100)}, now, now)
+    assert (len(outbox.queues["a"]), outbox.dropped["a"]) == (1000, 101)
+    assert outbox.next_for("a", now).body["key"] == "event:1"
 
 
 def test_the_heartbeat_stops_when_the_monitor_hangs(hook, tmp_path):

@@ -5,6 +5,7 @@ import os
 import shutil
 import time
 from contextlib import contextmanager
+from itertools import combinations
 from unittest.mock import patch
 
 import httpx
@@ -12,7 +13,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 from selenium import webdriver
 from selenium.webdriver.common.by import By
-from selenium.webdriver.support.select import Select
+from selenium.webdriver.common.keys import Keys
 
 from control_room import ControlRoom
 from linewalker.base.errors import InputError
@@ -75,7 +76,7 @@ def test_an_operator_sees_a_leak_and_deals_with_it(browser, tmp_path):
             bench.run(2)
             browser.get(url)
             until(lambda: text(browser, "#verdict") == "No fault found")
-            assert "kg/s in main" in text(browser, "#cover")
+            assert text(browser, "#limits td").startswith("main | 0.")
             bench.run(2)
             until(lambda: text(browser, "#verdict").startswith(f"Leak in {MARKUP}, 0."))
             until(lambda: f"leak in {MARKUP}" in text(browser, "#schematic text.fault"))
@@ -84,13 +85,19 @@ def test_an_operator_sees_a_leak_and_deals_with_it(browser, tmp_path):
             press(browser, "Acknowledge")
             until(lambda: bench.alarms() == {"event:1": "acknowledged"})
             until(lambda: not text(browser, "button.first"))
-            Select(browser.find_element(By.CSS_SELECTOR, "#alarms select")).select_by_value("900")
+            press(browser, "Shelve")
+            browser.switch_to.active_element.send_keys(Keys.DOWN, Keys.UP)
+            assert bench.alarms() == {"event:1": "acknowledged"}, "only its button shelves it"
+            press(browser, "Shelve it")
+            until(lambda: text(browser, "#verdict.high").startswith("Shelved: leak in"))
             until(lambda: "shelved until" in text(browser, "#alarms"))
             press(browser, "Unshelve")
             until(lambda: text(browser, "button.first"))
             press(browser, "Repaired")
-            browser.switch_to.alert.accept()
+            browser.find_element(By.CSS_SELECTOR, "dialog [value=test]").click()
+            browser.find_element(By.NAME, "cause").send_keys(f"{MARKUP}\n")
             until(lambda: bench.events()[0].end_s == 4)
+            until(lambda: f"Closed as a test: {MARKUP}." in text(browser, "#events"))
             bench.run(1)
             until(lambda: text(browser, "#channels tr:first-child .tag.high") == "dropout")
             assert text(browser, "#schematic .sensor.high title") == "T_s1: failure"
@@ -114,9 +121,13 @@ def test_the_page_asks_for_a_token_and_marks_a_source(browser, contaminated):
     with served(contaminated.station, TOKEN) as url:
         browser.get(url)
         until(lambda: "token" in text(browser, "#verdict"))
-        assert not text(browser, "#alarms")
+        assert not browser.find_element(By.ID, "alarms").is_displayed()
+        browser.find_element(By.ID, "token").send_keys("wrong\n")
+        until(lambda: "not accepted" in text(browser, "#verdict"))
         browser.find_element(By.ID, "token").send_keys(f"{TOKEN}\n")
         until(lambda: text(browser, "#schematic text.fault") == "likeliest source: x1")
+        press(browser, "Sign out")
+        until(lambda: text(browser, "#verdict").startswith("Enter this monitor's token"))
         browser.get("about:blank")
 
 
@@ -221,8 +232,14 @@ def test_a_sound_a_signed_acknowledgement_trends_and_history(browser, room):
         click("[data-key=T1] input")
         until(lambda: "T1 |" in text(browser, thermometers))
         click("[data-key=T1] button")
-        browser.switch_to.alert.accept()
+        press(browser, "Take it out")
         until(lambda: text(browser, "[data-key=T1] .tag") == "out of service")
+        click("[data-key=q_in] button:last-child")
+        click("dialog [value=factor]")
+        browser.find_element(By.NAME, "value").send_keys("10\n")
+        until(lambda: "from 0.5 to 2" in text(browser, "dialog .problem"))
+        browser.find_element(By.NAME, "value").send_keys(Keys.BACKSPACE, ".01\n")
+        until(lambda: text(browser, "[data-key=q_in] small") == "factor 1.01")
 
         earlier = time.strftime("%Y-%m-%dT%H:%M", time.localtime(NOON - 3600))
         browser.execute_script("document.getElementById('until').value = arguments[0]", earlier)
@@ -250,6 +267,10 @@ def test_nothing_is_squeezed_or_covered(browser, room, width, media):
             until(lambda: boxes("#trends .main-svg"))
             assert browser.execute_script("return document.documentElement.scrollWidth") <= width
             assert boxes("#alarms .what")[0]["width"] > 280
+            drawn = boxes("#schematic > text, #schematic .sensor circle")
+            for a, b in combinations(drawn, 2):
+                apart = a["right"] <= b["left"] or b["right"] <= a["left"]
+                assert apart or a["bottom"] <= b["top"] + 2 or b["bottom"] <= a["top"] + 2
             (sensors,) = boxes("#channels")
             for plot in boxes("#trends .main-svg"):
                 assert plot["right"] <= sensors["left"] or plot["bottom"] <= sensors["top"]

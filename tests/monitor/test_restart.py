@@ -1,11 +1,13 @@
 """A diagnosis on the host carries on after a restart as if there had been none."""
 
+import numpy as np
 import pytest
 
+from control_room import ControlRoom
 from linewalker.base.errors import InputError
 from linewalker.base.events import Event
 from linewalker.base.lifecycle import EventLog
-from linewalker.monitor import calibration
+from linewalker.monitor import calibration, live_diagnosis
 from linewalker.monitor.records import Record, Records
 from linewalker.monitor.store import Store
 from linewalker_hil.shipped import example
@@ -41,6 +43,26 @@ def test_kills_change_no_event_and_analyze_agrees_with_the_export(tmp_path):
     again = linewalker_json("analyze", site, log, "--baseline", "10s")["events"]
     assert [e["start_s"] for e in again] == pytest.approx([event[1] for event in found[0]])
     assert [e["candidates"] for e in again] == [event[3] for event in found[0]]
+
+
+def test_a_restart_at_any_row_gives_the_same_events_and_alarms_as_none(tmp_path, monkeypatch):
+    monkeypatch.setattr(live_diagnosis, "_UNSAVED_ROWS", 40)
+    outcomes, rows = [], np.random.default_rng(26).choice(np.arange(1, 260), 10, replace=False)
+    for name, kills in (("steady", ()), ("killed", rows)):
+        (tmp_path / name).mkdir()
+        with ControlRoom(tmp_path / name) as room:
+            room.table["line"]["diameter"] = "12 in"
+            room.start(baseline_s=100.0)
+            for second in range(260):
+                room.leak_m3_h = 36.0 * (second > 160)
+                if second in kills:
+                    live = room.start().diagnosis
+                    assert sum(map(len, live._waiting)) <= 40, "it has its state"
+                state = room.run(1)
+            events = [{k: v for k, v in e.items() if k != "words"} for e in state["events"]]
+            outcomes.append((events, state["cover"], list(room.station.store.journal())))
+    assert outcomes[0] == outcomes[1]
+    assert [event["kind"] for event in outcomes[0][0]] == ["leak"]
 
 
 def test_retention_spares_the_baseline_and_an_open_event_s_onset(tmp_path, monkeypatch):

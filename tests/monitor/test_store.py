@@ -1,10 +1,13 @@
 import sqlite3
 from contextlib import closing
 
+import numpy as np
 import pytest
 
+from control_room import ControlRoom
 from linewalker.base.errors import InputError
 from linewalker.base.events import Event
+from linewalker.base.samples import Block
 from linewalker.kinds.table import load_site
 from linewalker.monitor import schema
 from linewalker.monitor.gather import Gatherer
@@ -81,6 +84,41 @@ def test_a_later_format_migrates_wholly_or_not_at_all(db, lox, monkeypatch):
     with Store(db, lox, writer=True) as store:
         assert store.records()[0].event.start_s == 5
     assert db.read_bytes()[60:64] == (len(first) + 1).to_bytes(4)
+
+
+def test_a_reader_does_not_keep_a_monitor_from_starting(db, lox):
+    with Store(db) as reader:
+        assert reader.records()
+        with Store(db, lox, writer=True) as store:
+            store.commit(Changes({"rows": 1}))
+        assert reader.fact("rows") == 1
+
+
+def test_a_store_that_is_deleted_in_use_is_an_alarm_and_is_written_again(tmp_path):
+    with ControlRoom(tmp_path) as room:
+        room.start(baseline_s=1000.0)
+        room.run(3)
+        for path in tmp_path.glob("store.db*"):
+            path.unlink()
+        room.run(3)
+        assert room.alarms() == {"store": "high"}
+    with Store(room.db) as store:
+        assert sum(map(len, store.samples())) == 6
+
+
+def test_samples_go_on_expiring_past_a_damaged_page(db, lox):
+    rows = Block.of(np.arange(4000.0), np.random.default_rng(0).normal(size=(4000, 8)))
+    with Store(db, lox, writer=True) as store:
+        store.commit(Changes(blocks=[rows]))
+    data = bytearray(db.read_bytes())
+    page = data.index(rows.values[500].tobytes()) // 4096 * 4096
+    data[page : page + 4096] = bytes(4096)
+    db.write_bytes(data)
+    with Store(db, lox, writer=True) as store:
+        for before_s in (1000, 2000, 3000):
+            store.prune(before_s, [])
+        assert "malformed" in store.damage
+        assert next(store.samples(1001)).t_s[0] == 3000
 
 
 METER = '[[monitor.instrument]]\nname = "m"\nunit = 1\nread = [{ channel = "y1", address = 0 }]\n'

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 import linewalker
+from linewalker.base.samples import Block
 from linewalker.kinds.table import design_nodes
 from linewalker.monitor.station import Station
 from linewalker.monitor.store import Store
@@ -60,6 +61,30 @@ def test_a_store_gives_its_event_its_samples_and_a_capture_that_is_read_back(tmp
     assert (again.where, again.rate_kg_s) == ("s2", pytest.approx(0.3, rel=0.05))
     (unfitted,) = linewalker.diagnose(linewalker.load_site(FIRST / "site.toml"), log).events
     assert unfitted.kind == "leak" and unfitted.where in ("s2", None)
+
+
+def test_the_second_release_s_store_keeps_its_baseline_its_leak_and_its_messages(tmp_path):
+    second, db = FIRST.with_name("2"), tmp_path / "store.db"
+    db.write_bytes(gzip.decompress((second / "store.db.gz").read_bytes()))
+
+    def contents(store):
+        rows = Block.join(list(store.samples()))
+        events = [record.to_json() for record in store.records()]
+        return rows.values.tobytes(), events, store.journal(), store.outbox(), store.cover()
+
+    with Store(db) as store:
+        before, alarms = contents(store), store.alarms()
+    site = linewalker.load_site(second / "monitored.toml")
+    with Store(db, site, writer=True) as store:
+        assert contents(store) == before and all(before) and store.alarms() == alarms
+        station = Station(site, store)
+        while station.diagnose():
+            pass
+        (record,) = station.records.by_id.values()
+    assert record.is_open and not record.closable, "the diagnosis has taken it up again"
+    assert record.event.rate_kg_s == pytest.approx(10, rel=0.1)
+    assert not station.diagnosis.wanted, "its diameter, in inches, has not been edited"
+    assert station.out_of_service["T"]["by"] == station.alarms.get("event:1").by == "kim"
 
 
 def test_a_node_of_the_first_release_is_monitored_and_a_new_flash_is_asked_for(

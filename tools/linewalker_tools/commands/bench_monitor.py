@@ -13,11 +13,14 @@ def bench_monitor(
     nodes: Annotated[int, typer.Option(min=2, max=100, help="Each is polled at 1 Hz.")] = 32,
     duration: Annotated[str, typer.Option(metavar="SPAN", help="After warming up.")] = "60s",
     leaks: Annotated[int, typer.Option(min=1, max=100, help="How many alarms to time.")] = 5,
+    sites: Annotated[
+        int | None, typer.Option(min=2, max=100, help="Measure so many small sites instead.")
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Measure the monitor's CPU and memory, and the time from a leak to the page."""
     from linewalker.base.section import Section
-    from linewalker_hil.load import measure_latency, measure_load
+    from linewalker_hil.load import measure_latency, measure_load, measure_sites
 
     command, duration_s = (
         [sys.executable, "-m", "linewalker_tools"],
@@ -25,18 +28,24 @@ def bench_monitor(
     )
     assert duration_s
     with tempfile.TemporaryDirectory(prefix="linewalker-") as folder:
-        load = measure_load(nodes, duration_s, Path(folder), command)
-        latencies = [measure_latency(seed, Path(folder), command) for seed in range(leaks)]
+        measure = measure_sites if sites else measure_load
+        load = measure(sites or nodes, duration_s, Path(folder), command)
+        seeds = range(0 if sites else leaks)
+        latencies = [measure_latency(seed, Path(folder), command) for seed in seeds]
     rows = [
         ["Figure", "Measured"],
-        [f"CPU for {nodes} nodes", f"{load['core_share']:.1%} of a core"],
         [
-            "Memory at start, middle, end",
+            f"CPU for {f'{sites} sites' if sites else f'{nodes} nodes'}",
+            f"{load['core_share']:.1%} of a core",
+        ],
+        [
+            "Memory from start to end",
             ", ".join(f"{mb:.1f}" for mb in load["memory_mb"]) + " MB",
         ],
         ["Rows a second; missed", f"{load['rows_per_s']:.2f}; {load['skipped_rows']}"],
-        ["Leak to page", f"{min(latencies):.2f} to {max(latencies):.2f} s"],
     ]
+    if latencies:
+        rows.append(["Leak to page", f"{min(latencies):.2f} to {max(latencies):.2f} s"])
     output = Output(as_json)
     output.sections(
         [Section("The monitor", "Simulated plants; nodes on ptys, with no wire's delay.", rows)]

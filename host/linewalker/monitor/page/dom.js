@@ -28,7 +28,7 @@ function update(node, fresh) {
   if (node.tagName === "DETAILS" && fresh.tagName === "DETAILS") fresh.open = node.open;
   if (node.isEqualNode(fresh)) return;
   const alike = node.nodeName === fresh.nodeName && node.childNodes.length === fresh.childNodes.length;
-  if (!alike || !node.children?.length || node.tagName === "SELECT") {
+  if (!alike || !node.children?.length) {
     const details = fresh.querySelector?.("details");
     if (details) details.open = Boolean(node.querySelector?.("details[open]"));
     return node.replaceWith(fresh);

@@ -1,13 +1,11 @@
 import { byId, setText, when } from "./dom.js";
 import { panelsOf, plot, shownAtFirst } from "./plots.js";
 import { drawSchematic } from "./schematic.js";
-import { call } from "./sound.js";
-import { ownAlarms, showTables } from "./tables.js";
+import { complain, repeat, request, watch } from "./session.js";
+import { ownAlarms, showSections, showTables } from "./tables.js";
 
 const STATE_MS = 200;
 const TREND_MS = 2000;
-const PATIENCE_MS = 5000;
-const LOST_MS = 10000; // a monitor that restarts is back sooner
 const FIRST_SPANS_S = { feed: 60, line: 28800, compartments: 600, network: 86400 };
 
 let state = null;
@@ -15,44 +13,12 @@ let past = null;
 let drawing = null;
 let drawn = "";
 let newestCapture = 0;
-let heard = 0;
 let usual = new Set();
 const chosen = new Map(); // the channels that the operator has ticked or cleared
 
-async function request(path, body) {
-  const token = sessionStorage.getItem("token");
-  const response = await fetch(path, {
-    method: body ? "POST" : "GET",
-    headers: { "Content-Type": "application/json", ...(token && { Authorization: `Bearer ${token}` }) },
-    body: body && JSON.stringify(body),
-    signal: AbortSignal.timeout(PATIENCE_MS),
-  });
-  byId("login").hidden = response.status !== 401;
-  const reply = await response.json();
-  if (!response.ok) throw new Error(reply.detail);
-  return reply;
-}
-
-const complain = (error) => setText(byId("problem"), `That did not work: ${error.message}`);
 const eventOf = (id) => [...state.events, ...(past?.events ?? [])].find((event) => event.id === id);
 
 const actions = {
-  post(path, body) {
-    request(path, { ...body, by: byId("by").value, comment: byId("comment").value }).then(() => {
-      byId("comment").value = "";
-      setText(byId("problem"), "");
-    }, complain);
-  },
-  close(id) {
-    if (confirm(`End event ${id} (${eventOf(id).words.headline})? Do so only once the fault is repaired.`)) {
-      actions.post(`api/events/${id}/close`, {});
-    }
-  },
-  setInService(channel, inService) {
-    if (inService || confirm(`Take ${channel} out of service? It will not be used, and will raise no alarm.`)) {
-      actions.post(`api/channels/${inService ? "in" : "out-of"}-service`, { channel });
-    }
-  },
   showCapture: (id) => showCapture(eventOf(id)).then(
     () => byId("capture-panel").scrollIntoView({ block: "nearest" }), complain),
   isShown: (name) => chosen.get(name) ?? usual.has(name),
@@ -77,34 +43,28 @@ async function showCapture(event) {
   await plot(byId("capture"), panels, marks, { title }, event.id);
 }
 
-function announce(tone, text) {
-  byId("verdict").className = tone;
-  setText(byId("verdict"), text);
-  byId("main").classList.toggle("stale", tone === "lost");
-}
-
 async function refresh() {
   drawing ??= await request("api/schematic");
   const first = !state;
   state = await request("api/state");
-  heard = performance.now();
-  if (first) byId("span").value = FIRST_SPANS_S[drawing.kind] ?? 600;
-  const unseen = ownAlarms(state).filter((alarm) => alarm.state === "unacknowledged");
-  call(["high", "medium"].find((level) => unseen.some(({ priority }) => priority === level)));
-  document.title = `${unseen.length ? `(${unseen.length}) ` : ""}${state.site} - Linewalker`;
-  document.body.classList.toggle("read-only", state.read_only);
-  byId("read-only").hidden = !state.read_only;
-  setText(byId("site"), state.site);
-  setText(byId("clock"), when(state.time));
-  setText(byId("cover"), state.cover.words);
-  announce(state.banner.tone, state.banner.text);
-  usual = shownAtFirst(state.channels);
+  if (first) chooseSpan();
+  setText(byId("cover"), `${state.cover.words}${state.calibration && ` (${state.calibration})`}`);
+  showSections(byId("limits"), state.cover.table.length ? [{ rows: state.cover.table }] : []);
+  const faults = state.events.filter((event) => event.kind !== "sensor" && (state.live ? event.end_s === null : !event.withdrawn));
+  usual = shownAtFirst(state.channels, faults.flatMap((event) => event.sensors));
   showTables(state, past, actions);
-  const faults = state.events.filter((event) => event.end_s === null && event.kind !== "sensor");
-  const width = byId("schematic").parentNode.clientWidth;
-  const picture = JSON.stringify([faults.map(({ words, ...rest }) => rest), state.channels.map(({ status }) => status), width]);
+  const width = Math.round(byId("schematic").getBoundingClientRect().width);
+  const picture = JSON.stringify([faults.map(({ words, sensors }) => [words.headline, sensors]), state.channels.map(({ status }) => status), width]);
   if (picture !== drawn) drawSchematic(byId("schematic"), drawing, state.channels, faults, width);
   drawn = picture;
+  return [state, state.site, ownAlarms(state)];
+}
+
+// An analysed log is shown whole.
+function chooseSpan() {
+  const whole = Math.max(Math.ceil(state.t_s), 1);
+  if (!state.live) byId("span").append(new Option("whole log", whole));
+  byId("span").value = state.live ? FIRST_SPANS_S[drawing.kind] ?? 600 : whole;
 }
 
 async function refreshPlots() {
@@ -131,35 +91,21 @@ async function refreshPlots() {
   const x = imbalance.t_s.map(date);
   const curves = [{ name: "loss", x, y: imbalance.loss }, { name: "threshold", x, y: imbalance.threshold, dashed: true, alarm: true }];
   await plot(byId("imbalance"), x.length ? [{ title: `imbalance, ${imbalance.unit}`, curves, range: imbalance.limits }] : [], marks, axis, query);
+  if (state.cover.has_balances) showSections(byId("balances"), (await request("api/balances")).sections);
+  byId("balances").parentNode.hidden = !state.cover.has_balances;
   const channels = state.channels.filter(({ name }) => actions.isShown(name));
   await plot(byId("trends"), panelsOf(channels, values, t_s.map(date)), marks, axis, query);
 }
 
-async function repeat(job, pause_ms, failed) {
-  for (;;) {
-    await job().catch(failed);
-    await new Promise((resume) => setTimeout(resume, pause_ms()));
-  }
-}
-
-byId("login").addEventListener("submit", (submit) => {
-  submit.preventDefault();
-  sessionStorage.setItem("token", byId("token").value.replace(/[^!-~]/g, ""));
-});
-byId("by").value = localStorage.getItem("by") ?? "";
-byId("by").addEventListener("input", () => localStorage.setItem("by", byId("by").value));
 for (const id of ["span", "until"]) byId(id).addEventListener("change", () => refreshPlots().catch(complain));
 byId("now").addEventListener("click", () => {
   byId("until").value = "";
   refreshPlots().catch(complain);
 });
 
-repeat(refresh, () => STATE_MS, () => {
-  const since = state ? ` since ${when(state.time, state.time)}: what is shown is old` : "";
-  announce("lost", byId("login").hidden ? `No contact with the monitor${since}` : "Enter this monitor's token");
-  if (state && performance.now() > heard + LOST_MS) call("medium");
-  // It may come back with another site file.
-  [drawing, drawn] = [null, ""];
-});
+byId("all-sites").hidden = !location.pathname.includes("/sites/");
+
+// It may come back with another site file.
+watch(refresh, STATE_MS, () => ([drawing, drawn] = [null, ""]));
 // The banner tells of a lost connection.
 repeat(refreshPlots, () => (byId("trends").children.length || chosen.size ? TREND_MS : STATE_MS), () => {});

@@ -11,9 +11,9 @@ const asText = (name) => name.replaceAll("&", "&amp;").replaceAll("<", "&lt;").r
 const colour = (i) => COLOURS[i % COLOURS.length];
 const quantity = ({ measures, unit }) => `${measures}, ${unit}`;
 
-// Of each quantity, a few channels that are spread over the site, and every faulty one.
-export function shownAtFirst(channels) {
-  const shown = new Set(channels.filter(({ fault }) => fault).map(({ name }) => name));
+// Of each quantity, a few channels that are spread over the site, every faulty one, and those `involved`.
+export function shownAtFirst(channels, involved) {
+  const shown = new Set([...involved, ...channels.filter(({ fault }) => fault).map(({ name }) => name)]);
   for (const title of new Set(channels.map(quantity))) {
     const alike = channels.filter((channel) => quantity(channel) === title);
     for (let i = 0; i < SHOWN_AT_FIRST; i++) shown.add(alike[Math.round((i * (alike.length - 1)) / (SHOWN_AT_FIRST - 1))].name);

@@ -1,130 +1,153 @@
 import { TONES, svg } from "./dom.js";
 
-const [NARROWEST, WIDEST] = [380, 800];
+const [NARROWEST, WIDEST] = [340, 800];
 const MAP_HEIGHT = 400;
-const MARGIN = { left: 45, right: 45, top: 50, bottom: 45 };
-const LETTERS = { pressure: "P", temperature: "T", flow: "F", demand: "D", concentration: "C", density: "ρ" };
+const MARGIN = 30;
+const LETTERS = {
+  pressure: "P", temperature: "T", flow: "F", demand: "D", concentration: "C", density: "ρ", opening: "Z", speed: "S", mass: "W",
+};
+const SYMBOLS = { valve: "M-9-7V7L9-7V7Z", restriction: "M-7-10Q0 0 7-10M-7 10Q0 0 7 10", pump: "M-9 0a9 9 0 1 0 18 0a9 9 0 1 0-18 0M-4-6L7 0L-4 6Z" };
 const NAMED_PLACES = 30;
 const CANDIDATES = 5;
-const NEIGHBOURS = 0.015; // of a line's length
+const [RADIUS, STEP] = [10, 24]; // of a sensor's circle, and from one to the next
+const [LETTER, BOLD_LETTER, LINE] = [7, 8.6, 18]; // about, in px
 
 let width = WIDEST; // on a phone it is drawn narrower, so that its text is not shrunk
+let taken = []; // the boxes of what is drawn, so that nothing covers anything
+
+const box = ([x, y], wide, tall) => [x - wide / 2, y - tall / 2, x + wide / 2, y + tall / 2];
+const isFree = ([x0, y0, x1, y1]) =>
+  x0 >= 0 && x1 <= width && !taken.some((other) => x0 < other[2] && other[0] < x1 && y0 < other[3] && other[1] < y1);
+
+// The first of these points that has room for such a box.
+function claim(points, wide, tall) {
+  const found = points.find((point) => isFree(box(point, wide, tall)));
+  if (found) taken.push(box(found, wide, tall));
+  return found;
+}
 
 function fit(drawing) {
   const points = [...drawing.pipes.flatMap((p) => p.points), ...drawing.places.map((p) => p.point)];
   const extent = (i) => points.reduce(
     ([low, high], point) => [Math.min(low, point[i]), Math.max(high, point[i])], [Infinity, -Infinity]);
   const [[x0, x1], [y0, y1]] = [extent(0), extent(1)];
-  const stacked = new Map();
-  for (const { point } of drawing.sensors) stacked.set(`${point}`, (stacked.get(`${point}`) ?? 0) + 1);
-  const most = Math.max(1, ...stacked.values());
-  const top = drawing.kind === "line" ? 25 + 24 * most : drawing.kind === "feed" ? 26 : MARGIN.top;
-  const room = width - MARGIN.left - MARGIN.right - (drawing.kind === "feed" ? 24 * most : 0);
-  let [wide, tall] = [room, { feed: 52 * (y1 - y0), line: 20 }[drawing.kind] ?? 220];
+  const room = width - 2 * MARGIN;
+  let [wide, tall] = [room, { feed: 95 * (y1 - y0), line: 0 }[drawing.kind] ?? 220];
   if (drawing.kind === "network") {
     const scale = Math.min(room / (x1 - x0 || 1), MAP_HEIGHT / (y1 - y0 || 1));
     [wide, tall] = [scale * (x1 - x0), scale * (y1 - y0)];
   }
-  const at = ([x, y]) => [
-    MARGIN.left + (room - wide) / 2 + (wide * (x - x0)) / (x1 - x0 || 1),
-    top + (tall * (y - y0)) / (y1 - y0 || 1),
-  ];
-  return { at, height: top + tall + MARGIN.bottom };
+  taken = [[0, -MARGIN / 2, 0, tall + MARGIN / 2]];
+  return ([x, y]) => [(width - wide) / 2 + (wide * (x - x0)) / (x1 - x0 || 1), (tall * (y - y0)) / (y1 - y0 || 1)];
 }
 
-function label([x, y], text, kind = "") {
-  const edge = Math.min(4.2 * text.length + 4, width / 2);
-  return svg("text", { x: Math.min(Math.max(x, edge), width - edge), y, class: kind }, text);
+// A name for which there is no room is left to its tooltip.
+function label([x, y], text, offsets, kind = "") {
+  const wide = LETTER * text.length;
+  const inside = Math.min(Math.max(x, wide / 2), width - wide / 2);
+  const found = claim(offsets.map((dy) => [inside, y + dy]), wide, LINE - 4);
+  return found && svg("text", { x: found[0], y: found[1] + 4, class: kind }, text);
 }
 
-function middle(points) {
-  const [a, b] = points.length > 2 ? points.slice(-2) : points;
-  return [(a[0] + b[0]) / 2, (a[1] + b[1]) / 2];
+// The piece of a link that its length and its symbol are drawn on: the last level one.
+function straight({ points }) {
+  const pieces = points.slice(1).map((point, i) => [points[i], point]);
+  return pieces.findLast(([a, b]) => a[1] === b[1]) ?? pieces.at(-1);
 }
 
-function sensors(drawing, channels, at) {
-  const stacked = new Map();
-  const last = Math.max(...drawing.sensors.map(({ point }) => point[0]));
-  return drawing.sensors.map(({ name, point }, i) => {
-    const level = stacked.get(`${point}`) ?? 0;
-    stacked.set(`${point}`, level + 1);
-    const [x0, y0] = at(point);
-    let [x, y] = [x0, y0 - 26 - 24 * level];
-    if (drawing.kind === "feed") {
-      [x, y] = point[0] === last ? [x0 + 24 + 24 * level, y0] : [x0 - 24 * level, y0 + 24];
-    }
-    const { status, measures } = channels[i];
-    return svg("g", { class: `sensor ${TONES[status]}` },
-      svg("title", {}, `${name}: ${status}`),
-      !level && svg("line", { x1: x0, y1: y0, x2: x, y2: y }),
-      svg("circle", { cx: x, cy: y, r: 10 }),
-      svg("text", { x, y: y + 4 }, LETTERS[measures] ?? "A"));
-  });
-}
+const along = ([from, to], share) => [0, 1].map((i) => from[i] + Math.min(Math.max(share, 0), 1) * (to[i] - from[i]));
 
-// A position counts from its pipe's inlet, along the pipe's last straight piece in the drawing.
-function leakMarks(drawing, event, at) {
-  const pipe = drawing.pipes.find(({ name }) => name === event.where) ?? drawing.pipes[0];
-  const [from, to] = pipe.points.slice(-2);
-  const length = drawing.kind === "line" ? to[0] : pipe.length_m;
-  const along = (metres) => {
-    const share = Math.min(Math.max(metres / length, 0), 1);
-    return at([0, 1].map((i) => from[i] + share * (to[i] - from[i])));
-  };
-  const located = event.position_m !== null && length > 0;
-  const [x, y] = located ? along(event.position_m) : at(middle(pipe.points));
-  const marks = [];
-  if (located) {
-    const [[x1, y1], [x2, y2]] = [-1.96, 1.96].map((z) => along(event.position_m + z * (event.position_sd_m ?? 0)));
-    marks.push(svg("line", { class: "interval", x1, x2, y1, y2 }));
-  } else {
-    // With no place at all, it may be in any pipe.
-    for (const { points } of event.where ? [{ points: [from, to] }] : drawing.pipes) {
-      marks.push(svg("polyline", { class: "pipe fault", points: points.map(at).join(" ") }));
-    }
+function link(pipe, drawing, at) {
+  const points = pipe.points.map(at);
+  const [x, y] = at(along(straight(pipe), 0.5));
+  if (["feed", "line"].includes(drawing.kind)) {
+    points.slice(1).forEach((b, i) => taken.push(
+      box(along([points[i], b], 0.5), Math.abs(b[0] - points[i][0]) + 8, Math.abs(b[1] - points[i][1]) + 8)));
   }
-  if (located || event.where) marks.push(svg("circle", { class: "mark", cx: x, cy: y, r: 10 }));
-  return [...marks, label([x, y + (drawing.kind === "line" ? 48 : 25)], event.words.headline, "fault")];
+  if (SYMBOLS[pipe.type]) taken.push(box([x, y], 20, 20));
+  return svg("g", {}, svg("title", {}, [pipe.type, pipe.name].filter(Boolean).join(" ")),
+    svg("polyline", { class: `pipe ${SYMBOLS[pipe.type] ? "short" : ""}`, points: points.join(" ") }),
+    SYMBOLS[pipe.type] && svg("path", { class: `symbol ${pipe.type}`, d: SYMBOLS[pipe.type], transform: `translate(${x} ${y})` }));
+}
+
+function sensor({ name, point }, { status, measures }, isInvolved, at) {
+  const [x0, y0] = at(point);
+  const spots = [[0, 1], [0, 2], [1, 1], [-1, 1], [1, 2], [-1, 2], [0, -1], [1, -1], [-1, -1]];
+  for (let up = 3; up < 30; up++) spots.push([0, up], [1, up], [-1, up]);
+  const points = spots.map(([right, up]) => [x0 + STEP * right, y0 - STEP * up - 2 * Math.sign(up)]);
+  const [x, y] = claim(points, STEP - 2, STEP - 2) ?? points[0];
+  return [
+    svg("line", { class: "lead", x1: x0, y1: y0, x2: x, y2: y }),
+    svg("g", { class: `sensor ${TONES[status]} ${isInvolved ? "involved" : ""}` },
+      svg("title", {}, `${name}: ${status}${isInvolved ? ", and raised the alarm" : ""}`),
+      svg("circle", { cx: x, cy: y, r: RADIUS }),
+      svg("text", { x, y: y + 4 }, LETTERS[measures] ?? "A")),
+  ];
+}
+
+function mark([cx, cy], kind) {
+  taken.push(box([cx, cy], 2 * RADIUS, 2 * RADIUS));
+  return kind === "blockage" ? svg("rect", { class: "mark", x: cx - 6, y: cy - 12, width: 12, height: 24 })
+    : svg("circle", { class: "mark", cx, cy, r: RADIUS });
+}
+
+// `where` names a link or a junction, and a position counts from its pipe's inlet.
+function faultMarks(drawing, event, at) {
+  const named = ({ name }) => name === event.where;
+  const stretch = (pipes) => pipes.map(({ points }) => svg("polyline", { class: "pipe fault", points: points.map(at).join(" ") }));
+  const within = drawing.pipes.filter(({ name }) => name && event.evidence.within?.includes(name));
+  const pipe = drawing.pipes.find(named) ?? (!event.where && drawing.pipes.length === 1 && drawing.pipes[0]);
+  const junction = event.where && !pipe && drawing.places.find(named);
+  if (junction) return [...stretch(within), mark(at(junction.point), event.kind)];
+  // With no place at all, it may be in any pipe.
+  if (!pipe) return stretch(within.length ? within : drawing.pipes);
+  const piece = straight(pipe);
+  const length = drawing.kind === "line" ? piece[1][0] : pipe.length_m;
+  if (event.position_m === null || !length) {
+    return [...stretch([pipe, ...within]), event.where && mark(at(along(piece, 0.5)), event.kind)];
+  }
+  const [[x1, y1], middle, [x2, y2]] = [-1.96, 0, 1.96].map(
+    (z) => at(along(piece, (event.position_m + z * (event.position_sd_m ?? 0)) / length)));
+  return [svg("line", { class: "interval", x1, x2, y1, y2 }), mark(middle, event.kind)];
 }
 
 function sourceMarks(drawing, event, at) {
-  return event.candidates.slice(0, CANDIDATES).flatMap((name, rank) => {
+  return event.candidates.slice(0, CANDIDATES).map((name, rank) => {
     const place = drawing.places.find((place) => place.name === name);
-    if (!place) return [];
-    const [cx, cy] = at(place.point);
-    if (rank) return [svg("circle", { class: "candidate", cx, cy, r: 6 }, svg("title", {}, name))];
-    return [label([cx, cy - 16], `likeliest source: ${name}`, "fault"), svg("circle", { class: "mark", cx, cy, r: 10 })];
+    const [cx, cy] = place ? at(place.point) : [];
+    return place && (rank ? svg("circle", { class: "candidate", cx, cy, r: 6 }, svg("title", {}, name)) : mark([cx, cy]));
   }).reverse();
 }
 
-// Sensors that would be drawn over each other share the first one's place.
-function withNeighboursStacked(drawing) {
-  const near = NEIGHBOURS * drawing.pipes[0].points[1][0];
-  const points = drawing.sensors.map(({ point }) => point);
-  const first = ([x]) => points.find(([other]) => Math.abs(other - x) < near);
-  return { ...drawing, sensors: drawing.sensors.map((sensor) => ({ ...sensor, point: first(sensor.point) })) };
+// Below all else, in as many lines as it needs.
+function caption({ kind, candidates, words }) {
+  const text = kind === "contamination" && candidates.length ? `likeliest source: ${candidates[0]}` : words.headline;
+  const most = Math.floor(width / BOLD_LETTER);
+  const lines = text.match(new RegExp(`.{1,${most}}(\\s|$)|.{1,${most}}`, "g"));
+  const top = Math.max(...taken.map((each) => each[3]));
+  taken.push([0, top, width, top + LINE * lines.length + 4]);
+  return svg("text", { class: "fault" }, ...lines.map((line, i) => svg("tspan", { x: width / 2, y: top + LINE * (i + 1) }, line)));
 }
 
 export function drawSchematic(root, drawing, channels, events, room_px) {
   width = Math.min(Math.max(room_px, NARROWEST), WIDEST);
-  if (drawing.kind === "line") drawing = withNeighboursStacked(drawing);
-  const { at, height } = fit(drawing);
-  const parts = drawing.pipes.map(({ points }) =>
-    svg("polyline", { class: "pipe", points: points.map(at).join(" ") }));
-  for (const { name, points } of drawing.pipes) {
-    const [x, y] = at(middle(points));
-    if (name) parts.push(label([x - 0.14 * width, y - 10], name));
-  }
-  for (const { name, point } of drawing.places) {
-    const [cx, cy] = at(point);
-    parts.push(svg("circle", { class: "place", cx, cy, r: 3.5 }, svg("title", {}, name)));
-    if (drawing.places.length <= NAMED_PLACES) parts.push(label([cx, cy + 23], name));
-  }
-  parts.push(...sensors(drawing, channels, at));
-  for (const event of events) {
-    parts.push(...(event.kind === "leak" ? leakMarks : sourceMarks)(drawing, event, at));
-  }
-  root.setAttribute("viewBox", `0 0 ${width} ${height}`);
+  const at = fit(drawing);
+  const involved = new Set(events.flatMap((event) => event.sensors));
+  const links = drawing.pipes.map((pipe) => link(pipe, drawing, at));
+  const marks = events.flatMap((event) => (event.kind === "contamination" ? sourceMarks : faultMarks)(drawing, event, at));
+  const sensors = drawing.sensors.map((each, i) => sensor(each, channels[i], involved.has(each.name), at));
+  const dots = drawing.places.map(({ name, point }) =>
+    svg("circle", { class: "place", cx: at(point)[0], cy: at(point)[1], r: 3.5 }, svg("title", {}, name)));
+  const names = [
+    ...drawing.pipes.filter(({ name }) => name).map((pipe) => [at(along(straight(pipe), 0.5)), pipe.name, [19, 34, -19]]),
+    ...(drawing.places.length > NAMED_PLACES ? [] : drawing.places).map(({ name, point }) => [at(point), name, [19, 34, 49], "junction"]),
+  ];
+  const isFaulty = ([, name]) => events.some(({ where }) => where === name);
+  const labels = names.sort((a, b) => isFaulty(b) - isFaulty(a)).map((each) => label(...each));
+  const captions = events.map(caption);
+  const [top, bottom] = [Math.min(...taken.map((each) => each[1])) - 4, Math.max(...taken.map((each) => each[3])) + 4];
+  root.setAttribute("viewBox", `0 ${top} ${width} ${bottom - top}`);
   root.setAttribute("class", drawing.kind);
-  root.replaceChildren(...parts);
+  const parts = [sensors.map(([lead]) => lead), links, dots, marks, sensors.map(([, circle]) => circle), labels, captions];
+  root.replaceChildren(...parts.flat().filter(Boolean));
 }
