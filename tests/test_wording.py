@@ -56,8 +56,10 @@ def test_no_more_is_said_of_the_loss_than_is_known():
         ({"position_m": 40312.0, "position_sd_m": 400.0}, "leak at 40.3 km ± 800 m"),
         ({"position_m": 1.234, "position_sd_m": 0.05}, "leak at 1.23 m ± 0.10 m"),
         ({"rate_share": 2.8}, "leak"),
-        ({"rupture": True, "rate_kg_s": 9.98, "rate_share": 0.31}, "rupture, 36 m3/h (31 % of the flow)"),
-        ({"kind": "blockage", "where": "F1", "rate_share": 0.2}, "blockage in F1, which passes 20 % less"),
+        ({"rupture": True, **LEAK, "rate_share": 0.3},
+         "rupture at 900 m, 36 m3/h (30 % of the flow)"),
+        ({"kind": "blockage", "where": "F1", "rate_share": 0.2},
+         "blockage in F1, which passes 20 % less"),
     ],
 )  # fmt: skip
 def test_a_headline_is_as_precise_as_what_is_known(event, text):
