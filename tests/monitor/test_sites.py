@@ -6,11 +6,11 @@ from pathlib import Path
 import httpx
 import numpy as np
 import pytest
-from fastapi.testclient import TestClient
 
 from linewalker.base.errors import InputError
 from linewalker.kinds.table import load_site
 from linewalker.monitor import analysed, sites, web
+from linewalker.monitor.listening import listen, url_of
 from linewalker.monitor.store import Store
 from linewalker_tools.commands.analyze import analyze
 from plant_systems import FieldInstrument, WebhookReceiver
@@ -72,8 +72,14 @@ def test_an_analysed_log_is_a_store_for_the_page_and_never_replaces_a_monitor_s(
     ]
     log.write_text("\n".join(["time,p_in,p_out,q_in,q_out,T", *lines]))
     analyze(path, [log], "100s", db=db)
-    with Store(db, site := load_site(path), writer=True) as store:
-        client = TestClient(web.make_app(analysed.Review(site, store), None), "http://127.0.0.1")
+    with (
+        Store(db, site := load_site(path), writer=True) as store,
+        listen(("127.0.0.1", 0), None) as listener,
+        web.serving_page(analysed.Review(site, store), listener, None),
+        httpx.Client(base_url=url_of(listener), trust_env=False, timeout=30) as client,
+    ):
+        tables = client.get("/api/balances").json()["sections"]
+        assert tables[0]["rows"][1][0].startswith("2026-05-04 08:00")
         state, trend = (client.get(f"/api/{route}").json() for route in ("state", "trend"))
         assert state["banner"]["text"].startswith("In this log: leak") and not state["live"]
         assert "began at about 2026-05-04 08:0" in state["events"][0]["words"]["began"]

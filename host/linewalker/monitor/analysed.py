@@ -15,7 +15,7 @@ from linewalker.base.errors import InputError, RunError
 from linewalker.base.events import plain
 from linewalker.base.samples import Block
 from linewalker.monitor import conditions, schema
-from linewalker.monitor.cover_log import CoverLog
+from linewalker.monitor.cover_log import CoverLog, dated_balances
 from linewalker.monitor.logbook import Logbook, site_facts
 from linewalker.monitor.records import Record, Records
 from linewalker.monitor.rows import Changes, Entry
@@ -64,6 +64,7 @@ class Recorder:
         facts = site_facts(analysis.site) | {
             "analysed": analysed | {"cover": plain(asdict(analysis.cover))},
             "clock": {"t_s": self._last_s, "time": self._started + self._last_s},
+            "balances": dated_balances(analysis.cover, self._started, ()),
             "last_row_s": self._last_s,
             "rows": analysis.rows,
             "skipped_rows": analysis.skipped_rows,

@@ -1,14 +1,20 @@
-"""The history of what the diagnosis could see: blind time, sensitivity, and the imbalance."""
+"""The history of what the diagnosis could see: blind time, detection limit and balances."""
 
 import math
 from collections import deque
+from collections.abc import Sequence
+from typing import Any
 
 from linewalker.base.diagnosis import Cover
+from linewalker.base.durations import HOUR_S
 from linewalker.monitor.rows import CoverSpan, Imbalance
 
 _SPAN_S = 600.0  # a month is then about 4,500 rows
 _MOST_WAITING = 20000
 _IMBALANCE_S = 0.9  # about once a second
+_BALANCED_DAYS = 400
+
+Balance = dict[str, Any]  # of one section, as a line's diagnosis gives it
 
 
 class CoverLog:
@@ -44,6 +50,21 @@ class CoverLog:
     def interrupt(self) -> None:
         """The time since the last `add` was not monitored, or is a step of the clock."""
         self._span = None
+
+
+def dated_balances(cover: Cover, started: float, earlier: Sequence[Balance]) -> list[Balance]:
+    """By the wall clock, given when the diagnosis `started`; and with the `earlier` days."""
+    known = {balance["section"]: balance for balance in earlier}
+    for balance in cover.figures.get("balances", ()):
+        hours, days = (
+            [row | {key: started + row[key] for key in ("start_s", "end_s")} for row in rows]
+            for rows in (balance["hourly"], balance["daily"])
+        )
+        first = days[0]["start_s"] - HOUR_S if days else math.inf
+        before = known.get(balance["section"], {"daily": []})["daily"]
+        days = [*(row for row in before if row["start_s"] < first), *days][-_BALANCED_DAYS:]
+        known[balance["section"]] = balance | {"hourly": hours, "daily": days}
+    return list(known.values())
 
 
 def _finite(number: float | None) -> float | None:

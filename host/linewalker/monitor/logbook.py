@@ -13,6 +13,7 @@ from linewalker.monitor import conditions, messages
 from linewalker.monitor.alarms import NOBODY, Alarms, Operator, Transition
 from linewalker.monitor.backlog import Backlog
 from linewalker.monitor.corrections import Correction
+from linewalker.monitor.cover_log import Balance
 from linewalker.monitor.outbox import Outbox, Route
 from linewalker.monitor.records import CLOSINGS, Records
 from linewalker.monitor.rows import Entry
@@ -64,6 +65,7 @@ class Logbook(ABC):
             Correction(t_s, site.monitor.renamed.get(name, name), *rest)
             for t_s, name, *rest in store.fact("corrections", [])
         ]
+        self.balances: list[Balance] = store.fact("balances", [])
         self._tell = tell
         self._published = {number: record.stage for number, record in records.by_id.items()}
 

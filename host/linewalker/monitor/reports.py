@@ -16,6 +16,7 @@ from linewalker.monitor import report_plots
 from linewalker.monitor.records import CLOSINGS, Record
 from linewalker.monitor.rows import CoverSpan, Entry
 from linewalker.monitor.store import Store
+from linewalker.report.balances import balance_sections
 from linewalker.report.wording import Wording, event_table, local_time
 
 _AROUND_S = 600.0  # of the journal, on either side of an incident
@@ -93,6 +94,10 @@ def month(store: Store, year: int, number: int, now: float) -> Report:
     blind_s, alarms, sensitivity = covered_s - seeing_s, _alarms(entries), _sensitivity(spans)
     faults = [r for r in records if r.event.kind != "sensor" and not r.event.withdrawn]
     closings, real = _closings(faults, seeing_s), sum(map(_is_real, faults))
+    balances = [
+        own | {"hourly": [], "daily": [d for d in own["daily"] if start <= d["start_s"] < until]}
+        for own in store.fact("balances", [])
+    ]
     raised = sum(alarm["raised"] for alarm in alarms)
     blindness = "Blind time was not recorded."
     if covered_s:
@@ -117,6 +122,7 @@ def month(store: Store, year: int, number: int, now: float) -> Report:
                 [["Cause", "For"], *causes[:_MOST_ROWS]] if causes else (),
             ),
             Section("Detection limit", _sensitivity_text(sensitivity, wording)),
+            *balance_sections(balances, wording, local_time),
             _journal("Edits and service", [e for e in entries if _is_upkeep(e)], wording),
         ],
         report_plots.of_month(spans, wording),
@@ -124,6 +130,7 @@ def month(store: Store, year: int, number: int, now: float) -> Report:
             "month": f"{year:04}-{number:02}",
             "events": [record.to_json() for record in records],
             "closed_as": closings,
+            "balances": balances,
             "alarms": alarms,
             "recorded_s": covered_s,
             "blind_s": blind_s,

@@ -20,6 +20,7 @@ from linewalker.monitor.calibrated import Baseline
 from linewalker.monitor.calibration import DIAGNOSIS, needed_spans, resume_diagnosis
 from linewalker.monitor.clocks import steady
 from linewalker.monitor.corrections import Correction, in_force
+from linewalker.monitor.cover_log import dated_balances
 from linewalker.monitor.edits import Effect, edits, settings_of
 from linewalker.monitor.gather import Gatherer
 from linewalker.monitor.logbook import Logbook, Tell, site_facts
@@ -34,6 +35,7 @@ from linewalker.site.file import Site
 
 _SAVE_S = 1.0
 _PRUNE_S = 10.0
+_BALANCE_S = 60.0
 _WORK_S = 0.1
 _STEP_S = 2.0  # of the wall clock
 _BEHIND_S, _BEHIND_ROWS = 45.0, 40  # a node's whole memory of 32 blocks can come at once
@@ -88,7 +90,7 @@ class Station(Logbook):
         if self.backlog.last_row_s is not None:
             gatherer.aligner.resume_after(self.backlog.last_row_s)
         self.turned = self.started = self._pruned = self._saved = clock()
-        self._wall_lead = wall() - clock()
+        self._wall_lead, self._balanced = wall() - clock(), -math.inf
         self._rules = AlarmRules(self)
 
     def _take_edits(self) -> Effect:
@@ -222,6 +224,10 @@ class Station(Logbook):
             self._notify([receiver], Transition(alarm, "reminder", alarm.text))
         live = self.diagnosis
         self.backlog.cover.add(cover, self.wall(), live.diagnosed_s if live else None)
+        if live and now >= self._balanced + _BALANCE_S and "balances" in live.cover.figures:
+            self._balanced, started = now, self.wall() - self.now_s() + (live.baseline.start_s or 0)
+            self.balances = dated_balances(live.cover, started, self.balances)
+            self.backlog.facts["balances"] = self.balances
         urgent = not self.backlog.failure and (new_event or self.backlog.is_urgent)
         if urgent or now >= self._saved + _SAVE_S:
             self.save()

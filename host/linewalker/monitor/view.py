@@ -16,8 +16,9 @@ from linewalker.monitor.corrections import corrected, in_force
 from linewalker.monitor.logbook import Logbook
 from linewalker.monitor.records import DEAD, Record
 from linewalker.monitor.rows import Entry
+from linewalker.report.balances import balance_sections
 from linewalker.report.plots import gap_rows, loss_limits
-from linewalker.report.wording import verdict
+from linewalker.report.wording import local_time, verdict
 from linewalker.site.file import Site
 from linewalker.site.sources import MqttBroker, OpcUaServer
 
@@ -37,6 +38,7 @@ def state(station: Logbook) -> dict[str, Any]:
     records = list(station.records.by_id.values())
     shown = [r for r in records[:-_SHOWN_EVENTS] if r.is_open] + records[-_SHOWN_EVENTS:]
     figures = {key: value for key, value in cover.figures.items() if key != "balances"}
+    figures["has_balances"] = bool(station.balances)
     words = {"words": wording.in_own_unit(cover.summary), "table": wording.limit_rows(cover)}
     return {
         "format": FORMAT,
@@ -238,6 +240,13 @@ def history(station: Logbook, span_s: float, until: float) -> dict[str, Any]:
         "events": [_event(station, record) for record in records],
         "journal": [_entry(e) for e in station.store.journal(_SHOWN_HISTORY, start, until)],
     }
+
+
+def balances(station: Logbook) -> dict[str, Any]:
+    """The figures, with the wall clock's times; and the same as tables."""
+    sections = balance_sections(station.balances, station.wording, local_time)
+    tables = [{"title": each.title, "text": each.text, "rows": each.rows} for each in sections]
+    return {"format": FORMAT, "balances": plain(station.balances), "sections": tables}
 
 
 def series(site: Site, block: Block | None) -> dict[str, Any]:

@@ -120,6 +120,11 @@ def _add_readers(app: FastAPI, station: Logbook) -> None:
     def layout() -> Response:
         return JSONResponse(drawing)
 
+    @app.get("/api/balances")
+    def balances() -> Response:
+        with station.lock:
+            return JSONResponse(view.balances(station))
+
     @app.get("/api/events")
     def events() -> Response:
         with station.lock:
