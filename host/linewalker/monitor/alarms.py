@@ -36,6 +36,7 @@ class Condition:
     grew_s: float | None = None
     part_of: str | None = None
     tentative: bool = False
+    gravity: int = 0  # among the faults of the plant, the greatest is listed first
     aftermath: bool = False  # its causes have gone, and only their effect is left
 
 
@@ -63,6 +64,7 @@ class Alarm:
     announced: Priority | None = None  # the highest that it has had on its own
     by: str = ""  # who last acknowledged or shelved it
     comment: str = ""
+    gravity: int = 0
     cause: str = ""  # its text while the cause was there, which it has again once it returns
 
     @property
@@ -96,7 +98,8 @@ def _urgency(alarm: Alarm) -> tuple[Any, ...]:
     """Faults of the plant come first, and then blindness, acknowledged or not."""
     subject = 0 if alarm.is_of_plant else 1 if alarm.key == BLIND else 2
     quiet = (alarm.shelved_until is not None, not alarm.active)
-    return *quiet, subject, PRIORITIES.index(alarm.priority), alarm.acknowledged, -alarm.raised
+    rank = subject, -alarm.gravity, PRIORITIES.index(alarm.priority)
+    return *quiet, *rank, alarm.acknowledged, -alarm.raised
 
 
 class Alarms:
@@ -137,13 +140,17 @@ class Alarms:
         new = Alarm(key, condition.priority, "", wall, active=False, count=0)
         alarm = self._alarms.get(key) or self._alarms.setdefault(key, new)
         action = _news(alarm, condition)
-        if action == "worsened" and condition.grew_s != alarm.grew_s:
+        if action == "worsened" and (condition.grew_s, condition.gravity) != (
+            alarm.grew_s,
+            alarm.gravity,
+        ):
             alarm.shelved_until = None  # a further loss, which no shelf was meant for
         if not (condition.aftermath and alarm.active):
             alarm.cause = condition.text
         alarm.count += not alarm.active
         alarm.active, alarm.priority, alarm.text = True, condition.priority, condition.text
         alarm.event, alarm.grew_s = condition.event, condition.grew_s
+        alarm.gravity = condition.gravity
         alarm.part_of, alarm.tentative = condition.part_of, condition.tentative
         if action and action != "confirmed":
             whole = self._alarms.get(alarm.part_of or "")
@@ -218,7 +225,7 @@ def _news(alarm: Alarm, condition: Condition) -> str | None:
         return "recurred" if alarm.count and not alarm.acknowledged and same else "raised"
     if not condition.part_of and is_above(condition.priority, alarm.announced):
         return "worsened" if alarm.announced else "raised"
-    if (condition.grew_s or 0.0) > (alarm.grew_s or 0.0):
+    if (condition.grew_s or 0.0) > (alarm.grew_s or 0.0) or condition.gravity > alarm.gravity:
         return "worsened"
     if alarm.acknowledged and condition.size > REALARM_RATIO * alarm.size > 0:
         return "worsened"

@@ -22,8 +22,9 @@ def of_event(number: int, event: Event, wording: Wording) -> tuple[str, Conditio
     """A sensor has one alarm however often it fails."""
     if event.kind == "sensor":
         return f"sensor:{event.channel}", Condition("medium", wording.headline(event), number)
-    text = wording.headline(event)
-    return f"event:{number}", Condition("high", text, number, event.size, event.grew_s)
+    gravity = 1 if event.rupture else -1 if event.kind == "blockage" else 0
+    found = Condition("high", wording.headline(event), number, event.size, event.grew_s)
+    return f"event:{number}", replace(found, gravity=gravity)
 
 
 def state_of(contact: Contact, now: float, started: float, poll_s: float) -> str:

@@ -15,7 +15,7 @@ from linewalker.base.events import Event
 from linewalker.base.samples import Block, Quality
 from linewalker.kinds.table import kind_of
 from linewalker.monitor.align import Aligner, Input
-from linewalker.monitor.buses import Unit, open_buses
+from linewalker.monitor.buses import Ports, Unit, open_buses
 from linewalker.monitor.clocks import Timeline, steady
 from linewalker.monitor.contact import Contact
 from linewalker.monitor.history import Histories
@@ -53,7 +53,7 @@ class Gatherer:
     def __init__(
         self,
         site: Site,
-        port: str | None = None,
+        port: str | Ports | None = None,
         clock: Callable[[], float] = steady,
         *,
         records: Iterable[Record] = (),

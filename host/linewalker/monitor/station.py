@@ -133,6 +133,13 @@ class Station(Logbook):
     def dropped_events(self, node: str) -> int:
         return self.gatherer.dropped[node]
 
+    def trips(self) -> dict[str, str | None]:
+        return dict.fromkeys(self.gatherer.trip_nodes) | self.gatherer.trips()
+
+    def reset_trip(self, node: str, operator: Operator = NOBODY) -> None:
+        self.gatherer.reset_trip(node)
+        self.note(f"trip:{node}", "reset", f"the trip of {node}", operator)
+
     def step(self) -> None:
         """Without a service: visit every unit, and do all the work that follows."""
         schedulers = self.gatherer.schedulers
@@ -324,4 +331,6 @@ class Station(Logbook):
             facts["next_baseline"] = live.wanted and asdict(live.wanted)
         for name, checkpoint in self._readers.due(self.now_s()):
             self._keep_state(name, checkpoint)
+        for text in self.gatherer.runs.save(self.store.db):
+            self.note("run", "noted", text)
         super().save()

@@ -39,6 +39,7 @@ _WHY = {
     "dropout": "No usable reading arrives from it.",
 }
 _FAULTS = {"range": "out of range", "dropout": "no signal", "noise": "noisy"}
+_HYDRAULIC = ("pressure", "flow")
 _MOST_SENSORS = 8  # evidence that names more than these does not tell them from the rest
 
 
@@ -71,7 +72,7 @@ class Wording:
         except ValueError as error:
             raise site.refusal("monitor.flow_unit", str(error)) from None
         system = site.system
-        along = {channel.name: system.position_m(channel.at) for channel in site.channels}
+        along = {c.name: system.position_m(c.at) for c in site.channels if c.measures in _HYDRAULIC}
         links = system.links if isinstance(system, Plumbing) else []
         wording = cls(
             text,
@@ -215,6 +216,7 @@ def _neighbours(site: "Site") -> dict[str, list[str]]:
     links = site.system.links if isinstance(site.system, Plumbing) else []
     for channel in site.channels:
         near = [(link.name, link.start, link.end) for link in links]
+        near = near if channel.measures in _HYDRAULIC else []
         for place in {channel.at, *(name for own in near if channel.at in own for name in own)}:
             beside.setdefault(place, []).append(channel.name)
     return beside
