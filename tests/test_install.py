@@ -7,6 +7,8 @@ import sys
 import tomllib
 from functools import cache
 from importlib import metadata
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import pytest
 from packaging import tags
@@ -44,8 +46,10 @@ def installed(name):
 @cache
 def wheels(name):
     """Those that pip sees in the index that it is set up with."""
-    command = [sys.executable, "-m", "pip", "index", "versions", "-vv", "--retries", "1", name]
-    said = subprocess.run(command, capture_output=True, text=True, timeout=200).stdout
+    with TemporaryDirectory() as folder:
+        command = ["pip", "index", "versions", "--log", f"{folder}/log", "--retries", "1", name]
+        subprocess.run([sys.executable, "-m", *command], capture_output=True, timeout=200)
+        said = Path(folder, "log").read_text()
     files = set(re.findall(r"/([\w.]+-\d[\w.]*(?:-[\w.]+){3}\.whl)", said))
     return list(map(parse_wheel_filename, require(files, f"an index that lists {name}")))
 

@@ -129,6 +129,19 @@ def test_lines_that_name_their_values(read, header, row):
     assert {"a", "b"} <= {name for name, _ in drafted(read)}
 
 
+def test_a_garbled_line_is_counted_and_spare_json_changes_nothing(read):
+    log = read(table("", lambda i: f"t:{i},a:1,b:2" if i != 3 else "3,\x7f:1,b", 8))
+    assert (log.t, log.reasons) == ([0, 1, 2, 4, 5, 6, 7], {"no readable time": [5]})
+    content = table("t;a;b;more\ns;psi;Pa;", '{};1;2;{{"rssi": 3}}'.format)
+    assert 'gives "a" in "psi"' in read.refusal(content)
+
+
+def test_a_tdms_waveform_with_no_date(read):
+    stated = {"wf_increment": 125.0, "wf_xunit_string": "ms"}
+    log = read(tdms(("g", "a", A, stated), ("g", "b", B, stated)))
+    assert (log.t, log.start) == (T.tolist(), None)
+
+
 def test_parquet_with_json_a_struct_or_partitions(read):
     records = [{"a": a, "b": b} for a, b in zip(A, B, strict=True)]
     for payload in (records, list(map(json.dumps, records))):

@@ -21,8 +21,8 @@ class Table:
     """Each batch has an array for each name, or None once that column has ended."""
 
     title: str
-    names: list[str]
-    units: list[str]
+    names: Sequence[str]
+    units: Sequence[str]
     batches: Iterable[Iterable[Any]]
     preamble: dict[str, str] = field(default_factory=dict)
     notes: Sequence[str] = ()

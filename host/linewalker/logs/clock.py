@@ -134,15 +134,11 @@ def _doubled_hour(spool: Spool) -> tuple[str, int] | None:
     rows_in: Counter[float] = Counter()
     lines: dict[float, float] = {}
     for rows in spool.chunks():
-        hours, firsts, counts = np.unique(
-            rows[:, TIME] // HOUR_S, return_index=True, return_counts=True
-        )
-        night = (hours + 2) % 24 < 8
-        rows_in.update(dict(zip(hours[night].tolist(), counts[night].tolist(), strict=True)))
-        lines = (
-            dict(zip(hours[night].tolist(), rows[firsts[night], LINE].tolist(), strict=True))
-            | lines
-        )
+        found = np.unique(rows[:, TIME] // HOUR_S, return_index=True, return_counts=True)
+        for hour, first, count in zip(*found, strict=True):
+            if (hour + 2) % 24 < 8:  # at night
+                rows_in[hour] += count
+                lines.setdefault(hour, rows[first, LINE])
     for hour, count in rows_in.items():
         beside = max(rows_in[hour - 1], rows_in[hour + 1])
         if count > 2 and _TWICE[0] * beside <= count <= _TWICE[1] * beside:

@@ -2,13 +2,15 @@
 
 import csv
 import re
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
-from linewalker.logs.names import key
+from linewalker.logs.names import find_columns, key
 from linewalker.logs.remarks import refusal
-from linewalker.logs.text import Text, is_value
+from linewalker.logs.text import HEAD_ROWS, Text, is_value
 from linewalker.site.log import MAX_COLUMNS
 from linewalker.sources import payload
 
@@ -17,41 +19,46 @@ _PAIR = re.compile(
     r"(?:^|(?<=[,;\t| ]))([^\W\d][\w.-]{0,99}) ?[:=] *([^\s,;|]+(?:,\d+\b(?![:=]))?)"
 )
 _OBJECT = re.compile(r"""\s*\{\s*["']""")
+_JUDGED, _GARBLED = 20, ("garbled",)  # the lines that show the form; a damaged line's label
 Record = dict[tuple[str, ...], Any]  # by a path of keys, or by a column's number
 
 
 def as_table(text: Text, names: Sequence[str], path: Path) -> Text:
     """Any other text is returned as it is. Each line keeps its number."""
-    last = [line for line in next(text.lines())[0][-20:] if line.strip()]
-    arrows = sum(bool(_split(line)[0]) for line in last)
-    labelled = sum(bool(_labels(_split(line)[1])) for line in last)
+    last = list(filter(any, islice(_lines(text), HEAD_ROWS)))[-_JUDGED:]
+    arrows = sum(bool(stamp) for stamp, _ in last)
+    labelled = sum(bool(_labels(rest)) for _, rest in last)
     embedded = sum(any(map(_OBJECT.match, row)) for row in text.head.rows[-len(last) :])
     whole = 2 * labelled > len(last) and not text.aligned
     if not whole and 2 * arrows > len(last):
-        with path.open("w", encoding="utf-8-sig") as file:
-            for stamp, rest in (_split(line) for lines, _ in text.lines() for line in lines):
-                cells = re.split(r" *[;\t|] *" if re.search(r"[;\t|]", rest) else " *, *| +", rest)
-                print(
-                    stamp if any(map(is_value, cells)) else "received", *cells, sep="\t", file=file
-                )
-        return Text(path, aligned=True)
-    if not whole and 2 * embedded <= len(last):
+        return _written(path, map(_stamped_cells, _lines(text)), 1)
+    plain = names and any(all(find_columns(names, row)) for row in text.head.rows[:_JUDGED])
+    if not whole and (2 * embedded <= len(last) or plain):
         return text
     records = _from_lines if whole else _from_cells
     paths = list(dict.fromkeys(one for record in records(text) for one in record))
     if len(paths) > MAX_COLUMNS:
         raise refusal(None, f"has more than the limit of {MAX_COLUMNS} labels")
+    owners = Counter(one[n:] for one in paths for n in range(len(one)))
+    rows = ([row.get(one, "") for one in paths if row] for row in records(text))
+    return _written(path, chain([[_heading(one, owners, names) for one in paths]], rows), 0)
+
+
+def _written(path: Path, rows: Iterable[list[Any]], first_line: int) -> Text:
     with path.open("w", encoding="utf-8-sig", errors="replace", newline="") as file:
-        writer = csv.writer(file, delimiter="\t")
-        writer.writerow(_heading(one, paths, names) for one in paths)
-        for record in records(text):
-            writer.writerow(" ".join(str(record.get(one, "")).split()) for one in record and paths)
-    return Text(path, aligned=True, first_line=0)
+        cells = ([" ".join(str(cell).split()) for cell in row] for row in rows)
+        csv.writer(file, delimiter="\t").writerows(cells)
+    return Text(path, aligned=True, first_line=first_line)
 
 
-def _split(line: str) -> tuple[str, str]:
-    stamp, rest = _ARROW.findall(line)[0]
-    return stamp, rest.strip()
+def _lines(text: Text) -> Iterator[tuple[str, str]]:
+    """The time that a serial monitor put before each, if any, and the rest."""
+    return (_ARROW.findall(line.strip())[0] for lines, _ in text.lines() for line in lines)
+
+
+def _stamped_cells(line: tuple[str, str]) -> list[str]:
+    cells = line[1].split(next((mark for mark in ";\t|," if mark in line[1]), None))
+    return [line[0] if any(map(is_value, cells)) else "received", *cells]
 
 
 def _labels(line: str) -> Record:
@@ -73,9 +80,9 @@ def _flattened(cell: str) -> Record:
 def _from_lines(text: Text) -> Iterator[Record]:
     """Labels on lines of their own are one row, until one comes again."""
     held: Record = {}
-    for n, line in enumerate(line for lines, _ in text.lines() for line in lines):
-        stamp, rest = _split(line)
-        again = not (record := _labels(rest)).keys().isdisjoint(held)
+    for n, (stamp, rest) in enumerate(_lines(text)):
+        record = _labels(rest) or ({_GARBLED: "?"} if held and re.search(r"\d", rest) else {})
+        again = _GARBLED in held | record or not record.keys().isdisjoint(held)
         yield from [held if again else {}] * (n > 0)
         held = ({("received",): stamp} if stamp else {}) | ({} if again else held) | record
     yield held
@@ -94,9 +101,9 @@ def _from_cells(text: Text) -> Iterator[Record]:
         yield record
 
 
-def _heading(path: tuple[str, ...], paths: list[tuple[str, ...]], names: Sequence[str]) -> str:
+def _heading(path: tuple[str, ...], owners: Counter[tuple[str, ...]], names: Sequence[str]) -> str:
     """The end of its path that is a channel's name, or else the shortest that is its own."""
     ends = [path[-n:] for n in range(1, len(path) + 1)]
     named = [end for end in ends if key(".".join(end)) in map(key, names)]
-    own = [end for end in ends if sum(other[-len(end) :] == end for other in paths) == 1]
+    own = [end for end in ends if owners[end] == 1]
     return ".".join((named or own or ends)[0])

@@ -46,7 +46,6 @@ class _Struct:
             self.texts.setdefault(name, []).extend(text.strip(" \0") for text in value.ravel())
         elif value.dtype.kind in "iuf" and (array := np.atleast_2d(value.squeeze())).ndim == 2:
             name += f"_{len(self.arrays)}" * (name in self.arrays)
-            array = array.astype(array.dtype.newbyteorder("="), copy=False)
             self.arrays[name] = array if len(array) >= array.shape[1] else array.T
 
 
@@ -85,11 +84,11 @@ def _checked(data: memoryview, order: str, allowance: Allowance) -> list[tuple[i
 def tables(path: Path, allowance: Allowance) -> Iterator[Table]:
     from scipy.io.matlab import MatlabOpaque, loadmat
 
-    data, top = memoryview(path.read_bytes()), _Struct("")
+    data, top = path.read_bytes(), _Struct("")
     if data[:10] == b"MATLAB 7.3" or data[124:128] in (b"\0\2IM", b"\2\0MI"):
         raise refusal(None, "is a MAT-file of version 7.3; save it with the option -v7")
     if data[:6] == b"MATLAB":
-        _checked(data[128:], "<" if data[126:128] == b"IM" else ">", allowance)
+        _checked(memoryview(data)[128:], "<" if data[126:128] == b"IM" else ">", allowance)
     variables = loadmat(path, appendmat=False)
     for name, value in variables.items():
         if not name.startswith("__") and not isinstance(value, MatlabOpaque):
@@ -122,13 +121,9 @@ def _tables(scope: _Struct, stated: dict[str, str]) -> Iterator[Table]:
         arrays.sort(key=lambda described: not has_role(described[1][0], "time"))
         names = [name for _, names, _ in arrays for name in names]
         units = [unit for _, _, units in arrays for unit in units]
-        batches = _batches([array for array, _, _ in arrays], length, batch_rows(len(names)))
+        whole = np.hstack([array for array, _, _ in arrays], dtype=float)
+        batches = (part.T for part in np.array_split(whole, 1 + length // batch_rows(len(names))))
         yield Table(scope.name, names, units, batches, dict(list(preamble.items())[:100]))
-
-
-def _batches(arrays: list[Any], length: int, rows: int) -> Iterator[list[Any]]:
-    for start in range(0, length, rows):
-        yield [column for array in arrays for column in array[start : start + rows].T]
 
 
 def _describe(holder: _Struct, name: str, array: Any) -> tuple[list[str], list[str]]:

@@ -54,11 +54,8 @@ def split_ending(name: str) -> tuple[str, str]:
     """The name and the unit in such as "p_in_psi" or "p in bar". One letter is no evidence."""
     for gap in list(re.finditer(r"[\s_]+|/", name[:100]))[-3:]:
         ending = name[gap.end() :].strip()
-        for unit in (
-            (ending, ending.replace("_", "/"))
-            if len(ending.strip("()[]")) > 1 and gap.start()
-            else ()
-        ):
+        telling = len(ending.strip("()[]")) > 1 and gap.start()
+        for unit in (ending, ending.replace("_", "/")) if telling else ():
             if (found := reading_unit(unit)) and found.si_unit or unit in ("m3", "ft"):
                 return name[: gap.start()], unit
     return name, ""
@@ -130,12 +127,8 @@ def find_columns(names: Sequence[str], row: Sequence[str]) -> list[list[int]]:
         wanted = {of_name(name): i for i, name in enumerate(names) if not found[i]}
         for column, cell in list(free.items()) if wanted else ():
             loose = of_cell not in (str.strip, key)
-            if (
-                cell
-                and not (loose and column in beside)
-                and (i := wanted.get(of_cell(cell))) is not None
-            ):
-                found[i].append(column)
+            if cell and not (loose and column in beside) and of_cell(cell) in wanted:
+                found[wanted[of_cell(cell)]].append(column)
                 del free[column]
     # The time's column is "t" even if a channel is too.
     return [

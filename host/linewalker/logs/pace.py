@@ -41,28 +41,18 @@ def measure_pace(spool: Spool) -> Pace:
         before, after = rows[:-1][steps == 0, VALUES], rows[1:][steps == 0, VALUES]
         repeats += len(before)
         fresh += int(((before < after) | (before > after)).any(axis=1).sum())
-        latest = max(latest, rows[:, TIME].max())
+        latest = max(latest, float(rows[:, TIME].max()))
         sample.append(np.abs(steps[steps != 0][:: 1 + len(spool) // _SAMPLE]))
     sizes = np.concatenate(sample)
-    step, long_step = np.quantile(sizes, [0.5, 0.95], method="lower") if len(sizes) else (0, 0)
+    step, long_step = np.quantile(sizes if len(sizes) else 0, [0.5, 0.95], method="lower").tolist()
     stamps = forward + backward
     coarse = stamps >= 2 and fresh >= max(stamps / 3, 3)
     rows_a_stamp = 1 + repeats / (stamps + 1) if coarse else 1.0
     wanders = min(forward, backward) > 2 + stamps / _STEPS_A_TURN
     usual = int(np.median(np.unique(spool[:1000][:, TIME], return_counts=True)[1])) if coarse else 1
     is_regular = long_step <= _MOST_STEP_RATIO * step
-    if (
-        0 < len(sizes) < _FEW_STEPS
-        and np.mean(np.abs(sizes - step) <= _JITTER * step) < _STEADY_SHARE
-    ):
-        is_regular, long_step = False, sizes.max()
-    return Pace(
-        backward > forward,
-        wanders,
-        float(step),
-        float(long_step),
-        rows_a_stamp,
-        float(latest),
-        usual,
-        bool(is_regular),
-    )
+    few = 0 < len(sizes) < _FEW_STEPS
+    if few and np.mean(np.abs(sizes - step) <= _JITTER * step) < _STEADY_SHARE:
+        is_regular, long_step = False, float(sizes.max())
+    newest_first = backward > forward
+    return Pace(newest_first, wanders, step, long_step, rows_a_stamp, latest, usual, is_regular)

@@ -17,6 +17,8 @@ from linewalker.logs.binary import Table, batch_rows, unit_in
 from linewalker.logs.limits import Allowance
 from linewalker.logs.names import has_role
 from linewalker.logs.remarks import refusal
+from linewalker.logs.stated import time_unit
+from linewalker.site.log import TIME_UNITS_S
 
 _LEAD_IN = re.compile(rb"(?s)TDSm.\0{3}(?:[hi]\x12\0\0|\0\0\x12[hi])")
 _LEAD_IN_BYTES, _BIG_ENDIAN = 28, 0x40
@@ -39,29 +41,19 @@ def tables(path: Path, allowance: Allowance) -> Iterator[Table]:
         runs = _recordings(source)
         source.seek(0)
         for group in TdmsFile.open(source).groups():
-            timed: dict[tuple[Any, Runs], list[Any]] = {}
+            timed: dict[Runs, list[Any]] = {}
+            clocked = any(has_role(channel.name, "time") for channel in group.channels())
             for channel in filter(len, group.channels()):
                 if len(channel) > path.stat().st_size:
                     raise ValueError("a channel is longer than the file")
-                own = runs.get(channel.path, ())
-                timing = ((), own) if own[1:] else (tuple(_waveform(channel.properties)), ())
-                timed.setdefault(timing, []).append(channel)
-            for (waveform, own), channels in timed.items():
+                timed.setdefault(() if clocked else runs.get(channel.path, ()), []).append(channel)
+            for own, channels in timed.items():
                 rows = batch_rows(len(channels))
-                extra = (
-                    ["UTC time"]
-                    if own and not any(has_role(c.name, "time") for c in channels)
-                    else []
-                )
-                times = [_times(own, max(map(len, channels)), rows) for _ in extra]
-                yield Table(
-                    group.name,
-                    extra + [channel.name for channel in channels],
-                    [""] * len(extra) + [unit_in(channel.properties) for channel in channels],
-                    zip_longest(*times, *(_in_batches(channel, rows) for channel in channels)),
-                    dict(waveform),
-                    notes,
-                )
+                columns = [(c.name, unit_in(c.properties), _in_batches(c, rows)) for c in channels]
+                if own:
+                    columns.insert(0, ("time", "", _times(own, max(map(len, channels)), rows)))
+                names, units, batches = zip(*columns, strict=True)
+                yield Table(group.name, names, units, zip_longest(*batches), notes=notes)
 
 
 def _damaged_from(file: IO[bytes]) -> int | None:
@@ -95,12 +87,9 @@ def _recordings(file: IO[bytes]) -> dict[str, Runs]:
             for name, pairs in (stated or {}).items():
                 known = self.object_metadata.get(name)
                 now = {**(known.properties if known else {}), **dict(pairs)}
-                if "wf_start_time" in now and now.get("wf_increment", 0) > 0:
-                    start = now["wf_start_time"].as_datetime64("us")
-                    offset_s = now.get("wf_start_offset", 0)
-                    start += np.timedelta64(round(1e6 * offset_s), "us")
-                    run = known.num_values if known else 0, start, now["wf_increment"]
-                    runs.setdefault(name, {}).setdefault(run[1:], run)
+                if timing := _waveform(now):
+                    first = known.num_values if known else 0
+                    runs.setdefault(name, {}).setdefault(timing, (first, *timing))
             return segment, stated
 
     file.seek(0)
@@ -109,22 +98,27 @@ def _recordings(file: IO[bytes]) -> dict[str, Runs]:
 
 
 def _times(runs: Runs, count: int, rows: int) -> Iterator[Any]:
-    firsts, starts, intervals_s = map(np.array, zip(*runs, strict=True))
+    import pyarrow as pa
+
+    firsts, starts, steps_s = map(np.array, zip(*runs, strict=True))
     for first in range(0, count, rows):
         samples = np.arange(first, min(first + rows, count))
         run = np.maximum(np.searchsorted(firsts, samples, "right") - 1, 0)
-        since = (1e9 * (samples - firsts[run]) * intervals_s[run]).round().astype("m8[ns]")
-        yield np.datetime_as_string(starts[run] + since, timezone="UTC")
+        t = starts[run] + (1e9 * (samples - firsts[run]) * steps_s[run]).round().astype("m8[ns]")
+        yield pa.array(t, pa.timestamp("ns", "UTC")) if t.dtype.kind == "M" else t
 
 
-def _waveform(properties: dict[str, Any]) -> Iterator[tuple[str, str]]:
+def _waveform(properties: dict[str, Any]) -> tuple[Any, float] | None:
+    """Its start, as a date or else as a span, and its interval."""
     start, increment = properties.get("wf_start_time"), properties.get("wf_increment")
     # LabVIEW gives plain arrays a start in 1904 and an increment of 1.
-    if dated := isinstance(start, np.datetime64) and start > np.datetime64("1971"):
-        yield "Start", f"{start}Z"
-    if increment is not None and (dated or start is None or increment != 1):
-        yield "Interval", f"{float(increment)!r} {properties.get('wf_xunit_string') or 's'}"
-        yield "X0", repr(float(properties.get("wf_start_offset", 0)))
+    dated = start is not None and start.as_datetime64() > np.datetime64("1971")
+    unit = time_unit(properties.get("wf_xunit_string") or "s")
+    if not (increment and unit and (dated or start is None or increment != 1)):
+        return None
+    offset = np.timedelta64(round(1e9 * properties.get("wf_start_offset", 0)), "ns")
+    origin = properties["wf_start_time"].as_datetime64() + offset if dated else offset
+    return origin, increment * TIME_UNITS_S[unit]
 
 
 def _in_batches(channel: Any, rows: int) -> Iterator[Any]:

@@ -178,11 +178,8 @@ def _with_fraction(grid: Grid, columns: tuple[int, ...], free: list[int]) -> Tim
         name = "".join(part for part in parts(grid.name(i)) if not speaks_of_time(part))
         for unit_s, spellings in _FRACTIONS.items():
             if name in spellings.split() and grid.holds_values(i):
-                numbers = grid.numbers(i, 500)
-                if (
-                    len(numbers)
-                    and np.mean((numbers >= 0) & (numbers * unit_s < 1)) > _FRACTION_SHARE
-                ):
+                seconds = grid.numbers(i, 500) * unit_s
+                if ((seconds >= 0) & (seconds < 1)).sum() > _FRACTION_SHARE * len(seconds):
                     return TimeColumns(columns, False, i, unit_s)
     return TimeColumns(columns)
 

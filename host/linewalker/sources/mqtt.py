@@ -160,7 +160,7 @@ class MqttSource:
 
     def _on_message(self, _: Client, __: Any, message: MQTTMessage) -> None:
         with suppress(UnicodeError, RecursionError):
-            content = payload.parse(message.payload)
+            content = payload.parse(bytes(message.payload))
             for i, point in enumerate(self._points):
                 if point.topic == message.topic:
                     self._take(i, content, bool(message.retain))
