@@ -36,18 +36,18 @@ def injection(at, start_s, **keys):
     return {"kind": "contamination", "at": at, "rate": "1 g/s", "start": f"{start_s} s", **keys}
 
 
-def virtual_site(site, folder, *faults):
+def virtual_site(site, folder, *faults, scenario=None):
     require(micropython_command(), "MicroPython")
-    scenario = Scenario.model_validate({"fault": list(faults)})
+    scenario = scenario or Scenario.model_validate({"fault": list(faults)})
     return VirtualSite(site, scenario, folder / "port", seed=7, faulty=True)
 
 
 class Bench:
     """A plant and its monitor in lock-step. The wall clock follows the plant's, plus `step_s`."""
 
-    def __init__(self, site, folder, *faults):
+    def __init__(self, site, folder, *faults, scenario=None):
         self.site, self.db, self.step_s = site, folder / "store.db", 0.0
-        self.plant = virtual_site(site, folder, *faults)
+        self.plant = virtual_site(site, folder, *faults, scenario=scenario)
         self.wire = self.plant.wire
         self.station = None
         self._running = ExitStack()

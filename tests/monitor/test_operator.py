@@ -1,14 +1,18 @@
 """Closing events, correcting sensors and new baselines: none may hide a loss."""
 
 import time
+from unittest.mock import Mock
 
+import httpx
 import pytest
 
 from control_room import FLOW_M3_H, ControlRoom
 from linewalker.base.events import Event
 from linewalker.monitor import reports
 from linewalker.monitor.alarms import Operator
+from linewalker.monitor.listening import listen, url_of
 from linewalker.monitor.store import Store
+from linewalker.monitor.web import serving_page
 from stations import NOON
 
 
@@ -57,6 +61,14 @@ def test_a_factor_and_a_zero_take_effect_with_no_alarm_and_no_blind_time(room):
         room.station.set_factor("p_in", 1.01)
 
 
+def test_an_edit_during_the_first_baseline_starts_that_anew(room):
+    room.run(5)
+    room.table["line"]["friction"] = 0.021
+    live = room.start().diagnosis
+    assert not room.run(3)["alarms"]
+    assert live.baseline.start_s > 5 and not live.wanted
+
+
 def test_a_sensor_that_is_still_dead_cannot_be_closed(room):
     record = room.station.records.take(Event("sensor", 0.0, channel="T", fault="dropout"), "node")
     for closed_as in ("", "false"):
@@ -80,3 +92,21 @@ def test_a_blockage_is_stored_whole_and_is_a_high_alarm(room):
     (shown,) = room.run(1)["events"]
     assert room.alarms() == {"event:1": "high"} and "could also be p_in" in shown["words"]["why"]
     assert room.station.store.record(1).to_json().items() >= fields.items()
+
+
+def test_a_latched_trip_is_a_high_alarm_until_an_operator_resets_it(room):
+    watch = room.station.gatherer.trip_nodes["n"] = Mock()
+    watch.tripped.text = "p_in was above 30 bar"
+    state = room.run(1)
+    assert state["banner"] == {"tone": "high", "text": "Tripped: p_in was above 30 bar"}
+    with (
+        listen(("127.0.0.1", 0), None) as listener,
+        serving_page(room.station, listener, None),
+        httpx.Client(base_url=url_of(listener), trust_env=False, timeout=30) as client,
+    ):
+        assert client.post("api/trips/other/reset", json={}).status_code == 404
+        assert client.post("api/trips/n/reset", json={"by": "kim"}).json()["stored"]
+    assert watch.reset.call_count == 1
+    watch.tripped = None
+    assert room.run(6)["trips"] == [{"node": "n", "tripped": False, "text": ""}]
+    assert room.journal("trip:n")[1] == "reset asked by kim: the trip of n" and not room.alarms()

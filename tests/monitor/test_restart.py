@@ -7,9 +7,11 @@ from control_room import ControlRoom
 from linewalker.base.errors import InputError
 from linewalker.base.events import Event
 from linewalker.base.lifecycle import EventLog
+from linewalker.kinds.table import load_site
 from linewalker.monitor import calibration, live_diagnosis
 from linewalker.monitor.records import Record, Records
 from linewalker.monitor.store import Store
+from linewalker_hil.scenario import load_scenario
 from linewalker_hil.shipped import example
 from manifolds import sensor
 from peers import linewalker_json
@@ -61,6 +63,25 @@ def test_a_restart_at_any_row_gives_the_same_events_and_alarms_as_none(tmp_path,
                 state = room.run(1)
             events = [{k: v for k, v in e.items() if k != "words"} for e in state["events"]]
             outcomes.append((events, state["cover"], list(room.station.store.journal())))
+    assert outcomes[0] == outcomes[1]
+    assert [event["kind"] for event in outcomes[0][0]] == ["leak"]
+
+
+def test_a_stand_s_run_is_followed_through_kills_before_and_after_its_leak(tmp_path):
+    site, outcomes = load_site(example("ethanol-stand.toml")), []
+    scenario = load_scenario(example("ethanol-run.scenario.toml"))
+    for name, kills in (("steady", ()), ("killed", (8, 9, 11, 13))):
+        (tmp_path / name).mkdir()
+        with Bench(site, tmp_path / name, scenario=scenario) as bench:
+            bench.start()
+            for step in range(15):
+                if step in kills:
+                    bench.station.save()
+                    bench.kill()
+                    bench.start()
+                bench.run(0.5, 0.5)
+            bench.station.save()
+            outcomes.append(([e.to_json() for e in bench.events()], bench.alarms()))
     assert outcomes[0] == outcomes[1]
     assert [event["kind"] for event in outcomes[0][0]] == ["leak"]
 

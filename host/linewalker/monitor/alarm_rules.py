@@ -166,7 +166,7 @@ class AlarmRules:
                 f"notify:{name}"
             ):
                 true[f"notify:{name}"] = Condition("medium", f"{name} cannot be reached: {cause}")
-        for name, cause in station.trips().items():
-            if cause:
-                true[f"trip:{name}"] = Condition("high", f"tripped: {cause}")
+        for name, why in station.trips().items():
+            if why:
+                true[f"trip:{name}"] = Condition("high", f"tripped: {why}")
         return true

@@ -64,7 +64,7 @@ def resume_diagnosis(
     baseline, wanted = _baseline(store.fact("baseline")), _baseline(store.fact("next_baseline"))
     diagnosed_s = store.fact("diagnosed_s")
     if not baseline or baseline.start_s is None:
-        baseline = Baseline(None, span_s or baseline and baseline.span_s)
+        baseline = Baseline(None, span_s or (baseline or Baseline()).span_s)
     elif not recalibrate and span_s not in (None, baseline.span_s, wanted and wanted.span_s):
         kept = f"a baseline of {span(baseline.span_s)}" if baseline.span_s else "no baseline"
         cause = f"was calibrated with {kept}; add --recalibrate to learn anew from now"

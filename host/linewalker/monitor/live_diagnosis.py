@@ -149,9 +149,9 @@ class LiveDiagnosis:
         """Record what `work` has found."""
         current = self._current
         if self.failure and self.wanted:
-            self._note(f"the old baseline cannot be used ({self.failure}); a new one begins now")
+            self._note(f"the old baseline cannot be used: {self.failure}")
+            self.failure = ""
             self._succeed(self._fresh(self.wanted), records)
-            self.failure, self._has_cover = "", False
         if self.failure or not self._is_fed:
             return
         if self._replay_until_s is None:
@@ -175,11 +175,16 @@ class LiveDiagnosis:
                 f"the new baseline would take the open {self._site.system.fault} for normal, so "
                 "it waits until that has ended, or is closed as a false alarm"
             )
-        is_sound = not (self.is_held or self._is_successor_outdated())
-        if self._successor and self._successor_is_ready and is_sound:
-            self._succeed(self._successor, records)
-            self.cover = self.diagnosis.cover()
+        successor, old = None if self._is_successor_outdated() else self._successor, self.baseline
+        # One that was never finished has nothing to watch with, and may hold what was put right.
+        is_unfinished = (self.wanted.start_s or 0.0) < self._current.start_s + (old.span_s or 0.0)
+        if self.is_held:
+            return
+        if successor and self._successor_is_ready:
+            self._succeed(successor, records)
             self._note("the new baseline is in use")
+        elif is_unfinished and wanted.corrections == old.corrections:
+            self._succeed(successor or self._fresh(wanted), records)
 
     def _succeed(self, successor: Calibrated, records: Records) -> None:
         """A sensor that both find faulty keeps its event."""
@@ -191,6 +196,8 @@ class LiveDiagnosis:
                 records.close(record, self._current.fed_s)
         self._current, self._successor, self.wanted = successor, None, None
         self._saved_faults, self._successor_is_ready = None, False
+        self._has_cover = self._is_fed
+        self.cover = self.diagnosis.cover() if self._is_fed else Cover.blinded("no samples yet")
 
     def checkpoint(self) -> bytes | None:
         """The state, when one is due; empty if there is none to keep. Not during `work`."""

@@ -251,7 +251,7 @@ def _sensitivity_text(rates: dict[str, float] | None, wording: Wording) -> str:
 
 
 def _is_upkeep(entry: Entry) -> bool:
-    return entry.alarm == "site" or entry.action.endswith(("service", "corrected", "reset"))
+    return entry.alarm == "site" or entry.action.endswith(("service", "corrected", "reset asked"))
 
 
 def _journal(title: str, entries: Sequence[Entry], wording: Wording) -> Section:

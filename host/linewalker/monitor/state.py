@@ -114,7 +114,7 @@ def _named(name: str) -> Any:
 
 
 @cache
-def _cached_names(kind: type) -> set[str]:
+def _cached_names(kind: Any) -> set[str]:
     members = (member for base in kind.__mro__ for member in vars(base).items())
     return {name for name, member in members if isinstance(member, cached_property)}
 
@@ -145,7 +145,7 @@ class _Writer:
         return [tag, *map(self.write, parts)]
 
     def _parts(self, value: Any) -> list[Any]:
-        kind = type(value)
+        kind: Any = type(value)
         if kind in (list, set):
             return [kind.__name__, *value]
         if kind is deque:
@@ -227,10 +227,10 @@ class _Reader:
             yield (value := object.__new__(_named(next(parts))))
             _fill(value, next(parts))
         else:
-            yield self._whole(tag, *parts)
+            yield self._whole([tag, *parts])
 
-    def _whole(self, tag: str, *parts: Any) -> Any:
-        match tag, *parts:
+    def _whole(self, item: list[Any]) -> Any:
+        match item:
             case "array", dtype, shape, writeable, order:
                 value = np.frombuffer(self._buffers, _dtype(dtype), int(np.prod(shape)))
                 self._buffers = self._buffers[value.nbytes :]
@@ -256,7 +256,7 @@ class _Reader:
             case "name", name:
                 return _FACTORIES.get(name) or _named(name)
             case _:
-                raise Unstorable(f"it holds a {tag}")
+                raise Unstorable(f"it holds a {item[0]}")
         value.flags.writeable = writeable and value.flags.writeable
         return value
 

@@ -111,7 +111,7 @@ class Station(Logbook):
             from_s = (self.backlog.last_row_s or 0.0) + self.period_s / 2
             span_s = span_s or (live.wanted or live.baseline).span_s
             live.wanted = Baseline(from_s, span_s, tuple(self.corrections))
-            text = f"a new baseline is learned from now, {why}; the old one watches until then"
+            text = f"a new baseline is learned from now, {why}"
             self.note("site", "recalibrated", text)
 
     def calibration(self) -> str:
@@ -138,7 +138,7 @@ class Station(Logbook):
 
     def reset_trip(self, node: str, operator: Operator = NOBODY) -> None:
         self.gatherer.reset_trip(node)
-        self.note(f"trip:{node}", "reset", f"the trip of {node}", operator)
+        self.note(f"trip:{node}", "reset asked", f"the trip of {node}", operator)
 
     def step(self) -> None:
         """Without a service: visit every unit, and do all the work that follows."""

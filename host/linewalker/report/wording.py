@@ -104,7 +104,8 @@ class Wording:
             number = rounded(float(match[2]) / self.flow_kg_s, 2)
             return f"{match[1]}{number} {self.flow_unit}"
 
-        return text if self.flow_unit == "kg/s" else _RATE.sub(converted, text)
+        is_plain = self.flow_unit == "kg/s" and all("e" not in n for _, n in _RATE.findall(text))
+        return text if is_plain else _RATE.sub(converted, text)
 
     def headline(self, event: Event) -> str:
         event = replace(event, fault=_FAULTS.get(str(event.fault), event.fault))

@@ -56,10 +56,11 @@ def monitor(
     tokens = [os.environ.get(f"LINEWALKER_{name}") or None for name in ("TOKEN", "READ_TOKEN")]
     page_at, registers_at = address("--http", http), address("--modbus", modbus)
     calibration = seconds("--baseline", baseline), recalibrate
-    several = len(sites) > 1 or db.is_dir()
+    several = len(sites) > 1
     with ExitStack() as stack:
         page = page_at and stack.enter_context(listen(page_at, *tokens))
-        url, running, failed, review = url_of(page) if page else None, [], dict[str, str](), None
+        url, failed, review = url_of(page) if page else None, dict[str, str](), None
+        running: list[Running] = []
         if several:
             running, failed = _open_all(stack, sites, db, port, calibration, output)
         elif not analysed.is_analysed(db):
