@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 
+from lines import HOUR, OIL, leak, line, samples
+from linewalker.base.lifecycle import standing
 from linewalker.base.samples import Block
 from linewalker.kinds.table import diagnose, parse_site
 from linewalker_hil.scenario import Scenario
@@ -37,8 +39,8 @@ def found(plant, times, seed):
     onset_s, baseline_s = float(made.leak["start"].split()[0]), made.baseline_s
     if name == "gas":  # its days are cut to hours, and it would empty if followed for long
         onset_s, baseline_s, followed_s = onset_s / 8, baseline_s / 8, followed_s / times**0.5
-    leak = made.leak | {"rate": f"{rate * times} {unit}", "start": f"{onset_s} s"}
-    scenario = made.scenario | {"fault": [leak], "duration": f"{onset_s + followed_s} s"}
+    fault = made.leak | {"rate": f"{rate * times} {unit}", "start": f"{onset_s} s"}
+    scenario = made.scenario | {"fault": [fault], "duration": f"{onset_s + followed_s} s"}
     run = Simulation(parse_site(made.built), Scenario.model_validate(scenario), seed)
     site, log = saturating(made, Block.join(list(run)), onset_s, np.random.default_rng(seed))
     events = [e for e in diagnose(site, [log], baseline_s).events if not e.withdrawn]
@@ -53,3 +55,10 @@ def test_a_leak_that_is_found_is_found_no_later_at_3_10_and_100_times_its_size(s
         assert [event.kind for event in events] == ["leak"], (times, events)
         smallest_s = smallest_s or events[0].start_s
         assert onset_s < events[0].start_s <= smallest_s + period_s, times
+
+
+def test_a_leak_that_grows_for_hours_in_a_young_log_stands_at_its_end():
+    site = line(OIL)
+    log = samples(site, "15 h", leak("15 km", 1.6, "5 h", ramp="6 h"), period="30 s")
+    (event,) = standing(diagnose(site, [log], HOUR).events)
+    assert event.is_open and event.rate_kg_s == pytest.approx(1.6, rel=0.2)

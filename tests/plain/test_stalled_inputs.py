@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from lines import GAS, OIL, leak, line, samples
+from lines import GAS, OIL, leak, line, samples, shipped
 from linewalker.base.samples import Block, Quality
-from linewalker.kinds.table import start_diagnosis
+from linewalker.kinds.table import diagnose, start_diagnosis
 from linewalker.screening.screen import Screen
 
 
@@ -25,6 +25,14 @@ def test_it_is_blind_while_no_channel_is_live_and_then_finds_a_leak(table, perio
     assert not diagnosis.cover().blind and not diagnosis.events
     diagnosis.feed(log[480:])
     assert [event.kind for event in diagnosis.events] == ["leak"]
+
+
+def test_a_gas_line_whose_sensors_are_validated_recovers_from_nine_rows_of_zeros():
+    site = shipped("gas-150km")
+    log = samples(site, "100 min", errors={}, period="60 s")
+    log.values[60:69] = site.to_si(np.zeros(len(site.channels)))
+    diagnosis = diagnose(site, [log])
+    assert not diagnosis.cover().blind and not diagnosis.events
 
 
 def marked(values, rows):

@@ -97,7 +97,7 @@ def find_holds(
     shut = np.zeros((len(t_s), len(isolation.sections)), bool)
     for rows, own in isolation.runs(closed, closed.shape[1]):
         shut[rows] = own
-    still = closed[:, isolation.shows_flow].all(axis=1)
+    still = np.asarray(closed[:, isolation.shows_flow].all(axis=1))
     holds = []
     for k, section in enumerate(isolation.sections):
         is_proven = bool(shut[:, k].any())
@@ -130,12 +130,12 @@ def _spans(t_s: Floats, shut: np.ndarray, settling_s: float) -> list[slice]:
 
 
 def _change(t_s: Floats, values: Floats) -> tuple[float, float]:
-    """The mean slope from the first part to the last, and its deviation from their scatter."""
+    """The mean slope, between the ends of lines fitted to the two end parts; and its deviation."""
     n, ends = max(len(t_s) // _ENDS, _LEAST_TICKS // 4), []
-    for rows in (slice(n), slice(-n, None)):
+    for rows, at_s in ((slice(n), t_s[0]), (slice(-n, None), t_s[-1])):
         line = np.polynomial.Polynomial.fit(t_s[rows], values[rows], 1)
         scatter = np.std(values[rows] - line(t_s[rows]), ddof=2)
-        ends.append((t_s[rows].mean(), values[rows].mean(), scatter / math.sqrt(n)))
+        ends.append((at_s, line(at_s), 2 * scatter / math.sqrt(n)))
     (t0, first, a), (t1, last, b) = ends
     return float((last - first) / (t1 - t0)), float(math.hypot(a, b) / (t1 - t0))
 

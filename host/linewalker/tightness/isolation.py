@@ -6,6 +6,7 @@ from linewalker.base.samples import Floats
 from linewalker.network.volumes import Volumes
 
 _CLOSED = 0.02  # of a valve's travel, of a pump's speed, and of the greatest flow so far
+_THIN_GAS = 0.1  # of a usual density, since the site does not say at what pressure it runs
 
 
 class Isolation:
@@ -23,9 +24,10 @@ class Isolation:
         ]
         self._flows = volumes.having("flow")
         self._moved = volumes.having("opening") + volumes.having("speed")
+        creeps = (s.creep_kg_s * (_THIN_GAS if s.is_gas else 1) for s in sections)
         openings = volumes.having("opening")
         self.shows_flow = np.array([i not in openings for i in self._flows + self._moved], bool)
-        self._greatest = min((s.creep_kg_s for s in sections), default=0.0) / _CLOSED
+        self._greatest = min(creeps, default=0.0) / _CLOSED
         self.signs = sum(
             (signs for _, signs in volumes.enclosed(volumes.meters)),
             np.zeros(len(volumes.channels)),

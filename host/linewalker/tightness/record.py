@@ -1,8 +1,11 @@
 """The record of a tightness test, for people and as JSON."""
 
+import math
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
+
+import numpy as np
 
 from linewalker.base.events import span
 from linewalker.base.section import Section
@@ -14,8 +17,10 @@ from linewalker.tightness.holds import Allowed, Hold
 _PLOTTED_POINTS, _PLOTTED_HOLDS = 2000, 20
 
 
-def _number(value: float) -> str:
-    return f"{float(f'{value:.3g}'):z.12f}".rstrip("0").rstrip(".")
+def _within(value: float, error: float) -> str:
+    """To the error's second digit."""
+    digits = max(1 - math.floor(math.log10(error)), 0) if error > 0 else 0
+    return f"{value:z.{digits}f} ± {error:.{digits}f}"
 
 
 @dataclass(frozen=True)
@@ -48,6 +53,7 @@ class TightnessRecord:
             "leak.": hold.fall_pa_s < -hold.error_pa_s,
             "No thermometer is in the section, so the error allows for its cooling or warming "
             "as if it had been left to rest first.": hold.cooled_k is None,
+            "The measured change of temperature is allowed for.": hold.cooled_k is not None,
             "No channel shows that it was shut; that is taken on trust.": not hold.is_proven,
             "If a tank is open to the section, its gas makes the loss far greater than this, and "
             "only the fall of pressure can be judged.": hold.has_tank,
@@ -59,15 +65,13 @@ class TightnessRecord:
         rows = [["Section", "From", "For", "Pressure fell by", "Loss", "In all", "Result"]]
         for hold in self.holds:
             gain, unit = self.site.scales[hold.taps[0]].gain, self._unit(hold)
-            both = hold.fall_pa_s, hold.error_pa_s
-            fall, error = (_number(x * hold.length_s / gain) for x in both)
-            kg_s, sd = (x * hold.section.capacity_kg_pa for x in (hold.fall_pa_s, hold.error_pa_s))
-            rate, rate_error = (_number(x / wording.flow_kg_s) for x in (kg_s, sd))
+            fall = np.array([hold.fall_pa_s, hold.error_pa_s])
+            loss = fall * hold.section.capacity_kg_pa
             rows.append([
                 self._name(hold), time_of_day(self.started, float(hold.t_s[0])),
-                span(hold.length_s, 3),
-                f"{fall} ± {error} {unit}", f"{rate} ± {rate_error} {wording.flow_unit}",
-                f"{_number(kg_s * hold.length_s / wording.amount_kg)} {wording.amount_unit}",
+                span(hold.length_s, 3), f"{_within(*fall * hold.length_s / gain)} {unit}",
+                f"{_within(*loss / wording.flow_kg_s)} {wording.flow_unit}",
+                f"{_within(*loss * hold.length_s / wording.amount_kg)} {wording.amount_unit}",
                 "pass" if hold.passes(self.allowed) else "FAIL",
             ])  # fmt: skip
             for remark in self._remarks(hold):
@@ -77,7 +81,7 @@ class TightnessRecord:
             text if len(names) == everywhere else f"In {'; '.join(dict.fromkeys(names))}: {text}"
             for text, names in remarks.items()
         ]
-        lead = "A fall is after the measured temperature is allowed for. Errors are 95 % intervals."
+        lead = "Errors are 95 % intervals."
         return Section("Holds", "\n".join([lead, *lines]), rows)
 
     def _unit(self, hold: Hold) -> str:

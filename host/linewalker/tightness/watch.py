@@ -48,6 +48,11 @@ class ShutInWatch:
         self._falling, self._bin, self._cooling_kg_s, self._seen_s = self._shut, 0, 0.0, 0.0
         self._latest: tuple[Floats, Floats] | None = None  # by section: the fall, and its limit
 
+    @property
+    def can_be_shut(self) -> bool:
+        """Whether the site's channels could ever show a section shut."""
+        return bool(self._isolation.shut(np.ones_like(self._isolation.shows_flow)).any())
+
     def take(self, t_s: Floats, values: Floats) -> None:
         closed = self._isolation.closed(values)
         usable = np.isfinite(values)

@@ -1,6 +1,8 @@
 """A long line, of liquid or gas."""
 
+import re
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 from linewalker.base.diagnosis import Capability, Diagnosis
@@ -16,6 +18,7 @@ from linewalker.nodes.design import NodeDesign
 from linewalker.nodes.reader import NodeReader
 from linewalker.site.plumbing import is_plumbing
 
+_BLIND = re.compile(r"Blind to (slow )?leaks:")
 _TICKS = 4  # of the drawing's scale
 
 
@@ -42,7 +45,15 @@ class LineKind(Kind[AnyLineSite]):
         return _diagnosis(site, baseline_s, corrected)
 
     def capability(self, site: AnyLineSite) -> Capability:
-        return assess_estimators(site)
+        from linewalker.kinds.line.plain.checks import PlainChecks
+
+        found, plain = assess_estimators(site), PlainChecks(site, None)
+        sections, figures = [*found.sections, plain.capability()], found.figures
+        if plain.balances and figures.get("blind"):
+            words = "Only the plain checks apply. For a finer estimate"
+            sections = [replace(s, text=_BLIND.sub(words, s.text)) for s in sections]
+            figures = figures | {"blind": False}
+        return Capability(sections, figures)
 
     def design_nodes(
         self, site: AnyLineSite, healthy: Iterable[Block] | None = None

@@ -51,8 +51,8 @@ class Balance:
             zone, len(lags_s) - 1, math.inf if baseline_s is None else baseline_s
         )
         daily_k = _DAILY_K[volume.is_gas] if daily_k is None else daily_k
-        self._share = _SDS * daily_k * volume.expansion_k + _WANDER_ACCURACIES * zone.accuracy
-        self._share += 2 * site.line.leak.daily_drift + _GAS_WARMTH * volume.is_gas
+        self.share = _SDS * daily_k * volume.expansion_k + _WANDER_ACCURACIES * zone.accuracy
+        self.share += 2 * site.line.leak.daily_drift + _GAS_WARMTH * volume.is_gas
         self._cooling_kg_s = (
             volume.mass_kg * volume.expansion_k * WARM_K[volume.is_gas] / volume.cooling_s
         )
@@ -124,7 +124,7 @@ class Balance:
         """
         repaid = np.zeros(len(slack))
         for i, (lost, through) in enumerate(zip(lost_kg, steps[:, z.THROUGH], strict=True)):
-            unsure, is_brisk = self._share * through, lost > _BRISK * through
+            unsure, is_brisk = self.share * through, lost > _BRISK * through
             if slack[i] or self._void_kg:
                 repaid[i] = min(lost, self._void_kg)
                 owed = self._void_kg - (lost - unsure if slack[i] else max(lost, unsure))
@@ -161,7 +161,7 @@ class Balance:
         flow = np.maximum(through, _LOW_FLOW * ratio.scale_kg_s)
         noise = _SDS * ratio.scatter_kg_s + transient
         threshold = noise + (_SDS * ratio.sd_kg(change) + change[..., z.DOUBT]) / length_s
-        threshold += (self._share + ratio.unsettled_share) * flow + self._cooling_kg_s * (
+        threshold += (self.share + ratio.unsettled_share) * flow + self._cooling_kg_s * (
             through < flow
         )
 

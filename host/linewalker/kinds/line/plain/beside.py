@@ -21,6 +21,7 @@ from linewalker.tracking.tracker import Tracker, end_s, same_fault, surest
 
 _PATIENCE_SETTLINGS = 8  # in which an estimator tells a meter's error from a leak
 _LEAST_PATIENCE_S = 120.0
+_HASTE = 4  # times sooner, for a large imbalance
 
 
 def _is_plain(report: Event) -> bool:
@@ -103,7 +104,8 @@ class Beside:
 
     def _hear(self, report: Event, now_s: float) -> None:
         hearing, cover = self._hearings[report], self.estimators.cover()
-        hearing.due_s = now_s + max(self.patience_s, report.evidence.get("window_s", 0.0))
+        patience_s = self.patience_s / (_HASTE if report.evidence.get("is_large") else 1)
+        hearing.due_s = now_s + max(patience_s, report.evidence.get("window_s", 0.0))
         found = [event for event in standing(self.estimators.events) if event.is_open]
         faulty = (
             e.channel
@@ -114,12 +116,12 @@ class Beside:
             (f"a fault of {name}" for name in faulty), None
         )
         is_leak = any(event.kind == "leak" for event in found)
-        is_balance = report.evidence["found_by"] == "the balance"
+        waits = report.evidence["found_by"] == "the balance" and not _is_firm(report)
         if cause and not is_leak and not _is_firm(report):
             if hearing.shown:
                 self._log.withdraw(hearing.shown, now_s, f"{cause} explains it.")
                 hearing.shown = None
-        elif not hearing.shown and (cover.blind or now_s > report.start_s or not is_balance):
+        elif not hearing.shown and (cover.blind or is_leak or now_s > report.start_s or not waits):
             hearing.shown = self._log.add_like(replace(report, start_s=now_s))
 
     def gather(self, now_s: float) -> None:

@@ -150,5 +150,20 @@ class PlainChecks:
         meters = [b.zone.names[: len(b.zone.meters)] for b in self.balances]
         return [name for name in wanted if all(name in own for own in meters)]
 
+    def capability(self) -> Section:
+        """What the site file alone says that these checks will watch."""
+        rows = [["Check", "Watches", "Finds"]]
+        for balance in self.balances:
+            finds = f"A loss of {100 * balance.share:.2g} % of the flow, if it is steady and quiet"
+            rows.append(["Balance", balance.zone.title, finds])
+        for each in (*self.balances, self._unmetered):
+            if each and len(each.zone.volume.taps):
+                taps = ", ".join(each.zone.names[len(each.zone.meters) :])
+                rows.append(["Rupture", taps, "A sudden loss of about a third of the flow"])
+        if self._shut_in and self._shut_in.can_be_shut:
+            rows.append(["Tightness", "Each shut section", "A fall that cooling does not explain"])
+        text = "" if self.balances else "A balance needs a flow meter at every end of a section."
+        return Section("Plain checks", text, rows if rows[1:] else ())
+
     def sections(self) -> list[Section]:
         return balance_sections(self.figures().get("balances", []), self._wording)

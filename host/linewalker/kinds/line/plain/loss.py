@@ -11,6 +11,7 @@ from linewalker.base.samples import Floats
 from linewalker.kinds.line.plain.zone import Zone
 
 _STEADY = 0.15  # of a loss: how far its halves may differ, and its noise reach, to size it
+_LARGE = 0.2  # of the flow
 _GROWN = 2.0  # times the rate that was last told
 _WITNESS = 0.1  # of a loss
 
@@ -81,6 +82,7 @@ class Loss:
             "why": f"From {zone.title}, more goes in than comes out or is stored.",
             "found_by": "the balance",
             "window_s": length_s,
+            "is_large": bool(loss > _LARGE * windows.scale_kg_s),
             "threshold_kg_s": float(windows.threshold[i, k]),
         }
         also = [f"an error of the meter {suspect}"] if alone else []
