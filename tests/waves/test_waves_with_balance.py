@@ -76,7 +76,7 @@ def test_an_event_that_proves_to_be_the_waves_leak_is_withdrawn_and_does_not_van
     first, repeat = shown(ScriptedBalance(leak, smallest=3.0, later=refit))
     assert_located(first, 4000)
     assert first.is_open and first.rate_kg_s == 2.0
-    assert repeat.withdrawn and "fault of 36 s" in repeat.note
+    assert repeat.withdrawn and "same fault" in repeat.note
 
 
 def test_a_loss_that_grows_after_the_wave_showed_it_closed_is_a_new_event():

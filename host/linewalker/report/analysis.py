@@ -14,6 +14,7 @@ from linewalker.report.wording import Wording, event_table, time_of_day, verdict
 from linewalker.site.file import Site
 
 FORMAT = 1
+_FEW_EVENTS = 3
 
 
 @dataclass
@@ -49,12 +50,20 @@ class Analysis:
         return verdict(self.events, self.cover.blind, Wording.of(self.site))
 
     def summary(self) -> list[Section]:
+        """For a terminal, where a few events are explained below their table, not in a column."""
+        events, *others = self._sections()
+        if 0 < len(self.events) <= _FEW_EVENTS:
+            head, *rows = events.rows
+            several = len(rows) > 1
+            whys = [f"At {start}: " * several + why for start, *_, why in rows]
+            text = "\n".join(filter(None, [*whys, events.text]))
+            events = Section(events.title, text, [row[:-1] for row in (head, *rows)])
+        return [events, *others]
+
+    def _sections(self) -> list[Section]:
         wording = Wording.of(self.site)
-        return [
-            event_table("Events", self.events, wording, self._when, self.end_s),
-            *self.notes,
-            self._limit(wording),
-        ]
+        events = event_table("Events", self.events, wording, self._when, self.end_s)
+        return [events, *self.notes, self._limit(wording)]
 
     def _limit(self, wording: Wording) -> Section:
         cover, limit = self.cover, self.cover.limit
@@ -73,5 +82,5 @@ class Analysis:
     def write_report(self, path: Path, plots: list[Section]) -> None:
         tone = "alarm" if standing(self.events) else "blind" if self.cover.blind else ""
         write_report(
-            path, self.site.name, self.source, (self.verdict(), tone), self.summary() + plots
+            path, self.site.name, self.source, (self.verdict(), tone), self._sections() + plots
         )

@@ -182,7 +182,9 @@ class Wording:
             return event.note
         subject = "rupture" if event.rupture else event.fault or event.kind
         cause = event.evidence.get("why") or _WHY.get(subject, "")
-        others = "; or ".join(event.could_also_be)
+        others = " or ".join(
+            filter(None, (", ".join(event.could_also_be[:-1]), *event.could_also_be[-1:]))
+        )
         sentences = (cause, event.note, others and f"It could also be {others}.")
         return self.in_own_unit(" ".join(filter(None, sentences)))
 
