@@ -12,6 +12,7 @@ _CLIP = 2.5  # deviations, so that spikes and transients are hardly learned as n
 _BEND_VARIANCE = 6.0  # of a second difference of white noise
 _LEAST_NOISE = 2e-5  # of a sensor's size
 _DITHERED = 0.25  # the share of repeats below which noise hides a sensor's steps
+_COARSE = 0.5  # and that from which a sound sensor may hold a value for long
 _UNSEEN_BAND = 0.005  # of its size: a reading that has never moved may be behind so wide a band
 _FROZEN_HOLDS, _FROZEN_TICKS = (
     25,
@@ -46,7 +47,8 @@ class Conditioner:
         self.held_ticks, self._held_samples, self._recent, self.bend = np.zeros((4, len(sizes)))
         self.moved, self.transient, self.bands = np.zeros((3, len(sizes)))
         self.unrest = self.salience = 0.0
-        self._fell_alone = np.zeros(len(sizes), bool)
+        self._fell_alone, self._was_moving = np.zeros((2, len(sizes)), bool)
+        self._longest_ticks = np.zeros(len(sizes))  # of a hold that has ended, at any value but 0
 
     @property
     def is_frozen(self) -> np.ndarray:
@@ -54,6 +56,7 @@ class Conditioner:
         zero, but cannot fall there with no other sensor stirring."""
         holds = self._held_samples * (1 - self._repeats)
         is_held = (holds > _FROZEN_HOLDS) & (self.held_ticks > _FROZEN_TICKS)
+        is_held &= (self.held_ticks > _SHARED * self._longest_ticks) | (self._repeats < _COARSE)
         return np.where(self.values == 0, self._fell_alone, is_held)
 
     def take(self, following: Floats, lag_ticks: Floats) -> None:
@@ -91,6 +94,9 @@ class Conditioner:
 
     def _learn(self, tick: Floats, bend: Floats, is_held: np.ndarray) -> None:
         self._seen = min(self._seen + 1, _MEMORY_TICKS)
+        ended = self.held_ticks * (~is_held & self._was_moving)
+        self._longest_ticks = np.maximum(self._longest_ticks, ended)
+        self._was_moving = tick[:, MEAN] != 0
         self.held_ticks = (self.held_ticks + 1) * is_held
         self._held_samples = (self._held_samples + tick[:, COUNT]) * is_held
         # A long hold may be a freeze, or a meter at rest, so it is learned only as it ends.

@@ -1,4 +1,4 @@
-"""How a sound sensor errs, as states: reading = truth + offset + gain * level + wander + flutter.
+"""How a sound sensor errs, as states: reading = truth + offset + curve + wander + flutter.
 
 Flutter lasts some ticks and wander some minutes. Their levels follow the data: the GLR test for a
 sensor's bias has a mean square of 1 only if its errors are as large as the filter takes them to be.
@@ -12,7 +12,7 @@ from linewalker.estimation.conditioning import Conditioner
 from linewalker.estimation.state import StateLayout, indices
 
 _GAIN_ACCURACIES = 4.0  # installed meters disagree by more than their data sheets allow
-_UNREPEATED = 0.5  # of the accuracy: the part of a move that no gain accounts for
+_UNREPEATED = 0.1  # of the accuracy: the part of a move that no curve accounts for
 _WANDER_ACCURACIES, _WANDER_S = 0.08, 1200.0
 _FLUTTER_TICKS = 6
 _BAND_SD = 0.3  # of a step, as for an even spread over it
@@ -42,10 +42,12 @@ class SensorErrors:
     ) -> None:  # fmt: skip
         self.sizes, self.accuracies, self._drifts, count = sizes, accuracies, drifts, len(sizes)
         self._gained = np.flatnonzero(gained)
+        self._unrepeated = accuracies * np.where(gained, _UNREPEATED, 1.0)
         self.offsets = layout.block(
             count, sizes, accuracies * np.where(gained, 1, _GAIN_ACCURACIES)
         )
         self.gains = layout.block(len(self._gained), 1.0, _GAIN_ACCURACIES * accuracies[gained])
+        self.curves = layout.block(len(self._gained), 1.0, accuracies[gained])
         self.wander = layout.block(count, sizes, _WANDER_ACCURACIES * accuracies)
         self.flutter = layout.block(count, sizes, _WANDER_ACCURACIES * accuracies)
         self._wander_level, self._flutter_level = Level(count), Level(count)
@@ -55,13 +57,15 @@ class SensorErrors:
         H, rows = truth.copy(), np.arange(len(self.sizes))
         for block in (self.offsets, self.wander, self.flutter):
             H[rows, indices(block)] = 1
-        H[self._gained, indices(self.gains)] = np.where(np.isnan(levels), 0, levels)[self._gained]
+        levels = np.where(np.isnan(levels), 0, levels)[self._gained]
+        H[self._gained, indices(self.gains)] = levels
+        H[self._gained, indices(self.curves)] = 2 * levels * (1 - abs(levels) / self.sizes[self._gained])
         return H
 
     def advance(self, seen: Conditioner, dt_s: float, kept: Floats, variances: Floats) -> None:
         """Fill in the share of each error that is kept over a tick, and the variance it gains."""
         variances[self.offsets] = (self._drifts * self.sizes) ** 2 * dt_s / DAY_S
-        variances[self.offsets] += (_UNREPEATED * self.accuracies) ** 2 * seen.moved
+        variances[self.offsets] += self._unrepeated**2 * seen.moved
         # However long a reading holds within its band, its error does not average out.
         kept[self.flutter] = np.exp(-1 / np.maximum(_FLUTTER_TICKS, seen.held_ticks))
         kept[self.wander] = np.exp(-dt_s / _WANDER_S)

@@ -195,9 +195,11 @@ class Detector:
             self._refine_at = math.inf
             return False
         change, loudest = self._fitted(old, others), history.statistics().max()
-        if change and change.significance < _NOTHING_SDS and not self._faults.still_fits(change):
-            change = None
-        if change and may_be_the_day(change, history) and widen_days(history):
+        if change and change.significance < _NOTHING_SDS:
+            change = self._unless_ruled_out(old, change, others)
+        # One that has been raised and goes on growing is not put down to the day.
+        undecided = self._faults.is_undecided or not self.is_calibrated
+        if change and undecided and may_be_the_day(change, history) and widen_days(history):
             change = None
         since_s = min(old.onset_s, change.onset_s if change else math.inf)
         history.restate([*others, change] if change else others, since_s)
@@ -211,6 +213,15 @@ class Detector:
             self._faults.revise(change, history)
         self._schedule(change)
         return True
+
+    def _unless_ruled_out(self, old: Change, faint: Change, others: list[Change]) -> Change | None:
+        """A fit that finds nothing plainly, as it is vaguer than the last, disproves nothing."""
+        history, own = self.history, faint
+        if old.cause == "loss" != faint.cause:
+            shapes, places = nearby_shapes(history, old, self._earliest), self._faults.places()
+            isolation = Isolation(history, others, shapes, replace(old, size=0.0), places)
+            own = isolation.best(friction=False) or faint
+        return replace(old, fitted_s=faint.fitted_s) if self._faults.still_fits(own) else None
 
     def _age(self, change: Change) -> int:
         return self.history.now.tick - self.history.tick_at(change.onset_s)

@@ -86,6 +86,7 @@ class Estimator:
         is_packing = self._calm_ticks <= _GAP_TICKS * space.is_gas
         step_s = self.tick_s if is_gap else dt_s
         step = partial(space.step, dt_s=step_s, kept=kept, is_packing=is_packing)
+        before = self.filter.x[space.p]
         F = self._predict(step, y, H, R, variances)
         # What is free is as uncertain as the flow itself, before the readings.
         roots = [F[:, space.free] * space.flow, walks * dt_s**0.5, self._slack_draws(F)]
@@ -104,6 +105,7 @@ class Estimator:
         self.filter.update(y, H, R, self.gain.K, PH.T)
         if not np.isfinite(self.filter.x).all():
             raise ArithmeticError("the estimate is not finite")
+        space.note_packing((self.filter.x[space.p] - before) * (is_packing and not is_gap), dt_s)
 
     def judge_fit(self) -> None:
         """Once the tick's causes are chosen: how well they leave it explained."""

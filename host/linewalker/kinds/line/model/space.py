@@ -32,6 +32,8 @@ _UNSTEADY = 0.1  # of the flow, by which the first readings may be from steady
 _FIRST_READINGS = 0.003  # of their sizes
 _INCREDIBLE = 4.0  # deviations of a span's head or friction, past which the site is wrong there
 _UNSENSED, _STATED = 0.3, 0.05  # of a pressure that no sensor reads
+# A gas warms as it is packed, and cools over these times, so it seems to store a share more or less.
+_WARMING_S, _WARMING = np.array([1200.0, 5400.0, 21600.0]), 0.2
 _LEAST_HILL_M = 10.0
 _DAILY_RAD_S = 2 * math.pi / DAY_S
 
@@ -92,6 +94,8 @@ class Space:
             1 + spans, 1.0, np.array([_FRICTION, *[_OF_A_SPAN] * spans]) * given
         )
         self.capacity = layout.block(1 + spans, 1.0, [_CAPACITY, *[_OF_A_SPAN] * spans])
+        self.warming = layout.block(len(_WARMING_S) * gas, 1.0, _WARMING)
+        self._packing_kg_s = np.zeros(len(_WARMING_S) * gas)
         self.exponent = layout.block(1, 1.0, _EXPONENT[gas])
         level = [not (gas or grid.pipes[i].elevation) for i in grid.spans.argmax(axis=0)]
         self.heads = layout.block(spans, self.pressure, np.where(level, _UNSTATED_HEAD, _HEAD))
@@ -122,7 +126,7 @@ class Space:
         of_pipes[transient.HEAD, :, self.heads] = along / along.sum(axis=0)
         of_nodes[0, :, self.free], of_nodes[1, :, self.leaks] = grid.supply, np.eye(n)
         halves = np.bincount(np.append(grid.starts, grid.ends), np.tile(self.pipes.volumes, 2))
-        of_nodes[0, :, self.daily.start] = halves / halves.sum()
+        self._shares = of_nodes[0, :, self.daily.start] = halves / halves.sum()
         self._drivers = np.vstack([*of_pipes, *of_nodes])[:, : self.leaks.stop]
         self._usual_drivers = np.zeros((len(self._drivers), 1))
         self._usual_drivers[transient.EXPONENT * m :][:m, 0] = self._exponents
@@ -152,6 +156,14 @@ class Space:
         after[self.daily] = np.array([[cos, sin], [-sin, cos]]) @ after[self.daily]
         return after
 
+    def note_packing(self, change: Floats, dt_s: float) -> None:
+        """How a gas's pressures changed over the last tick."""
+        if self.is_gas:
+            kg_s = self._shares @ change * (self.pipes.volumes @ self.rho) / (self.pressure * dt_s)
+            self._packing_kg_s += (kg_s - self._packing_kg_s) * -np.expm1(-dt_s / _WARMING_S)
+            supplies = self._drivers[4 * len(self.grid.pipes) :][: len(change)]
+            supplies[:, self.warming] = np.outer(self._shares, self._packing_kg_s)
+
     def process_noise(self, seen: Conditioner, dt_s: float) -> tuple[Floats, Floats]:
         """The share of each state that is kept over a tick, and the variance that it gains."""
         scales, meters = self.layout.scales, self.grid.is_meter
@@ -165,7 +177,9 @@ class Space:
         moved = seen.moved / self.errors.sizes**2
         line_moved = float(np.sort(moved)[-2:][0])  # as one sensor alone may be lying
         variances[self.friction] += _UNREPEATED**2 * line_moved
-        variances[self.capacity] += _OF_A_SPAN**2 * float(np.sort(moved[~meters])[-2:][0])
+        packed = float(np.sort(moved[~meters])[-2:][0])
+        variances[self.capacity] += _OF_A_SPAN**2 * packed
+        variances[self.warming] += _WARMING**2 * packed
         variances[self.heads] += self.unfit * (_UNSTATED_HEAD * self.pressure) ** 2
         variances[self.heads] += self.layout.prior_sd[self.heads] ** 2 * line_moved / 10
         return kept, variances
