@@ -1,13 +1,17 @@
 """Which leak model a line site gets, and where on the line leaks are tried."""
 
-from linewalker.kinds.line.site import LineSite
+from linewalker.kinds.line.site import AnyLineSite, LineSite
 from linewalker_hil.leaktest.model import LeakModel, Place
 
 PLACE_STEPS = 20  # a place is a whole number of these along the line, so it is a node of the grid
 _SHARES = (0.35, 0.7, 0.15, 0.55, 0.85)  # of the stretch between the outermost sensors
 
 
-def line_leaks(site: LineSite) -> LeakModel:
+def line_leaks(site: AnyLineSite) -> LeakModel:
+    if not isinstance(site, LineSite):
+        from linewalker_hil.kinds.line.plumbed_leaks import PlumbedLeaks
+
+        return PlumbedLeaks(site)
     if site.line.is_thermal:
         from linewalker_hil.kinds.gas.leak_model import GasLeaks
 

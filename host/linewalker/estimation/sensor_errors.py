@@ -59,7 +59,9 @@ class SensorErrors:
             H[rows, indices(block)] = 1
         levels = np.where(np.isnan(levels), 0, levels)[self._gained]
         H[self._gained, indices(self.gains)] = levels
-        H[self._gained, indices(self.curves)] = 2 * levels * (1 - abs(levels) / self.sizes[self._gained])
+        H[self._gained, indices(self.curves)] = (
+            2 * levels * (1 - abs(levels) / self.sizes[self._gained])
+        )
         return H
 
     def advance(self, seen: Conditioner, dt_s: float, kept: Floats, variances: Floats) -> None:

@@ -10,7 +10,7 @@ from linewalker.base.samples import Floats
 MEAN, COUNT, REPEATS, STEP = range(4)
 
 _LENGTHS_S = (2.0, 5.0, 10.0, 20.0, 30.0, 60.0)
-_TICKS_A_TRANSIT = 4
+_TICKS_A_TRANSIT, _TICKS_A_BASELINE = 4, 120
 _HELD_TICKS = 3
 
 
@@ -37,10 +37,13 @@ class Ticks:
         return cls(np.empty((0, 2)), np.empty((0, channels, 4)))
 
 
-def tick_length_s(transit_s: float) -> float:
-    """Short enough to follow the line's pack, and a whole number of the usual periods."""
+def tick_length_s(transit_s: float, baseline_s: float | None = None) -> float:
+    """Short enough to follow the line's pack and to learn from the baseline, and a whole number of
+    the usual periods."""
+    longest_s = max((baseline_s or np.inf) / _TICKS_A_BASELINE, _LENGTHS_S[0])
+    lengths_s = [length for length in _LENGTHS_S if length <= longest_s]
     wanted = transit_s / _TICKS_A_TRANSIT
-    return next((length for length in _LENGTHS_S if length >= wanted), _LENGTHS_S[-1])
+    return next((length for length in lengths_s if length >= wanted), lengths_s[-1])
 
 
 class Resampler:

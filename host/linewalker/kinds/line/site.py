@@ -34,6 +34,10 @@ _MASS_FLUX_KG_M2_S = 1e5  # water at 100 m/s
 _PRESSURES_PA = (-1.2e5, 1.5e8)
 _MEASURES = ("pressure", "temperature", "flow", "density")
 
+_ONE_PIPE_SETTINGS = (
+    *(("leak", key) for key in ("model", "detector", "estimator", "correlation_threshold")),
+    ("validation", "nodes"),
+)
 _ROWS_A_CROSSING = 50  # by default, so that a wave is followed along the line
 _GAS_SOUND_M_S = 400.0  # where none is stated
 _FAST_LIQUID_M_S, _FAST_GAS_M_S = 10, 20  # above any usual flow, for a meter with no range
@@ -226,6 +230,15 @@ class PlumbedLine(LineSystem, Plumbing):
 
     fluid: LineFluid
     pipes: list[Pipe] = Field(alias="pipe", min_length=1)
+
+    @model_validator(mode="after")
+    def _check_effect(self) -> Self:
+        for table, key in _ONE_PIPE_SETTINGS:
+            if key in getattr(self, table).model_fields_set:
+                raise Misplaced((table, key), "is only for a line of one pipe; leave it out")
+        if self.leak.friction == "colebrook":
+            raise Misplaced(("leak", "friction"), "is only for a line of one pipe; leave it out")
+        return self
 
     @property
     def extent_m(self) -> float:

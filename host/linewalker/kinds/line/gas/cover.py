@@ -62,6 +62,7 @@ def gas_cover(validator: Validator, baseline_s: float | None, in_baseline: bool)
         summary += (
             f" The state was found anew {validator.restarts} times, after a gap or a poor fit."
         )
+        summary += f" It last failed because {validator.trouble}." * bool(validator.trouble)
     gains, worst_kg_s = [scale.gain for scale in site.scales], float(found.leak_kg_s.max())
     friction, _, heat, *_, wall = tracker.filter.x[space.corrections]
     imbalance, threshold = tracker.imbalance_kg_s()

@@ -110,7 +110,9 @@ class GasDiagnosis:
             return self._cover
         if self._held and np.isfinite(self._held[-1].trusted()[-1]).all():
             return Cover.blinded("still learning the sensors' noise", {"calibrating": True})
-        return Cover.blinded("too few usable readings to know the line's state")
+        trouble = self.validator.trouble if self.validator else ""
+        more = f"The model last failed because {trouble}." * bool(trouble)
+        return Cover.blinded("too few usable readings to know the line's state", more=more)
 
     def sections(self) -> list[Section]:
         return figures.sections(self._space, self._trace, self.events) if self.validator else []

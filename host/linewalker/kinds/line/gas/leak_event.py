@@ -24,6 +24,7 @@ _SETTLING_TIMES = 2.0  # for which a new rate is still being found
 # A position is less sure than the linearised filter makes it: by a factor, and by these shares of
 # a cell and of the gap between pressure sensors.
 _CAUTION, _GRID_SD, _GAP_SD = 1.5, 0.07, 0.03
+_BESIDE_SDS = 3.0  # of its position, within which an end meter's error would look the same
 _UNLOCATED = 0.25  # of the length: a deviation near that of a blind guess
 
 
@@ -102,7 +103,11 @@ class LeakEvent:
         floor_m = _GRID_SD * model.spacing_m + _GAP_SD * self._space.gap_m(x[place], 1)
         place_sd = math.hypot(_CAUTION * math.sqrt(P[place, place]), floor_m)
         located = place_sd < _UNLOCATED * model.line.length
+        meters = self._space.along(1)
+        near = np.abs(self._space.positions_m - x[place]) < _BESIDE_SDS * place_sd
+        ends = [i for i in dict.fromkeys(meters[:1] + meters[-1:]) if near[i] or not located]
         return {
+            "could_also_be": [f"a drift of {model.site.channels[i].name}" for i in ends],
             "rate_kg_s": float(x[rate]),
             "position_m": float(x[place]) if located else None,
             "position_sd_m": place_sd if located else None,

@@ -9,7 +9,7 @@ from linewalker.base.samples import Floats
 from linewalker.kinds.line.gas.model import CORRECTIONS, GRAVITY, KINDS, GasModel
 from linewalker.kinds.line.gas.transport import transport
 
-LEAKS = 2  # that can be open at once
+LEAKS = 3  # that can be open at once
 RATES_FADE_S = HOUR_S
 _WALL_SHARES = (-0.3, 0.9)
 _LEAST_SPAN = 0.02  # of the spacing; a sensor on a node makes no span of its own

@@ -1,5 +1,7 @@
 """Runs the tracker over a log and reports what it finds, through gaps and after losing the line."""
 
+import logging
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -21,6 +23,7 @@ _GAP_ROWS, _GAP_S, _LONGEST_S = 8, 600.0, 6 * HOUR_S  # past which the line is f
 _RESTART_ROWS = 50  # before which a fresh estimate is not given up again
 _CREDIBLE = 3.0  # deviations, beyond which a correction is not worth keeping over a restart
 _UNLEARNED = 0.003  # the share of its first variance that a kept correction gets back
+_logger = logging.getLogger(__name__)
 _ABSURD = np.array([1e8, 1e5, 1e4])  # Pa, kg/s and K
 _PERIOD_PACE, _GAP_PERIODS = 0.2, 4  # how fast the usual period is learned, and what is a gap
 
@@ -33,7 +36,7 @@ class Validator:
         self._instruments, self.noise = instruments, instruments.noise
         self.sensors = SensorEvents(space, instruments.steps, log)
         self.tracker: Tracker | None = None
-        self.restarts = 0
+        self.restarts, self.trouble = 0, ""
         self._leaks: dict[tuple[int, int], LeakEvent] = {}
         self._slow: tuple[Floats, Floats] | None = None  # the last good estimate
         self._t_s = self._heard_s = 0.0
@@ -44,7 +47,15 @@ class Validator:
         self, t_s: float, readings: Floats, in_baseline: bool = False
     ) -> tuple[Row | None, NDArray[np.bool_]]:
         """The row, unless the line's state is unknown, and the sensors that were left out of it."""
+        pressures = self.space.kinds == 0
+        if (
+            np.isfinite(readings[pressures]).sum() > 1
+            and not self._is_gas(readings)[pressures].any()
+        ):
+            readings = np.full_like(readings, np.nan)  # as a logger's zeros: a gap, not a state
         aside = self.sensors.set_aside()
+        if not (self.tracker or self._is_gas(readings)[pressures & ~aside].any()):
+            aside[:] = False  # or no sensor could ever be cleared again
         usable = np.where(aside, np.nan, readings)
         # An absurd reading is still a gross error when clipped, and the sums stay accurate.
         limits = _ABSURD[self.space.kinds]
@@ -73,6 +84,9 @@ class Validator:
             self.tracker = None
         return row, aside | row.rejected | self.sensors.set_aside()
 
+    def _is_gas(self, readings: Floats) -> NDArray[np.bool_]:
+        return np.isfinite(plausible(self.space, readings))
+
     def _track(self, span_s: float, usable: Floats, in_baseline: bool) -> Row | None:
         assert self.tracker
         self._rows += 1
@@ -82,8 +96,10 @@ class Validator:
             if np.isfinite(row.estimates + row.spread).all():
                 self._slow = self.tracker.filter.x, self.tracker.filter.P
                 return row
-        except (ValueError, ArithmeticError, InputError):
-            pass  # the estimate has left what the model can hold
+            self.trouble = "its estimate was not finite"
+        except (ValueError, ArithmeticError, InputError) as error:
+            self.trouble = str(error)  # the estimate has left what the model can hold
+        _logger.info("The gas line's model starts again at %.0f s: %s", self._t_s, self.trouble)
         self.tracker = None
         return None
 

@@ -1,5 +1,6 @@
 """Finds, sizes and locates a leak from the pressures and flows along a line."""
 
+import logging
 import math
 from dataclasses import replace
 from typing import Any
@@ -32,7 +33,7 @@ from linewalker.kinds.line.leak.layout import (
     shortfall,
 )
 from linewalker.kinds.line.leak.pipe import stated_pipe
-from linewalker.kinds.line.leak.preparation import FIRST_TICKS, Preparation
+from linewalker.kinds.line.leak.preparation import FEWEST_TICKS, FIRST_TICKS, Preparation
 from linewalker.kinds.line.leak.sensitivity import Forecast, Sensitivity
 from linewalker.kinds.line.site import LineSite
 from linewalker.signals.ticks import MEAN, Resampler, Ticks, tick_length_s
@@ -42,6 +43,7 @@ _CREDIBLE_MISMATCH = {False: 0.3, True: 0.7}  # of the flow: a liquid's, and a g
 _CREDIBLE_HEAD = 0.05  # of the pressure
 _ABSURD = 1e10  # in SI
 _ROWS_AT_ONCE = 20_000
+_logger = logging.getLogger(__name__)
 _WHOLE_LINE = 0.98  # of the length; a shorter stretch is named in the cover
 
 
@@ -53,7 +55,7 @@ class LeakDiagnosis:
         self._detector: Detector | None = None
         self._sensitivity: tuple[int, Sensitivity] | None = None
         self._healthy_s = self._blind_s = 0.0
-        self._unwatchable = ""
+        self._unwatchable, self._restarts = "", 0
         self.layout: Layout | None = None
         try:
             self.layout = layout = find_layout(site)
@@ -62,7 +64,7 @@ class LeakDiagnosis:
             return
         pipe = stated_pipe(site, layout, _USUAL_PRESSURE_PA)
         self._is_gas, self._ends = pipe.rho1 > 0, layout.ends()
-        self._resampler = Resampler(tick_length_s(pipe.transit_s), len(layout.sensors))
+        self._resampler = Resampler(tick_length_s(pipe.transit_s, baseline_s), len(layout.sensors))
         self._first, self._record = Ticks.none(len(layout.sensors)), Record(layout)
         self._lacking = np.zeros(len(layout.sensors), bool)
         each = zip(layout.names, np.eye(len(layout.sensors), dtype=bool), strict=True)
@@ -133,10 +135,13 @@ class LeakDiagnosis:
         self._blind_s += float(np.diff(ticks.times[~enough]).clip(self._resampler.length_s).sum())
         if not self._detector:
             # Until there are enough usable ticks to begin with, the others are dropped.
-            wanted = FIRST_TICKS - len(self._first)
-            taken = np.flatnonzero(enough)[:wanted]
+            taken = np.flatnonzero(enough)
+            counts = len(self._first) + np.arange(1, len(taken) + 1)
+            is_due = ticks.times[taken, 1] >= (self._baseline_s or math.inf)
+            ready = np.flatnonzero(counts >= np.where(is_due, FEWEST_TICKS, FIRST_TICKS))
+            taken = taken[: ready[0] + 1] if len(ready) else taken
             self._first += Ticks(ticks.times[taken], ticks.channels[taken])
-            if len(taken) < wanted:
+            if not len(ready):
                 return
             self._begin()
             ticks = ticks[taken[-1] + 1 :]
@@ -149,7 +154,8 @@ class LeakDiagnosis:
         rows = self._preparation.rows(first)
         self._healthy_s = max(self._baseline_s or 0.0, float(first.times[-1, 0]))
         raises = self._site.line.leak.detector == "windows"
-        faults = Faults(FaultEvents(self.layout, self._log, raises_leaks=raises))
+        self._reports = FaultEvents(self.layout, self._log, raises_leaks=raises)
+        faults = Faults(self._reports)
         history = History(self._preparation.budget, rows[0])
         self._detector = Detector(history, faults, self._record, self._healthy_s)
         self._filter(rows)
@@ -159,7 +165,10 @@ class LeakDiagnosis:
             if self._detector and len(rows):
                 self._detector.feed(rows)
         except FloatingPointError:
-            self._detector = self._sensitivity = None  # readings that no line gives; begin again
+            # Its open events stand, though the new calibration will take their loss as normal.
+            _logger.warning("The line's model starts again: the readings fit no line.")
+            self._detector = self._sensitivity = None
+            self._restarts += 1
 
     def cover(self) -> Cover:
         if not self.layout:
@@ -172,7 +181,8 @@ class LeakDiagnosis:
         if not self._is_enough(self._lacking):
             return Cover.blinded(f"no usable reading of {names}", figures)
         if not detector:
-            least = f"{FIRST_TICKS} samples at least {span(self._resampler.length_s)} apart"
+            ticks = FEWEST_TICKS if self._baseline_s else FIRST_TICKS
+            least = f"{ticks} samples at least {span(self._resampler.length_s)} apart"
             takes = f"the baseline, and {least}" if self._baseline_s else least
             reason = f"still calibrating, which takes {takes}"
             return Cover.blinded(reason, figures | {"calibrating": True})
@@ -236,6 +246,10 @@ class LeakDiagnosis:
             )
         if self._blind_s:
             remarks.append(f"Readings were missing or doubtful for {span(self._blind_s)}.")
+        if self._restarts:
+            remarks.append("The model has calibrated again, after readings that fit no line.")
+        if (ended_m := self._reports.ended_loss_m) is not None:
+            remarks.append(f"A loss that was taken as normal has ended, near {distance(ended_m)}.")
         if lacking:
             remarks.append(f"There is no usable reading of {lacking} now.")
         remarks += [f"{name} is not used: {why}." for name, why in layout.unused.items()]

@@ -4,11 +4,12 @@ import math
 
 import numpy as np
 
-from linewalker.base.events import Event, distance, span
+from linewalker.base.events import Event, distance
 from linewalker.base.lifecycle import EventLog
 from linewalker.kinds.line.leak import rows as r
 from linewalker.kinds.line.leak import windows as w
 from linewalker.kinds.line.leak.fault import (
+    SAME_PLACE,
     SAME_PLACE_SDS,
     Fault,
     batch_meter,
@@ -45,6 +46,7 @@ _GRADIENT = (
 class FaultEvents:
     def __init__(self, layout: Layout, log: EventLog, *, raises_leaks: bool = True) -> None:
         self._layout, self._log, self._raises_leaks = layout, log, raises_leaks
+        self.ended_loss_m: float | None = None  # where one that had been learned has stopped
 
     def withdraw(self, fault: Fault, history: History, why: str) -> None:
         if fault.event:
@@ -94,18 +96,28 @@ class FaultEvents:
             or may_be_the_day(fault.changes[0], history)
         ):
             return
+        elif fault.size < 0 and self._may_be_mended(last, history):
+            self.ended_loss_m = self._layout.start_m + last.place * self._layout.length_m
         elif fault.size < 0 and last.significance > SENSOR_SDS:
             event = Event("sensor", now_s, channel=self._nearest_meter(last).name)
         elif fault.size > 0 and meter and self._pressure_rose(last, meter, history):
             fault.is_batch, event = True, Event("sensor", now_s, channel=meter.name)
         elif fault.size > 0 and self._raises_leaks:
-            why = f"More has entered than has left for {span(age_s)}, beyond what the line packs."
+            why = "More has entered than has left, beyond what the line packs."
             if not self._layout.has_balance:
-                why = f"The pressure gradient has had a bend in it for {span(age_s)}."
+                why = "The pressure gradient has a bend in it."
             event = Event("leak", now_s, evidence={"why": why, "deviations": last.significance})
         if event:
             fault.event, fault.raised_size = self._log.add(event), last.size
             self._log.revise(event, onset_s=fault.changes[0].onset_s)
+
+    def _may_be_mended(self, change: Change, history: History) -> bool:
+        """Whether flow has come back suddenly, and at a place that is clear of every meter."""
+        apart = abs(self._nearest_meter(change).place - change.place)
+        is_sudden = (
+            change.rise_s < history.budget.settling_s + _BEFORE_TICKS * history.budget.step_s
+        )
+        return is_sudden and apart > max(SAME_PLACE_SDS * change.place_sd, SAME_PLACE)
 
     def _pressure_rose(self, change: Change, meter: Sensor, history: History) -> bool:
         """As it does behind a pump that a denser batch has reached. No leak would raise it."""
@@ -130,6 +142,7 @@ class FaultEvents:
             channel, size = meter.name, size if meter.place == 0 and meter.role == METER else -size
             more = ("leave the line than enters", "enter the line than leaves")[fault.sign > 0]
             note = f"More fluid seems to {more} it."
+            note += " A loss that was taken as normal may have ended." * (fault.sign < 0)
             note += f" {_BATCH}" * (batch_meter(fault.main, history) is not None)
         self._log.revise(
             event, channel=channel, fault="drift" if slow else "bias", note=note,
@@ -165,12 +178,11 @@ class FaultEvents:
         if main.rival is not None:
             notes.append(f"An error of {layout.names[main.rival]} would look much the same.")
         notes += [_GRADIENT] * (not layout.has_balance)
-        if event.grew_s is not None:
-            notes.append(f"It grew at {span(event.grew_s)}.")
         size = fault.size if fault.size > 0 and not fault.is_over else fault.peak
         density = history.latest[r.HEAD + history.budget.grid.nodes[1:-1].searchsorted(main.place)]
         evidence = {key: value for key, value in event.evidence.items() if key != "may_be_meter"}
         evidence |= {"may_be_meter": names} if names else {}
+        rivals = names + ([] if main.rival is None else [layout.names[main.rival]])
         evidence |= {"onset_s": fault.changes[0].onset_s, "rate_sd_kg_s": fault.changes[-1].size_sd}
         self._log.revise(
             event,
@@ -179,5 +191,6 @@ class FaultEvents:
             position_sd_m=main.place_sd * layout.length_m if placed else None,
             onset_s=fault.changes[0].onset_s,
             note=" ".join(notes),
+            could_also_be=[f"an error of {name}" for name in dict.fromkeys(rivals)],
             evidence=evidence,
         )

@@ -14,6 +14,7 @@ from linewalker.kinds.line.site import LineSite
 from linewalker.signals.ticks import MEAN, Ticks
 
 FIRST_TICKS = 36  # enough to know each channel's noise within a fifth
+FEWEST_TICKS = 20  # where the baseline holds no more
 
 
 class Preparation:

@@ -52,7 +52,7 @@ class LineDiagnosis:
         self._site, self._baseline_s, self._corrected = site, baseline_s, corrected
         self.grid, self._log = Grid(site), EventLog()
         grid, slope = self.grid, density_law(site.line.fluid, _USUAL_PA, _USUAL_K)[1]
-        self.tick_s = tick_length_s(grid.apart_m.max() * math.sqrt(slope))
+        self.tick_s = tick_length_s(grid.apart_m.max() * math.sqrt(slope), baseline_s)
         self.tick_s = min(self.tick_s, (baseline_s or math.inf) / FIRST_TICKS)
         self._columns = [*grid.columns, *grid.valves]
         self._resampler = Resampler(self.tick_s, len(self._columns))

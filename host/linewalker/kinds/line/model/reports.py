@@ -136,6 +136,8 @@ class Reports:
             said["evidence"] |= {"error": error}
             side = "high" if error > 0 else "low"
             said["note"] = f"It reads {abs(error):.2g} {unit} too {side}, by the other sensors."
+        if not estimator.space.site.line.pipe_names:
+            said["where"] = None  # one pipe, which has no name
         self._log.revise(event, **said)
 
     def _words(self, cause: Cause, candidate: int) -> str:

@@ -14,9 +14,10 @@ from linewalker.base.history import History
 from linewalker.base.lifecycle import EventLog, standing
 from linewalker.base.samples import Block
 from linewalker.base.section import Section
-from linewalker.kinds.line.site import LineSite
+from linewalker.kinds.line.site import AnyLineSite, LineSite
 from linewalker.kinds.line.waves.diagnosis import WaveDiagnosis, cut_at
 from linewalker.kinds.line.waves.figures import arrival_sections
+from linewalker.kinds.line.waves.runs import RunWaves, find_runs
 
 _CHECK_S = 10.0  # between looks at the balance's cover, while a wave awaits its word
 _SURE = 2.0  # the balance finds a leak of so many times its smallest, in so many of its windows
@@ -35,8 +36,13 @@ class _Check:
 class WithWaves:
     """While no fast samples come, it is the `balance` alone. The site must have two stations."""
 
-    def __init__(self, site: LineSite, balance: Diagnosis, baseline_s: float | None) -> None:
-        self.balance, self.waves = balance, WaveDiagnosis(site, baseline_s)
+    def __init__(self, site: AnyLineSite, balance: Diagnosis, baseline_s: float | None) -> None:
+        self.balance = balance
+        self.waves = (
+            WaveDiagnosis(site, baseline_s)
+            if isinstance(site, LineSite)
+            else RunWaves(find_runs(site), baseline_s)
+        )
         self._has_meters = sum(channel.measures == "flow" for channel in site.channels) > 1
         self._checks: dict[Event, _Check] = {}
         self._confirmed: dict[Event, Event] = {}  # each wave's event, by the balance's
