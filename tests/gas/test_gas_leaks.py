@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from gas_lines import ENDS, events, fault, leak, line, move
+from gas_lines import ENDS, diagnosed, events, fault, leak, line, move, record
 from linewalker.base.events import Event
 from linewalker.base.lifecycle import EventLog
 from linewalker.kinds.line.gas.leak_event import LeakEvent
@@ -88,3 +88,18 @@ def test_a_move_that_the_plant_cannot_make_is_refused(tmp_path):
         "simulate", example("gas-150km.toml"), "--scenario", scenario, "-o", tmp_path / "l"
     )
     assert done.returncode == 2 and "move #1.to" in done.stderr
+
+
+def test_nine_rows_of_zeros_are_a_gap_and_the_open_leak_outlasts_them():
+    log = record(line(), [leak(30, 5)], seconds=4000)
+    log.values[120:129] = 0
+    diagnosis = diagnosed(line(), log)[0]
+    (event,) = diagnosis.events
+    assert_leak(event, 30, 5, 4)
+    assert event.is_open and not diagnosis.cover().blind
+
+
+def test_a_third_leak_is_a_third_event():
+    places = ((25, 300), (75, 2300), (125, 4300))
+    found = events(study_site(), [leak(km, 10, start) for km, start in places], seconds=5500)
+    assert [event.position_m / 1000 for event in found] == pytest.approx([25, 75, 125], abs=5)

@@ -207,3 +207,16 @@ def test_a_leak_is_withdrawn_only_by_a_fit_that_rules_it_out(monkeypatch, size, 
     diagnosis.finish()
     event = only(diagnosis)
     assert (event.withdrawn, event.is_open) == (withdrawn, not withdrawn)
+
+
+def test_the_end_of_a_loss_that_was_learned_as_normal_blames_no_meter():
+    block = samples(OIL_LINE, "80 min", leak("14 km", 2, "0 s", end="1 h"))
+    diagnosis = diagnosed(OIL_LINE, block.split(600)[1], 2400)
+    assert diagnosis.events == []
+    assert "taken as normal has ended" in diagnosis.cover().summary
+
+
+def test_calibration_takes_no_longer_than_a_short_baseline():
+    site = line(OIL, length="80 km", elevation=None, diameter="0.5 m")
+    block = samples(site, "9 min", leak("30 km", 8, "6 min"), period="1 s")
+    assert 360 < only(diagnosed(site, block, 300)).start_s < 480

@@ -10,6 +10,7 @@ import pytest
 from linewalker.base.errors import InputError
 from linewalker.base.samples import Block
 from linewalker.kinds.table import parse_site
+from linewalker.network import transient
 from linewalker.network.hydraulics import Hydraulics
 from linewalker_hil.scenario import Scenario
 from linewalker_hil.shipped import example
@@ -101,6 +102,22 @@ def test_a_step_keeps_mass_and_its_jacobians_predict_the_next():
     inputs.held_pa[0], inputs.draws_kg_s[0] = np.nan, -9.0
     lost = model.pack_kg(x).sum() - model.pack_kg(model.step(x, inputs, 30.0)[0]).sum()
     assert lost == pytest.approx(30.0, rel=1e-6)
+
+
+def test_the_compiled_step_agrees_with_the_plain_one():
+    network = one_pipe(GAS).divided(5e3)
+    model, links = Hydraulics(network, 50e5), network.links
+    inputs = driven(model, 50e5, 10)
+    x, ones = model.steady(inputs, 10), np.ones(len(links))
+    inputs.held_pa[0], inputs.draws_kg_s[[0, 3]] = np.nan, (-12.0, 1.0)
+    pipes = transient.Pipes(
+        *np.array([(k.start, k.end) for k in links]).T.copy(), ones * 5e3 / links[0].area_m2,
+        inputs.resistances, 10 * ones, ones * links[0].volume_m3, 0 * ones,
+        np.outer(ones, [0, 350.0**-2, 0]), np.full(5, 50e5), np.repeat([50e5, 10.0], [5, 4]),
+    )  # fmt: skip
+    drivers = np.concatenate([np.zeros(16), -inputs.draws_kg_s, np.zeros(5)])[:, None]
+    moved = transient.step(pipes, x[:, None], drivers, 30.0)[:, 0] - x
+    assert moved == pytest.approx(model.step(x, inputs, 30.0)[0] - x, rel=0.02, abs=0.01)
 
 
 def test_the_products_line_agrees_with_the_plant_that_was_written_apart():

@@ -32,7 +32,7 @@ _UNSTEADY = 0.1  # of the flow, by which the first readings may be from steady
 _FIRST_READINGS = 0.003  # of their sizes
 _INCREDIBLE = 4.0  # deviations of a span's head or friction, past which the site is wrong there
 _UNSENSED, _STATED = 0.3, 0.05  # of a pressure that no sensor reads
-# A gas warms as it is packed, and cools over these times, so it seems to store a share more or less.
+# A gas warms as it is packed and cools over these times, so it seems to store more or less.
 _WARMING_S, _WARMING = np.array([1200.0, 5400.0, 21600.0]), 0.2
 _LEAST_HILL_M = 10.0
 _DAILY_RAD_S = 2 * math.pi / DAY_S

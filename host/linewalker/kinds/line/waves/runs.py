@@ -78,9 +78,7 @@ def _run(site: AnyLineSite, links: list[int]) -> Run:
         for i, channel in enumerate(site.channels)
         if channel.measures == "pressure" and (at_m := along_m(network.places[i])) is not None
     }
-    elevation = [
-        (start + at, z) for pipe, start in zip(pipes, starts, strict=False) for at, z in pipe.elevation
-    ]  # fmt: skip
+    elevation = [(joints[pipe.start] + at, z) for pipe in pipes for at, z in pipe.elevation]
     line = Line.model_construct(
         length=starts[-1], diameter=first.diameter_m, friction=first.friction,
         roughness=first.roughness_m, elevation=elevation, fluid=first.fluid,
