@@ -188,3 +188,15 @@ def test_the_leak_tests_model_loses_what_the_leak_takes():
 def test_a_setting_that_plumbing_has_no_use_for_is_refused(keys):
     with pytest.raises(InputError, match="only for a line of one pipe"):
         station(**keys)
+
+
+def test_valves_with_no_sensor_beside_them_raise_nothing_as_they_move_and_hide_no_leak():
+    pipes = [pipe("a", "head", "1", 10), pipe("b", "2", "3", 8), pipe("c", "4", "end", 9)]
+    valves = [{"name": "v1", "from": "1", "to": "2"}, {"name": "v2", "from": "3", "to": "4"}]
+    taps = [tap(f"{kind}_{at}", at) for kind in "pq" for at in ("head", "end")]
+    site = parse_site({"line": {"fluid": FLUID, "pipe": pipes, "valve": valves}, "channel": taps})
+    throttled = {"at": "v1", "to": "20 %", "start": "18 min", "ramp": "20 s"}
+    rows = played(site, throttled, leak("b", 2, "25 min", along="6 km"), duration="35 min")
+    (event,) = fed(LineDiagnosis(site, 900), rows).events
+    assert 1500 < event.start_s < 1680 and "b" in event.evidence["within"]
+    assert event.rate_kg_s == pytest.approx(2, rel=0.2)

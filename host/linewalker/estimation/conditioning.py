@@ -90,7 +90,7 @@ class Conditioner:
         self.unrest = float(np.sort(self.bend / self._scales)[-2:][0])
         shared = self.unrest * self._scales
         self.transient = np.minimum(self.bend, _SHARED * shared) ** 2 + (_ECHO * shared) ** 2
-        self.transient += spike**2
+        self.transient += spike**2 + (_ECHO * bent) ** 2  # a jump comes at any time in its tick
 
     def _learn(self, tick: Floats, bend: Floats, is_held: np.ndarray) -> None:
         self._seen = min(self._seen + 1, _MEMORY_TICKS)

@@ -35,7 +35,7 @@ def shortfall(grid: Grid, present: np.ndarray) -> str:
     """Why these sensors cannot check each other, if they cannot."""
     if not (present & ~grid.is_meter).any():
         return "the model needs a pressure sensor on a pipe"
-    if present.sum() <= grid.supply.shape[1] or present.sum() < 3:
+    if present.sum() + len(grid.drops) <= grid.supply.shape[1] or present.sum() < 3:
         return "there are too few pressure sensors and meters for one to check another"
     return ""
 

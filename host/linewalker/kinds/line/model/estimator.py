@@ -23,6 +23,7 @@ _LINEAR_MOVE, _ITERATIONS = 0.01, 5  # of the flow: the step is linearised again
 _STIRRED = 0.002  # of the flow: the unrest at which the line itself has moved
 _MISFIT_TICKS, _USUAL_MISFIT = 8, 2.0  # the innovations' mean square, past which noise is widened
 _BOILING_PA = 2e5  # above the vapour pressure, as a crest's pressure is known no better
+_VOID_FLOWS = 5.0  # in one tick, so that a void may fill at the whole flow for many
 _FILLING_PA = 5e5
 _FLOWING = 0.2  # of the usual flow, below which friction is not tested
 _LEARNED_TICKS = 256  # an older test may be showing a slow fault
@@ -196,6 +197,8 @@ class Estimator:
         variances[space.heads] += spans * (space.pressure / 10) ** 2
 
     def _slack_draws(self, F: Floats) -> Floats:
-        draws = F[:, self.space.leaks][:, self.space.grid.starts[self.slack]] * self.space.flow
+        grid = self.space.grid
+        nodes = np.append(grid.starts[self.slack], grid.ends[self.slack])
+        draws = F[:, self.space.leaks][:, nodes] * _VOID_FLOWS * self.space.flow
         draws[self.space.leaks] = 0
         return draws

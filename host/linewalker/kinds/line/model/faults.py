@@ -114,7 +114,10 @@ class Faults:
             if fault.event or fault.settled:
                 # Its own first cause gets no discount, or it could never be taken back.
                 later = estimator.bank.ages_s < estimator.t_s - fault.first_s
-                costs[:, np.outer(later, self._alike(fault))] = _KNOWN_COST
+                alike = self._alike(fault)
+                if fault.kind == SENSOR:  # it stays to blame once a frozen reading moves again
+                    costs[..., alike] = np.minimum(costs[..., alike], _SENSOR_COST)
+                costs[:, np.outer(later, alike)] = _KNOWN_COST
         frozen = np.flatnonzero(estimator.seen.is_frozen)
         costs[..., (h.kinds == SENSOR) & np.isin(h.subjects, frozen)] = _FROZEN_COST
         return costs + _RAMP_COST * h.grows
@@ -232,7 +235,8 @@ class Faults:
     def settle(self, everything: bool = False) -> None:
         """Hand the filter the causes that are old, and close the faults that are over."""
         crowded = len(self._causes) == MOST_CAUSES
-        oldest = max(self._causes, key=self.age_s, default=None)
+        ripe = [cause for cause in self._causes if self.age_s(cause) > self.patience_s]
+        oldest = max(ripe, key=self.age_s, default=None)
         for fault in list(self.open):
             mature_s = _MATURE[fault.kind] * self.patience_s
             for cause in [fault.cause, *fault.later]:

@@ -4,6 +4,8 @@ What passes an end, an offtake, a pump, a valve or a restriction is free: only t
 it is. So no pump curve or valve position is needed, and mass still balances across them.
 """
 
+from itertools import pairwise
+
 import numpy as np
 from scipy.linalg import null_space
 from scipy.sparse.csgraph import shortest_path
@@ -13,6 +15,7 @@ from linewalker.kinds.line.site import AnyLineSite
 from linewalker.network.graph import Network, Place
 
 _PIECES = 8
+_NEAR = 0.05  # of the length
 _METER_RUN = 1e-4  # of a pipe: a piece so short that its flow is the meter's
 
 
@@ -54,7 +57,9 @@ class Grid:
             for i, c in enumerate(channels)
             if c.measures == "opening"
         }
-        self._place_spans([at[i] or 0 for i in self.columns if channels[i].measures == "pressure"])
+        sensed = [at[i] or 0 for i in self.columns if channels[i].measures == "pressure"]
+        self._place_spans(sensed)
+        self.drops = self._unsensed_drops(sensed)
 
     def _meter_runs(self, place: Place) -> list[Place]:
         """The far end of a short piece of each pipe that a meter reads, unless it is at an end."""
@@ -112,17 +117,25 @@ class Grid:
         spans = list(dict.fromkeys(keys))
         self.span_names = [name for _, name in spans]
         self.spans = np.array([[key == span for span in spans] for key in keys], float)
-        # A node of each group of pipes that has no pressure sensor, and so an unknown pack.
-        groups = [
-            {j for i in group for j in _joints(network, i)} for group in network.groups(self.links)
-        ]
-        known = {*sensed, *network.stated_pa}
-        self.unsensed = [self.node[min(group)] for group in groups if not group & known]
         lengths = np.zeros((len(network.junctions),) * 2)
         for link in network.links:
             lengths[link.start, link.end] = link.length_m or 1e-3
         apart_m = shortest_path(lengths, directed=False)[np.ix_(self.junctions, self.junctions)]
         self.apart_m = apart_m.clip(max=2 * self.lengths_m.sum())
+
+    def _unsensed_drops(self, sensed: list[int]) -> list[tuple[int, int]]:
+        """The nodes on each side of a pump or valve, unless both have a pressure sensor near."""
+        network, near = self.network, set[int]()
+        for group in network.groups(self.links):
+            joints = {j for i in group for j in _joints(network, i)}
+            taps = [self.node[j] for j in joints & {*sensed}]
+            reach_m = _NEAR * self.lengths_m.sum()
+            near |= {j for j in joints if (self.apart_m[self.node[j], taps] < reach_m).any()}
+        drops = []
+        for group in network.groups(self._lumps):
+            sides = sorted({j for i in group for j in _joints(network, i)} & self.node.keys())
+            drops += [(self.node[a], self.node[b]) for a, b in pairwise(sides) if {a, b} - near]
+        return drops
 
     def leak_like(self, sensor: int) -> tuple[int, float] | None:
         """The node at which a meter's error looks just like a leak, and that error's sign."""

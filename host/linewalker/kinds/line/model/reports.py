@@ -93,7 +93,8 @@ class Reports:
         if estimator.slack.any() or estimator.misfit > _POOR_FIT:
             return False
         if fault.kind == FRICTION:
-            sudden = cause and not fault.is_growing
+            # A valve or a pump with no sensors beside it may have done it.
+            sudden = cause and not (fault.is_growing or self._grid.drops)
             return bool(sudden and self._subject(fault) and fault.size > _LEAST_BLOCKAGE)
         errors, j = estimator.space.errors, self._subject(fault)
         if estimator.seen.values[j] == 0 and not estimator.seen.is_frozen[j]:
@@ -152,16 +153,11 @@ class Reports:
     def _leak(self, fault: Fault, event: Event, now_s: float, said: dict[str, Any]) -> None:
         estimator, rate = self._estimator, self._rate(fault, fault.size)
         news_s = max(event.grew_s or 0.0, event.start_s)
-        for cause in fault.later:
-            more = cause.size * self._faults.extent(cause)
-            is_news = estimator.t_s - self._faults.age_s(cause) > news_s
-            if (
-                is_news
-                and more > _GROWN_SHARE * (fault.size - more)
-                and more > _TIE * cause.sd * self._faults.extent(cause)
-            ):
-                self._log.grow(event, now_s, rate)
-                break
+        news = [c for c in fault.later if estimator.t_s - self._faults.age_s(c) > news_s]
+        more = sum(cause.size * self._faults.extent(cause) for cause in news)
+        unsure = sum(cause.sd * self._faults.extent(cause) for cause in news)
+        if more > max(_GROWN_SHARE * abs(fault.size - more), _TIE * unsure):
+            self._log.grow(event, now_s, rate)
         said |= {"rate_kg_s": rate, "rate_share": None}
         flow = np.abs(estimator.filter.x[estimator.space.q]).max()
         if flow > estimator.space.flow / 10:

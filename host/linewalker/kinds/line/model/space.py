@@ -31,7 +31,9 @@ _DAILY_MEMORY_S = 3 * DAY_S  # one day is much like the next
 _UNSTEADY = 0.1  # of the flow, by which the first readings may be from steady
 _FIRST_READINGS = 0.003  # of their sizes
 _INCREDIBLE = 4.0  # deviations of a span's head or friction, past which the site is wrong there
-_UNSENSED, _STATED = 0.3, 0.05  # of a pressure that no sensor reads
+_STATED = 0.05  # of a pressure that is stated, and not measured
+_DROP_MOVES = 3.0  # times a relative move of the line, which a valve or a pump may have caused
+_DROP_AN_HOUR = 0.02  # of the pressure, by which a valve's or a pump's may change unseen
 # A gas warms as it is packed and cools over these times, so it seems to store more or less.
 _WARMING_S, _WARMING = np.array([1200.0, 5400.0, 21600.0]), 0.2
 _LEAST_HILL_M = 10.0
@@ -100,6 +102,7 @@ class Space:
         level = [not (gas or grid.pipes[i].elevation) for i in grid.spans.argmax(axis=0)]
         self.heads = layout.block(spans, self.pressure, np.where(level, _UNSTATED_HEAD, _HEAD))
         self.leaks = layout.block(len(grid.junctions), self.flow, 1e-6)
+        self.drops = layout.block(len(grid.drops), self.pressure, 1.0)
         channels = [self.site.channels[i] for i in grid.columns]
         each = list(zip(channels, grid.is_meter.tolist(), strict=True))
         drifts = list(_DRIFT_A_DAY)
@@ -132,10 +135,15 @@ class Space:
         self._usual_drivers[transient.EXPONENT * m :][:m, 0] = self._exponents
         self.truth = self.widened(grid.rows)
         stated = {grid.node[j]: pa for j, pa in grid.network.stated_pa.items() if j in grid.node}
-        # Pressures that no sensor reads are held loosely: their rows, values and variances.
-        values = np.array([*stated.values(), *[self.pressure] * len(grid.unsensed)])
-        shares = np.repeat([_STATED, _UNSENSED], [len(stated), len(grid.unsensed)])
-        self.anchors = np.eye(size)[[*stated, *grid.unsensed]], values, (shares * values) ** 2
+        # What is known of the pressures that no sensor reads, as rows, values and variances.
+        unit = np.eye(size)
+        rows = [unit[node] for node in stated]
+        rows += [
+            unit[a] - unit[b] - unit[i] for i, (a, b) in enumerate(grid.drops, self.drops.start)
+        ]
+        values = np.array([*stated.values(), *[0.0] * len(grid.drops)])
+        sds = np.where(values, _STATED * values, _HEAD * self.pressure)
+        self.anchors = np.reshape(rows, (-1, size)), values, sds**2
 
     def widened(self, rows: Floats) -> Floats:
         return np.pad(rows, ((0, 0), (0, len(self.layout) - rows.shape[1])))
@@ -182,6 +190,8 @@ class Space:
         variances[self.warming] += _WARMING**2 * packed
         variances[self.heads] += self.unfit * (_UNSTATED_HEAD * self.pressure) ** 2
         variances[self.heads] += self.layout.prior_sd[self.heads] ** 2 * line_moved / 10
+        unseen = _DROP_MOVES**2 * line_moved + _DROP_AN_HOUR**2 * dt_s / HOUR_S
+        variances[self.drops] += (seen.unrest * self.impedance) ** 2 + unseen * self.pressure**2
         return kept, variances
 
     def first_estimate(self, levels: Floats) -> tuple[Floats, Floats]:
