@@ -116,8 +116,8 @@ def test_the_compiled_step_agrees_with_the_plain_one():
         np.outer(ones, [0, 350.0**-2, 0]), np.full(5, 50e5), np.repeat([50e5, 10.0], [5, 4]),
     )  # fmt: skip
     drivers = np.concatenate([np.zeros(16), -inputs.draws_kg_s, np.zeros(5)])[:, None]
-    moved = transient.step(pipes, x[:, None], drivers, 30.0)[:, 0] - x
-    assert moved == pytest.approx(model.step(x, inputs, 30.0)[0] - x, rel=0.02, abs=0.01)
+    moved = transient.step(pipes, x[:, None], drivers, 900.0)[:, 0] - x
+    assert moved == pytest.approx(model.step(x, inputs, 900.0)[0] - x, rel=0.02, abs=0.01)
 
 
 def test_the_products_line_agrees_with_the_plant_that_was_written_apart():

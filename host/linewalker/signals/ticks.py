@@ -10,7 +10,7 @@ from linewalker.base.samples import Floats
 MEAN, COUNT, REPEATS, STEP = range(4)
 
 _LENGTHS_S = (2.0, 5.0, 10.0, 20.0, 30.0, 60.0)
-_TICKS_A_TRANSIT, _TICKS_A_BASELINE = 4, 120
+_TICKS_A_TRANSIT, _TICKS_A_BASELINE = 4, 90
 _HELD_TICKS = 3
 
 
