@@ -14,7 +14,7 @@ def estimators(
     from linewalker.kinds.line.waves.runs import find_runs
     from linewalker.kinds.line.waves.with_balance import WithWaves
 
-    balance = Screened(site, _estimator(site, baseline_s, corrected))
+    balance = _estimator(site, baseline_s, corrected)
     has_stations = find_stations(site) if isinstance(site, LineSite) else find_runs(site)
     return WithWaves(site, balance, baseline_s) if has_stations else balance
 
