@@ -6,6 +6,7 @@ import pytest
 from lines import HOUR, OIL, leak, line, samples
 from linewalker.base.lifecycle import standing
 from linewalker.base.samples import Block
+from linewalker.kinds.line.plain.checks import PlainChecks
 from linewalker.kinds.table import diagnose, parse_site
 from linewalker_hil.scenario import Scenario
 from linewalker_hil.scorecard.cases import case
@@ -62,3 +63,13 @@ def test_a_leak_that_grows_for_hours_in_a_young_log_stands_at_its_end():
     log = samples(site, "15 h", leak("15 km", 1.6, "5 h", ramp="6 h"), period="30 s")
     (event,) = standing(diagnose(site, [log], HOUR).events)
     assert event.is_open and event.rate_kg_s == pytest.approx(1.6, rel=0.2)
+
+
+@pytest.mark.parametrize("condition", ["hammer+one_meter", "pump_trip+no_meter", "field+restart"])
+def test_a_surge_is_no_rupture_with_two_meters_one_or_none(condition):
+    made = case("line", condition, np.random.default_rng(0))
+    scenario = Scenario.model_validate(made.scenario | {"duration": "130 min"})
+    checks = PlainChecks(parse_site(made.site), made.baseline_s)
+    for block in Simulation(parse_site(made.built), scenario, 0):
+        checks.feed(block)
+    assert checks.methods and not any(checks.methods)

@@ -15,6 +15,7 @@ _LEAST_SHARE = 0.25  # of the flow, lost over the window
 _FAINT = 0.1  # of the greatest change, below which another counts as none
 _CALM = 0.15  # of the loss, that may have been unsettled before it
 _INWARD = 0.8  # of the deepest fall, that one at an open end may reach
+_EARLIER_SETTLINGS = 2.0 ** np.arange(-2, 3)
 _WINDOWS = np.array([2.0, 4.0])  # times the wait
 
 
@@ -49,19 +50,26 @@ def find_ruptures(
     found &= np.maximum(start[..., UNSETTLED], drained_kg) < _CALM * lost_kg
     # Sensors at two places must show it, and one of them must be a pressure.
     faint, falls = _FAINT * moved.max(axis=-1, keepdims=True), moved[..., meters:]
-    found &= ((moved > faint) @ zone.stations > 0).sum(axis=-1) > 1
+    # Friction makes a long line's change of flow small beside that of its pressure.
+    faint_flow = np.minimum(faint[..., 0], _CALM * lost_kg / length_s)
+    shown = np.concatenate([moved[..., :meters] > faint_flow[..., None], falls > faint], axis=-1)
+    found &= (shown @ zone.stations > 0).sum(axis=-1) > 1
     found &= (falls > faint).any(axis=-1)
     deepest = falls.argmax(axis=-1)
     for waits in range(int(_WINDOWS[-1])):
         then_s = np.maximum(t_s - waits * waits_s[deepest], start[..., CLOCK])
         then = witnesses(zone, past.before(then_s) - start)
         found &= (then > -faint).all(axis=-1)
-        found &= then[..., :meters].min(axis=-1, initial=0.0) > -_CALM * lost_kg / length_s
+        found &= then[..., :meters].min(axis=-1, initial=0.0) > -faint_flow
         # Beside an end with no meter, it must not begin at that end.
         outer = then[..., meters:][..., zone.open_taps].max(axis=-1, initial=0.0)
         found &= outer < np.maximum(_INWARD * then[..., meters:].max(axis=-1), faint[..., 0])
         if waits == 1:
             there = np.take_along_axis(then[..., meters:], deepest[..., None], -1)[..., 0]
             found &= there > _FAINT * falls.max(axis=-1)
+    # Nor may such an end have moved shortly before, as the rest of the line follows it slowly.
+    for back_s in zone.settling_s * _EARLIER_SETTLINGS if zone.open_taps else ():
+        earlier = witnesses(zone, start - past.before(start[..., CLOCK] - back_s))[..., meters:]
+        found &= np.abs(earlier[..., zone.open_taps]).max(axis=-1) < _CALM * falls.max(axis=-1)
     first = np.arange(len(rows)), found.argmax(axis=1)
     return (found * lost_kg / length_s)[first], length_s[first], moved[first]
