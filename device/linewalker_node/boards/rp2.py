@@ -22,7 +22,8 @@ class Board(ChipBoard):
     _timer: Any = None
     _reader: Any = None
     if sys.implementation.version >= (1, 26):
-        tend = bool  # Nothing waits for the main loop, and no call is quicker than a type's.
+        # Nothing waits for the main loop, and no call is quicker than a type's.
+        tend: Any = bool
 
     def open_uart(self, link: dict[str, Any], pins: Any) -> UartPort:
         return UartPort(link, pins, pio.Direction)
