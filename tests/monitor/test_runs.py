@@ -41,10 +41,11 @@ def test_every_sample_of_a_run_is_exported_and_a_stall_s_are_counted_as_lost(tmp
     lost = 3000 - plant.designs[0].plan["history"]["rows"]
     assert (told["run"], told["rows"]) == (1, 11001 - lost)
     assert told["runs"][0]["lost_samples"] == lost
-    truth = Simulation(site, scenario.model_copy(update={"period": 0.001})).take(8001)
+    again = Simulation(site, scenario.model_copy(update={"period": 0.001}))
+    truth = np.vstack([again.take(rows).values for rows in [1] + [500] * 16])
     written = pd.read_csv(log).to_numpy()[:8001]
     assert np.diff(written[:, 0]) == pytest.approx(0.001)
-    assert written[:, 1:] == pytest.approx(site.from_si(truth.values), abs=0.001)
+    assert written[:, 1:] == pytest.approx(site.from_si(truth), abs=0.001)
     (event,) = linewalker_json("analyze", STAND, log)["events"]
     assert event["kind"] == "leak" and 4.5 < event["start_s"] < 6
     done = linewalker("export", STAND, "--db", db, "-o", log, "--run", 2)
