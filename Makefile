@@ -41,6 +41,7 @@ peers:
 	-@test -d $(ULAB) || sh .ci/need npm npm
 	-@test -d $(ULAB) || npm install --silent --no-package-lock
 	-@sh .ci/need mbpoll mbpoll
+	-@sh .ci/need openssl openssl
 	-@sh .ci/need qemu-xtensa qemu-user
 	-@PATH=$$PATH:/usr/sbin sh .ci/need mosquitto mosquitto
 	-@sh .ci/need chromedriver chromium chromium-driver

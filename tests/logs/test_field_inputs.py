@@ -70,7 +70,9 @@ def test_the_shared_heads_and_totals():
         np.testing.assert_allclose(shared("line", name).values[2:], rates[2:], rtol=0.005)
 
 
-@pytest.mark.parametrize("header", [",t,a,b,c", "#,t,a,b,c", "t,,a,b,c", ",t,a,b,c\n,s,Pa,Pa,V"])
+@pytest.mark.parametrize(
+    "header", [",t,a,b,c", "#,t,a,b,c", "t,,a,b,c", ",t,a,b,c\n,s,Pa,Pa,V", ",t,a,b,c\ns,Pa,Pa,V"]
+)
 def test_a_nameless_cell_too_many_is_left_out(read, header):
     log = read(table(header, lambda i: f"{i},1.5,2.5,3.5"))
     assert log.values[0].tolist() == [1.5, 2.5] and "left out" in log.notes
@@ -84,7 +86,7 @@ def test_a_named_cell_too_many_is_refused(read, header):
 
 
 def test_a_last_column_that_is_never_filled_is_noted(read):
-    log = read(table("t,a,b,Comment", lambda i: f"{i},1,2"))
+    log = read(table("t,T,a,b,Time of note", lambda i: f"{i},9,1,2"))
     assert log.values[0].tolist() == [1, 2] and "matched from the left" in log.notes
 
 

@@ -129,6 +129,8 @@ def test_partial_messages_and_a_stopped_clock_go_stale_point_by_point(monkeypatc
 def test_two_meters_on_one_topic_are_told_apart_or_refused():
     hub = Hub(*({"field": "value", "match": {"unit": unit}} for unit in (1, 2)))
     assert hub.hears({"unit": 1, "value": 110}, {"unit": "2", "value": 99}) == [110, 99]
+    hub = Hub(*({"field": f"unit == `{unit}` && value"} for unit in (1, 2)))
+    assert hub.hears({"unit": 1, "value": 110}, {"unit": 2, "value": 99}) == [110, 99]
     with pytest.raises(InputError, match='"p_in" has the same topic and field'):
         Hub({"field": "value"}, {"field": "value"})
 

@@ -11,7 +11,7 @@ import numpy as np
 from linewalker.base.samples import Floats
 from linewalker.base.stamps import Form, form_of
 from linewalker.logs.cells import Cells
-from linewalker.logs.names import Owners, find_columns, has_role, speaks_of_time, words
+from linewalker.logs.names import Owners, find_columns, has_role, parts, speaks_of_time, words
 from linewalker.logs.numbers import Numbers, reading_unit
 from linewalker.logs.remarks import NoChannel, refusal
 from linewalker.logs.stated import bare_unit, is_units_row, time_unit
@@ -142,19 +142,22 @@ def find_grid(head: Cells, names: Sequence[str] = ()) -> Grid:
 def _aligned(grid: Grid) -> list[str]:
     """A header that is longer than all its rows may name each column after its neighbour."""
     header = grid.header[: max((i + 1 for i, c in enumerate(grid.header) if c.strip()), default=0)]
-    spare = len(header) - max(map(len, grid.data))
-    if spare <= 0 or grid.between and len(grid.between[-1][1]) < len(header):
+    spare = len(header) - max(len(row) for row in [[], *grid.data] if row != grid.header)
+    if not 0 < spare < len(header):
         return grid.header
     counts = f"header has {len(header)} cells, and the rows below it {len(header) - spare}"
     kept = [i for i, cell in enumerate(header) if cell.strip(" #%;/")]
-    misplaced = [
-        bare_unit(cell) != cell.strip() or speaks_of_time(cell) and not _holds_times(grid, i)
-        for i, cell in enumerate(header[1:], 1)
+    # "T_out" is a temperature.
+    timed = [
+        i for i, cell in enumerate(header) if speaks_of_time(cell) and parts(cell)[:1] != ("t",)
     ]
+    misplaced = [i and _holds_times(grid, i - 1) and not _holds_times(grid, i) for i in timed]
+    misplaced += [bare_unit(cell) != cell.strip() for cell in header]
     uncounted = has_role(header[0], "counter") and (grid.form(0) or (grid.numbers(0) % 1).any())
     if len(kept) == len(header) - spare and not (grid.form(0) and grid.holds_values(kept[0])):
         grid.notes.append(f"The {counts}, so its cells that have no name are left out.")
-        grid.between = [(n, [row[i] for i in kept if row[i:]]) for n, row in grid.between]
+        for _, row in grid.between:
+            row[:] = [row[i] for i in kept] if len(row) >= len(header) else row
         return [header[i] for i in kept]
     if any(misplaced) or uncounted:
         advice = "correct the header, or name the columns with columns in [log]"

@@ -72,7 +72,8 @@ def find(point: Topic, payload: Any) -> Found | None:
             stamp, quality = (
                 _first(path, scope, payload) for path in (point.time_field, point.quality_field)
             )
-            if value is not ABSENT:
+            # A condition in JMESPath that is not met gives false.
+            if value is not ABSENT and not (value is False and "&&" in str(point.field)):
                 quality = quality if point.quality_field else _quality_beside(holder, point.field)
                 entries.append(Found(_unwrapped(value), stamp, quality))
     return max(entries[::-1], key=lambda entry: _seconds(entry.stamp, "UTC")[0], default=None)
