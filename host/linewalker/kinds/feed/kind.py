@@ -10,6 +10,7 @@ from linewalker.kinds.kind import Kind
 from linewalker.network.drawing import schematic
 from linewalker.nodes.design import NodeDesign
 from linewalker.nodes.reader import NodeReader
+from linewalker.screening.diagnosis import Screened
 from linewalker.site.plumbing import is_plumbing
 
 if TYPE_CHECKING:
@@ -23,22 +24,10 @@ class FeedKind(Kind[AnyFeedSite]):
         return StandSite if is_plumbing(table) else FeedSite
 
     def diagnosis(self, site: AnyFeedSite, baseline_s: float | None) -> Diagnosis:
-        if isinstance(site, StandSite):
-            from linewalker.kinds.feed.stand import diagnose_stand
-
-            return diagnose_stand(site, baseline_s, _earlier_run(site))
-        from linewalker.kinds.feed.diagnosis import FeedDiagnosis
-
-        # It runs the node's own channel checks, so it needs no screen.
-        return FeedDiagnosis(_manifold(site), baseline_s)
+        return _diagnosis(site, baseline_s, None if baseline_s else _earlier_log(site))
 
     def after(self, site: AnyFeedSite, earlier: Iterable[Block], span_s: float) -> Diagnosis:
-        if not isinstance(site, StandSite):
-            return super().after(site, earlier, span_s)
-        from linewalker.kinds.feed.flows.diagnosis import FlowDiagnosis
-        from linewalker.kinds.feed.stand import diagnose_stand
-
-        return diagnose_stand(site, None, FlowDiagnosis.of_healthy(site, earlier))
+        return _diagnosis(site, None, earlier)
 
     def capability(self, site: AnyFeedSite) -> Capability:
         from linewalker.kinds.feed.capability import assess_feed
@@ -60,20 +49,22 @@ class FeedKind(Kind[AnyFeedSite]):
             return [design_stand(site)]
         from linewalker.kinds.feed.models import design_from_log, design_site
         from linewalker.kinds.feed.reader import FeedNodeDesign
+        from linewalker.kinds.feed.stand import add_flows
 
         site = _manifold(site)
         design = design_site(site) if healthy is None else design_from_log(site, healthy)
-        return [FeedNodeDesign(node, design.plan, design.converter, channels, design)]
+        made = FeedNodeDesign(node, design.plan, design.converter, channels, design)
+        add_flows(site, made)
+        return [made]
 
     def node_reader(self, site: AnyFeedSite, design: NodeDesign) -> NodeReader:
-        if isinstance(site, StandSite):
-            from linewalker.kinds.feed.stand import StandReader
-
-            return StandReader(site, design, _earlier_run(site))
         from linewalker.kinds.feed.reader import FeedNodeDesign, FeedNodeReader
+        from linewalker.kinds.feed.stand import ManifoldReader, StandReader, has_flows
 
+        if isinstance(site, StandSite):
+            return StandReader(site, design, _taught(site, _earlier_log(site)))
         assert isinstance(design, FeedNodeDesign)
-        return FeedNodeReader(_manifold(site), design)
+        return (ManifoldReader if has_flows(site) else FeedNodeReader)(_manifold(site), design)
 
     def drawing(self, site: AnyFeedSite) -> dict[str, Any]:
         if not isinstance(site, FeedSite):
@@ -101,10 +92,29 @@ def _manifold(site: AnyFeedSite) -> FeedSite:
     return site
 
 
-def _earlier_run(site: AnyFeedSite) -> "FlowDiagnosis | None":
-    if (path := site.baseline_path) is None:
-        return None
-    from linewalker.kinds.feed.flows.diagnosis import FlowDiagnosis
+def _diagnosis(
+    site: AnyFeedSite, baseline_s: float | None, earlier: Iterable[Block] | None
+) -> Diagnosis:
+    from linewalker.kinds.feed.diagnosis import FeedDiagnosis
+    from linewalker.kinds.feed.joined import WavesAndFlows
+    from linewalker.kinds.feed.stand import flow_diagnosis, has_flows
+
+    if isinstance(site, StandSite):
+        return Screened(site, flow_diagnosis(site, baseline_s, _taught(site, earlier)))
+    # The waves run the node's own channel checks, so they need no screen.
+    waves = FeedDiagnosis(_manifold(site), baseline_s)
+    if not has_flows(site):
+        return waves
+    return WavesAndFlows(waves, flow_diagnosis(site, baseline_s, _taught(site, earlier)))
+
+
+def _earlier_log(site: AnyFeedSite) -> Iterable[Block] | None:
     from linewalker.logs.reader import Log
 
-    return FlowDiagnosis.of_healthy(site, Log(site, path))
+    return None if site.baseline_path is None else Log(site, site.baseline_path)
+
+
+def _taught(site: AnyFeedSite, earlier: Iterable[Block] | None) -> "FlowDiagnosis | None":
+    from linewalker.kinds.feed.flows.diagnosis import FlowDiagnosis
+
+    return None if earlier is None else FlowDiagnosis.of_healthy(site, earlier)

@@ -9,6 +9,7 @@ from typing import Annotated, ClassVar, Self
 from pydantic import Field, model_validator
 
 from linewalker.base.errors import suggest
+from linewalker.base.units import ATMOSPHERE_PA
 from linewalker.network.graph import Link, Network, Place
 from linewalker.site import fluid as plain
 from linewalker.site.channel import Channel
@@ -113,7 +114,7 @@ class Feed(FeedSystem):
         return super().density_kg_m3(standard=True) if standard else self.fluid.density
 
     def network(self, channels: Sequence[Channel]) -> Network:
-        """A branch that states its discharge ends in a valve. The supply may move."""
+        """The supply may move. A branch ends in a valve, to the air if it states no other."""
         fluid = plain.Fluid.model_construct(**self.fluid.model_dump())
         junctions, stated = ["supply", *(f"end of {name}" for name in self.pipe_names)], {}
         flows = [sum(self.flows_kg_s), *self.flows_kg_s]
@@ -135,8 +136,9 @@ class Feed(FeedSystem):
             )
         ]
         for i, branch in enumerate(self.branches, 1):
-            if branch.discharge_pressure is not None:
-                stated[len(junctions)] = branch.discharge_pressure
+            if self.model != "lumped":
+                discharge_pa = branch.discharge_pressure
+                stated[len(junctions)] = ATMOSPHERE_PA if discharge_pa is None else discharge_pa
                 links.append(Link(f"valve of {branch.name}", "valve", i + 1, len(junctions), fluid))
                 junctions.append(f"discharge of {branch.name}")
         pipes = [self.pipe_names.index(channel.at) for channel in channels]

@@ -1,28 +1,38 @@
-"""A feed site given as plumbing: its node's plan, its reader, and what it can detect."""
+"""The flow method's part in a feed site: its node's plan and reader, and what it can detect."""
 
 from functools import partial
 
 import numpy as np
 
-from linewalker.base.diagnosis import Capability, Cover, Diagnosis
+from linewalker.base.diagnosis import Capability, Cover
+from linewalker.base.events import Event
 from linewalker.base.samples import Block
 from linewalker.base.section import Section
 from linewalker.kinds.feed.flows.circuits import find_circuits
 from linewalker.kinds.feed.flows.diagnosis import FlowDiagnosis
+from linewalker.kinds.feed.flows.live import LiveFlows
 from linewalker.kinds.feed.flows.model import place_name
 from linewalker.kinds.feed.flows.node_alarms import LoggedNode, is_flow_alarm
 from linewalker.kinds.feed.flows.plan import LIMIT, flow_settings
 from linewalker.kinds.feed.flows.record import percent
 from linewalker.kinds.feed.flows.steps import SUDDEN_S, untaught_limit
-from linewalker.kinds.feed.site import StandSite
+from linewalker.kinds.feed.reader import FeedNodeDesign, FeedNodeReader
+from linewalker.kinds.feed.site import AnyFeedSite, FeedSite, StandSite
 from linewalker.nodes.checks import leave_spikes_to_captures
 from linewalker.nodes.converter import Codes, Converter
 from linewalker.nodes.design import NodeDesign, design_samplers
 from linewalker.nodes.link import Status
 from linewalker.nodes.ranges import assumed_range
 from linewalker.nodes.reader import NodeReader
-from linewalker.screening.diagnosis import Screened
-from linewalker.tracking.tracker import Tracker
+
+
+def has_flows(site: AnyFeedSite) -> bool:
+    return any(circuit.is_watched for circuit in find_circuits(site))
+
+
+def add_flows(site: AnyFeedSite, design: NodeDesign) -> None:
+    if flows := flow_settings(site, design.converter, design.plan["period_us"] / 1e6):
+        design.plan["flows"] = flows | {"engine": design.node.engine}
 
 
 def design_stand(site: StandSite) -> NodeDesign:
@@ -31,45 +41,53 @@ def design_stand(site: StandSite) -> NodeDesign:
     # Valves and combustion make pressures jump, so a jump is no spike.
     pressures = [i for i, channel in enumerate(site.channels) if channel.measures == "pressure"]
     leave_spikes_to_captures(plan["checks"], pressures, np.full(len(pressures), np.inf))
-    if flows := flow_settings(site, design.converter, plan["period_us"] / 1e6):
-        plan["flows"] = flows | {"engine": design.node.engine}
+    add_flows(site, design)
     return design
 
 
-def diagnose_stand(
-    site: StandSite, baseline_s: float | None, earlier: FlowDiagnosis | None
-) -> Diagnosis:
-    return Screened(site, FlowDiagnosis(site, baseline_s, earlier, partial(_logged_node, site)))
+def flow_diagnosis(
+    site: AnyFeedSite, baseline_s: float | None, earlier: FlowDiagnosis | None
+) -> FlowDiagnosis:
+    """For a log, with the node's own observers."""
+    return FlowDiagnosis(site, baseline_s, earlier, partial(_logged_node, site))
 
 
-def _logged_node(site: StandSite, tick_s: float) -> LoggedNode | None:
-    converter = Converter.for_ranges(
-        np.array([assumed_range(site, i) for i in range(len(site.channels))])
-    )
+def _logged_node(site: AnyFeedSite, tick_s: float) -> LoggedNode | None:
+    ranges = [assumed_range(site, i) for i in range(len(site.channels))]
+    converter = Converter.for_ranges(np.array(ranges))
     settings = flow_settings(site, converter, tick_s)
     return LoggedNode(settings, converter, site.nodes[0].engine) if settings else None
 
 
-class StandReader(NodeReader):
-    """The node raises its alarms, and the host names them from the node's block means."""
-
-    def __init__(self, site: StandSite, design: NodeDesign, earlier: FlowDiagnosis | None) -> None:
-        super().__init__(site, design)
-        self._flows, self._tracker = FlowDiagnosis(site, earlier=earlier), Tracker(log=self.log)
+class _ReadsFlows(NodeReader):
+    flows: LiveFlows
 
     def add(self, record: list[int], t_s: float, codes: Codes | None) -> Block | None:
         if not is_flow_alarm(record):
             return super().add(record, t_s, codes)
-        self._flows.alarms.add(record, t_s)
+        self.flows.diagnosis.alarms.add(record, t_s)
         return None
 
+    def preview(self, record: list[int], t_s: float) -> Event | None:
+        return None if is_flow_alarm(record) else super().preview(record, t_s)
+
     def take_means(self, means: Block) -> None:
-        self._flows.feed(means)
-        # The node's own checks report a channel that has failed.
-        self._tracker.take([[event for event in self._flows.events if event.fault != "dropout"]])
+        self.flows.take(means)
+
+
+class StandReader(_ReadsFlows):
+    def __init__(self, site: StandSite, design: NodeDesign, earlier: FlowDiagnosis | None) -> None:
+        super().__init__(site, design)
+        self.flows = LiveFlows(site, earlier, self.log, has_waves=False)
 
     def cover(self, status: Status) -> Cover:
-        return self._flows.cover()
+        return self.flows.diagnosis.cover()
+
+
+class ManifoldReader(_ReadsFlows, FeedNodeReader):
+    def __init__(self, site: FeedSite, design: FeedNodeDesign) -> None:
+        super().__init__(site, design)
+        self.flows = LiveFlows(site, None, self.log, has_waves=True)
 
 
 def assess_stand(site: StandSite) -> Capability:

@@ -80,6 +80,8 @@ def name_change(site: AnyFeedSite, model: Model, shift: Shift, chamber_is_known:
     ranks = {k: _gravity(model, k) for k in order}
     blames = ranks[order[0]] == _SENSOR
     ties = {k: _TIE + _BLAME * (blames and ranks[k] < _MOVE) for k in order}
+    for k in order:  # a tap's own junction is likelier than one that the model only infers
+        ties[k] += _TIE * (ranks[k] == _LEAK and model.causes[k].index in circuit.taps)
     fitting = [k for k in order if misfits[k] < misfits.min() + ties[k]]
     biases = {
         model.causes[k].index: amplitudes[k] * model.bias_units[model.causes[k].index]

@@ -9,7 +9,7 @@ import numpy as np
 from linewalker.base.diagnosis import Cover
 from linewalker.base.events import Event
 from linewalker.base.lifecycle import EventLog
-from linewalker.base.samples import Block, Floats
+from linewalker.base.samples import Block, Floats, Quality
 from linewalker.base.section import Section
 from linewalker.kinds.feed.flows.cavitation import find_cavitation
 from linewalker.kinds.feed.flows.circuits import find_circuits
@@ -97,13 +97,16 @@ class FlowDiagnosis:
             if len(block := Block.join(self._held)) < _PERIOD_ROWS:
                 return
             period_s = float(f"{np.median(np.diff(block.t_s[:_PERIOD_ROWS])):.3g}")
-            self._resampler, self._held = Resampler(max(period_s, TICK_S), len(self.zeros)), []
+            self._resampler, self._held = Resampler(max(period_s, TICK_S), 2 * len(self.zeros)), []
             self._node = self._make_node(self._resampler.length_s) if self._make_node else None
             self._find_circuits()
         values = block.trusted()
         self.record.measured.add(block.t_s, values)
         values = np.where(self._zero_runs.take(values), np.nan, values)
-        self._take(self._resampler.take(block.t_s, self._despiker.take(values)))
+        condemned = ~np.isin(block.quality, (Quality.GOOD, Quality.MISSING, Quality.STALE))
+        self._take(
+            self._resampler.take(block.t_s, np.hstack([self._despiker.take(values), condemned]))
+        )
 
     def finish(self) -> None:
         if self._resampler:
@@ -137,9 +140,10 @@ class FlowDiagnosis:
 
     def _take(self, ticks: Ticks) -> None:
         assert self._resampler
-        for (t_s, known_s), means in zip(
+        for (t_s, known_s), both in zip(
             ticks.times.tolist(), ticks.channels[..., MEAN], strict=True
         ):
+            means, condemned = np.split(both, 2)
             if t_s - self._last_s > _GAP_TICKS * self._resampler.length_s:
                 for watch in self.watches:
                     watch.interrupt(self._last_s)
@@ -147,7 +151,7 @@ class FlowDiagnosis:
             if self._node and (record := self._node.take(means)):
                 self.alarms.add(record, known_s)
             missing = np.isnan(means)
-            self._note_losses(t_s, missing)
+            self._note_losses(t_s, missing, condemned)
             row = np.where(missing, self._last, means)
             outflows = (self._last - row)[self._masses] / (t_s - self._last_s)
             self._last, self._last_s, row = row, t_s, row - self.zeros
@@ -167,13 +171,14 @@ class FlowDiagnosis:
         self.record.add(t_s, row, self.watches)
         self.alarms.settle(self._log, known_s, self._unwatched_s)
 
-    def _note_losses(self, t_s: float, missing: np.ndarray) -> None:
+    def _note_losses(self, t_s: float, missing: np.ndarray, condemned: Floats) -> None:
+        """A channel whose values have been `condemned` as bad has its event already."""
         lacking = [c for c in sorted(self._used) if self._lost[c].take(t_s, bool(missing[c]))]
         if lacking == self._lacking:
             return
-        for column in set(self._lacking) - set(lacking):
+        for column in self._dropouts.keys() - set(lacking):
             self._log.end(self._dropouts.pop(column), t_s)
-        for column in set(lacking) - set(self._lacking):
+        for column in [c for c in lacking if c not in self._lacking and not condemned[c]]:
             name, onset_s = self._site.channels[column].name, self._lost[column].changed_s
             found = Event("sensor", t_s, channel=name, fault="dropout", onset_s=onset_s)
             self._dropouts[column] = self._log.add(found)

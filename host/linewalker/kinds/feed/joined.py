@@ -1,0 +1,64 @@
+"""A feed system's waves and its flows together: one fault is one event."""
+
+from collections.abc import Iterable, Sequence
+
+from linewalker.base.diagnosis import Cover, Diagnosis
+from linewalker.base.events import Event
+from linewalker.base.samples import Block
+from linewalker.base.section import Section
+from linewalker.kinds.feed.flows.diagnosis import FlowDiagnosis
+from linewalker.tracking.combined import best_cover
+from linewalker.tracking.tracker import Tracker
+
+_FIT_S = 0.5  # within which the waves have had their say of a log's samples
+_SAME_ONSET_S = 0.5
+
+
+def uncontradicted(flows: Iterable[Event], waves: Sequence[Event], until_s: float) -> list[Event]:
+    """The flows' faults up to then, less those where the waves heard one sensor step by itself.
+
+    The flows cannot tell such a step from a leak. The waves can, as no other sensor hears it.
+    """
+    steps = [e for e in waves if e.kind == "sensor" and not e.withdrawn]
+
+    def is_denied(fault: Event) -> bool:
+        onset_s = fault.onset_s or fault.start_s
+        return not fault.rupture and any(
+            abs((step.onset_s or step.start_s) - onset_s) < _SAME_ONSET_S
+            and any(other.startswith(f"{step.channel} ") for other in fault.could_also_be)
+            for step in steps
+        )
+
+    return [e for e in flows if e.kind != "sensor" and e.start_s <= until_s and not is_denied(e)]
+
+
+class WavesAndFlows:
+    """The waves check the sensors, and are the surer of a leak's place."""
+
+    def __init__(self, waves: Diagnosis, flows: FlowDiagnosis) -> None:
+        self.waves, self.flows, self._tracker = waves, flows, Tracker()
+
+    @property
+    def events(self) -> list[Event]:
+        return self._tracker.events
+
+    def feed(self, block: Block) -> None:
+        if len(block):
+            self.waves.feed(block)
+            self.flows.feed(block)
+            self._join(block.t_s[-1] - _FIT_S)
+
+    def finish(self) -> None:
+        self.waves.finish()
+        self.flows.finish()
+        self._join(float("inf"))
+
+    def cover(self) -> Cover:
+        return best_cover([self.waves.cover(), self.flows.cover()])
+
+    def sections(self) -> list[Section]:
+        return [*self.flows.sections(), *self.waves.sections()]
+
+    def _join(self, until_s: float) -> None:
+        waves = self.waves.events
+        self._tracker.take([waves, uncontradicted(self.flows.events, waves, until_s)])
