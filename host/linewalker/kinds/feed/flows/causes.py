@@ -7,15 +7,19 @@ import numpy as np
 from linewalker.base.events import Event
 from linewalker.base.samples import Floats
 from linewalker.base.units import ATMOSPHERE_PA
+from linewalker.kinds.feed.flows.circuits import Circuit
 from linewalker.kinds.feed.flows.model import Model, place_name
 from linewalker.kinds.feed.flows.steps import filters
 from linewalker.kinds.feed.site import AnyFeedSite
 
 _MOST_NAMED = 4
+_CLEAR = 30.0  # of chi-square, that a change must have before one of several residuals names it
 _TIE = 9.0  # of chi-square, within which causes fit alike
 _WANDER = 0.003  # of each link's flow, while a fault opens
 _MODEL_ERROR = 0.04  # of the fault's size, in each link's flow
-_FIRST_WANDER = 0.02
+# The same in a pipe, whose own drop is small and little known; more so with no flow stated.
+_PIPE_ERROR, _UNKNOWN_PIPE_ERROR = 0.4, 2.0
+_OCCAM = 2.0  # by which the price of those doubts is divided, so that ties stay ties
 _OWN_SWINGS = 2.5  # by which an end's reading must leave its course, to be blamed
 _BLAME = 16.0  # of chi-square, by which a sensor must fit better than any fault of the plant
 _ALONE = 0.25  # what may be left of a change that one end's reading makes by itself
@@ -29,6 +33,7 @@ class Verdict:
 
     report: Event | None
     biases: dict[int, float]
+    is_clear: bool = True  # or else causes of opposite effects still fit alike
 
 
 @dataclass(frozen=True)
@@ -39,22 +44,15 @@ class Shift:
     sds: Floats
     own: Floats  # how far each reading has left its own course
     swing: Floats  # how far each had been straying from that
+    wander: Floats  # how far each link's flow may have
 
 
 def name_change(site: AnyFeedSite, model: Model, shift: Shift, chamber_is_known: bool) -> Verdict:
     circuit, own, sds = model.circuit, shift.own, shift.sds
     change, growth = model.straightened(shift.change)
-    residual, s, wander = model.residuals @ change, model.signatures, _FIRST_WANDER
-    for _ in range(2):  # the links' laws are only so exact, so a larger fault brings more doubt
-        precision = np.linalg.inv(filters(model, sds**2, wander)[1])
-        strengths = np.maximum(np.einsum("ik,ij,jk->k", s, precision, s), 1e-30)
-        amplitudes = s.T @ precision @ residual / strengths
-        explained = amplitudes**2 * strengths
-        sizes = [
-            abs(amplitudes[k]) * model.stir(k)
-            for k in np.flatnonzero(explained > explained.max() - _TIE)
-        ]
-        wander = np.hypot(_WANDER, _MODEL_ERROR * min(sizes))
+    residual = model.residuals @ change
+    covariance = filters(model, sds**2, np.hypot(_WANDER, shift.wander / 2))[1]
+    precision = np.linalg.inv(covariance)
 
     def misfit(left: Floats) -> Floats:
         return np.einsum("i...,ij,j...->...", left, precision, left)
@@ -67,7 +65,7 @@ def name_change(site: AnyFeedSite, model: Model, shift: Shift, chamber_is_known:
             blamed = j in circuit.sources or chamber_is_known
             return Verdict(_bias(site, column, own[column]) if blamed else None, {})
 
-    misfits = misfit(residual[:, None] - s * amplitudes)
+    amplitudes, misfits = _fit(model, residual, covariance)
     for k, cause in enumerate(model.causes):
         kind = circuit.network.links[cause.index].kind if cause.kind == "blockage" else cause.kind
         if kind == "pump" or amplitudes[k] < 0 and kind not in ("valve", "sensor"):
@@ -80,15 +78,15 @@ def name_change(site: AnyFeedSite, model: Model, shift: Shift, chamber_is_known:
     ranks = {k: _gravity(model, k) for k in order}
     blames = ranks[order[0]] == _SENSOR
     ties = {k: _TIE + _BLAME * (blames and ranks[k] < _MOVE) for k in order}
-    for k in order:  # a tap's own junction is likelier than one that the model only infers
-        ties[k] += _TIE * (ranks[k] == _LEAK and model.causes[k].index in circuit.taps)
     fitting = [k for k in order if misfits[k] < misfits.min() + ties[k]]
+    gravest = [k for k in fitting if ranks[k] == min(ranks[k] for k in fitting)]
+    # A chamber that has followed the fault's flow clears the sensors.
+    contrary = -model.outflow_change(gravest[0]) * amplitudes[gravest[0]]
     biases = {
         model.causes[k].index: amplitudes[k] * model.bias_units[model.causes[k].index]
         for k in fitting
-        if model.causes[k].kind == "sensor" and not _has_chamber_moved(model, own, sds)
+        if ranks[k] == _SENSOR and not _chamber_denies(model, contrary, own, sds / 2)
     }
-    gravest = [k for k in fitting if ranks[k] == min(ranks[k] for k in fitting)]
     rivals = [k for k in fitting if k not in gravest and not _is_pipe(model, k)]
     others = [_in_words(site, model, k, amplitudes[k]) for k in rivals]
     first = model.causes[gravest[0]]
@@ -103,10 +101,29 @@ def name_change(site: AnyFeedSite, model: Model, shift: Shift, chamber_is_known:
             for k in gravest[:_MOST_NAMED]
             if not _is_named(model, k, report)
         ]
-    return Verdict(replace(report, could_also_be=list(dict.fromkeys(others))), biases)
+    effects = {np.sign(model.inner_rise(k) * amplitudes[k]) for k in fitting if ranks[k] < _SENSOR}
+    is_clear = len(effects) < 2 and (len(residual) == 1 or misfit(residual) > _CLEAR)
+    return Verdict(replace(report, could_also_be=list(dict.fromkeys(others))), biases, is_clear)
 
 
 _LEAK, _BLOCKAGE, _STRAY_VALVE, _PIPE_BLOCKAGE, _MOVE, _SENSOR = range(6)
+
+
+def _fit(model: Model, residual: Floats, covariance: Floats) -> tuple[Floats, Floats]:
+    """Each cause's amplitude and misfit. A link's law is doubted as far as the cause stirs it."""
+    circuit, s = model.circuit, model.signatures.T[..., None]
+    pipes = np.array([circuit.network.links[i].is_pipe for i in circuit.links])
+    known = circuit.friction_pa[circuit.links] > 0
+    errors = np.where(pipes, np.where(known, _PIPE_ERROR, _UNKNOWN_PIPE_ERROR), _MODEL_ERROR)
+    amplitudes = np.zeros(len(s))
+    for _ in range(3):
+        doubts = (errors * model.stirs * amplitudes[:, None]) ** 2
+        total = covariance + (model.wander * doubts[:, None]) @ model.wander.T
+        weighted = np.linalg.solve(total, s)[..., 0]
+        amplitudes = weighted @ residual / np.maximum((weighted * s[..., 0]).sum(axis=1), 1e-30)
+    left = residual[:, None] - s * amplitudes[:, None, None]
+    misfits = (left * np.linalg.solve(total, left)).sum(axis=(1, 2))
+    return amplitudes, misfits + np.linalg.slogdet(total)[1] / _OCCAM
 
 
 def _is_pipe(model: Model, k: int) -> bool:
@@ -148,11 +165,6 @@ def _chamber_denies(model: Model, outflow: float, change: Floats, sds: Floats) -
     return False
 
 
-def _has_chamber_moved(model: Model, change: Floats, sds: Floats) -> bool:
-    columns = [model.circuit.taps[j][0] for j in model.circuit.sinks if j in model.circuit.taps]
-    return bool((np.abs(change[columns]) > _CONTRARY_SDS / 2 * sds[columns]).any())
-
-
 def _fault(model: Model, fitting: list[int], amplitudes: Floats, growth: float) -> Event:
     circuit, network = model.circuit, model.circuit.network
     kind, places = model.causes[fitting[0]].kind, [model.causes[k].index for k in fitting]
@@ -168,7 +180,8 @@ def _fault(model: Model, fitting: list[int], amplitudes: Floats, growth: float) 
             or len(places) == 1
             or any(set(places) <= group for group in joined)
         )
-        where = place_name(model.circuit.network, model.causes[k].index) if one_place else None
+        named = _nearest_tap(circuit, model.causes[k].index)
+        where = place_name(network, named) if one_place else None
         beside = [link.name for link in network.links if {link.start, link.end} & set(places)]
         within = [*(network.junctions[j] for j in places), *beside]
         why = "More flows in, by the pressure drops upstream, than flows on by those downstream."
@@ -182,6 +195,16 @@ def _fault(model: Model, fitting: list[int], amplitudes: Floats, growth: float) 
     rate = share * model.flow_kg_s if kind == "leak" and model.flow_kg_s else None
     evidence = {"why": why, "within": list(dict.fromkeys(within)), "found_by": "the flow observers"}
     return Event(kind, 0.0, where=where, rate_kg_s=rate, rate_share=share, evidence=evidence)  # type: ignore[arg-type]
+
+
+def _nearest_tap(circuit: Circuit, junction: int) -> int:
+    """Along plain pipe, whose friction is too little known to place a leak by."""
+    network, j = circuit.network, junction
+    while j not in circuit.taps and len(leaving := network.leaving(j)) == 1:
+        if not network.links[leaving[0]].is_pipe:
+            break
+        j = network.links[leaving[0]].end
+    return j if j in circuit.taps and j in circuit.inner else junction
 
 
 def _bias(site: AnyFeedSite, column: int, size: float) -> Event:

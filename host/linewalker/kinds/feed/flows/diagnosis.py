@@ -68,14 +68,15 @@ class FlowDiagnosis:
 
     @classmethod
     def of_healthy(cls, site: AnyFeedSite, blocks: Iterable[Block]) -> Self:
-        """`blocks` are gone through twice if they show that a link cavitates."""
-        run = cls(site)._through(blocks)
-        if cavitating := find_cavitation(site, run.record.running_rows()):
-            run = cls(site)
-            run.cavitating = cavitating
-            run._through(blocks)
-        for lessons in run._lessons.values():
-            lessons.is_attested = True
+        """`blocks` are gone through for cavitation, for the start's tail, and then for the rest."""
+        first, run = cls(site)._through(blocks), cls(site)
+        run.cavitating = find_cavitation(site, first.record.running_rows())
+        if run.cavitating:
+            first = cls(site)
+            first.cavitating = run.cavitating
+            first._through(blocks)
+        run._lessons = {tuple(w.circuit.columns): Lessons(tail=w.fit_tail()) for w in first.watches}
+        for lessons in run._through(blocks)._lessons.values():
             lessons.wander.attest()
         return run
 

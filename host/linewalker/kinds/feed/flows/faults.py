@@ -35,7 +35,7 @@ class Faults:
 
     def name(self, step: Step, change: Floats) -> Verdict:
         """For a change so large that nothing finer need be known of it."""
-        shift = Shift(change, step.channel_noise, change, step.swing)
+        shift = Shift(change, step.channel_noise, change, step.swing, step.wander)
         return name_change(self._site, step.model, shift, False)
 
     def take(self, step: Step, verdict: Verdict, t_s: float, row: Floats) -> bool:

@@ -110,13 +110,15 @@ class Model:
             return 0.0
         return float((self._into[self.circuit.sinks] @ self._q[:, cause]).sum())
 
-    def stir(self, cause: int) -> float:
-        """The greatest share by which a link's flow changes, for each unit of a cause."""
-        return (
-            1.0
-            if self.causes[cause].kind == "sensor"
-            else np.abs(self._q[:, cause] / self.flows).max()
-        )
+    def inner_rise(self, cause: int) -> float:
+        """What a leak or a blockage adds to the inner pressures, in all."""
+        return float(self._p[self.circuit.inner, cause].sum())
+
+    @property
+    def stirs(self) -> Floats:
+        """By cause and link, the share by which its flow changes for each unit of the cause."""
+        shares = (self._q / self.flows[:, None]).T[: len(self.causes) - len(self.circuit.checked)]
+        return np.vstack([shares, np.zeros((len(self.circuit.checked), len(self.flows)))])
 
     def straightened(self, change: Floats) -> tuple[Floats, float]:
         """A row's change with its meters' squared, as the drops are; and how the span has grown."""

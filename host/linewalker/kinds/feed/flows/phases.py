@@ -11,8 +11,10 @@ SHUT, STARTING, RUNNING, STOPPING, DRY = "shut", "starting", "running", "stoppin
 SHUT_OPENING = 0.05
 _WORST_ZERO_PA, _WORST_ZERO = 2.5e5, 0.08  # a zero is off by the lesser of these; of the span
 _LEAST_DROP = 0.004  # of the span, that shows a flow where the zeros are known
+TRICKLE = 0.3  # of a run's drive: what a purge, or a zero that the run has moved, may leave
 _LEAST_SPAN_PA = 0.2e5
 _LEAST_FRICTION = 0.3  # of a pipe's usual drop
+_DRAINING, _DRAINED = 0.05, 0.015  # of what is left, between two looks; and of what it had
 _MOVE = 0.02  # of a valve's travel
 # A run has settled once its drops' shares, and its chamber, keep within these over the window.
 _STEADY_FLOW, _STEADY_CHAMBER = 0.025, 0.08
@@ -31,7 +33,7 @@ class Gauge:
         self._only_pipes = all(circuit.kinds(path) == {"pipe"} for path in self._fixed)
         upstream = [path for path in paths if path.end not in circuit.sinks]
         self._upstream = [path for path in upstream if circuit.kinds(path) != {"pipe"}]
-        self.has_zeros = False
+        self.has_zeros, self.running_pa = False, 0.0  # the drive when it last ran
 
     def drive_pa(self, rows: Floats) -> Floats:
         """A pressure that grows with the flow, and is nothing without it."""
@@ -48,13 +50,21 @@ class Gauge:
 
     def is_flowing(self, row: Floats) -> bool:
         circuit, span = self.circuit, float(self.circuit.span(row))
-        least = self.doubt_pa(row) * max(len(self._fixed), 1)
+        least = max(self.doubt_pa(row) * max(len(self._fixed), 1), TRICKLE * self.running_pa)
         if self._only_pipes and self._friction_pa:
             least = min(least, _LEAST_FRICTION * self._friction_pa)
         # A capped line has the whole drop at its end, and none on the way there.
         fed = [circuit.drop(row, path) for path in self._upstream]
         is_fed = not fed or np.abs(fed).max() > _LEAST_DROP * span
         return bool(span > _LEAST_SPAN_PA and self.drive_pa(row) > least and is_fed)
+
+    def is_draining(self, running: Floats, earlier: Floats, row: Floats) -> bool:
+        """Whether a line that has lost most of its pressure is still losing the rest."""
+        inner = [self.circuit.taps[j][0] for j in self.circuit.inner if j in self.circuit.taps]
+        had, before, left = (
+            r[inner].sum() - len(inner) * ATMOSPHERE_PA for r in (running, earlier, row)
+        )
+        return bool(_DRAINED * had < left < had / 2 and left < (1 - _DRAINING) * before)
 
     def openings(self, rows: Floats) -> Floats:
         """As shares of their travel. A demand counts as a share of its usual flow."""

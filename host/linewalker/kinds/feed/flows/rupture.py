@@ -1,7 +1,7 @@
-"""Tells a rupture from a shutdown, once the flow through the injectors has stopped.
+"""Tells a rupture from a shutdown, once most of the flow through the injectors has stopped.
 
-Either empties the line. A shutdown does so in its own time, leaves nothing behind, and relieves
-the supply. A rupture is sudden and keeps some pressure, or the supply goes on feeding it.
+Either empties the line. A shutdown does so in its own time, and relieves the supply, though a
+purge may follow. A rupture is sudden and keeps some pressure, or the supply goes on feeding it.
 """
 
 from dataclasses import dataclass
@@ -15,6 +15,7 @@ from linewalker.kinds.feed.flows.steps import Step
 
 _BURST_S, _BURST_LEFT = 0.1, 0.02  # so quick, and leaving this share of the pressure
 _DRAWN, _DRAWN_SWINGS = 0.01, 4.0  # by which a supply falls from its course
+_RELIEVED = 0.2  # of that: a supply that has risen so far is given time to rise further
 _EMPTY_S = 0.3  # after which the supply has shown that
 _MEAN_S = 0.08
 
@@ -22,10 +23,12 @@ _MEAN_S = 0.08
 @dataclass(frozen=True)
 class Stop:
     is_fault: bool
-    is_emptied: bool
+    is_rupture: bool
 
 
-def judge_stop(gauge: Gauge, step: Step, times: Floats, rows: Floats) -> Stop | None:
+def judge_stop(
+    gauge: Gauge, step: Step, times: Floats, rows: Floats, still_flows: bool
+) -> Stop | None:
     """None while it is too soon to say."""
     circuit, tick_s = gauge.circuit, float(np.median(np.diff(times)))
     count = max(round(_MEAN_S / tick_s), 2)
@@ -35,16 +38,16 @@ def judge_stop(gauge: Gauge, step: Step, times: Floats, rows: Floats) -> Stop | 
     inner = [circuit.taps[j][0] for j in circuit.inner if j in circuit.taps]
     before, left = (r[inner].min(initial=np.inf) - ATMOSPHERE_PA for r in (step.level, row))
     if not left < before / 2:
-        return Stop(bool(is_uncommanded), False)
+        return Stop(bool(is_uncommanded) or still_flows, False)
     lowest = rows[times >= step.onset_s][:, inner].min(axis=1) - ATMOSPHERE_PA
     fallen = (before - lowest) / (before - left)
     fall_s, empty_s = (
         np.sum(on) * tick_s for on in ((fallen > 0.1) & (fallen < 0.9), fallen > 0.9)
     )
-    if is_uncommanded or fall_s < _BURST_S and left > _BURST_LEFT * before:
-        return Stop(True, True)
-    if empty_s <= _EMPTY_S:
-        return None
     drawn = np.maximum(_DRAWN * step.level, _DRAWN_SWINGS * step.swing)
-    is_fed = is_supplied and any(-own[c] > drawn[c] for c in circuit.supplies)
-    return Stop(bool(is_fed or any(row[c] > step.level[c] / 2 for c in circuit.meters)), True)
+    supply = max((own[c] / drawn[c] for c in circuit.supplies), key=abs, default=0.0)
+    is_fed = is_supplied and supply < -1 or any(row[c] > step.level[c] / 2 for c in circuit.meters)
+    is_sudden = fall_s < _BURST_S and left > _BURST_LEFT * before
+    if is_uncommanded or is_fed or is_sudden or still_flows and supply < _RELIEVED:
+        return Stop(True, not still_flows)
+    return None if empty_s <= _EMPTY_S else Stop(still_flows and supply < 1, not still_flows)

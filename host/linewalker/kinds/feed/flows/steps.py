@@ -2,11 +2,11 @@
 
 Each test allows for one time of opening, and foretells by a level or by a straight line. Its limit
 adds the noise, what the links' resistances may wander in that time, and what a sudden change of the
-supply may do to them. Wander starts at what real burns show, and shrinks with healthy running.
+supply may do to them.
 """
 
 from collections import deque
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -15,50 +15,31 @@ import numpy as np
 from linewalker.base.samples import Floats
 from linewalker.kinds.feed.flows.circuits import Circuit
 from linewalker.kinds.feed.flows.model import Model
+from linewalker.kinds.feed.flows.wander import (
+    OPENINGS_S,
+    ORDERS,
+    PRIOR,
+    RECENT_S,
+    REFERENCE_S,
+    SPANS_S,
+    Lesson,
+    Wander,
+)
 from linewalker.signals.noise import tick_noise
 
-OPENINGS_S = np.repeat([0.06, 0.25, 0.6, 1.2, 2.2], 2)
-ORDERS = np.tile([0, 1], 5)
-_RECENT_S = np.maximum(OPENINGS_S / 3, 0.1)
-_REFERENCE_S = np.maximum(1.2 * OPENINGS_S, 0.4)
-_LEAST_REFERENCE_S = np.where(ORDERS, np.maximum(0.7 * OPENINGS_S, 0.25), 0.15)
-SPANS_S = _RECENT_S + OPENINGS_S + _REFERENCE_S
 SUDDEN_S, _KNEE = 0.25, 3  # the opening that the stated limit is for; the test that sees a knee
-# As shares of the flow: nitrous oxide's resistance drifts by up to a tenth in a second.
-_PRIOR_WANDER = 0.06 + np.where(ORDERS, 0.1 * OPENINGS_S, 0.15 * SPANS_S)
-_ROUGH_WANDER = 4.0  # a second, times a tick's noise: a rough burn wanders the more
-_LEAST_WANDER = 0.02  # as one run is but one sample of the next
-_TAIL, _TAIL_S = 0.05, 0.25  # what may be left of a start once it seems settled, and its decay
-_LEAST_REACH = 0.6  # of any wander, that a cause is taken to feel however well it is measured
-# Over the most that healthy running has shown; and up to the prior, as a stand that wanders
-# does so differently in each run.
-_MARGIN, _WIDE_MARGIN = 1.6, 4.0
-_SPANS_TO_SHRINK = 30.0  # of unattested running, after which the prior falls as one over the time
-_ATTESTED = 10.0  # times as much counts running that is declared healthy
-_FORGET_S = 600.0
-_PROOF_S = 3.0  # for which running must stay sound before it is learned from
 SIGMAS, _LEARNING_SIGMAS = 6.0, 4.0
-_KNEE_GAIN, _LEAST_KNEE = 4.0, 0.005  # of the balance, for each share by which the supply bends
+_LEAST_REFERENCE_S = np.where(ORDERS, np.maximum(0.7 * OPENINGS_S, 0.25), 0.15)
+_ROUGH_WANDER = 4.0  # a second, times a tick's noise: a rough burn wanders the more
+_TAIL, _TAIL_S = 0.05, 0.25  # what may be left of a start once it seems settled, and its decay
+_TAIL_DOUBT = 0.5  # of an earlier run's tail, by which this run's may differ
+_LEAST_REACH = 0.6  # of any wander, that a cause is taken to feel however well it is measured
+_ATTESTED = 10.0  # times as much counts running that is declared healthy
+_PROOF_S = 3.0  # for which running must stay sound before it is learned from
+_KNEE_GAIN = 4.0  # of the balance, for each share by which the supply bends
 _FILTER_WANDER, _FILTER_S = 0.005, 0.3  # at which the causes' filters are best
 _FORETOLD_S = 0.4  # past a step, beyond which its line says no more than its level
 _NOISE_S, _ROUGH_S = 0.06, 0.3
-
-
-@dataclass
-class Wander:
-    """What healthy running has shown of each test and cause, and for how long it has counted."""
-
-    peaks: Floats = field(default_factory=lambda: np.zeros((len(ORDERS), 1)))
-    seen_s: Floats = field(default_factory=lambda: np.zeros(len(ORDERS)))
-    knee: float = _LEAST_KNEE
-
-    def prior(self) -> Floats:
-        shrunk = _PRIOR_WANDER * np.minimum(_SPANS_TO_SHRINK * SPANS_S / (self.seen_s + 1e-9), 1)
-        return np.maximum(shrunk, _LEAST_WANDER)
-
-    def attest(self) -> None:
-        """A whole healthy run stands for all that the tests which it reached will meet."""
-        self.seen_s = np.where(self.seen_s > 0, np.inf, 0.0)
 
 
 @dataclass(frozen=True)
@@ -76,8 +57,10 @@ class Step:
     noise: float  # of that amplitude in one tick
     channel_noise: Floats
     swing: Floats  # of each reading about its course, before the step
+    wander: Floats  # of each link's flow, that healthy running has shown in such a test
     onset_s: float
     recent: int  # ticks
+    is_calm: bool = False  # healthy running has shown that the chamber is felt upstream
     is_against_level: bool = False
 
     def change(self, t_s: Floats, rows: Floats) -> Floats:
@@ -95,13 +78,13 @@ class Step:
 
 
 def untaught_limit() -> float:
-    return float(_PRIOR_WANDER[OPENINGS_S >= SUDDEN_S].min())
+    return float(PRIOR[OPENINGS_S >= SUDDEN_S].min())
 
 
-def filters(model: Model, variances: Floats, wander: float) -> tuple[Floats, Floats]:
+def filters(model: Model, variances: Floats, wander: Floats | float) -> tuple[Floats, Floats]:
     """Each cause's least-squares amplitude from a row's change, and the residuals' covariance."""
     r, s = model.residuals, model.signatures
-    covariance = (r * variances) @ r.T + wander**2 * model.wander @ model.wander.T
+    covariance = (r * variances) @ r.T + (model.wander * wander**2) @ model.wander.T
     covariance += np.diag(1e-9 * np.diag(covariance) + 1e-12)
     weighted = np.linalg.solve(covariance, s)
     return (weighted / np.maximum((weighted * s).sum(axis=0), 1e-30)).T @ r, covariance
@@ -133,9 +116,9 @@ def _windows(count: int, tick_s: float) -> _Windows:
     widths, gaps, longest, least = (
         np.maximum(np.rint(seconds / tick_s), fewest).astype(int)
         for seconds, fewest in (
-            (_RECENT_S, 2),
+            (RECENT_S, 2),
             (OPENINGS_S, 1),
-            (_REFERENCE_S, 5),
+            (REFERENCE_S, 5),
             (_LEAST_REFERENCE_S, 3),
         )
     )
@@ -160,7 +143,7 @@ class Steps:
         self._test_s = every * tick_s
         self.knee = 0.0  # the share by which the supply has lately fallen from its course
         self.limits = np.empty(0)
-        self._staged: deque[tuple[float, Floats, Floats, float]] = deque()
+        self._staged: deque[Lesson] = deque()
         self._knees: deque[float] = deque(maxlen=round(SPANS_S.max() / self._test_s) + 1)
 
     def aim(self, model: Model, rows: Floats) -> None:
@@ -172,11 +155,13 @@ class Steps:
         self._reach = np.maximum(np.linalg.norm(reach, axis=1) / 2**0.5, _LEAST_REACH)
         self._noise = tick_noise(rows @ self._filters.T, round(_NOISE_S / self._tick_s))
 
-    def test(self, t_s: Floats, rows: Floats, age_s: float, attested: bool) -> Step | None:
-        """`age_s` is how long the circuit had been running at the first of these rows."""
-        recent, level, slope, widths, middles_s = _windows(len(rows), self._tick_s)
-        weights, ready, circuit = recent - level, recent.any(axis=1), self.model.circuit
-        changes = weights @ rows
+    def test(
+        self, t_s: Floats, rows: Floats, tails: Floats, age_s: float, attested: bool
+    ) -> Step | None:
+        """`tails` have been taken off the rows, at the first of which it had run for `age_s`."""
+        windows, circuit = _windows(len(rows), self._tick_s), self.model.circuit
+        weights, ready = windows.recent - windows.level, windows.recent.any(axis=1)
+        changes, ages_s = weights @ rows, age_s + windows.middles_s
         amplitudes = changes @ self._filters.T
         rough = tick_noise(rows[-max(round(_ROUGH_S / self._tick_s), 12) :] @ self._filters.T, 1)
         noise = np.maximum(self._noise, rough / 2)
@@ -184,55 +169,62 @@ class Steps:
 
         bend, way = _bend(circuit, changes[_KNEE] / rows[-1].clip(1.0))
         self.knee = bend if way < 0 else 0.0
-        self._knees.append(bend)
-        knees = np.maximum.accumulate(np.array(self._knees)[::-1])
-        spans = np.minimum(np.rint((_RECENT_S + OPENINGS_S) / self._test_s), len(knees)).astype(int)
-        bent = _KNEE_GAIN * (knees[spans.clip(1) - 1] - self.wander.knee).clip(0)
+        upset = np.hypot(self._bent(bend), _TAIL * np.exp(-ages_s / _TAIL_S) * (1 + ORDERS))
+        wander, is_calm = self.wander.allowed(self._reach)
+        unsettled = _TAIL_DOUBT * np.abs(weights @ tails @ self._filters.T)
+        upset = np.outer(upset, self._reach)
+        limits = np.sqrt((SIGMAS * sds) ** 2 + wander**2 + upset**2 + unsettled**2)
+        limits += ~is_calm * _ROUGH_WANDER * np.outer(OPENINGS_S, noise)
+        limits[~ready] = np.inf
+        self.limits = limits[OPENINGS_S >= SUDDEN_S].min(axis=0)
 
+        # A line that bends back to where it was is no step.
+        signs = np.sign(amplitudes)
+        sizes = (signs * np.repeat(amplitudes[ORDERS == 0], 2, axis=0)).clip(0, np.abs(amplitudes))
+        excess = np.sqrt((sizes**2 - (_LEARNING_SIGMAS * sds) ** 2).clip(0))
+        counted_s = np.asarray(ready, float) * self._test_s * (_ATTESTED if attested else 1)
+        self._staged.append(Lesson(t_s[-1], excess, counted_s, bend))
+        self._learn(t_s[-1] - (0 if attested else _PROOF_S))
         # A choked injector does not feel its chamber. Until healthy running has shown otherwise,
         # a change counts only as far as it stands without the chamber's part in it.
         chambers = [circuit.taps[j][0] for j in circuit.sinks if j in circuit.taps]
         alone = amplitudes - changes[:, chambers] @ self._filters[:, chambers].T
-        sure = np.where(alone * amplitudes > 0, np.minimum(np.abs(alone), np.abs(amplitudes)), 0.0)
-        prior, peaks = np.outer(_PRIOR_WANDER, self._reach), self.wander.peaks
-        shown = np.maximum(_MARGIN * peaks, np.minimum(_WIDE_MARGIN * peaks, prior))
-        wander = np.maximum(np.outer(self.wander.prior(), self._reach), shown)
-        untaught = wander > prior / 2
-        sizes = np.where(untaught, sure, np.abs(amplitudes))
-        # A line that bends back to where it was is no step.
-        levels = np.repeat(amplitudes[ORDERS == 0], 2, axis=0)
-        against_level = (levels * np.sign(amplitudes)).clip(0)
-        sizes = np.minimum(sizes, against_level)
-        bent = np.hypot(bent, _TAIL * np.exp(-(age_s + middles_s) / _TAIL_S) * (1 + ORDERS))
-        limits = np.sqrt((SIGMAS * sds) ** 2 + wander**2 + np.outer(bent, self._reach) ** 2)
-        limits += untaught * _ROUGH_WANDER * np.outer(OPENINGS_S, noise)
-        limits[~ready] = np.inf
-        self.limits = limits[OPENINGS_S >= SUDDEN_S].min(axis=0)
-
-        needed = np.sqrt(
-            (
-                np.minimum(np.abs(amplitudes), against_level) ** 2 - (_LEARNING_SIGMAS * sds) ** 2
-            ).clip(0)
-        )
-        counted: Floats = np.asarray(ready, float) * self._test_s * (_ATTESTED if attested else 1)
-        self._staged.append((t_s[-1], needed, counted, bend))
-        self.learn(t_s[-1] - (0 if attested else _PROOF_S))
+        sizes = np.where(is_calm, sizes, (signs * alone).clip(0, sizes))
 
         k, cause = np.unravel_index(np.argmax(sizes / limits), limits.shape)
         if sizes[k, cause] <= limits[k, cause]:
             return None
-        middle_s, series = float(recent[k] @ t_s), rows @ self._filters[cause]
-        departed = series - level[k] @ series - ORDERS[k] * (slope[k] @ series) * (t_s - middle_s)
-        quiet = np.flatnonzero(departed * np.sign(amplitudes[k, cause]) < limits[k, cause] / 4)
-        start, course = level[k] @ rows, slope[k] @ rows
-        course_s, before = middle_s if ORDERS[k] else float(level[k] @ t_s), level[k] != 0
-        swing = (rows[before] - np.outer(t_s[before], course)).std(axis=0)
+        towards, limit = signs[k, cause] * self._filters[cause], float(limits[k, cause])
+        start, course = windows.level[k] @ rows, windows.slope[k] @ rows
+        middle_s, before = float(windows.recent[k] @ t_s), windows.level[k] != 0
+        departed = (rows - start - ORDERS[k] * np.outer(t_s - middle_s, course)) @ towards
+        quiet = np.flatnonzero(departed < limit / 4)
+        strayed = (unsettled + self.wander.peaks)[k]
+        links = [strayed[i] for i, c in enumerate(self.model.causes) if c.kind == "blockage"]
         return Step(
-            Model(circuit, start), middle_s, start, ORDERS[k] * course, course, course_s,
-            self._filters[cause] * np.sign(amplitudes[k, cause]), float(limits[k, cause]),
-            float(noise[cause]), self.channel_noise, swing,
-            float(t_s[quiet[-1] if len(quiet) else 0]), int(widths[k]),
-        )  # fmt: skip
+            model=Model(circuit, start),
+            t_s=middle_s,
+            level=start,
+            slope=ORDERS[k] * course,
+            course=course,
+            course_s=float(windows.level[k] @ t_s),
+            filter=towards,
+            limit=limit,
+            noise=float(noise[cause]),
+            channel_noise=self.channel_noise,
+            swing=(rows[before] - np.outer(t_s[before], course)).std(axis=0),
+            wander=np.array(links),
+            onset_s=float(t_s[quiet[-1] if len(quiet) else 0]),
+            recent=int(windows.widths[k]),
+            is_calm=bool(is_calm[k, cause]),
+        )
+
+    def _bent(self, bend: float) -> Floats:
+        """What the supply's bends within each test's span may have done to the balance."""
+        self._knees.append(bend)
+        worst = np.maximum.accumulate(np.array(self._knees)[::-1])
+        looks = np.rint((RECENT_S + OPENINGS_S) / self._test_s).astype(int).clip(1, len(worst))
+        return _KNEE_GAIN * (worst[looks - 1] - self.wander.knee).clip(0)
 
     def amplitudes(self, changes: Floats) -> Floats:
         """Of each cause, in what a like change of any link's resistance would give."""
@@ -248,7 +240,8 @@ class Steps:
         still, sign = 0 * model.point, np.sign(amplitudes[k])
         return Step(
             model, t_s[0], model.point, still, still, t_s[0], sign * self._filters[k], limits[k],
-            self._noise[k], self.channel_noise, np.inf + still, t_s[0], len(rows), True,
+            self._noise[k], self.channel_noise, np.inf + still, np.zeros(1), t_s[0], len(rows),
+            is_against_level=True,
         )  # fmt: skip
 
     def has_run_dry(self, step: Step, times: Floats, rows: Floats, knee: float) -> bool:
@@ -258,17 +251,13 @@ class Steps:
         is_small = step.size(times, rows) < step.limit + _KNEE_GAIN * bend
         return is_small and way < 0 and bend > knee and not step.is_against_level
 
-    def learn(self, until_s: float) -> None:
-        wander = self.wander
-        while self._staged and self._staged[0][0] <= until_s:
-            _, needed, counted, bend = self._staged.popleft()
-            wander.peaks = np.maximum(wander.peaks * (1 - self._test_s / _FORGET_S), needed)
-            wander.seen_s = wander.seen_s + counted
-            wander.knee = max(wander.knee * (1 - self._test_s / _FORGET_S), bend, _LEAST_KNEE)
+    def _learn(self, until_s: float) -> None:
+        while self._staged and self._staged[0].t_s <= until_s:
+            self.wander.learn(self._staged.popleft(), self._test_s)
 
     def interrupt(self, sound_until_s: float) -> None:
         """What came after that time was a fault or a move, and teaches nothing."""
-        self.learn(sound_until_s)
+        self._learn(sound_until_s)
         self._staged.clear()
         self._knees.clear()
         self.limits, self.knee = np.empty(0), 0.0

@@ -12,10 +12,20 @@ from linewalker.kinds.feed.flows.causes import Shift, Verdict, name_change
 from linewalker.kinds.feed.flows.circuits import Circuit
 from linewalker.kinds.feed.flows.faults import Faults
 from linewalker.kinds.feed.flows.model import Model, place_name
-from linewalker.kinds.feed.flows.phases import DRY, RUNNING, SHUT, STARTING, STOPPING, Gauge
+from linewalker.kinds.feed.flows.phases import (
+    DRY,
+    RUNNING,
+    SHUT,
+    STARTING,
+    STOPPING,
+    TRICKLE,
+    Gauge,
+)
 from linewalker.kinds.feed.flows.rupture import judge_stop
-from linewalker.kinds.feed.flows.steps import SIGMAS, SPANS_S, Step, Steps, Wander
+from linewalker.kinds.feed.flows.steps import SIGMAS, Step, Steps
+from linewalker.kinds.feed.flows.tail import LONGEST_S, Tail
 from linewalker.kinds.feed.flows.valves import ValveCheck
+from linewalker.kinds.feed.flows.wander import SPANS_S, Wander
 from linewalker.kinds.feed.site import AnyFeedSite
 from linewalker.signals.noise import tick_noise
 from linewalker.tracking.persistence import Persistence
@@ -48,7 +58,7 @@ class Lessons:
 
     wander: Wander = field(default_factory=Wander)
     levels: list[Level] = field(default_factory=list)
-    is_attested: bool = False
+    tail: Tail | None = None
 
 
 @dataclass
@@ -57,6 +67,8 @@ class _Pending:
 
     step: Step
     fired_s: float
+    is_fault: bool = False  # though most of the flow has stopped
+    level_s: float | None = None  # when it had levelled off
     named_s: float | None = None
     doubt: Persistence = field(default_factory=lambda: Persistence(_DOUBT_S, 0))
 
@@ -78,18 +90,21 @@ class Watch:
         self._look, self._settle = self._ticks(_LOOK_S), self._ticks(_SETTLE_S, 6)
         self._steps = Steps(tick_s, self._look, lessons.wander)
         self._faults, self._valves = Faults(site, log), ValveCheck(self._gauge, log)
-        # Times, then readings. It is twice as long as it need be, so that it is seldom shifted.
+        # Times, readings and their tails. It is twice as long as need be, so it is seldom shifted.
         self._kept = max(self._ticks(SPANS_S.max()), 16)
-        self._table, self._count = np.empty((2 * self._kept, 1 + len(site.channels))), 0
+        self._table, self._count = np.empty((2 * self._kept, 1 + 2 * len(site.channels))), 0
         self._since = self._sound = 0  # ticks in this phase, and that the tests may look back
-        self._aimed_s = -np.inf
+        self._aimed_s, self._flowed_s = -np.inf, np.inf
+        self._start: list[Floats] = []  # the times and rows of the first start, and what follows it
+        self._settled_s = self._sound_until_s = np.inf
         self._pending: _Pending | None = None
         self._points: deque[tuple[float, Floats]] = deque(maxlen=_MOST_POINTS)
 
     def take(self, t_s: float, row: Floats, attested: bool) -> None:
         if self._count == len(self._table):
             self._table[: self._kept], self._count = self._table[self._kept :], self._kept
-        self._table[self._count, 0], self._table[self._count, 1:] = t_s, row
+        tail = self._tail(t_s, row)
+        self._table[self._count] = np.concatenate([[t_s], row - tail, tail])
         self._count, self._since, self._sound = self._count + 1, self._since + 1, self._sound + 1
         if self._since % self._look and not self._pending:
             return
@@ -111,7 +126,34 @@ class Watch:
 
     def _history(self) -> tuple[Floats, Floats]:
         table = self._table[max(self._count - self._kept, 0) : self._count]
-        return table[:, 0], table[:, 1:]
+        return table[:, 0], table[:, 1 : 1 + len(self._site.channels)]
+
+    def _tail(self, t_s: float, row: Floats) -> Floats:
+        is_first = not self._start or t_s < self._start[-1][0] + 2 * self._tick_s
+        is_on = self.phase == RUNNING or self.phase == STARTING and t_s < self._settled_s
+        if (
+            self._gauge.has_zeros
+            and is_first
+            and is_on
+            and len(self._start) < self._ticks(LONGEST_S)
+        ):
+            self._start.append(np.append(t_s, row))
+        if not ((tail := self._lessons.tail) and self._gauge.has_zeros):
+            return 0 * row
+        if t_s > self._flowed_s + LONGEST_S and self.phase != SHUT:
+            return 0 * row
+        is_driven = self._gauge.drive_pa(row) > tail.half_drive_pa
+        self._flowed_s = min(self._flowed_s, t_s) if is_driven else np.inf
+        return tail.left(t_s - self._flowed_s, float(self.circuit.span(row))) * is_driven
+
+    def fit_tail(self) -> Tail | None:
+        """Of the first start from a shut circuit at rest."""
+        start = np.array([row for row in self._start if row[0] < self._sound_until_s])
+        return (
+            Tail.fit(self._gauge, start[:, 0], start[:, 1:], self._settled_s)
+            if len(start)
+            else None
+        )
 
     def _enter(self, phase: str) -> None:
         self._since *= phase == self.phase
@@ -122,6 +164,7 @@ class Watch:
         if self._pending:
             sound_until_s = min(sound_until_s, self._pending.step.onset_s - _LEVEL_S)
         self._steps.interrupt(sound_until_s)
+        self._sound_until_s = min(self._sound_until_s, sound_until_s) if self._start else np.inf
         points = np.array([point for t_s, point in self._points if t_s < sound_until_s])
         if len(points) and not self._faults.any_open:
             point, levels = np.median(points, axis=0), self._lessons.levels
@@ -149,7 +192,7 @@ class Watch:
             is_late = self._since > self._ticks(_LONGEST_START_S)
             if is_late or gauge.is_steady(window):
                 self._enter(RUNNING)
-                self._sound = len(window) * 2 // 3
+                self._sound, self._settled_s = len(window) * 2 // 3, min(self._settled_s, times[-1])
                 self._compare(times, window)
 
     def _run(self, times: Floats, rows: Floats, is_flowing: bool, attested: bool) -> None:
@@ -175,7 +218,8 @@ class Watch:
             self._points.append((t_s, rows[-self._settle :].mean(axis=0)))
             self._aimed_s, self.flow_kg_s = t_s, steps.model.flow_kg_s
         age_s = max(self._since - len(rows), 0) * self._tick_s
-        step, self.limits = steps.test(times, rows, age_s, attested), {}
+        tails = self._table[self._count - len(rows) : self._count, -rows.shape[1] :]
+        step, self.limits = steps.test(times, rows, tails, age_s, attested), {}
         for cause, limit in zip(steps.model.causes, steps.limits.tolist(), strict=True):
             if cause.kind == "leak" and limit < 1:
                 name = place_name(self.circuit.network, cause.index)
@@ -191,7 +235,12 @@ class Watch:
         if self._faults.any_open or not self.circuit.is_watched:
             return
         for level in self._lessons.levels:
-            if (np.abs(gauge.openings(level.point) - gauge.openings(row)) < _SAME_OPENING).all():
+            # With a valve that no channel reports, a small flow is a purge or a chill-down.
+            is_bled = gauge.drive_pa(row) < TRICKLE * gauge.drive_pa(level.point)
+            is_alike = (
+                np.abs(gauge.openings(level.point) - gauge.openings(row)) < _SAME_OPENING
+            ).all()
+            if is_alike and (self.circuit.knows_every_valve or not is_bled):
                 self._steps.aim(Model(self.circuit, level.point), rows)
                 doubts = self._steps.channel_noise * SIGMAS / len(rows) ** 0.5
                 doubts[self.circuit.pressures] += gauge.doubt_pa(row) / 4  # a zero may have moved
@@ -208,11 +257,15 @@ class Watch:
         series, row = step.change(times, rows) @ step.filter, rows[-short:].mean(axis=0)
         now, before = series[-short:].mean(), series[-short - hold : -hold].mean()
         noise = _GROWTH_SDS * step.noise * (2 / short) ** 0.5
-        is_level = abs(now - before) < _GROWTH * abs(now) + noise or held_s > _LONGEST_HOLD_S
+        is_level = abs(now - before) < _GROWTH * abs(now) + noise
+        earlier = rows[-short - hold : -hold].mean(axis=0)
+        is_level &= not self._gauge.is_draining(step.level, earlier, row)
+        is_level |= held_s > _LONGEST_HOLD_S
         drive, had = self._gauge.drive_pa(np.array([row, step.level]))
-        if drive < _STOPPED * had or not is_flowing and drive < had:
+        has_stopped = drive < _STOPPED * had or not is_flowing and drive < had
+        if has_stopped or drive < TRICKLE * had and not pending.is_fault:
             if is_level:
-                self._stop(step, times, rows)
+                self._stop(pending, times, rows, not has_stopped)
         elif is_new and step.size(times, rows) < step.limit / 2:
             self._pending = None
         elif is_new and self._steps.has_run_dry(step, times, rows, _DRY_KNEE):
@@ -222,13 +275,16 @@ class Watch:
 
     def _name(self, pending: _Pending, times: Floats, rows: Floats) -> None:
         t_s, step = times[-1], pending.step
-        count = max(step.recent, self._ticks(t_s - (pending.named_s or t_s)))
+        pending.level_s = pending.level_s or t_s
+        count = max(step.recent, self._ticks(t_s - pending.level_s))
         noise = tick_noise(rows, count) if len(rows) > 10 * count else step.channel_noise
         sds = np.minimum(noise, step.channel_noise) * (2 / count) ** 0.5
         times, rows = times[-count:], rows[-count:]
         change, own = step.change(times, rows).mean(axis=0), step.departure(times, rows)
-        shift = Shift(change, sds, own, step.swing)
-        verdict = name_change(self._site, step.model, shift, self._lessons.is_attested)
+        shift = Shift(change, sds, own, step.swing, step.wander)
+        verdict = name_change(self._site, step.model, shift, step.is_calm)
+        if not (verdict.is_clear or pending.named_s or t_s > pending.level_s + 2 * _DOUBT_S):
+            return
         is_urgent = verdict.report is not None and verdict.report.kind != "sensor"
         if not (pending.doubt.take(t_s, not is_urgent) or is_urgent):
             return
@@ -240,13 +296,19 @@ class Watch:
             self._leave(t_s, RUNNING)
             self._sound = self._settle
 
-    def _stop(self, step: Step, times: Floats, rows: Floats) -> None:
-        if (stop := judge_stop(self._gauge, step, times, rows)) is None:
+    def _stop(self, pending: _Pending, times: Floats, rows: Floats, still_flows: bool) -> None:
+        step = pending.step
+        if (stop := judge_stop(self._gauge, step, times, rows, still_flows)) is None:
+            return
+        if stop.is_fault and still_flows:
+            pending.is_fault = True
+            self._name(pending, times, rows)
             return
         if stop.is_fault:
             verdict = self._faults.name(step, step.change(times, rows)[-self._look :].mean(axis=0))
-            if stop.is_emptied:
+            if stop.is_rupture:
                 found = verdict.report if verdict.report and verdict.report.kind == "leak" else None
                 verdict = Verdict(replace(found or Event("leak", 0.0), rupture=True), {})
             self._faults.take(step, verdict, float(times[-1]), rows[-1])
         self._leave(times[-1], STOPPING)
+        self._gauge.running_pa = float(self._gauge.drive_pa(step.level))
