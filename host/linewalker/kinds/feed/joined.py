@@ -1,6 +1,7 @@
 """A feed system's waves and its flows together: one fault is one event."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 from linewalker.base.diagnosis import Cover, Diagnosis
 from linewalker.base.events import Event
@@ -33,10 +34,14 @@ def uncontradicted(flows: Iterable[Event], waves: Sequence[Event], until_s: floa
 
 
 class WavesAndFlows:
-    """The waves check the sensors, and are the surer of a leak's place."""
+    """The waves are the surer of a leak's place.
 
-    def __init__(self, waves: Diagnosis, flows: FlowDiagnosis) -> None:
+    Where they lead, as on a manifold, they also check the sensors and give the detection limit.
+    """
+
+    def __init__(self, waves: Diagnosis, flows: FlowDiagnosis, waves_lead: bool) -> None:
         self.waves, self.flows, self._tracker = waves, flows, Tracker()
+        self._waves_lead = waves_lead
 
     @property
     def events(self) -> list[Event]:
@@ -54,11 +59,21 @@ class WavesAndFlows:
         self._join(float("inf"))
 
     def cover(self) -> Cover:
-        return best_cover([self.waves.cover(), self.flows.cover()])
+        waves, flows = self.waves.cover(), self.flows.cover()
+        if self._waves_lead:
+            return best_cover([waves, flows])
+        if waves.blind:
+            return flows
+        sudden = {"smallest_sudden_leak_kg_s": waves.figures["smallest_leak_kg_s"]}
+        return best_cover([flows, replace(waves, figures=sudden)])
 
     def sections(self) -> list[Section]:
-        return [*self.flows.sections(), *self.waves.sections()]
+        waves, flows = self.waves.sections(), self.flows.sections()
+        # Each method's first section plots the measurements.
+        return [*flows, *waves[bool(flows) :]]
 
     def _join(self, until_s: float) -> None:
         waves = self.waves.events
-        self._tracker.take([waves, uncontradicted(self.flows.events, waves, until_s)])
+        flows = self.flows.events
+        sensors = [] if self._waves_lead else [e for e in flows if e.kind == "sensor"]
+        self._tracker.take([waves, [*uncontradicted(flows, waves, until_s), *sensors]])

@@ -95,17 +95,17 @@ def _manifold(site: AnyFeedSite) -> FeedSite:
 def _diagnosis(
     site: AnyFeedSite, baseline_s: float | None, earlier: Iterable[Block] | None
 ) -> Diagnosis:
-    from linewalker.kinds.feed.diagnosis import FeedDiagnosis
     from linewalker.kinds.feed.joined import WavesAndFlows
     from linewalker.kinds.feed.stand import flow_diagnosis, has_flows
+    from linewalker.kinds.feed.waves import wave_diagnosis
 
-    if isinstance(site, StandSite):
-        return Screened(site, flow_diagnosis(site, baseline_s, _taught(site, earlier)))
-    # The waves run the node's own channel checks, so they need no screen.
-    waves = FeedDiagnosis(_manifold(site), baseline_s)
-    if not has_flows(site):
+    waves, is_plumbed = wave_diagnosis(site, baseline_s, earlier), isinstance(site, StandSite)
+    if waves and not is_plumbed and not has_flows(site):
         return waves
-    return WavesAndFlows(waves, flow_diagnosis(site, baseline_s, _taught(site, earlier)))
+    flows = flow_diagnosis(site, baseline_s, _taught(site, earlier))
+    both = WavesAndFlows(waves, flows, waves_lead=not is_plumbed) if waves else flows
+    # A manifold's waves run the node's own channel checks, so they need no screen.
+    return Screened(site, both) if is_plumbed else both
 
 
 def _earlier_log(site: AnyFeedSite) -> Iterable[Block] | None:

@@ -2,7 +2,6 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from functools import cached_property
 from pathlib import Path
 from typing import Annotated, ClassVar, Self
 
@@ -113,8 +112,8 @@ class Feed(FeedSystem):
     def density_kg_m3(self, *, standard: bool) -> float:
         return super().density_kg_m3(standard=True) if standard else self.fluid.density
 
-    def network(self, channels: Sequence[Channel]) -> Network:
-        """The supply may move. A branch ends in a valve, to the air if it states no other."""
+    def network(self, channels: Sequence[Channel], unstated_pa: float | None = None) -> Network:
+        """The supply may move. A branch whose discharge is known ends in a valve."""
         fluid = plain.Fluid.model_construct(**self.fluid.model_dump())
         junctions, stated = ["supply", *(f"end of {name}" for name in self.pipe_names)], {}
         flows = [sum(self.flows_kg_s), *self.flows_kg_s]
@@ -136,9 +135,9 @@ class Feed(FeedSystem):
             )
         ]
         for i, branch in enumerate(self.branches, 1):
-            if self.model != "lumped":
-                discharge_pa = branch.discharge_pressure
-                stated[len(junctions)] = ATMOSPHERE_PA if discharge_pa is None else discharge_pa
+            own_pa = branch.discharge_pressure
+            if (discharge_pa := unstated_pa if own_pa is None else own_pa) is not None:
+                stated[len(junctions)] = discharge_pa
                 links.append(Link(f"valve of {branch.name}", "valve", i + 1, len(junctions), fluid))
                 junctions.append(f"discharge of {branch.name}")
         pipes = [self.pipe_names.index(channel.at) for channel in channels]
@@ -216,13 +215,23 @@ class AnyFeedSite(Site):
         folder = self.path.parent if self.path else Path()
         return None if self.feed.baseline is None else folder / self.feed.baseline
 
-    @cached_property
+    @property
     def network(self) -> Network:
         return self.feed.network(self.channels)
+
+    @property
+    def flow_network(self) -> Network:
+        """As the flow method needs it: with a known pressure at each end."""
+        return self.network
 
 
 class FeedSite(AnyFeedSite):
     feed: Feed
+
+    @property
+    def flow_network(self) -> Network:
+        unstated_pa = None if self.feed.model == "lumped" else ATMOSPHERE_PA
+        return self.feed.network(self.channels, unstated_pa)
 
 
 class StandSite(AnyFeedSite):

@@ -135,7 +135,7 @@ def find_circuits(
     site: AnyFeedSite, lacking: Collection[int] = (), cavitating: Collection[str] = ()
 ) -> list[Circuit]:
     """With the channels in the columns `lacking` left out, and the named links `cavitating`."""
-    network = site.network.divided()
+    network = site.flow_network.divided()
     links = (replace(k, cavitating=k.cavitating or k.name in cavitating) for k in network.links)
     network = replace(network, links=tuple(links))
     taps: dict[int, list[int]] = {}
