@@ -96,6 +96,9 @@ def name_change(site: AnyFeedSite, model: Model, shift: Shift, chamber_is_known:
         return Verdict(None, biases)
     else:
         report = _fault(model, gravest, amplitudes / growth, growth)
+        for k in (k for k in rivals if ranks[k] == _MOVE):
+            valve = circuit.network.links[model.causes[k].index].name
+            report = replace(report, note=f"It may be the {valve}, whose moves are not logged.")
         others += [
             _in_words(site, model, k, 1.0)
             for k in gravest[:_MOST_NAMED]

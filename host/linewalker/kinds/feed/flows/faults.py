@@ -92,5 +92,5 @@ class Faults:
 
 def _dated(found: Event, step: Step, known: Event | None = None) -> Event:
     evidence = (known.evidence if known else {}) | found.evidence | {"limit_share": step.limit}
-    note = "It was there as soon as the flow had settled." if step.is_against_level else ""
-    return replace(found, onset_s=step.onset_s, evidence=evidence, note=note)
+    note = "It was there as soon as the flow had settled. " * step.is_against_level + found.note
+    return replace(found, onset_s=step.onset_s, evidence=evidence, note=note.strip())
