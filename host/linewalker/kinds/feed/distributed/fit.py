@@ -119,6 +119,7 @@ class Capture:
         self._lump_sd = max(point.resistance_sd, LOGGED_SD * (len(self.lines) > 1))
         self.steps = self.lines[0].steps_a_sample(dt)
         self._no_errors = np.zeros(2 + len(point.names) + len(self.lines[0].reflection))
+        self.flow_kg_s = float(point.link_kg_s.max())
         self._faint_kg_s = _FAINT_SIGMAS * noise.mean() / self.lines[0].impedance.mean()
         moving = np.flatnonzero(np.ptp(self.commands, axis=0))
         lag = max((known.valve_lag_s or _USUAL_LAG_S) / dt, SHARPEST)

@@ -16,6 +16,7 @@ from linewalker.kinds.feed.operating_point import LoggedPoint, OperatingPoint
 # The probabilities with which a pipe is named, and with which its rivals go unmentioned.
 _LIKELY, _SURE = 0.75, 0.95
 _WORTH_NAMING = 0.03
+_POOR_FIT = "No leak in one pipe fits it well; check the site's lengths and ends."
 _HARMLESS = ("supply", "throttle")
 _MISFIT = 0.5  # of a leak's size: what a wrong resistance can add to it as a second one
 _PLACELESS = 0.02  # a cause with no place is as likely as a leak in this share of the pipes
@@ -57,7 +58,7 @@ def explain(
     found = [pair for pair in causes if not _is_commanded(search.capture, pair[0])]
     found.sort(key=lambda pair: pair[0].onset)
     if only_leaks:
-        return [] if search.is_poor(best, found[0][0]) else reading.sudden_leaks(found)
+        return reading.sudden_leaks(found, search.is_poor(best, found[0][0]))
     if found and search.is_poor(best, found[0][0]):
         row = min(search.grew_loud or len(block), round(found[0][0].onset))
         return reading.unfitted(row, found[0])
@@ -94,7 +95,7 @@ class _Reading:
         self._capture, self._first_s = search.capture, first_s
         self._pipes = [link for link in point.network.links if link.is_pipe]
 
-    def sudden_leaks(self, found: list[tuple[Cause, Contest]]) -> list[Change]:
+    def sudden_leaks(self, found: list[tuple[Cause, Contest]], is_poor: bool) -> list[Change]:
         """Nothing that follows another kind of change, whose answer may not be linear."""
         leaks: list[Change] = []
         for cause, contest in found:
@@ -102,7 +103,10 @@ class _Reading:
                 break
             if abs(cause.size) >= _MISFIT * abs(found[0][0].size):
                 leaks.append(self.change(cause, contest))
-        return leaks
+        if not is_poor:
+            return leaks
+        opened = [leak for leak in leaks[:1] if found[0][0].size > 0]
+        return [Change("leak", None, leak.t_s, None, leak.sigmas, note=_POOR_FIT) for leak in opened]
 
     def change(self, cause: Cause, contest: Contest) -> Change:
         capture, point = self._capture, self._point
@@ -178,8 +182,7 @@ class _Reading:
         t_s, change = self._first_s + row * dt, self.change(*found) if found else None
         if len(heard) < 2 and found and change and found[0].is_sensor:
             return [change]
-        note = "No leak in one pipe fits it well; check the site's lengths and ends."
-        vague = Change("leak", None, t_s, None, float(np.abs(moved).max()), note=note)
+        vague = Change("leak", None, t_s, None, float(np.abs(moved).max()), note=_POOR_FIT)
         vague = replace(vague, valve=change.valve if change else None)
         if len(heard) and sudden and moved.ravel()[first] < 0:
             return [vague]

@@ -20,6 +20,7 @@ _END_DROPS = (np.inf, 1.0, 0.25)
 _LEAST_HEAD = 0.1  # of the pressure: a pipe near the atmosphere's is taken to leak into a vacuum
 _LEAST_DROP = 0.005  # of the supply's pressure; a sensor's zero can hide more
 _HELD = 1e6  # a held junction's leakage, over a pipe's admittance
+_LEAST_CHOKING = 0.9  # of its inlet's pressure, that a cavitating venturi recovers at most
 _CHAMBER_S = 0.02  # in which a chamber's pressure follows its flow
 UNNAMED_LOSS = 0.08  # of the supply's pressure: a pipe's further drop that is no sensor's zero
 
@@ -74,6 +75,12 @@ def linearise(point: OperatingPoint, speed: float = 1.0) -> list[Waveguide]:
         line.resisting(np.where(guessed, drop * resistances, resistances))
         for drop in _END_DROPS[: None if open_ends else 1]
     ]
+    # A site may not say that a venturi cavitates, and so passes no wave.
+    inner = [k for k in network.links if k.kind == "restriction" and not held[k.end]]
+    venturis = [k.start for k in inner if p[k.end] < _LEAST_CHOKING * p[k.start] and not k.cavitating]
+    if is_logged and venturis:
+        is_choked = np.isin(starts, venturis)
+        lines += [replace(k, reflection=np.where(is_choked, 1.0, k.reflection)) for k in lines]
     if not chambers:
         return lines
     # An end that is under pressure may be a vessel, or a chamber with a choked throat.
