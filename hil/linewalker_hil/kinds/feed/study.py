@@ -4,13 +4,12 @@ import math
 from dataclasses import asdict
 from typing import Any
 
-import numpy as np
-
-from linewalker.base.events import INTERVAL_95
 from linewalker.base.section import Section
 from linewalker_hil.kinds.feed.lumped_study import paper_study
 from linewalker_hil.kinds.feed.scores import percent
 from linewalker_hil.kinds.feed.trials import BASELINE_S, CONDITIONS, SPEED_ERROR, Trial, run_trial
+from linewalker_hil.leaktest.measures import median, worst
+from linewalker_hil.scorecard.scorer import summary
 from linewalker_hil.study import Runner, Study
 
 _RUNS = 300
@@ -26,25 +25,23 @@ _SHARES = {
 
 
 def _summary(trials: list[Trial]) -> tuple[list[str], dict[str, Any]]:
-    named = [bool(t.right_pipe) and not t.other_events for t in trials]
-    sized = [t.rate_error is not None and abs(t.rate_error) <= _RATE_TOLERANCE for t in trials]
-    shares = (
-        percent([t.delay_s is not None for t in trials]),
-        percent(named),
-        percent([a and b for a, b in zip(named, sized, strict=True)]),
-        percent([t.right_pipe is False for t in trials]),
-        percent([t.place_sds < INTERVAL_95 for t in trials if t.place_sds is not None]),
-    )
+    scores = [trial.score for trial in trials]
+    named = [s for s in scores if s.right_place and not s.false_events]
+    sized = [s for s in named if s.rate_error is not None and abs(s.rate_error) <= _RATE_TOLERANCE]
+    total = summary(scores)
+    counts = total["found"], len(named), len(sized), total["wrong_place"]
+    shares = [percent([i < count for i in range(len(scores))]) for count in counts]
+    shares.append(percent([i < total["in_interval"] for i in range(total["placed"])]))
     medians = {
-        "place_error_percent": [100 * t.place_error for t in trials if t.place_error is not None],
-        "branch_cover_percent": [100 * t.cover_share for t in trials if not t.in_main],
+        "place_error_percent": [(t.score.place_error_m or 0) / t.length_m for t in trials],
+        "branch_cover_percent": [t.branch_limit for t in trials],
     }
-    plain = {name: float(np.median(some)) if some else None for name, some in medians.items()}
-    plain["worst_delay_ms"] = max((1000 * t.delay_s for t in trials if t.delay_s), default=None)
+    plain = {name: median(100 * x for x in some if x) for name, some in medians.items()}
+    plain["worst_delay_ms"] = worst(s.delay_s and 1000 * s.delay_s for s in scores)
     cells = [str(share or "–") for share in shares]
     cells += ["–" if value is None else f"{value:.2g}" for value in plain.values()]
     figures = {name: s and asdict(s) for name, s in zip(_SHARES, shares, strict=True)}
-    others = sum(t.other_events for t in trials)
+    others = total["false_events"]
     return [*cells, str(others)], {"runs": len(trials), **figures, **plain, "other_events": others}
 
 
@@ -53,7 +50,7 @@ def wave_study(runner: Runner, runs: int, seed: int) -> Study:
     trials = runner.map("Pipes with waves", run_trial, cases)
     further = (
         "Median place error, % of pipe",
-        "Branch's cover %",
+        "Branch's limit %",
         "Worst delay ms",
         "Other events",
     )
@@ -63,7 +60,7 @@ def wave_study(runner: Runner, runs: int, seed: int) -> Study:
         rows.append([condition.title, *cells])
     method = (
         f"Simulated by characteristics: {runs} leaks a row, along each pipe in turn, after "
-        f"a baseline of {BASELINE_S:g} s and with the speed of sound up to {SPEED_ERROR:.0%} off."
+        f"a baseline of {BASELINE_S:g} s. The speed of sound is up to {100 * SPEED_ERROR:g} % off."
     )
     text = "Sizes are of a branch's flow. Leaks open in 1 ms, or in 10 ms under field noise."
     return Study(

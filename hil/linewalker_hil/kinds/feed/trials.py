@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from linewalker.base.events import Event
 from linewalker.base.samples import Block
-from linewalker.kinds.feed.diagnosis import FeedDiagnosis
 from linewalker.kinds.feed.distributed.design import MAIN_PLACES
 from linewalker.kinds.feed.site import FeedSite
+from linewalker.kinds.table import start_diagnosis
 from linewalker_hil.kinds.feed import stands
 from linewalker_hil.scenario import Scenario
+from linewalker_hil.scorecard.scorer import Score, score
 from linewalker_hil.simulation import Simulation
 
 BASELINE_S = 8.0
@@ -20,7 +22,7 @@ _WATCHED_S = 0.8
 
 @dataclass(frozen=True)
 class Condition:
-    """A leak is a `share` of a branch's flow, from this range, or else so many `covers`."""
+    """A leak is a `share` of a branch's flow, from this range, or so many detection `limits`."""
 
     title: str
     ends: str = "orifice"
@@ -28,35 +30,28 @@ class Condition:
     random: bool = False
     told: bool = True
     share: tuple[float, float] | None = None
-    covers: float = 2.0
+    limits: float = 2.0
 
 
 CONDITIONS = {
     "orifice": Condition("Orifices; 1 %", share=(0.01, 0.01)),
     "field": Condition("Orifices, field noise; 2 %", field=True, share=(0.02, 0.02)),
     "ideal": Condition("Ideal ends; 0.2 to 2 %", "ideal", share=(0.002, 0.02)),
-    "field_cover": Condition("Orifices, field noise; twice the cover", field=True),
-    "untold_cover": Condition("Orifices that the site leaves out; twice the cover", told=False),
-    "random": Condition("Random manifolds; four times the cover", random=True, covers=4),
+    "field_cover": Condition("Orifices, field noise; twice the limit", field=True),
+    "untold_cover": Condition("Orifices that the site leaves out; twice the limit", told=False),
+    "random": Condition("Random manifolds; four times the limit", random=True, limits=4),
     "random_cover": Condition(
-        "Random manifolds, field noise; twice the cover", field=True, random=True
+        "Random manifolds, field noise; twice the limit", field=True, random=True
     ),
 }
 
 
 @dataclass(frozen=True)
 class Trial:
-    """`delay_s` is None for a leak that was missed. So is an error that has no figure."""
-
     condition: str
-    in_main: bool
-    cover_share: float  # of a branch's flow
-    other_events: int
-    delay_s: float | None = None
-    right_pipe: bool | None = None
-    rate_error: float | None = None
-    place_error: float | None = None  # of the pipe's length
-    place_sds: float | None = None
+    length_m: float  # of the leak's pipe
+    branch_limit: float | None  # as a share of its flow
+    score: Score
 
 
 def run_trial(case: tuple[str, int, int]) -> Trial:
@@ -81,14 +76,14 @@ def run_trial(case: tuple[str, int, int]) -> Trial:
         BASELINE_S + rng.uniform(0.5, 1),
         length * rng.uniform(0.05 if pipe else MAIN_PLACES[0], 0.95),
     )
-    diagnosis, rows = FeedDiagnosis(site, BASELINE_S), int(start_s * 1000)
+    diagnosis, rows = start_diagnosis(site, BASELINE_S), int(start_s * 1000)
     diagnosis.feed(_samples(built, table, plant_seed, rows))
-    figures, flow = diagnosis.cover().figures, float(np.mean(site.feed.flows_kg_s))
-    cover = figures.get("smallest_leak_now_kg_s", figures["smallest_leak_kg_s"])[at]
+    limit, flow = diagnosis.cover().limit, float(np.mean(site.feed.flows_kg_s))
+    cover = (limit.now_kg_s or limit.usual_kg_s)[at]
     rate = (
         flow * np.exp(rng.uniform(*np.log(condition.share)))
         if condition.share
-        else condition.covers * cover
+        else condition.limits * cover
     )
     leak = {
         "kind": "leak", "at": at, "along": f"{along} m", "rate": f"{rate} kg/s",
@@ -98,19 +93,8 @@ def run_trial(case: tuple[str, int, int]) -> Trial:
     whole = _samples(built, {**table, "fault": [leak]}, plant_seed, rows + int(1000 * _WATCHED_S))
     diagnosis.feed(whole[rows:])
     diagnosis.finish()
-    found = next((e for e in diagnosis.events if e.kind == "leak" and e.start_s >= start_s), None)
-    known = (name, not pipe, cover / flow, len(diagnosis.events) - bool(found))
-    if not found or found.where != at:
-        return Trial(
-            *known,
-            found.start_s - start_s if found else None,
-            False if found and found.where else None,
-        )
-    off = None if found.position_m is None else abs(found.position_m - along)
-    return Trial(
-        *known, found.start_s - start_s, True, found.rate_kg_s and found.rate_kg_s / rate - 1,
-        off and off / length, off and found.position_sd_m and off / found.position_sd_m,
-    )  # fmt: skip
+    truth = Event("leak", start_s, where=at, position_m=along, rate_kg_s=rate)
+    return Trial(name, length, cover / flow if pipe else None, score(diagnosis.events, truth))
 
 
 def _samples(site: FeedSite, scenario: dict[str, Any], seed: int, rows: int) -> Block:

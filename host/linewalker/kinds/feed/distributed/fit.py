@@ -37,14 +37,16 @@ _USUAL_LAG_S = 0.02
 _WITH_BASELINE, _WITH_DATA_SHEET = (32, 5000), (8, 40)
 _AS_GOOD_AS_KNOWN = 10**6
 
+_FLOWS = ("leak", "valve", "throttle")
 _FREE = {
-    "leak": ["size", "onset", "opening", "place"],
+    "leak": ["size", "onset", "opening", "place", "easing"],
     "command": ["size", "opening"],
     "spike": ["size"],
 }
 _MOST_REFLECTION = 0.995  # an open end keeps some loss, so that ringing dies away
 # The Jacobian's steps are wide enough to see over the kinks that sampling a sharp front leaves.
-_OWN_STEPS, _PIPE_STEP = {"size": 0.01, "onset": 0.05, "opening": 0.05, "place": -0.01}, -0.03
+_OWN_STEPS = {"size": 0.01, "onset": 0.05, "opening": 0.05, "place": -0.01, "easing": -0.1}
+_PIPE_STEP = -0.03
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,7 @@ class Cause:
     onset: float
     opening: float = SHARPEST
     place: float = 1.0
+    easing: float = 0.5  # of a leak: 0 if it opens at one pace, and 1 if it starts and stops gently
 
     @property
     def free(self) -> list[str]:
@@ -119,7 +122,7 @@ class Capture:
         self._lump_sd = max(point.resistance_sd, LOGGED_SD * (len(self.lines) > 1))
         self.steps = self.lines[0].steps_a_sample(dt)
         self._no_errors = np.zeros(2 + len(point.names) + len(self.lines[0].reflection))
-        self.flow_kg_s = float(point.link_kg_s.max())
+        self._flow_kg_s = float(point.link_kg_s.max())
         self._faint_kg_s = _FAINT_SIGMAS * noise.mean() / self.lines[0].impedance.mean()
         moving = np.flatnonzero(np.ptp(self.commands, axis=0))
         lag = max((known.valve_lag_s or _USUAL_LAG_S) / dt, SHARPEST)
@@ -138,14 +141,18 @@ class Capture:
         lengths, lumps = errors[2 : 2 + len(line.transit_s)], errors[2 + len(line.transit_s) :]
         moved = np.tanh(self._lump_sd / 2 * lumps)
         reflection = (line.reflection + moved) / (1 + line.reflection * moved)
-        reflection = (reflection + _REFLECTION_SD * lumps).clip(-_MOST_REFLECTION, 1.0)
+        reflection += _REFLECTION_SD * (1 + reflection) / 2 * lumps
         return replace(
             line,
             impedance=line.impedance * speed,
             transit_s=line.transit_s * np.exp(_LENGTH_SD * lengths) / speed,
-            reflection=reflection,
+            reflection=reflection.clip(-_MOST_REFLECTION, 1.0),
             damping=_DAMPING_SD * errors[1],
         )
+
+    def share(self, cause: Cause) -> float:
+        """Of the flow, for a cause that is one."""
+        return abs(cause.size) / self._flow_kg_s * (cause.kind in _FLOWS)
 
     def heard(self, cause: Cause, line: Waveguide, rows: int, *, small: bool = False) -> Floats:
         """A `small` leak does not feel its own wave."""
@@ -160,8 +167,8 @@ class Capture:
             drive = lfilter([1 - kept], [1, -kept], np.interp(times, np.arange(self.rows), moved))
         else:
             drive = ramp(rows, self.steps, cause.onset, cause.opening)
-        if cause.kind in ("valve", "throttle"):
-            drive = drive * drive * (3 - 2 * drive)  # an actuator starts and stops gently
+            easing = {"leak": cause.easing, "supply": 0.0}.get(cause.kind, 1.0)
+            drive += easing * drive * (1 - drive) * (2 * drive - 1)
         source: tuple[int, float] | Floats = cause.index, cause.place
         if cause.kind in ("supply", "throttle"):
             source = (line.supply if cause.kind == "supply" else line.joints.across)(cause.index)
@@ -216,11 +223,7 @@ class Capture:
     def priors(self, causes: tuple[Cause, ...], errors: Floats) -> Floats:
         """As residuals. Quick openings are commoner than slow ones, and small leaks than large."""
         odds = [cause.opening for cause in causes]
-        odds += [
-            abs(c.size) / self._faint_kg_s
-            for c in causes
-            if c.kind in ("leak", "valve", "throttle")
-        ]
+        odds += [abs(c.size) / self._faint_kg_s for c in causes if c.kind in _FLOWS]
         gains = [(c.size - 1) / _VALVE_GAIN_SD for c in causes if c.kind == "command"]
         return np.concatenate([np.sqrt(2 * np.log1p(odds)), gains, errors])
 
@@ -250,6 +253,7 @@ class _Problem:
             "onset": (0, last),
             "opening": (SHARPEST, _SLOWEST),
             "place": (0, 1),
+            "easing": (0, 1),
         }
         pairs = [own[name] for _, name in self._owners]
         pairs += [(-_MOST_SDS, _MOST_SDS)] * (len(self.x) - len(pairs))

@@ -23,6 +23,7 @@ _PLACELESS = 0.02  # a cause with no place is as likely as a leak in this share 
 _SUDDEN_S = 0.03
 _QUICKEST_VALVE_S = 0.005
 _LEAST_PLACE_SD = 0.03  # of a pipe's length, which is itself not known much better
+_BENT_PLACE = 0.25  # of a leak's share of the flow: it bends the resistances, and so its place
 _VAGUE_PLACE_SD = 0.25
 _VAGUE_RATE_SD = 0.5  # of its log
 _COMMAND_ROWS = 50  # by which a valve may be off its command
@@ -106,7 +107,9 @@ class _Reading:
         if not is_poor:
             return leaks
         opened = [leak for leak in leaks[:1] if found[0][0].size > 0]
-        return [Change("leak", None, leak.t_s, None, leak.sigmas, note=_POOR_FIT) for leak in opened]
+        return [
+            Change("leak", None, leak.t_s, None, leak.sigmas, note=_POOR_FIT) for leak in opened
+        ]
 
     def change(self, cause: Cause, contest: Contest) -> Change:
         capture, point = self._capture, self._point
@@ -127,6 +130,7 @@ class _Reading:
             if subject(pair[0].causes[-1]) == subject(cause)
         ]
         size, size_sd, place, place_sd = _blend(own, cause)
+        place_sd = float(np.hypot(place_sd, _BENT_PLACE * capture.share(cause)))
         near = [fit for fit, share in zip(contest.fits, odds, strict=True) if share > _WORTH_NAMING]
         line, opening_s = (
             capture.line(self._best.ends, self._best.errors),

@@ -77,7 +77,9 @@ def linearise(point: OperatingPoint, speed: float = 1.0) -> list[Waveguide]:
     ]
     # A site may not say that a venturi cavitates, and so passes no wave.
     inner = [k for k in network.links if k.kind == "restriction" and not held[k.end]]
-    venturis = [k.start for k in inner if p[k.end] < _LEAST_CHOKING * p[k.start] and not k.cavitating]
+    venturis = [
+        k.start for k in inner if p[k.end] < _LEAST_CHOKING * p[k.start] and not k.cavitating
+    ]
     if is_logged and venturis:
         is_choked = np.isin(starts, venturis)
         lines += [replace(k, reflection=np.where(is_choked, 1.0, k.reflection)) for k in lines]

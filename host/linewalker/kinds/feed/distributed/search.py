@@ -26,7 +26,9 @@ _MOST_STEPS_BACK = 4
 _ROUGHNESS = 0.03  # of the gain: what an early fit can still make up
 _PROLONGATIONS = np.geomspace(1.2, 16, 16).tolist()
 _MOST_CAUSES = 4
-_LINEAR = 0.15  # of the flow: what the model misses of a larger change would pass for further causes
+_LINEAR = (
+    0.15  # of the flow: what the model misses of a larger change would pass for further causes
+)
 _EARLY_TRANSITS, _EARLY_ROWS = 2, 20
 _POOR = 0.15  # of the energy heard, left unexplained
 _PLAINLY = 2.5  # times what chance could give
@@ -101,8 +103,7 @@ class Search:
                 break
             known = contest.fits[0]
             won.append(contest)
-            last = known.causes[-1]
-            if subject(last)[0] == "leak" and abs(last.size) > _LINEAR * self.capture.flow_kg_s:
+            if self.capture.share(known.causes[-1]) > _LINEAR:
                 break
         if len(won) < 2:
             return known, won
