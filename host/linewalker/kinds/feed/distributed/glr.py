@@ -139,6 +139,7 @@ class _Reading:
         speed = float(np.mean([pipe.length_m for pipe in self._pipes] / line.transit_s))
         figures = {"opening_s": opening_s, "sound_speed_m_s": speed}
         at_end = place + 3 * place_sd > 1 and opening_s > _QUICKEST_VALVE_S
+        at_end = at_end and cause.index in point.free_valves()
         valve = self._free_valve(near, cause) if at_end or opening_s > _SUDDEN_S else None
         # A fall of the outflow raises no event, so its size is kept however unsure it is.
         vague = Change(
