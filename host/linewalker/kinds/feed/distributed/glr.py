@@ -161,6 +161,10 @@ class _Reading:
             return replace(vague, note=note)
         figures["pipe_probability"] = sureness
         named = replace(vague, subject=cause.index, note=note)
+        joints = line.joints
+        if joints.held[joints.pipes[cause.index, 0]] and place_sd > _VAGUE_RATE_SD * place:
+            why = "So near a tank, only the product of a leak's rate and its distance is heard."
+            return replace(named, note=f"{note} {why}".strip())
         if size_sd < _VAGUE_RATE_SD:
             named = replace(
                 named, size=size, figures=figures | {"rate_sd_kg_s": abs(size) * size_sd}
