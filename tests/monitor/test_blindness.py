@@ -49,7 +49,7 @@ def test_a_leak_comes_first_then_blindness_and_an_unused_sensor_last(room):
     state = room.run(70)
     assert room.alarms()["sensor:T"] != "high" and "blind" not in room.alarms()
     assert state["banner"]["text"].startswith("Leak") and "m3/h" in state["banner"]["text"]
-    room.instrument.refused.add(0)
+    room.instrument.refused |= {0, 4}  # without p_in alone, the plain balance still sees
     state = room.run(50)
     assert [alarm["key"] for alarm in state["alarms"][:2]] == ["event:1", "blind"]
     words = state["events"][0]["words"]
