@@ -32,7 +32,7 @@ function fit(drawing) {
     ([low, high], point) => [Math.min(low, point[i]), Math.max(high, point[i])], [Infinity, -Infinity]);
   const [[x0, x1], [y0, y1]] = [extent(0), extent(1)];
   const room = width - 2 * MARGIN;
-  let [wide, tall] = [room, { feed: 95 * (y1 - y0), line: 0 }[drawing.kind] ?? 220];
+  let [wide, tall] = [room, { feed: 95 * (y1 - y0), line: 0 }[drawing.kind] ?? 320];
   if (drawing.kind === "network") {
     const scale = Math.min(room / (x1 - x0 || 1), MAP_HEIGHT / (y1 - y0 || 1));
     [wide, tall] = [scale * (x1 - x0), scale * (y1 - y0)];
@@ -138,6 +138,7 @@ export function drawSchematic(root, drawing, channels, events, room_px) {
   const sensors = drawing.sensors.map((each, i) => sensor(each, channels[i], involved.has(each.name), at));
   const dots = drawing.places.map(({ name, point }) =>
     svg("circle", { class: "place", cx: at(point)[0], cy: at(point)[1], r: 3.5 }, svg("title", {}, name)));
+  if (drawing.places.length <= NAMED_PLACES) taken.push(...drawing.places.map(({ point }) => box(at(point), 12, 12)));
   const names = [
     ...drawing.pipes.filter(({ name }) => name).map((pipe) => [at(along(straight(pipe), 0.5)), pipe.name, [19, 34, -19]]),
     ...(drawing.places.length > NAMED_PLACES ? [] : drawing.places).map(({ name, point }) => [at(point), name, [19, 34, 49], "junction"]),
