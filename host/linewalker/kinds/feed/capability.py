@@ -11,7 +11,7 @@ def assess_feed(site: FeedSite) -> Capability:
     design = design_site(site)
     manifold, smallest = Manifold(site), design.smallest_leaks_kg_s()
     reduced = design.smallest_onsets_kg_s()
-    headings = ("Smallest leak, kg/s", "Of its flow", "Under reduced cover, kg/s")
+    headings = ("Smallest leak, kg/s", "Of its flow", "While ringing, kg/s")
     rows = [("Pipe", "Flow, kg/s", "Pressure, bar abs", *headings)]
     for i, name in enumerate(manifold.names):
         flow, leak = manifold.flows[i], smallest[name]
@@ -20,7 +20,7 @@ def assess_feed(site: FeedSite) -> Capability:
     basis, assumed = design.basis()
     limits = (
         "The method hears the wave from a sudden leak: one of twice these sizes is found, and one "
-        "that opens slowly is not. Cover is reduced while the line rings from a move or a leak. "
+        "that opens slowly is left to the flows. They rise while the line rings. "
         f"{basis}"
     )
     if not site.feed.baseline:
