@@ -2,12 +2,16 @@
 
 import tomllib
 from functools import cache
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
-from lines import HOUR, shipped
+from lines import HOUR, OIL, line, shipped
+from linewalker.base.diagnosis import Cover
+from linewalker.base.lifecycle import standing
 from linewalker.base.samples import Block
+from linewalker.kinds.line.plain.beside import CheckedLine
 from linewalker.kinds.line.plain.checks import PlainChecks
 from linewalker.kinds.table import diagnose, parse_site
 from linewalker.logs.reader import Log
@@ -136,3 +140,23 @@ def test_hourly_and_daily_balances_add_up_to_what_the_meters_passed():
     assert lost_m3 == pytest.approx([3.6, 3.6], rel=0.15)
     daily, hourly = checks.sections()
     assert daily.rows[0][-1] == "Unaccounted, m3" and len(hourly.rows) == 5
+
+
+@pytest.mark.parametrize("name", ["large", "small"])
+def test_a_brief_real_leak_does_not_wait_for_an_estimator_that_sees_nothing(name):
+    site = shipped("leak-bench")
+    unseeing = SimpleNamespace(events=[], feed=lambda _: None, cover=lambda: Cover("It sees."))
+    diagnosis = CheckedLine(site, unseeing, None)
+    for block in Log(site, public_data(f"bench-leaks/{name}.csv")):
+        diagnosis.feed(block)
+    (leak,) = diagnosis.events
+    assert 20 < leak.start_s < 25
+
+
+def test_an_estimator_of_one_full_pipe_leaves_nothing_standing_over_a_slack_hill():
+    heights = [[f"{km} km", f"{m} m"] for km, m in ((0, 80), (8, 210), (12, 120), (18, 40))]
+    site = line(OIL, length="18 km", diameter="254 mm", elevation=heights, nominal=None)
+    log = between(products("slack"), TEN - HOUR, TEN + 1.5 * HOUR)
+    *_, p_in, p_out, head, spur, q_out = log.values.T
+    rows = Block.of(log.t_s, np.column_stack([p_in, p_out, head - spur, q_out]))
+    assert standing(diagnose(site, [rows], 2400.0).events) == []

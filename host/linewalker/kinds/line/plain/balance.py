@@ -1,6 +1,7 @@
 """Flow in, less flow out and the line pack, over windows from seconds to a day."""
 
 import math
+from collections import deque
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,7 +28,9 @@ _LOW_FLOW = 0.2  # of the greatest, below which a meter's error shrinks no more
 _CREDIBLE = 0.3  # the share by which two meters of one flow may disagree
 _UNKNOWN_VOID = 0.1  # of the contents, in a line that is slack when it is first seen
 _NEARLY_BEST = 1.25  # of the lowest threshold: the shortest such window gives the limit
+_SLACK_SPANS = 20  # that are remembered
 _BRISK = 0.05  # of the flow
+_SURGE_SETTLINGS = 2  # in which a refilling fades, since a line surges as it comes full
 _WITNESS = 0.1  # of a loss, by which a second sensor must move to bear out a pegged meter
 
 
@@ -61,6 +64,7 @@ class Balance:
         self._first_kg_s = self._void_kg = self._spare_kg = self._now_s = 0.0
         self.lacking = list(zone.names[: len(zone.meters)])
         self.limit: Limit | None = None
+        self.slack_s = deque[tuple[float, float]](maxlen=_SLACK_SPANS)
 
     @property
     def is_calibrating(self) -> bool:
@@ -104,7 +108,7 @@ class Balance:
         inward, outward = passed @ (zone.signs > 0), -passed @ (zone.signs < 0)
         self.ledger.add(t_s, np.column_stack([inward, outward, steps[:, z.PACK], lost_kg]))
         if self.is_refilling or slack.any():
-            rows[:, z.REFILLED] += self._refill(lost_kg, steps, slack)
+            rows[:, z.REFILLED] += self._refill(t_s, lost_kg, steps, slack)
         rows = zone.record(past, rows)
         windows = self._windows(t_s, rows)
         self._now_s = float(t_s[-1])
@@ -117,23 +121,33 @@ class Balance:
             ratio.forget_since(onset_s)
             self._is_clean = False
 
-    def _refill(self, lost_kg: Floats, steps: Floats, slack: np.ndarray) -> Floats:
+    def _refill(self, t_s: Floats, lost_kg: Floats, steps: Floats, slack: np.ndarray) -> Floats:
         """What drains from a slack stretch is owed to it, and is no loss when it goes back.
 
         The pack of a slack line is ill known, so as much again may follow at a brisk rate.
         """
-        repaid = np.zeros(len(slack))
+        repaid, slack_s = np.zeros(len(slack)), self.slack_s
         for i, (lost, through) in enumerate(zip(lost_kg, steps[:, z.THROUGH], strict=True)):
             unsure, is_brisk = self.share * through, lost > _BRISK * through
-            if slack[i] or self._void_kg:
+            if abs(lost) > unsure if slack[i] else self._void_kg:
                 repaid[i] = min(lost, self._void_kg)
-                owed = self._void_kg - (lost - unsure if slack[i] else max(lost, unsure))
+                owed = self._void_kg - (lost if slack[i] else max(lost, unsure))
                 self._void_kg = max(float(owed), 0.0)
                 self._spare_kg = max(self._spare_kg, self._void_kg)
             if not self._void_kg:
                 spent = min(lost - repaid[i], self._spare_kg) * is_brisk
-                self._spare_kg = float(self._spare_kg - spent) * is_brisk
+                fading = (
+                    (not is_brisk) * steps[i, z.CLOCK] / (_SURGE_SETTLINGS * self.zone.settling_s)
+                )
+                spare_kg = float(self._spare_kg - spent) * math.exp(-fading)
+                self._spare_kg = spare_kg if spare_kg > unsure else 0.0
                 repaid[i] += spent
+            if slack[i] or self.is_refilling:
+                is_new = (
+                    not slack_s
+                    or t_s[i] > slack_s[-1][1] + self.zone.settling_s + steps[i, z.CLOCK]
+                )
+                slack_s.append((t_s[i] if is_new else slack_s.pop()[0], t_s[i]))
         return np.cumsum(repaid)
 
     def _transient_kg(self, now: Floats, start: Floats) -> Floats:

@@ -21,6 +21,8 @@ from linewalker.tracking.tracker import Tracker, end_s, same_fault, surest
 
 _PATIENCE_SETTLINGS = 8  # in which an estimator tells a meter's error from a leak
 _LEAST_PATIENCE_S = 120.0
+_SENSOR_PATIENCES = 20  # in which it takes back what it made of a meter while the line was slack
+_ESTIMATORS_OWN = ("calibrating", "smallest_leak_now_kg_s")  # of its figures
 _HASTE = 4  # times sooner, for a large imbalance
 
 
@@ -78,6 +80,7 @@ class Beside:
         self._tracker, self._log = Tracker(_same, _combine), EventLog()
         self._hearings: dict[Event, _Hearing] = {}
         self._repeats: dict[Event, bool] = {}
+        self._passed: set[Event] = set()
 
     @property
     def events(self) -> list[Event]:
@@ -106,7 +109,7 @@ class Beside:
         hearing, cover = self._hearings[report], self.estimators.cover()
         patience_s = self.patience_s / (_HASTE if report.evidence.get("is_large") else 1)
         hearing.due_s = now_s + max(patience_s, report.evidence.get("window_s", 0.0))
-        found = [event for event in standing(self.estimators.events) if event.is_open]
+        found = [event for event in standing(self._own_faults(now_s)) if event.is_open]
         faulty = (
             e.channel
             for e in found
@@ -117,6 +120,7 @@ class Beside:
         )
         is_leak = any(event.kind == "leak" for event in found)
         waits = report.evidence["found_by"] == "the balance" and not _is_firm(report)
+        waits &= not report.evidence.get("both_meters")
         if cause and not is_leak and not _is_firm(report):
             if hearing.shown:
                 self._log.withdraw(hearing.shown, now_s, f"{cause} explains it.")
@@ -135,9 +139,9 @@ class Beside:
                     )
             methods.append([event for _, event in shown if event])
         methods.append([event for event in self._log.events if event.withdrawn])
-        self._tracker.take([self._own_faults(), *methods])
+        self._tracker.take([self._own_faults(now_s), *methods])
 
-    def _own_faults(self) -> list[Event]:
+    def _own_faults(self, now_s: float) -> list[Event]:
         """The estimators' events, less their further guesses at a rupture that has one already."""
         events, ruptures = self.estimators.events, [e for e in self._log.events if e.rupture]
         leaks = [event for event in standing(events) if event.kind == "leak"] if ruptures else []
@@ -149,7 +153,21 @@ class Beside:
             ))
             for leak in leaks
         }  # fmt: skip
-        return [event for event in events if not self._repeats.get(event)]
+        events = [event for event in events if not self._repeats.get(event)]
+        self._passed = {e for e in events if e in self._passed or not self.is_of_slack(e, now_s)}
+        return [event for event in events if event in self._passed]
+
+    def is_of_slack(self, event: Event, now_s: float) -> bool:
+        """An estimator takes the pipe to be full, so while it is not, only the balance counts."""
+        if event.kind != "leak" and event.fault not in ("bias", "drift"):
+            return False
+        # A leak from just before may be the cause of the slack.
+        before, after = (0, 2) if event.kind == "leak" else (1, _SENSOR_PATIENCES)
+        return any(
+            start_s - before * self.patience_s <= event.start_s <= stop_s + self.patience_s
+            and min(end_s(event), now_s) < stop_s + after * self.patience_s
+            for start_s, stop_s in self.plain.slack_spans()
+        )
 
     def firm_leaks(self) -> list[Event]:
         return [event for event in standing(self._log.events) if _is_firm(event)]
@@ -164,10 +182,12 @@ class Beside:
     def cover(self) -> Cover:
         cover, plain = self.estimators.cover(), self.plain.cover()
         figures = cover.figures | self.plain.figures()
-        if cover.blind and not plain.blind:
-            why = f"The finer estimate is not available: {cover.reason}."
+        since_s = self.plain.now_s - self.patience_s
+        is_slack = any(stop_s > since_s for _, stop_s in self.plain.slack_spans())
+        if (cover.blind or is_slack) and not plain.blind:
+            why = f"The finer estimate is not available: {cover.reason or 'it needs a full pipe'}."
             cover = Cover(f"{plain.summary} {why}")
-            figures = {k: v for k, v in figures.items() if k != "calibrating"} | plain.figures
+            figures = {k: v for k, v in figures.items() if k not in _ESTIMATORS_OWN} | plain.figures
         elif cover.blind and plain.calibrating and not cover.calibrating:
             cover, figures = plain, figures | plain.figures
         if self.plain.balances and "needed_channels" in figures:
@@ -217,6 +237,10 @@ class CheckedLine(Screened):
                 if self._is_excused(event, leaks):
                     why = "the leak explains its readings."
                     self._tracker.log.withdraw(event, self.inner.plain.now_s, why)
+        for event in self._tracker.log.open("sensor"):
+            if self.inner.is_of_slack(event, self.inner.plain.now_s):
+                why = "slack flow explains its readings."
+                self._tracker.log.withdraw(event, self.inner.plain.now_s, why)
         self._tracker.take(methods)
 
     def _is_excused(self, event: Event, leaks: list[Event]) -> bool:

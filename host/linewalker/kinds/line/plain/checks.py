@@ -109,6 +109,10 @@ class PlainChecks:
         bounded = np.where(top | bottom, np.fmin(values, high + margin), good)
         return bounded, np.where(np.isnan(bounded), np.nan, 1.0 * top - bottom)
 
+    def slack_spans(self) -> list[tuple[float, float]]:
+        """The latest times for which a stretch was slack, or was refilling."""
+        return [each for balance in self.balances for each in balance.slack_s]
+
     def remarks(self) -> list[str]:
         """What an operator should know, whichever method gives the detection limit."""
         if any(leak.is_open and leak.rupture for own in self.methods for leak in own):

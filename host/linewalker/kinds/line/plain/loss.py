@@ -11,7 +11,7 @@ from linewalker.base.samples import Floats
 from linewalker.kinds.line.plain.zone import Zone
 
 _STEADY = 0.15  # of a loss: how far its halves may differ, and its noise reach, to size it
-_LARGE = 0.2  # of the flow
+_LARGE = 0.15  # of the flow
 _GROWN = 2.0  # times the rate that was last told
 _WITNESS = 0.1  # of a loss
 
@@ -77,12 +77,15 @@ class Loss:
         leak = self._open(t_s, t_s - length_s, loss)
         moved = windows.moved[i, k]
         alone = np.count_nonzero(moved > _WITNESS * loss) < 2
+        is_large = bool(loss > _LARGE * windows.scale_kg_s)
         suspect = zone.names[int(moved[: len(zone.meters)].argmax())]
         evidence = {
             "why": f"From {zone.title}, more goes in than comes out or is stored.",
             "found_by": "the balance",
             "window_s": length_s,
-            "is_large": bool(loss > _LARGE * windows.scale_kg_s),
+            "is_large": is_large,
+            "both_meters": is_large
+            and int((moved[: len(zone.meters)] > _WITNESS * loss).sum()) > 1,
             "threshold_kg_s": float(windows.threshold[i, k]),
         }
         also = [f"an error of the meter {suspect}"] if alone else []
