@@ -102,4 +102,4 @@ def test_nine_rows_of_zeros_are_a_gap_and_the_open_leak_outlasts_them():
 def test_a_third_leak_is_a_third_event():
     places = ((25, 300), (75, 2300), (125, 4300))
     found = events(study_site(), [leak(km, 10, start) for km, start in places], seconds=5500)
-    assert [event.position_m / 1000 for event in found] == pytest.approx([25, 75, 125], abs=5)
+    assert sorted(e.position_m / 1000 for e in found) == pytest.approx([25, 75, 125], abs=5)

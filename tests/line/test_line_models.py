@@ -10,7 +10,7 @@ from linewalker.kinds.line.leak.layout import whole_line
 from linewalker.kinds.line.leak.model import Model
 from linewalker.kinds.line.leak.paper import colebrook_friction
 from linewalker.kinds.line.leak.pipe import nominal_state
-from linewalker.kinds.line.leak.settings import MODELS
+from linewalker.kinds.line.settings import MODELS
 from linewalker_core import line as core
 from peers import on_cpython, on_micropython, on_ulab
 

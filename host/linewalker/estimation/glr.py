@@ -48,7 +48,7 @@ class GlrBank:
         self.ticks, self.ages_s, self._salience = np.zeros((3, ONSETS))
         self._ramp_columns = np.flatnonzero(np.tile(ramps, ONSETS))
         self._ramp_states = np.tile(states, ONSETS)[self._ramp_columns]
-        self._surprise = np.zeros(columns)  # d, less what is assumed
+        self._surprise: Floats = np.zeros(columns)  # d, less what is assumed
 
     def columns(self, onset: int) -> slice:
         return slice(onset * len(self.states), (onset + 1) * len(self.states))
@@ -57,7 +57,7 @@ class GlrBank:
     def C(self) -> Floats:
         if self._pending:
             white, starts = np.vstack(self._pending), np.cumsum([0, *map(len, self._pending)])
-            for onset in np.flatnonzero(self._since >= 0):
+            for onset in np.flatnonzero(self._since >= 0).tolist():
                 columns = self.columns(onset)
                 self._C[columns] = self._C[:, columns] = 0
                 white[: starts[self._since[onset]], columns] = 0
@@ -101,7 +101,8 @@ class GlrBank:
         self.ages_s += dt_s * live
         grown = dt_s * live[self._ramp_columns // len(self.states)]
         self.e[self._ramp_states, self._ramp_columns] += grown
-        return np.bincount(self._ramp_states, dt_s * self.assumed[self._ramp_columns], len(self.e))
+        moved = np.bincount(self._ramp_states, self.assumed[self._ramp_columns], len(self.e))
+        return dt_s * moved
 
     def update(self, gain: Gain, innovations: Floats) -> Floats:
         """Returns the whitened signatures of this tick."""

@@ -9,8 +9,7 @@ from typing import Annotated, ClassVar, Self
 from pydantic import Field, model_validator
 
 from linewalker.base.units import ATMOSPHERE_PA, STANDARD_K, to_si
-from linewalker.kinds.line.gas.settings import ValidationSettings
-from linewalker.kinds.line.leak.settings import LeakSettings
+from linewalker.kinds.line.settings import LeakSettings, ValidationSettings
 from linewalker.network.gas import density_kg_m3
 from linewalker.network.graph import Link, Network, Place
 from linewalker.site.channel import SI_UNITS, Channel

@@ -25,7 +25,8 @@ _APART_CELLS, _APART_DEVIATIONS = 2, 4  # at which two leaks are told apart
 class Leaks:
     def __init__(self, space: StateSpace) -> None:
         self._space = space
-        self._ages_s: dict[int, float] = {}  # by the state that holds the rate
+        self._ages_s: dict[int, float] = {}  # since it was last fitted, by its rate's state
+        self._open_s: dict[int, float] = {}  # since it began
         self.settling_s = 0.0
 
     def advance(self, process_noise: ProcessNoise, x: Floats, span_s: float) -> Floats:
@@ -36,6 +37,7 @@ class Leaks:
         self.settling_s = max(process_noise.settling_s, _FEWEST_SETTLING_ROWS * span_s)
         for rate, place in self._space.leaks(x):
             age_s = self._ages_s[rate] = self._ages_s.get(rate, 0.0) + span_s
+            self._open_s[rate] = self._open_s.get(rate, 0.0) + span_s
             freedom = math.exp(-2 * age_s / self.settling_s) * span_s / self.settling_s
             gap_m = self._space.gap_m(x[place], 2)
             sparseness = gap_m / model.line.length
@@ -56,6 +58,8 @@ class Leaks:
         weights = np.exp((nats - nats.max()) / (_TEMPER_NATS + _TEMPER_SHARE * nats.max()))
         weights /= weights.sum()
         rate, place = self._states(estimator, weights, age_s)
+        if (rate, place) not in space.leaks(x):
+            self._open_s[rate] = 0.0
         errors = errors.copy()
         errors[rate] = 1
         changes = errors * rates
@@ -83,7 +87,7 @@ class Leaks:
         for rate, place in sorted(known, key=lambda states: abs(x[states[1]] - place_m)):
             reach_m = _APART_DEVIATIONS * math.sqrt(P[place, place] + spread_m2)
             reach_m += _APART_CELLS * space.model.spacing_m
-            new = self._ages_s.get(rate, 0.0) - age_s < self.settling_s
+            new = self._open_s.get(rate, 0.0) - age_s < self.settling_s
             if new or abs(x[place] - place_m) < reach_m or len(known) == LEAKS:
                 return rate, place
         free = int(np.argmin(x[space.leak_places]))

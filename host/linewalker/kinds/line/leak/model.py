@@ -10,7 +10,7 @@ from numba.extending import register_jitable
 from linewalker.base.samples import Floats
 from linewalker.kinds.line.leak import hydraulics  # noqa: F401 - it lets numba call friction_law
 from linewalker.kinds.line.leak.pipe import Pipe, friction_law
-from linewalker.kinds.line.leak.settings import MODELS
+from linewalker.kinds.line.settings import MODELS
 from linewalker_core import line as core
 
 _BASE, _AMDA, _AMSS = (MODELS.index(name) for name in ("base", "amda", "amss"))

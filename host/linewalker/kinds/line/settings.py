@@ -1,4 +1,4 @@
-"""A site file's [line.leak] table."""
+"""A site file's [line.leak] and [line.validation] tables."""
 
 from typing import Annotated
 
@@ -7,6 +7,8 @@ from pydantic import Field
 from linewalker.site.tables import Fraction, Table, one_of, si
 
 MODELS = ("default", "base", "atm", "amda", "amss")
+FILTERS = ("ukf", "ekf", "enkf")
+MIN_NODES, MAX_NODES = 9, 211
 
 
 class LeakSettings(Table):
@@ -27,3 +29,8 @@ class LeakSettings(Table):
     def is_the_papers(self) -> bool:
         """Whether any of the model, the detector and the estimator is not the default."""
         return (self.model, self.detector, self.estimator) != ("default", "windows", "fit")
+
+
+class ValidationSettings(Table):
+    filter: Annotated[str, one_of(*FILTERS)] = "ukf"
+    nodes: Annotated[int, Field(ge=MIN_NODES, le=MAX_NODES, strict=True)] = 21
