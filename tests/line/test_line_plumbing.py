@@ -199,4 +199,16 @@ def test_valves_with_no_sensor_beside_them_raise_nothing_as_they_move_and_hide_n
     rows = played(site, throttled, leak("b", 2, "25 min", along="6 km"), duration="35 min")
     (event,) = fed(LineDiagnosis(site, 900), rows).events
     assert 1500 < event.start_s < 1680 and "b" in event.evidence["within"]
-    assert event.rate_kg_s == pytest.approx(2, rel=0.2)
+    lost = np.subtract(*rows.values[-60:, 2:].T).mean()  # less than at the usual pressure
+    assert event.rate_kg_s == pytest.approx(lost, rel=0.1)
+
+
+@pytest.mark.parametrize("fluid", [FLUID, {"phase": "gas", "composition": {"methane": 1}}])
+def test_readings_that_no_line_gives_are_survived(fluid):
+    rng, site = np.random.default_rng(0), station(fluid=fluid)
+    values = np.repeat(rng.choice([0, -1, 1, 1e3], (8, 6)), 10, axis=0) * ([4e6] * 4 + [60] * 2)
+    values[:30] = [5e6, 4e6, 5e6, 4e6, 30, 30]
+    for rows in (values, values[::-1]):
+        diagnosis = fed(LineDiagnosis(site), Block.of(60.0 * np.arange(len(rows)), rows))
+        assert diagnosis.cover().summary
+        assert all(np.isfinite(event.rate_kg_s or 0) for event in diagnosis.events)

@@ -99,13 +99,19 @@ class LineDiagnosis:
             self._waiting = waiting = self._waiting + ticks[k : k + 1]
             due = waiting.times[-1, 1] >= (self._baseline_s or math.inf)
             if not self.estimator and len(waiting) >= (_FEWEST_TICKS if due else FIRST_TICKS):
-                self._begin()
+                self._try_to_begin()
             if self.estimator:
                 for i in range(len(waiting) - 1):
                     self._tick(self.estimator, waiting[i : i + 2])
                 self._waiting = waiting[-1:]
         self._record.flush()
         self._correct(self.estimator.t_s if self.estimator else -math.inf)
+
+    def _try_to_begin(self) -> None:
+        try:
+            self._begin()
+        except ValueError as error:  # such as pressures at which the fluid is no gas
+            self._trouble, self._waiting = str(error), self._waiting[:0]
 
     def _begin(self) -> None:
         first = self._waiting.channels[:, : len(self.grid.columns)]
@@ -114,6 +120,7 @@ class LineDiagnosis:
         self.estimator = Estimator(space, first, times[0], float(np.median(np.diff(times))))
         self._faults = Faults(self.estimator)
         self._reports = Reports(self.estimator, self._faults, self._log)
+        self._trouble = ""
         self._healthy_s = max(self._healthy_s, times[-1] if self._baseline_s is None else times[-2])
 
     def _tick(self, estimator: Estimator, pair: Ticks) -> None:
@@ -132,7 +139,7 @@ class LineDiagnosis:
             _logger.info("The line's model starts again at %.0f s: %s", t_s, error)
             self.restarts, self._trouble = self.restarts + 1, str(error)
             faults.keep_as_they_are()
-            estimator.restart(before, following)
+            estimator.restart(np.nan_to_num(before), following)
             return
         if has_news:
             if self._is_calibrated:
@@ -176,6 +183,8 @@ class LineDiagnosis:
         if shortfall(grid, ~self._lacking):
             return Cover.blinded(f"no usable reading of {lacking}", figures)
         estimator = self.estimator
+        if self._trouble and not (estimator and estimator.gain):
+            return Cover.blinded(f"the model has failed: {self._trouble}", figures)
         if not (estimator and estimator.gain and self._is_calibrated):
             return Cover.blinded("still calibrating", figures | {"calibrating": True})
         remarks = [f"There is no usable reading of {lacking} now."] * bool(lacking)

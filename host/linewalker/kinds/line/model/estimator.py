@@ -47,11 +47,11 @@ class Estimator:
         self._filter_name = line.validation.filter
         if "filter" not in line.validation.model_fields_set:
             self._filter_name = "ekf"
-        self.gain: Gain | None = None
         self._start(*space.first_estimate(self.seen.levels))
 
     def _start(self, x: Floats, P: Floats) -> None:
         self.filter = make_filter(self._filter_name, x, P)
+        self.gain: Gain | None = None
         self.bank = GlrBank(*self.hypotheses.columns(), len(x), self.space.coupled)
         self.stirred, self.misfit, self._calm_ticks = np.zeros(ONSETS, bool), 1.0, _GAP_TICKS
 
@@ -106,6 +106,7 @@ class Estimator:
         self.filter.update(y, H, R, self.gain.K, PH.T)
         if not np.isfinite(self.filter.x).all():
             raise ArithmeticError("the estimate is not finite")
+        space.note_heads(self.filter.x)
         space.note_packing((self.filter.x[space.p] - before) * (is_packing and not is_gap), dt_s)
 
     def judge_fit(self) -> None:

@@ -71,7 +71,9 @@ class Reports:
         close = (gains > cause.gain - _TIE * max(self._estimator.misfit, 1)) & (
             groups != groups[cause.candidate]
         )
-        return list({groups[k]: k for k in sorted(np.flatnonzero(close), key=gains.item)}.values())
+        return list(
+            {groups[k]: int(k) for k in sorted(np.flatnonzero(close), key=gains.item)}.values()
+        )
 
     def _is_sure(self, fault: Fault) -> bool:
         estimator, faults, cause = self._estimator, self._faults, fault.cause

@@ -164,6 +164,11 @@ class Space:
         after[self.daily] = np.array([[cos, sin], [-sin, cos]]) @ after[self.daily]
         return after
 
+    def note_heads(self, x: Floats) -> None:
+        """A span that fitted no flow at first, as in a transient, may come to fit."""
+        is_free = self.layout.prior_sd[self.heads] == self.pressure
+        self.unfit = is_free & (np.abs(x[self.heads]) > _UNSTATED_HEAD * self.pressure)
+
     def note_packing(self, change: Floats, dt_s: float) -> None:
         """How a gas's pressures changed over the last tick."""
         if self.is_gas:
@@ -197,12 +202,10 @@ class Space:
     def first_estimate(self, levels: Floats) -> tuple[Floats, Floats]:
         """x and P: the nearly steady flow that fits these readings, some of which may be NaN."""
         x, P = self._fit(levels)
-        sds = np.abs(x) / self.layout.prior_sd
-        self.unfit = np.maximum(sds[self.heads], sds[self.friction][1:]) > _INCREDIBLE
-        while self.unfit.any() and (worst := self._worst_span(x)) is not None:
+        while (worst := self._worst_span(x)) is not None:
             self.layout.prior_sd[self.heads.start + worst] = self.pressure
             x, P = self._fit(levels)
-        self.unfit = self.layout.prior_sd[self.heads] == self.pressure
+        self.note_heads(x)
         return x, P
 
     def _worst_span(self, x: Floats) -> int | None:
@@ -238,7 +241,9 @@ class Space:
             lambda z: misfits(z[:, None])[:, 0], start,
             lambda z: differences(misfits, z, np.full(len(z), 1e-6))[1], method="lm", max_nfev=60,
         )  # fmt: skip
-        return mean + sd * fit.x, np.linalg.inv(fit.jac.T @ fit.jac) * np.outer(sd, sd)
+        _, values, axes = np.linalg.svd(np.nan_to_num(fit.jac), full_matrices=False)
+        root = sd[:, None] * axes.T / np.maximum(values, 1.0)
+        return mean + sd * fit.x, root @ root.T
 
     def leak_rates(self, x: Floats) -> Floats:
         """What a unit leak at each node loses now."""
