@@ -74,6 +74,12 @@ def test_limits_by_place_are_a_table_and_a_smaller_leak_does_not_contradict_them
     assert (limit.title, limit.text[:14]) == ("Detection limit", "A smaller leak")
 
 
+def test_the_sensors_of_an_alarm_are_those_that_it_names_or_else_those_around_it():
+    sensors = Wording.of(site()).sensors
+    assert sensors(Event("leak", 500.0, **LEAK)) == ["p_in", "p_out", "q_in", "q_out"]
+    assert sensors(Event("leak", 500.0, evidence={"sensors": ["q_in"], "near": "T"})) == ["q_in"]
+
+
 def test_a_plot_leaves_a_gap_where_there_were_no_data():
     t_s = np.r_[0:20, 100:120].astype(float)
     band, line = time_plot([Panel("p", [Curve("p", t_s, t_s, band=(t_s - 1, t_s + 1))])]).data

@@ -128,9 +128,10 @@ class Wording:
     def sensors(self, event: Event) -> list[str]:
         """Those that its evidence names; or else those at its place, or on each side of it."""
         channels = {name for names in self.beside.values() for name in names}
-        texts = (event.channel, *_texts(event.evidence | {"plot": None}))
+        stated = event.evidence.get("sensors")
+        texts = (event.channel, *_texts(stated or event.evidence | {"plot": None}))
         named = [name for name in dict.fromkeys(texts) if name in channels]
-        if event.channel or 0 < len(named) <= _MOST_SENSORS:
+        if event.channel or stated and named or 0 < len(named) <= _MOST_SENSORS:
             return [str(name) for name in named[:_MOST_SENSORS]]
         if (x := event.position_m) is None or not self.positions_m:
             return self.beside.get(event.where or "", [])
