@@ -42,6 +42,7 @@ def test_a_burns_phases_and_zeros_are_known():
 def test_a_failure_raises_an_alarm_within_a_tenth_of_a_second():
     diagnosis = diagnosed(*burn("failure"))
     assert 3.8 < diagnosis.events[0].start_s < 3.95 and diagnosis.cover().blind
+    assert diagnosis.cover().figures["phase"] == "unknown"
 
 
 def test_with_no_pressure_between_tank_and_chamber_no_limit_is_claimed():

@@ -56,7 +56,7 @@ class Screened:
             return Cover.blinded(reason, {"smallest_leak_kg_s": None, **kept}, _CHECK)
         unused = [str(event.channel) for event in self.screen.events if event.end_s is None]
         summary = f"{cover.summary} Not in use: {', '.join(unused)}."
-        return replace(cover, summary=summary) if unused else cover
+        return replace(cover, summary=summary) if unused and not cover.blind else cover
 
     def sections(self) -> list[Section]:
         return self.inner.sections()

@@ -13,12 +13,6 @@ FAULTS = ("", "dropout", "noise", "frozen", "range")
 DROPOUT, NOISE, FROZEN, RANGE = range(1, 5)
 RANGE_WINDOW = 100
 _GOOD_ROWS_TO_END = {"dropout": 10, "noise": 100, "frozen": 10, "range": RANGE_WINDOW}
-_NOTES = {
-    "dropout": "It gives no value while other channels do.",
-    "noise": "It jumps about as no pressure does, while the other channels keep calm.",
-    "frozen": "Its value has stopped changing while other channels move.",
-    "range": "Its values are impossible, or outside its range.",
-}
 
 
 class Episodes:
@@ -58,7 +52,7 @@ class Episodes:
             found = Event("sensor", t_s, channel=self._channel, fault="", onset_s=t_s)
             self._open = self._log.add(found)
         if FAULTS.index(fault) > FAULTS.index(str(self._open.fault)):
-            self._log.revise(self._open, fault=fault, note=_NOTES[fault])
+            self._log.revise(self._open, fault=fault)
             if np.isfinite(reading):
                 self._log.revise(self._open, evidence={"reading": float(reading), "unit": unit})
 

@@ -10,6 +10,7 @@ from linewalker.kinds.feed.site import AnyFeedSite
 from linewalker.report.plots import Curve, Panel, time_plot, time_unit
 
 _MOST_SHADED = 30
+_LEAST_LABELLED = 0.03  # of the plot's width
 
 
 def run_sections(
@@ -53,6 +54,8 @@ def _plot(site: AnyFeedSite, run: RunRecord, events: Sequence[Event]) -> Section
         if phase.name != RUNNING:
             shade = {"fillcolor": "rgba(90,102,115,0.1)", "line": {"width": 0}, "layer": "below"}
             figure.add_shape(type="rect", x0=x0, x1=x1, y0=0, y1=1, yref="paper", **shade)
+        if x1 - x0 < _LEAST_LABELLED * (trace.t_s[-1] - trace.t_s[0]) / size:
+            continue
         label = {
             "text": phase.name,
             "showarrow": False,

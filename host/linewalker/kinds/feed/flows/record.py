@@ -18,7 +18,9 @@ from linewalker.report.trace import Trace
 
 _MOST_PHASES = 500
 _USUAL_QUANTILE = 0.9  # of the running time, for which the stated limit has held
+_UNKNOWN = "unknown"  # with too few readings to tell
 _NO_LIMIT = {
+    _UNKNOWN: "too few sensors give a reading",
     SHUT: "nothing flows",
     STARTING: "the flow has not settled",
     STOPPING: "the flow is stopping",
@@ -62,7 +64,7 @@ class RunRecord:
 
     def add(self, t_s: float, row: Floats, watches: list[Watch]) -> None:
         order = (STARTING, STOPPING, RUNNING, DRY, SHUT)
-        name = min((watch.phase for watch in watches), key=order.index, default=SHUT)
+        name = min((watch.phase for watch in watches), key=order.index, default=_UNKNOWN)
         if not self.phases or self.phases[-1].name != name:
             self.phases.append(Phase(name, self.phases[-1].end_s if self.phases else t_s, t_s))
         phase, running = self.phases[-1], []
@@ -110,7 +112,7 @@ class RunRecord:
         for circuit, rows in self.running_rows():
             for path in circuit.paths:
                 drops = circuit.drop(rows, path)
-                share = float(np.median(drops / circuit.span(rows)))
+                share = float(np.median(drops / circuit.span(rows).clip(1.0)))
                 found[circuit.name(path)] = share, _effective_area(circuit, path, rows, drops)
         return found
 
