@@ -18,6 +18,7 @@ from linewalker.report.trace import Trace
 
 _MOST_PHASES = 500
 _USUAL_QUANTILE = 0.9  # of the running time, for which the stated limit has held
+_ALIKE = 1.5  # limits within this ratio are stated as one
 _UNKNOWN = "unknown"  # with too few readings to tell
 _NO_LIMIT = {
     _UNKNOWN: "too few sensors give a reading",
@@ -149,11 +150,14 @@ class RunRecord:
                 rates = {name: share * flow for name, (share, flow) in limits.items() if flow}
                 figures[f"{key}_kg_s"] = rates or None
         figures["opening_s"] = SUDDEN_S
-        share, flow = max((usual if is_over else now).values(), key=lambda limit: limit[0])
-        rate = f" ({share * flow:.2g} kg/s)" if flow else ""
+        by_size = sorted((usual if is_over else now).items(), key=lambda item: item[1][0])
+        (best, (least, _)), (worst, (most, _)) = by_size[0], by_size[-1]
+        stated = f"{percent(most)} of the flow"
+        if most > _ALIKE * least:
+            stated = f"from {percent(least)} of the flow at {best} to {percent(most)} at {worst}"
         summary = (
-            f"While running, the detection limit is {percent(share)} of the flow{rate}, for a leak "
-            f"that opens within {span(SUDDEN_S)}."
+            f"While running, the detection limit is {stated}, for a leak that opens within "
+            f"{span(SUDDEN_S)}."
         )
         if not taught:
             summary += " An earlier run as --baseline lowers it, and finds slower leaks."
