@@ -181,7 +181,7 @@ def test_a_workbook_whose_styles_break_the_schema(read):
     same(read(zipped(parts | {"xl/styles.xml": styles})).values, np.column_stack([A, B]))
 
 
-def test_damage_that_would_crash_scipy_is_refused(read):
+def test_a_mat_file_with_a_damaged_type_is_refused(read):
     content = mat({"t": T, "a": A, "b": B})
     numbers = struct.pack("<2I", 9, 8 * len(T))
     for form in (0, 14, 200):

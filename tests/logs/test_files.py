@@ -209,7 +209,7 @@ def forget_cells(_share):
                 function.cache_clear()
 
 
-@pytest.mark.parametrize("form", ["gzip", "files", "parquet", "tdms"])
+@pytest.mark.parametrize("form", ["gzip", "files", "parquet", "tdms", "mat"])
 def test_memory_does_not_grow_with_the_log(read, monkeypatch, form):
     monkeypatch.setattr(text, "_BATCH", 20_000)
     monkeypatch.setattr(spool, "_CHUNK_CELLS", 4000)
@@ -226,6 +226,7 @@ def test_memory_does_not_grow_with_the_log(read, monkeypatch, form):
             "files": lambda parts=parts: parts,
             "parquet": lambda t=t: [pd.DataFrame({"t": t, "a": t}).to_parquet()],
             "tdms": lambda t=t: [tdms(("g", "a", t, WAVEFORM), segments=1 + len(t) // 5000)],
+            "mat": lambda t=t: [mat({"t": t, "a": t}, do_compression=True)],
         }[form]()
         paths = read.write({f"{i}": content for i, content in enumerate(files)})
         if peaks:  # the first run does the imports

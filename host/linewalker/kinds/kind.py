@@ -52,7 +52,7 @@ class Kind(ABC, Generic[S]):
 
         A quality other than good marks a value that replaces a faulty reading.
         """
-        cause = "corrected values need a gas line with composition and heat_transfer"
+        cause = "corrected values are for a [line]"
         raise site.refusal(None, cause)
 
     def starting_later(self, site: S, shift_s: float) -> S:

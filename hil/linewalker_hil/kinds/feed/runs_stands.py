@@ -61,8 +61,8 @@ def random_stand(rng: np.random.Generator) -> RandomStand:
             stand.builds[name] |= {"drop": f"{share * tank_bar} bar"} if share else {}
 
     def pipe(name: str, start: str, end: str, share: float = 1.0) -> None:
-        sizes = {"length": f"{rng.uniform(1, 4)} m", "diameter": f"{bore_m * share**0.5} m"}
-        link("pipe", name, start, end, **sizes)
+        length, diameter = f"{rng.uniform(1, 4)} m", f"{bore_m * share**0.5} m"
+        link("pipe", name, start, end, length=length, diameter=diameter)
 
     def tap(at: str) -> None:
         noise = {"unit": "barg", "noise": f"{tank_bar * rng.uniform(3e-4, 1.5e-3)} bar"}
