@@ -90,6 +90,39 @@ def test_what_a_tank_gives_back_is_the_same_event_and_a_new_injection_is_not():
     assert second.candidates[0] == "21"
 
 
+def test_the_advised_grab_sample_divides_the_sources_along_a_main(tmp_path):
+    """EPANET's own quality solver gives the sample. Each junction has a slow branch."""
+    lines = ["[RESERVOIRS]\nm0 50\n[OPTIONS]\nUnits LPS\n[JUNCTIONS]\nend 0 20"]
+    lines += [f"m{i} 0 0\nb{i} 0 0.1" for i in range(1, 7)]
+    lines += ["[PIPES]\np m6 end 500 200 100"]
+    lines += [f"p{i} m{i - 1} m{i} 300 200 100\nq{i} m{i} b{i} 160 100 100" for i in range(1, 7)]
+    (tmp_path / "main.inp").write_text("\n".join(lines))
+    site = network_site(tmp_path / "main.inp", ["end"], faults=[f"m{i}" for i in range(1, 7)])
+    (event,) = events_of(site, simulated(site, injection("m2", "5.3 h", "7.4 h"), duration="8.5 h"))
+    sample, network = event.evidence["grab_sample"], Network(site)
+    dose = Injection.steady(network.names.index("m2"), 5.3 * HOUR_S, 7.4 * HOUR_S, 1e-3)
+    at, exact = np.array([network.names.index(sample["at"])]), np.ones(len(network.names))
+    mg_l = 1e3 * QualityRun(network, [dose], at, Operation(exact)).read(
+        np.array([sample["time_s"]])
+    )
+    left = [name for name, (low, high) in sample["change_by_source"].items() if low < mg_l < high]
+    assert event.evidence["sources_that_fit"] == 6
+    assert {"m1", "m2"} <= set(left) <= {"m1", "m2", "m3", "m4"}
+    assert sample["time_s"] > 8.5 * HOUR_S
+
+
+def test_a_live_shortlist_depends_on_neither_the_blocks_nor_the_questions():
+    site = network_site("wntr:Net1", NET1_SENSORS)
+    block = simulated(site, injection("21", "2 h", "4 h"), duration="10 h")
+    whole, cut = water_diagnosis(site), water_diagnosis(site)
+    whole.feed(block)
+    for row in range(0, len(block), 7):
+        cut.feed(block[row : row + 7])
+        cut.cover()
+    assert whole.events[0].candidates
+    assert [e.to_json() for e in whole.events] == [e.to_json() for e in cut.events]
+
+
 def test_a_log_may_start_later_than_the_network():
     site = network_site("wntr:Net1", NET1_SENSORS, first_sample="11 h")
     (event,) = events_of(site, simulated(site, injection("22", "4 h", "6 h")))

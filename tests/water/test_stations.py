@@ -214,3 +214,64 @@ def test_a_brief_dip_must_be_much_deeper_than_a_routine_one(depth, events):
     values[during(t_s, 1.6, 0.4)] -= 0.7
     values[during(t_s, 8.6, 0.4)] -= depth
     assert len(run(t_s, values, baseline_s=3 * DAY_S).events) == events
+
+
+def signals(days, period_s=60):
+    """Chlorine, conductivity, pH and redox, each wandering and with noise of its own."""
+    rng, t_s = np.random.default_rng(5), np.arange(0, days * DAY_S, period_s)
+    wander = lfilter([0.04], [1, -0.999], rng.standard_normal((len(t_s), 4)), axis=0)
+    scaled = (wander + 0.2 * rng.standard_normal(wander.shape)) * [0.03, 4, 0.05, 5]
+    return t_s, (scaled + [1.0, 300, 8.0, -40]).T
+
+
+REDOX = {"name": "redox", "measures": "redox", "unit": "mV"}
+FOUR = [CHLORINE, *OTHERS[1:3], REDOX]
+
+
+def test_brief_changes_count_together_or_as_an_oscillation_and_each_is_its_own_event():
+    t_s, values = signals(2.5)
+    small = np.array([0.09, 12, 0.15, -15])
+    values[2] += 3 * small[2] * during(t_s, 2.3, 0.1)
+    values[1:] += small[1:, None] * (during(t_s, 1.5, 0.1) | during(t_s, 1.5 + 1 / 12, 0.1))
+    values[0] += 0.15 * (-1) ** np.arange(len(t_s)) * during(t_s, 2, 0.3)
+    first, second, third = run(t_s, *values, channels=FOUR, baseline_s=DAY_S).events
+    starts_h = [event.start_s / HOUR_S for event in (first, second, third)]
+    assert starts_h == pytest.approx([36, 38, 48], abs=0.1)
+    assert (first.evidence["rose"], first.evidence["fell"]) == (["conductivity", "pH"], ["redox"])
+    assert first.could_also_be == []
+    assert third.evidence["oscillated"] == third.evidence["sensors"] == ["chlorine"]
+    assert third.could_also_be == ["a fault of chlorine, as only one sensor shows it"]
+
+
+def test_a_sensor_is_no_longer_suspect_once_others_move():
+    t_s, values = signals(2, 300)
+    values[0] -= 0.6 * during(t_s, 1.5)
+    values[3] -= 150 * during(t_s, 1.7)
+    (event,) = run(t_s, *values, channels=FOUR, baseline_s=DAY_S).events
+    assert event.evidence["fell"] == ["chlorine", "redox"]
+    assert "one sensor" not in event.note + str(event.could_also_be)
+
+
+def test_temperature_supports_another_signal_and_the_weather_is_no_event():
+    t_s, values = signals(3, 120)
+    warmth = 8 + np.sin(2 * np.pi * t_s / DAY_S) + 3 * (t_s / DAY_S - 1.5).clip(0, 1)
+    warmth += 0.05 * np.random.default_rng(0).standard_normal(len(t_s))
+    pulse, thermometer = (
+        during(t_s, 2.8, 0.2),
+        {"name": "T", "measures": "temperature", "unit": "°C"},
+    )
+    columns = warmth + pulse, values[2] + 0.15 * pulse
+    (event,) = run(t_s, *columns, channels=[thermometer, OTHERS[2]], baseline_s=DAY_S).events
+    assert event.evidence["rose"] == ["T", "pH"]
+
+
+@pytest.mark.parametrize(("out", "most"), [(10.31, 0), (np.nan, 0), (20.0, 1), (0.0, 1)])
+def test_an_analyser_that_comes_into_service_is_learned_afresh(out, most):
+    t_s, values = chlorine(16, 1200)
+    values[t_s < 6 * DAY_S] = out
+    values[during(t_s, 14.5, 3)] += 1.0
+    other = 300 * chlorine(16, 1200, seed=1)[1]
+    events = run(t_s, values, other, channels=[CHLORINE, OTHERS[1]]).events
+    *early, last = [event for event in events if event.kind == "contamination"]
+    assert len(early) <= most
+    assert last.onset_s == 14.5 * DAY_S

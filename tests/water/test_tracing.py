@@ -26,7 +26,8 @@ def test_particles_keep_epanets_fronts_through_tanks_reversals_and_dead_ends(sou
     noise = np.full(5, truth.max() / 100)
     room = np.full(truth.shape, np.inf)
     rows = Rows(Changes(t_s, truth, room, truth > 0, network.places, noise, noise, True))
-    responses = Responses(network, network.flows(0, t_s[-1]), rows, np.array([node]))
+    readings = rows.averaging, rows.places, rows.t_s
+    responses = Responses(network, network.flows(0, t_s[-1]), *readings, np.array([node]))
     expected = rows.observations(0).values
     errors = 1e-3 * responses.of(0)[24:288].sum(axis=0) - expected
     assert np.abs(errors).sum() < most * expected.sum()

@@ -80,10 +80,19 @@ class NetworkPlant(_WaterPlant):
             carried[CHLORINE] = Solute(supplied, given.chlorine, given.half_life)
         if len(site.signals) > 1 or site.channels[0].measures != "concentration":
             carried[MINERALS] = Solute(partial(self._supplied, 1, _CARRIER_KG_M3), _CARRIER_KG_M3)
+        self._names = network.names
+        self._contaminant = partial(
+            QualityRun, network, self._injections, operation=operation, step_s=step_s
+        )
         self._runs = {
             part: QualityRun(network, what, network.places, operation, step_s)
             for part, what in carried.items()
         }
+
+    def grab(self, node: str, t_s: float) -> float:
+        """The contaminant at any node."""
+        run = self._contaminant(np.array([self._names.index(node)]))
+        return float(run.read(np.array([t_s + self._offset_s]))[0, 0])
 
     def _supplied(self, column: int, usual: float, source: int, t_s: float) -> float:
         return usual * float(self._supply(source).at(np.array([t_s]))[0, column])

@@ -17,6 +17,8 @@ _SIGNALS = {
     "conductivity": (0.045, 0.045, 1.0, 1e-4, 1e-4),
     "ph": (7.8, -1.0, -100.0, 0.01, 0.01),
     "turbidity": (0.15, 0.2, 200.0, 0.01, 0.01),
+    "redox": (0.7, -0.05, -50.0, 1e-3, 1e-3),
+    "temperature": (283.15, 5.0, 0.0, 0.05, 0.1),
 }
 # An analyser's mishaps: how many a day, and the least and the most hours that each lasts.
 _MISHAPS = {
@@ -46,7 +48,7 @@ class Stations:
             self.by_contaminant[self._first] = -disturbances.chlorine_demand
         stated = zip(site.scales, noise, strict=True)
         self.noise = np.array([scale.noise or usual for scale, usual in stated])
-        self._fouls = np.array([kind != "ph" for kind in kinds]) * rng.uniform(-1, 1, len(kinds))
+        self._fouls = ~np.isin(kinds, ["ph", "temperature"]) * rng.uniform(-1, 1, len(kinds))
         self._calibrated_s = rng.uniform(0, _CALIBRATED_EVERY_DAYS * DAY_S, len(kinds))
         self._mishaps: list[tuple[int, str, float, float, float]] = []
         self._held: dict[tuple[int, str, float, float, float], float] = {}

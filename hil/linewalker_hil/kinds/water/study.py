@@ -56,7 +56,8 @@ def _share(hits: int, count: int) -> str:
 
 def _ranking(outcomes: dict[str, list[Outcome]], runs: dict[str, int]) -> tuple[Section, Any]:
     head = "Conditions", "Moved a sensor", "Found", "First", "In first five", "Among those that fit"
-    rows: list[tuple[str, ...]] = [(*head, "That fit, median", "Start error, min")]
+    sample = "Left by a grab sample, median", "Source among those left"
+    rows: list[tuple[str, ...]] = [(*head, "That fit, median", "Start error, min", *sample)]
     figures = {}
     for name, reached in outcomes.items():
         found = [outcome for outcome in reached if outcome.events]
@@ -64,6 +65,8 @@ def _ranking(outcomes: dict[str, list[Outcome]], runs: dict[str, int]) -> tuple[
         among = sum(outcome.place <= outcome.fits for outcome in found)
         errors_s = [abs(o.start_error_s) for o in found if o.place < np.inf] or [np.nan]
         error_s, fits = np.median(errors_s), np.median([float(o.fits) for o in found] or [np.nan])
+        leaves = np.median([o.sample_leaves for o in found if o.sample_leaves >= 0] or [np.nan])
+        kept = [o.sample_keeps_source for o in found if o.sample_keeps_source is not None]
         figures[name] = {
             "runs": runs[name],
             "reached": len(reached),
@@ -74,11 +77,18 @@ def _ranking(outcomes: dict[str, list[Outcome]], runs: dict[str, int]) -> tuple[
             "among_those_that_fit": among,
             "median_that_fit": fits,
             "median_start_error_s": error_s,
+            "median_share_left_by_sample": leaves,
+            "samples": len(kept),
+            "samples_that_kept_the_source": sum(kept),
         }
         shares = (_share(hits, len(found)) for hits in (first, five, among))
         counts = f"{len(reached)} of {runs[name]}", str(len(found))
-        rows.append((name, *counts, *shares, f"{fits:g}", f"{error_s / 60:.0f}"))
-    text = "Shares are of the injections that were found, with 95 % intervals."
+        sampled = f"{leaves:.0%}" if leaves >= 0 else "no runs", _share(sum(kept), len(kept))
+        rows.append((name, *counts, *shares, f"{fits:g}", f"{error_s / 60:.0f}", *sampled))
+    text = (
+        "Shares are of the injections that were found, with 95 % intervals. The grab sample is the "
+        "one advised half an hour after a sensor moved, and divides those that fit at that time."
+    )
     return Section("Finding the source", text, rows), figures
 
 

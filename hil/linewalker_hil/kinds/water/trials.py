@@ -1,34 +1,41 @@
 """Single runs of the water study: one injection, or a month with none."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from linewalker.base.diagnosis import Diagnosis
 from linewalker.base.durations import DAY_S, HOUR_S
 from linewalker.base.events import Event
 from linewalker.base.lifecycle import standing
 from linewalker.base.samples import Block, Floats
-from linewalker.kinds.table import diagnose
+from linewalker.kinds.table import diagnose, run_through, start_diagnosis
 from linewalker.kinds.water.network import STEP_S, Network
 from linewalker.kinds.water.site import WaterSite
 from linewalker_hil.kinds.water.canary import Canary
-from linewalker_hil.kinds.water.plant import water_plant
+from linewalker_hil.kinds.water.plain import RollingMedian
+from linewalker_hil.kinds.water.plant import NetworkPlant, water_plant
 from linewalker_hil.kinds.water.stations import CONTAMINANT
 from linewalker_hil.scenario import Scenario
 
 LINEWALKER = "Linewalker"
 # From the usual threshold to one that gives about as few false events as are wanted.
 _THRESHOLDS = {"LPCF": (1.0, 2.0, 3.0), "MVNN": (1.0, 1.5, 2.0)}
-CANARIES = [Canary(method, one) for method, own in _THRESHOLDS.items() for one in own]
+BASELINES: list[Canary | RollingMedian] = [
+    *(Canary(method, one) for method, own in _THRESHOLDS.items() for one in own),
+    *(RollingMedian(*rule) for rule in ((1, 6.0), (1, 4.0), (2, 1.5))),
+]
 MOVED = 5.0  # times a sensor's routine variation: the deviation of its clean readings
 CLEAN_DAYS = 30
 
 STRONGEST = 50.0  # beyond this, all are found and a fall has used up the chlorine
 _HOURS = 1, 6  # that an injection lasts
 _EARLY_S = 3 * HOUR_S  # an alarm longer before a sensor moved is more likely false than early
-_PRECISION = 0.01  # of a channel's unit, for CANARY: the analysers' last digit
-# CANARY's alarms within this of one that counts are part of it, as Linewalker's would be.
+_ASKED_S = HOUR_S / 2  # after a sensor moved, when a crew asks where to take a sample
+_PRECISION = 0.01  # of a channel's unit, for the baselines: the analysers' last digit
+# A baseline's alarms within this of one that counts are part of it, as Linewalker's would be.
 _ONE_EVENT_S = {"network": DAY_S, "station": 3 * HOUR_S}
 _REACHED_KG_M3 = 1e-5  # from 1 g/s
 _FIELD = {"chlorine": "1.2 mg/L", "wander": "5 %", "dips": "20 %", "analysers": True}
@@ -84,6 +91,7 @@ class Injected:
     source: str
     start_s: float
     moved_s: float  # when it first moved a sensor by MOVED
+    grab: Callable[[str, float], float]  # the change, in mg/L, that a sample would show
 
 
 @dataclass(frozen=True)
@@ -95,6 +103,8 @@ class Outcome:
     place: float = np.inf  # of the true source in the shortlist, from 1
     fits: int = 0  # the sources said to fit
     start_error_s: float = np.nan
+    sample_leaves: float = np.nan  # this share of those that fit at the time
+    sample_keeps_source: bool | None = None
 
 
 def _read(plant: Any, t_s: Floats, truth: Floats, rng: np.random.Generator) -> Block:
@@ -132,19 +142,42 @@ def injected(conditions: Conditions, seed: tuple[int, ...]) -> Injected | None:
     moved = (np.abs(truth - clean) >= MOVED * routine).any(axis=1)
     if not moved.any():
         return None
-    return Injected(_read(plant, t_s, truth, rng), source, start_s, float(t_s[moved.argmax()]))
+
+    def grab(node: str, at_s: float) -> float:
+        assert isinstance(plant, NetworkPlant)
+        # Its background is known no better than a sensor's.
+        change = (
+            plant.stations.by_contaminant[0] * plant.grab(node, at_s) * strength / effects.max()
+        )
+        change = max(change, -np.median(clean)) if conditions.background else change
+        return float(change + np.median(routine) * rng.standard_normal()) / site.scales[0].gain
+
+    return Injected(
+        _read(plant, t_s, truth, rng), source, start_s, float(t_s[moved.argmax()]), grab
+    )
 
 
-def _contaminations(site: WaterSite, block: Block) -> list[Event]:
-    events = standing(diagnose(site, [block]).events)
-    return [event for event in events if event.kind == "contamination"]
+def _contaminations(diagnosis: Diagnosis, since_s: float = 0.0) -> list[Event]:
+    events = standing(diagnosis.events)
+    return [event for event in events if event.kind == "contamination" and event.start_s >= since_s]
 
 
-def _canary_alarms_s(canary: Canary, site: WaterSite, block: Block) -> Floats:
+def _sampled(evidence: dict[str, Any], truth: Injected) -> tuple[float, bool | None]:
+    """Takes the advised sample. Without one, every source is left."""
+    if len(fitting := evidence.get("fitting_sources", ())) < 2:
+        return np.nan, None
+    left = fitting
+    if sample := evidence.get("grab_sample"):
+        change, ranges = truth.grab(sample["at"], sample["time_s"]), sample["change_by_source"]
+        left = [name for name, (low, high) in ranges.items() if low <= change <= high] or fitting
+    return len(left) / len(fitting), truth.source in left if truth.source in fitting else None
+
+
+def _alarms_s(baseline: Canary | RollingMedian, site: WaterSite, block: Block) -> Floats:
     precision = np.array([_PRECISION * scale.gain for scale in site.scales])
     places = np.array([channel.at for channel in site.channels])
     stations = [places == place for place in np.unique(places)]
-    alarms_s = [canary.alarms_s(block.t_s, block.values[:, s], precision[s]) for s in stations]
+    alarms_s = [baseline.alarms_s(block.t_s, block.values[:, s], precision[s]) for s in stations]
     return np.sort(np.concatenate(alarms_s))
 
 
@@ -153,20 +186,22 @@ def injection_trial(case: tuple[Conditions, tuple[int, ...]]) -> Outcome | None:
     if not (truth := injected(conditions, seed)):
         return None
     site, delays_s = conditions.site(), {}
-    for canary in CANARIES if conditions.background else ():
-        alarms_s = _canary_alarms_s(canary, site, truth.block)
+    for baseline in BASELINES if conditions.background else ():
+        alarms_s = _alarms_s(baseline, site, truth.block)
         if len(alarms_s := alarms_s[alarms_s >= max(truth.start_s, truth.moved_s - _EARLY_S)]):
-            delays_s[str(canary)] = float(alarms_s[0] - truth.moved_s)
-    events = [e for e in _contaminations(site, truth.block) if e.start_s >= truth.start_s]
-    if not events:
+            delays_s[str(baseline)] = float(alarms_s[0] - truth.moved_s)
+    diagnosis, (early, late) = start_diagnosis(site), truth.block.split(truth.moved_s + _ASKED_S)
+    diagnosis.feed(early)
+    events = _contaminations(diagnosis, truth.start_s)
+    sampled = _sampled(events[0].evidence if events else {}, truth)
+    if not (events := _contaminations(run_through(diagnosis, [late]), truth.start_s)):
         return Outcome(delays_s)
     first = events[0]
     delays_s[LINEWALKER] = first.start_s - truth.moved_s
-    fits = first.evidence.get("sources_that_fit", 0)
-    if truth.source not in first.candidates:
-        return Outcome(delays_s, len(events), fits=fits)
+    place = first.candidates.index(truth.source) + 1 if truth.source in first.candidates else np.inf
     error_s = first.evidence.get("injection_start_s", np.nan) - truth.start_s
-    return Outcome(delays_s, len(events), first.candidates.index(truth.source) + 1, fits, error_s)
+    fits = first.evidence.get("sources_that_fit", 0)
+    return Outcome(delays_s, len(events), place, fits, error_s, *sampled)
 
 
 def clean_trial(case: tuple[Conditions, tuple[int, ...]]) -> dict[str, int]:
@@ -176,14 +211,10 @@ def clean_trial(case: tuple[Conditions, tuple[int, ...]]) -> dict[str, int]:
     plant = water_plant(site, conditions.scenario([]), rng)
     t_s = np.arange(0, CLEAN_DAYS * DAY_S, conditions.period_s)
     block = _read(plant, t_s, plant.stations.truth(plant.water(t_s)), rng)
-    counts = {LINEWALKER: len(_contaminations(site, block))}
-    for canary in CANARIES:
-        counted_s = [-np.inf]
-        for alarm_s in _canary_alarms_s(canary, site, block):
-            if (
-                alarm_s
-                > counted_s[-1] + _ONE_EVENT_S["network" if conditions.network else "station"]
-            ):
-                counted_s.append(alarm_s)
-        counts[str(canary)] = len(counted_s) - 1
+    counts = {LINEWALKER: len(_contaminations(diagnose(site, [block])))}
+    for baseline in BASELINES:
+        counted_s, apart_s = [-np.inf], _ONE_EVENT_S["network" if conditions.network else "station"]
+        for alarm_s in _alarms_s(baseline, site, block):
+            counted_s += [alarm_s] * bool(alarm_s > counted_s[-1] + apart_s)
+        counts[str(baseline)] = len(counted_s) - 1
     return counts

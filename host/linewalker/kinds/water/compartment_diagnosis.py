@@ -4,7 +4,6 @@ import numpy as np
 
 from linewalker.base.diagnosis import Cover
 from linewalker.base.durations import HOUR_S
-from linewalker.base.events import Event
 from linewalker.base.lifecycle import standing
 from linewalker.base.samples import Floats
 from linewalker.base.section import Section
@@ -12,10 +11,12 @@ from linewalker.kinds.water import figures
 from linewalker.kinds.water.bank import design_bank
 from linewalker.kinds.water.compartments import Compartments
 from linewalker.kinds.water.detector import SETTLED_S
-from linewalker.kinds.water.diagnosis import ROW_S, Incident, WaterDiagnosis, listing
+from linewalker.kinds.water.diagnosis import Incident, WaterDiagnosis, listing
 from linewalker.kinds.water.isolability import compartment_snapshot
 from linewalker.kinds.water.naming import Naming
 from linewalker.kinds.water.ranking import probabilities
+from linewalker.kinds.water.routine import ROW_S
+from linewalker.kinds.water.rows import Changes
 from linewalker.kinds.water.schematic import schematic_of
 from linewalker.kinds.water.single_source import single_sources
 from linewalker.kinds.water.site import WaterSite
@@ -28,6 +29,7 @@ _LEAST_SPAN_ROWS = 10  # to fit a start, an end and a rate
 _SPANS_KEPT = 2.1  # one on each side of an alarm, and a little more
 _LULL_S = 3 * HOUR_S  # in a record this long, signs this close together are one event,
 _LONGEST_LULL_S = 12 * HOUR_S  # and ones further apart than this are two, however slow the water
+_BRIEF_LULL_S = HOUR_S / 2  # in place of those, before a sudden or a plain change
 _POOR_FIT = 0.03  # unexplained; the flows are known, so one source should leave next to nothing
 _SILENT_NOISE = 1e3  # times the others', which gives a sensor next to no weight
 _BIAS_DEVIATIONS = 2  # a forecast's error is seldom more
@@ -54,20 +56,11 @@ class CompartmentDiagnosis(WaterDiagnosis):
         self._named: dict[int, Incident] = {}
         self._unnamed: Incident | None = None
         self._explained = np.zeros(len(site.channels), bool)
-        self._rows, self._odd_since_s = 0, np.inf
-        self._span_s = (
-            _SETTLINGS * settle_s
-        )  # of the readings on each side of an alarm that are fitted
+        self._rows, self._odd_since_s, self._moved_s = 0, np.inf, 0.0
+        self._span_s = _SETTLINGS * settle_s  # of the readings fitted on each side of an alarm
 
-    @property
-    def events(self) -> list[Event]:
-        if (incident := self._unnamed) and incident.traced_s < self._now_s:
-            self._fit(incident)
-        return self._log.events
-
-    def finish(self) -> None:
-        super().finish()
-        _ = self.events
+    def _followed(self) -> list[Incident]:
+        return [self._unnamed] if self._unnamed and self._unnamed.due_s < np.inf else []
 
     def _incidents(self) -> list[Incident]:
         return [*self._named.values(), *([self._unnamed] if self._unnamed else [])]
@@ -75,9 +68,22 @@ class CompartmentDiagnosis(WaterDiagnosis):
     def _quiet(self) -> bool:
         return all(self._now_s > one.event.start_s + SETTLED_S for one in self._incidents())
 
-    def _is_over(self, incident: Incident) -> bool:
+    def _lull_s(self, incident: Incident) -> float:
+        """With no sign for this long, it is over."""
         lull_s = max(self._span_s, _LULL_S if incident.event.start_s > _LULL_S else 0)
-        return self._now_s > incident.last_sign_s + min(lull_s, _LONGEST_LULL_S)
+        return min(lull_s, _LONGEST_LULL_S)
+
+    def _is_over(self, incident: Incident) -> bool:
+        return self._now_s > incident.last_sign_s + self._lull_s(incident)
+
+    def _is_another(self, incident: Incident) -> bool:
+        """Whether a change now is news: all had settled, or it was brief and this is plain."""
+        brief = (
+            incident.sudden or max(self._moved_s - incident.event.start_s, self._span_s) < _LULL_S
+        )
+        plain = self._alarms.sudden or (brief and self._alarms.clear.any())
+        lull_s = _BRIEF_LULL_S if plain else self._lull_s(incident)
+        return self._now_s > self._moved_s + lull_s
 
     def _take(self) -> None:
         self._rows += 1
@@ -92,26 +98,19 @@ class CompartmentDiagnosis(WaterDiagnosis):
             return
         self._explained = (self._explained & raised) | self._reaches[list(self._named)].any(axis=0)
         unexplained = np.where(self._explained, 0, self._alarms.departures)
+        moving = np.isfinite(self._alarms.onsets_s[unexplained != 0]).any()
         if (incident := self._unnamed) and self._was_a_dead_sensor(incident):
             self._unnamed = None
-        elif incident:
-            over = self._is_over(incident) or self._is_further_change(incident, unexplained)
-            if over or now_s >= incident.event.start_s + self._span_s > incident.traced_s:
-                self._fit(incident)
-            if over:
-                self._log.end(incident.event, incident.last_sign_s)
-                self._unnamed = None
+        elif incident and (self._is_over(incident) or (moving and self._is_another(incident))):
+            if self._followed():
+                self._set_aside(incident)
+            self._log.end(incident.event, incident.last_sign_s)
+            self._unnamed = None
         if unexplained.any():
-            self._unnamed = self._unnamed or self._open(unexplained)
-            self._unnamed.last_sign_s = now_s
-            self._unnamed.include(unexplained)
-
-    def _is_further_change(self, incident: Incident, departures: Floats) -> bool:
-        """Whether all had settled at new levels, and something has now moved again."""
-        onsets_s = self._alarms.onsets_s[departures != 0]
-        began_s = np.fmin.reduce(onsets_s, initial=np.inf)
-        settled_s = incident.event.start_s + SETTLED_S + min(self._span_s, _LONGEST_LULL_S)
-        return bool(settled_s < began_s < np.inf)
+            self._moved_s = now_s if moving or not self._unnamed else self._moved_s
+            self._unnamed = incident = self._unnamed or self._open(unexplained)
+            incident.last_sign_s = now_s
+            self._include(incident, unexplained)
 
     def _start(self) -> None:
         """Once the period and the noise are known."""
@@ -178,21 +177,19 @@ class CompartmentDiagnosis(WaterDiagnosis):
                 incident = self._named[source] = self._claim(source, own)
             if not incident:
                 continue
-            incident.include(own)
+            self._include(incident, own)
             # Where a background wanders, a residual alone does not show that a source still runs.
-            background = self._alarms.detectors[stations[0]].routine.background
-            steady = generator.steady and not background.knows_a_day
+            steady = (
+                generator.steady and not self._alarms.detectors[stations[0]].routine.knows_a_day
+            )
             if (running and (steady or own.any())) or (not generator.steady and own.any()):
                 incident.last_sign_s = now_s
-                evidence, note = incident.event.evidence | self._evidence(incident), ""
                 if running and generator.steady and sign > 0:
                     rate = float(naming.rates_kg_s[i])
-                    evidence["peak_kg_s"] = max(rate, evidence.get("peak_kg_s", rate))
+                    incident.found["peak_kg_s"] = max(rate, incident.found.get("peak_kg_s", rate))
                 if now_s > self._odd_since_s + self._span_s:
-                    note = "No mix of sources gives these readings: check the sensors."
-                self._log.revise(
-                    incident.event, evidence=evidence, note=note or incident.event.note
-                )
+                    incident.note = "No mix of sources gives these readings: check the sensors."
+                self._describe(incident)
             elif self._was_a_dead_sensor(incident) or self._is_over(incident):
                 self._log.end(incident.event, incident.last_sign_s)
                 del self._named[source]
@@ -204,42 +201,36 @@ class CompartmentDiagnosis(WaterDiagnosis):
             self._unnamed = None
         else:
             incident = self._open(departures)
-        names = [self._names[source]]
-        evidence = {"named_at_s": self._now_s, "sources_that_fit": 1, "fitting_sources": names}
-        self._log.revise(incident.event, candidates=names, note="", evidence=evidence)
+        self._name_source(incident, self._names[source], named_at_s=self._now_s)
         return incident
 
-    def _fit(self, incident: Incident) -> None:
-        """Lists the sources that fit the readings around the alarm."""
-        event, span_s = incident.event, self._span_s
-        if incident.traced_s >= event.start_s + span_s:
-            self._log.revise(event, evidence=event.evidence | self._evidence(incident))
-            return
-        incident.traced_s = self._now_s
-        possible = np.flatnonzero(self._reaches[:, incident.sensors].any(axis=1)).tolist()
-        if len(self._names) == len(possible) == 1:
-            evidence = self._evidence(incident) | {"sources_that_fit": 1}
-            alone = "Only one sensor shows it, so that sensor may be at fault."
-            self._log.revise(
-                event, candidates=self._names[:], note=alone if incident.sensors.sum() == 1 else "",
-                evidence=evidence | {"fitting_sources": self._names[:]},
-            )  # fmt: skip
-            return
-        places = self._model.places
-        changes = self._changes(incident, event.start_s - span_s, event.start_s + span_s, places)
+    def _readings_of(self, incident: Incident) -> Changes | None:
+        start_s, places = incident.event.start_s, self._model.places
+        if len(self._names) == 1 and self._reaches[:, incident.sensors].any():
+            self._name_source(incident, self._names[0])
+        if len(self._names) == 1:
+            return None
+        last_s = start_s + self._span_s
+        incident.due_s = min(incident.due_s, last_s) if self._now_s < last_s else np.inf
+        changes = self._changes(incident, start_s - self._span_s, last_s, places)
         changes.values[:, np.isin(changes.places, places[self._explained & ~incident.sensors])] = (
             np.nan
         )
+        return changes
+
+    def _locate(self, incident: Incident, changes: Changes) -> None:
+        raised = np.isin(self._model.places, changes.places[changes.raised.any(axis=0)])
+        possible = np.flatnonzero(self._reaches[:, raised].any(axis=1)).tolist()
         ranked = single_sources(self._model, possible, changes, self._site.water.tolerance)
         fits = bool(ranked) and ranked[0].unexplained <= _POOR_FIT
         # If none fits, none is ruled out.
         incident.ranked = ranked
         incident.chances = probabilities(ranked, _CAUTION if fits else np.inf).tolist()
-        candidates, evidence = self._shortlist(incident, self._names, changes, 0)
-        note = "No one source fits: there are several, or a sensor is at fault."
+        self._shortlist(incident, self._names, changes, 0)
+        incident.note = "No one source fits: there are several, or a sensor is at fault."
         if fits:
-            note = "Each of these sources fits the readings; a mix of sources may too."
-        self._log.revise(event, candidates=candidates, evidence=evidence, note=note)
+            incident.note = "Each of these sources fits the readings; a mix of sources may too."
+        self._describe(incident)
 
     def _unseen(self) -> list[str]:
         seen = self._reaches[:, self._alarms.working()].any(axis=1)

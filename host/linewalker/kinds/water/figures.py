@@ -12,6 +12,7 @@ from linewalker.report.plots import ALARM, COLOURS, Curve, Panel, as_text, style
 from linewalker.report.trace import Trace
 
 _SHOWN = 15
+_AREA, _AREA_PX = "rgba(232, 140, 60, 0.35)", 22  # the band along the sources that fit
 
 
 def readings(site: WaterSite, trace: Trace, events: Sequence[Event]) -> Section:
@@ -37,11 +38,19 @@ def rates(names: Sequence[str], trace: Trace, events: Sequence[Event]) -> Sectio
 def shortlist(
     event: Event, names: Sequence[str], ranked: Sequence[Candidate], chances: Sequence[float]
 ) -> Section:
-    rows = [("Source", "Probability", "Injection from", "Until", "Rate, g/s")]
-    for one, chance in zip(ranked[:_SHOWN], chances, strict=False):
+    rows = [["Source", "Probability", "Injection from", "Until", "Rate, g/s"]]
+    for one, chance in zip(
+        ranked[: max(_SHOWN, event.evidence.get("sources_that_fit", 0))], chances, strict=False
+    ):
         times = span(max(one.start_s, 0)), span(max(one.end_s, 0))
         rate = f"{one.rate_kg_s * 1e3:.3g}" if "injection_kg_s" in event.evidence else "not known"
-        rows.append((names[one.source], f"{chance:.0%}", *times, rate))
+        rows.append([names[one.source], f"{chance:.0%}", *times, rate])
+    if sample := event.evidence.get("grab_sample"):
+        when = f"{sample['at']} at {span(sample['time_s'])}"
+        rows[0].append(f"Change from the usual in a sample from {when}, {sample['unit']}")
+        for row in rows[1:]:
+            ends = sample["change_by_source"].get(row[0])
+            row.append("{:+.2g} to {:+.2g}".format(*ends) if ends else "ruled out already")
     return Section(f"Shortlist for the alarm at {span(event.start_s)}", event.note, rows)
 
 
@@ -51,28 +60,31 @@ def site_map(
     from plotly.graph_objects import Figure
 
     figure, at = Figure(), plan.positions
-    x, y = (
-        [end for a, b in plan.links for end in (at[a][axis], at[b][axis], None)] for axis in (0, 1)
-    )
-    line = {"color": "#b8c2cc", "width": 1.2}
-    figure.add_scatter(x=x, y=y, mode="lines", line=line, hoverinfo="skip", showlegend=False)
+    fitting = {name for event in events for name in event.evidence.get("fitting_sources", ())}
+    area = [link for link in plan.links if fitting.issuperset(link)]
+    for links, colour, width in ((area, _AREA, _AREA_PX), (plan.links, "#b8c2cc", 1.2)):
+        x, y = ([end for a, b in links for end in (at[a][i], at[b][i], None)] for i in (0, 1))
+        line = {"color": colour, "width": width}
+        figure.add_scatter(x=x, y=y, mode="lines", line=line, hoverinfo="skip", showlegend=False)
 
     def mark(label: str, names: Sequence[str], text: Sequence[str] = (), **marker: Any) -> None:
         if names:
             figure.add_scatter(
                 x=[at[name][0] for name in names], y=[at[name][1] for name in names], name=label,
                 mode="markers+text", text=[as_text(part) for part in text], marker=marker,
-                textposition="bottom center" if label == "sensor" else "top center",
+                textposition="bottom center" if label != "likeliest source" else "top center",
                 hovertext=[as_text(name) for name in names], hoverinfo="text",
                 textfont={"color": marker["color"]},
             )  # fmt: skip
 
+    mark("sources that fit", sorted(fitting), size=_AREA_PX, color=_AREA)
     mark("node", list(at), size=4, color="#5a6673")
     mark("seen by no sensor", unseen, size=7, color="#8c96a0", symbol="x-thin-open")
     stations = [site.channels[i] for i in site.stations]
     sensors = [c.at for c in stations], [c.name for c in stations]
     mark("sensor", *sensors, size=11, color=COLOURS[0], symbol="square")
-    mark("next four", [n for e in events for n in e.candidates[1:5]], size=9, color=COLOURS[1])
+    samples = [e.evidence["grab_sample"]["at"] for e in events if "grab_sample" in e.evidence]
+    mark("best grab sample", samples, samples, size=13, color=COLOURS[2], symbol="diamond")
     best = [name for event in events for name in event.candidates[:1]]
     mark("likeliest source", best, best, size=17, color=ALARM, symbol="star")
     figure.update_xaxes(visible=False)

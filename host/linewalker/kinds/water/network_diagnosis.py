@@ -8,28 +8,26 @@ import numpy as np
 
 from linewalker.base.diagnosis import Cover
 from linewalker.base.durations import DAY_S, HOUR_S
-from linewalker.base.events import Event, span
 from linewalker.base.lifecycle import standing
-from linewalker.base.samples import Block
 from linewalker.base.section import Section
 from linewalker.kinds.water import figures
 from linewalker.kinds.water.alarms import Flags
 from linewalker.kinds.water.coverage import exposures, two_days
-from linewalker.kinds.water.diagnosis import ROW_S, Incident, WaterDiagnosis
+from linewalker.kinds.water.diagnosis import Incident, WaterDiagnosis
 from linewalker.kinds.water.network import Network
 from linewalker.kinds.water.plumes import Plume
-from linewalker.kinds.water.ranking import probabilities
-from linewalker.kinds.water.routine import GRAB_S
+from linewalker.kinds.water.ranking import fitting, probabilities
+from linewalker.kinds.water.routine import GRAB_S, ROW_S
+from linewalker.kinds.water.rows import Changes
+from linewalker.kinds.water.sampling import Sample, best_sample
 from linewalker.kinds.water.schematic import schematic_of
 from linewalker.kinds.water.site import WaterSite
 from linewalker.kinds.water.tracing import CAUTION, trace
 
-_BACKLOG_ROWS = 100  # a live source gives fewer at a time
 _SHORTLIST = 10  # candidates, at least
 _POOR_FIT = 0.3  # unexplained; wrong demands alone seldom leave this much
 _BEFORE_S = DAY_S, 3 * DAY_S  # an alarm: the least and the most in which an injection is sought
 _RESIDENCES = 3  # of the water in the pipes: nearly all of it has left by then
-_RETRACE, _RETRACE_S = 1 / 3, 1800.0  # by which an event's readings grow before it is traced again
 _SPARSE_S = 3 * GRAB_S  # with samples further apart, a day holds too few
 _REPORTED = 5  # the latest events, which a report maps and tabulates
 _LEAD_S = 3 * HOUR_S  # before an alarm, in which its plume may already show
@@ -47,27 +45,8 @@ class NetworkDiagnosis(WaterDiagnosis):
         self._from_s = self._final_s = 0.0  # of the readings that are traced
         self._plume = Plume(self._alarms)  # of the latest event
 
-    @property
-    def events(self) -> list[Event]:
-        return self._log.events
-
-    def feed(self, block: Block) -> None:
-        super().feed(block)
-        # A long block is a file or a backlog, with more about to follow.
-        if 0 < len(block) < _BACKLOG_ROWS and np.ptp(block.t_s) < HOUR_S:
-            self._refresh()
-
-    def _refresh(self) -> None:
-        """Tracing takes seconds, so it waits until there is much more to go on."""
-        if incident := self._tracing:
-            due_s = max(_RETRACE_S, _RETRACE * (incident.traced_s - incident.event.start_s))
-            if self._now_s - incident.traced_s >= due_s:
-                self._trace(incident)
-
-    def finish(self) -> None:
-        super().finish()
-        if self._tracing and self._tracing.traced_s < self._now_s:
-            self._trace(self._tracing)
+    def _followed(self) -> list[Incident]:
+        return [self._tracing] if self._tracing else []
 
     def _quiet(self) -> bool:
         return not self._tracing or self._now_s > self._tracing.last_sign_s + _CLEARING_S
@@ -78,7 +57,7 @@ class NetworkDiagnosis(WaterDiagnosis):
         if latest and self._was_a_dead_sensor(latest):
             latest = self._tracing = None
         if self._tracing and now_s >= self._final_s:
-            self._trace(self._tracing)
+            self._set_aside(self._tracing)
             self._tracing = None
         if latest and now_s > latest.last_sign_s + DAY_S:
             self._log.end(latest.event, latest.last_sign_s)
@@ -94,7 +73,7 @@ class NetworkDiagnosis(WaterDiagnosis):
         self._log.reopen(latest.event)
         latest.last_sign_s = now_s
         if self._tracing:
-            latest.include(departures)
+            self._include(latest, departures)
 
     def _has_one_source(self) -> bool:
         """Whether an injection from before the event's onset gives all that has been read since."""
@@ -102,10 +81,10 @@ class NetworkDiagnosis(WaterDiagnosis):
             return False
         self._final_s = max(self._final_s, self._now_s + DAY_S / 2)
         # With the sensors that have just been raised, or their readings would be taken for spikes.
-        signs = incident.signs
-        incident.include(self._alarms.departures)
-        self._trace(incident)
-        incident.signs = signs
+        signs = np.where(incident.sensors, incident.signs, np.sign(self._alarms.departures))
+        incident = replace(incident, signs=signs, event=replace(incident.event))
+        if np.isfinite((changes := self._readings_of(incident)).values).any():
+            self._locate(incident, changes)
         if not incident.ranked:
             return False
         best, raised = incident.ranked[0], self._alarms.departures != 0
@@ -116,7 +95,7 @@ class NetworkDiagnosis(WaterDiagnosis):
     def _begin(self, last: Incident | None) -> Incident:
         if self._tracing:
             self._final_s = max(self._now_s - _LEAD_S, self._tracing.last_sign_s)
-            self._trace(self._tracing)
+            self._set_aside(self._tracing)
         if last:
             self._log.end(last.event, last.last_sign_s)
         self._tracing = self._open(self._alarms.departures)
@@ -130,30 +109,47 @@ class NetworkDiagnosis(WaterDiagnosis):
         self._final_s = self._now_s + (2 if sparse else 1) * DAY_S
         return self._tracing
 
-    def _trace(self, incident: Incident) -> None:
+    def _readings_of(self, incident: Incident) -> Changes:
+        return self._changes(incident, self._from_s, self._final_s, self._network.places)
+
+    def _locate(self, incident: Incident, changes: Changes) -> None:
         event, offset_s = incident.event, self._offset_s
-        changes = self._changes(incident, self._from_s, self._final_s, self._network.places)
-        incident.traced_s = self._now_s
-        if not np.isfinite(changes.values).any():
-            return
         from_s = max(event.start_s - self._before_s + offset_s, 0)
+        changes = replace(changes, t_s=changes.t_s + offset_s)
+        ranked = trace(self._network, from_s, changes)
+        chances = probabilities(ranked, CAUTION)
+        incident.chances, fits = chances.tolist(), fitting(chances)
         incident.ranked = [
             replace(one, start_s=one.start_s - offset_s, end_s=one.end_s - offset_s)
-            for one in trace(self._network, from_s, replace(changes, t_s=changes.t_s + offset_s))
+            for one in ranked
         ]
-        incident.chances = probabilities(incident.ranked, CAUTION).tolist()
-        candidates, evidence = self._shortlist(incident, self._network.names, changes, _SHORTLIST)
-        note = "No possible source's water reaches these sensors then: check the sensors."
-        if candidates:
-            best, fits = incident.ranked[0], evidence["sources_that_fit"]
-            note = f"It probably began at {span(max(best.start_s, 0))}."
-            if fits > 1:
-                note += f" Any of the first {fits} sources could have given these readings."
-            if incident.sensors.sum() == 1:
-                note += " Only one sensor shows it, so that sensor may be at fault."
-            if best.unexplained > _POOR_FIT:
-                note += " No one source fits well: there may be several, or other flows."
-        self._log.revise(event, candidates=candidates, evidence=evidence, note=note)
+        self._shortlist(incident, self._network.names, changes, _SHORTLIST)
+        unreached = "No possible source's water reaches these sensors then: check the sensors."
+        notes = [] if ranked else [unreached]
+        if fits > 1:
+            notes.append(f"Any of the first {fits} sources could have given these readings.")
+            sample = best_sample(self._network, ranked[:fits], chances[:fits], changes)
+            notes.append(self._advise(incident, changes, sample))
+        if ranked and ranked[0].unexplained > _POOR_FIT:
+            notes.append("No one source fits well: there may be several, or other flows.")
+        incident.note = " ".join(notes)
+        self._describe(incident)
+
+    def _advise(self, incident: Incident, changes: Changes, sample: Sample) -> str:
+        sources, at = incident.found["fitting_sources"], self._network.names[sample.node]
+        if round(sample.left) >= len(sources):
+            return "No grab sample would divide them now."
+        channel = self._site.channels[changes.channel]
+        ranges = np.sort(changes.sign * sample.ranges / self._site.scales[changes.channel].gain)
+        incident.found["grab_sample"] = {
+            "at": at,
+            "time_s": sample.t_s - self._offset_s,
+            "like": channel.name,
+            "unit": channel.unit,
+            "likely_to_leave": round(sample.left),
+            "change_by_source": dict(zip(sources, ranges.tolist(), strict=True)),
+        }
+        return f"A grab sample at {at} would leave about {sample.left:.0f} of them."
 
     @cached_property
     def _seen_by(self) -> Flags:
@@ -167,7 +163,6 @@ class NetworkDiagnosis(WaterDiagnosis):
         return [self._network.names[node] for node in self._network.sources[~seen]]
 
     def cover(self) -> Cover:
-        self._refresh()
         more = "A second, weaker contamination now would join the open event."
         sources = len(self._network.sources)
         return self._cover(self._unseen(), sources, more if self._log.open("contamination") else "")

@@ -5,7 +5,6 @@ import numpy as np
 from linewalker.base.durations import DAY_S, HOUR_S
 from linewalker.base.samples import Floats
 from linewalker.kinds.water.alarms import Alarms
-from linewalker.kinds.water.detector import Detector
 from linewalker.kinds.water.network import Indices
 
 # A tank gives back weaker water for days. It is an echo if it comes within so long, and is below
@@ -28,25 +27,26 @@ class Plume:
         self.strong_s = -np.inf  # when it last was
         self.clear = False  # or all that it has shown could be the routine at its worst
 
-    def _fresh(self) -> tuple[list[Detector], tuple[Indices, Indices], Floats]:
-        """Of the channels that have not settled: detectors, places in the peaks, and sizes."""
+    def _fresh(self) -> tuple[Indices, tuple[Indices, Indices], Floats]:
+        """The channels that have not settled, their places in the peaks, and their sizes."""
         alarms = self._alarms
         fresh = np.flatnonzero(np.isfinite(alarms.onsets_s))
         departures = alarms.departures[fresh]
         sides = alarms.signal_of[fresh], (departures > 0).astype(np.intp)
-        return [alarms.detectors[i] for i in fresh], sides, np.abs(departures)
+        return fresh, sides, np.abs(departures)
 
     def explains(self, now_s: float, *, passing: bool) -> bool:
         """While it is `passing`, its front may not yet have reached every sensor."""
-        detectors, sides, sizes = self._fresh()
-        clear = np.array([not detector.marginal for detector in detectors], bool)
+        fresh, sides, sizes = self._fresh()
+        clear = self._alarms.clear[fresh]
         if now_s > self._last_s + _ECHO_S:
             return False
         # One contaminant moves a signal one way.
         opposite = (self._peaks[sides] == 0) & (self._peaks[sides[0], 1 - sides[1]] > 0)
         if (opposite & (clear | (not self.clear))).any():
             return False
-        echoes = [_ECHO_ABSENT if one.routine.absent else _ECHO_PRESENT for one in detectors]
+        absent = [self._alarms.detectors[i].routine.absent for i in fresh]
+        echoes = np.where(absent, _ECHO_ABSENT, _ECHO_PRESENT)
         lull = now_s > self.strong_s + DAY_S
         return passing or not lull or not (sizes > self._peaks[sides] * echoes).any()
 
@@ -56,17 +56,17 @@ class Plume:
             self._before_pause = self._peaks.copy()
         if self.clear or self._before_pause is None:
             return False
-        detectors, sides, sizes = self._fresh()
+        fresh, sides, sizes = self._fresh()
         earlier = self._before_pause[sides]
-        if all(one.marginal for one in detectors) and not ((earlier > 0) & (sizes > earlier)).any():
+        if not (self._alarms.clear[fresh] | ((earlier > 0) & (sizes > earlier))).any():
             return False
         self._before_pause = None
         return True
 
     def add(self, now_s: float, *, passing: bool) -> None:
-        detectors, sides, sizes = self._fresh()
+        _, sides, sizes = self._fresh()
         self._last_s = now_s
-        self.clear |= not all(detector.marginal for detector in detectors)
+        self.clear |= bool(self._alarms.clear.any())
         lull = not passing and now_s > self.strong_s + DAY_S
         if not lull and (sizes > _STRONG * self._peaks[sides]).any():
             np.maximum.at(self._peaks, sides, sizes)

@@ -17,7 +17,7 @@ from linewalker.base.durations import HOUR_S
 from linewalker.base.samples import Floats
 from linewalker.kinds.water.likelihood import TAILS, Likelihood, ModelError, Observations, either
 
-CREDIBLE = 0.97  # the probability that the sources said to fit hold between them
+CREDIBLE = 0.98  # the probability that the sources said to fit hold between them
 _TIE = 0.9  # of one source's probability: another with this much is its equal
 
 _ON_TIME = 0.25  # the share of injections that start and end on the hour

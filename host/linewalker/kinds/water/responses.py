@@ -14,7 +14,6 @@ from scipy import sparse
 
 from linewalker.base.samples import Floats
 from linewalker.kinds.water.network import Flows, Indices, Network
-from linewalker.kinds.water.rows import Rows
 from linewalker.kinds.water.transport import Mixing
 
 _LEAST_SHARE = 1e-4  # of a row's water, at one node in one step: less is not followed
@@ -129,9 +128,15 @@ def _paths(network: Network, flows: Flows, mixing: Mixing) -> _Paths:
 
 
 class Responses:
-    """What each row would read for 1 kg/s at each of these sources, in each step of the flows."""
+    """What each row would read for 1 kg/s at each of these sources, in each step of the flows.
 
-    def __init__(self, network: Network, flows: Flows, rows: Rows, sources: Indices) -> None:
+    `averaging` makes the rows from single readings, which have `places` and `t_s`.
+    """
+
+    def __init__(
+        self, network: Network, flows: Flows, averaging: sparse.csr_array, places: Indices,
+        t_s: Floats, sources: Indices,
+    ) -> None:  # fmt: skip
         mixing = Mixing(network, flows)
         self.start_s, self._slots = flows.start_s, mixing.steps
         self.flows_m3_s = mixing.carrying_m3_s[:, sources].T
@@ -139,9 +144,9 @@ class Responses:
         targets[:, sources] = np.arange(len(sources) * self._slots).reshape(len(sources), -1).T
         gains = np.zeros(targets.shape)
         gains[:, sources] = mixing.per_kg_s()[:, sources]
-        starts, readings = rows.averaging.indptr.astype(np.intp), rows.averaging.indices
-        times = ((rows.t_s[readings] - flows.start_s) / flows.step_s).clip(max=mixing.steps)
-        paths, places = _paths(network, flows, mixing), mixing.inlets[rows.places[readings]]
+        starts, readings = averaging.indptr.astype(np.intp), averaging.indices
+        times = ((t_s[readings] - flows.start_s) / flows.step_s).clip(max=mixing.steps)
+        paths, places = _paths(network, flows, mixing), mixing.inlets[places[readings]]
         values, columns, ends = _follow(paths, starts, places, times, targets, gains)
         shape = len(ends) - 1, len(sources) * self._slots
         self._matrix = sparse.csr_array((values, columns, ends), shape).T.tocsr()

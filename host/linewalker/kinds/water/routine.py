@@ -5,121 +5,106 @@ Until its background has seen a day they rest on the scatter so far, and on what
 
 import math
 from collections import deque
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
+
+import numpy as np
 
 from linewalker.base.durations import DAY_S, HOUR_S
-from linewalker.kinds.water.background import BRIEF, Background, Bound, Expected
+from linewalker.kinds.water.background import SIDES, Background, Expected
 from linewalker.kinds.water.scatter import Scatter
-from linewalker.kinds.water.smoothing import Smoother
 from linewalker.site.channel import Scale
 
 RARE = 5.5  # deviations, which Gaussian noise passes once in 5e7 tries
 SMALLEST = 2.0  # deviations of one reading: less is never an alarm, however long it lasts
-_DIGITS = 1.5  # nor is a flicker of the last digit
+_DIGITS = 2.5  # nor is a flicker of the last digit, either side of the level
+LEAST_READINGS = 3  # in a median, to outvote one spike
+_MEDIAN_NOISE = 1.2  # a median's deviation, as a multiple of a mean's
 
-# Until a day has been seen, these changes may be routine: a share of the level, or so much in SI.
+# Until a day has been seen, these changes may be routine: a share of the level, and so much in SI.
+# Last is the part of that which weather and calibrations bring too seldom for it to be learned.
 _UNSEEN = {
-    "concentration": (0.3, 0.0),
-    "conductivity": (0.2, 0.0),
-    "ph": (0.0, 0.4),
-    "turbidity": (2.0, 0.5),
+    "concentration": (0.3, 0.0, 0.27),
+    "conductivity": (0.2, 0.0, 0.5),
+    "ph": (0.0, 0.4, 1.0),
+    "turbidity": (2.0, 0.5, 0.1),
+    "redox": (0.0, 0.06, 0.6),
+    "temperature": (0.0, 10.0, 1.0),
 }
+_SELDOM = 1.0, 0.4, 1.0  # of that, by predictor: less of it comes within two hours
 _DECLARED_S = 20 * HOUR_S  # a baseline this long has shown a day
-YOUNG_S = 4 * DAY_S  # a shorter record may not have seen the tanks turn over
-# A record shorter than this, and sampled faster, is a test's and not likely to hold a pump's start.
-_OPERATING_S, _OPERATING_INTERVAL_S = HOUR_S, 60.0
+_YOUNG_S = 4 * DAY_S  # a shorter record may not have seen the tanks turn over
+SPIKE_S = 750.0  # in one signal alone, anything shorter may be a bubble or a flake
+ROW_S = 60.0  # faster samples are averaged to this, unless the water is faster still
 GRAB_S = 1500.0  # samples further apart than this are few, and may catch a plume only once
-_TRUSTED = 4  # the first readings, which are learned at once
 _FEW = 20  # with fewer learned, each reading changes the bounds
 _ABSENT = 3.0  # a level within this many deviations of zero is that of a substance not there
-
-
-@dataclass
-class Peers:
-    """What is learned of one signal at every place."""
-
-    scatters: list[Scatter] = field(default_factory=list)
-    backgrounds: list[Background] = field(default_factory=list)
-
-
-def operating(t_s: float, interval_s: float) -> float:
-    """From 0 for a brief test's record, to 1 for one that may hold a network's operations."""
-    return min(max(t_s / _OPERATING_S, interval_s / _OPERATING_INTERVAL_S), 1)
 
 
 class Routine:
     """A reading joins the scatter only once it is `lag_s` old, or as old as the record was at its
     time, so that a slow change is not taken for noise. Those of a declared baseline count at once.
+
+    `bounds` has, for each side, an outward reference, the limit of a departure from it, and
+    whether that departure must fill the window.
     """
 
     def __init__(
-        self, measures: str, scale: Scale, smoother: Smoother, peers: Peers, baseline_s: float,
-        lag_s: float,
-    ) -> None:  # fmt: skip
-        self._unseen, self._scale, self._smoother = _UNSEEN[measures], scale, smoother
-        self._baseline_s, self._lag_s = baseline_s, lag_s
-        self.scatter = Scatter(scale, peers.scatters)
-        self.background = Background(peers.backgrounds)
+        self, measures: str, scale: Scale, peers: list[Scatter], baseline_s: float, lag_s: float
+    ) -> None:
+        self._unseen, self._scale = _UNSEEN[measures], scale
+        self._baseline_s, self._lag_s, self._born_s = baseline_s, lag_s, math.inf
+        self.lowest = -math.inf if measures == "redox" else 0.0  # that it can truly read
+        self.scatter, self.background = Scatter(scale, peers), Background()
         self._waiting: deque[tuple[float, float]] = deque()
-        self._t_s = self._interval_s = 0.0
-        self.noise = self._noise_bound = math.nan
-        self.bounds: dict[int, list[Bound]] = {}  # by side
-        self.edges = {1: math.inf, -1: math.inf}  # the nearest of them, times the side
-        self.limits = {1: 0.0, -1: 0.0}  # the least of their limits
-
-    def leave_peers(self) -> None:
-        self.scatter.peers.remove(self.scatter)
-        self.background.peers.remove(self.background)
+        self._t_s, self._interval_s, self._window = 0.0, 0.0, 0
+        self.noise = self.jitter = math.nan  # of a reading; and the part that is new in each
+        self.least = math.nan  # the limit that noise alone sets
+        self.absent = False  # the water routinely holds none of what it measures
+        self.bounds: dict[int, list[tuple[float, float, bool]]] = {}
+        self.edges = {1: math.inf, -1: math.inf}  # the nearest of them
 
     @property
-    def level(self) -> float:
-        return (self.background.expected if self.background.knows_a_day else self.scatter).level
+    def knows_a_day(self) -> bool:
+        return bool(self.background.limits.size)
 
     @property
-    def jitter(self) -> float:
-        """The part of the noise that is new in each reading."""
-        floor = max(self._scale.noise or 0, self.scatter.digit / math.sqrt(12))
-        return min(self.noise, max(self.scatter.jitter, floor)) or self.noise
+    def operating(self) -> float:
+        """From 0 for a brief, fast test's record, to 1 for one that may hold a pump's start."""
+        return min(max(self._t_s / HOUR_S, self._interval_s / ROW_S), 1)
 
     @property
-    def absent(self) -> bool:
-        """Whether the water routinely holds none of what it measures."""
-        jitter = max(self.scatter.jitter, self._scale.noise or 0) or self.noise
-        return self.scatter.level < _ABSENT * min(self.noise, jitter)
+    def youth(self) -> float:
+        """Unless a day was declared healthy, this fades from 1 while the tanks turn over."""
+        left = max(self._born_s + _YOUNG_S - self._t_s, 0) / (_YOUNG_S - DAY_S)
+        return min(left, 1) ** 2 if self._baseline_s - self._born_s < _DECLARED_S else 0
 
     @property
     def expected(self) -> Expected:
-        if not self.background.knows_a_day:
+        if not self.knows_a_day:
             return Expected(self.scatter.level, self.noise)
         expected = self.background.expected
         # The background has seen the readings with most of their jitter smoothed away.
-        removed = max(1 - self._smoother.noise_share() ** 2, 0)
+        removed = 1 - _MEDIAN_NOISE**2 / self._window
         deviation = math.hypot(expected.deviation, self.jitter * removed**0.5)
         return replace(expected, deviation=max(deviation, self.jitter))
 
-    def least(self) -> float:
-        """The limit that noise alone sets."""
-        noise = self._noise_bound * (self.jitter / self.noise if self.background.knows_a_day else 1)
-        share = self._smoother.noise_share(len(self.scatter))
-        return max(noise * max(RARE * share, SMALLEST), _DIGITS * self.scatter.digit)
-
-    def advance(self, t_s: float, interval_s: float) -> None:
-        self._t_s, self._interval_s = t_s, interval_s
-        if self.background.advance(t_s) or len(self.scatter) < _FEW or t_s < _OPERATING_S:
+    def advance(self, t_s: float, interval_s: float, window: int) -> None:
+        """`window` is the readings in the running median."""
+        self._t_s, self._interval_s, self._window = t_s, interval_s, max(window, LEAST_READINGS)
+        self._born_s = min(self._born_s, t_s)
+        if self.background.advance(t_s) or len(self.scatter) < _FEW or t_s < HOUR_S:
             self._set_bounds()
 
-    def learn(self, value: float, *, routine: bool, outlying: bool) -> None:
-        t_s, smoother, waiting = self._t_s, self._smoother, self._waiting
-        if smoother.full:
-            self.background.learn(smoother, routine=routine)
-        if (routine and not outlying) or not (waiting or self.bounds):
+    def learn(self, value: float, *, routine: bool) -> None:
+        t_s, waiting = self._t_s, self._waiting
+        if routine or not (waiting or self.bounds):
             waiting.append((t_s, value))
-        at_once = t_s < self._baseline_s or len(self.scatter) < _TRUSTED or not self.bounds
-        changed = False
-        while waiting and (at_once or waiting[0][0] <= max(t_s / 2, t_s - self._lag_s)):
-            changed |= self.scatter.add(waiting.popleft()[1], len(smoother.readings) | 1)
+        at_once = t_s < self._baseline_s or len(self.scatter) <= LEAST_READINGS or not self.bounds
+        since_s, changed = max((self._born_s + t_s) / 2, t_s - self._lag_s), False
+        while waiting and (at_once or waiting[0][0] <= since_s):
+            changed |= self.scatter.add(waiting.popleft()[1], self._window | 1)
         # Once a day is known, the next cell is soon enough.
-        if changed and not self.background.knows_a_day:
+        if changed and not self.knows_a_day:
             self._set_bounds()
 
     def forget_the_onset(self) -> None:
@@ -133,30 +118,41 @@ class Routine:
         self._set_bounds()
 
     def _set_bounds(self) -> None:
-        t_s, scatter, levels = self._t_s, self.scatter, self.scatter.levels()
-        self.noise, self._noise_bound = scatter.noise()
+        scatter, levels, stated = self.scatter, self.scatter.levels(), self._scale.noise or 0
+        self.noise, noise = scatter.noise()
+        jitter = max(scatter.jitter, stated, scatter.digit / math.sqrt(12))
+        self.jitter = min(self.noise, jitter) or self.noise
+        self.absent = not self.lowest and scatter.level < _ABSENT * self.jitter
         # A first reading may be a spike, which only more readings or other places can show.
         sparse = len(levels) > 1 and not 0 < self._interval_s < GRAB_S
-        if sparse and not self._interval_s and t_s < GRAB_S:
+        if sparse and not self._interval_s and self._t_s < GRAB_S:
             return
-        if math.isnan(self.noise) or len(scatter) < (1 if sparse else _TRUSTED - 1):
+        if math.isnan(self.noise) or len(scatter) < (1 if sparse else LEAST_READINGS):
             return
-        least, (share, amount) = self.least(), self._unseen
-        weight, knows_a_day = operating(t_s, self._interval_s) ** 2, self.background.knows_a_day
-        if knows_a_day:
-            # Unless a day was declared healthy, the allowance fades while the tanks turn over.
-            left = max(YOUNG_S - t_s, 0) / (YOUNG_S - DAY_S)
-            weight = min(left, 1) ** 2 if self._baseline_s < _DECLARED_S else 0
+        noise *= self.jitter / self.noise if self.knows_a_day else 1
+        share = _MEDIAN_NOISE * math.sqrt(1 / self._window + 1 / len(scatter))
+        self.least = max(noise * max(RARE * share, SMALLEST), _DIGITS * scatter.digit)
+        share, amount, seldom = self._unseen
+        routine = share * abs(scatter.level) + amount
+        weight = self.youth if self.knows_a_day else self.operating**2
         lowest, highest = min(levels), max(levels)
         for sign, beyond in ((1, highest - scatter.level), (-1, scatter.level - lowest)):
             # When the flows turn, a place may get the water that any other has, or older.
-            unseen = share * abs(scatter.level) + amount + beyond + highest - lowest
-            unseen = max(least, weight * unseen, beyond if len(scatter) < _TRUSTED else 0)
-            stale = t_s < self._smoother.stale_until_s
-            if knows_a_day and (bounds := self.background.bounds(sign, least, only_level=stale)):
-                self.bounds[sign] = [b.at_least(unseen) for b in bounds] if weight else bounds
-            else:
-                limit = max(unseen, RARE * scatter.wander)
-                self.bounds[sign] = [Bound(scatter.level, limit, BRIEF * limit)]
-            self.edges[sign] = min([sign * b.reference + b.limit for b in self.bounds[sign]])
-            self.limits[sign] = min([b.limit for b in self.bounds[sign]])
+            unseen = weight * (routine + beyond + highest - lowest)
+            unseen = max(self.least, unseen, beyond * (len(scatter) <= LEAST_READINGS))
+            self.bounds[sign] = [(sign * scatter.level, max(unseen, RARE * scatter.wander), False)]
+            if self.knows_a_day:
+                side, floors = (
+                    SIDES.index(sign),
+                    np.multiply(_SELDOM, seldom * routine).clip(unseen),
+                )
+                references = self.background.references[side].tolist()
+                self.bounds[sign] = [
+                    (reference, limit, bool(long))
+                    for long, limits in enumerate(
+                        self.background.limits[side].clip(floors).tolist()
+                    )
+                    for reference, limit in zip(references, limits, strict=True)
+                    if not math.isnan(reference + limit)
+                ]
+            self.edges[sign] = min((one[0] + one[1] for one in self.bounds[sign]), default=math.inf)

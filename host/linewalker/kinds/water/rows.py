@@ -35,6 +35,8 @@ class Changes:
     deviations: Floats
     jitters: Floats
     is_mass: bool  # a rise in a concentration, so that a rate in kg/s follows from it
+    channel: int = 0  # the first of the signal
+    sign: int = 1  # by which the changes were multiplied
 
     @property
     def wanders(self) -> Floats:

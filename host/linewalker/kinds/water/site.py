@@ -24,7 +24,7 @@ from linewalker.site.tables import (
 
 MAX_COMPARTMENTS = 200
 MAX_SENSORS = 100
-MEASURES = ("concentration", "conductivity", "ph", "turbidity")
+MEASURES = ("concentration", "conductivity", "ph", "turbidity", "redox", "temperature")
 
 Flow = Annotated[float, si("m3/s"), Field(ge=0, le=1e6)]
 

@@ -17,7 +17,7 @@ from linewalker.kinds.water.responses import Responses
 from linewalker.kinds.water.rows import Changes, Rows
 
 _STEP_S, _EXACT_STEP_S = 600.0, 300.0  # of the flows, and of an injection's start and end
-CAUTION = 2.5  # by which costs are divided, so that the sources said to fit hold the true one
+CAUTION = 3.0  # by which costs are divided, so that the sources said to fit hold the true one
 
 # What is left between the true flows and the nearest member's; and the file's, if they are true.
 _LOOSE = ModelError(level=0.04, gain=0.15, timing_s=700.0, astray=0.025)
@@ -51,7 +51,8 @@ class _Fits:
     def __init__(
         self, network: Network, flows: list[Flows], rows: Rows, sources: Indices, error: ModelError
     ) -> None:
-        self._members = [Responses(network, one, rows, sources) for one in flows]
+        readings = rows.averaging, rows.places, rows.t_s
+        self._members = [Responses(network, one, *readings, sources) for one in flows]
         self._start_s, self._slot_s = flows[0].start_s, flows[0].step_s
         self._index = {source: i for i, source in enumerate(sources.tolist())}
         # The file's demands and pumps change on the hour, and so may whatever they set off.
@@ -85,7 +86,7 @@ class _Fits:
         return rank(found)
 
 
-def _ensemble(network: Network, start_s: float, end_s: float) -> Iterator[Flows]:
+def ensemble(network: Network, start_s: float, end_s: float) -> Iterator[Flows]:
     """The same every time."""
     rng, nodes = np.random.default_rng(0), len(network.names)
     affordable = int(_WORK / (2 * nodes * (end_s - start_s) / _STEP_S))
@@ -109,6 +110,6 @@ def trace(network: Network, from_s: float, changes: Changes) -> list[Candidate]:
         exact = _Fits(network, [flows], rows, np.array([one.source for one in best]), _EXACT)
         sharp = [one.costlier(_EXACT_COST) for one in exact.best(any_shape=False)]
     if not sharp or sharp[0].cost > found[0].cost - _DECISIVE:
-        members = [nominal, *_ensemble(network, start_s, end_s)]
+        members = [nominal, *ensemble(network, start_s, end_s)]
         found = _Fits(network, members, rows, sources, _LOOSE).best(any_shape=True)
     return rank(found + sharp)

@@ -16,8 +16,10 @@ _REMEMBERED = 50  # runs of zeros: more than the days that are traced will hold
 class ZeroCheck:
     """Chlorine can be used up, so a gradual or noisy zero of it is believed for a time."""
 
-    def __init__(self, *, can_be_used_up: bool) -> None:
-        self._can_be_used_up = can_be_used_up
+    def __init__(self, measures: str, zero: float) -> None:
+        """`zero` is what a reading of 0 is in SI."""
+        self._can_be_used_up, self._zero = measures == "concentration", zero
+        self._is_never_zero = measures in ("conductivity", "ph")
         self._first, self._plunged = (0.0, 0.0), False
         self._aside: list[tuple[float, float]] = []
         self.discarded: deque[tuple[float, float]] = deque(maxlen=_REMEMBERED)  # spans of time
@@ -31,8 +33,9 @@ class ZeroCheck:
         """The readings to use: none while the sensor may be dead, and all that were set aside
         once it shows that it is not. With a `level` of NaN, zero is nothing odd.
         """
+        size, level = abs(value - self._zero), abs(level - self._zero)
         floor = max(_ZERO * level, _NOISE_ON_TOP * noise if self.readings else 0)
-        if not (abs(value) <= floor and abs(value) <= level / 2):
+        if not (size <= floor and size <= level / 2) and (size or not self._is_never_zero):
             self.readings, self.dead_since_s = 0, None
             self._discard()
             return [(t_s, value)]
