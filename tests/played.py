@@ -14,10 +14,11 @@ import pytest
 from linewalker.kinds.table import design_nodes, parse_site
 from linewalker.nodes.bundle import firmware_sources
 from linewalker.nodes.wiring import wire
-from linewalker_core import known_answer, registers
+from linewalker_core import flows, registers
 from linewalker_node import floats, rtu
 from linewalker_node.pipeline import Pipeline
-from linewalker_node.sampler import Sampler, SoftwareSource
+from linewalker_node.sampler import Sampler
+from linewalker_node.software_source import SoftwareSource
 from manifolds import leak, lox_table, samples
 
 
@@ -147,7 +148,7 @@ def viper_calls():
             board.pipeline.demands.write(28, 4, bytearray(struct.pack(">ff", 91.0, 0.1)), 0)
             for k, part in enumerate(np.array_split(rows, len(rows) // 40)):
                 board.play(part, dead=oversample > 1 and k == 2)
-        known_answer.flows_answer(_FLOWS, 3)
+        flows.flows_answer(_FLOWS, 3)
         rtu.seal(bytearray(range(40)), 38), rtu.ticks_after(2**30 - 5, 1000)
         scales = floats.float_scales([(c["gain"], c["offset"]) for c in plan["channels"]])
         floats.means_as_floats(

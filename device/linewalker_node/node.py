@@ -78,7 +78,12 @@ class Node:
         self.pipeline = pipeline = Pipeline(plan, status, self.board.tend)
         self._check_kernel(plan, folder)
         self.sampling[registers.SAMPLING_OVERSAMPLE] = pipeline.ring.oversample
-        self.supervisor = Supervisor(self.board, pipeline, plan["period_us"], self.sampling)
+        kind: Any = Supervisor
+        if pipeline.trip:
+            from linewalker_node.trip import TripSupervisor
+
+            kind = TripSupervisor
+        self.supervisor = kind(self.board, pipeline, plan["period_us"], self.sampling)
         self.health = Health(pipeline.checks, status, self.supervisor)
         readings = Readings(plan["channels"], pipeline.blocks, self.supervisor)
         recent = registers.RECENT_FRAMES * pipeline.ring.channels

@@ -6,9 +6,7 @@ from linewalker_node.ring import FRAMES, HEAD, MISSED, TAIL
 from linewalker_node.rtu import TICKS_MASK
 
 _STALL_US = const(1000000)  # beyond three periods
-_TRIP_STALL_US = const(50000)  # likewise
-_WATCH_US = const(5500)  # between looks at a trip's limits
-_LONGEST_US = const(400000000)  # well within the ticks' span
+LONGEST_US = const(400000000)  # well within the ticks' span
 
 
 class Supervisor:
@@ -17,12 +15,13 @@ class Supervisor:
     `sampling` is the area of that name.
     """
 
+    watch: Any  # which a `TripSupervisor` has
+
     def __init__(self, board: Any, pipeline: Any, period_us: int, sampling: Any) -> None:
         self.stalled = self.behind = False
         self._board, self._pipeline, self._sampling = board, pipeline, sampling
-        self._patience_us = min(3 * period_us + _STALL_US, _LONGEST_US)
-        self._trip_patience_us = min(3 * period_us + _TRIP_STALL_US, _LONGEST_US)
-        self.worked_us = self._advanced_us = self._watched_us = self._sampled_us = board.now_us()
+        self._patience_us = min(3 * period_us + _STALL_US, LONGEST_US)
+        self.worked_us = self._advanced_us = board.now_us()
         self.trip, self._tend = pipeline.trip, board.tend  # binding a method allocates
         self._busy_us = self._samples = self.watching_us = 0
 
@@ -49,31 +48,10 @@ class Supervisor:
         if done:
             self._samples += done
             self._busy_us += ((board.now_us() - start_us) & TICKS_MASK) + self.watching_us
-            if self._busy_us > _LONGEST_US or self._samples > _LONGEST_US:
+            if self._busy_us > LONGEST_US or self._samples > LONGEST_US:
                 self.refresh()
         self.watching_us = 0
         return done
-
-    @micropython.native
-    def watch_if_due(self) -> None:
-        """Between batches, which are too far apart for a trip."""
-        now_us = self._board.now_us()
-        if (now_us - self._watched_us) & TICKS_MASK >= _WATCH_US:
-            self.watch(now_us)
-            self.watching_us += (self._board.now_us() - now_us) & TICKS_MASK
-
-    @micropython.native
-    def watch(self, now_us: int) -> int:
-        """Show the trip the samples that have come. Returns how many are still to be collected."""
-        board, trip = self._board, self.trip
-        left: int = board.collect(board.batch)
-        self._watched_us = now_us
-        if trip.watch() and not board.has_failed():
-            self._sampled_us, trip.is_sampling = now_us, True
-        elif board.supervised and (now_us - self._sampled_us) & TICKS_MASK > self._trip_patience_us:
-            trip.is_sampling = False
-            trip.latch(registers.TRIP_STALLED)
-        return left
 
     def refresh(self) -> None:
         sampling = self._sampling

@@ -6,6 +6,11 @@ from linewalker_core import registers
 from linewalker_core.native import Any, const, micropython, ptr16, ptr32
 from linewalker_node.journal import Journal
 from linewalker_node.ring import FRAMES, HEAD, TAIL, Ring
+from linewalker_node.rtu import TICKS_MASK
+from linewalker_node.supervisor import LONGEST_US, Supervisor
+
+_STALL_US = const(50000)  # beyond three periods
+_WATCH_US = const(5500)  # between looks at the limits
 
 _NEXT = const(0)  # the ring's first frame that has not been looked at
 _WIDTH = const(1)
@@ -147,3 +152,33 @@ class Trip:
         record[registers.EVENT_SIZE] = words[registers.TRIP_NUMBER]
         record[registers.EVENT_SIZE + 1] = words[registers.TRIP_CODE]
         self._events.append(record, sample, at)
+
+
+class TripSupervisor(Supervisor):
+    """Also shows the samples to the trip as they come, and trips when they stop."""
+
+    def __init__(self, board: Any, pipeline: Any, period_us: int, sampling: Any) -> None:
+        super().__init__(board, pipeline, period_us, sampling)
+        self._trip_patience_us = min(3 * period_us + _STALL_US, LONGEST_US)
+        self._watched_us = self._sampled_us = self.worked_us
+
+    @micropython.native
+    def watch_if_due(self) -> None:
+        """Between batches, which are too far apart for a trip."""
+        now_us = self._board.now_us()
+        if (now_us - self._watched_us) & TICKS_MASK >= _WATCH_US:
+            self.watch(now_us)
+            self.watching_us += (self._board.now_us() - now_us) & TICKS_MASK
+
+    @micropython.native
+    def watch(self, now_us: int) -> int:
+        """Show the trip the samples that have come. Returns how many are still to be collected."""
+        board, trip = self._board, self.trip
+        left: int = board.collect(board.batch)
+        self._watched_us = now_us
+        if trip.watch() and not board.has_failed():
+            self._sampled_us, trip.is_sampling = now_us, True
+        elif board.supervised and (now_us - self._sampled_us) & TICKS_MASK > self._trip_patience_us:
+            trip.is_sampling = False
+            trip.latch(registers.TRIP_STALLED)
+        return left

@@ -9,11 +9,12 @@ Both engines run `observe`: the fixed one as viper on 32-bit words, and the floa
 """
 
 from array import array
+from binascii import crc32
 
 from linewalker_core import registers
 from linewalker_core.codes import FAILED_HIGH, FAILED_LOW
 from linewalker_core.links import flow_step, quotient
-from linewalker_core.native import Any, as_viper, const, ptr16, ptr32
+from linewalker_core.native import Any, as_viper, const, micropython, ptr16, ptr32
 
 ONE = const(4096)  # a whole flow
 MEAN_BITS = const(4)  # of a tick's mean, below a code
@@ -25,6 +26,8 @@ _SLOPE_TICKS = const(2048)
 _STEADY = const(100)  # of ONE, within which the balance keeps while a run settles
 _PROOF = const(2)  # ticks of a shift of the whole limit, beyond its half, that accept "faulty"
 _LEVELLED = const(12)  # a fault grows by less than one part in so many in a hold; a valve does not
+_TEST_LEVELS = const(12)
+_TEST_FRAMES = const(40)
 
 # The state starts with these words.
 _TO_GO = const(0)
@@ -219,6 +222,7 @@ class FlowObservers:
     def cover(self) -> int:
         return int(self.state[_COVER])
 
+    @micropython.native
     def take(self, codes: Any, at: int, count: int) -> int:
         """As `observe`. How frames are batched changes nothing."""
         s = self.state
@@ -243,3 +247,19 @@ class FlowObservers:
     def restart(self) -> None:
         for i in self._balances:
             self.state[i + _AGE] = 0
+
+
+def flows_answer(settings: dict[str, Any], width: int) -> int:
+    """A known answer: a checksum of the state, hurried through levels that hold and then jump."""
+    hurried = dict(settings)
+    hurried["every"] = hurried["settle"] = hurried["hold"] = 2
+    observers = FlowObservers(hurried, width)
+    frames, checksum, seed = array("H", [0] * width * _TEST_FRAMES), 0, 1
+    for _ in range(_TEST_LEVELS):
+        for i in range(width):
+            seed = seed * 75 % 65537
+            for at in range(i, len(frames), width):
+                frames[at] = 52000 - 36000 * i // width + (seed >> 5)
+        observers.take(frames, 0, _TEST_FRAMES)
+        checksum = crc32(observers.state, checksum)
+    return checksum

@@ -7,7 +7,6 @@ from linewalker_core.memory import WAIT
 from linewalker_core.native import Any
 
 _FRAMES = 68
-_LEVELS, _HELD = 12, 40
 
 
 def answer(engine: Any, program: dict[str, Any]) -> int:
@@ -28,27 +27,11 @@ def answer(engine: Any, program: dict[str, Any]) -> int:
     return checksum
 
 
-def flows_answer(settings: dict[str, Any], width: int) -> int:
-    """The same of the flow observers, hurried, through levels that hold and then jump."""
-    from linewalker_core.flows import FlowObservers
-
-    hurried = dict(settings)
-    hurried["every"] = hurried["settle"] = hurried["hold"] = 2
-    observers = FlowObservers(hurried, width)
-    frames, checksum, seed = array("H", [0] * width * _HELD), 0, 1
-    for _ in range(_LEVELS):
-        for i in range(width):
-            seed = seed * 75 % 65537
-            for at in range(i, len(frames), width):
-                frames[at] = 52000 - 36000 * i // width + (seed >> 5)
-        observers.take(frames, 0, _HELD)
-        checksum = crc32(observers.state, checksum)
-    return checksum
-
-
 def answers(plan: dict[str, Any], engine: Any) -> int:
     """Of all that the plan runs in integers; 0 if it has nothing. `engine` is its program's."""
     checksum = answer(engine, plan["program"]) if plan["engine"] == "fixed" else 0
     if "flows" in plan and plan["flows"]["engine"] == "fixed":
+        from linewalker_core.flows import flows_answer
+
         checksum ^= flows_answer(plan["flows"], len(plan["channels"]))
     return checksum

@@ -8,7 +8,7 @@ from time import ticks_diff, ticks_ms, ticks_us
 
 from linewalker_core import registers
 from linewalker_core.native import Any, const, micropython
-from linewalker_node import sampler, tidy_heap
+from linewalker_node import software_source, tidy_heap
 from linewalker_node.boards import chip, rp2
 from linewalker_node.node import Node
 
@@ -85,7 +85,7 @@ def run(folder: str, duration_ms: int, paced: bool, collect: bool) -> dict[str, 
     before = gc.mem_alloc()
     if paced:
         # Counting the heap has taken milliseconds, so the pace and its jitter start afresh.
-        board._due_us, board.sampler.source._state[sampler.BUSY_US] = ticks_us(), 0
+        board._due_us, board.sampler.source._state[software_source.BUSY_US] = ticks_us(), 0
     _serve(node, duration_ms, collect, counts)
     node.supervisor.refresh()
     waiting = board.waiting() + node.pipeline.ring.backlog() + node.pipeline.ring.missed()

@@ -12,13 +12,13 @@ from linewalker_node.boards.ports import UartPort
 from linewalker_node.boards.usb import UsbPort
 from linewalker_node.pipeline import BATCH
 from linewalker_node.rtu import TICKS_MASK, ticks_after
-from linewalker_node.sampler import Sampler, SoftwareSource
+from linewalker_node.sampler import Sampler
 
 WATCHDOG_MS = const(8000)
 _TRIP_WATCHDOG_MS = const(1000)  # as a main loop that hangs leaves a trip's output high
 _TRIP_BATCH = const(32)  # a trip's limits are not looked at during a batch
 _USB_BAUD = const(115200)
-_LONGEST_BATCH_US = const(50000)
+_LONGEST_BATCH_US = const(60000)
 _PACED_BATCH = const(8)  # each stage of a batch delays a paced sample, so it is kept short
 
 
@@ -57,6 +57,8 @@ class ChipBoard:
 
     def open_converter(self, wiring: dict[str, Any], period_us: int) -> tuple[Any, Any]:
         """A converter, and the source of its conversions."""
+        from linewalker_node.software_source import SoftwareSource
+
         inputs = [row[1] for row in wiring["inputs"]]
         converter = KINDS[wiring["adc"]](wiring, inputs) if inputs else NoConverter()
         return converter, SoftwareSource(converter, period_us, self.now_us)
@@ -107,7 +109,7 @@ class ChipBoard:
             if self._engine:
                 self._kernel, self._engine.kernel = self._engine.kernel, self._in_steps
         # A little short of a full batch, as the main loop is never quite on time.
-        full_us = min(self._sample_us, _LONGEST_BATCH_US) // 8 * 7 * self.batch
+        full_us = min(self._sample_us, _LONGEST_BATCH_US) * (self.batch - 1 - self.batch // 20)
         slots_us = self._source.length * min(self._period_us, _LONGEST_BATCH_US)
         self.batch_us = min(full_us, slots_us // 3, _LONGEST_BATCH_US)
         self._due_us = self.now_us()

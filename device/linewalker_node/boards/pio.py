@@ -10,7 +10,7 @@ import machine
 import rp2
 from machine import Pin
 
-from linewalker_core.native import Any, const, pointer
+from linewalker_core.native import Any, const, micropython, pointer
 from linewalker_node.rtu import TICKS_MASK
 from linewalker_node.sampler import slot_count
 
@@ -164,6 +164,7 @@ class Ad7606Source:
         self._data.close()
         self._rewind.close()
 
+    @micropython.native
     def waiting(self) -> int:
         if not self._pwm:
             return 0
@@ -178,10 +179,12 @@ class Ad7606Source:
         self._then_us, self._left = now_us, waiting
         return 0 if self._lost else waiting
 
+    @micropython.native
     def release(self, count: int) -> None:
         self.tail = (self.tail + count) % self.length
         self._left -= count
 
+    @micropython.native
     def take_lost(self) -> int:
         lost, self._lost = self._lost, 0
         return lost

@@ -10,7 +10,6 @@ from linewalker_node.boards import pio
 from linewalker_node.boards.chip import ChipBoard
 from linewalker_node.boards.converters import Ad7606
 from linewalker_node.boards.ports import UartPort
-from linewalker_node.sampler import SoftwareSource
 
 _IS_RP2350 = "RP2350" in sys.implementation._machine
 _WATCHDOG_CTRL = 0x400D8000 if _IS_RP2350 else 0x40058000
@@ -37,7 +36,7 @@ class Board(ChipBoard):
         return converter, self._reader
 
     def start_clock(self, source: Any, period_us: int) -> int:
-        if not isinstance(source, SoftwareSource):
+        if source is self._reader:
             source.start()
             return registers.CLOCK_HARDWARE
         try:

@@ -30,8 +30,8 @@ _FLOAT_STEP_US = 400  # each batch, or in a loop each sample
 _FLOAT_STATES_US = 200  # each sample, for a linear loop
 _FLOAT_TEST_US, _FLOAT_BATCH_US = 90, 2500
 
-_LONGEST_BATCH_US = 50000
-_BATCH, _TRIP_BATCH, _PACED_BATCH = 56, 28, 7  # samples
+_LONGEST_BATCH_US = 60000
+_BATCH, _TRIP_BATCH, _PACED_BATCH = 60, 30, 7  # samples
 
 _MOST_LOAD = 0.7  # the rest is for the links
 # No other chip has been timed. All are faster, so they are only kept from the hopeless.
