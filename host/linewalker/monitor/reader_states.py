@@ -13,7 +13,7 @@ from linewalker.monitor.gather import Gatherer
 from linewalker.monitor.store import Store
 from linewalker.nodes.reader import NodeReader
 
-_EVERY_S = 10.0
+_EVERY_S = 60.0
 
 
 class ReaderStates:
@@ -41,8 +41,13 @@ class ReaderStates:
             # While its inbox holds a capture, another thread may be fitting that.
             if not contact.inbox and (now_s >= saved_s + _EVERY_S or known != news):
                 self._saved[name] = now_s, news
-                attributes = {key: value for key, value in vars(reader).items() if key != "design"}
+                attributes = {key: value for key, value in vars(reader).items() if _is_state(key)}
                 yield name, partial(state.encode, (contact.last_block_s, attributes))
+
+
+def _is_state(attribute: str) -> bool:
+    """The rest is large, and is made again from the design and the node's notes at each start."""
+    return attribute != "design" and not attribute.startswith("_")
 
 
 def _catch_up(contact: Contact, reader: NodeReader, store: Store) -> None:
