@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 
-from lines import GAS, OIL, leak, line, samples, shipped
+from lines import GAS, OIL, channel, leak, line, samples, shipped
 from linewalker.base.samples import Block, Quality
-from linewalker.kinds.table import diagnose, start_diagnosis
+from linewalker.kinds.line.plain.checks import PlainChecks
+from linewalker.kinds.table import diagnose, parse_site, start_diagnosis
 from linewalker.screening.screen import Screen
 
 
@@ -48,3 +49,11 @@ def test_a_source_that_is_polled_too_often_is_frozen_only_after_ten_of_its_waits
     assert not marked(values, rows)
     values[300:400] = values[300]
     assert marked(values, rows) == list(range(340, 400))
+
+
+@pytest.mark.parametrize("names", [[], ["p_in"], ["q_in"], ["T_in"]])
+def test_a_line_with_too_few_channels_is_blind(names):
+    site = parse_site({"line": OIL, "channel": [channel(name, "0 m") for name in names]})
+    checks = PlainChecks(site, None)
+    checks.feed(Block.of(np.arange(50.0), np.full((50, len(names)), 300.0)))
+    assert checks.cover().blind and not checks.capability().rows

@@ -52,7 +52,7 @@ class Zone:
         meters = meters[np.argsort(-signs[meters], kind="stable")]
         channels = [site.channels[i] for i in (*meters, *volume.taps)]
         usual_s = float(np.clip(_LAG_CROSSINGS * volume.crossing_s, *_LAG_S))
-        lag_s = max(usual_s, *(channel.lag or 0.0 for channel in channels))
+        lag_s = max([usual_s, *(channel.lag or 0.0 for channel in channels)])
         accuracy = max((site.channels[i].accuracy or _ACCURACY for i in meters), default=0.0)
         at = np.array([volumes.junctions[i] for i in (*meters, *volume.taps)])
         names, stations = tuple(c.name for c in channels), np.equal.outer(at, np.unique(at)) * 1.0
