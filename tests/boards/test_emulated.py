@@ -339,7 +339,7 @@ class Idle:
 now, idle, board = array("i", [0x3FFFFFFF - 4500]), Idle(), ChipBoard()
 bus = Transducers(idle, %r, array("H", [0]), array("i", [0]))
 board.now_us, board._source, board._paced = lambda: now[0], idle, True
-board._period_us, board._due_us = 1000, now[0]
+board._period_us, board._due_us, idle.taken = 1000, now[0], 0
 def run():
     for _ in range(20):
         board.tend()
