@@ -195,6 +195,9 @@ class Detector:
             self._refine_at = math.inf
             return False
         change, loudest = self._fitted(old, others), history.statistics().max()
+        if change and change.cause == old.cause and change.size_sd > abs(old.size) > old.size_sd:
+            # A fit that could not even show the last one's size is no better estimate of it.
+            change = change if self._faults.is_undecided else replace(old, fitted_s=change.fitted_s)
         if change and change.significance < _NOTHING_SDS:
             change = self._unless_ruled_out(old, change, others)
         # One that has been raised and goes on growing is not put down to the day.
