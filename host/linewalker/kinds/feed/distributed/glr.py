@@ -99,10 +99,14 @@ class _Reading:
     def sudden_leaks(self, found: list[tuple[Cause, Contest]], is_poor: bool) -> list[Change]:
         """Nothing that follows another kind of change, whose answer may not be linear."""
         leaks: list[Change] = []
-        for cause, contest in found:
+        for winner, contest in found:
+            # Where another cause fits only a little better, the tie goes to the leak.
+            rivals = zip((fit.causes[-1] for fit in contest.fits), self._odds(contest), strict=True)
+            tied = (c for c, odds in rivals if c.kind == "leak" and c.size > 0 and odds > 1 - _SURE)
+            cause = winner if subject(winner)[0] == "leak" else next(tied, winner)
             if subject(cause)[0] != "leak" or cause.opening * self._capture.dt > _SUDDEN_S:
                 break
-            if abs(cause.size) >= _MISFIT * abs(found[0][0].size):
+            if self._capture.share(cause) >= _MISFIT * self._capture.share(found[0][0]):
                 leaks.append(self.change(cause, contest))
         if not is_poor:
             return leaks
