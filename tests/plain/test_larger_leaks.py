@@ -1,11 +1,15 @@
 """A larger leak is never harder to find, with instruments that saturate."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
 from lines import HOUR, OIL, leak, line, samples
+from linewalker.base.diagnosis import Cover
 from linewalker.base.lifecycle import standing
 from linewalker.base.samples import Block
+from linewalker.kinds.line.plain.beside import CheckedLine
 from linewalker.kinds.line.plain.checks import PlainChecks
 from linewalker.kinds.table import diagnose, parse_site
 from linewalker_hil.scenario import Scenario
@@ -73,3 +77,14 @@ def test_a_surge_is_no_rupture_with_two_meters_one_or_none(condition):
     for block in Simulation(parse_site(made.built), scenario, 0):
         checks.feed(block)
     assert checks.methods and not any(checks.methods)
+
+
+@pytest.mark.parametrize("is_blind", [False, True])
+def test_what_may_be_a_denser_batch_is_raised_only_if_the_estimator_is_blind(is_blind):
+    t_s, noise = np.arange(0, HOUR, 2.0), np.random.default_rng(0).normal(0, 5e-4, (1800, 4))
+    values = [50e5, 30e5, 80, 80] * (1 + noise)
+    values[t_s > HOUR / 2, 2] *= 1.12
+    estimator = SimpleNamespace(events=[], feed=lambda _: None, cover=lambda: Cover("", is_blind))
+    diagnosis = CheckedLine(line(OIL), estimator, HOUR / 4)
+    diagnosis.feed(Block.of(t_s, values))
+    assert ["batch" in event.could_also_be[-1] for event in diagnosis.events] == [True] * is_blind

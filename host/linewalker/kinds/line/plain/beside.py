@@ -15,6 +15,7 @@ from linewalker.base.lifecycle import EventLog, standing
 from linewalker.base.samples import Block
 from linewalker.base.section import Section
 from linewalker.kinds.line.plain.checks import PlainChecks
+from linewalker.kinds.line.plain.loss import BATCH
 from linewalker.kinds.line.site import AnyLineSite
 from linewalker.screening.diagnosis import Screened
 from linewalker.tracking.tracker import Tracker, end_s, same_fault, surest
@@ -115,9 +116,8 @@ class Beside:
             for e in found
             if e.channel in report.evidence["channels"] and e.fault != "dropout"
         )
-        cause = cover.figures.get("explained_by") or next(
-            (f"a fault of {name}" for name in faulty), None
-        )
+        batch = BATCH if BATCH in report.could_also_be and not cover.blind else None
+        cause = next((f"a fault of {name}" for name in faulty), batch)
         is_leak = any(event.kind == "leak" for event in found)
         waits = report.evidence["found_by"] == "the balance" and not _is_firm(report)
         waits &= not report.evidence.get("both_meters")

@@ -12,6 +12,8 @@ from linewalker.kinds.line.plain.zone import Zone
 
 _STEADY = 0.15  # of a loss: how far its halves may differ, and its noise reach, to size it
 _LARGE = 0.15  # of the flow
+BATCH = "a denser batch entering the line"
+_DENSER = 0.25  # the most by which one product is denser than the next
 _GROWN = 2.0  # times the rate that was last told
 _WITNESS = 0.1  # of a loss
 
@@ -89,6 +91,9 @@ class Loss:
             "threshold_kg_s": float(windows.threshold[i, k]),
         }
         also = [f"an error of the meter {suspect}"] if alone else []
+        entering = zone.signs[zone.names.index(suspect)] > 0
+        if alone and entering and zone.weighs_liquid and loss < _DENSER * windows.scale_kg_s:
+            also.append(BATCH)
         self.log.revise(leak, evidence=leak.evidence | evidence, could_also_be=also)
         self._size(leak, windows, i, k)
 

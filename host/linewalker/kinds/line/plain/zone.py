@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from linewalker.base.samples import Floats
+from linewalker.base.units import parse_unit
 from linewalker.kinds.line.site import AnyLineSite
 from linewalker.network.graph import Link
 from linewalker.network.volumes import Volume, Volumes
@@ -35,6 +36,7 @@ class Zone:
     stations: Floats  # for each of those, 1 at the place where it is
     spans: list[tuple[list[int], Link]]  # between pressures: which those are, and the longest pipe
     open_taps: list[int]  # which of its pressures lie next to an end with no meter
+    weighs_liquid: bool  # so that a batch of another density unbalances its meters
     is_closed: bool
     lag_s: float
     accuracy: float
@@ -63,6 +65,7 @@ class Zone:
             )
             for group in volumes.between_taps(links)
         ]
+        weighs = any(parse_unit(site.channels[i].unit).measures("kg/s") for i in meters)
         tapped, outer = set(at[len(meters) :]), set(open_ends)
         for ends in map(volumes.ends_of, volumes.between_taps(links)):
             outer |= ends if ends & set(open_ends) - tapped else set()
@@ -75,6 +78,7 @@ class Zone:
             stations,
             spans,
             open_taps,
+            weighs and not volume.is_gas,
             not open_ends,
             lag_s,
             accuracy,
