@@ -77,7 +77,7 @@ def test_a_baseline_longer_than_the_log_is_refused(water):
 
 def test_a_refusal_leaves_the_corrected_file_as_it_was(water, tmp_path):
     (out := tmp_path / "out.csv").write_text("kept")
-    with pytest.raises(InputError, match="are for a [line]"):
+    with pytest.raises(InputError, match=r"are for a \[line\]"):
         analyze(*water, corrected=out)
     with pytest.raises(InputError, match="also an input"):
         analyze(*water, corrected=water[1][0])
