@@ -45,6 +45,9 @@ class Faults:
             if found and _subject(found) == _subject(fault.event):
                 self._log.revise(fault.event, **estimates_of(_dated(found, step, fault.event)))
                 fault.verdict = verdict
+            elif found and found.kind == "sensor" and fault.event.kind != "sensor":
+                # By now the readings are foretold too roughly to clear the plant; zeros may yet.
+                fault.verdict.biases.update(verdict.biases)
             elif found and t_s > fault.event.start_s + _RENAME_S:
                 self._log.withdraw(fault.event, t_s, f"it proved to be: {found.headline()}.")
                 self._raise(found, step, verdict, t_s)
