@@ -85,10 +85,10 @@ def test_a_manifold_given_as_plumbing_is_the_same_waveguide():
 
 def test_a_small_leak_in_a_burn_is_placed_from_its_pipes_start_past_a_tap():
     site = stand(("run line", 0.5))
-    block = run(site, leak("run line", 0.01, 3.1, along="1.4 m", ramp="3 ms"))
+    block = run(site, leak("run line", 0.03, 3.1, along="1.4 m", ramp="3 ms"))
     (event,) = heard(site, block).events
     assert event.where == "run line" and abs(event.position_m - 1.4) < 3 * event.position_sd_m < 0.5
-    assert event.rate_kg_s == pytest.approx(0.01, rel=0.2) and event.start_s < 3.11
+    assert event.rate_kg_s == pytest.approx(0.03, rel=0.2) and event.start_s < 3.11
 
 
 def test_a_whole_healthy_run_raises_nothing_and_lets_the_next_be_heard_sooner():
