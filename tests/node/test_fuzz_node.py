@@ -36,6 +36,7 @@ FLOATS = [struct.pack(">f", x) for x in (0, -1, 90, 1e38, 1e-40, float("nan"), f
 class Bench(SimulatedBoard):
     """A board and its port."""
 
+    is_fast = False
     sending, urgent, shared = False, False, True
 
     def __init__(self, folder, plan, injected=False):
