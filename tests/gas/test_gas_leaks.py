@@ -34,9 +34,14 @@ def test_a_leak_is_found_while_the_meter_beside_it_is_out_and_ends_when_mended()
 
 
 def test_a_sensor_that_fails_during_a_leak_is_named():
-    found, sensor = events(line(), [leak(30, 4), fault("p4", "bias", "30 kPa", 3000)], seconds=4000)
-    assert_leak(found, 30, 4, 4)
-    assert sensor.channel == "p4"
+    faults, errors_m = [leak(30, 4), fault("p4", "bias", "30 kPa", 3000)], []
+    # Its place has a deviation of 2.5 km, so one seed says little of a bound of 4 km.
+    for seed in range(4):
+        found, sensor = events(line(), faults, seconds=4000, seed=seed)
+        assert_leak(found, 30, 4, np.inf)
+        assert sensor.channel == "p4"
+        errors_m.append(found.position_m - 30e3)
+    assert np.sqrt(np.mean(np.square(errors_m))) < 4000
 
 
 @pytest.mark.parametrize(
