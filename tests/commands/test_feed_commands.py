@@ -49,7 +49,7 @@ def test_without_micropython_the_demo_says_so(monkeypatch):
     monkeypatch.setattr("linewalker_hil.process.micropython_command", lambda: None)
     analysis = run_demo(seed=1).analysis
     assert analysis.extra["runtime"] == "cpython" and "under CPython" in analysis.source
-    assert analysis.verdict().startswith("leak in manifold")
+    assert analysis.verdict().startswith("leak at manifold")
 
 
 def test_a_simulated_log_is_repeatable_and_analyze_reads_it(tmp_path):

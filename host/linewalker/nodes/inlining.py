@@ -26,7 +26,8 @@ def with_twins(sources: Mapping[str, str]) -> dict[str, str]:
                     twin = _Inlined(laws).visit(_functions(text)[of])
                     twin.name = name
                     twinned[module] += (
-                        "\n\nimport micropython\n\n\n@micropython.viper\n"
+                        "\n\nfrom linewalker_core.native import micropython\n\n\n"
+                        "@micropython.viper\n"
                         f"{ast.unparse(ast.fix_missing_locations(twin))}\n"
                     )
     return twinned
