@@ -6,7 +6,7 @@ import pytest
 from linewalker.base.samples import Block
 from linewalker.kinds.table import diagnose
 from linewalker.logs.writer import LogWriter
-from linewalker_hil.kinds.feed.runs import run_trial
+from linewalker_hil.kinds.feed.runs import play, run_trial
 from linewalker_hil.shipped import example
 from peers import linewalker_json
 from stands import LOAD_CELL, METER, OPENING, bias, blockage, diagnosed, leak, run, stand
@@ -138,3 +138,19 @@ def test_analyze_takes_an_earlier_runs_log_and_sets_the_resistances_beside_it(tm
     )
     assert [event["kind"] for event in taught["events"]] == ["leak"]
     assert "Earlier CdA" in (tmp_path / "r.html").read_text()
+
+
+@pytest.mark.parametrize(
+    ("run", "row"), [(6, "healthy"), (11, "leak")], ids=["a quicker start", "a hunting regulator"]
+)
+def test_neither_a_start_nor_a_regulator_is_taken_for_more_than_it_is(run, row):
+    site, earlier, log, _, injected = play(8, run, row)
+    events = diagnosed(site, log, earlier).events
+    assert [(e.kind, e.where) for e in events] == [(e.kind, e.where) for e in injected]
+
+
+def test_a_fault_is_not_taken_back_for_a_sensor_while_the_stand_runs():
+    site, earlier, log, _, _ = play(7, 13, "leak")
+    assert [(e.kind, e.withdrawn) for e in diagnosed(site, log, earlier).events] == [
+        ("leak", False)
+    ]

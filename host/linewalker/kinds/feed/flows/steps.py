@@ -249,7 +249,10 @@ class Steps:
         own = step.departure(times[-self._every :], rows[-self._every :])
         bend, way = _bend(step.model.circuit, own / step.level.clip(1.0))
         is_small = step.size(times, rows) < step.limit + _KNEE_GAIN * bend
-        return is_small and way < 0 and bend > knee and not step.is_against_level
+        # A regulator that hunts may leave a rising course, and still be where it was.
+        fall = rows[-self._every :].mean(axis=0) / step.level.clip(1.0) - 1
+        has_fallen = fall[step.model.circuit.supplies].min(initial=0.0) < -knee
+        return is_small and has_fallen and way < 0 and bend > knee and not step.is_against_level
 
     def _learn(self, until_s: float) -> None:
         while self._staged and self._staged[0].t_s <= until_s:

@@ -285,6 +285,10 @@ class Watch:
         verdict = name_change(self._site, step.model, shift, step.is_calm)
         if not (verdict.is_clear or pending.named_s or t_s > pending.level_s + 2 * _DOUBT_S):
             return
+        share = verdict.report.rate_share if verdict.report else None
+        if step.is_against_level and not pending.named_s and (share or 1.0) < _RUN_TO_RUN:
+            self._pending = None
+            return
         is_urgent = verdict.report is not None and verdict.report.kind != "sensor"
         if not (pending.doubt.take(t_s, not is_urgent) or is_urgent):
             return
