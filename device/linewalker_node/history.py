@@ -48,7 +48,7 @@ def _add(s: ptr32, k: int, codes: ptr16, at: int, count: int, words: ptr16):
             at += s[_WIDTH]
 
 
-class History:
+class HistoryRing:
     def __init__(self, width: int, settings: dict[str, Any]) -> None:
         every, rows, channels = settings["every"], settings["rows"], settings["channels"]
         end = registers.HISTORY_CODES + rows * len(channels)

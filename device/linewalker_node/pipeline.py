@@ -34,9 +34,9 @@ class Pipeline:
         )
         self.history: Any = None
         if "history" in plan:
-            from linewalker_node.history import History
+            from linewalker_node.history import HistoryRing
 
-            self.history = History(width, plan["history"])
+            self.history = HistoryRing(width, plan["history"])
         self.captures: Any = None
         if "verdict" in plan:
             from linewalker_node.capture import Captures

@@ -5,7 +5,7 @@ import pytest
 
 from lines import ERRORS, GAS, HOUR, OIL, diagnosed, leak, line, move, samples
 from linewalker.base.samples import Block
-from linewalker.kinds.line.leak.detector import Detector
+from linewalker.kinds.line.leak.detector import LeakDetector
 from linewalker.kinds.line.leak.diagnosis import LeakDiagnosis
 
 GAS_LINE, OIL_LINE = line(), line(OIL)
@@ -202,7 +202,7 @@ def test_a_leak_is_withdrawn_only_by_a_fit_that_rules_it_out(monkeypatch, size, 
     def faint(detector, old, others):
         return replace(old, size=size * rate, size_sd=size_sd * rate, significance=1.0)
 
-    monkeypatch.setattr(Detector, "_fitted", faint)
+    monkeypatch.setattr(LeakDetector, "_fitted", faint)
     diagnosis.feed(leaking[:2])
     diagnosis.finish()
     event = only(diagnosis)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from linewalker.base.events import distance, span
+from linewalker.base.events import distance, percent, span
 from linewalker.base.section import Section
 from linewalker.report.plots import ALARM, COLOURS, as_text, styled, time_unit
 from linewalker.report.wording import event_table
@@ -20,7 +20,7 @@ def verdict(test: LeakTest) -> tuple[str, str]:
     if rate := seen["all_found_from_kg_s"]:
         text += f", and every one from {rate:.3g} kg/s"
     elif share := seen["all_found_from_share"]:
-        text += f", and every one from {_percent(share)} of the flow"
+        text += f", and every one from {percent(share)} of the flow"
     missed, early = seen["promised"] - seen["promised_found"], seen["promised_later"]
     larger = larger_misses(test.trials)
     held = seen["promised"] and not (missed or early or larger)
@@ -47,7 +47,7 @@ def summary(test: LeakTest) -> list[Section]:
         f"{alarms['false_leak_alarms']}; sensor events: {alarms['sensor_events']}. A leak brought "
         f"other events in {alarms['trials_with_other_events']} of {len(test.trials)} trials."
     )
-    robustness = f"Blind for {span(healthy.blind_s)} ({_percent(blind['blind_share'])})"
+    robustness = f"Blind for {span(healthy.blind_s)} ({percent(blind['blind_share'])})"
     if not healthy.blind_s:
         robustness = "Never found blind"
     events = event_table("", healthy.events).rows if healthy.events else ()
@@ -81,10 +81,6 @@ def _shown(value: float | None, write: Callable[[float], str]) -> str:
     return "-" if value is None else write(float(f"{value:.3g}"))
 
 
-def _percent(share: float) -> str:
-    return f"{100 * share:.2g} %" if share < 0.1 else f"{100 * share:.0f} %"
-
-
 def _size_table(trials: list[Trial]) -> list[tuple[str, ...]]:
     """Figures are medians."""
     rows: list[tuple[str, ...]] = [
@@ -95,11 +91,11 @@ def _size_table(trials: list[Trial]) -> list[tuple[str, ...]]:
             (
                 name,
                 _shown(median(t.amount for t in group if t.knows_flow), "{:g}".format),
-                _shown(median(t.share for t in group), _percent),
+                _shown(median(t.share for t in group), percent),
                 f"{sum(t.found for t in group)} of {len(group)}",
                 _shown(median(t.delay_s for t in group), span),
                 _shown(worst(t.delay_s for t in group), span),
-                _shown(median(t.rate_error for t in group), _percent),
+                _shown(median(t.rate_error for t in group), percent),
                 _shown(median(t.position_error_m for t in group), distance),
             )
         )
@@ -123,7 +119,7 @@ def _trial_table(trials: list[Trial]) -> list[tuple[str, ...]]:
 def _accuracy(errors: dict[str, Any]) -> str:
     parts = []
     for what, key, write in (
-        ("Rates", "rate_error_{}", _percent),
+        ("Rates", "rate_error_{}", percent),
         ("Positions", "position_error_{}_m", distance),
     ):
         usual, most = (errors[key.format(which)] for which in ("median", "worst"))

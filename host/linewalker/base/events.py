@@ -130,6 +130,10 @@ def rounded(number: float, digits: int) -> str:
     return format(Decimal(f"{number:.{digits}g}"), "f")
 
 
+def percent(share: float, digits: int = 2) -> str:
+    return f"{rounded(100 * share, digits)} %"
+
+
 def span(seconds: float, digits: int = 4) -> str:
     """A length of time, in the unit that suits it."""
     for unit, size, start in (("d", DAY_S, 3 * DAY_S), ("h", HOUR_S, 2 * HOUR_S), ("min", 60, 600)):

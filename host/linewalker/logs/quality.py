@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from linewalker.base.diagnosis import Diagnosis
-from linewalker.base.events import span
+from linewalker.base.events import percent, span
 from linewalker.base.samples import Block, Quality
 from linewalker.base.section import Section
 from linewalker.logs.reader import Log
@@ -112,7 +112,7 @@ class DataQuality:
         rows = [
             [
                 channel.name,
-                *(f"{n} ({100 * n / self._samples:.3g} %)" if n else "0" for n in counts),
+                *(f"{n} ({percent(n / self._samples, 3)})" if n else "0" for n in counts),
             ]
             for channel, counts in zip(log.site.channels, self._faults(), strict=True)
             if counts.any()

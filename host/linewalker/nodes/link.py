@@ -59,7 +59,7 @@ class HistoryHead(NamedTuple):
     channels: int
 
 
-class History(NamedTuple):
+class HistoryRows(NamedTuple):
     samples: NDArray[np.int64]  # each row's last
     codes: Floats  # means, as (row, channel); NaN for samples that were missed or out of range
 
@@ -170,7 +170,7 @@ class NodeLink:
         now = done + words[reg.HISTORY_WAITING]
         return HistoryHead(now, trigger, done // every, every, rows, channels)
 
-    def history(self, first_sample: int, last_sample: int, most: int | None = None) -> History:
+    def history(self, first_sample: int, last_sample: int, most: int | None = None) -> HistoryRows:
         """The rows that hold these samples, as far as the node has them; or the first `most`."""
         now, _, newest, every, rows, width = self.history_head()
         first = max(-(-first_sample // every), newest - rows + 1, 1)
@@ -181,7 +181,7 @@ class NodeLink:
         # The oldest may have been overwritten while they were read, or the node have restarted.
         after = self.history_head()
         kept = (numbers > after.newest_row - rows) & (after.samples >= now)
-        return History(numbers[kept] * every, np.where(codes > 0, codes, np.nan)[kept])
+        return HistoryRows(numbers[kept] * every, np.where(codes > 0, codes, np.nan)[kept])
 
     def _circle(self, address: int, length: int, start: int, count: int) -> list[int]:
         words: list[int] = []

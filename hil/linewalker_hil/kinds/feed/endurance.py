@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from linewalker.base.events import span
+from linewalker.base.events import percent, span
 from linewalker.base.section import Section
 from linewalker.kinds.table import diagnose
 from linewalker_hil.kinds.feed import stands
@@ -52,7 +52,7 @@ def run_endurance(runner: Runner, seconds: float, seed: int) -> Study:
             "Moves",
             "False alarms",
             "Node alarms dismissed",
-            "Reduced cover",
+            "Raised detection limit",
             "Blind",
         )
     ]
@@ -64,9 +64,7 @@ def run_endurance(runner: Runner, seconds: float, seed: int) -> Study:
         moves, false, dismissed = (
             f"{total[n]:.0f}" for n in ("moves", "false_alarms", "dismissed_alarms")
         )
-        reduced, blind = (
-            f"{total[n] / seconds * 100:.2g} %" for n in ("reduced_cover_s", "blind_s")
-        )
+        reduced, blind = (percent(total[n] / seconds) for n in ("reduced_cover_s", "blind_s"))
         rows.append((title, span(total["healthy_s"]), moves, false, dismissed, reduced, blind))
     method = (
         f"The LOX stand, simulated in {count} stretches, every other one with parameters 5 % off. "

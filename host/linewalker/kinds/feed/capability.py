@@ -1,6 +1,7 @@
 """What a feed site can detect."""
 
 from linewalker.base.diagnosis import Capability
+from linewalker.base.events import percent
 from linewalker.base.section import Section
 from linewalker.kinds.feed.manifold import Manifold
 from linewalker.kinds.feed.models import design_site
@@ -15,7 +16,7 @@ def assess_feed(site: FeedSite) -> Capability:
     rows = [("Pipe", "Flow, kg/s", "Pressure, bar abs", *headings)]
     for i, name in enumerate(manifold.names):
         flow, leak = manifold.flows[i], smallest[name]
-        leaks = (f"{leak:.2g}", f"{100 * leak / flow:.2g} %", f"{reduced[name]:.2g} or more")
+        leaks = (f"{leak:.2g}", percent(leak / flow), f"{reduced[name]:.2g} or more")
         rows.append((name, f"{flow:.4g}", f"{manifold.pressures[i] / 1e5:.4g}", *leaks))
     basis, assumed = design.basis()
     limits = (

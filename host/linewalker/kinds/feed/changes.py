@@ -18,7 +18,7 @@ _STEP_SIGMAS = 5  # for each deviation of one sample, as if 25 samples showed it
 
 
 @dataclass(frozen=True)
-class Change:
+class HeardChange:
     """`subject` is a leak's pipe or a sensor's channel; `size` is in SI, signed.
 
     A leak's pipe and size are None where the samples do not give them. `valve` is the branch whose
@@ -69,7 +69,7 @@ def grown_noisy(errors: Floats, alarm: int) -> tuple[int, float] | None:
     )
 
 
-def temperature_changes(point: OperatingPoint, capture: Block, alarm_s: float) -> list[Change]:
+def temperature_changes(point: OperatingPoint, capture: Block, alarm_s: float) -> list[HeardChange]:
     """What is sudden in a temperature is its sensor's, if it is steady before and after.
 
     One that keeps moving, as in a chill-down, is the line's.
@@ -90,9 +90,11 @@ def temperature_changes(point: OperatingPoint, capture: Block, alarm_s: float) -
         if drift > max(noise, grown * noise, abs(step) / _STEP_SIGMAS):
             continue
         if grown**2 > _NOISIER:
-            found.append(Change("noise", channel, alarm_s, 0.0, grown))
+            found.append(HeardChange("noise", channel, alarm_s, 0.0, grown))
         elif abs(step) > max(_LEAST_STEP_SDS * noise, _STEP_SIGMAS * drift):
-            found.append(Change("bias", channel, alarm_s, step, abs(step) / noise * _STEP_SIGMAS))
+            found.append(
+                HeardChange("bias", channel, alarm_s, step, abs(step) / noise * _STEP_SIGMAS)
+            )
         elif outlier > _SPIKE_SIGMAS * noise:
-            found.append(Change("spike", channel, alarm_s, outlier, outlier / noise))
+            found.append(HeardChange("spike", channel, alarm_s, outlier, outlier / noise))
     return found

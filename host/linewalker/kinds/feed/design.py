@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from linewalker.base.samples import Block, Floats
-from linewalker.kinds.feed.changes import Change
+from linewalker.kinds.feed.changes import HeardChange
 from linewalker.kinds.feed.distributed.knowledge import Knowledge
 from linewalker.kinds.feed.manifold import Manifold
 from linewalker.kinds.feed.operating_point import OperatingPoint, crossing_s
@@ -62,7 +62,7 @@ class FeedDesign(ABC):
     @abstractmethod
     def explain(
         self, capture: Block, alarm_s: float, leaking: Collection[int], was_calm: bool
-    ) -> list[Change]:
+    ) -> list[HeardChange]:
         """`leaking` are the pipes known to leak. `was_calm` if nothing rang before this alarm."""
 
     @abstractmethod

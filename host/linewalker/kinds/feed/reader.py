@@ -50,7 +50,7 @@ class FeedNodeReader(NodeReader):
             feed = site.feed.model_copy(update={"model": model})
             self._designs[model] = design_feed(site.model_copy(update={"feed": feed}))
         if not notes:
-            self.advice = "has the first release's plan, for the lumped model; flash it again"
+            self.advice = "has an old plan, for the lumped model; flash it again"
         elif model != site.feed.model:
             self.advice = f"has a plan for the {model} model, unlike the site's; flash it again"
         design = self._designs[model]

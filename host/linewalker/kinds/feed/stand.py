@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from linewalker.base.diagnosis import Capability, Cover
-from linewalker.base.events import Event
+from linewalker.base.events import Event, percent
 from linewalker.base.samples import Block
 from linewalker.base.section import Section
 from linewalker.kinds.feed.flows.circuits import find_circuits
@@ -14,7 +14,6 @@ from linewalker.kinds.feed.flows.live import LiveFlows
 from linewalker.kinds.feed.flows.model import place_name
 from linewalker.kinds.feed.flows.node_alarms import LoggedNode, is_flow_alarm
 from linewalker.kinds.feed.flows.plan import LIMIT, flow_settings
-from linewalker.kinds.feed.flows.record import percent
 from linewalker.kinds.feed.flows.steps import SUDDEN_S, untaught_limit
 from linewalker.kinds.feed.reader import FeedNodeDesign, FeedNodeReader
 from linewalker.kinds.feed.site import AnyFeedSite, FeedSite, StandSite

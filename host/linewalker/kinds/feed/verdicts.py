@@ -10,7 +10,7 @@ from linewalker.base.events import Event
 from linewalker.base.lifecycle import EventLog
 from linewalker.base.samples import Block
 from linewalker.base.units import STANDARD_K
-from linewalker.kinds.feed.changes import MIN_ROWS, Change, is_clipped, temperature_changes
+from linewalker.kinds.feed.changes import MIN_ROWS, HeardChange, is_clipped, temperature_changes
 from linewalker.kinds.feed.design import FeedDesign
 from linewalker.kinds.feed.operating_point import LoggedPoint
 from linewalker.nodes.readout import node_evidence
@@ -48,7 +48,7 @@ class Verdicts:
         self.log = log or EventLog()
         self.dismissed = 0
         self._design, self._point = design, design.point
-        self._heard: deque[Change] = deque(maxlen=32)
+        self._heard: deque[HeardChange] = deque(maxlen=32)
 
     def add(self, record: Sequence[int], t_s: float, capture: Block | None = None) -> None:
         """Without a capture, the node's verdict stands. With one, events come, end or change."""
@@ -103,7 +103,7 @@ class Verdicts:
             [c for c in found if c.sigmas > _UNPROMPTED_SIGMAS or c.size is None], samples, t_s, {}
         )
 
-    def _fit(self, capture: Block, t_s: float, was_calm: bool) -> list[Change] | None:
+    def _fit(self, capture: Block, t_s: float, was_calm: bool) -> list[HeardChange] | None:
         if len(capture) < MIN_ROWS or is_clipped(self._point, capture):
             return None
         leaking = [i for i, name in enumerate(self._point.names) if self.log.open(where=name)]
@@ -114,7 +114,7 @@ class Verdicts:
 
     def _ask(
         self, capture: Block | None, t_s: float, cause: str, evidence: dict[str, Any]
-    ) -> list[Change] | None:
+    ) -> list[HeardChange] | None:
         """None leaves the verdict with the node."""
         if capture is None:
             return None
@@ -136,7 +136,7 @@ class Verdicts:
         return []
 
     def _take(
-        self, changes: list[Change], capture: Block, alarm_s: float, evidence: dict[str, Any]
+        self, changes: list[HeardChange], capture: Block, alarm_s: float, evidence: dict[str, Any]
     ) -> None:
         near_s = _SAME_ONSET * (capture.t_s[1] - capture.t_s[0])
         for change in changes:
@@ -148,7 +148,7 @@ class Verdicts:
             apply(change, max(alarm_s, change.t_s), told)
         self._heard.extend(changes)
 
-    def _leak_changed(self, change: Change, t_s: float, evidence: dict[str, Any]) -> None:
+    def _leak_changed(self, change: HeardChange, t_s: float, evidence: dict[str, Any]) -> None:
         pipe = None if change.subject is None else self._point.names[change.subject]
         known = self.log.open("leak", where=pipe) if pipe else []
         if known and change.size is not None and (before := known[0].rate_kg_s) is not None:
@@ -179,7 +179,7 @@ class Verdicts:
             )
         )  # fmt: skip
 
-    def _sensor_changed(self, change: Change, t_s: float, evidence: dict[str, Any]) -> None:
+    def _sensor_changed(self, change: HeardChange, t_s: float, evidence: dict[str, Any]) -> None:
         site = self._point.site
         assert change.subject is not None and change.size is not None
         channel = site.channels[change.subject].name
@@ -246,7 +246,7 @@ class Verdicts:
         return evidence
 
 
-def _is_repeat(change: Change, heard: Change, near_s: float) -> bool:
+def _is_repeat(change: HeardChange, heard: HeardChange, near_s: float) -> bool:
     """Captures overlap, so two can hold one change; and a valve's move can fill several."""
     apart_s, subjects = abs(change.t_s - heard.t_s), {change.subject, heard.subject} - {None}
     if change.subject is None and change.valve is not None and change.valve == heard.valve:
@@ -254,7 +254,7 @@ def _is_repeat(change: Change, heard: Change, near_s: float) -> bool:
     return change.kind == heard.kind and len(subjects) < 2 and apart_s < near_s
 
 
-def _is_same_place(event: Event, change: Change) -> bool:
+def _is_same_place(event: Event, change: HeardChange) -> bool:
     if event.position_m is None or change.position_m is None:
         return True
     sd_m = np.hypot(event.position_sd_m or 0.0, change.position_sd_m or 0.0)

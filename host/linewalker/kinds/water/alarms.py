@@ -10,7 +10,7 @@ from linewalker.base.durations import DAY_S
 from linewalker.base.events import Event
 from linewalker.base.lifecycle import EventLog
 from linewalker.base.samples import Block, Floats
-from linewalker.kinds.water.detector import CLEAR, SILENT_INTERVALS, Detector
+from linewalker.kinds.water.detector import CLEAR, SILENT_INTERVALS, QualityDetector
 from linewalker.kinds.water.routine import GRAB_S
 from linewalker.kinds.water.scatter import Scatter
 from linewalker.kinds.water.site import WaterSite
@@ -72,7 +72,7 @@ class Alarms:
         for number, channels in enumerate(site.signals):
             self.signal_of[channels] = number
         self.detectors = [
-            Detector(channel, scale, peers[signal], baseline_s, lag_s)
+            QualityDetector(channel, scale, peers[signal], baseline_s, lag_s)
             for channel, scale, signal in zip(
                 site.channels, site.scales, self.signal_of, strict=True
             )
@@ -99,7 +99,7 @@ class Alarms:
             for one in self.detectors
         )
 
-    def _is_read(self, detector: Detector) -> bool:
+    def _is_read(self, detector: QualityDetector) -> bool:
         usual_s = detector.interval_s or DAY_S / SILENT_INTERVALS
         return self._now_s - detector.read_s < SILENT_INTERVALS * usual_s
 

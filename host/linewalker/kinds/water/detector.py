@@ -45,7 +45,7 @@ class Excursion:
         return self.peak < CLEAR * self.limit and not self.foreign
 
 
-class Detector:
+class QualityDetector:
     """`peers` are the scatters of the same signal at every place."""
 
     def __init__(

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from linewalker.base.samples import Block, Floats
-from linewalker.kinds.feed.changes import Change
+from linewalker.kinds.feed.changes import HeardChange
 from linewalker.kinds.feed.design import (
     KEEN_NOISE,
     LATCH,
@@ -108,7 +108,7 @@ class DistributedDesign(FeedDesign):
 
     def explain(
         self, capture: Block, alarm_s: float, leaking: Collection[int], was_calm: bool
-    ) -> list[Change]:
+    ) -> list[HeardChange]:
         return explain(self.point, self.background, capture, alarm_s)
 
     def modes_hz(self) -> Floats:

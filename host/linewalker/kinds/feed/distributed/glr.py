@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtr, softmax
 
 from linewalker.base.samples import Block, Floats
-from linewalker.kinds.feed.changes import Change, grown_noisy
+from linewalker.kinds.feed.changes import HeardChange, grown_noisy
 from linewalker.kinds.feed.distributed.background import Background
 from linewalker.kinds.feed.distributed.fit import Capture, Cause, Hypothesis
 from linewalker.kinds.feed.distributed.search import Contest, Search, is_same, subject
@@ -35,7 +35,7 @@ _UNCHANGED = 1.5  # a sensor's variance over its calm one, if it has heard nothi
 
 def explain(
     point: OperatingPoint, background: Background, block: Block, alarm_s: float
-) -> list[Change]:
+) -> list[HeardChange]:
     dt = float(block.t_s[-1] - block.t_s[0]) / (len(block) - 1)
     alarm = int(np.searchsorted(block.t_s, alarm_s))
     # Samples that are only reviewed have their alarm at the end.
@@ -49,7 +49,7 @@ def explain(
     if only_leaks and not contests:
         return []
     if noisy := not only_leaks and _noisy_sensor(search, best, alarm):
-        return [Change("noise", channels[noisy[0]], alarm_s, 0.0, noisy[1])]
+        return [HeardChange("noise", channels[noisy[0]], alarm_s, 0.0, noisy[1])]
     reading = _Reading(point, search, best, float(block.t_s[0]))
     if not contests:
         # Though nothing is proved, something that fits no cause may have been heard.
@@ -96,9 +96,9 @@ class _Reading:
         self._capture, self._first_s = search.capture, first_s
         self._pipes = [link for link in point.network.links if link.is_pipe]
 
-    def sudden_leaks(self, found: list[tuple[Cause, Contest]], is_poor: bool) -> list[Change]:
+    def sudden_leaks(self, found: list[tuple[Cause, Contest]], is_poor: bool) -> list[HeardChange]:
         """Nothing that follows another kind of change, whose answer may not be linear."""
-        leaks: list[Change] = []
+        leaks: list[HeardChange] = []
         for winner, contest in found:
             # Where another cause fits only a little better, the tie goes to the leak.
             rivals = zip((fit.causes[-1] for fit in contest.fits), self._odds(contest), strict=True)
@@ -112,15 +112,16 @@ class _Reading:
             return leaks
         opened = [leak for leak in leaks[:1] if found[0][0].size > 0]
         return [
-            Change("leak", None, leak.t_s, None, leak.sigmas, note=_POOR_FIT) for leak in opened
+            HeardChange("leak", None, leak.t_s, None, leak.sigmas, note=_POOR_FIT)
+            for leak in opened
         ]
 
-    def change(self, cause: Cause, contest: Contest) -> Change:
+    def change(self, cause: Cause, contest: Contest) -> HeardChange:
         capture, point = self._capture, self._point
         t_s, sigmas = self._first_s + cause.onset * capture.dt, contest.gain**0.5
         if cause.is_sensor:
             channel = point.channels("pressure")[0][cause.index]
-            return Change(cause.kind, channel, t_s, cause.size, sigmas)
+            return HeardChange(cause.kind, channel, t_s, cause.size, sigmas)
         odds = self._odds(contest).tolist()
         shares: Counter[tuple[str, int]] = Counter()
         for fit, share in zip(contest.fits, odds, strict=True):
@@ -146,7 +147,7 @@ class _Reading:
         at_end = at_end and cause.index in point.free_valves()
         valve = self._free_valve(near, cause) if at_end or opening_s > _SUDDEN_S else None
         # A fall of the outflow raises no event, so its size is kept however unsure it is.
-        vague = Change(
+        vague = HeardChange(
             "leak", None, t_s, size if size < 0 else None, sigmas, valve=valve, figures=figures
         )
         likely = [one for one, share in ranked if share > _WORTH_NAMING]
@@ -181,7 +182,7 @@ class _Reading:
         position_m = pipe.offset_m + place * pipe.length_m
         return replace(named, position_m=position_m, position_sd_m=place_sd * pipe.length_m)
 
-    def unfitted(self, row: int, found: tuple[Cause, Contest] | None) -> list[Change]:
+    def unfitted(self, row: int, found: tuple[Cause, Contest] | None) -> list[HeardChange]:
         """What needs no model: who heard something from this row on, and how it began."""
         calm, left, dt = max(row - 2, 2), self._search.undisturbed[0].left, self._capture.dt
         before = left[max(calm - _CALM_ROWS, 0) : calm]
@@ -195,7 +196,7 @@ class _Reading:
         t_s, change = self._first_s + row * dt, self.change(*found) if found else None
         if len(heard) < 2 and found and change and found[0].is_sensor:
             return [change]
-        vague = Change("leak", None, t_s, None, float(np.abs(moved).max()), note=_POOR_FIT)
+        vague = HeardChange("leak", None, t_s, None, float(np.abs(moved).max()), note=_POOR_FIT)
         vague = replace(vague, valve=change.valve if change else None)
         if len(heard) and sudden and moved.ravel()[first] < 0:
             return [vague]

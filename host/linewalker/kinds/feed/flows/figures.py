@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 
-from linewalker.base.events import Event
+from linewalker.base.events import Event, percent
 from linewalker.base.section import Section
 from linewalker.kinds.feed.flows.phases import RUNNING
-from linewalker.kinds.feed.flows.record import RunRecord, percent
+from linewalker.kinds.feed.flows.record import RunRecord
 from linewalker.kinds.feed.site import AnyFeedSite
 from linewalker.report.plots import Curve, Panel, time_plot, time_unit
 

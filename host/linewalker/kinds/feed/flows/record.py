@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from linewalker.base.diagnosis import Cover
-from linewalker.base.events import span
+from linewalker.base.events import percent, span
 from linewalker.base.samples import Floats
 from linewalker.kinds.feed.flows.circuits import Circuit, Path
 from linewalker.kinds.feed.flows.phases import DRY, RUNNING, SHUT, STARTING, STOPPING
@@ -48,10 +48,6 @@ class _Running:
     rows: Trace
     limits: dict[str, Trace] = field(default_factory=dict)
     flow_kg_s: float | None = None
-
-
-def percent(share: float) -> str:
-    return f"{float(f'{100 * share:.2g}'):g} %"
 
 
 class RunRecord:

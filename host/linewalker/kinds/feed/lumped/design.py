@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from linewalker.base.events import percent
 from linewalker.base.samples import Block, Floats
-from linewalker.kinds.feed.changes import Change
+from linewalker.kinds.feed.changes import HeardChange
 from linewalker.kinds.feed.design import (
     KEEN_NOISE,
     LATCH,
@@ -69,7 +70,7 @@ class LumpedDesign(FeedDesign):
 
     def explain(
         self, capture: Block, alarm_s: float, leaking: Collection[int], was_calm: bool
-    ) -> list[Change]:
+    ) -> list[HeardChange]:
         return glr.explain(self.point, capture, alarm_s, leaking, was_calm)
 
     def modes_hz(self) -> Floats:
@@ -82,7 +83,7 @@ class LumpedDesign(FeedDesign):
         text = "The model is the paper's lumped one, which real pipes do not follow."
         if not (share := self.disturbance.turbulence):
             return text, {}
-        text += f" The baseline shows turbulence of {share * 100:.2g} % of flow."
+        text += f" The baseline shows turbulence of {percent(share)} of flow."
         return text, {"turbulence": share}
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from linewalker.base.events import span
 from linewalker.base.samples import Block, Floats
-from linewalker.kinds.feed.changes import Change, frozen_columns, grown_noisy
+from linewalker.kinds.feed.changes import HeardChange, frozen_columns, grown_noisy
 from linewalker.kinds.feed.lumped.fit import KINDS, Fit, Guess, Step, first_guess, refine
 from linewalker.kinds.feed.lumped.spectrum import Spectrum
 from linewalker.kinds.feed.lumped.tolerances import leak_scale
@@ -43,7 +43,7 @@ def explain(
     alarm_s: float,
     leaking: Collection[int] = (),
     was_calm: bool = False,
-) -> list[Change]:
+) -> list[HeardChange]:
     """`leaking` are the pipes known to leak. `was_calm` if nothing rang before this alarm."""
     channels, _ = manifold.channels("pressure")
     values = capture.values
@@ -59,7 +59,7 @@ def explain(
     if not fit.changes:
         alarm = int(np.searchsorted(capture.t_s, alarm_s))
         if noisy := grown_noisy(fit.errors() * ~frozen, alarm):
-            return [Change("noise", channels[noisy[0]], alarm_s, 0.0, noisy[1])]
+            return [HeardChange("noise", channels[noisy[0]], alarm_s, 0.0, noisy[1])]
         if was_calm:
             fit, before = _search_from_calm(fit, values), len(values)
     demands = values[:, manifold.channels("demand")[0]]
@@ -71,9 +71,9 @@ def explain(
         t_s, opening_s = capture.t_s[0] + (step.row - before) * dt, (12 * step.blur) ** 0.5 * dt
         if step.kind != "leak":
             size = step.size * float(noise[step.pipe])
-            found.append(Change(step.kind, channels[step.pipe], float(t_s), size, step.sigmas))
+            found.append(HeardChange(step.kind, channels[step.pipe], float(t_s), size, step.sigmas))
             continue
-        leak = Change("leak", step.pipe, float(t_s), step.size * scale, step.sigmas)
+        leak = HeardChange("leak", step.pipe, float(t_s), step.size * scale, step.sigmas)
         slow = opening_s * manifold.modes_rad_s()[-1] > _SLOW_RADIANS
         if slow and step.size > 0 and step.pipe not in leaking:
             # Only the slowest mode rang, and every pipe's leak rings that alike.

@@ -7,7 +7,7 @@ import numpy as np
 
 from linewalker.base.diagnosis import Capability
 from linewalker.base.errors import InputError
-from linewalker.base.events import distance, span
+from linewalker.base.events import distance, percent, span
 from linewalker.base.samples import Block, Floats
 from linewalker.base.section import Section
 from linewalker.base.units import STANDARD_K
@@ -108,7 +108,7 @@ def _sensitivity(site: LineSite, layout: Layout) -> tuple[Section, dict[str, obj
         rate = float(forecast.smallest_kg_s(np.interp(span_s - forecast.delay_s, ages_s, sds)))
         if span_s > forecast.delay_s + budget.step_s and rate < budget.flow_scale:
             smallest[span(span_s)] = rate
-            share = f"{100 * rate / abs(flow):.2g} %" if flow else ""
+            share = percent(rate / abs(flow)) if flow else ""
             rows.append((span(span_s), f"{rate:.2g}", share))
     period_s = site.line.sample_period or _USUAL_PERIOD_S
     text = (

@@ -12,7 +12,7 @@ from linewalker.base.samples import Floats
 _SURGE_SHARE = 0.25
 _PRESSURE_SHARE = 0.02
 _ALIKE = 0.25
-_NOTE = "It fell to zero at once, while the pressure beside it and the other meter did not move."
+_NOTE = "The meter suddenly reads zero, but the pressure beside it and the other meter show flow."
 
 
 class DeadMeter:

@@ -14,7 +14,7 @@ from linewalker.kinds.line.leak.fault_events import SENSOR_SDS
 from linewalker.kinds.line.leak.faults import Faults
 from linewalker.kinds.line.leak.figures import Record
 from linewalker.kinds.line.leak.glr import DECISIVE, Isolation
-from linewalker.kinds.line.leak.history import CHECKPOINT_TICKS, History
+from linewalker.kinds.line.leak.history import CHECKPOINT_TICKS, FilterRun
 from linewalker.kinds.line.leak.layout import METER
 from linewalker.kinds.line.leak.shapes import first_shapes, nearby_shapes
 from linewalker.kinds.line.leak.subjects import Change
@@ -44,13 +44,15 @@ _MOST_CHANGES = 50
 _LINEAR_SHARE = {True: 0.005, False: 0.04}
 
 
-class Detector:
+class LeakDetector:
     """Whatever it does is due at a number of ticks, so it does not matter how they arrive.
 
     Nothing that begins in the first `healthy_s` is an event.
     """
 
-    def __init__(self, history: History, faults: Faults, record: Record, healthy_s: float) -> None:
+    def __init__(
+        self, history: FilterRun, faults: Faults, record: Record, healthy_s: float
+    ) -> None:
         self.history, self._faults, self._record = history, faults, record
         self._healthy_s, self._healthy_ticks = healthy_s, 0
         self._tune_at = math.inf

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from linewalker.base.diagnosis import Cover
-from linewalker.base.events import Event, distance, span
+from linewalker.base.events import Event, distance, percent, span
 from linewalker.base.lifecycle import EventLog
 from linewalker.base.samples import Block, Floats
 from linewalker.base.section import Section
@@ -18,11 +18,11 @@ from linewalker.kinds.line.leak import state as st
 from linewalker.kinds.line.leak import windows as w
 from linewalker.kinds.line.leak.conditioning import LOOKAHEAD
 from linewalker.kinds.line.leak.dead_meters import DeadMeter
-from linewalker.kinds.line.leak.detector import Detector
+from linewalker.kinds.line.leak.detector import LeakDetector
 from linewalker.kinds.line.leak.fault_events import FaultEvents
 from linewalker.kinds.line.leak.faults import Faults
 from linewalker.kinds.line.leak.figures import Record, line_picture
-from linewalker.kinds.line.leak.history import History
+from linewalker.kinds.line.leak.history import FilterRun
 from linewalker.kinds.line.leak.layout import (
     METER,
     OFFTAKE,
@@ -52,7 +52,7 @@ class LeakDiagnosis:
 
     def __init__(self, site: LineSite, baseline_s: float | None = None) -> None:
         self._site, self._baseline_s, self._log = site, baseline_s, EventLog()
-        self._detector: Detector | None = None
+        self._detector: LeakDetector | None = None
         self._sensitivity: tuple[int, Sensitivity] | None = None
         self._healthy_s = self._blind_s = 0.0
         self._unwatchable, self._restarts = "", 0
@@ -84,7 +84,7 @@ class LeakDiagnosis:
         return self._log.events
 
     @property
-    def history(self) -> History | None:
+    def history(self) -> FilterRun | None:
         """The filter, once it has begun."""
         return self._detector.history if self._detector else None
 
@@ -156,8 +156,8 @@ class LeakDiagnosis:
         raises = self._site.line.leak.detector == "windows"
         self._reports = FaultEvents(self.layout, self._log, raises_leaks=raises)
         faults = Faults(self._reports)
-        history = History(self._preparation.budget, rows[0])
-        self._detector = Detector(history, faults, self._record, self._healthy_s)
+        history = FilterRun(self._preparation.budget, rows[0])
+        self._detector = LeakDetector(history, faults, self._record, self._healthy_s)
         self._filter(rows)
 
     def _filter(self, rows: Floats) -> None:
@@ -200,7 +200,7 @@ class LeakDiagnosis:
             self._sensitivity = history.now.tick, Forecast(history).sensitivity()
         seen, flow = self._sensitivity[1], abs(calibration["flow_kg_s"])
         window_s = round(seen.window_s / 60) * 60 if seen.window_s > 600 else round(seen.window_s)
-        share = f" ({100 * seen.sudden_kg_s / flow:.2g} % of the flow)" if flow > scale / 10 else ""
+        share = f" ({percent(seen.sudden_kg_s / flow)} of the flow)" if flow > scale / 10 else ""
         summary = (
             f"{blind}The smallest sudden leak that {'would be' if blind else 'is'} found now is "
             f"{seen.sudden_kg_s:.2g} kg/s{share}, within {span(window_s, 2)}. "
@@ -219,7 +219,7 @@ class LeakDiagnosis:
         reason = "still calibrating" if "calibrating" in figures else "the meters disagree"
         return Cover(summary, bool(blind), figures, reason if blind else "")
 
-    def _remarks(self, history: History, offset_kg_s: float, lacking: str) -> str:
+    def _remarks(self, history: FilterRun, offset_kg_s: float, lacking: str) -> str:
         assert self.layout
         layout, budget, remarks = self.layout, history.budget, []
         if not layout.has_balance:
@@ -265,7 +265,7 @@ class LeakDiagnosis:
         ]
 
 
-def _meters_disagree(history: History) -> bool:
+def _meters_disagree(history: FilterRun) -> bool:
     """Whether they did at the start and still do, by more than any calibration should hide."""
     budget = history.budget
     now = history.fields(history.latest)[:, r.LEVEL]
@@ -276,7 +276,7 @@ def _meters_disagree(history: History) -> bool:
     return min(map(abs, shares)) > _CREDIBLE_MISMATCH[budget.is_gas]
 
 
-def _calibration(history: History) -> dict[str, float]:
+def _calibration(history: FilterRun) -> dict[str, float]:
     budget, now = history.budget, history.now
     grid, flow = budget.grid, float(now.memory[h.FLOW_LEVEL])
     factor = math.exp(now.x[grid.frictions : grid.parameters].mean())

@@ -10,7 +10,7 @@ from linewalker.base.events import Event
 from linewalker.base.units import ATMOSPHERE_PA
 from linewalker.kinds.line.leak import rows as r
 from linewalker.kinds.line.leak import state as st
-from linewalker.kinds.line.leak.history import History
+from linewalker.kinds.line.leak.history import FilterRun
 from linewalker.kinds.line.leak.layout import DENSITOMETER, METER, OFFTAKE, PRESSURE, Sensor
 from linewalker.kinds.line.leak.subjects import Change
 
@@ -70,7 +70,7 @@ class Fault:
         return bool(fallen) and self.size / peak < OVER_SHARE and self.drive > _SLACK_DRIVE
 
 
-def gauge_pa(history: History, place: float, tick: int) -> float:
+def gauge_pa(history: FilterRun, place: float, tick: int) -> float:
     """What drives a hole there, roughly."""
     pressures = history.budget.layout.having(PRESSURE)
     places = [history.budget.layout.sensors[j].place for j in pressures]
@@ -78,32 +78,32 @@ def gauge_pa(history: History, place: float, tick: int) -> float:
     return max(float(np.interp(place, places, levels)) - ATMOSPHERE_PA, st.LEAST_GAUGE_PA)
 
 
-def loss_sd_kg_s(history: History) -> float:
+def loss_sd_kg_s(history: FilterRun) -> float:
     """The deviation of all the losses that are in the model, taken together."""
     draws = slice(history.budget.grid.draws, history.budget.grid.frictions)
     variance = history.now.p[draws, draws].sum() * history.scatter(np.inf)[0]
     return float(np.sqrt(max(variance, 1e-30)))
 
 
-def _rounding_kg_s(history: History) -> float:
+def _rounding_kg_s(history: FilterRun) -> float:
     """The deviation of the meters' rounding errors, taken together."""
     fields = history.fields(history.latest)
     return float(np.sqrt(fields[history.budget.sensors.roles != 0, r.ROUNDING].sum()))
 
 
-def least_leak_kg_s(history: History) -> float:
+def least_leak_kg_s(history: FilterRun) -> float:
     """Below this a loss is no event, however sure the statistics are of it."""
     return max(_LEAST_SHARE * history.now.flow_scale, _PLAIN_SDS * _rounding_kg_s(history))
 
 
-def may_be_the_day(change: Change, history: History) -> bool:
+def may_be_the_day(change: Change, history: FilterRun) -> bool:
     """Whether a loss grew as slowly as a day does, before the days were known."""
     untested = history.known_s < UNTESTED_DAYS_S
     small = abs(change.size) < history.budget.widest_daily_share * history.now.flow_scale
     return change.cause == "loss" and untested and small and change.rise_s > _DAYLIKE_S
 
 
-def may_be_lag(change: Change, history: History) -> bool:
+def may_be_lag(change: Change, history: FilterRun) -> bool:
     """Whether a meter may be showing a move of the line late, so that it is too soon to tell."""
     budget, layout = history.budget, history.budget.layout
     lags_s = {j: budget.lag_s(layout.sensors[j]) for j in layout.having(METER, OFFTAKE)}
@@ -126,7 +126,7 @@ def may_be_lag(change: Change, history: History) -> bool:
     return bool(max(flow, surge) > _CONTRARY_SHARE * change.size)
 
 
-def batch_meter(change: Change, history: History) -> Sensor | None:
+def batch_meter(change: Change, history: FilterRun) -> Sensor | None:
     """The mass meter beside a change, if a batch would pass it unannounced."""
     layout, end = history.budget.layout, round(change.place)
     meter = next((s for s in layout.sensors if s.role == METER and s.place == end), None)

@@ -18,7 +18,7 @@ from linewalker.kinds.line.leak.fault import (
     may_be_the_day,
 )
 from linewalker.kinds.line.leak.glr import DECISIVE
-from linewalker.kinds.line.leak.history import History
+from linewalker.kinds.line.leak.history import FilterRun
 from linewalker.kinds.line.leak.layout import METER, OFFTAKE, PRESSURE, Layout, Sensor
 from linewalker.kinds.line.leak.subjects import Change
 
@@ -48,7 +48,7 @@ class FaultEvents:
         self._layout, self._log, self._raises_leaks = layout, log, raises_leaks
         self.ended_loss_m: float | None = None  # where one that had been learned has stopped
 
-    def withdraw(self, fault: Fault, history: History, why: str) -> None:
+    def withdraw(self, fault: Fault, history: FilterRun, why: str) -> None:
         if fault.event:
             self._log.withdraw(fault.event, history.known_s, why)
 
@@ -56,7 +56,7 @@ class FaultEvents:
         if fault.event:
             self._log.reopen(fault.event)
 
-    def report(self, fault: Fault, history: History) -> None:
+    def report(self, fault: Fault, history: FilterRun) -> None:
         if not fault.event:
             self._raise(fault, history)
         event, last = fault.event, fault.changes[-1]
@@ -76,7 +76,7 @@ class FaultEvents:
         if fault.over_s:
             self._log.end(event, fault.over_s)
 
-    def _raise(self, fault: Fault, history: History) -> None:
+    def _raise(self, fault: Fault, history: FilterRun) -> None:
         last, now_s = fault.changes[-1], history.known_s
         age_s = last.fitted_s - last.onset_s
         sure = last.lead > DECISIVE and (last.rival is None or age_s > history.budget.patience_s)
@@ -111,7 +111,7 @@ class FaultEvents:
             fault.event, fault.raised_size = self._log.add(event), last.size
             self._log.revise(event, onset_s=fault.changes[0].onset_s)
 
-    def _may_be_mended(self, change: Change, history: History) -> bool:
+    def _may_be_mended(self, change: Change, history: FilterRun) -> bool:
         """Whether flow has come back suddenly, and at a place that is clear of every meter."""
         apart = abs(self._nearest_meter(change).place - change.place)
         is_sudden = (
@@ -119,7 +119,7 @@ class FaultEvents:
         )
         return is_sudden and apart > max(SAME_PLACE_SDS * change.place_sd, SAME_PLACE)
 
-    def _pressure_rose(self, change: Change, meter: Sensor, history: History) -> bool:
+    def _pressure_rose(self, change: Change, meter: Sensor, history: FilterRun) -> bool:
         """As it does behind a pump that a denser batch has reached. No leak would raise it."""
         pressures = self._layout.having(PRESSURE)
         before = max(history.tick_at(change.onset_s) - _BEFORE_TICKS, history.oldest)
@@ -131,7 +131,7 @@ class FaultEvents:
         meters = [self._layout.sensors[j] for j in self._layout.having(METER, OFFTAKE)]
         return min(meters or self._layout.sensors, key=lambda s: abs(s.place - change.place))
 
-    def _describe_sensor(self, fault: Fault, event: Event, history: History) -> None:
+    def _describe_sensor(self, fault: Fault, event: Event, history: FilterRun) -> None:
         first, size = fault.changes[0], fault.peak if fault.is_over else fault.size
         steps = sum(change.size * fault.sign > 0 for change in fault.changes)
         slow = first.rise_s > _DRIFTING_SHARE * (first.fitted_s - first.onset_s) or steps > 1
@@ -149,7 +149,7 @@ class FaultEvents:
             onset_s=first.onset_s, evidence=event.evidence | {key: size},
         )  # fmt: skip
 
-    def _describe_leak(self, fault: Fault, event: Event, history: History) -> None:
+    def _describe_leak(self, fault: Fault, event: Event, history: FilterRun) -> None:
         layout, main = self._layout, fault.main
         vague, names, notes = main.place_sd > _VAGUE_SD, [], []
         for sensor in (layout.sensors[j] for j in layout.having(METER, OFFTAKE)):

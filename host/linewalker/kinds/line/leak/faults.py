@@ -15,7 +15,7 @@ from linewalker.kinds.line.leak.fault import (
     loss_sd_kg_s,
 )
 from linewalker.kinds.line.leak.fault_events import SENSOR_SDS, FaultEvents
-from linewalker.kinds.line.leak.history import History
+from linewalker.kinds.line.leak.history import FilterRun
 from linewalker.kinds.line.leak.subjects import Change
 
 _AGREEING = 2.0  # the factor within which a later fit's size confirms an earlier one
@@ -62,7 +62,7 @@ class Faults:
         self._latest = None
 
     def add(
-        self, change: Change, history: History, reuse: Fault | None = None, *, again: bool = False
+        self, change: Change, history: FilterRun, reuse: Fault | None = None, *, again: bool = False
     ) -> None:
         """`reuse` is the fault that an earlier fit of it made. `again`, if that joined another."""
         onset = max(history.tick_at(change.onset_s) - 1, history.oldest)
@@ -100,7 +100,7 @@ class Faults:
         self._update(history)
         self._events.report(fault, history)
 
-    def revise(self, change: Change | None, history: History) -> None:
+    def revise(self, change: Change | None, history: FilterRun) -> None:
         """Replace the latest change with a better estimate, of the same or of something else."""
         fault, self._latest, reuse = self._latest, None, None
         assert fault
@@ -123,7 +123,7 @@ class Faults:
         if not reuse and fault is not self._latest:
             self._events.report(fault, history)
 
-    def follow(self, history: History) -> None:
+    def follow(self, history: FilterRun) -> None:
         """Bring the sizes of the losses up to date."""
         self._update(history)
         for fault in self._sizes:
@@ -139,7 +139,7 @@ class Faults:
     def _losses(self) -> list[Fault]:
         return [fault for fault in self._open if fault.changes[0].cause == "loss"]
 
-    def _update(self, history: History) -> None:
+    def _update(self, history: FilterRun) -> None:
         self._share_out(float(history.results(history.now.tick - 1)[0, w.DRAWN]))
         for fault in self._sizes:
             if fault.sign > 0:
@@ -165,7 +165,7 @@ class Faults:
             if (fault.event.is_open if fault.event else fault not in oldest and not fault.is_over)
         ]
 
-    def _continued(self, change: Change, pumped: float, history: History) -> Fault | None:
+    def _continued(self, change: Change, pumped: float, history: FilterRun) -> Fault | None:
         """The open fault of which the change is the growth, the shrinking or the end."""
         subject = change.cause, change.index
         alike = [f for f in self._open[::-1] if (f.main.cause, f.main.index) == subject]
@@ -188,7 +188,7 @@ def _overshoots(fault: Fault, change: Change) -> bool:
     return _is_against(fault, change) and least > _OVERSHOOT * abs(fault.size)
 
 
-def _arrives(fault: Fault, change: Change, pumped: float, history: History) -> bool:
+def _arrives(fault: Fault, change: Change, pumped: float, history: FilterRun) -> bool:
     """Whether the change is the fault's batch, come to the far end."""
     due = _ARRIVAL[0] < abs(pumped - fault.pumped) < _ARRIVAL[1]
     far = 1 - round(fault.main.place)

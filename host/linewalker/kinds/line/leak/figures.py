@@ -11,7 +11,7 @@ from linewalker.base.samples import Floats
 from linewalker.base.section import Section
 from linewalker.kinds.line.leak import rows as r
 from linewalker.kinds.line.leak import windows as w
-from linewalker.kinds.line.leak.history import History
+from linewalker.kinds.line.leak.history import FilterRun
 from linewalker.kinds.line.leak.layout import PRESSURE, Layout
 from linewalker.kinds.line.site import LineSite
 from linewalker.report.plots import ALARM, COLOURS, Curve, Panel, as_text, styled, time_plot
@@ -41,7 +41,7 @@ class Record:
         self._trace = Trace(w.MODELLED + 2 * self._count)
         self._step_s = self._flow = 0.0
 
-    def add(self, history: History, first: int) -> None:
+    def add(self, history: FilterRun, first: int) -> None:
         rows, self._step_s = history.rows(first), history.budget.step_s
         self._flow = history.now.flow_scale
         columns = np.column_stack([history.results(first), history.fields(rows)[..., r.VALUE]])

@@ -11,7 +11,7 @@ from linewalker.base.samples import Floats
 from linewalker.kinds.line.leak import kalman as k
 from linewalker.kinds.line.leak import rows as r
 from linewalker.kinds.line.leak.estimate import NO_BANK
-from linewalker.kinds.line.leak.history import History
+from linewalker.kinds.line.leak.history import FilterRun
 from linewalker.kinds.line.leak.layout import METER, OFFTAKE
 from linewalker.kinds.line.leak.sensor_moves import (
     LEAD_IN_TICKS,
@@ -66,7 +66,7 @@ class Isolation:
 
     def __init__(
         self,
-        history: History,
+        history: FilterRun,
         others: list[Change],
         shapes: Floats,
         previous: Change | None,

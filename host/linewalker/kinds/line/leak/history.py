@@ -21,7 +21,7 @@ _YOUNG_TICKS = 96  # in which too little is seen to know how the instruments wan
 _NO_WINDOWS = w.Windows(*np.empty((3, 0), np.int64))
 
 
-class History:
+class FilterRun:
     """Rows are counted from the first ever. `now` has taken those before `now.tick`."""
 
     def __init__(self, budget: Budget, first_row: Floats) -> None:

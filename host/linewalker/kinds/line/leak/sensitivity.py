@@ -18,7 +18,7 @@ from linewalker.kinds.line.leak import state as st
 from linewalker.kinds.line.leak import windows as w
 from linewalker.kinds.line.leak.conditioning import LOOKAHEAD, ROUNDING_NOISE
 from linewalker.kinds.line.leak.fault import UNTESTED_DAYS_S, least_leak_kg_s
-from linewalker.kinds.line.leak.history import History
+from linewalker.kinds.line.leak.history import FilterRun
 from linewalker.kinds.line.leak.layout import DENSITOMETER, METER, PRESSURE, THERMOMETER
 
 PLACES = (0.5, 0.1, 0.3, 0.7, 0.9)  # the cover is for the worst of these
@@ -41,7 +41,7 @@ class Sensitivity:
 class Forecast:
     """The line goes on as it has lately gone, and settles."""
 
-    def __init__(self, history: History) -> None:
+    def __init__(self, history: FilterRun) -> None:
         self._history, budget = history, history.budget
         self._step_s = budget.step_s
         self.delay_s = (LOOKAHEAD + 1) * self._step_s  # before a tick is complete, and judged

@@ -5,7 +5,7 @@ import numpy as np
 from linewalker.kinds.line.leak import hydraulics as h
 from linewalker.kinds.line.leak import rows as r
 from linewalker.kinds.line.leak.estimate import Estimate
-from linewalker.kinds.line.leak.history import History
+from linewalker.kinds.line.leak.history import FilterRun
 from linewalker.kinds.line.leak.layout import PRESSURE
 from linewalker.kinds.line.leak.subjects import Change
 
@@ -18,7 +18,7 @@ _MOST_ONSETS = 24
 _TIMES_THE_OTHERS = 10  # by which a sensor that moved alone outdoes the rest
 
 
-def reading_moved(history: History, change: Change) -> bool:
+def reading_moved(history: FilterRun, change: Change) -> bool:
     """Whether the reading itself moved by the error, as it does when a sensor is at fault."""
     before = max(
         history.tick_at(change.onset_s - 2 * change.onset_sd_s) - _SIDE_TICKS, history.oldest
@@ -31,7 +31,7 @@ def reading_moved(history: History, change: Change) -> bool:
     return bool(_MOVED_SHARES[0] < share < _MOVED_SHARES[1])
 
 
-def moved_alone(history: History, change: Change, flow_scale: float) -> bool:
+def moved_alone(history: FilterRun, change: Change, flow_scale: float) -> bool:
     """A sensor does not fail just as the line itself moves."""
     start = max(history.tick_at(change.onset_s) - 1, history.oldest)
     stop = min(history.tick_at(change.onset_s + change.rise_s) + _SIDE_TICKS, history.now.tick)
@@ -42,7 +42,7 @@ def moved_alone(history: History, change: Change, flow_scale: float) -> bool:
     return bool((np.delete(moves, change.index) < min(calm, 2 * _CALM_SHARE)).all())
 
 
-def largest_move(history: History, start: Estimate) -> Change | None:
+def largest_move(history: FilterRun, start: Estimate) -> Change | None:
     """The pressure that has moved most for its noise, taken to be wrong by all of that."""
     rows = history.rows(max(start.tick - LEAD_IN_TICKS, history.oldest))
     fields = history.fields(rows)[:, : len(history.budget.layout.having(PRESSURE))]

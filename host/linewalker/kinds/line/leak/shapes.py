@@ -4,7 +4,7 @@ import numpy as np
 
 from linewalker.base.samples import Floats
 from linewalker.kinds.line.leak import rows as r
-from linewalker.kinds.line.leak.history import History
+from linewalker.kinds.line.leak.history import FilterRun
 from linewalker.kinds.line.leak.subjects import Change
 
 _AGES = 14  # evenly spaced in their logarithm
@@ -15,7 +15,7 @@ _ONSET_RISES = 1 / 8  # of its rise, by which a ramp's onset is unsure at least
 _LONGER = 1.5  # times its rise so far, for a ramp that may have gone on
 
 
-def first_shapes(history: History, earliest: int) -> Floats:
+def first_shapes(history: FilterRun, earliest: int) -> Floats:
     """(onset, rise) for onsets of every age since this tick."""
     t_s, step_s = history.rows(max(earliest - 1, history.oldest))[:, r.TIME], history.budget.step_s
     count = max(len(t_s) - 1, 1)
@@ -31,7 +31,7 @@ def first_shapes(history: History, earliest: int) -> Floats:
     )
 
 
-def nearby_shapes(history: History, change: Change, earliest: int) -> Floats:
+def nearby_shapes(history: FilterRun, change: Change, earliest: int) -> Floats:
     """(onset, rise) for growth that is much like this change's."""
     t_s, step_s = history.rows(max(earliest - 1, history.oldest))[:, r.TIME], history.budget.step_s
     spread_s = max(change.onset_sd_s, _ONSET_RISES * change.rise_s, step_s)

@@ -17,7 +17,7 @@ from linewalker.kinds.line.leak.budget import (
     WANDER,
 )
 from linewalker.kinds.line.leak.estimate import NO_BANK
-from linewalker.kinds.line.leak.history import History
+from linewalker.kinds.line.leak.history import FilterRun
 from linewalker.kinds.line.uncertainty import FRICTION
 
 Levels = dict[str, float]
@@ -45,7 +45,7 @@ _PART_DAY_S = 0.2 * DAY_S  # less says nothing of what changes from day to night
 _LEAST_SCALE = 0.25
 
 
-def unsettled_ticks(history: History) -> int:
+def unsettled_ticks(history: FilterRun) -> int:
     """A log often begins as the line starts up, which is no guide to how it runs."""
     return min(history.now.tick // 3, _UNSETTLED_TICKS)
 
@@ -53,7 +53,7 @@ def unsettled_ticks(history: History) -> int:
 class _Search:
     """Over the rows from `start` on."""
 
-    def __init__(self, history: History, start: int) -> None:
+    def __init__(self, history: FilterRun, start: int) -> None:
         self._history, self._start = history, max(start, history.oldest)
         self._sums: dict[tuple[float, ...], Floats] = {}
         # These stay fixed. Noise would nudge them differently in each trial, and as the capacity
@@ -118,7 +118,7 @@ def _learn_flutter(search: _Search, levels: Levels) -> Levels:
     return levels
 
 
-def widen_days(history: History) -> bool:
+def widen_days(history: FilterRun) -> bool:
     """Allow for a greater swing from day to night, if any is credible."""
     level = history.levels.get(DAILY, 1.0)
     if level * _UP > _RANGES[DAILY][1]:
@@ -128,7 +128,7 @@ def widen_days(history: History) -> bool:
     return True
 
 
-def learn_levels(history: History) -> None:
+def learn_levels(history: FilterRun) -> None:
     """A level moves only while the data favour that, so what they do not test stays as it was."""
     step_s, tick = history.budget.step_s, history.now.tick
     levels = dict.fromkeys(_RANGES, 1.0) | {FLUTTER: 0.0} | history.levels

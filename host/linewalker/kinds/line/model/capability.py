@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from linewalker.base.diagnosis import Capability
-from linewalker.base.events import span
+from linewalker.base.events import percent, span
 from linewalker.base.samples import Block, Floats
 from linewalker.base.section import Section
 from linewalker.base.units import STANDARD_K
@@ -75,7 +75,7 @@ def assess_plumbing(site: AnyLineSite) -> Capability:
     limits, flow = Limits.of(estimator), estimator.space.flow
     figures = {"blind": False, "flow_kg_s": flow, **limits.figures(estimator)}
     pipes = [("Pipe", "Smallest leak", "Of the flow")] + [
-        (name, flow_words(size), f"{100 * size / flow:.2g} %")
+        (name, flow_words(size), percent(size / flow))
         if math.isfinite(size)
         else (name, "not watched", "")
         for name, size in limits.by_pipe.items()

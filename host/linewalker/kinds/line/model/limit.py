@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from linewalker.base.diagnosis import Cover
-from linewalker.base.events import span
+from linewalker.base.events import percent, span
 from linewalker.estimation.glr import deviations_ahead
 from linewalker.estimation.state import indices
 from linewalker.kinds.line.model.estimator import Estimator
@@ -82,7 +82,7 @@ def line_cover(estimator: Estimator, figures: dict[str, Any], remarks: list[str]
         )
     flow = float(np.abs(estimator.filter.x[space.q]).max())
     share = (
-        f" ({100 * limits.worst_kg_s / flow:.2g} % of the flow)"
+        f" ({percent(limits.worst_kg_s / flow)} of the flow)"
         if flow > max(limits.worst_kg_s * 1.1, space.flow / 10)
         else ""
     )

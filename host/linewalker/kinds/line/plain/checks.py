@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from linewalker.base.diagnosis import Cover
-from linewalker.base.events import Event, span
+from linewalker.base.events import Event, percent, span
 from linewalker.base.samples import Block, Floats, Quality
 from linewalker.base.section import Section
 from linewalker.kinds.line.plain.balance import Balance
@@ -158,7 +158,7 @@ class PlainChecks:
         """What the site file alone says that these checks will watch."""
         rows = [["Check", "Watches", "Finds"]]
         for balance in self.balances:
-            finds = f"A loss of {100 * balance.share:.2g} % of the flow, if it is steady and quiet"
+            finds = f"A loss of {percent(balance.share)} of the flow, if it is steady and quiet"
             rows.append(["Balance", balance.zone.title, finds])
         for each in (*self.balances, self._unmetered):
             if each and len(each.zone.volume.taps):
