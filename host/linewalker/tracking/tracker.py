@@ -52,6 +52,8 @@ def surest(reports: Sequence[tuple[int, Event]]) -> Event:
             filled |= {
                 key: getattr(other, key) for key in _PLACE if getattr(other, key) is not None
             }
+            # A report that gives no place has broken none of the other's ties.
+            filled["could_also_be"] = other.could_also_be or lead.could_also_be
         for key in ("rate_kg_s", "rate_share", "onset_s"):
             if getattr(lead, key) is None and getattr(other, key) is not None:
                 filled[key] = getattr(other, key)

@@ -15,6 +15,7 @@ from linewalker.kinds.feed.site import AnyFeedSite
 _MOST_NAMED = 4
 _CLEAR = 30.0  # of chi-square, that a change must have before one of several residuals names it
 _TIE = 9.0  # of chi-square, within which causes fit alike
+_NEAR = _TIE / 2
 _WANDER = 0.003  # of each link's flow, while a fault opens
 _MODEL_ERROR = 0.04  # of the fault's size, in each link's flow
 # The same in a pipe, whose own drop is small and little known; more so with no flow stated.
@@ -79,7 +80,14 @@ def name_change(site: AnyFeedSite, model: Model, shift: Shift, chamber_is_known:
     blames = ranks[order[0]] == _SENSOR
     ties = {k: _TIE + _BLAME * (blames and ranks[k] < _MOVE) for k in order}
     fitting = [k for k in order if misfits[k] < misfits.min() + ties[k]]
-    gravest = [k for k in fitting if ranks[k] == min(ranks[k] for k in fitting)]
+    plant = [k for k in fitting if ranks[k] < _SENSOR]
+    ways = {k: np.sign(model.inner_rise(k) * amplitudes[k]) for k in plant}
+    # A graver cause that would have moved the pressures the other way must fit almost as well.
+    best = next((k for k in plant if ranks[k] < _MOVE), fitting[0])
+    near = [
+        k for k in fitting if ways.get(k) == ways.get(best) or misfits[k] < misfits[best] + _NEAR
+    ]
+    gravest = [k for k in near if ranks[k] == min(ranks[k] for k in near)]
     # A chamber that has followed the fault's flow clears the sensors.
     contrary = -model.outflow_change(gravest[0]) * amplitudes[gravest[0]]
     biases = {
@@ -104,8 +112,7 @@ def name_change(site: AnyFeedSite, model: Model, shift: Shift, chamber_is_known:
             for k in gravest[:_MOST_NAMED]
             if not _is_named(model, k, report)
         ]
-    effects = {np.sign(model.inner_rise(k) * amplitudes[k]) for k in fitting if ranks[k] < _SENSOR}
-    is_clear = len(effects) < 2 and (len(residual) == 1 or misfit(residual) > _CLEAR)
+    is_clear = len(set(ways.values())) < 2 and (len(residual) == 1 or misfit(residual) > _CLEAR)
     return Verdict(replace(report, could_also_be=list(dict.fromkeys(others))), biases, is_clear)
 
 
