@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from linewalker.base.errors import RunError
-from linewalker.kinds.table import design_nodes, diagnose, load_site
+from linewalker.kinds.table import design_nodes, load_site, start_diagnosis
 from linewalker.nodes.link import NodeLink
 from linewalker_hil.harnessed import HarnessedSite
 from linewalker_hil.playback import play
@@ -40,7 +40,11 @@ def test_two_nodes_at_the_ends_of_the_line_locate_a_leak_as_a_log_would():
     played = result.playback
     assert (result.failures, played.runtime, played.rows) == ([], "micropython", 2160)
     (leak,) = played.events
-    (logged,) = diagnose(site, Simulation(site, case.scenario, 1), 3600).events
+    # A monitor never finishes, so it has not yet taken the last tick.
+    unfinished = start_diagnosis(site, 3600)
+    for block in Simulation(site, case.scenario, 1):
+        unfinished.feed(block)
+    (logged,) = unfinished.events
     assert leak.position_m == pytest.approx(40e3, abs=2e3)
     assert leak.position_m == pytest.approx(logged.position_m, abs=300)
     assert leak.start_s == pytest.approx(logged.start_s, abs=30)

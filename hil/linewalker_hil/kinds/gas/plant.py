@@ -49,7 +49,7 @@ class GasPlant:
             raise scenario.refusal(None, "disturbances.compressor_every", cause)
         *factors, inlet_meter, outlet_meter = scenario.factors(*_ERRORS, *_METER_ERRORS)
         built = _with_errors(site, scenario, factors)
-        grid, bore = _empty_line(built, friction_gain, self.period_s)
+        grid, bore = _empty_line(built, friction_gain)
         grid.medium["wall_share"] = table.wall_share
         self._nominal = p_in, flow, t_in = _operating_point(built, friction_gain)
         run = grid.pipe(grid.node(p_in, t=t_in), bore, flow)
@@ -128,9 +128,7 @@ class GasPlant:
         return values
 
 
-def _empty_line(
-    site: LineSite, friction_gain: float, period_s: float = _PERIOD_S
-) -> tuple[Grid, Bore]:
+def _empty_line(site: LineSite, friction_gain: float) -> tuple[Grid, Bore]:
     line, fluid = site.line, site.line.fluid
     assert fluid.composition
     highest_pa = 1.5 * max(
@@ -138,7 +136,8 @@ def _empty_line(
     )
     ground_k = line.ground_temperature or _USUAL_GROUND_K
     longest_s = line.length / _REACHES / fastest_m_s(fluid.composition)
-    grid = Grid(period_s / math.ceil(period_s / longest_s), ground_k)
+    # The step is the same whatever a log's period, and so then is the gas's course.
+    grid = Grid(_PERIOD_S / math.ceil(_PERIOD_S / longest_s), ground_k)
     grid.medium["heat_transfer"] = line.heat_transfer
     grid.gas = real_gas(fluid.composition, highest_pa, grid.medium)
     friction = (friction_gain, line.roughness or 0.0, fluid.viscosity or GAS_VISCOSITY)
