@@ -141,10 +141,12 @@ def test_analyze_takes_an_earlier_runs_log_and_sets_the_resistances_beside_it(tm
 
 
 @pytest.mark.parametrize(
-    ("run", "row"), [(6, "healthy"), (11, "leak")], ids=["a quicker start", "a hunting regulator"]
+    "case",
+    [(8, 6, "healthy"), (9, 13, "healthy"), (8, 11, "leak"), (9, 4, "blockage")],
+    ids=["a quicker start", "branches that settle", "a hunting regulator", "behind a venturi"],
 )
-def test_neither_a_start_nor_a_regulator_is_taken_for_more_than_it_is(run, row):
-    site, earlier, log, _, injected = play(8, run, row)
+def test_random_stands_that_mislead(case):
+    site, earlier, log, _, injected = play(*case)
     events = diagnosed(site, log, earlier).events
     assert [(e.kind, e.where) for e in events] == [(e.kind, e.where) for e in injected]
 

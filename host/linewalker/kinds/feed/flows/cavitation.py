@@ -19,17 +19,27 @@ def find_cavitation(site: AnyFeedSite, runs: Iterable[tuple[Circuit, Floats]]) -
     for circuit, rows in runs:
         if not circuit.is_watched or len(rows) < _LEAST_ROWS:
             continue
-        links = [circuit.network.links[i] for i in circuit.links]
-        ahead = [k.name for k in links if k.kind == "restriction" and k.end not in circuit.sinks]
-        scatters = {
-            name: _scatter(other, rows)
-            for name in ahead
-            for other in find_circuits(site, cavitating=[name])
-            if other.columns == circuit.columns
-        }
+        scatters = {name: _scatter(other, rows) for name, other in _variants(site, circuit).items()}
         if scatters and min(scatters.values()) < _BETTER * _scatter(circuit, rows):
             found.append(min(scatters, key=scatters.__getitem__))
     return found
+
+
+def with_venturis_cavitating(site: AnyFeedSite, circuit: Circuit) -> list[Circuit]:
+    """A steady run may not show that one does, and a fault behind it then looks like a sensor's."""
+    return [other for name, other in _variants(site, circuit).items() if "venturi" in name.lower()]
+
+
+def _variants(site: AnyFeedSite, circuit: Circuit) -> dict[str, Circuit]:
+    """The circuit with one more of its restrictions cavitating, by that one's name."""
+    links = (circuit.network.links[i] for i in circuit.links)
+    return {
+        link.name: other
+        for link in links
+        if link.kind == "restriction" and link.end not in circuit.sinks and not link.cavitating
+        for other in find_circuits(site, cavitating=[link.name])
+        if other.columns == circuit.columns
+    }
 
 
 def _scatter(circuit: Circuit, rows: Floats) -> float:

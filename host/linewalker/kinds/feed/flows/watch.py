@@ -9,6 +9,7 @@ from linewalker.base.events import Event
 from linewalker.base.lifecycle import EventLog
 from linewalker.base.samples import Floats
 from linewalker.kinds.feed.flows.causes import Shift, Verdict, name_change
+from linewalker.kinds.feed.flows.cavitation import with_venturis_cavitating
 from linewalker.kinds.feed.flows.circuits import Circuit
 from linewalker.kinds.feed.flows.faults import Faults
 from linewalker.kinds.feed.flows.model import Model, place_name
@@ -40,6 +41,7 @@ _REVIEW_S = 1.5  # for which a fault's name and size are revised
 _STOPPED = 0.05  # of the drive, below which the flow has stopped
 _DRY_KNEE, _REFILLED = 0.03, 0.01  # of the supply's pressure; the second in a settling time
 _RUN_TO_RUN = 0.1  # of the flow, by which a healthy balance may differ from an earlier one
+_FAINTEST = 0.5  # of the detection limit: a smaller fault cannot be what fired a test
 _SAME_OPENING = 0.02
 _MOST_LEVELS, _MOST_POINTS = 20, 200
 
@@ -67,6 +69,7 @@ class _Pending:
 
     step: Step
     fired_s: float
+    least_limit: float = 0.0  # of the detection limits when it fired
     is_fault: bool = False  # though most of the flow has stopped
     level_s: float | None = None  # when it had levelled off
     named_s: float | None = None
@@ -225,7 +228,9 @@ class Watch:
                 name = place_name(self.circuit.network, cause.index)
                 self.limits[name] = max(limit, self.limits.get(name, 0.0))
         if step:
-            self._pending = _Pending(step, t_s)
+            self._pending = _Pending(
+                step, t_s, min(self.limits.values(), default=min(step.limit, 1.0))
+            )
         elif steps.knee > max(_DRY_KNEE, 2 * self._lessons.wander.knee):
             self._leave(t_s - 2 * _SETTLE_S, DRY)
 
@@ -283,10 +288,17 @@ class Watch:
         change, own = step.change(times, rows).mean(axis=0), step.departure(times, rows)
         shift = Shift(change, sds, own, step.swing, step.wander)
         verdict = name_change(self._site, step.model, shift, step.is_calm)
+        if verdict.report and verdict.report.kind == "sensor":
+            for circuit in with_venturis_cavitating(self._site, self.circuit):
+                other = name_change(
+                    self._site, Model(circuit, step.model.point), shift, step.is_calm
+                )
+                verdict = other if other.report and other.report.kind != "sensor" else verdict
         if not (verdict.is_clear or pending.named_s or t_s > pending.level_s + 2 * _DOUBT_S):
             return
         share = verdict.report.rate_share if verdict.report else None
-        if step.is_against_level and not pending.named_s and (share or 1.0) < _RUN_TO_RUN:
+        least = _RUN_TO_RUN if step.is_against_level else _FAINTEST * pending.least_limit
+        if not pending.named_s and (share or 1.0) < least:
             self._pending = None
             return
         is_urgent = verdict.report is not None and verdict.report.kind != "sensor"
