@@ -119,7 +119,7 @@ class GlrBank:
     def assume(self, sizes: Floats) -> Floats:
         """Take these as the columns' sizes. Returns the change of the filter's state."""
         change = self.e @ (sizes - self.assumed)
-        self.assumed, self._surprise = sizes, self.d - self.C @ sizes
+        self.assumed, self._surprise = sizes.astype(float), self.d - self.C @ sizes
         return change
 
     def accept(self, weights: Floats, size: float, precision: float) -> tuple[Floats, Floats]:

@@ -146,7 +146,7 @@ class Volumes:
         matrix = network.incidence * ties @ network.incidence.T + 1e-12 * np.eye(
             len(network.junctions)
         )
-        read = np.equal.outer(np.arange(len(matrix)), [self.junctions[i] for i in taps]) * 1.0
+        read = np.equal.outer(np.arange(len(matrix)), [self.junctions[i] or 0 for i in taps]) * 1.0
         tapped = read.any(axis=1)
         matrix[tapped] = np.diag(read.sum(axis=1))[tapped]
         return np.linalg.solve(matrix, read)

@@ -69,7 +69,7 @@ def wire(site: Site, design: NodeDesign, board: str | None = None, *, timed: boo
         chips = max((i.number // 8 + 1 for i in inputs), default=0)
         pins["select"] = pins["select"][:chips]
         used |= {f"select #{n + 1}": pin for n, pin in enumerate(pins["select"])}
-    wiring = {
+    wiring: dict[str, Any] = {
         "adc": node.adc,
         "inputs": [[i.channel, i.number, *_scaling(i, converter)] for i in inputs],
         "rest": _rest(site, design),

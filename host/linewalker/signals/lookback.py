@@ -73,7 +73,7 @@ class Latest:
         rows = np.vstack([self._values, values])
         at_s = np.vstack([self._at_s, np.where(np.isnan(values), -np.inf, t_s[:, None])])
         source = np.where(np.isnan(rows), 0, np.arange(len(rows))[:, None])
-        source = np.maximum.accumulate(source), np.arange(rows.shape[1])
-        rows, at_s = rows[source], at_s[source]
+        held = np.maximum.accumulate(source), np.arange(rows.shape[1])
+        rows, at_s = rows[held], at_s[held]
         self._values, self._at_s = rows[-1], at_s[-1]
         return np.where(t_s[:, None] - at_s[1:] <= self._lasts_s, rows[1:], np.nan)

@@ -92,6 +92,7 @@ def _run(
     rate = rng.uniform(*(_RANDOM_SHARES if condition == "random_manifolds" else shares))
     rate *= manifold.flows[pipe]
     start_s = rng.uniform(0, 1) + (3.0 if condition == "throttling" else 1.5)
+    assert isinstance(manifold.site, FeedSite)
     codes = node.converter.codes(_simulate(condition, manifold.site, pipe, rate, start_s, rng))
     outcomes = []
     for name, design in designs.items():

@@ -32,7 +32,7 @@ def _summary(trials: list[Trial]) -> tuple[list[str], dict[str, Any]]:
     counts = total["found"], len(named), len(sized), total["wrong_place"]
     shares = [percent([i < count for i in range(len(scores))]) for count in counts]
     shares.append(percent([i < total["in_interval"] for i in range(total["placed"])]))
-    medians = {
+    medians: dict[str, list[Any]] = {
         "place_error_percent": [(t.score.place_error_m or 0) / t.length_m for t in trials],
         "branch_cover_percent": [t.branch_limit for t in trials],
     }

@@ -88,5 +88,5 @@ def linearise(point: OperatingPoint, speed: float = 1.0) -> list[Waveguide]:
     # An end that is under pressure may be a vessel, or a chamber with a choked throat.
     is_chamber = np.isin(range(air + 1), chambers)
     leakage = np.where(is_chamber, inflows / heads, line.leakage)
-    burning = {"leakage": leakage, "capacity": is_chamber * leakage * _CHAMBER_S}
-    return lines + [replace(one, **burning) for one in lines]
+    capacity = is_chamber * leakage * _CHAMBER_S
+    return lines + [replace(one, leakage=leakage, capacity=capacity) for one in lines]

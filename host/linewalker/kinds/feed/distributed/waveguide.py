@@ -86,8 +86,9 @@ class Waveguide:
         That is the flow that leaves a pipe at a place from 0 to 1, or else it multiplies the
         inflows of all junctions. Through an `orifice` it is the flow at the resting pressure.
         """
-        is_leak, joints = isinstance(source, tuple), self.joints
-        (pipe, place), into = (source, 0 * self.leakage) if is_leak else ((-1, 0.0), source)
+        joints = self.joints
+        pipe, place = source if isinstance(source, tuple) else (-1, 0.0)
+        into = 0 * self.leakage if isinstance(source, tuple) else source
         # Fading a wave also resists steady flow, which the damping must not.
         fading = 2 * self.damping * self.transit_s
         return _respond(

@@ -112,7 +112,9 @@ def name_change(site: AnyFeedSite, model: Model, shift: Shift, chamber_is_known:
             for k in gravest[:_MOST_NAMED]
             if not _is_named(model, k, report)
         ]
-    is_clear = len(set(ways.values())) < 2 and (len(residual) == 1 or misfit(residual) > _CLEAR)
+    is_clear = len(set(ways.values())) < 2 and (
+        len(residual) == 1 or float(misfit(residual)) > _CLEAR
+    )
     return Verdict(replace(report, could_also_be=list(dict.fromkeys(others))), biases, is_clear)
 
 
