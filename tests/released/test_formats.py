@@ -13,7 +13,7 @@ import pytest
 
 import linewalker
 from linewalker.base.samples import Block
-from linewalker.kinds.table import design_nodes
+from linewalker.kinds.table import design_nodes, diagnose
 from linewalker.monitor.station import Station
 from linewalker.monitor.store import Store
 from linewalker.nodes.link import NodeLink
@@ -85,6 +85,22 @@ def test_the_second_release_s_store_keeps_its_baseline_its_leak_and_its_messages
     assert record.event.rate_kg_s == pytest.approx(10, rel=0.1)
     assert not station.diagnosis.wanted, "its diameter, in inches, has not been edited"
     assert station.out_of_service["T"]["by"] == station.alarms.get("event:1").by == "kim"
+
+
+def test_the_second_release_s_plan_sites_and_scenario_still_serve():
+    second = FIRST.with_name("2")
+    site = linewalker.load_site(second / "site.toml")
+    scenario, (design,) = load_scenario(second / "scenario.toml"), design_nodes(site)
+    block = Block.join(list(Simulation(site, scenario)))
+    with (
+        NodeProcess((second / "plan.lwp").read_bytes()) as node,
+        NodeLink(node.port, design.node) as link,
+    ):
+        status = lock_step(node, link, design.converter.codes(block.values))
+        assert status.site_digest == site.digest() and status.last_event > 0
+    (event,) = diagnose(site, [block], 5.0).events
+    assert (event.kind, event.where) == ("leak", scenario.faults[0].at)
+    assert len(design_nodes(linewalker.load_site(second / "line.toml"))) == 2
 
 
 def test_a_node_of_the_first_release_is_monitored_and_a_new_flash_is_asked_for(
