@@ -15,10 +15,10 @@ from linewalker.site.file import Site
 from linewalker_hil.kinds.feed.disturbances import WARM_UP_S, Coloured, Lag, Supply, Transducers
 from linewalker_hil.plant import solver
 from linewalker_hil.plant.carried import carry
-from linewalker_hil.plant.grid import Emptied, Probe, Signal
+from linewalker_hil.plant.grid import Probe, Signal
 from linewalker_hil.plant.instruments import Transmitter
 from linewalker_hil.plant.layout import Layout
-from linewalker_hil.plant.readout import Readout, emptied
+from linewalker_hil.plant.readout import Readout
 from linewalker_hil.scenario import Fault, Move, Scenario, eased
 
 _NOISE_SHARES = {"pressure": 3e-4, "flow": 2e-3, "mass": 2e-3}  # of the highest; a mass's, in 1 s
@@ -94,13 +94,7 @@ class PlumbedPlant:
         self.noise[[transmitter.column for transmitter in self._transmitters]] = 0.0
 
     def advance(self, t_s: Floats) -> Floats:
-        try:
-            values = self._readout.sample(t_s)
-        except Emptied as error:
-            raise emptied(self._scenario, error) from None
-        for transmitter in self._transmitters:
-            values[:, transmitter.column] = transmitter.read(values[:, transmitter.column])
-        return values
+        return self._readout.transmitted(t_s, self._transmitters, self._scenario)
 
     def shut_valves(self, t_s: float, ramp_s: float) -> None:
         """As a trip does, whatever the scenario's moves."""

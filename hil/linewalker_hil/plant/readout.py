@@ -11,6 +11,7 @@ from linewalker.base.units import parse_unit
 from linewalker.site.file import Site
 from linewalker_hil.plant import solver
 from linewalker_hil.plant.grid import Emptied, Grid, Probe, Run, Signal
+from linewalker_hil.plant.instruments import Transmitter
 from linewalker_hil.scenario import Scenario
 
 
@@ -61,6 +62,18 @@ class Readout:
             elif channel.measures == "flow" and i not in self._repeated:
                 values[:, i] *= heavier[:, i] if unit.measures("kg/s") else 1
                 values[:, i] *= swollen[:, i] if unit.measures("m3/s") else 1
+        return values
+
+    def transmitted(
+        self, t_s: Floats, transmitters: list[Transmitter], scenario: Scenario
+    ) -> Floats:
+        """As field instruments pass it on. A scenario that empties the line is refused."""
+        try:
+            values = self.sample(t_s)
+        except Emptied as error:
+            raise emptied(scenario, error) from None
+        for transmitter in transmitters:
+            values[:, transmitter.column] = transmitter.read(values[:, transmitter.column])
         return values
 
 

@@ -16,9 +16,9 @@ from linewalker.kinds.line.site import LineSite
 from linewalker_hil.kinds.line.boundaries import Boundaries
 from linewalker_hil.plant import solver
 from linewalker_hil.plant.carried import Carried, carry
-from linewalker_hil.plant.grid import Bore, Emptied, Grid, columns
+from linewalker_hil.plant.grid import Bore, Grid, columns
 from linewalker_hil.plant.instruments import Transmitter
-from linewalker_hil.plant.readout import Readout, emptied
+from linewalker_hil.plant.readout import Readout
 from linewalker_hil.scenario import Fault, Scenario
 
 _ERRORS = ("friction", "sound_speed", "density", "diameter", "inlet_meter", "outlet_meter")
@@ -116,13 +116,7 @@ class LinePlant:
         return fault.share(t_s)
 
     def advance(self, t_s: Floats) -> Floats:
-        try:
-            values = self._readout.sample(t_s)
-        except Emptied as error:
-            raise emptied(self._scenario, error) from None
-        for transmitter in self._transmitters:
-            values[:, transmitter.column] = transmitter.read(values[:, transmitter.column])
-        return values
+        return self._readout.transmitted(t_s, self._transmitters, self._scenario)
 
 
 def settled(

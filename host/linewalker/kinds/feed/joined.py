@@ -8,7 +8,7 @@ from linewalker.base.events import Event
 from linewalker.base.samples import Block
 from linewalker.base.section import Section
 from linewalker.kinds.feed.flows.diagnosis import FlowDiagnosis
-from linewalker.tracking.combined import best_cover
+from linewalker.tracking.cover import best_cover
 from linewalker.tracking.tracker import Tracker
 
 _FIT_S = 0.5  # within which the waves have had their say of a log's samples
