@@ -39,7 +39,10 @@ class WaterKind(Kind[WaterSite]):
         points = {name: [x, -y] for name, (x, y) in drawn.positions.items()}
         return {
             "kind": "network" if site.water.network else "compartments",
-            "pipes": [{"name": None, "points": [points[a], points[b]]} for a, b in drawn.links],
+            "pipes": [
+                {"name": None, "ends": [a, b], "points": [points[a], points[b]]}
+                for a, b in drawn.links
+            ],
             "places": [{"name": name, "point": point} for name, point in points.items()],
             "sensors": [{"name": c.name, "point": points[c.at]} for c in site.channels],
         }
