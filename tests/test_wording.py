@@ -71,7 +71,7 @@ def test_limits_by_place_are_a_table_and_a_smaller_leak_does_not_contradict_them
     found = [Event("leak", 500.0, where="b", **LEAK)]
     limit = Analysis(site(), "", 1, 0, found, Cover("", figures=figures)).summary()[-1]
     assert limit.rows[1:] == [["a", "3.6 m3/h, or 1 % of the flow"], ["b", "72 m3/h"]]
-    assert (limit.title, limit.text[:14]) == ("Detection limit", "A smaller leak")
+    assert (limit.title, limit.text[:14]) == ("Detection limit", "A leak below t")
 
 
 def test_the_sensors_of_an_alarm_are_those_that_it_names_or_else_those_around_it():
@@ -118,3 +118,10 @@ def test_terminal_and_report_say_the_same_and_the_report_calls_no_outside_servic
     assert advice["leak"] in terminal and "Close &lt;b&gt;V1" in report
     assert "r9" not in terminal and "<summary>Details</summary>hgo: fired r9" in report
     assert '"showSendToCloud": false' in report
+
+
+def test_a_capability_s_table_is_in_the_site_s_unit():
+    rows = [["Pipe", "Flow, kg/s", "Limit", "Share"], ["s1", "122.3 or more", "0.5 kg/s", "0.4 %"]]
+    section = Wording.of(site()).converted(Section("Leaks", "At 122.3 kg/s.", rows))
+    assert section.text == "At 441.2 m3/h." and section.rows[0][1] == "Flow, m3/h"
+    assert section.rows[1] == ["s1", "441.2 or more", "1.8 m3/h", "0.4 %"]

@@ -19,7 +19,10 @@ def beside_truth(
     analysis: Analysis, injected: Sequence[Event], runtime: str, plots: list[Section]
 ) -> Demo:
     analysis.notes.insert(
-        0, event_table("Injected", injected, Wording.of(analysis.site), explained=False)
+        0,
+        event_table(
+            "What was really simulated", injected, Wording.of(analysis.site), explained=False
+        ),
     )
     analysis.extra |= {"runtime": runtime, "injected": [event.to_json() for event in injected]}
     return Demo(analysis, plots)

@@ -8,7 +8,7 @@ from linewalker.site.file import Site
 from linewalker_hil.scenario import Fault, Scenario
 
 
-class Sensors:
+class SimulatedSensors:
     def __init__(
         self, site: Site, scenario: Scenario, noise: Floats, rng: np.random.Generator
     ) -> None:

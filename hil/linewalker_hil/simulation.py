@@ -10,7 +10,7 @@ from linewalker.base.samples import Block, Floats
 from linewalker.site.file import Site
 from linewalker_hil.kinds.table import make_plant
 from linewalker_hil.scenario import Scenario
-from linewalker_hil.sensors import Sensors
+from linewalker_hil.sensors import SimulatedSensors
 
 MAX_ROWS = 10**9
 _BLOCK_ROWS = 1000
@@ -34,7 +34,7 @@ class Simulation:
     def __init__(self, site: Site, scenario: Scenario, seed: int = 0) -> None:
         plant_rng, sensor_rng = np.random.default_rng(seed).spawn(2)
         self.plant: Plant = make_plant(site, scenario, plant_rng)
-        self._sensors = Sensors(site, scenario, self.plant.noise, sensor_rng)
+        self._sensors = SimulatedSensors(site, scenario, self.plant.noise, sensor_rng)
         self.period_s = self.plant.period_s
         self.rows = max(round((scenario.duration or self.plant.duration_s) / self.period_s), 1)
         if self.rows > MAX_ROWS:

@@ -1,6 +1,6 @@
 import pytest
 
-from linewalker.monitor.alarms import Alarms, Condition
+from linewalker.monitor.alarms import AlarmList, Condition
 
 TRUE = {"a": Condition("high", "leak")}
 
@@ -8,7 +8,7 @@ TRUE = {"a": Condition("high", "leak")}
 class Panel:
     def __init__(self):
         self.heard, self.now = [], 0.0
-        self.alarms = Alarms([], lambda change: self.heard.append(change.action))
+        self.alarms = AlarmList([], lambda change: self.heard.append(change.action))
 
     def hold(self, conditions, seconds):
         for _ in range(seconds):

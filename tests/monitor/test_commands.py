@@ -18,7 +18,7 @@ from linewalker.monitor import commissioning, reports
 from linewalker.monitor.alarms import Operator
 from linewalker.monitor.cover_log import CoverLog
 from linewalker.monitor.registers import serving_registers
-from linewalker.monitor.rows import Changes
+from linewalker.monitor.rows import Transaction
 from linewalker.monitor.store import Store
 from linewalker_hil.instrument import SimulatedInstrument
 from linewalker_hil.shipped import example
@@ -113,7 +113,7 @@ def test_a_month_s_blind_time_and_sensitivity(tmp_path):
         figures = {"smallest_leak_kg_s": {"a": 0.1, "b": 2.0 if 20000 <= t < 24000 else 0.5}}
         log.add(Cover("Blind: no q. More.", 3000 <= t < 4800, figures, "no q"), NOON + t, t)
     with Store(tmp_path / "store.db", site, writer=True) as store:
-        store.commit(Changes(cover=list(log.spans.values())))
+        store.commit(Transaction(cover=list(log.spans.values())))
         month = reports.month(store, *map(int, MONTH.split("-")), NOON + 36000)
     assert month.figures["blind_by_cause_s"] == {"Blind: no q": 1800} and len(log.spans) < 70
     assert list(month.figures["smallest_leak_kg_s"].values()) == [0.5, 2.0, 2.0]

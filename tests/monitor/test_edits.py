@@ -12,7 +12,7 @@ from control_room import FLOW_M3_H, ControlRoom, line_table
 from linewalker.base.errors import InputError
 from linewalker.base.samples import Block
 from linewalker.kinds.table import load_site, parse_site
-from linewalker.monitor.edits import Effect, edits, settings_of
+from linewalker.monitor.edits import edits, settings_of
 from linewalker.monitor.station import Station
 from linewalker.monitor.store import Store
 
@@ -107,16 +107,16 @@ def test_a_new_unit_s_baseline_waits_for_the_open_leak_which_is_still_followed(r
     ("path", "value", "effect"),
     [
         (("line", "length"), "2000 m", None),
-        (("line", "diameter"), "0.31 m", Effect.MODEL),
-        (("channel", 1, "at"), "1.9 km", Effect.MODEL),
-        (("channel", 1, "noise"), "0.01 bar", Effect.NONE),
-        (("channel", 1, "unit"), "barg", Effect.VALUES),
-        (("monitor", "instrument", 0, "read", 2, "order"), "CDAB", Effect.VALUES),
-        (("monitor", "instrument", 0, "read", 2, "no_value"), [0], Effect.NONE),
-        (("monitor", "instrument", 0, "every"), "2 s", Effect.NONE),
-        (("monitor", "retention"), "30 d", Effect.NONE),
-        (("monitor", "advice"), {"at": {"channel": "Call."}}, Effect.NONE),
-        (("monitor", "notify"), [{"webhook": "http://127.0.0.1/"}], Effect.NONE),
+        (("line", "diameter"), "0.31 m", True),
+        (("channel", 1, "at"), "1.9 km", True),
+        (("channel", 1, "noise"), "0.01 bar", False),
+        (("channel", 1, "unit"), "barg", True),
+        (("monitor", "instrument", 0, "read", 2, "order"), "CDAB", True),
+        (("monitor", "instrument", 0, "read", 2, "no_value"), [0], False),
+        (("monitor", "instrument", 0, "every"), "2 s", False),
+        (("monitor", "retention"), "30 d", False),
+        (("monitor", "advice"), {"at": {"channel": "Call."}}, False),
+        (("monitor", "notify"), [{"webhook": "http://127.0.0.1/"}], False),
     ],
 )
 def test_what_each_edit_does_to_the_baseline(path, value, effect):
@@ -125,7 +125,7 @@ def test_what_each_edit_does_to_the_baseline(path, value, effect):
     for key in path[:-1]:
         inner = inner[key]
     inner[path[-1]] = value
-    assert [edit.effect for edit in edits(before, parse_site(table))] == [effect][
+    assert [edit.outdates_baseline for edit in edits(before, parse_site(table))] == [effect][
         : effect is not None
     ]
 

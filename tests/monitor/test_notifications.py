@@ -13,7 +13,7 @@ from linewalker.base.events import Event
 from linewalker.base.lifecycle import EventLog
 from linewalker.kinds.table import parse_site
 from linewalker.monitor import messages, notifier, registers, view
-from linewalker.monitor.alarms import Alarms, Condition, Operator
+from linewalker.monitor.alarms import AlarmList, Condition, Operator
 from linewalker.monitor.outbox import Outbox, Route
 from linewalker.report.wording import Wording
 from plant_systems import MailServer, WebhookReceiver
@@ -206,7 +206,7 @@ def test_chatter_is_merged_and_a_full_queue_keeps_its_high_alarm():
         body = {"time": now, **messages.about_alarm(change, None, Wording(), now)}
         outbox.put(outbox.wanting(change.alarm, change.action, now), body)
 
-    alarms = Alarms([], tell)
+    alarms = AlarmList([], tell)
     for now in range(1600):
         is_lost = now < 1200 and now % 20 < 7
         alarms.update({"sensor:p": Condition("medium", "lost")} if is_lost else {}, now, now)

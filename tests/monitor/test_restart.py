@@ -1,14 +1,20 @@
 """A diagnosis on the host carries on after a restart as if there had been none."""
 
+from unittest.mock import Mock
+
 import numpy as np
 import pytest
 
-from control_room import ControlRoom
+from control_room import ControlRoom, line_table
+from linewalker.base.diagnosis import Cover
 from linewalker.base.errors import InputError
 from linewalker.base.events import Event
 from linewalker.base.lifecycle import EventLog
-from linewalker.kinds.table import load_site
+from linewalker.base.samples import Block
+from linewalker.kinds.table import load_site, parse_site
 from linewalker.monitor import calibration, live_diagnosis
+from linewalker.monitor.calibrated import Baseline, Calibrated
+from linewalker.monitor.live_diagnosis import LiveDiagnosis
 from linewalker.monitor.records import Record, Records
 from linewalker.monitor.store import Store
 from linewalker_hil.scenario import load_scenario
@@ -60,9 +66,9 @@ def test_a_restart_at_any_row_gives_the_same_events_and_alarms_as_none(tmp_path,
                 if second in kills:
                     live = room.start().diagnosis
                     assert sum(map(len, live._waiting)) <= 40, "it has its state"
-                state = room.run(1)
-            events = [{k: v for k, v in e.items() if k != "words"} for e in state["events"]]
-            outcomes.append((events, state["cover"], list(room.station.store.journal())))
+                shown = room.run(1)
+            events = [{k: v for k, v in e.items() if k != "words"} for e in shown["events"]]
+            outcomes.append((events, shown["cover"], list(room.station.store.journal())))
     assert outcomes[0] == outcomes[1]
     assert [event["kind"] for event in outcomes[0][0]] == ["leak"]
 
@@ -153,3 +159,25 @@ def test_a_leak_that_grows_after_its_record_was_closed_is_news():
     second = records.take(EventLog().grow(leak, 130, 3.0), None, 100.0)
     assert (second.id, second.event.start_s, second.event.rate_kg_s) == (2, 230, 3.0)
     assert records.by_id[1].event.end_s == 150
+
+
+@pytest.mark.parametrize(
+    ("skipped_s", "raised_s", "rate_kg_s", "is_leak"),
+    [(1e6, 100, 0.3, False), (0, 100, 0.3, True), (1e6, 3000, 0.3, True), (1e6, 100, 0.5, True)],
+)
+def test_a_small_old_loss_that_only_a_replay_with_skipped_rows_finds_is_taken_for_drift(
+    skipped_s, raised_s, rate_kg_s, is_leak
+):
+    site, t_s = parse_site(line_table("127.0.0.1:502")), np.r_[0:10, skipped_s + 10 + np.r_[:3600]]
+    leak = Event("leak", skipped_s + raised_s, rate_kg_s=rate_kg_s)
+    current = Calibrated(site, Baseline(0.0, 10.0), 1.0)
+    current.diagnosis = Mock(events=[leak])
+    current.diagnosis.cover.return_value = Cover("", figures={"smallest_leak_kg_s": 0.1})
+    rows, records = Block.of(t_s, np.ones((len(t_s), 5))), Records()
+    live = LiveDiagnosis(site, 1.0, print, current, None, None, t_s[-1], [rows])
+    live.work(60.0)
+    live.report(records)
+    assert (len(records.by_id), live.drift_kg_s) == ((1, 0) if is_leak else (0, rate_kg_s))
+    leak.rate_kg_s = 0.6
+    live.report(records)
+    assert [r.event.rate_kg_s for r in records.by_id.values()] == [0.6] and not live.drift_kg_s

@@ -115,7 +115,9 @@ def test_dead_nodes_do_not_starve_the_one_that_lives(tmp_path):
     ):
         plant.wire.dead = {1, 3}
         station = Station(site, store, plant.port)
-        thread = threading.Thread(target=service.run, args=([service.Running(station)], stop, {}))
+        thread = threading.Thread(
+            target=service.run, args=([service.SiteService(station)], stop, {})
+        )
         thread.start()
         try:
             until(lambda: station.alarms.is_active("silent:n1"))

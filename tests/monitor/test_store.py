@@ -12,7 +12,7 @@ from linewalker.kinds.table import load_site
 from linewalker.monitor import schema
 from linewalker.monitor.gather import Gatherer
 from linewalker.monitor.records import Record
-from linewalker.monitor.rows import Changes
+from linewalker.monitor.rows import Transaction
 from linewalker.monitor.store import Store
 from linewalker_hil.shipped import example
 from stations import network
@@ -21,7 +21,7 @@ from stations import network
 @pytest.fixture
 def db(tmp_path, lox):
     with Store(tmp_path / "a ?#%.db", lox, writer=True) as store:
-        store.commit(Changes(records=[Record(1, Event("leak", 5.0, where="s2"))]))
+        store.commit(Transaction(records=[Record(1, Event("leak", 5.0, where="s2"))]))
     return store.path
 
 
@@ -90,7 +90,7 @@ def test_a_reader_does_not_keep_a_monitor_from_starting(db, lox):
     with Store(db) as reader:
         assert reader.records()
         with Store(db, lox, writer=True) as store:
-            store.commit(Changes({"rows": 1}))
+            store.commit(Transaction({"rows": 1}))
         assert reader.fact("rows") == 1
 
 
@@ -109,7 +109,7 @@ def test_a_store_that_is_deleted_in_use_is_an_alarm_and_is_written_again(tmp_pat
 def test_samples_go_on_expiring_past_a_damaged_page(db, lox):
     rows = Block.of(np.arange(4000.0), np.random.default_rng(0).normal(size=(4000, 8)))
     with Store(db, lox, writer=True) as store:
-        store.commit(Changes(blocks=[rows]))
+        store.commit(Transaction(blocks=[rows]))
     data = bytearray(db.read_bytes())
     page = data.index(rows.values[500].tobytes()) // 4096 * 4096
     data[page : page + 4096] = bytes(4096)

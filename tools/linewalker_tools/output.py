@@ -78,10 +78,10 @@ class Output:
             with self._printing():
                 print(json.dumps({"format": 1, **plain(fields)}, indent=2), flush=True)
 
-    def analysis(self, analysis: "Analysis", report: Path | None) -> None:
+    def analysis(self, analysis: "Analysis", report: Path | None, *, brief: bool = False) -> None:
         self.say(f"{analysis.site.name}. {analysis.source}")
         self.say(f"\n{analysis.verdict()}", "bold red" if standing(analysis.events) else "bold")
-        self.sections(analysis.summary())
+        self.sections(analysis.summary(brief=brief))
         if report:
             self.say(f"\nReport: {report.resolve()}")
         self.document({**analysis.to_json(), "report": str(report.resolve()) if report else None})

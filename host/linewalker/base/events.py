@@ -80,7 +80,7 @@ class Event:
             return f"{text}, {rounded(self.rate_kg_s, 3)} kg/s"
         if self.rate_share is None:
             return text
-        share = f"{rounded(100 * self.rate_share, 2)} %"
+        share = percent(self.rate_share)
         if self.kind == "blockage":
             return f"{text}, which passes {share} less"
         return f"{text}, {share} of the flow" if self.rate_share <= 1 else text

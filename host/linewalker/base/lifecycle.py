@@ -11,7 +11,7 @@ from collections.abc import Iterable
 from dataclasses import fields, replace
 from typing import Any
 
-from linewalker.base.events import Event
+from linewalker.base.events import Event, rounded
 
 _FIXED = {"kind", "start_s", "end_s", "grew_s", "withdrawn"}
 ESTIMATES = tuple(field.name for field in fields(Event) if field.name not in _FIXED)
@@ -97,11 +97,10 @@ class EventLog:
         if not event.is_open:
             place = {key: getattr(event, key) for key in ("where", "position_m", "position_sd_m")}
             return self.add(Event("leak", t_s, rate_kg_s=rate_kg_s, **place))
-        note = (
-            f"Before it grew, it was {event.rate_kg_s:.3g} kg/s." if event.rate_kg_s else event.note
-        )
+        if event.rate_kg_s:
+            event.note = f"Before it grew, it was {rounded(event.rate_kg_s, 3)} kg/s."
         event.grew_s = max(t_s, event.grew_s or event.start_s)
-        event.rate_kg_s, event.note = rate_kg_s, note
+        event.rate_kg_s = rate_kg_s
         return event
 
     def merge(self, repeat: Event, into: Event) -> None:

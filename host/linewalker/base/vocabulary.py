@@ -7,23 +7,23 @@ from linewalker.base.durations import DAY_S, HOUR_S
 
 
 @dataclass(frozen=True)
-class Size:
+class Measure:
     """In SI. The powers are of m, kg, s, K, A, Sm3, pH and NTU."""
 
     gain: float
     powers: tuple[int, ...] = (0,) * 8
 
-    def __mul__(self, other: "Size") -> "Size":
+    def __mul__(self, other: "Measure") -> "Measure":
         powers = (a + b for a, b in zip(self.powers, other.powers, strict=True))
-        return Size(self.gain * other.gain, tuple(powers))
+        return Measure(self.gain * other.gain, tuple(powers))
 
-    def __rmul__(self, factor: float) -> "Size":
-        return Size(factor * self.gain, self.powers)
+    def __rmul__(self, factor: float) -> "Measure":
+        return Measure(factor * self.gain, self.powers)
 
-    def __pow__(self, power: int) -> "Size":
-        return Size(self.gain**power, tuple(power * own for own in self.powers))
+    def __pow__(self, power: int) -> "Measure":
+        return Measure(self.gain**power, tuple(power * own for own in self.powers))
 
-    def __truediv__(self, other: "Size") -> "Size":
+    def __truediv__(self, other: "Measure") -> "Measure":
         return self * other**-1
 
 
@@ -32,13 +32,15 @@ class Word:
     """`zero` is where a scale of temperature starts, in kelvin."""
 
     name: str
-    size: Size
+    size: Measure
     zero: float = 0.0
 
 
 STANDARD_K = 288.15  # of Sm3
-ONE = Size(1.0)
-M, KG, S, K, A, SM3, PH, NTU = (Size(1.0, tuple(int(i == j) for j in range(8))) for i in range(8))
+ONE = Measure(1.0)
+M, KG, S, K, A, SM3, PH, NTU = (
+    Measure(1.0, tuple(int(i == j) for j in range(8))) for i in range(8)
+)
 N = KG * M / S**2
 PA, J, W = N / M**2, N * M, N * M / S
 V = W / A
@@ -64,7 +66,7 @@ QUANTITIES = {
 
 # A name, a size, and further spellings. Letter case and a plural's s do not count. Where a spelling
 # stands twice, the earlier is preferred.
-_WORDS: list[tuple[str, Size, str]] = [
+_WORDS: list[tuple[str, Measure, str]] = [
     ("metre", M, "m meter mtr"),
     ("kilometre", 1e3 * M, "km"),
     ("hectometre", 100 * M, "hm"),

@@ -29,7 +29,9 @@ class AlarmRules:
         self._restorations = station.store.restorations
         for name, queue in station.outbox.queues.items():  # it stands until a message gets through
             if queue and station.alarms.is_active(f"notify:{name}"):
-                station.outbox.tried(name, station.clock(), "it has taken nothing since the start")
+                station.outbox.tried(
+                    name, station.clock(), "no message has reached it since the start"
+                )
         # Since when each fault has stood while the diagnosis could see, and those that did so long.
         self._tolerated = {a.key for a in station.alarms.listed() if a.active and not a.part_of}
         self._faulty_since = dict.fromkeys(self._tolerated, -math.inf)
@@ -149,8 +151,14 @@ class AlarmRules:
             if restarts > counted[name][0]:
                 true[f"restart:{name}"] = Condition("low", f"{contact.title} has restarted")
             if dropped > counted[name][1]:
-                text = f"{contact.title} has had to drop {dropped} event records that were not read"
+                text = f"{contact.title} overwrote {dropped} events before the host could read them"
                 true[f"dropped:{name}"] = Condition("medium", text)
+        if drift_kg_s := station.diagnosis and station.diagnosis.drift_kg_s:
+            text = (
+                f"against the old baseline there is a loss of {station.wording.rate(drift_kg_s)}, "
+                "which may be meter drift; if the line is tight, restart with --recalibrate"
+            )
+            true["baseline"] = Condition("medium", text)
         if store.damage:
             text = f"{store.path} is damaged ({store.damage}); old samples in it cannot be deleted"
             true["store"] = Condition("high", text)

@@ -102,7 +102,7 @@ def _urgency(alarm: Alarm) -> tuple[Any, ...]:
     return *quiet, *rank, alarm.acknowledged, -alarm.raised
 
 
-class Alarms:
+class AlarmList:
     """`tell` hears of each change. An alarm that is normal leaves the list."""
 
     def __init__(self, standing: Iterable[Alarm], tell: Callable[[Transition], None]) -> None:

@@ -18,7 +18,7 @@ from linewalker.monitor import conditions, schema
 from linewalker.monitor.cover_log import CoverLog, dated_balances
 from linewalker.monitor.logbook import Logbook, site_facts
 from linewalker.monitor.records import Record, Records
-from linewalker.monitor.rows import Changes, Entry
+from linewalker.monitor.rows import Entry, Transaction
 from linewalker.monitor.store import Store
 from linewalker.report.analysis import Analysis
 from linewalker.report.wording import Wording
@@ -27,7 +27,7 @@ from linewalker.site.file import Site
 _GAP_ROWS = 10  # missing in a row, from which the time counts as not monitored
 
 
-class Recorder:
+class AnalysisWriter:
     """`started` is the wall clock's time of the log's first row."""
 
     def __init__(self, store: Store, started: float) -> None:
@@ -45,7 +45,7 @@ class Recorder:
             covers.add(cover, self._started + run_s[-1], run_s[-1])
         self._last_s = float(t_s[-1])
         spans = list(covers.spans.values())
-        self._store.commit(Changes(cover=spans, imbalance=covers.imbalance, blocks=[block]))
+        self._store.commit(Transaction(cover=spans, imbalance=covers.imbalance, blocks=[block]))
         covers.spans.clear()
         covers.imbalance.clear()
 
@@ -69,7 +69,7 @@ class Recorder:
             "rows": analysis.rows,
             "skipped_rows": analysis.skipped_rows,
         }
-        self._store.commit(Changes(facts, records, entries=sorted(entries)))
+        self._store.commit(Transaction(facts, records, entries=sorted(entries)))
 
 
 def is_analysed(path: Path) -> bool:
@@ -80,7 +80,7 @@ def is_analysed(path: Path) -> bool:
 
 
 @contextmanager
-def recording(path: Path, site: Site, started: float) -> Iterator[Recorder]:
+def recording(path: Path, site: Site, started: float) -> Iterator[AnalysisWriter]:
     """An earlier analysis is replaced once this one is whole. A monitor's store never is."""
     if schema.inspect(path):
         if not is_analysed(path):
@@ -90,7 +90,7 @@ def recording(path: Path, site: Site, started: float) -> Iterator[Recorder]:
     try:
         with Store(draft, site, writer=True) as store:
             store.db.execute("PRAGMA synchronous = OFF")
-            yield Recorder(store, started)
+            yield AnalysisWriter(store, started)
         for suffix in ("-wal", "-shm"):
             Path(f"{path.resolve()}{suffix}").unlink(missing_ok=True)
         draft.replace(path.resolve())

@@ -9,7 +9,7 @@ from linewalker.base.samples import Block
 from linewalker.monitor.cover_log import CoverLog
 from linewalker.monitor.outbox import Outbox
 from linewalker.monitor.records import Records
-from linewalker.monitor.rows import Boot, Changes, Entry
+from linewalker.monitor.rows import Boot, Entry, Transaction
 from linewalker.monitor.store import Store
 from linewalker_core.registers import BLOCK_SLOTS
 
@@ -61,7 +61,7 @@ class Backlog:
         """On failure everything is kept for the next try, and `failure` says why."""
         captures, outbox = self.captures, self._outbox
         facts = self.facts | {"last_message": outbox.last_id}
-        vital = Changes(
+        vital = Transaction(
             facts,
             list(self._records.changed.values()),
             list(self.boots.values()),

@@ -34,6 +34,7 @@ class Calibrated:
     def __init__(self, site: Site, baseline: Baseline, period_s: float) -> None:
         self.baseline = baseline
         self.fed_s = -np.inf
+        self.drifts: set[Event] = set()  # small losses that only a replay found
         self._site, self._period_s = site, period_s
         self.diagnosis = kind_of(site).diagnosis(site, baseline.span_s)
         self._absent_s: dict[int, float] = {}  # when each column was last not delivered

@@ -93,7 +93,7 @@ def _lowest_slope(replies: Sequence[_Reply]) -> float:
 
 
 @dataclass
-class _Boot:
+class _TimedBoot:
     boot_id: int
     offset_s: float  # the site time of its first sample
     clock: NodeClock
@@ -107,7 +107,7 @@ class Timeline:
         self._new = now_s is None
         self._in_use = False
         self._reference: str | None = None
-        self._boots: dict[str, _Boot] = {}
+        self._boots: dict[str, _TimedBoot] = {}
 
     def now_s(self, at: float) -> float:
         return at - self._origin
@@ -142,7 +142,7 @@ class Timeline:
                 offset_s = known_offset_s
             elif not_before_s is not None and known_offset_s is None:
                 offset_s = max(offset_s, not_before_s)
-            boot = self._boots[node] = _Boot(boot_id, offset_s, NodeClock(period_s))
+            boot = self._boots[node] = _TimedBoot(boot_id, offset_s, NodeClock(period_s))
         self._in_use = True
         self._reference = self._reference or node
         boot.clock.observe(at, node_s)

@@ -2,11 +2,13 @@
 
 import math
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from linewalker.base.errors import RunError
 from linewalker.base.events import Event
+from linewalker.base.samples import Block
 from linewalker.monitor.align import Input
 from linewalker.monitor.pollers import Notice
 from linewalker.nodes.link import Status
@@ -46,6 +48,11 @@ class Contact:
     inbox: deque[list[int] | Notice] = field(default_factory=deque)
     restarts: int = 0
     last_block_s: float = -math.inf
+    diagnose_means: Callable[[Block], None] | None = None  # in place of its reader's own way
+
+    def take_means(self, means: Block) -> None:
+        assert self.node
+        (self.diagnose_means or self.node.take_means)(means)
 
     @property
     def bus(self) -> Bus:

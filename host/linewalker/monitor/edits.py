@@ -4,28 +4,20 @@ import hashlib
 import json
 import math
 from collections.abc import Iterator, Mapping
-from enum import IntEnum
 from typing import Any, NamedTuple
 
 from linewalker.base.events import plain
 from linewalker.site.file import Site
 
 _FRAME = ("format", "name", "log", "monitor", "channel", "node")  # any other table is the model
-_RESCALING = ("unit", "measures", "signal", "shunt", "divider", "modbus")
-_HARMLESS = ("noise", "stuck_after", "node", "input", "range")
+_HARMLESS = ("noise", "stuck_after", "node", "input")
 _SECRET = ("webhook", "apprise", "headers", "url")
 _LONGEST_VALUE = 80
 
 
-class Effect(IntEnum):
-    NONE = 0
-    MODEL = 1  # the stored samples hold, but mean something else to the diagnosis
-    VALUES = 2  # the stored samples are not comparable with those to come
-
-
 class Edit(NamedTuple):
     text: str
-    effect: Effect = Effect.NONE
+    outdates_baseline: bool = False
 
 
 class _Named(str):
@@ -57,7 +49,7 @@ def edits(before: dict[str, Any] | None, site: Site) -> list[Edit]:
         now = {"name": site.name, "channel": channels}
     found = [Edit(f'channel "{old}" is renamed "{new}"') for old, new in names.items()]
     for path, old, new in _differences(before, now, names, ()):
-        found.append(Edit(_text(path, old, new), _effect(site, path)))
+        found.append(Edit(_text(path, old, new), _outdates_baseline(site, path)))
     return found + list(_unstated_renames(before, now, names))
 
 
@@ -130,16 +122,15 @@ def _shown(value: Any) -> str:
     return text if len(text) <= _LONGEST_VALUE else f"{text[:_LONGEST_VALUE]}..."
 
 
-def _effect(site: Site, path: tuple[str, ...]) -> Effect:
-    if path[0] not in _FRAME:
-        return Effect.MODEL
-    if path[0] == "channel" and len(path) > 2:
-        channel = next(channel for channel in site.channels if channel.name == path[1])
-        # On a node, the range is what the signal's ends stand for.
-        if path[2] in _RESCALING or path[2] == "range" and channel.signal:
-            return Effect.VALUES
-        return Effect.NONE if path[2] in _HARMLESS else Effect.MODEL
-    if path[0] == "monitor" and path[3:4] == ("read",) and len(path) > 5:
-        return Effect.NONE if path[5] == "no_value" else Effect.VALUES
-    another_device = path[:2] == ("monitor", "instrument") and path[3:] == ("unit",)
-    return Effect.VALUES if another_device else Effect.NONE
+def _outdates_baseline(site: Site, path: tuple[str, ...]) -> bool:
+    """It changes the model, or what a reading stands for."""
+    match path:
+        case "channel", name, "range", *_:  # on a node, what the signal's ends stand for
+            return any(channel.name == name and channel.signal for channel in site.channels)
+        case "channel", _, key, *_:
+            return key not in _HARMLESS
+        case "monitor", _, _, "read", _, key, *_:
+            return key != "no_value"
+        case "monitor", "instrument", _, "unit":  # another device
+            return True
+    return path[0] not in _FRAME

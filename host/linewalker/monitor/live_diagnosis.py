@@ -11,9 +11,12 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from linewalker.base.diagnosis import Cover, Diagnosis
 from linewalker.base.durations import HOUR_S
 from linewalker.base.errors import InputError
+from linewalker.base.events import Event
 from linewalker.base.history import History
 from linewalker.base.samples import Block
 from linewalker.monitor import state
@@ -24,6 +27,8 @@ from linewalker.site.file import Site
 _SLICE_ROWS = 50
 _MOST_WAITING = 100000  # blocks
 _UNSAVED_ROWS, _UNSAVED_WORK_S = 2000, 3.0  # the most that a restart has to do again
+_PASSED_S = HOUR_S / 2  # for which the diagnosis that ran must have seen a loss, and let it pass
+_DRIFT_LIMITS = 4  # times the detection limit; a greater loss is a leak, whoever let it pass
 _UNSTATED_SPAN_S = HOUR_S  # for which the old baseline watches over a new one of no stated span
 
 
@@ -55,6 +60,8 @@ class LiveDiagnosis:
         self._histories: deque[History] = deque(maxlen=_MOST_WAITING)
         self._replay_until_s = diagnosed_s if self._waiting or self._is_fed else None
         self._added_s = current.fed_s
+        t_s = np.concatenate([[current.fed_s] * self._is_fed, *(b.t_s for b in self._waiting)])
+        self._skips_rows = bool((np.diff(t_s) > _PASSED_S).any())
         self._has_cover = self._successor_is_ready = False
         self._unsaved_rows, self._unsaved_work_s = 0, 0.0
         self._saved_faults: list[Any] | None = None
@@ -66,6 +73,10 @@ class LiveDiagnosis:
     @property
     def diagnosis(self) -> Diagnosis:
         return self._current.diagnosis
+
+    @property
+    def drift_kg_s(self) -> float:
+        return sum(event.size for event in self._current.drifts)
 
     @property
     def _is_fed(self) -> bool:
@@ -154,16 +165,30 @@ class LiveDiagnosis:
             self._succeed(self._fresh(self.wanted), records)
         if self.failure or not self._is_fed:
             return
-        if self._replay_until_s is None:
+        if self._replay_until_s is None or self._has_caught_up():
             for event in current.reports():
-                records.take(event, None, current.start_s)
-            self.diagnosed_s = current.fed_s
-        elif self._has_caught_up():
-            for event in current.reports():
-                records.take_replayed(event, current.start_s, self._replay_until_s)
+                self._record(event, records)
+            self.diagnosed_s = current.fed_s if self._replay_until_s is None else self.diagnosed_s
             self._replay_until_s = None
         if self.wanted and not self.catching_up:
             self._review_wanted(self.wanted, records)
+
+    def _record(self, event: Event, records: Records) -> None:
+        """A replay skips rows in which the meters drifted, so a small loss may be no news."""
+        current, until_s = self._current, self._replay_until_s
+        if until_s is None and event not in current.drifts:
+            records.take(event, None, current.start_s)
+            return
+        until_s = current.fed_s if until_s is None else until_s
+        most_kg_s = _DRIFT_LIMITS * min(self.cover.limit.usual_kg_s.values(), default=0.0)
+        is_small = event.is_open and 0 < (event.rate_kg_s or 0.0) < most_kg_s
+        was_passed = self._skips_rows and current.start_s + event.start_s < until_s - _PASSED_S
+        is_unrecorded = was_passed and not records.knows(event, current.start_s)
+        if is_small and (event in current.drifts or is_unrecorded):
+            current.drifts.add(event)
+        else:
+            current.drifts.discard(event)
+            records.take_replayed(event, current.start_s, until_s)
 
     def _review_wanted(self, wanted: Baseline, records: Records) -> None:
         faults = [r.event for r in records.by_id.values() if r.event.kind != "sensor"]

@@ -10,7 +10,7 @@ from typing import Any
 from linewalker.base.diagnosis import Cover
 from linewalker.base.samples import Block
 from linewalker.monitor import conditions, messages
-from linewalker.monitor.alarms import NOBODY, Alarms, Operator, Transition
+from linewalker.monitor.alarms import NOBODY, AlarmList, Operator, Transition
 from linewalker.monitor.backlog import Backlog
 from linewalker.monitor.corrections import Correction
 from linewalker.monitor.cover_log import Balance
@@ -54,7 +54,7 @@ class Logbook(ABC):
         self.columns = {channel.name: i for i, channel in enumerate(site.channels)}
         self.outbox = Outbox(routes, store.outbox(), store.fact("last_message", 0))
         self.backlog = Backlog(store, records, self.outbox, period_s)
-        self.alarms = Alarms(store.alarms(), self._alarm_changed)
+        self.alarms = AlarmList(store.alarms(), self._alarm_changed)
         self.journal = deque(store.journal(_RECENT_ENTRIES), _RECENT_ENTRIES)
         self.out_of_service: dict[str, dict[str, Any]] = {
             name: note

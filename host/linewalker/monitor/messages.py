@@ -12,7 +12,7 @@ _DONE = {
     "reminder": "Still not acknowledged",
     "returned": "Returned to normal",
     "recurred": "Came back",
-    "withdrawn": "Withdrawn as untrue",
+    "withdrawn": "Withdrawn, as later readings did not confirm it,",
 }
 
 
@@ -58,7 +58,7 @@ def as_text(body: dict[str, Any]) -> tuple[str, str]:
         f"Raised at {local_time(body['raised'], zone=True)}.",
     ]
     if (count := body.get("count", 1)) > 1:
-        lines.append(f"It has come on {count} times, and is told as returned once it stays away.")
+        lines.append(f"It has come on {count} times; you will be told once it has stayed off.")
     if not calling:
         by, comment = body["by"] and f" by {body['by']}", body["comment"] and f": {body['comment']}"
         done = _DONE.get(action, action.capitalize())

@@ -104,6 +104,10 @@ class Records:
                 reports.append(report)
         return reports
 
+    def open_faults(self) -> list[Record]:
+        """Of the plant, and not of its sensors."""
+        return [r for r in self.by_id.values() if r.is_open and r.event.kind != "sensor"]
+
     def trust_replay(self) -> None:
         """The diagnosis has its whole state back, so it knows all that the store does."""
         self._stored.clear()
@@ -163,6 +167,10 @@ class Records:
             late = replace(event, start_s=max(event.start_s, until_s), grew_s=None)
             self._record_of[report] = self._add(late, None)
         self.take(report, None, shift_s)
+
+    def knows(self, report: Event, shift_s: float) -> bool:
+        """Whether a replay's report has a record."""
+        return bool(self._match(_shifted(report, shift_s), None, replayed=True))
 
     def close(self, record: Record, t_s: float) -> None:
         self._log.end(record.event, t_s)

@@ -37,7 +37,11 @@ def of_incident(store: Store, record: Record, wording: Wording) -> list[Section]
         sections.append(Section(plot["title"], figure=_stored_figure(plot)))
     if capture := store.capture(record.id):
         panels = _panels(store, capture, event.start_s, named)
-        sections.append(Section("Capture", "The raw samples.", figure=_around_alarm(panels)))
+        sections.append(
+            Section(
+                "Capture", "The node's raw samples around the alarm.", figure=_around_alarm(panels)
+            )
+        )
     onset_s = event.start_s if event.onset_s is None else event.onset_s
     end_s = store.fact("last_row_s", event.start_s) if event.end_s is None else event.end_s
     lead_s = max(_LEAST_LEAD_S, (end_s - onset_s) / 4)

@@ -10,7 +10,7 @@ import numpy as np
 
 from linewalker.base.durations import DAY_S
 from linewalker.base.errors import InputError
-from linewalker.base.events import rounded, span
+from linewalker.base.events import percent, rounded, span
 from linewalker.base.section import Section
 from linewalker.monitor import report_plots
 from linewalker.monitor.records import CLOSINGS, Record
@@ -101,7 +101,7 @@ def month(store: Store, year: int, number: int, now: float) -> Report:
     raised = sum(alarm["raised"] for alarm in alarms)
     blindness = "Blind time was not recorded."
     if covered_s:
-        share = f"{rounded(100 * blind_s / covered_s, 3)} %"
+        share = percent(blind_s / covered_s, 3)
         blindness = f"Blind for {span(round(blind_s))} of {span(round(covered_s))} ({share})."
     causes = [[cause, span(round(s))] for cause, s in sorted(seconds.items(), key=lambda c: -c[1])]
     return Report(
@@ -162,9 +162,9 @@ def _closing_table(faults: Sequence[Record], closings: dict[str, Any]) -> Sectio
         rows.append([words, str(closings[key or "not_closed"]), listed])
     rate, share, text = closings["false_in_30_days"], closings["false_share"], ""
     if rate is not None:
-        text = f"The false-alarm rate is {rounded(rate, 2)} in 30 days of watching."
+        text = f"The false-alarm rate is {rounded(rate, 2)} per 30 days of detection."
     if share is not None:
-        text += f" Of those closed as real or false, {rounded(100 * share, 2)} % were false."
+        text += f" Of those closed as real or false, {percent(share)} were false."
     return Section(title, text.strip(), rows) if faults else Section(title, "None.")
 
 

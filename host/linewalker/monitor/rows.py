@@ -61,7 +61,7 @@ class Imbalance(NamedTuple):
 
 
 @dataclass
-class Changes:
+class Transaction:
     facts: dict[str, Any] = field(default_factory=dict)
     records: Sequence[Record] = ()
     boots: Sequence[Boot] = ()

@@ -20,7 +20,7 @@ _STOP_S = 3.0
 _MOST_WAITING = 100000
 
 
-class Running:
+class SiteService:
     """One site in service. An unexpected error stops it, and no other."""
 
     def __init__(self, station: Station, notifier: Notifier | None = None) -> None:
@@ -86,7 +86,7 @@ class _SitePoller:
     """Hands each visit to its own site, on a link that several may share."""
 
     poller: Poller
-    site: Running
+    site: SiteService
 
     def visit(self, clock: Callable[[], float], tries: int = TRIES) -> Visit:
         made = [Visit("", clock())]
@@ -100,7 +100,7 @@ class _SitePoller:
         return made[-1]
 
 
-def _schedulers(sites: Sequence[Running]) -> list[Scheduler]:
+def _schedulers(sites: Sequence[SiteService]) -> list[Scheduler]:
     """One for each link, whichever sites are on it."""
     by_link: dict[int, Scheduler] = {}
     for site in sites:
@@ -111,7 +111,7 @@ def _schedulers(sites: Sequence[Running]) -> list[Scheduler]:
     return list(by_link.values())
 
 
-def run(sites: Sequence[Running], stop: threading.Event, failed: dict[str, str]) -> None:
+def run(sites: Sequence[SiteService], stop: threading.Event, failed: dict[str, str]) -> None:
     """`failed` gives the cause for each site that could not be started."""
     done = threading.Event()
 
@@ -144,7 +144,9 @@ def run(sites: Sequence[Running], stop: threading.Event, failed: dict[str, str])
             raise RunError(f"{station.store.path}: the latest news is not stored: {failure}")
 
 
-def _stop(sites: Sequence[Running], threads: list[threading.Thread], done: threading.Event) -> None:
+def _stop(
+    sites: Sequence[SiteService], threads: list[threading.Thread], done: threading.Event
+) -> None:
     for event in (done, *(site.done for site in sites)):
         event.set()
     deadline = time.monotonic() + _STOP_S

@@ -73,7 +73,7 @@ def _code_digest() -> bytes:
 
 def encode(root: Any) -> bytes:
     """Each log in it then forgets its older ended events, which would slow every later row."""
-    writer = _Writer()
+    writer = _Encoder()
     try:
         text = json.dumps(writer.write(root), separators=(",", ":")).encode()
     except RecursionError:
@@ -87,7 +87,7 @@ def encode(root: Any) -> bytes:
 def decode(data: bytes, site: Site) -> Any:
     try:
         text, _, buffers = zlib.decompress(data).partition(b"\0")
-        return _Reader(memoryview(buffers), site.monitor).read(json.loads(text))
+        return _Decoder(memoryview(buffers), site.monitor).read(json.loads(text))
     except Exception as error:  # whatever damaged data may lead to
         raise Unstorable(f"{type(error).__name__}: {error}") from error
 
@@ -119,7 +119,7 @@ def _cached_names(kind: Any) -> set[str]:
     return {name for name, member in members if isinstance(member, cached_property)}
 
 
-class _Writer:
+class _Encoder:
     """A value is itself if JSON has it, and else [tag, ...]. One met before is ["=", number]."""
 
     def __init__(self) -> None:
@@ -187,7 +187,7 @@ class _Writer:
         return ["array", *head, order]
 
 
-class _Reader:
+class _Decoder:
     def __init__(self, buffers: memoryview, monitor: MonitorSettings) -> None:
         self._buffers, self._monitor = buffers, monitor
         self._objects: list[Any] = []

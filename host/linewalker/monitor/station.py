@@ -21,15 +21,16 @@ from linewalker.monitor.calibration import DIAGNOSIS, needed_spans, resume_diagn
 from linewalker.monitor.clocks import steady
 from linewalker.monitor.corrections import Correction, in_force
 from linewalker.monitor.cover_log import dated_balances
-from linewalker.monitor.edits import Effect, edits, settings_of
+from linewalker.monitor.edits import edits, settings_of
 from linewalker.monitor.gather import Gatherer
 from linewalker.monitor.logbook import Logbook, Tell, site_facts
+from linewalker.monitor.node_diagnosis import NodeDiagnosis
 from linewalker.monitor.pollers import Visit
-from linewalker.monitor.reader_states import ReaderStates
 from linewalker.monitor.receivers import routes_of
 from linewalker.monitor.records import REMEMBERED
 from linewalker.monitor.store import Store
 from linewalker.nodes.design import NodeDesign
+from linewalker.nodes.reader import NodeReader
 from linewalker.report.wording import local_time
 from linewalker.site.file import Site
 
@@ -78,13 +79,17 @@ class Station(Logbook):
             super().__init__(site, store, gatherer.records, period_s, routes, (clock, wall), tell)
             self.backlog.boots, self.backlog.captures = gatherer.changed_boots, gatherer.captures
             self._version = state.version_for(site)
-            self._readers = ReaderStates(gatherer, store, self._version)
-            effect = self._take_edits()
+            self._node_diagnoses = {
+                name: NodeDiagnosis(self, contact, self._version)
+                for name, contact in gatherer.contacts.items()
+                if contact.node and type(contact.node).take_means is not NodeReader.take_means
+            }
+            is_outdated = self._take_edits()
             self.diagnosis = resume_diagnosis(
                 site, store, self.records, period_s,
                 lambda text: self.note("site", "baseline", text), baseline_s, recalibrate,
             )  # fmt: skip
-        if recalibrate or effect:
+        if recalibrate or is_outdated:
             why = "as asked" if recalibrate else "as the site file's model or units have changed"
             self._recalibrate(why, baseline_s)
         if self.backlog.last_row_s is not None:
@@ -93,7 +98,8 @@ class Station(Logbook):
         self._wall_lead, self._balanced = wall() - clock(), -math.inf
         self._rules = AlarmRules(self)
 
-    def _take_edits(self) -> Effect:
+    def _take_edits(self) -> bool:
+        """Whether they call for a new baseline."""
         found = edits(self.store.fact("settings"), self.site)
         for edit in found:
             self.note("site", "edited", edit.text)
@@ -104,7 +110,7 @@ class Station(Logbook):
             if record.is_open and record.event.channel not in (None, *self.columns):
                 self.records.close(record, self.now_s())
         self.backlog.facts |= {"settings": settings_of(self.site), **site_facts(self.site)}
-        return max((edit.effect for edit in found), default=Effect.NONE)
+        return any(edit.outdates_baseline for edit in found)
 
     def _recalibrate(self, why: str, span_s: float | None = None) -> None:
         if (live := self.diagnosis) and live.baseline.start_s is not None:
@@ -116,7 +122,8 @@ class Station(Logbook):
 
     def calibration(self) -> str:
         if not (live := self.diagnosis):
-            return ""
+            is_renewing = any(each.is_renewing for each in self._node_diagnoses.values())
+            return "learning a new baseline" * is_renewing
         if live.wanted and live.is_held:
             return f"a new baseline waits until no {self.site.system.fault} is open"
         baseline = live.wanted or live.baseline
@@ -159,6 +166,8 @@ class Station(Logbook):
             self.records.now_s = self.now_s()
             for visit in visits:
                 self.gatherer.take(visit)
+                if visit.plan_notes and visit.name in self._node_diagnoses:
+                    self._node_diagnoses[visit.name].plan_notes = visit.plan_notes
             self._date_events()
             if block := self.gatherer.aligner.take(self.clock()):
                 idle = [self.columns[name] for name in self.out_of_service]
@@ -182,6 +191,8 @@ class Station(Logbook):
                 self.gatherer.take_fitted(contact, fitted)
                 self._date_events()
             return True
+        for each in self._node_diagnoses.values():
+            each.renew()
         if not self.diagnosis or not self.diagnosis.busy:
             return False
         self.diagnosis.work(_WORK_S)
@@ -197,7 +208,10 @@ class Station(Logbook):
             if (data := checkpoint()) is None:
                 return
         except state.Unstorable as error:
-            data, cause = b"", f"its state cannot be stored, so a restart will be slower: {error}"
+            data, cause = (
+                b"",
+                f"the diagnosis cannot be saved, so a restart will be slower: {error}",
+            )
         with self.lock:
             self.backlog.states[name] = self._version, data
             if cause and not self._unstorable:
@@ -315,8 +329,6 @@ class Station(Logbook):
         self._correct(old._replace(offset=offset), text, operator)
 
     def _correct(self, correction: Correction, text: str, operator: Operator) -> None:
-        if not self.diagnosis:
-            raise ValueError("a feed site's node judges its own readings; edit the site and flash")
         self.corrections.append(correction._replace(t_s=self.backlog.last_row_s or 0.0))
         self.backlog.facts["corrections"] = self.corrections
         self.note(f"sensor:{correction.channel}", "corrected", text, operator)
@@ -329,8 +341,8 @@ class Station(Logbook):
         if live := self.diagnosis:
             facts |= {"baseline": asdict(live.baseline), "diagnosed_s": live.diagnosed_s}
             facts["next_baseline"] = live.wanted and asdict(live.wanted)
-        for name, checkpoint in self._readers.due(self.now_s()):
-            self._keep_state(name, checkpoint)
+        for each in self._node_diagnoses.values():
+            self._keep_state(each.name, each.checkpoint)
         for text in self.gatherer.runs.save(self.store.db):
             self.note("run", "noted", text)
         super().save()

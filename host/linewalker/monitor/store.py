@@ -21,7 +21,7 @@ from linewalker.monitor import schema
 from linewalker.monitor.alarms import Alarm
 from linewalker.monitor.layouts import Layouts, layout_of, renamed
 from linewalker.monitor.records import Record
-from linewalker.monitor.rows import Boot, Changes, CoverSpan, Entry, Imbalance, Message
+from linewalker.monitor.rows import Boot, CoverSpan, Entry, Imbalance, Message, Transaction
 
 if TYPE_CHECKING:
     from linewalker.site.file import Site
@@ -161,7 +161,7 @@ class Store:
             alarm | {"key": keys.get(alarm["key"], alarm["key"])} for alarm in alarms
         ]
         facts["out_of_service"] = {names.get(name, name): note for name, note in idle.items()}
-        self.commit(Changes(facts, records))
+        self.commit(Transaction(facts, records))
 
     def fact(self, name: str, default: Any = None) -> Any:
         row = self.db.execute("SELECT json FROM facts WHERE name = ?", (name,)).fetchone()
@@ -272,7 +272,7 @@ class Store:
             blocks.append(self._layouts.block(layout, t_s, b"".join(si), b"".join(quality)))
         return Block.join(blocks)
 
-    def commit(self, changes: Changes) -> None:
+    def commit(self, changes: Transaction) -> None:
         """All or nothing; raises `sqlite3.Error`."""
         self._require_file()
         db, layout = self.db, self._layouts.number

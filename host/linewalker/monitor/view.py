@@ -44,7 +44,7 @@ def state(station: Logbook) -> dict[str, Any]:
         "format": FORMAT,
         "site": station.site.name,
         "live": station.is_live,
-        "correctable": station.is_live and not station.site.system.detects_on_node,
+        "detects_on_node": station.site.system.detects_on_node,
         "time": station.wall(),
         "t_s": station.now_s(),
         "rows": station.backlog.rows,

@@ -13,7 +13,7 @@ from typing import Annotated, Any, Literal
 import uvicorn
 from fastapi import Body, FastAPI, HTTPException, Query, Request, Response
 from fastapi.exceptions import RequestValidationError
-from fastapi.responses import FileResponse, JSONResponse
+from fastapi.responses import FileResponse, HTMLResponse, JSONResponse
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from pydantic import AfterValidator
 
@@ -26,15 +26,10 @@ from linewalker.monitor.logbook import Logbook
 
 _PAGE = Path(__file__).with_name("page")
 _FILES = {
-    **{f"/{path.name}": path for path in _PAGE.iterdir() if path.suffix in (".js", ".css", ".svg")},
+    **{f"/{path.name}": path for path in _PAGE.iterdir() if path.suffix in (".js", ".css")},
     "/plotly.min.js": Path(str(files("plotly") / "package_data" / "plotly.min.js")),
 }
-_TYPES = {
-    ".js": "text/javascript",
-    ".css": "text/css",
-    ".html": "text/html",
-    ".svg": "image/svg+xml",
-}
+_TYPES = {".js": "text/javascript", ".css": "text/css"}
 _HEADERS = {
     # plotly styles its plots inline.
     "Content-Security-Policy": (
@@ -69,12 +64,13 @@ def guarded_app(
     index: str, stations: Sequence[Logbook], token: str | None, read_token: str | None
 ) -> FastAPI:
     """With the page's files and the metrics."""
-    app, served = FastAPI(openapi_url=None), _FILES | {"/": _PAGE / index}
+    app = FastAPI(openapi_url=None)
+    frame, body = ((_PAGE / name).read_text("utf-8") for name in ("frame.html", index))
     registry = metrics.registry(stations, labelled=index != "index.html")
 
     @app.middleware("http")
     async def check(request: Request, route: Callable[[Request], Awaitable[Response]]) -> Response:
-        public = (re.sub(r"^/sites/[^/]+", "", request.scope["path"]) or "/") in served
+        public = re.sub(r"^/sites/[^/]+", "", request.scope["path"]) in ("", "/", *_FILES)
         request.state.read_only = guard.bears(request.headers, read_token)
         if refusal := guard.refusal(
             request.method, request.headers, token, read_token, public=public
@@ -94,15 +90,19 @@ def guarded_app(
     def store_failed(_: Request, error: sqlite3.Error) -> Response:
         return JSONResponse({"detail": f"the store cannot be read: {error}"}, 503)
 
+    @app.get("/")
+    def page() -> Response:
+        return HTMLResponse(frame.replace("$body", body))
+
     def page_file(request: Request) -> Response:
-        path = served["/" + request.scope["path"].rpartition("/")[2]]
+        path = _FILES["/" + request.scope["path"].rpartition("/")[2]]
         return FileResponse(path, media_type=_TYPES[path.suffix])
 
     @app.get("/metrics")
     def prometheus() -> Response:
         return Response(generate_latest(registry), media_type=CONTENT_TYPE_LATEST)
 
-    for route in served:
+    for route in _FILES:
         app.get(route)(page_file)
     return app
 

@@ -1,6 +1,7 @@
 """A finished diagnosis, as JSON and as a report."""
 
-from dataclasses import dataclass, field
+import re
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -49,16 +50,18 @@ class Analysis:
     def verdict(self) -> str:
         return verdict(self.events, self.cover.blind, Wording.of(self.site))
 
-    def summary(self) -> list[Section]:
+    def summary(self, *, brief: bool = False) -> list[Section]:
         """For a terminal, where a few events are explained below their table, not in a column."""
-        events, *others = self._sections()
+        events, *others, limit = self._sections()
+        sentences = re.split(r"(?<=[a-z%)]\.) (?=[A-Z])", limit.text)
+        limit = replace(limit, text="\n".join(sentences[: 1 if brief else None]))
         if 0 < len(self.events) <= _FEW_EVENTS:
             head, *rows = events.rows
             several = len(rows) > 1
             whys = [f"At {start}: " * several + why for start, *_, why in rows]
             text = "\n".join(filter(None, [*whys, events.text]))
             events = Section(events.title, text, [row[:-1] for row in (head, *rows)])
-        return [events, *others]
+        return [events, *others, limit]
 
     def _sections(self) -> list[Section]:
         wording = Wording.of(self.site)
@@ -73,7 +76,7 @@ class Analysis:
         if cover.blind:
             sentences.append(wording.advice_on("blind"))
         elif any(rate and rate < (own or limit.poorest_kg_s or 0.0) for rate, own in rates):
-            sentences.append("A smaller leak may still be found, as one was here.")
+            sentences.append("A leak below the limit is sometimes found, as one was here.")
         return Section("Detection limit", " ".join(sentences).strip(), wording.limit_rows(cover))
 
     def _when(self, _: Event, t_s: float) -> str:

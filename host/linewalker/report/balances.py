@@ -9,8 +9,8 @@ from linewalker.report.wording import Wording
 
 _COLUMNS = {"in_kg": "In", "out_kg": "Out", "pack_kg": "Stored", "unaccounted_kg": "Unaccounted"}
 _NOTE = (
-    "Stored is the rise of the line pack. Unaccounted is what went in, less what came out and was "
-    "stored, after the meters' usual disagreement is taken off. Above zero it is a loss."
+    "Stored is the rise in what the pipe holds. Unaccounted is what went in, less what came out "
+    "and was stored, after the meters' usual disagreement is taken off. Above zero it is a loss."
 )
 
 

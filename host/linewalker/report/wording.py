@@ -10,7 +10,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 from linewalker.base.diagnosis import Cover
-from linewalker.base.events import Event, plain, rounded, span
+from linewalker.base.events import Event, percent, plain, rounded, span
 from linewalker.base.lifecycle import standing
 from linewalker.base.section import Section
 from linewalker.base.units import parse_unit
@@ -23,12 +23,13 @@ if TYPE_CHECKING:
 _MAX_EVENT_ROWS = 500
 _UNITS = {"_kg_m3": "kg/m³", "_kg_s": "kg/s", "_m_s": "m/s", "_pa": "Pa", "_m": "m", "_s": "s"}
 _NOT_FIGURES = ("why", "plot", "end_unseen", "within")  # of the evidence
-_RATE = re.compile(r"(?<![\w.,])([-+]?)(\d+(?:\.\d+)?(?:e[-+]?\d+)?) kg/s\b")
+_NUMBER = r"\d+(?:\.\d+)?(?:e[-+]?\d+)?"
+_RATE = re.compile(rf"(?<![\w.,])({_NUMBER}) kg/s\b")
 # By kind or fault, for an event whose diagnosis gives no sentence of its own.
 _WHY = {
     "leak": "The readings changed as they do when fluid escapes.",
     "rupture": "The readings changed at once, as they do when a pipe breaks.",
-    "blockage": "Less flows through it than its pressure drop would drive.",
+    "blockage": "Its pressure drop is higher than its flow explains.",
     "contamination": "The water quality changed more than its normal variation explains.",
     "bias": "It reads a steady amount away from what the other sensors imply.",
     "drift": "It is moving steadily away from what the other sensors imply.",
@@ -98,21 +99,35 @@ class Wording:
 
     def in_own_unit(self, text: str) -> str:
         """A diagnosis's sentence, with each of its rates in the site's unit."""
+        return _RATE.sub(lambda rate: f"{self._in_own_digits(rate[1])} {self.flow_unit}", text)
 
-        def converted(match: re.Match[str]) -> str:
-            # It has been rounded once already, so a third digit would be made up.
-            number = rounded(float(match[2]) / self.flow_kg_s, 2)
-            return f"{match[1]}{number} {self.flow_unit}"
+    def converted(self, section: Section) -> Section:
+        """With its rates in the site's unit: in sentences, and in columns headed ", kg/s"."""
+        if not section.rows:
+            return replace(section, text=self.in_own_unit(section.text))
+        heading, *rows = section.rows
+        is_rate = [name.endswith(", kg/s") and self.flow_unit != "kg/s" for name in heading]
 
-        is_plain = self.flow_unit == "kg/s" and all("e" not in n for _, n in _RATE.findall(text))
-        return text if is_plain else _RATE.sub(converted, text)
+        def cell(text: str, is_bare: bool) -> str:
+            if not is_bare:
+                return self.in_own_unit(text)
+            return re.sub(_NUMBER, lambda number: self._in_own_digits(number[0]), text)
+
+        names = [n.replace("kg/s", self.flow_unit) for n in heading]
+        table = [names, *(list(map(cell, row, is_rate)) for row in rows)]
+        return replace(section, text=self.in_own_unit(section.text), rows=table)
+
+    def _in_own_digits(self, kg_s: str) -> str:
+        """It has been rounded once already, so further digits would be made up."""
+        digits = len(kg_s.partition("e")[0].replace(".", "").strip("0"))
+        return rounded(float(kg_s) / self.flow_kg_s, max(digits, 2))
 
     def headline(self, event: Event) -> str:
         event = replace(event, fault=_FAULTS.get(str(event.fault), event.fault))
         size, share = "", event.rate_share or 0.0
         if event.kind == "leak" and event.rate_kg_s is not None:
             size = f", {self.rate(event.rate_kg_s)}"
-            size += f" ({rounded(100 * share, 2)} % of the flow)" if 0 < share <= 1 else ""
+            size += f" ({percent(share)} of the flow)" if 0 < share <= 1 else ""
             event = replace(event, rate_kg_s=None, rate_share=None)
         text = event.headline() + size
         return text.replace(" in ", " at ", 1) if event.where in self.junctions else text
@@ -123,7 +138,7 @@ class Wording:
         said = [f"{verb} {when(t_s)}" for verb, t_s in times.items() if t_s is not None]
         if not said or event.withdrawn:
             return ""
-        return f"It {', and '.join(said)}{'' if ':' in said[0] else ' into the record'}."
+        return f"It {', and '.join(said)}{'' if ':' in said[0] else ' from the first sample'}."
 
     def sensors(self, event: Event) -> list[str]:
         """Those that its evidence names; or else those at its place, or on each side of it."""
@@ -144,8 +159,8 @@ class Wording:
         """A table of the detection limits, where they differ by place."""
         columns: dict[str, dict[str, str]] = {}
         for heading, key in (
-            ("Smallest leak found", "smallest_leak"),
-            ("Now", "smallest_leak_now"),
+            ("Detection limit", "smallest_leak"),
+            ("At present", "smallest_leak_now"),
         ):
             rates, shares = (cover.figures.get(f"{key}_{unit}") for unit in ("kg_s", "share"))
             cells: dict[str, list[str]] = {}
@@ -154,13 +169,14 @@ class Wording:
                     cells[place] = [f"{rounded(rate / self.flow_kg_s, 2)} {self.flow_unit}"]
             for place, share in shares.items() if isinstance(shares, dict) else ():
                 if share and share <= 1:
-                    cells.setdefault(place, []).append(f"{rounded(100 * share, 2)} % of the flow")
+                    cells.setdefault(place, []).append(f"{percent(share)} of the flow")
             columns |= {heading: {at: ", or ".join(c) for at, c in cells.items()}} if cells else {}
         places = dict.fromkeys(place for cells in columns.values() for place in cells)
         if cover.blind or not places:
             return []
         rows = [
-            [place, *(cells.get(place, "none") for cells in columns.values())] for place in places
+            [place, *(cells.get(place, "not watched") for cells in columns.values())]
+            for place in places
         ]
         return [["Place", *columns], *rows]
 
@@ -293,9 +309,11 @@ def event_table(
     """Unless `explained` with a `wording`, only what and when. `words` replaces the wording's."""
     if not events:
         return Section(title, "None.")
-    rows, advice = [["Start", "End", "What", *(["Why"] if wording and explained else [])]], []
+    rows, advice = [["Start", "End", "What"]], []
+    if wording and explained:
+        rows = [["Alarm at", "Ended", "What", "Why"]]
     for event in events[:most]:
-        end = "open" if event.end_s is None else when(event, event.end_s)
+        end = "not yet" if event.end_s is None else when(event, event.end_s)
         rows.append([when(event, event.start_s), end, (wording or Wording()).headline(event)])
         if wording and explained:
             said = words(event) if words else wording.words(event, now_s, partial(when, event))
@@ -310,7 +328,11 @@ def event_table(
 
 def verdict(events: Sequence[Event], blind: bool, wording: Wording | None = None) -> str:
     if not (events := standing(events)):
-        return "No event, but the diagnosis is blind." if blind else "No fault found."
+        return (
+            "No event, but the diagnosis is blind: it could not have found one."
+            if blind
+            else "No fault found."
+        )
     more = f"; and {len(events) - 3} more" if len(events) > 3 else ""
     gravest = sorted(events, key=lambda event: (event.kind == "sensor", not event.is_open))[:3]
     return "; ".join((wording or Wording()).headline(event) for event in gravest) + more

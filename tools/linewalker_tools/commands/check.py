@@ -1,5 +1,6 @@
 from typing import TYPE_CHECKING
 
+from linewalker.base.events import rounded
 from linewalker.base.section import Section
 from linewalker_tools.options import Json, SitePath
 from linewalker_tools.output import Output
@@ -13,6 +14,7 @@ def check(site_path: SitePath, as_json: Json = False) -> None:
     from linewalker.base.units import noting_units, parse_unit
     from linewalker.kinds.table import assess, design_nodes, load_site
     from linewalker.nodes.sheet import wiring_sections
+    from linewalker.report.wording import Wording
 
     with noting_units() as units:
         site = load_site(site_path)
@@ -20,8 +22,11 @@ def check(site_path: SitePath, as_json: Json = False) -> None:
     capability = assess(site)
     wiring = wiring_sections(site, design_nodes)
     output = Output(as_json)
-    output.say(f"{site.name}: valid, with {len(site.channels)} channels.")
-    output.sections([*capability.sections, _units_section(units), *wiring])
+    count = len(site.channels)
+    output.say(f"{site.name}: valid, with {count} channel{'s' * (count != 1)}.")
+    output.sections(
+        [*map(Wording.of(site).converted, capability.sections), _units_section(units), *wiring]
+    )
     listed = {
         text: {"name": unit.name, "gain": unit.gain, "offset": unit.offset, "si": unit.si_unit}
         for text, unit in units.items()
@@ -33,10 +38,10 @@ def check(site_path: SitePath, as_json: Json = False) -> None:
 def _units_section(units: dict[str, "Unit"]) -> Section:
     rows = [["As written", "Read as", "In SI"]]
     for text, unit in units.items():
-        name, size = unit.name, f"{unit.gain:.7g} {unit.si_unit or ''}".strip()
+        name, size = unit.name, f"{rounded(unit.gain, 7)} {unit.si_unit or ''}".strip()
         if unit.si_unit == "Pa":
             name += f", {unit.reference or 'absolute'}"
         if unit.offset:
-            size += f", from {unit.offset:.7g} {unit.si_unit}"
+            size += f", with its zero at {unit.offset:.7g} {unit.si_unit}"
         rows.append([text, name, size])
     return Section("Units", rows=rows)

@@ -36,7 +36,7 @@ def demo(
     result = load(SUBJECTS[subject].demo)(seed)
     report = report or Path(f"linewalker-{subject}.html")
     result.analysis.write_report(report, result.plots)
-    Output(as_json).analysis(result.analysis, report)
+    Output(as_json).analysis(result.analysis, report, brief=True)
 
 
 def _serve(subject: Subject, http: str | None, seed: int, output: Output) -> None:

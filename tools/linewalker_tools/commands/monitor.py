@@ -15,7 +15,7 @@ from linewalker_tools.serving import address, stop_on_signals
 if TYPE_CHECKING:
     from linewalker.monitor.buses import Ports
     from linewalker.monitor.rows import Entry
-    from linewalker.monitor.service import Running
+    from linewalker.monitor.service import SiteService
     from linewalker.site.file import Site
 
 
@@ -60,7 +60,7 @@ def monitor(
     with ExitStack() as stack:
         page = page_at and stack.enter_context(listen(page_at, *tokens))
         url, failed, review = url_of(page) if page else None, dict[str, str](), None
-        running: list[Running] = []
+        running: list[SiteService] = []
         if several:
             running, failed = _open_all(stack, sites, db, port, calibration, output)
         elif not analysed.is_analysed(db):
@@ -109,9 +109,9 @@ def _open(
     calibration: tuple[float | None, bool],
     output: Output,
     prefix: str,
-) -> "Running":
+) -> "SiteService":
     from linewalker.monitor.notifier import Notifier
-    from linewalker.monitor.service import Running
+    from linewalker.monitor.service import SiteService
     from linewalker.monitor.station import Station
     from linewalker.monitor.store import Store
 
@@ -123,7 +123,7 @@ def _open(
             site, store, port, baseline_s=baseline_s, recalibrate=recalibrate, tell=tell
         )
         stack.push(own.pop_all())
-    return Running(station, notifier)
+    return SiteService(station, notifier)
 
 
 def _open_all(
@@ -133,7 +133,7 @@ def _open_all(
     port: str | None,
     calibration: tuple[float | None, bool],
     output: Output,
-) -> tuple[list["Running"], dict[str, str]]:
+) -> tuple[list["SiteService"], dict[str, str]]:
     """Those that start, and the cause for each of the rest. It is bad input only if none does."""
     from linewalker.monitor.buses import Ports
     from linewalker.monitor.sites import store_paths, with_shared_receivers

@@ -30,10 +30,11 @@ export const takeOutOfService = ({ name }) => ask(
   `Take ${name} out of service`, "It will not be used, and will raise no alarm.", [], "Take it out",
   () => ["api/channels/out-of-service", { channel: name }]);
 
-export function correct({ name, unit, measures, factor }) {
+export function correct({ name, unit, measures, factor }, { detects_on_node }) {
   const ways = { zero: `its true value now, in ${unit}`, factor: `its meter factor, which is now ${factor}` };
   if (!["flow", "demand"].includes(measures)) delete ways.factor;
-  ask(`Correct ${name}`, "A new baseline is learned while the old one goes on watching. The number below is:",
+  const node = detects_on_node ? "The node's own alarms and trip limits still use the raw reading. " : "";
+  ask(`Correct ${name}`, `Detection goes on while a new baseline is learned. ${node}The number below is:`,
     [...choices("way", ways), number("Number", "")], "Correct it",
     ({ way, value }) => [`api/channels/${way}`, { channel: name, value: Number(value) }]);
 }

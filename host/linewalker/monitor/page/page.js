@@ -54,7 +54,7 @@ async function refresh() {
   usual = shownAtFirst(state.channels, faults.flatMap((event) => event.sensors));
   showTables(state, past, actions);
   const width = Math.round(byId("schematic").getBoundingClientRect().width);
-  const picture = JSON.stringify([faults.map(({ words, sensors }) => [words.headline, sensors]), state.channels.map(({ status }) => status), width]);
+  const picture = JSON.stringify([faults.map(({ words, sensors }) => [words.headline, words.why, sensors]), state.channels.map(({ status }) => status), width]);
   if (picture !== drawn) drawSchematic(byId("schematic"), drawing, state.channels, faults, width);
   drawn = picture;
   return [state, state.site, ownAlarms(state)];

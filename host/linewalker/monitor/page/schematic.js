@@ -8,7 +8,6 @@ const LETTERS = {
 };
 const SYMBOLS = { valve: "M-9-7V7L9-7V7Z", restriction: "M-7-10Q0 0 7-10M-7 10Q0 0 7 10", pump: "M-9 0a9 9 0 1 0 18 0a9 9 0 1 0-18 0M-4-6L7 0L-4 6Z" };
 const NAMED_PLACES = 30;
-const CANDIDATES = 5;
 const [RADIUS, STEP] = [10, 24]; // of a sensor's circle, and from one to the next
 const [LETTER, BOLD_LETTER, LINE] = [7, 8.6, 18]; // about, in px
 
@@ -111,17 +110,31 @@ function faultMarks(drawing, event, at) {
   return [svg("line", { class: "interval", x1, x2, y1, y2 }), mark(middle, event.kind)];
 }
 
-function sourceMarks(drawing, event, at) {
-  return event.candidates.slice(0, CANDIDATES).map((name, rank) => {
-    const place = drawing.places.find((place) => place.name === name);
-    const [cx, cy] = place ? at(place.point) : [];
-    return place && (rank ? svg("circle", { class: "candidate", cx, cy, r: 6 }, svg("title", {}, name)) : mark([cx, cy]));
-  }).reverse();
+// The sources that fit are one area: a band along the pipes between them.
+function sourceArea(drawing, { evidence }, at) {
+  const fits = new Set(evidence.fitting_sources ?? []);
+  const paths = [
+    ...drawing.pipes.filter(({ ends }) => ends?.every((name) => fits.has(name))).map(({ points }) => points),
+    ...drawing.places.filter(({ name }) => fits.has(name)).map(({ point }) => [point, point]),
+  ];
+  return fits.size && svg("path", { class: "area", d: paths.map((points) => `M${points.map(at).join("L")}`).join("") },
+    svg("title", {}, `sources that fit: ${[...fits].join(", ")}`));
+}
+
+function sourceMarks(drawing, { candidates, evidence }, at) {
+  const [best, sample] = [candidates[0], evidence.grab_sample?.at].map((name) => drawing.places.find((place) => place.name === name));
+  return [
+    best && mark(at(best.point)),
+    sample && svg("path", { class: "sample", d: "M0-8L8 0L0 8L-8 0Z", transform: `translate(${at(sample.point)})` },
+      svg("title", {}, `take a grab sample at ${sample.name}`)),
+  ];
 }
 
 // Below all else, in as many lines as it needs.
-function caption({ kind, candidates, words }) {
-  const text = kind === "contamination" && candidates.length ? `likeliest source: ${candidates[0]}` : words.headline;
+function caption({ candidates, evidence, words }) {
+  const { sources_that_fit: fits, grab_sample: sample } = evidence;
+  const text = !candidates?.length ? words.headline
+    : [`likeliest source: ${candidates[0]}`, fits > 1 && `${fits} fit (shaded)`, sample && `take a sample at ${sample.at} (◇)`].filter(Boolean).join("; ");
   const most = Math.floor(width / BOLD_LETTER);
   const lines = text.match(new RegExp(`.{1,${most}}(\\s|$)|.{1,${most}}`, "g"));
   const top = Math.max(...taken.map((each) => each[3]));
@@ -149,6 +162,7 @@ export function drawSchematic(root, drawing, channels, events, room_px) {
   const [top, bottom] = [Math.min(...taken.map((each) => each[1])) - 4, Math.max(...taken.map((each) => each[3])) + 4];
   root.setAttribute("viewBox", `0 ${top} ${width} ${bottom - top}`);
   root.setAttribute("class", drawing.kind);
-  const parts = [sensors.map(([lead]) => lead), links, dots, marks, sensors.map(([, circle]) => circle), labels, captions];
+  const areas = events.map((event) => sourceArea(drawing, event, at));
+  const parts = [areas, sensors.map(([lead]) => lead), links, dots, marks, sensors.map(([, circle]) => circle), labels, captions];
   root.replaceChildren(...parts.flat().filter(Boolean));
 }

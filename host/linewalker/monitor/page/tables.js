@@ -70,7 +70,7 @@ function channelRow(channel, state, actions) {
     state.live && cell("tight act",
       out_of_service ? small("Put back in service", "↺", () => post("api/channels/in-service", { channel: name }))
         : small("Take out of service", "⊘", () => takeOutOfService(channel)),
-      state.correctable && small("Re-zero, or enter a factor", "±", () => correct(channel))));
+      small("Re-zero, or enter a factor", "±", () => correct(channel, state))));
 }
 
 function unitRow(unit) {
