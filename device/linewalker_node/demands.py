@@ -5,7 +5,7 @@ from array import array
 from linewalker_core import codes as limits
 from linewalker_core import registers
 from linewalker_core.native import Any, const, micropython, ptr16, ptr32
-from linewalker_node.floats import Scale
+from linewalker_node.scale import Scale
 from linewalker_node.server import ILLEGAL_ADDRESS, ILLEGAL_VALUE
 
 _LONGEST_RAMP_MS = const(3600000)
@@ -23,7 +23,7 @@ _WORDS = const(7)
 
 
 @micropython.viper
-def follow(s: ptr32, codes: ptr16, at: int, count: int, width: int):
+def _follow(s: ptr32, codes: ptr16, at: int, count: int, width: int):
     k = 1
     while k < s[0]:
         code = s[k + _CODE]
@@ -61,9 +61,13 @@ class Demands:
         self._ramp_samples = Scale(1e6 / plan["period_us"], 0, _MOST_SAMPLES)
         self._checks = checks
         length = 1 + _WORDS * len(self._channels)
-        self.state = array("i", [length] + [0] * (length - 1))
-        self.commanded = False
+        self._state = array("i", [length] + [0] * (length - 1))
+        self._commanded = False
         self.words = array("H", [0] * (registers.DEMAND_WORDS * len(plan["channels"])))
+
+    def follow(self, codes: Any, at: int, count: int, width: int) -> None:
+        if self._commanded:
+            _follow(self._state, codes, at, count, width)
 
     def write(self, index: int, count: int, data: bytearray, at: int) -> int:
         """Whole demands only, and all of them or none."""
@@ -88,7 +92,7 @@ class Demands:
         return 0
 
     def _start(self, n: int, target: int, samples: int) -> None:
-        s, k = self.state, 1 + _WORDS * n
+        s, k = self._state, 1 + _WORDS * n
         # A master that writes its outputs on every scan must not stretch the ramp.
         if target == s[k + _TARGET]:
             return
@@ -96,4 +100,4 @@ class Demands:
         s[k + _CHANNEL], s[k + _CODE], s[k + _TARGET] = self._channels[n], code, target
         s[k + _WHOLE], s[k + _PART] = abs(target - code) // samples, abs(target - code) % samples
         s[k + _SAMPLES], s[k + _ERROR] = samples, 0
-        self.commanded = True
+        self._commanded = True

@@ -87,10 +87,12 @@ class Node:
         self.health = Health(pipeline.checks, status, self.supervisor)
         readings = Readings(plan["channels"], pipeline.blocks, self.supervisor)
         recent = registers.RECENT_FRAMES * pipeline.ring.channels
+        demands, width = pipeline.demands, registers.DEMAND_WORDS * pipeline.ring.channels
+        targets = demands.words if demands else array("H", [0] * width)
         areas = [
             Area(registers.READINGS, readings.words, readings.refresh),
             Area(registers.HEALTH, self.health.words, self.health.refresh),
-            Area(registers.DEMANDS, pipeline.demands.words, write=pipeline.demands.write),
+            Area(registers.DEMANDS, targets, write=demands and demands.write),
             Area(registers.EVENTS, pipeline.events.words),
             Area(registers.BLOCKS, pipeline.blocks.words),
             Area(registers.RECENT, memoryview(pipeline.ring.codes)[:recent]),
@@ -156,18 +158,18 @@ class Node:
         """One turn of the main loop. False when it should end."""
         board, supervisor = self.board, self.supervisor
         now_us, sleep_ms = board.now_us(), IDLE_MS
-        if not supervisor:
+        if supervisor is None:
             board.feed_watchdog()
         elif supervisor.behind or (now_us - supervisor.worked_us) & TICKS_MASK >= board.batch_us:
             supervisor.work()
             now_us, sleep_ms = board.now_us(), 0 if supervisor.behind else IDLE_MS
         for server in self.servers:
-            if supervisor and supervisor.trip:
+            if supervisor is not None and supervisor.trip is not None:
                 supervisor.watch_if_due()
             patience_ms = server.poll(now_us)
             if patience_ms < sleep_ms:
                 sleep_ms = patience_ms
-        if self._injection and self._injection.abandoned(now_us):
+        if self._injection is not None and self._injection.abandoned(now_us):
             self._command = registers.COMMAND_RESTART
         return not (self._command and self._is_silent()) and board.idle(sleep_ms)
 

@@ -6,7 +6,7 @@ from linewalker_core import registers
 from linewalker_core.detector import ALARM, VERDICT
 from linewalker_core.guard import Guard
 from linewalker_core.native import Any, const, micropython
-from linewalker_node import blocks, demands
+from linewalker_node import blocks
 from linewalker_node.journal import Journal
 from linewalker_node.ring import FRAMES, HEAD, MISSED, TAIL, Ring
 
@@ -25,7 +25,11 @@ class Pipeline:
         kernel = __import__(plan["kernel"]).run if "kernel" in plan else None
         self.guard = guard = Guard(plan, BATCH, kernel)
         self.detector, self.checks = guard.detector, guard.checks
-        self.demands = demands.Demands(plan, self.checks)
+        self.demands: Any = None
+        if plan["demands"]:
+            from linewalker_node.demands import Demands
+
+            self.demands = Demands(plan, self.checks)
         width = len(plan["channels"])
         self.ring = Ring(width, plan.get("oversample", 1))
         self.blocks = blocks.Blocks(width, plan["block"], status)
@@ -72,12 +76,12 @@ class Pipeline:
             at, count = tail * width, left if left < BATCH else BATCH
             if count > FRAMES - tail:
                 count = FRAMES - tail
-            if flows:
+            if flows is not None:
                 tend()
                 count = flows.take(codes, at, count)
-            if self.demands.commanded:
-                demands.follow(self.demands.state, codes, at, count, width)
-            if self.history:
+            if self.demands is not None:
+                self.demands.follow(codes, at, count, width)
+            if self.history is not None:
                 self.history.add(codes, at, count)
             left -= count
             while count:
@@ -90,14 +94,14 @@ class Pipeline:
                 if not blocks.add(codes, 0, 0, sums, at, done, status):
                     tend()
                     blocks.close(sums, self.blocks.words, self.checks.marks, status)
-                if captures and captures.copying:
+                if captures is not None and captures.copying:
                     tend()
                     captures.advance(done)
                 at, tail, count = at + done * width, tail + done, count - done
                 if guard.news:
                     tend()
                     self._record(guard.news, guard.record, tail - 1)
-            if flows and flows.found:
+            if flows is not None and flows.found:
                 self.events.append(flows.record, status, registers.SAMPLES)
             ring[TAIL] = tail = tail & (FRAMES - 1)
         if ring[MISSED] and taken == backlog:

@@ -56,9 +56,9 @@ def put(s: ptr32, at: int, frames: ptr16, count: int, codes: ptr16):
                 s[_SUMS + i] -= mean * oversample
                 codes[to + i] = mean
         else:
+            to -= start
             while start < at:
-                codes[to] = frames[start]
-                to += 1
+                codes[start + to] = frames[start]
                 start += 1
         s[HEAD] = (head + 1) & (FRAMES - 1)
 

@@ -35,31 +35,30 @@ _WORDS = const(5)
 
 
 @micropython.viper
-def _equally_dead(slots: ptr32, table: ptr32, slot: int, count: int) -> int:
-    """How many conversions have nothing but zeros from the same chips as the first has."""
-    chips = table[_CHIPS]
-    words = (table[_SIZE] >> 2) // chips
-    at = slot * words * chips
-    for done in range(count):
-        dead = 0
-        for chip in range(chips):
-            stop = at + words
+def _scale(
+    slots: ptr8, at: int, code: int, table: ptr32, slot: int, count: int, frames: ptr16
+) -> int:  # fmt: skip
+    """Take the conversions that have only zeros from the same chips as the first; return how many.
+
+    The frames follow a first one, which holds the codes that others set.
+    """
+    size = table[_SIZE] // table[_CHIPS]
+    stop = slot * table[_SIZE]
+    done = 0
+    while done < count:
+        code = 0
+        for channel in range(table[_CHIPS]):
+            at = stop
+            stop += size
             while at < stop and slots[at] == 0:
                 at += 1
             if at == stop:
-                dead |= 1 << chip
-            at = stop
-        dead &= table[_USED]
-        if done == 0:
-            table[_DEAD] = dead
-        elif dead != table[_DEAD]:
-            return done
-    return count
-
-
-@micropython.viper
-def _scale(slots: ptr8, at: int, code: int, table: ptr32, slot: int, count: int, frames: ptr16):
-    """The frames follow a first one, which holds the codes that others set."""
+                code |= (1 << channel) & table[_USED]
+        if done == 0 or code == table[_DEAD]:
+            table[_DEAD] = code
+            done += 1
+        else:
+            count = done
     mask = table[_MASK]
     flip = table[_FLIP]
     size = table[_SIZE]
@@ -85,18 +84,13 @@ def _scale(slots: ptr8, at: int, code: int, table: ptr32, slot: int, count: int,
             to += width
             at += size
         k += _WORDS
+    return count
 
 
 def slot_count(period_us: int, slot_bytes: int) -> int:
     if period_us >= _SPAN_US:
         return 8
     return min(2 * _BATCH + 2 * _SPAN_US // period_us, _MOST_SLOT_BYTES // slot_bytes)
-
-
-def as_words(buffer: Any) -> Any:
-    """Viper takes any buffer as a ptr32, and CPython must be told."""
-    view: Any = memoryview(buffer)
-    return view.cast("I") if hasattr(view, "cast") else buffer
 
 
 class Sampler:
@@ -120,35 +114,35 @@ class Sampler:
             chip = 1 << place * converter.chips // len(converter.raw)
             table[k : k + _WORDS] = [chip, place, gain, shift, bias + _BIAS_ZERO]
             table[_USED] |= chip
-        self._table, self._words = array("i", table), as_words(source.slots)
+        self._table = array("i", table)
+        self._waiting, self._release = source.waiting, source.release  # bound, they are quicker
         self.dead = self._errors = 0  # a bit for each chip; conversions in a row
 
     @micropython.native
     def collect(self, most: int) -> int:
-        """Move up to `most` conversions to the ring, and return how many are left."""
+        """Move up to `most` samples' conversions to the ring; return how many samples are left."""
         source, ring, table = self.source, self._ring, self._table
-        waiting, room = source.waiting(), ring.room()
+        waiting, room, oversample = self._waiting(), ring.room(), ring.oversample
         # Comparisons, as min() takes 20 µs.
-        most = most if most < waiting else waiting
+        most = most * oversample if most * oversample < waiting else waiting
         most = most if most < room else room
         while most:
             tail, count = source.tail, most if most < _BATCH else _BATCH
             if count > source.length - tail:
                 count = source.length - tail
-            count = _equally_dead(self._words, table, tail, count)
+            count = _scale(source.slots, 0, 0, table, tail, count, self.frame)
             missed = self._count_errors(count) if table[_DEAD] or self.dead else 0
             if missed:
                 ring.miss(missed)
-                source.release(missed)
-                return waiting - missed
-            _scale(source.slots, 0, 0, table, tail, count, self.frame)
+                self._release(missed)
+                return (waiting - missed) // oversample
             put(ring.state, ring.channels, self.frame, count, ring.codes)
-            source.release(count)
+            self._release(count)
             waiting -= count
             most -= count
         if not waiting and (lost := source.take_lost()):
             ring.miss(lost)
-        return waiting
+        return waiting // oversample
 
     def _count_errors(self, count: int) -> int:
         """Returns how many of these conversions are to be missed."""

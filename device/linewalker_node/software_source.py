@@ -4,7 +4,7 @@ from array import array
 
 from linewalker_core.native import Any, const, micropython, pointer, ptr32
 from linewalker_node.rtu import TICKS_MASK, ticks_after
-from linewalker_node.sampler import as_words, slot_count
+from linewalker_node.sampler import slot_count
 
 # The state. The main loop writes only _TAIL and _TOLD, so no lock is needed.
 _HEAD = const(0)
@@ -48,6 +48,12 @@ def _store(s: ptr32, slots: ptr32, raw: ptr32, sound: int, start_us: int, now_us
     s[_HEAD] = head
 
 
+def _as_words(buffer: Any) -> Any:
+    """Viper takes any buffer as a ptr32, and CPython must be told."""
+    view: Any = memoryview(buffer)
+    return view.cast("I") if hasattr(view, "cast") else buffer
+
+
 class SoftwareSource:
     """`sample(timer)` takes one conversion, and may be called from a hard interrupt.
 
@@ -59,7 +65,7 @@ class SoftwareSource:
         self.slots = bytearray(self.length * len(converter.raw))
         words = len(converter.raw) // 4
         self._state = array("i", (0, 0, 0, 0, self.length, words, 0, period_us, 0, 0, 0))
-        self._views = as_words(self.slots), as_words(converter.raw)
+        self._views = _as_words(self.slots), _as_words(converter.raw)
         self.sample = self._work(converter, clock).send
         self.sample(None)
 

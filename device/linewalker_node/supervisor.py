@@ -31,7 +31,7 @@ class Supervisor:
         board, pipeline = self._board, self._pipeline
         start_us, most, tend = board.now_us(), board.batch, self._tend
         tend()
-        left = self.watch(start_us) if self.trip else board.collect(most)
+        left = self.watch(start_us) if self.trip is not None else board.collect(most)
         tend()
         done: int = pipeline.drain(most)
         tend()

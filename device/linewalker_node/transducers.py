@@ -5,7 +5,7 @@ import struct
 from linewalker_core import codes
 from linewalker_core.native import Any, const
 from linewalker_node import rtu
-from linewalker_node.floats import Scale
+from linewalker_node.scale import Scale
 
 _OLDEST_MS = const(10000000)
 _REST_TIMEOUTS = const(20)  # between polls of a silent one, so that it leaves the bus to the rest

@@ -52,6 +52,43 @@ CHANNEL_WORDS = const(14)
 
 
 @micropython.viper
+def skim(s: ptr32, at: int, code: int, codes: ptr16, first: int, count: int, clean: ptr16) -> int:
+    """If `check` would find nothing in these frames, take them, several times as fast. Else 0."""
+    width = s[_CHANNELS]
+    stop = first + count * width
+    for i in range(width):
+        k = FIRST_CHANNEL + CHANNEL_WORDS * i
+        may_stick = s[k + _STUCK] != 0 and s[k + _SAME] + count >= s[k + _STUCK]
+        if may_stick or (s[k + _AWAY] | s[k + FAULT] | s[k + _TOLD]) != 0:
+            return 0
+        last = s[k]
+        jump = s[k + _JUMP]
+        at = first + i
+        while at < stop:
+            code = codes[at]
+            clean[at - first] = code
+            last -= code
+            if code <= FAILED_LOW or code >= FAILED_HIGH or last > jump or last + jump < 0:
+                return 0
+            last = code
+            at += width
+    for i in range(width):
+        k = FIRST_CHANNEL + CHANNEL_WORDS * i
+        at = stop - width + i
+        code = codes[at]
+        same = 0
+        while s[k + _STUCK] != 0 and at - width >= first and codes[at - width] == code:
+            same += 1
+            at -= width
+        if s[k + _STUCK] != 0 and at - width < first and s[k] == code:
+            same += s[k + _SAME] + 1
+        s[k] = code
+        s[k + _SAME] = same
+        s[k + _BUSY] = same
+    return count
+
+
+@micropython.viper
 def check(
     s: ptr32, k: int, code: int, codes: ptr16, at: int, count: int,
     clean: ptr16, marks: ptr8, each: ptr8,
@@ -185,8 +222,8 @@ class Checks:
     """`settings` is a plan's `checks`.
 
     After a batch, `clean` holds its frames with the last sound code in place of a failed
-    channel's, and `flags` has each frame's. `marks` holds each channel's quality, until its reader
-    sets it back to 0.
+    channel's, and, unless `all_flags` is 0, `flags` has each frame's. `marks` holds each channel's
+    quality, until its reader sets it back to 0.
     """
 
     def __init__(self, settings: dict[str, Any], batch: int) -> None:
@@ -202,14 +239,18 @@ class Checks:
         self.longest_excursion: int = settings["persist"] + settings["still"] + settings["stray"]
         self.clean = array("H", bytearray(2 * batch * len(rows)))
         self.marks, self.flags = bytearray(len(rows)), bytearray(batch)
-        self.distrusted = 0
+        self.all_flags, self.skims = 0, True
         self.kernel: Any = check
 
+    @micropython.native
     def run(self, codes: Any, at: int, count: int) -> int:
-        state = self.state
-        done: int = self.kernel(state, 0, 0, codes, at, count, self.clean, self.marks, self.flags)
-        self.distrusted = state[_ALL_FLAGS] & DISTRUST
-        return done
+        state, clean = self.state, self.clean
+        if self.skims and skim(state, 0, 0, codes, at, count, clean):
+            self.all_flags = 0
+            return count
+        count = self.kernel(state, 0, 0, codes, at, count, clean, self.marks, self.flags)
+        self.all_flags = state[_ALL_FLAGS]
+        return count
 
     def take_finding(self) -> int:
         """The next start or end of a fault, as an event's finding; 0 if there is none."""

@@ -8,7 +8,6 @@ from linewalker_core.detector import NOTHING, Detector
 from linewalker_core.engine import make_engine
 from linewalker_core.memory import DUE
 from linewalker_core.native import Any, const, micropython, ptr8
-from linewalker_core.trigger import Trigger
 
 CHANNEL = const(8)  # news, beside the detector's: `record` holds a channel fault's start or end
 
@@ -32,6 +31,8 @@ class Guard:
         if "program" in plan:
             engine = make_engine(plan["engine"], plan["program"], kernel)
             if "trigger" in plan:
+                from linewalker_core.trigger import Trigger
+
                 self.detector = Trigger(engine, plan["trigger"])
             else:
                 self.detector = Detector(engine, plan["verdict"])
@@ -49,14 +50,14 @@ class Guard:
         so the rest of the `count` must be offered next.
         """
         checks, detector, first = self.checks, self.detector, self._next
-        flags, news = checks.flags, NOTHING
         if first == self._checked:
             first, self._checked = 0, checks.run(codes, at, count)
-        done = self._checked - first
+        done, news = self._checked - first, NOTHING
+        flags, all_flags = checks.flags, checks.all_flags
         if done > most:
             done = most
-        if detector:
-            if checks.distrusted:
+        if detector is not None:  # an object's truth takes MicroPython 15 µs to look up
+            if all_flags & DISTRUST:
                 done = _equally_trusted(flags, first, done)
                 if flags[first] & DISTRUST:
                     if detector.cover != registers.COVER_DEGRADED:
@@ -67,11 +68,11 @@ class Guard:
             done = engine.kernel(memory, checks.clean, first * self._width, done)
             if memory[DUE]:
                 # The evidence may hold the first samples of a failure that is not yet confirmed.
-                unsure = flags[first + done - 1] & EXCURSION
+                unsure = all_flags and flags[first + done - 1] & EXCURSION
                 news = detector.act(checks.longest_excursion if unsure else 0)
                 self.record = detector.record or self._own
         self._next = first = first + done
-        if flags[first - 1] & CHANGED and not news:
+        if all_flags and flags[first - 1] & CHANGED and not news:
             news, self.record = CHANNEL, self._own
             self._own[registers.EVENT_FINDING] = checks.take_finding()
         self.news = news

@@ -3,6 +3,7 @@
 import os
 
 import pytest
+import serial
 
 from linewalker.base.errors import InputError, RunError
 from linewalker.kinds.table import design_nodes
@@ -10,6 +11,7 @@ from linewalker.nodes import repl
 from linewalker.nodes.bundle import build_bundle
 from linewalker.nodes.flash import bundle_for
 from linewalker.nodes.wiring import wire
+from linewalker.sources.modbus.ports import SerialPort
 from linewalker_core import plan as plans
 from linewalker_hil.emulator.pico import Pico
 from linewalker_hil.shipped import example
@@ -43,6 +45,34 @@ def test_a_missing_port_is_bad_input_and_a_silent_one_fails(tmp_path, monkeypatc
     with pytest.raises(RunError, match="no MicroPython answers"), repl.Repl(os.ttyname(far)):
         pass
     os.close(near), os.close(far)
+
+
+@pytest.mark.parametrize("user", ["flash", "monitor"])
+def test_closing_a_port_as_windows_does_never_resets_an_esp32(monkeypatch, user):
+    """A board's two transistors hold it in reset while RTS is set and DTR is not."""
+    states, close = [], serial.Serial.close
+
+    def note(port):
+        states.append((port.rts, port.dtr))
+
+    def close_as_windows(port):
+        if port.is_open:
+            port.dtr, port.rts = False, False
+        close(port)
+
+    monkeypatch.setattr(serial.Serial, "_update_rts_state", note)
+    monkeypatch.setattr(serial.Serial, "_update_dtr_state", note)
+    monkeypatch.setattr(serial.Serial, "close", close_as_windows)
+    near, far = os.openpty()
+    if user == "flash":
+        repl.Repl(os.ttyname(far)).__exit__()
+    else:
+        port = SerialPort(os.ttyname(far), 115200)
+        assert not list(port.exchange(1, b"\4\0\0\0\1", 4, 0.01, fresh=True))
+        port.close()
+    os.close(near), os.close(far)
+    assert (states[0], states[-1]) == ((True, True), (False, False))
+    assert (True, False) not in states
 
 
 @pytest.mark.parametrize(

@@ -155,7 +155,11 @@ wiring = {"spi": [2, 18, 23, 19], "busy": 34, "reset": 22, "convert": 21, "selec
 for _ in range(2):
     converters.Ad7606(wiring, [0])
     extra.append([19 in SPI.pads, SPI.settings[1:]])"""
-    assert run(tmp_path, script)[2] == [[True, [1, 0]]] * 2
+
+    def with_an_ad7606(plan):  # a bundle holds only its plan's converter
+        return plan | {"wiring": plan["wiring"] | {"adc": "ad7606"}}
+
+    assert run(tmp_path, script, change=with_an_ad7606)[2] == [[True, [1, 0]]] * 2
 
 
 def test_a_kernel_that_computes_other_integers_than_the_host_s_may_not_run(tmp_path):

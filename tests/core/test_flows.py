@@ -8,13 +8,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from bare_processor import BareProcessor
 from linewalker.kinds.table import design_nodes, load_site
 from linewalker.nodes.bundle import firmware_sources
 from linewalker.nodes.thumb.viper import function_code
 from linewalker_core import flows, registers
 from linewalker_core.codes import FAILED_HIGH, FAILED_LOW
 from linewalker_core.flows import GAIN, MEAN_BITS, ONE, FlowObservers
-from linewalker_hil.emulator.bare import BareProcessor
 from linewalker_hil.shipped import example
 from peers import on_micropython
 

@@ -6,6 +6,7 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from bare_processor import BareProcessor
 from linewalker.kinds.feed.models import design_feed
 from linewalker.nodes.bundle import HOT, firmware_sources
 from linewalker.nodes.compiled import compiled_kernel
@@ -16,7 +17,6 @@ from linewalker.nodes.thumb.kernel import kernel_code
 from linewalker.nodes.thumb.viper import function_code
 from linewalker_core import plan as plans
 from linewalker_core.fixed import FixedEngine
-from linewalker_hil.emulator.bare import BareProcessor
 from manifolds import manifold
 from peers import ROOT
 from played import growing_noise, viper_calls
@@ -40,8 +40,8 @@ def assert_identical(program, rng, rows):
     return thumb.cycles / rows
 
 
-def test_the_stand_s_kernel_is_identical_and_takes_under_45_us(lox_design):
-    assert assert_identical(lox_design.plan["program"], np.random.default_rng(0), 200) < 45 * 125
+def test_the_stand_s_kernel_is_identical_and_takes_under_36_us(lox_design):
+    assert assert_identical(lox_design.plan["program"], np.random.default_rng(0), 200) < 36 * 125
 
 
 def test_the_first_release_s_plan_and_the_largest_are_identical():

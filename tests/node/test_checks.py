@@ -4,6 +4,8 @@ from array import array
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from linewalker.base.samples import Quality
 from linewalker.kinds.table import design_nodes, load_site
@@ -12,6 +14,7 @@ from linewalker.nodes.readout import block_means, channel_finding, channel_healt
 from linewalker.nodes.replay import Replay
 from linewalker_core import codes, registers
 from linewalker_core import plan as plans
+from linewalker_core.checks import FIRST_CHANNEL, Checks
 from linewalker_core.detector import ALARM, NOTHING, VERDICT
 from linewalker_hil.process import NodeProcess
 from linewalker_hil.rig import lock_step
@@ -139,3 +142,26 @@ def test_the_node_in_any_batches_and_the_host_s_replay_tell_the_same(lox, lox_de
     first = alarm - registers.CAPTURE_BEFORE
     captured = [list(slot[registers.CAPTURE_CODES :]) for slot in pipeline.captures.slots]
     assert frames[first : first + registers.CAPTURE_FRAMES].ravel().tolist() in captured
+
+
+@settings(max_examples=60)
+@given(st.integers(0, 2**32))
+def test_skimming_calm_frames_changes_nothing(seed):
+    rng = np.random.default_rng(seed)
+    rows = [[int(rng.integers(8)), 50, stuck] for stuck in (0, 9, 30)]
+    plan = {"persist": 4, "still": 3, "stray": 2, "clear": 6, "channels": rows}
+    skimming, thorough = Checks(plan, 8), Checks(plan, 8)
+    thorough.skims = False
+    steps = rng.choice([0, 1, -1, 50, -50, 51, -51], (300, 3), p=[0.7, 0.14, 0.14, *[0.005] * 4])
+    frames = np.array([codes.FAILED_LOW + 4, 30000, codes.FAILED_HIGH - 60]) + steps.cumsum(axis=0)
+    flat, at = array("H", frames.ravel().tolist()), 0
+    while at < len(flat) - 24:
+        count, seen = int(rng.integers(1, 9)), []
+        for checks in (skimming, thorough):
+            done = checks.run(flat, at, count)
+            flags = checks.flags[:done] if checks.all_flags else None
+            findings = checks.take_finding(), bytes(checks.marks), checks.all_flags
+            state = checks.state[FIRST_CHANNEL:]
+            seen.append((done, flags, findings, checks.clean[: 3 * done], state))
+        assert seen[0] == seen[1]
+        at += 3 * done

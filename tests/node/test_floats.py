@@ -10,7 +10,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from linewalker_node.floats import Scale, float_scales, means_as_floats
+from linewalker_node.floats import float_scales, means_as_floats
+from linewalker_node.scale import Scale
 from peers import on_micropython
 
 MAGNITUDES = st.floats(-9, 9).map(lambda power: 10**power)
@@ -50,6 +51,7 @@ def test_both_are_the_same_on_micropython(tmp_path):
 import json
 from array import array
 from linewalker_node.floats import *
+from linewalker_node.scale import Scale
 cases, words = {json.dumps(cases)}, array("H", [0] * 198)
 means_as_floats(words, array("H", [30000, 0x8000] * 99), 0, float_scales(cases), 99)
 back = [Scale(1 / g, -o / g, 65535).of_float(*words[2 * i : 2 * i + 2]) for i, (g, o) in enumerate(cases)]

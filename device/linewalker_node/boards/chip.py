@@ -71,6 +71,7 @@ class ChipBoard:
         self._period_us = plan["period_us"] // ring.oversample
         converter, self._source = self.open_converter(wiring, self._period_us)
         self.sampler = Sampler(wiring, converter, self._source, ring, node.status)
+        self.collect: Any = self.sampler.collect
         if bus := wiring.get("bus"):
             from linewalker_node.transducers import Transducers
 
@@ -88,7 +89,7 @@ class ChipBoard:
             self.set_watchdog(WATCHDOG_MS)
         self.sampler = self._transducers = self._engine = self._source = self._kernel = None
         self._waiting = self._paced = self.supervised = False
-        self._due_us = 0
+        self._due_us, self.collect = 0, lambda most: 0
         while self._uarts:
             self._uarts.pop().close()
         self.batch, self.batch_us, self._clock = BATCH, 0, registers.CLOCK_NONE
@@ -117,13 +118,6 @@ class ChipBoard:
     def has_failed(self) -> int:
         return self.sampler.dead if self.sampler else 0
 
-    @micropython.native
-    def collect(self, most: int) -> int:
-        if not self.sampler:
-            return 0
-        left: int = self.sampler.collect(most * self._oversample)
-        return left // self._oversample
-
     def waiting(self) -> int:
         return self._source.waiting() // self._oversample if self.sampler else 0
 
@@ -136,7 +130,7 @@ class ChipBoard:
     @micropython.native
     def idle(self, sleep_ms: int) -> bool:
         transducers = self._transducers
-        if transducers and transducers.poll(self.now_us()):
+        if transducers is not None and transducers.poll(self.now_us()):
             sleep_ms = 0
         # Sampling waits until each transducer has been asked once, or all would start as stale.
         if self._waiting and (not transducers or transducers.ready):

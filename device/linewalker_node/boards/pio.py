@@ -166,7 +166,7 @@ class Ad7606Source:
 
     @micropython.native
     def waiting(self) -> int:
-        if not self._pwm:
+        if self._pwm is None:
             return 0
         now_us, length = time.ticks_us(), self.length
         head = (self._data.write - self._start[0]) // self._size % length
@@ -184,7 +184,6 @@ class Ad7606Source:
         self.tail = (self.tail + count) % self.length
         self._left -= count
 
-    @micropython.native
     def take_lost(self) -> int:
         lost, self._lost = self._lost, 0
         return lost

@@ -57,7 +57,7 @@ class _SpiConverter:
         raise NotImplementedError
 
 
-class Ad7606(_SpiConverter):
+class Ad7606Model(_SpiConverter):
     """Read by the SPI, or pin by pin. An input at NaN volts is open, but for `pull_down_ohm`.
 
     With `hung`, BUSY stays high until a reset. A chip that has lost its supply needs one too.
@@ -147,7 +147,7 @@ class Ad7606(_SpiConverter):
         return self._results[16 * chip + at] if at < 16 else 0
 
 
-class Mcp3208(_SpiConverter):
+class Mcp3208Model(_SpiConverter):
     # Modes 0 and 3, the second of which rp2040py numbers 2.
     modes, fastest_hz = (0, 2), 1e6
 
@@ -183,7 +183,7 @@ class Mcp3208(_SpiConverter):
         return self._result >> 19 - self._clocks & 1 if self._clocks <= 19 else 0
 
 
-class OnChip:
+class OnChipModel:
     def __init__(self, mcu: Any, wired: Wired, source: Source) -> None:
         self.abuses: set[str] = set()
         convert, step_v = mcu.adc.on_adc_read, wired.adc.highest_v / 4096
@@ -196,4 +196,4 @@ class OnChip:
         mcu.adc.on_adc_read = on_read
 
 
-KINDS: dict[str, Any] = {"ad7606": Ad7606, "mcp3208": Mcp3208, "onchip": OnChip}
+MODELS: dict[str, Any] = {"ad7606": Ad7606Model, "mcp3208": Mcp3208Model, "onchip": OnChipModel}

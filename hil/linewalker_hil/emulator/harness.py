@@ -9,7 +9,7 @@ import numpy as np
 from linewalker.nodes.converter import Codes
 from linewalker.nodes.wiring import Wired
 from linewalker_core.codes import BOTTOM, TOP
-from linewalker_hil.emulator.converters import KINDS
+from linewalker_hil.emulator.converters import MODELS
 from linewalker_hil.emulator.lines import Rs485
 from linewalker_hil.emulator.pico import Pico
 
@@ -38,7 +38,7 @@ class Harness:
         self.link = Rs485(mcu, wiring["uart"])
         self.converter: Any = None
         if self._wired.inputs:
-            self.converter = KINDS[wiring["adc"]](mcu, self._wired, self._next)
+            self.converter = MODELS[wiring["adc"]](mcu, self._wired, self._next)
             if self._gate:
                 self.converter.has_frame = lambda: bool(self.waiting)
 

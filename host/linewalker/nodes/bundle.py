@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from linewalker.base.errors import InputError
-from linewalker.nodes.folding import fold_constants, without_constants
+from linewalker.nodes.folding import fold_constants, without_constants, without_definitions
 from linewalker.nodes.inlining import with_twins
 from linewalker.nodes.mpy import compile_module, machine_functions
 from linewalker.nodes.thumb.assembler import as_function
@@ -25,21 +25,24 @@ _MAIN = "linewalker_node/boards/main.py"
 _KERNEL = "linewalker_kernel"
 # By the key of a plan that needs it.
 _OPTIONAL = {
+    "demands": "linewalker_node/demands.py",
     "flows": "linewalker_core/flows.py",
     "history": "linewalker_node/history.py",
     "trip": "linewalker_node/trip.py",
 }
+_CONVERTERS = {"ad7606": "Ad7606", "mcp3208": "Mcp3208", "onchip": "OnChip"}
+_FLOAT_OBSERVERS = {"observe", "drop", "quotient", "flow_step"}
 # The viper functions that loop over a batch, which an Arm core gets as Thumb code.
 HOT = {
-    "linewalker_core/checks.py": ["check"],
+    "linewalker_core/checks.py": ["skim", "check"],
     "linewalker_core/flows.py": ["observe_fixed"],
     "linewalker_core/signature.py": ["_weigh"],
     "linewalker_node/blocks.py": ["add"],
     "linewalker_node/capture.py": ["_copy"],
-    "linewalker_node/demands.py": ["follow"],
+    "linewalker_node/demands.py": ["_follow"],
     "linewalker_node/history.py": ["_add"],
     "linewalker_node/ring.py": ["put"],
-    "linewalker_node/sampler.py": ["_equally_dead", "_scale"],
+    "linewalker_node/sampler.py": ["_scale"],
     "linewalker_node/trip.py": ["compare"],
 }
 
@@ -86,10 +89,13 @@ def build_bundle(
     low = [uart[3] for uart in uarts] + ([wiring["trip"]] if "trip" in wiring else [])
     main = firmware_sources()[_MAIN].replace("LOW_PINS = ()", f"LOW_PINS = {low}")
     files = {"main.py": main.encode()}
-    unused = {name for key, name in _OPTIONAL.items() if key not in plan}
+    unused = {name for key, name in _OPTIONAL.items() if not plan.get(key)}
     sources = {
         name: _lean_sources()[name] for name in sorted(_sources(architecture, bench) - unused)
     }
+    for name, definitions in _unused_definitions(plan).items():
+        if name in sources:
+            sources[name] = without_definitions(sources[name], definitions)
     is_thumb = thumb and (architecture or "").startswith("arm")
     if is_thumb:
         sources |= {
@@ -109,6 +115,19 @@ def build_bundle(
     link = {"unit": plan["unit"], "link": plan["link"], "wiring": {"uart": wiring["uart"]}}
     files |= {"link.lwp": plans.encode(link), "plan.lwp": plans.encode(plan)}
     return files | known_answer(whole, files["plan.lwp"])
+
+
+def _unused_definitions(plan: dict[str, Any]) -> dict[str, set[str]]:
+    """By module. Whatever is loaded stays in the heap."""
+    others = {name for adc, name in _CONVERTERS.items() if adc != plan["wiring"]["adc"]}
+    on_floats = set() if plan.get("flows", {}).get("engine") == "float" else _FLOAT_OBSERVERS
+    return {
+        "linewalker_core/fixed.py": {"compile_kernel"},
+        "linewalker_core/flows.py": on_floats,
+        "linewalker_core/links.py": on_floats | {"steady_flow", "pipe_resistance"},
+        "linewalker_core/plan.py": {"encode"},
+        "linewalker_node/boards/converters.py": others,
+    }
 
 
 def known_answer(plan: dict[str, Any], plan_file: bytes) -> dict[str, bytes]:

@@ -172,4 +172,4 @@ def compile_checks(checks: Checks) -> None:
             state, k, code, np.frombuffer(codes, np.uint16), at, count, clean, marks, flags
         )
 
-    checks.kernel = kernel
+    checks.kernel, checks.skims = kernel, False

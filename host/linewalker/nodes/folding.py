@@ -5,7 +5,7 @@ viper code cannot compute with it at all.
 """
 
 import ast
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import cache
 
 
@@ -42,25 +42,39 @@ def with_own_constants(text: str) -> str:
 def without_constants(sources: Mapping[str, str]) -> dict[str, str]:
     """Folded modules by path, less their constants' names, which would fill kilobytes of heap."""
     names = {
-        path.removesuffix(".py").replace("/", "."): _constants(ast.parse(text), {})
+        path.removesuffix(".py").replace("/", "."): set(_constants(ast.parse(text), {}))
         for path, text in sources.items()
     }
-    return {path: _without(with_own_constants(text), names) for path, text in sources.items()}
+    names["linewalker_core.native"] = {"Any", "const", "ptr8", "ptr16", "ptr32"}  # only compiled
 
-
-def _without(text: str, names: Mapping[str, Mapping[str, int]]) -> str:
-    lines = text.splitlines()
-    for node in ast.parse(text).body:
+    def kept(node: ast.stmt) -> str | None:
         match node:
             case ast.Assign([ast.Name()], ast.Call(ast.Name("const"))):
-                kept = ""
+                return ""
             case ast.ImportFrom(str(module)) if module in names:
                 node.names = [alias for alias in node.names if alias.name not in names[module]]
-                kept = ast.unparse(node) if node.names else ""
-            case _:
-                continue
-        last = node.end_lineno or node.lineno
-        lines[node.lineno - 1 : last] = [kept] + [""] * (last - node.lineno)
+                return ast.unparse(node) if node.names else ""
+        return None
+
+    return {path: _rewritten(with_own_constants(text), kept) for path, text in sources.items()}
+
+
+def without_definitions(text: str, names: Collection[str]) -> str:
+    """The module, with these functions and classes set to None."""
+
+    def kept(node: ast.stmt) -> str | None:
+        is_unused = isinstance(node, ast.FunctionDef | ast.ClassDef) and node.name in names
+        return f"{node.name} = None" if is_unused else None  # type: ignore[attr-defined]
+
+    return _rewritten(text, kept)
+
+
+def _rewritten(text: str, replacement: Callable[[ast.stmt], str | None]) -> str:
+    lines = text.splitlines()
+    for node in ast.parse(text).body:
+        if (line := replacement(node)) is not None:
+            last = node.end_lineno or node.lineno
+            lines[node.lineno - 1 : last] = [line] + [""] * (last - node.lineno)
     return "\n".join(lines) + "\n"
 
 

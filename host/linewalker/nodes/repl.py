@@ -12,6 +12,7 @@ from mpremote.transport_serial import SerialTransport
 
 from linewalker.base.errors import InputError, RunError
 from linewalker.sources.modbus.frames import sealed
+from linewalker.sources.modbus.ports import close_without_reset
 from linewalker_core import registers
 
 _RAW_PROMPT = b"raw REPL; CTRL-B to exit\r\n"
@@ -104,10 +105,7 @@ class Repl:
         return self
 
     def __exit__(self, *_: object) -> None:
-        with suppress(OSError):  # a pty has no such lines
-            self._serial.rts = False  # first: Windows would clear DTR first, and so reset an ESP32
-            self._serial.dtr = False
-        self._serial.close()
+        close_without_reset(self._serial)
 
     def _enter(self) -> None:
         start, heard = time.monotonic(), b""

@@ -15,7 +15,7 @@ class If(IntEnum):
 class Op(IntEnum):
     """`d = d op m` on low registers, setting the flags."""
 
-    AND, XOR, LSL, ASR, ADC, CMP, OR, MUL, NOT = 0, 1, 2, 4, 5, 10, 12, 13, 15
+    AND, XOR, LSL, ASR, ADC, OR, MUL, NOT = 0, 1, 2, 4, 5, 12, 13, 15
 
 
 class Label:
@@ -23,7 +23,7 @@ class Label:
 
 
 class Assembler:
-    """Registers are numbers; only `move` and `add_high` take those above 7."""
+    """Registers are numbers; only `move`, `add_high` and `compare` take those above 7."""
 
     def __init__(self) -> None:
         # A halfword, a label, or a branch as (condition, label).
@@ -46,6 +46,9 @@ class Assembler:
 
     def add_high(self, d: int, m: int) -> None:
         self.emit(0x4400 | d >> 3 << 7 | m << 3 | d & 7)
+
+    def compare(self, d: int, m: int) -> None:
+        self.emit((0x4500 if max(d, m) > 7 else 0x4280) | d >> 3 << 7 | m << 3 | d & 7)
 
     def add(self, d: int, n: int, m: int) -> None:
         self.emit(0x1800 | m << 6 | n << 3 | d)

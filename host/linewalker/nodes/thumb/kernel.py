@@ -4,15 +4,21 @@ Signals are stored with an offset. Here that is folded into each row's constant,
 on their way: the proof bounds the true sum, so its low 32 bits are exact.
 """
 
+from collections.abc import Iterable
+from itertools import takewhile
 from typing import Any
 
-from linewalker.nodes.thumb.assembler import LR, If, Label, Op, words_as_halfwords
+from linewalker.nodes.thumb.assembler import LR, SP, If, Label, Op, words_as_halfwords
 from linewalker.nodes.thumb.operands import CODES, REACH, STREAM, WINDOWS, Operands
 from linewalker_core import memory as mem
 from linewalker_core import sprt
 from linewalker_core.unroll import row_order, row_range
 
-_MEMORY, _LEFT, _POOL, _COUNT, _CONSTANTS = 8, 9, 10, 11, 12  # registers
+_MEMORY, _POOL = 8, 9  # registers
+_SUMS = (9, 10, 11, 12, LR)  # of rows that are worked out together
+_LEFT, _COUNT, _CONSTANTS = range(3)  # words on the stack
+_FEW_TERMS = 4  # a row of no more is quicker alone
+_Sum = tuple[int, dict[int, int]]  # a constant, and the weight of each signal
 
 
 def kernel_code(program: dict[str, Any]) -> list[int]:
@@ -32,7 +38,7 @@ class _Kernel(Operands):
         sample, over = Label(), Label()
         self._enter(over)
         self.place(sample)
-        self.move(STREAM, _CONSTANTS)
+        self.load(STREAM, SP, _CONSTANTS)
         for window in WINDOWS:
             self.move(window, _MEMORY)
         for step in program["steps"]:
@@ -48,21 +54,19 @@ class _Kernel(Operands):
             self._moves(program["moves"])
         self._next(sample, over)
         self.place(over)
-        self.move(0, _COUNT)
-        self.move(1, _LEFT)
-        self.subtract(0, 0, 1)
+        self.pop(1, 2, 3)
+        self.subtract(0, 2, 1)
         self.restore_high()
 
     def _enter(self, over: Label) -> None:
         self.save_high()
-        self.move(4, LR)
-        self.add_small(4, -1)  # the bit that says Thumb
-        self.move(_CONSTANTS, 4)
+        self.move(_MEMORY, 0)
         self.add(2, 2, 2)
         self.add(CODES, 1, 2)
-        self.move(_MEMORY, 0)
-        self.move(_LEFT, 3)
-        self.move(_COUNT, 3)
+        self.move(2, 3)
+        self.move(5, LR)
+        self.add_small(5, -1)  # the bit that says Thumb
+        self.push(2, 3, 5)
         self.set_byte(1, 0)
         self.store(1, 0, mem.DUE)
         self.compare_byte(3, 0)
@@ -71,9 +75,9 @@ class _Kernel(Operands):
     def _next(self, sample: Label, over: Label) -> None:
         due = Label()
         self.add_small(CODES, 2 * self._inputs)
-        self.move(2, _LEFT)
+        self.load(2, SP, _LEFT)
         self.add_small(2, -1)
-        self.move(_LEFT, 2)
+        self.store(2, SP, _LEFT)
         self.move(3, _MEMORY)
         self.load(0, 3, mem.SEEN)
         self.load(1, 3, mem.LISTEN)
@@ -101,37 +105,88 @@ class _Kernel(Operands):
         self.place(fits)
 
     def _linear(self, step: dict[str, Any]) -> None:
-        waiting = []
-        for i, must_wait in row_order(step):
-            self._row(step["first"] + i, step["rows"][i], step["carry"])
-            if must_wait:
-                self.push(0)
-                waiting.append(step["first"] + i)
-            else:
-                self._write(step["first"] + i)
+        rows, order, waiting = step["rows"], row_order(step), []
+        while order:
+            long = takewhile(lambda one: len(rows[one[0]][2]) > _FEW_TERMS, order[: len(_SUMS)])
+            together = list(long) or order[:1]
+            order = order[len(together) :]
+            sums = [self._terms(step["first"] + i, rows[i], step["carry"]) for i, _ in together]
+            if len(sums) > 1:
+                self._sum_together(sums)
+            for (i, must_wait), (constant, terms), held in zip(together, sums, _SUMS, strict=False):
+                if len(sums) > 1:
+                    self.move(0, held)
+                else:
+                    self._sum(constant, terms)
+                self._finish(step["first"] + i, rows[i], step["carry"])
+                if must_wait:
+                    self.push(0)
+                    waiting.append(step["first"] + i)
+                else:
+                    self._write(step["first"] + i)
         for signal in reversed(waiting):
             self.pop(0)
             self._write(signal)
 
-    def _row(self, out: int, row: list[Any], carry: bool) -> None:
+    def _is_folded(self, out: int, row: list[Any]) -> bool:
+        """Whether the sum has room for the result's offset."""
+        high = row_range(row, self._program["bits"])[1]
+        return (high + self._halves[out] + 1) << row[0] <= 1 << 31
+
+    def _terms(self, out: int, row: list[Any], carry: bool) -> _Sum:
         shift, constant, signals, weights = row
-        half, carry = self._halves[out], carry and shift > 0
-        low, high = row_range(row, self._program["bits"])
         constant += 0 if carry else (1 << shift) >> 1
         constant -= sum(w * self._halves[j] for j, w in zip(signals, weights, strict=True))
-        folded = (high + half + 1) << shift <= 1 << 31
-        constant += half << shift if folded else 0
-        terms = sorted(zip(signals, weights, strict=True))
-        # Start at the end that the window is near.
-        near = self._windows[WINDOWS[0]] - mem.SIGNALS + REACH // 2
-        if terms and abs(terms[-1][0] - near) < abs(terms[0][0] - near):
-            terms.reverse()
-        if not constant and terms and terms[0][1] == 1:
-            self._read(0, terms.pop(0)[0])
+        constant += self._halves[out] << shift if self._is_folded(out, row) else 0
+        return constant, dict(zip(signals, weights, strict=True))
+
+    def _in_reach(self, signals: Iterable[int]) -> list[int]:
+        """In order, from the end that the window is near."""
+        signals, near = sorted(signals), self._windows[WINDOWS[0]] - mem.SIGNALS + REACH // 2
+        backwards = signals and abs(signals[-1] - near) < abs(signals[0] - near)
+        return signals[::-1] if backwards else signals
+
+    def _sum(self, constant: int, terms: dict[int, int]) -> None:
+        """Into r0."""
+        signals = self._in_reach(terms)
+        if not constant and signals and terms[signals[0]] > 0:
+            self._product(0, signals[0], terms[signals.pop(0)])
         else:
             self._constant(0, constant)
-        self._terms(terms)
-        if carry:
+        for signal in signals:
+            self._product(1, signal, abs(terms[signal]))
+            (self.add if terms[signal] > 0 else self.subtract)(0, 0, 1)
+
+    def _product(self, register: int, signal: int, weight: int) -> None:
+        self._read(register, signal)
+        if weight != 1:
+            self._constant(2, weight)
+            self.op(Op.MUL, register, 2)
+
+    def _sum_together(self, sums: list[_Sum]) -> None:
+        """Into `_SUMS`. A signal is loaded once for all rows, and weights three at a time."""
+        products: dict[tuple[int, int], list[int]] = {}
+        for held, (constant, _) in zip(_SUMS, sums, strict=False):
+            self._constant(0, constant)
+            self.move(held, 0)
+        for signal in self._in_reach({signal for _, terms in sums for signal in terms}):
+            for held, (_, terms) in zip(_SUMS, sums, strict=False):
+                if signal in terms:
+                    products.setdefault((signal, terms[signal]), []).append(held)
+        pairs, loaded = list(products), None
+        for k, (signal, weight) in enumerate(pairs):
+            if k % 3 == 0:
+                self._constant(1, *(weight for _, weight in pairs[k : k + 3]))
+            if signal != loaded:
+                self._read(0, loaded := signal)
+            self.op(Op.MUL, 1 + k % 3, 0)
+            for held in products[signal, weight]:
+                self.add_high(held, 1 + k % 3)
+
+    def _finish(self, out: int, row: list[Any], carry: bool) -> None:
+        """From the sum in r0 to the signal as it is stored."""
+        shift, half = row[0], self._halves[out]
+        if carry and shift:
             place = self._reach(self._remainders + out)
             self.load(1, *place)
             self.add(0, 0, 1)
@@ -140,23 +195,11 @@ class _Kernel(Operands):
             self.store(1, *place)
         if shift:
             self.shift_right(0, 0, shift)
-        if not folded:
+        if not self._is_folded(out, row):
             self._add(0, half)
+        low, high = row_range(row, self._program["bits"])
         if low < -half or high >= half:
             self._clamp(out)
-
-    def _terms(self, terms: list[tuple[int, int]]) -> None:
-        fetched = False  # r3 holds this term's weight
-        for k, (signal, weight) in enumerate(terms):
-            self._read(1, signal)
-            if fetched:
-                self.op(Op.MUL, 1, 3)
-                fetched = False
-            elif abs(weight) > 1:
-                fetched = k + 1 < len(terms) and min(abs(weight), abs(terms[k + 1][1])) > 255
-                self._constant(2, *(abs(w) for _, w in terms[k : k + 1 + fetched]))
-                self.op(Op.MUL, 1, 2)
-            (self.add if weight > 0 else self.subtract)(0, 0, 1)
 
     def _drag(self, step: dict[str, Any]) -> None:
         for i in range(step["count"]):
@@ -178,7 +221,7 @@ class _Kernel(Operands):
         self.load(3, 1, 0)
         self.move(0, 3)
         self.add_small(0, len(sources))
-        self.op(Op.CMP, 0, 2)
+        self.compare(0, 2)
         self.branch(within, If.LT)
         self.set_byte(0, 0)
         self.place(within)
@@ -223,7 +266,7 @@ class _Kernel(Operands):
         self._constant(1, drift, lower, lower + upper)
         self.subtract(0, 0, 1)
         self.branch(again, If.LE)
-        self.op(Op.CMP, 0, 3)
+        self.compare(0, 3)
         self.branch(keep, If.LT)
         self.set_byte(0, 1)
         self.store(0, base, at + mem.FLAG)
@@ -238,7 +281,7 @@ class _Kernel(Operands):
         small, calm, smooth, none = Label(), Label(), Label(), Label()
         self.move(0, _POOL)
         self._constant(1, sprt.POOL_LIMIT)
-        self.op(Op.CMP, 0, 1)
+        self.compare(0, 1)
         self.branch(small, If.LE)
         self.move(0, 1)
         self.place(small)
@@ -267,7 +310,7 @@ class _Kernel(Operands):
             self.move(3, _MEMORY)
             self._leak(0, 3, mem.GUARD, sprt.GUARD_SHIFT)
             self._constant(2, sprt.JOLT)
-            self.op(Op.CMP, 0, 2)
+            self.compare(0, 2)
             self.branch(smooth, If.LT)
             self.set(1, sprt.FULL_GUARD)
             self.store(1, 3, mem.GUARD)
@@ -275,7 +318,7 @@ class _Kernel(Operands):
             self.pop(0)
             self.subtract(0, 0, 1)
         self._constant(1, onset["floor"])
-        self.op(Op.CMP, 0, 1)
+        self.compare(0, 1)
         self.branch(none, If.LE)
         self.set_byte(0, sprt.ONSET)
         self._see()

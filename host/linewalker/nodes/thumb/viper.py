@@ -114,6 +114,10 @@ class _Function(Assembler):
                 name == same and self._registers.get(name, 8) < 8
             ):
                 self._binary(ast.Add(), self._registers[name], right, 0, self._registers[name])
+            case ast.Assign([ast.Name(name)], ast.BinOp(ast.Name(same), ast.Add(), right)) if (
+                name == same and name in self._registers
+            ):
+                self.add_high(self._registers[name], self._anywhere(right, 0))
             case ast.Assign([ast.Name(name)], value):
                 self._keep(name, self._value(value, 0))
             case ast.Assign([ast.Subscript(ast.Name(pointer), index)], value):
@@ -169,14 +173,18 @@ class _Function(Assembler):
                 self._jump(values[-1], label, when, free)
                 self.place(past)
             case ast.Compare(left, [op], [right]):
-                register, literal = self._value(left, free), _literal(right)
-                if literal is not None and 0 <= literal < 256:
-                    self.compare_byte(register, literal)
+                if (literal := _literal(right)) is not None and 0 <= literal < 256:
+                    self.compare_byte(self._value(left, free), literal)
                 else:
-                    self.op(Op.CMP, register, self._value(right, free + (register == free)))
+                    register = self._anywhere(left, free)
+                    self.compare(register, self._anywhere(right, free + (register == free)))
                 self.branch(label, If(_TESTS[type(op)] ^ (not when)))
             case _:
                 self._jump(ast.Compare(node, [ast.NotEq()], [ast.Constant(0)]), label, when, free)
+
+    def _anywhere(self, node: ast.expr, free: int) -> int:
+        """As `_value`, but a local may stay in a high register."""
+        return self._registers.get(getattr(node, "id", "")) or self._value(node, free)
 
     def _value(self, node: ast.expr, free: int) -> int:
         """A low register that holds it: a local's own, or else `free`. Higher ones are spoilt."""
@@ -220,6 +228,8 @@ class _Function(Assembler):
             shift(to, left, literal)
         elif literal and isinstance(op, ast.FloorDiv) and literal.bit_count() == 1:
             self.shift_right(to, left, literal.bit_length() - 1)
+        elif sign == 1 and to == left:
+            self.add_high(to, self._anywhere(right, free))
         elif sign:
             (self.add if sign > 0 else self.subtract)(to, left, self._value(right, free))
         else:
@@ -242,7 +252,7 @@ class _Function(Assembler):
         self.place(again)
         self.add(number, number, number)
         self.op(Op.ADC, rest, rest)
-        self.op(Op.CMP, rest, divisor)
+        self.compare(rest, divisor)
         self.branch(less, If.LT)
         self.subtract(rest, rest, divisor)
         self.add_small(number, 1)

@@ -143,13 +143,19 @@ class SerialPort:
             raise PortError(f"{self.name}: {_cause(error)}") from error
 
     def close(self) -> None:
-        port, self._serial, self._tunnel = self._tunnel or self._serial, None, None
-        if isinstance(port, serial.SerialBase):
-            with suppress(OSError, ValueError):  # a pty has no such lines
-                port.rts = False  # Windows would clear DTR first, which resets an ESP32
-                port.dtr = False
+        port, tunnel, self._serial, self._tunnel = self._serial, self._tunnel, None, None
         if port:
-            port.close()
+            close_without_reset(port)
+        if tunnel:
+            tunnel.close()
+
+
+def close_without_reset(port: serial.Serial) -> None:
+    """Windows clears DTR first as it closes a port, and RTS without DTR resets an ESP32."""
+    with suppress(OSError, ValueError):  # a pty has no such lines
+        port.rts = False
+        port.dtr = False
+    port.close()
 
 
 class Gateway:
