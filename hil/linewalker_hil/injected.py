@@ -1,8 +1,7 @@
 """A flashed board as a target: it takes its samples over Modbus, in place of its converter's."""
 
 import struct
-from contextlib import suppress
-from typing import Self
+from contextlib import AbstractContextManager, suppress
 
 import serial
 
@@ -16,7 +15,7 @@ from linewalker_core import registers
 _TRIES = 4
 
 
-class InjectedBoard:
+class InjectedBoard(AbstractContextManager["InjectedBoard"]):
     """The node starts afresh, and goes back to its own converter at the end.
 
     It opens the port only while it writes, so that a link can read the node in between.
@@ -34,9 +33,6 @@ class InjectedBoard:
             link.tries = 2 * _TRIES
             if not require_running(link).injected:
                 raise RunError(f"unit {node.unit} on {port} does not take injected samples")
-
-    def __enter__(self) -> Self:
-        return self
 
     def __exit__(self, *_: object) -> None:
         # Left alone, it would restart by itself.

@@ -5,8 +5,7 @@ import select
 import struct
 import threading
 from collections.abc import Sequence
-from contextlib import suppress
-from typing import Self
+from contextlib import AbstractContextManager, suppress
 
 from linewalker.site.sources import NUMBER_TYPES, Instrument, Register
 from linewalker.sources.modbus.bus import HOLDING, INPUT
@@ -17,7 +16,7 @@ _REQUEST_BYTES = 8
 _ILLEGAL_ADDRESS, _DEVICE_FAILURE = 2, 4
 
 
-class SimulatedInstrument:
+class SimulatedInstrument(AbstractContextManager["SimulatedInstrument"]):
     """`port` is the path of its serial port; set `readings`, in its channels' own units."""
 
     def __init__(self, instrument: Instrument) -> None:
@@ -28,9 +27,6 @@ class SimulatedInstrument:
         self._stopped = False
         self._thread = threading.Thread(target=self._run, daemon=True)
         self._thread.start()
-
-    def __enter__(self) -> Self:
-        return self
 
     def __exit__(self, *_: object) -> None:
         self._stopped = True

@@ -8,7 +8,6 @@ import tempfile
 from contextlib import ExitStack, suppress
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Self
 
 from linewalker.base.errors import RunError
 from linewalker.nodes.bundle import copy_firmware, known_answer
@@ -29,10 +28,11 @@ def micropython_command() -> list[str] | None:
     return [sys.executable, "-m", "micropython_unix"] if find_spec("micropython_unix") else None
 
 
-class NodeProcess:
+class NodeProcess(ExitStack):
     """`port` is the path of its serial port. Without MicroPython it runs under CPython."""
 
     def __init__(self, plan: bytes, *, cpython: bool = False) -> None:
+        super().__init__()
         command = (None if cpython else micropython_command()) or [sys.executable]
         with ExitStack() as stack, ExitStack() as handed_over:
             folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="linewalker-")))
@@ -62,13 +62,7 @@ class NodeProcess:
             )
             stack.callback(self._process.wait)
             stack.callback(self._process.kill)
-            self._stack = stack.pop_all()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._stack.close()
+            self.push(stack.pop_all())
 
     def send(self, codes: Codes) -> None:
         """Hand over frames, waiting while the node is behind."""

@@ -35,7 +35,7 @@ def progress(what: str) -> Iterator[Callable[[float], None]]:
     console = Console(stderr=True)
     with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
         task = bar.add_task(what, total=1)
-        yield lambda share: bar.update(task, completed=share)
+        yield lambda share: bar.update(task, completed=min(share, 0.999))
 
 
 class Runner:

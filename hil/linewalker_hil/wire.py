@@ -6,9 +6,8 @@ import select
 import threading
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
-from typing import Self
 
 from linewalker.base.errors import InputError
 from linewalker.sources.modbus.frames import is_intact
@@ -46,7 +45,7 @@ def _held_here(link: Path) -> bool:
     return False
 
 
-class Wire:
+class Wire(AbstractContextManager["Wire"]):
     """`link` becomes the master's port; `ports` gives each unit's own.
 
     Set `corrupt` to the share of frames, both ways, in which a bit flips; `latency_s` to delay
@@ -76,9 +75,6 @@ class Wire:
         self.replug()
         self._thread = threading.Thread(target=self._run, daemon=True)
         self._thread.start()
-
-    def __enter__(self) -> Self:
-        return self
 
     def __exit__(self, *_: object) -> None:
         self._stopped = True

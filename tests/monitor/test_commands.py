@@ -120,6 +120,14 @@ def test_a_month_s_blind_time_and_sensitivity(tmp_path):
     assert month.banner[0].endswith("Blind for 30 min of 10 h (5 %).") and month.plots
 
 
+def test_a_transient_s_poor_limit_stands_only_for_its_own_seconds():
+    log = CoverLog()
+    for t in range(600):
+        log.add(Cover("", figures={"smallest_leak_kg_s": 9.0 if 300 <= t < 305 else 1.0}), t, t)
+    poor = [s.until - s.start for s in log.spans.values() if s.smallest_kg_s > 1]
+    assert 5 <= sum(poor) <= 12
+
+
 def test_the_host_s_modbus_server_refuses_every_function_but_reading_registers(room):
     requests = {
         1: "0000 0001", 5: "0000 FF00", 6: "0000 0001", 7: "", 8: "0000 1234", 11: "", 17: "",

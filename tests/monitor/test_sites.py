@@ -86,6 +86,6 @@ def test_an_analysed_log_is_a_store_for_the_page_and_never_replaces_a_monitor_s(
         assert time.localtime(state["time"])[3:6] == (8, 4, 39) and len(trend["t_s"]) == 280
         assert client.post("/api/events/1/close", json={"closed_as": "test"}).json()["stored"]
         assert store.record(1).closed_as == "test"
-    Store(live := tmp_path / "live.db", site, writer=True).__exit__()
+    Store(live := tmp_path / "live.db", site, writer=True).close()
     with pytest.raises(InputError, match="is a monitor's store"):
         analyze(path, [log], "100s", db=live)

@@ -10,7 +10,7 @@ from io import TextIOWrapper
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from linewalker.base.events import plain
+from linewalker.base.events import FORMAT, plain
 from linewalker.base.lifecycle import standing
 from linewalker.base.section import Section
 
@@ -76,7 +76,7 @@ class Output:
     def document(self, fields: dict[str, Any]) -> None:
         if self._as_json:
             with self._printing():
-                print(json.dumps({"format": 1, **plain(fields)}, indent=2), flush=True)
+                print(json.dumps({"format": FORMAT, **plain(fields)}, indent=2), flush=True)
 
     def analysis(self, analysis: "Analysis", report: Path | None, *, brief: bool = False) -> None:
         self.say(f"{analysis.site.name}. {analysis.source}")

@@ -8,6 +8,7 @@ from typing import Any, Literal
 from linewalker.base.durations import DAY_S, HOUR_S
 
 Kind = Literal["leak", "blockage", "sensor", "contamination"]
+FORMAT = 1  # of the JSON of commands, routes and notifications
 INTERVAL_95 = 1.96  # standard deviations on each side
 _FIELDS = {
     "leak": (

@@ -13,3 +13,7 @@ class Section:
     text: str = ""
     rows: Sequence[Sequence[str]] = ()
     figure: Any = None
+
+
+def listing(title: str, heading: Sequence[str], rows: Sequence[Sequence[str]]) -> Section:
+    return Section(title, rows=[heading, *rows]) if rows else Section(title, "None.")

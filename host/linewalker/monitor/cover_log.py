@@ -7,9 +7,10 @@ from typing import Any
 
 from linewalker.base.diagnosis import Cover
 from linewalker.base.durations import HOUR_S
+from linewalker.base.events import plain
 from linewalker.monitor.rows import CoverSpan, Imbalance
 
-_SPAN_S = 600.0  # a month is then about 4,500 rows
+_SHORTEST_SPAN_S, _SPAN_S = 10.0, 600.0  # a steady month is about 4,500 rows
 _MOST_WAITING = 20000
 _IMBALANCE_S = 0.9  # about once a second
 _BALANCED_DAYS = 400
@@ -34,7 +35,7 @@ class CoverLog:
         smallest = None if blind else cover.limit.poorest_kg_s
         if last:
             last = self.spans[last.start] = last._replace(until=wall)
-        if not last or last.blind[:13] != blind[:13] or wall > last.start + _SPAN_S:
+        if not last or _is_over(last, blind, smallest):
             last = CoverSpan(wall, wall, blind, smallest)
         elif smallest is not None:
             last = last._replace(smallest_kg_s=max(smallest, last.smallest_kg_s or 0.0))
@@ -44,12 +45,19 @@ class CoverLog:
         if "imbalance_kg_s" in figures and t_s and t_s >= self._imbalance_s + _IMBALANCE_S:
             self._imbalance_s = t_s
             keys = ("imbalance_kg_s", "imbalance_threshold_kg_s")
-            loss, threshold = (None if blind else _finite(figures.get(key)) for key in keys)
+            loss, threshold = (None if blind else plain(figures.get(key)) for key in keys)
             self.imbalance.append(Imbalance(t_s, loss, threshold))
 
     def interrupt(self) -> None:
         """The time since the last `add` was not monitored, or is a step of the clock."""
         self._span = None
+
+
+def _is_over(span: CoverSpan, blind: str, smallest_kg_s: float | None) -> bool:
+    """A span keeps its poorest limit, so a transient's must not stand for the minutes around it."""
+    low, high = sorted((span.smallest_kg_s or 0.0, smallest_kg_s or 0.0))
+    longest_s = _SHORTEST_SPAN_S if high > 2 * low else _SPAN_S
+    return span.blind[:13] != blind[:13] or span.until > span.start + longest_s
 
 
 def dated_balances(cover: Cover, started: float, earlier: Sequence[Balance]) -> list[Balance]:
@@ -65,7 +73,3 @@ def dated_balances(cover: Cover, started: float, earlier: Sequence[Balance]) -> 
         days = [*(row for row in before if row["start_s"] < first), *days][-_BALANCED_DAYS:]
         known[balance["section"]] = balance | {"hourly": hours, "daily": days}
     return list(known.values())
-
-
-def _finite(number: float | None) -> float | None:
-    return float(number) if number is not None and math.isfinite(number) else None

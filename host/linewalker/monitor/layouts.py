@@ -5,19 +5,16 @@ channel name, so a channel that is removed keeps its history for when it comes b
 """
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from linewalker.base.samples import Block, Floats, Quality
-
-if TYPE_CHECKING:
-    from linewalker.site.file import Site
+from linewalker.site.file import Site
 
 Layout = list[list[str]]  # each column's name, and what it measures
 
 
-def layout_of(site: "Site") -> Layout:
+def layout_of(site: Site) -> Layout:
     return [[channel.name, channel.measures] for channel in site.channels]
 
 

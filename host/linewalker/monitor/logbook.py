@@ -8,6 +8,7 @@ from dataclasses import asdict
 from typing import Any
 
 from linewalker.base.diagnosis import Cover
+from linewalker.base.events import FORMAT
 from linewalker.base.samples import Block
 from linewalker.monitor import conditions, messages
 from linewalker.monitor.alarms import NOBODY, AlarmList, Operator, Transition
@@ -22,7 +23,6 @@ from linewalker.report.wording import Wording
 from linewalker.site.file import Site
 
 _RECENT_ENTRIES = 50
-_NOT_LIVE = "this is an analysed log, not a running plant"
 
 Tell = Callable[[Entry, str], None]
 
@@ -120,7 +120,7 @@ class Logbook(ABC):
         return self.heading() | messages.about_alarm(change, record, self.wording, self.now_s())
 
     def heading(self) -> dict[str, Any]:
-        return {"format": messages.FORMAT, "site": self.site.name, "time": self.wall()}
+        return {"format": FORMAT, "site": self.site.name, "time": self.wall()}
 
     def close_event(
         self, number: int, operator: Operator = NOBODY, closed_as: str = "", cause: str = ""
@@ -142,18 +142,8 @@ class Logbook(ABC):
         key, found = conditions.of_event(number, record.event, self.wording)
         action = f"closed as {CLOSINGS[closed_as]}" if closed_as else "closed"
         self.note(key, action, found.text + (cause and f"; cause: {cause}"), operator)
-
-    def set_in_service(self, channel: str, in_service: bool, operator: Operator = NOBODY) -> None:
-        raise ValueError(_NOT_LIVE)
-
-    def set_factor(self, channel: str, factor: float, operator: Operator = NOBODY) -> None:
-        raise ValueError(_NOT_LIVE)
-
-    def set_zero(self, channel: str, true_value: float, operator: Operator = NOBODY) -> None:
-        raise ValueError(_NOT_LIVE)
-
-    def reset_trip(self, node: str, operator: Operator = NOBODY) -> None:
-        raise ValueError(_NOT_LIVE)
+        if closed_as and (alarm := self.alarms.get(key)) and alarm.event == number:
+            self.alarms.acknowledge(key, operator)
 
     def save(self) -> None:
         self._publish_events()

@@ -6,7 +6,6 @@ from linewalker.monitor.alarms import BLIND, Transition
 from linewalker.monitor.records import Record
 from linewalker.report.wording import Wording, local_time
 
-FORMAT = 1
 _LONGEST_TITLE = 200
 _DONE = {
     "reminder": "Still not acknowledged",

@@ -7,6 +7,7 @@ from urllib.parse import quote
 from fastapi import FastAPI, Request, Response
 from fastapi.responses import JSONResponse
 
+from linewalker.base.events import FORMAT
 from linewalker.monitor import view, web
 from linewalker.monitor.sites import slug
 from linewalker.monitor.station import Station
@@ -60,12 +61,12 @@ def overview(stations: Sequence[Station], failed: Mapping[str, str]) -> dict[str
     gravest = min(sites, key=lambda site: _TONES.index(site["banner"]["tone"]))
     banner = {"tone": "", "text": f"No fault found at any of the {len(sites)} sites"}
     if others := [site for site in sites if site["banner"]["tone"]]:
-        more = f" (and {len(others) - 1} more of the sites)" if len(others) > 1 else ""
+        more = f" (other sites not normal: {len(others) - 1})" if len(others) > 1 else ""
         banner = gravest["banner"] | {
             "text": f"{gravest['name']}: {gravest['banner']['text']}{more}"
         }
     return {
-        "format": view.FORMAT,
+        "format": FORMAT,
         "time": stations[0].wall(),
         "banner": banner,
         "sites": sites,

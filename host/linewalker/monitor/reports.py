@@ -11,16 +11,15 @@ import numpy as np
 from linewalker.base.durations import DAY_S
 from linewalker.base.errors import InputError
 from linewalker.base.events import percent, rounded, span
-from linewalker.base.section import Section
+from linewalker.base.section import Section, listing
 from linewalker.monitor import report_plots
 from linewalker.monitor.records import CLOSINGS, Record
 from linewalker.monitor.rows import CoverSpan, Entry
 from linewalker.monitor.store import Store
 from linewalker.report.balances import balance_sections
-from linewalker.report.wording import Wording, event_table, local_time
+from linewalker.report.wording import MOST_ROWS, Wording, event_table, local_time
 
 _AROUND_S = 600.0  # of the journal, on either side of an incident
-_MOST_ROWS = 500
 _NOT_RUNNING = "the monitor was not running"
 
 
@@ -35,11 +34,11 @@ class Report:
 
 
 def events_in_words(
-    title: str, store: Store, records: Sequence[Record], most: int = _MOST_ROWS
+    title: str, store: Store, records: Sequence[Record], most: int = MOST_ROWS
 ) -> Section:
     """With their numbers. The amount lost is up to the last sample."""
     of = {record.event: record for record in records}
-    wording, now_s = Wording(**store.fact("wording", {})), store.fact("last_row_s")
+    wording, now_s = store.wording, store.fact("last_row_s")
     table = event_table(
         title,
         list(of),
@@ -55,7 +54,7 @@ def events_in_words(
 def incident(store: Store, number: int) -> Report:
     if not (record := store.record(number)):
         raise InputError(store.path, None, f"has no event {number}; `events` lists them")
-    event, wording = record.event, Wording(**store.fact("wording", {}))
+    event, wording = record.event, store.wording
     until = np.inf if event.end_s is None else record.time_of(event.end_s) + _AROUND_S
     key = f"sensor:{event.channel}" if event.kind == "sensor" else f"event:{number}"
     entries = store.journal(start=record.raised - _AROUND_S, until=until)
@@ -65,7 +64,7 @@ def incident(store: Store, number: int) -> Report:
     near = [e for e in entries if e.alarm == key or abs(e.time - record.raised) <= _AROUND_S]
     headline = wording.headline(event)
     return Report(
-        f"{_name(store)}: event {number}",
+        f"{store.site_name}: event {number}",
         f"From {store.path.name}. Times are in {_zone(record.raised)}.",
         (headline[0].upper() + headline[1:], "alarm" if _is_real(record) else ""),
         [events_in_words("The event", store, [record]), _journal("What happened", near, wording)],
@@ -83,7 +82,7 @@ def month(store: Store, year: int, number: int, now: float) -> Report:
     start = datetime(year, number, 1).timestamp()
     until = datetime(year + number // 12, number % 12 + 1, 1).timestamp()
     records = store.records_during(start, until)
-    entries, wording = store.journal(start=start, until=until), Wording(**store.fact("wording", {}))
+    entries, wording = store.journal(start=start, until=until), store.wording
     now = store.fact("clock")["time"] if store.fact("analysed") else now
     since = max(start, store.first_cover() or until)
     spans = _filled(store.cover(start, until), since, min(until, now))
@@ -102,10 +101,10 @@ def month(store: Store, year: int, number: int, now: float) -> Report:
     blindness = "Blind time was not recorded."
     if covered_s:
         share = percent(blind_s / covered_s, 3)
-        blindness = f"Blind for {span(round(blind_s))} of {span(round(covered_s))} ({share})."
-    causes = [[cause, span(round(s))] for cause, s in sorted(seconds.items(), key=lambda c: -c[1])]
+        blindness = f"Blind for {span(blind_s, 3)} of {span(covered_s, 3)} ({share})."
+    causes = [[cause, span(s, 3)] for cause, s in sorted(seconds.items(), key=lambda c: -c[1])]
     return Report(
-        f"{_name(store)}: {datetime(year, number, 1):%B %Y}",
+        f"{store.site_name}: {datetime(year, number, 1):%B %Y}",
         f"From {store.path.name}. Times are in {_zone(start)}.",
         (
             f"Leaks, blockages and contaminations: {real}. False alarms: {closings['false']}. "
@@ -119,7 +118,7 @@ def month(store: Store, year: int, number: int, now: float) -> Report:
             Section(
                 "Blind time",
                 f"Counted from {local_time(since)}." if covered_s else blindness,
-                [["Cause", "For"], *causes[:_MOST_ROWS]] if causes else (),
+                [["Cause", "For"], *causes[:MOST_ROWS]] if causes else (),
             ),
             Section("Detection limit", _sensitivity_text(sensitivity, wording)),
             *balance_sections(balances, wording, local_time),
@@ -166,10 +165,6 @@ def _closing_table(faults: Sequence[Record], closings: dict[str, Any]) -> Sectio
     if share is not None:
         text += f" Of those closed as real or false, {percent(share)} were false."
     return Section(title, text.strip(), rows) if faults else Section(title, "None.")
-
-
-def _name(store: Store) -> str:
-    return store.fact("site", {"name": store.path.name})["name"]
 
 
 def _zone(seconds: float) -> str:
@@ -221,13 +216,13 @@ def _alarms(entries: Sequence[Entry]) -> list[dict[str, Any]]:
 
 
 def _alarm_table(alarms: Sequence[dict[str, Any]]) -> Section:
-    rows = [["Times", "Priority", "Acknowledged", "Latest text"]]
-    for alarm in alarms[:_MOST_ROWS]:
+    rows = []
+    for alarm in alarms[:MOST_ROWS]:
         wait_s = alarm["longest_unacknowledged_s"]
         wait = "withdrawn" if wait_s is None else f"within {span(round(wait_s))}"
         wait = "not yet" if alarm["still_unacknowledged"] else wait
         rows.append([str(alarm["raised"]), alarm["priority"] or "", wait, alarm["text"]])
-    return Section("Alarms", rows=rows) if alarms else Section("Alarms", "None.")
+    return listing("Alarms", ["Times", "Priority", "Acknowledged", "As last announced"], rows)
 
 
 def _sensitivity(spans: Sequence[CoverSpan]) -> dict[str, float] | None:
@@ -244,9 +239,8 @@ def _sensitivity_text(rates: dict[str, float] | None, wording: Wording) -> str:
         return "No detection limit was recorded."
     median, usual, poorest = map(wording.rate, rates.values())
     return (
-        f"While the diagnosis was not blind, its own estimate of the smallest leak that it would "
-        f"find was {median} or less for half of the time, {usual} or less for 95 % of it, and "
-        f"{poorest} at worst."
+        f"While the diagnosis was not blind, the limit was at most {median} for half of the time, "
+        f"at most {usual} for 95 % of it, and {poorest} at worst."
     )
 
 
@@ -255,6 +249,6 @@ def _is_upkeep(entry: Entry) -> bool:
 
 
 def _journal(title: str, entries: Sequence[Entry], wording: Wording) -> Section:
-    rows = [[wording.clock(entry.time), entry.sentence()] for entry in entries[:_MOST_ROWS]]
-    more = f"The first {_MOST_ROWS} of {len(entries)}." if len(entries) > _MOST_ROWS else ""
-    return Section(title, more, [["Time", "What"], *rows]) if rows else Section(title, "Nothing.")
+    rows = [[wording.clock(entry.time), entry.sentence()] for entry in entries[:MOST_ROWS]]
+    more = f"The first {MOST_ROWS} of {len(entries)}." if len(entries) > MOST_ROWS else ""
+    return Section(title, more, [["Time", "What"], *rows]) if rows else Section(title, "None.")

@@ -9,7 +9,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import astuple
 from itertools import groupby
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any
 
 import numpy as np
 
@@ -22,22 +22,21 @@ from linewalker.monitor.alarms import Alarm
 from linewalker.monitor.layouts import Layouts, layout_of, renamed
 from linewalker.monitor.records import Record
 from linewalker.monitor.rows import Boot, CoverSpan, Entry, Imbalance, Message, Transaction
+from linewalker.report.wording import Wording
+from linewalker.site.file import Site
 
-if TYPE_CHECKING:
-    from linewalker.site.file import Site
-
-_BLOCK_ROWS = 5000
-_PRUNED_ROWS = 5000  # at a time, so that alarms are not kept waiting
+_BLOCK_ROWS = 5000  # read or deleted at a time, so that alarms are not kept waiting
 _NEVER_US = 2**62
 
 
-class Store:
+class Store(ExitStack):
     """For reading, unless `writer`. Given a site, it refuses to be another site's.
 
     Samples come in the columns of that site, or else of the one that was last monitored.
     """
 
-    def __init__(self, path: Path, site: "Site | None" = None, *, writer: bool = False) -> None:
+    def __init__(self, path: Path, site: Site | None = None, *, writer: bool = False) -> None:
+        super().__init__()
         self.path = path
         self.damage = ""  # what is wrong with the file, though it can be written
         self.restorations = 0  # how often it was deleted, and written again
@@ -70,13 +69,15 @@ class Store:
                 # the lock would keep one from starting.
                 if self.db.execute("PRAGMA journal_mode").fetchone() == ("wal",):
                     self.db.execute("BEGIN")
-            self._stack = stack.pop_all()
+            self.push(stack.pop_all())
 
-    def __enter__(self) -> Self:
-        return self
+    @property
+    def site_name(self) -> str:
+        return self.fact("site", {"name": self.path.name})["name"]
 
-    def __exit__(self, *_: object) -> None:
-        self._stack.close()
+    @property
+    def wording(self) -> Wording:
+        return Wording(**self.fact("wording", {}))
 
     def _migrate(self, version: int) -> None:
         try:
@@ -130,7 +131,7 @@ class Store:
         except (ValueError, TypeError, KeyError) as error:
             raise InputError(self.path, None, f"is damaged: {error}") from None
 
-    def _require_site(self, site: "Site", stored: dict[str, Any]) -> None:
+    def _require_site(self, site: Site, stored: dict[str, Any]) -> None:
         """It is the same site if it has kept its name and a channel, or most of its channels."""
         before = renamed(stored["channels"], site.monitor.renamed)
         kept = sum(channel in before for channel in layout_of(site))
@@ -144,7 +145,7 @@ class Store:
             cause = f'belongs to the site "{stored["name"]}"; name a new file for {site.path}'
             raise InputError(self.path, None, cause)
 
-    def _adopt(self, site: "Site", stored: dict[str, Any] | None) -> None:
+    def _adopt(self, site: Site, stored: dict[str, Any] | None) -> None:
         """Take the site's channels as they are now, with everything that goes by their names."""
         facts = {"site": _identity(site), "layouts": self._layouts.stored}
         if stored and not self.fact("settings"):
@@ -322,7 +323,7 @@ class Store:
                 self.db.execute(
                     f"DELETE FROM {table} WHERE t_us IN"
                     f" (SELECT t_us FROM {table} WHERE t_us > ? AND t_us < ? LIMIT ?)",
-                    (*ends_us, _PRUNED_ROWS),
+                    (*ends_us, _BLOCK_ROWS),
                 )
             except sqlite3.OperationalError:
                 return  # the next commit meets the same trouble, and reports it
@@ -331,7 +332,7 @@ class Store:
                 self.damage, self._pruned_after[table] = str(error), ends_us[1]
 
 
-def _identity(site: "Site") -> dict[str, Any]:
+def _identity(site: Site) -> dict[str, Any]:
     kind = next(name for name, table in site if table is site.system)
     return {"name": site.name, "kind": kind, "channels": layout_of(site)}
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from linewalker.base.diagnosis import Cover
-from linewalker.base.events import plain
+from linewalker.base.events import FORMAT, plain
 from linewalker.base.lifecycle import standing
 from linewalker.base.samples import Block, Quality
 from linewalker.monitor import conditions, messages
@@ -18,15 +18,13 @@ from linewalker.monitor.records import DEAD, Record
 from linewalker.monitor.rows import Entry
 from linewalker.report.balances import balance_sections
 from linewalker.report.plots import gap_rows, loss_limits
-from linewalker.report.wording import local_time, verdict
+from linewalker.report.wording import MOST_ROWS, local_time, verdict
 from linewalker.site.file import Site
 from linewalker.site.sources import MqttBroker, OpcUaServer
 
-FORMAT = 1
 # NAMUR NE 107's, and one for a channel that nothing is heard of.
 STATUSES = ("good", "out of specification", "failure", "no data")
 _SHOWN_EVENTS = 50
-_SHOWN_HISTORY = 500
 _TREND_POINTS = 600
 _GAP_STEPS, _IMBALANCE_GAP_STEPS = 2.5, 10
 _SERVERS = {OpcUaServer: "opcua", MqttBroker: "mqtt"}
@@ -235,11 +233,11 @@ def _with_gaps(t_s: Any, values: Any, longest_s: float) -> Block:
 def history(station: Logbook, span_s: float, until: float) -> dict[str, Any]:
     """The events that were open in a stretch of the wall clock, and its journal."""
     start = until - span_s
-    records = station.store.records_during(start, until, _SHOWN_HISTORY)
+    records = station.store.records_during(start, until, MOST_ROWS)
     return {
         "format": FORMAT,
         "events": [_event(station, record) for record in records],
-        "journal": [_entry(e) for e in station.store.journal(_SHOWN_HISTORY, start, until)],
+        "journal": [_entry(e) for e in station.store.journal(MOST_ROWS, start, until)],
     }
 
 

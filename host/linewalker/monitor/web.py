@@ -18,11 +18,12 @@ from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from pydantic import AfterValidator
 
 from linewalker.base.durations import DAY_S, HOUR_S
-from linewalker.base.events import plain
+from linewalker.base.events import FORMAT, plain
 from linewalker.kinds.table import kind_of
 from linewalker.monitor import guard, metrics, view
 from linewalker.monitor.alarms import Operator
 from linewalker.monitor.logbook import Logbook
+from linewalker.monitor.station import Station
 
 _PAGE = Path(__file__).with_name("page")
 _FILES = {
@@ -109,7 +110,7 @@ def guarded_app(
 
 def _add_readers(app: FastAPI, station: Logbook) -> None:
     site = station.site
-    drawing = {"format": view.FORMAT, **kind_of(site).drawing(site)}
+    drawing = {"format": FORMAT, **kind_of(site).drawing(site)}
 
     @app.get("/api/state")
     def state(request: Request) -> Response:
@@ -130,14 +131,9 @@ def _add_readers(app: FastAPI, station: Logbook) -> None:
         with station.lock:
             records = {record.id: record for record in station.store.records()}
             listed = (records | station.records.changed).values()
-            return JSONResponse(
-                {
-                    "format": view.FORMAT,
-                    "rows": station.backlog.rows,
-                    "skipped_rows": station.backlog.skipped_rows,
-                    "events": [r.to_json() for r in sorted(listed, key=lambda r: r.event.start_s)],
-                }
-            )
+            counts = {"rows": station.backlog.rows, "skipped_rows": station.backlog.skipped_rows}
+            events = [r.to_json() for r in sorted(listed, key=lambda r: r.event.start_s)]
+            return JSONResponse({"format": FORMAT, **counts, "events": events})
 
     @app.get("/api/events/{number}/capture")
     def capture(number: int) -> Response:
@@ -163,10 +159,15 @@ def _add_readers(app: FastAPI, station: Logbook) -> None:
             record = station.records.by_id.get(number) or station.store.record(number)
             if not record or "plot" not in record.event.evidence:
                 raise HTTPException(404, "there is no plot of that event")
-            return JSONResponse({"format": view.FORMAT, **plain(record.event.evidence["plot"])})
+            return JSONResponse({"format": FORMAT, **plain(record.event.evidence["plot"])})
 
 
 def _add_actions(app: FastAPI, station: Logbook) -> None:
+    def live() -> Station:
+        if not isinstance(station, Station):
+            raise HTTPException(409, "this is an analysed log, not a running plant")
+        return station
+
     def act(action: Callable[[], None]) -> dict[str, Any]:
         with station.lock:
             try:
@@ -176,7 +177,7 @@ def _add_actions(app: FastAPI, station: Logbook) -> None:
             except ValueError as error:
                 raise HTTPException(409, str(error)) from None
             station.save()
-        return {"format": view.FORMAT, "stored": not station.backlog.failure}
+        return {"format": FORMAT, "stored": not station.backlog.failure}
 
     @app.post("/api/alarms/{action}")
     def alarm(
@@ -206,7 +207,7 @@ def _add_actions(app: FastAPI, station: Logbook) -> None:
 
     @app.post("/api/trips/{node:path}/reset")
     def reset(node: str, by: _By = "", comment: _Comment = "") -> dict[str, Any]:
-        return act(lambda: station.reset_trip(node, Operator(by, comment)))
+        return act(lambda: live().reset_trip(node, Operator(by, comment)))
 
     @app.post("/api/channels/{action}")
     def service(
@@ -220,9 +221,9 @@ def _add_actions(app: FastAPI, station: Logbook) -> None:
         if action in ("factor", "zero"):
             if value is None:
                 raise HTTPException(422, "value: is missing")
-            correct = station.set_factor if action == "factor" else station.set_zero
+            correct = live().set_factor if action == "factor" else live().set_zero
             return act(lambda: correct(channel, value, operator))
-        return act(lambda: station.set_in_service(channel, action == "in-service", operator))
+        return act(lambda: live().set_in_service(channel, action == "in-service", operator))
 
 
 def serving_page(

@@ -7,14 +7,13 @@ from pathlib import Path
 from typing import Any
 
 from linewalker.base.diagnosis import Cover
-from linewalker.base.events import Event, plain
+from linewalker.base.events import FORMAT, Event, plain
 from linewalker.base.lifecycle import standing
 from linewalker.base.section import Section
 from linewalker.report.html import write_report
 from linewalker.report.wording import Wording, event_table, time_of_day, verdict
 from linewalker.site.file import Site
 
-FORMAT = 1
 _FEW_EVENTS = 3
 
 

@@ -7,7 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta
 from functools import partial
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 from linewalker.base.diagnosis import Cover
 from linewalker.base.events import Event, percent, plain, rounded, span
@@ -15,12 +15,10 @@ from linewalker.base.lifecycle import standing
 from linewalker.base.section import Section
 from linewalker.base.units import parse_unit
 from linewalker.report.html import Detailed
+from linewalker.site.file import Site
 from linewalker.site.plumbing import Plumbing
 
-if TYPE_CHECKING:
-    from linewalker.site.file import Site
-
-_MAX_EVENT_ROWS = 500
+MOST_ROWS = 500  # of a list of events or journal entries
 _UNITS = {"_kg_m3": "kg/m³", "_kg_s": "kg/s", "_m_s": "m/s", "_pa": "Pa", "_m": "m", "_s": "s"}
 _NOT_FIGURES = ("why", "plot", "end_unseen", "within")  # of the evidence
 _NUMBER = r"\d+(?:\.\d+)?(?:e[-+]?\d+)?"
@@ -62,7 +60,7 @@ class Wording:
     positions_m: dict[str, float] = field(default_factory=dict)  # of the channels along a line
 
     @classmethod
-    def of(cls, site: "Site") -> Self:
+    def of(cls, site: Site) -> Self:
         """In `monitor.flow_unit`, or else in the unit of the site's first flow or demand."""
         advice = site.monitor.advice.model_dump()
         flows = [c.unit for kind in ("flow", "demand") for c in site.channels if c.measures == kind]
@@ -230,7 +228,7 @@ class Wording:
         }
 
 
-def _neighbours(site: "Site") -> dict[str, list[str]]:
+def _neighbours(site: Site) -> dict[str, list[str]]:
     """By place, the channels that are there; on plumbing, also those a link away."""
     beside: dict[str, list[str]] = {}
     links = site.system.links if isinstance(site.system, Plumbing) else []
@@ -301,7 +299,7 @@ def event_table(
     wording: Wording | None = None,
     when: Callable[[Event, float], str] = lambda _, t_s: span(t_s),
     now_s: float | None = None,
-    most: int = _MAX_EVENT_ROWS,
+    most: int = MOST_ROWS,
     *,
     explained: bool = True,
     words: Callable[[Event], dict[str, str]] | None = None,
@@ -313,7 +311,7 @@ def event_table(
     if wording and explained:
         rows = [["Alarm at", "Ended", "What", "Why"]]
     for event in events[:most]:
-        end = "not yet" if event.end_s is None else when(event, event.end_s)
+        end = "still open" if event.end_s is None else when(event, event.end_s)
         rows.append([when(event, event.start_s), end, (wording or Wording()).headline(event)])
         if wording and explained:
             said = words(event) if words else wording.words(event, now_s, partial(when, event))

@@ -1,7 +1,6 @@
-import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -16,7 +15,6 @@ if TYPE_CHECKING:
     from linewalker.logs.quality import DataQuality
     from linewalker.logs.reader import Log
 
-ShowProgress = Callable[[str, float], None]
 _SHOWN_STEPS, _STORED_STEPS, _LEAST_STEP_ROWS = 50, 2000, 20
 
 
@@ -42,6 +40,7 @@ def analyze(
     from linewalker.logs.reader import Log
     from linewalker.logs.writer import LogWriter
     from linewalker.report.analysis import Analysis
+    from linewalker_hil.study import progress
 
     named = {"--report": report, "--corrected": corrected, "--db": db}
     _check_outputs({flag: path for flag, path in named.items() if path}, site_path, *log_paths)
@@ -49,11 +48,12 @@ def analyze(
     baseline_s, earlier_path = span_or_log(baseline)
     if earlier_path and corrected:
         raise InputError(None, "--corrected", "needs --baseline to be a span of the log itself")
-    with _progress_bar() as show, ExitStack() as outputs:
+    with progress("Reading") as show:
+        log = Log(site, log_paths, show)
+    with progress("Diagnosing") as show, ExitStack() as outputs:
         write = None
         if corrected:
             write = LogWriter(outputs.enter_context(replacing(corrected)), site, marked=True).write
-        log = Log(site, log_paths, lambda share: show("Reading", share))
         site = kind_of(site).starting_later(site, log.model_time_s)
         quality, recorder = DataQuality(log), None
         if db:
@@ -125,27 +125,12 @@ def _check_baseline(baseline_s: float | None, log: "Log") -> None:
 
 
 def _with_progress(
-    log: "Log", quality: "DataQuality", show: ShowProgress, steps: int
+    log: "Log", quality: "DataQuality", show: Callable[[float], None], steps: int
 ) -> Iterator["Block"]:
-    show("Diagnosing", 0)
     for block in log:
         quality.add(block)
         # A gas line takes milliseconds a row, so the bar needs smaller steps than the log's.
         step = max(log.rows // steps, _LEAST_STEP_ROWS)
         for start in range(0, len(block), step):
             yield (part := block[start : start + step])
-            show("Diagnosing", part.t_s[-1] / (log.span_s or 1))
-
-
-@contextmanager
-def _progress_bar() -> Iterator[ShowProgress]:
-    if not sys.stderr.isatty():
-        yield lambda stage, share: None
-        return
-    from rich.console import Console
-    from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeElapsedColumn
-
-    columns = "{task.description}", BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
-    with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
-        task = bar.add_task("Reading", total=1)
-        yield lambda stage, share: bar.update(task, description=stage, completed=min(share, 0.999))
+            show(part.t_s[-1] / (log.span_s or 1))

@@ -1,4 +1,3 @@
-import sys
 import tempfile
 from pathlib import Path
 from typing import Annotated
@@ -22,27 +21,19 @@ def bench_monitor(
     from linewalker.base.section import Section
     from linewalker_hil.load import measure_latency, measure_load, measure_sites
 
-    command, duration_s = (
-        [sys.executable, "-m", "linewalker_tools"],
-        seconds("--duration", duration),
-    )
-    assert duration_s
+    duration_s = seconds("--duration", duration) or 0.0
     with tempfile.TemporaryDirectory(prefix="linewalker-") as folder:
         measure = measure_sites if sites else measure_load
-        load = measure(sites or nodes, duration_s, Path(folder), command)
+        load = measure(sites or nodes, duration_s, Path(folder))
         seeds = range(0 if sites else leaks)
-        latencies = [measure_latency(seed, Path(folder), command) for seed in seeds]
+        latencies = [measure_latency(seed, Path(folder)) for seed in seeds]
+    subject = f"{sites} sites" if sites else f"{nodes} nodes"
+    memory = ", ".join(f"{mb:.1f}" for mb in load["memory_mb"])
     rows = [
         ["Figure", "Measured"],
-        [
-            f"CPU for {f'{sites} sites' if sites else f'{nodes} nodes'}",
-            f"{load['core_share']:.1%} of a core",
-        ],
-        [
-            "Memory from start to end",
-            ", ".join(f"{mb:.1f}" for mb in load["memory_mb"]) + " MB",
-        ],
-        ["Rows a second; missed", f"{load['rows_per_s']:.2f}; {load['skipped_rows']}"],
+        [f"CPU for {subject}", f"{100 * load['core_share']:.1f} % of a core"],
+        ["Memory from start to end", f"{memory} MB"],
+        ["Rows a second; missed", f"{load['rows_per_s']:.2f}; {load['skipped_rows']:.0f}"],
     ]
     if latencies:
         rows.append(["Leak to page", f"{min(latencies):.2f} to {max(latencies):.2f} s"])

@@ -15,7 +15,7 @@ def events(
     as_json: Json = False,
 ) -> None:
     """List a store's events and standing alarms. A monitor may be running."""
-    from linewalker.base.section import Section
+    from linewalker.base.section import listing
     from linewalker.monitor.reports import events_in_words
     from linewalker.monitor.store import Store
     from linewalker.report.wording import local_time
@@ -23,7 +23,7 @@ def events(
     with Store(db) as store, store.refusing_damage():
         records = sorted(store.records(), key=lambda record: record.event.start_s)
         alarms, entries = store.alarms(), store.journal() if journal else []
-        name = store.fact("site", {"name": db.name})["name"]
+        name = store.site_name
         counts = {
             "rows": store.fact("rows", 0),
             "skipped_rows": store.fact("skipped_rows", 0),
@@ -39,15 +39,10 @@ def events(
         for a in alarms
         if not any(other.key == a.part_of for other in alarms)
     ]
-    tables = [
-        ("Alarms", ["Raised", "Priority", "State", "What"], standing),
-        ("Journal", ["Time", "What"], [[local_time(e.time), e.sentence()] for e in entries]),
-    ]
-    output.sections([table])
-    output.sections(
-        Section(title, rows=[heading, *rows]) if rows else Section(title, "None.")
-        for title, heading, rows in tables[: 1 + journal]
-    )
+    output.sections([table, listing("Alarms", ["Raised", "Priority", "State", "What"], standing)])
+    if journal:
+        rows = [[local_time(entry.time), entry.sentence()] for entry in entries]
+        output.sections([listing("Journal", ["Time", "What"], rows)])
     output.document(
         {
             **counts,

@@ -5,8 +5,8 @@ import { ask } from "./session.js";
 const SHELVES = { 900: "15 min", 3600: "1 h", 28800: "8 h", 86400: "24 h" };
 const CLOSINGS = { real: "Real", false: "A false alarm", test: "A test" };
 
-const choices = (name, options) => Object.entries(options).map(([value, text]) =>
-  html("label", {}, html("input", { type: "radio", name, value, required: "" }), text));
+const choices = (name, options) => Object.entries(options).map(([value, text], _, all) =>
+  html("label", {}, html("input", { type: "radio", name, value, required: "", ...(all.length === 1 && { checked: "" }) }), text));
 const field = (text, attributes) => html("label", {}, text, html("input", attributes));
 const number = (text, value) => field(text, { name: "value", type: "number", step: "any", value, required: "" });
 

@@ -19,7 +19,7 @@ function captureButton(event, actions) {
 // What its handler needs is among its attributes, so that it is replaced when that changes.
 function closeButton(url, event) {
   const attributes = { class: "act", "data-event": [event.id, event.closable, event.end_s, event.words.headline], onclick: () => close(url, event) };
-  return !event.withdrawn && html("button", attributes, event.closable ? "Repaired" : "Close");
+  return !event.withdrawn && html("button", attributes, event.closable ? "Repaired" : event.closed_as ? "Reclassify" : "Close");
 }
 
 const story = ({ words }) => [words.why, words.began, words.lost, words.closed].filter(Boolean).join(" ");
@@ -61,7 +61,7 @@ function channelRow(channel, state, actions) {
   const shown = actions.isShown(name);
   const box = { type: "checkbox", class: "control", onchange: () => actions.show(name, !shown), ...(shown && { checked: "" }) };
   const corrections = [factor !== 1 && `factor ${factor}`, offset && `zero moved by ${offset.toPrecision(3)} ${unit}`];
-  const note = out_of_service ? `since ${when(out_of_service.time)}${signed(out_of_service)}` : problem ?? corrections.filter(Boolean).join(", ");
+  const note = out_of_service ? `since ${when(out_of_service.time, state.time)}${signed(out_of_service)}` : problem ?? corrections.filter(Boolean).join(", ");
   return row(name,
     cell("", html("label", {}, html("input", box), name), html("small", {}, note)),
     cell("number", value === null ? "–" : value.toPrecision(5)),
