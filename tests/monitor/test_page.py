@@ -6,7 +6,7 @@ import shutil
 import time
 from contextlib import contextmanager
 from itertools import combinations
-from unittest.mock import patch
+from unittest.mock import Mock, patch
 
 import httpx
 import pytest
@@ -126,6 +126,7 @@ def test_the_page_asks_for_a_token_and_marks_a_source(browser, contaminated):
         until(lambda: "not accepted" in text(browser, "#verdict"))
         browser.find_element(By.ID, "token").send_keys(f"{TOKEN}\n")
         until(lambda: text(browser, "#schematic text.fault") == "likeliest source: x1")
+        assert text(browser, "#schematic .area title") == "sources that fit: x1"
         press(browser, "Sign out")
         until(lambda: text(browser, "#verdict").startswith("Enter this monitor's token"))
         browser.get("about:blank")
@@ -240,6 +241,14 @@ def test_a_sound_a_signed_acknowledgement_trends_and_history(browser, room):
         until(lambda: "from 0.5 to 2" in text(browser, "dialog .problem"))
         browser.find_element(By.NAME, "value").send_keys(Keys.BACKSPACE, ".01\n")
         until(lambda: text(browser, "[data-key=q_in] small") == "factor 1.01")
+
+        trip = room.station.gatherer.trip_nodes["n"] = Mock()
+        trip.tripped.text = "p_in was above 30 bar"
+        room.run(1)
+        press(browser, "Reset trip")
+        assert not trip.reset.called, "it asks first"
+        press(browser, "Reset it")
+        until(lambda: trip.reset.called)
 
         earlier = time.strftime("%Y-%m-%dT%H:%M", time.localtime(NOON - 3600))
         browser.execute_script("document.getElementById('until').value = arguments[0]", earlier)

@@ -50,7 +50,7 @@ class LiveDiagnosis:
         stored: Iterable[Block],
     ) -> None:
         self.wanted = wanted
-        self.is_held = False  # whether that waits for a fault to end
+        self._is_held = False  # whether that waits for a fault to end
         self.diagnosed_s = diagnosed_s  # the last row whose events are recorded
         self.failure = ""
         self.cover = Cover.blinded("no samples yet")
@@ -138,7 +138,7 @@ class LiveDiagnosis:
         wanted = self.wanted
         if self._is_successor_outdated():
             self._successor = None
-        if wanted and not self.is_held and (rows := block.split(wanted.start_s or 0.0)[1]):
+        if wanted and not self._is_held and (rows := block.split(wanted.start_s or 0.0)[1]):
             self._successor = self._successor or self._fresh(wanted)
             self._successor.feed(rows)
 
@@ -192,10 +192,10 @@ class LiveDiagnosis:
 
     def _review_wanted(self, wanted: Baseline, records: Records) -> None:
         faults = [r.event for r in records.by_id.values() if r.event.kind != "sensor"]
-        was_held, self.is_held = self.is_held, any(event.is_open for event in faults)
+        was_held, self._is_held = self._is_held, any(event.is_open for event in faults)
         ends_s = [self._current.fed_s if e.end_s is None else e.end_s for e in faults]
         self.wanted = replace(wanted, start_s=max([wanted.start_s or 0.0, *ends_s]))
-        if self.is_held and not was_held:
+        if self._is_held and not was_held:
             self._note(
                 f"the new baseline would take the open {self._site.system.fault} for normal, so "
                 "it waits until that has ended, or is closed as a false alarm"
@@ -203,7 +203,7 @@ class LiveDiagnosis:
         successor, old = None if self._is_successor_outdated() else self._successor, self.baseline
         # One that was never finished has nothing to watch with, and may hold what was put right.
         is_unfinished = (self.wanted.start_s or 0.0) < self._current.start_s + (old.span_s or 0.0)
-        if self.is_held:
+        if self._is_held:
             return
         if successor and self._successor_is_ready:
             self._succeed(successor, records)

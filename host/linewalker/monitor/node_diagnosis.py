@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from linewalker.base.errors import InputError
 from linewalker.base.samples import Block, Quality
 from linewalker.kinds.table import kind_of
 from linewalker.monitor import state
@@ -44,6 +45,7 @@ class NodeDiagnosis:
         self._station, self._contact = station, contact
         self._current = _Corrected(reader, tuple(station.corrections))
         self._successor: _Corrected | None = None
+        self._refused: tuple[Correction, ...] = ()
         self._saved: tuple[float, Any] = -math.inf, None  # when, and after which news
         contact.diagnose_means = self._feed
         with suppress(state.Unstorable):
@@ -89,8 +91,14 @@ class NodeDiagnosis:
                     if was_blind or not is_blind:
                         self._succeed(new)
                 return
-        reader = kind_of(station.site).node_reader(station.site, old.design)
-        self._successor = _Corrected(reader, wanted)
+        if wanted != self._refused:
+            try:
+                reader = kind_of(station.site).node_reader(station.site, old.design)
+                self._successor = _Corrected(reader, wanted)
+            except InputError as error:  # its earlier run's log has gone
+                self._refused = wanted
+                with station.lock:
+                    station.note("site", "baseline", f"the old baseline stays: {error}")
 
     def _succeed(self, new: _Corrected) -> None:
         """A corrected sensor's event ends, unless it is dead. The others' stay open."""

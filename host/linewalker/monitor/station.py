@@ -121,11 +121,14 @@ class Station(Logbook):
             self.note("site", "recalibrated", text)
 
     def calibration(self) -> str:
-        if not (live := self.diagnosis):
-            is_renewing = any(each.is_renewing for each in self._node_diagnoses.values())
-            return "learning a new baseline" * is_renewing
-        if live.wanted and live.is_held:
+        live = self.diagnosis
+        is_wanted = (
+            live.wanted if live else any(d.is_renewing for d in self._node_diagnoses.values())
+        )
+        if is_wanted and self.records.open_faults():
             return f"a new baseline waits until no {self.site.system.fault} is open"
+        if not live:
+            return "learning a new baseline" if is_wanted else ""
         baseline = live.wanted or live.baseline
         start_s = self.now_s() if baseline.start_s is None else baseline.start_s
         left_s = start_s + (baseline.span_s or 0.0) - self.now_s()

@@ -52,7 +52,7 @@ class Analysis:
     def summary(self, *, brief: bool = False) -> list[Section]:
         """For a terminal, where a few events are explained below their table, not in a column."""
         events, *others, limit = self._sections()
-        sentences = re.split(r"(?<=[a-z%)]\.) (?=[A-Z])", limit.text)
+        sentences = re.split(r"(?<=\.) (?=[A-Z])", limit.text)
         limit = replace(limit, text="\n".join(sentences[: 1 if brief else None]))
         if 0 < len(self.events) <= _FEW_EVENTS:
             head, *rows = events.rows

@@ -101,6 +101,8 @@ def analyze(
         output.say(f"\nCorrected values: {corrected.resolve()}")
     if db:
         output.say(f"\nTo see it on the page: linewalker monitor {site_path} --db {db} --http 8080")
+        if not log.start:
+            output.say("The log has no dates, so there it is shown as if it had just ended.")
 
 
 def _check_outputs(outputs: dict[str, Path], *inputs: Path) -> None:

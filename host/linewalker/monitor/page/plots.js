@@ -45,7 +45,7 @@ export function plot(root, panels, marks, xaxis, revision) {
       height: xaxis.title ? 170 : 140,
       margin: { l: 52, r: 10, t: 4, b: xaxis.title ? 40 : 34 },
       font: { family: "system-ui, sans-serif", size: 11, color: "#5a6673" },
-      xaxis: { ...GRID, ...xaxis, ...(xaxis.title && { title: { text: asText(xaxis.title) } }) },
+      xaxis: { ...GRID, tickangle: 0, ...xaxis, ...(xaxis.title && { title: { text: asText(xaxis.title) } }) },
       yaxis: { ...GRID, automargin: true, ...(range && { range }) },
       showlegend: false,
       uirevision: revision,

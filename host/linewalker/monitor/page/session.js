@@ -81,7 +81,7 @@ export function watch(refresh, pause_ms, lost = () => {}) {
     document.title = `${unseen.length ? `(${unseen.length}) ` : ""}${name} - Linewalker`;
     document.body.classList.toggle("read-only", state.read_only);
     byId("read-only").hidden = !state.read_only;
-    byId("alarms").dataset.empty = "No alarms.";
+    byId("alarms").dataset.empty = state.live === false ? "An analysed log raises none. See its events below." : "No alarms.";
     setText(byId("site"), name);
     setText(byId("clock"), when(state.time));
     announce(state.banner.tone, state.banner.text);

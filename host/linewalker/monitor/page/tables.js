@@ -19,7 +19,7 @@ function captureButton(event, actions) {
 // What its handler needs is among its attributes, so that it is replaced when that changes.
 function closeButton(url, event) {
   const attributes = { class: "act", "data-event": [event.id, event.closable, event.end_s, event.words.headline], onclick: () => close(url, event) };
-  return !event.withdrawn && html("button", attributes, event.closable ? "Repaired" : event.closed_as ? "Reclassify" : "Close");
+  return !event.withdrawn && html("button", attributes, event.closable && event.kind !== "contamination" ? "Repaired" : event.closed_as ? "Reclassify" : "Close");
 }
 
 const story = ({ words }) => [words.why, words.began, words.lost, words.closed].filter(Boolean).join(" ");
