@@ -26,7 +26,7 @@ def uncontradicted(flows: Iterable[Event], waves: Sequence[Event], until_s: floa
         onset_s = fault.onset_s or fault.start_s
         return not fault.rupture and any(
             abs((step.onset_s or step.start_s) - onset_s) < _SAME_ONSET_S
-            and any(other.startswith(f"{step.channel} ") for other in fault.could_also_be)
+            and step.channel in fault.evidence.get("sensors_that_fit", ())
             for step in steps
         )
 

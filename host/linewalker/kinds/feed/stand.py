@@ -11,7 +11,6 @@ from linewalker.base.section import Section
 from linewalker.kinds.feed.flows.circuits import find_circuits
 from linewalker.kinds.feed.flows.diagnosis import FlowDiagnosis
 from linewalker.kinds.feed.flows.live import LiveFlows
-from linewalker.kinds.feed.flows.model import place_name
 from linewalker.kinds.feed.flows.node_alarms import LoggedNode, is_flow_alarm
 from linewalker.kinds.feed.flows.plan import LIMIT, flow_settings
 from linewalker.kinds.feed.flows.steps import SUDDEN_S, untaught_limit
@@ -97,7 +96,7 @@ def assess_stand(site: StandSite) -> Capability:
         (flows, in_kg_s), network = circuit.usual, circuit.network
         tapped = circuit.taps.keys() & set(circuit.inner)
         for junction in sorted(tapped) or circuit.inner:
-            name, flow = place_name(network, junction), flows[network.leaving(junction)].sum()
+            name, flow = circuit.places[junction], flows[network.leaving(junction)].sum()
             shares[name] = limit
             rates |= {name: limit * flow} if in_kg_s else {}
             ties = "a restriction upstream that blocks" if not circuit.meters else ""

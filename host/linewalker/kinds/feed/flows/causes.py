@@ -7,25 +7,32 @@ import numpy as np
 from linewalker.base.events import Event
 from linewalker.base.samples import Floats
 from linewalker.base.units import ATMOSPHERE_PA
+from linewalker.kinds.feed.flows.balance import Balance
 from linewalker.kinds.feed.flows.circuits import Circuit
-from linewalker.kinds.feed.flows.model import Model, place_name
-from linewalker.kinds.feed.flows.steps import filters
+from linewalker.kinds.feed.flows.steps import residual_covariance
 from linewalker.kinds.feed.site import AnyFeedSite
+from linewalker.network.graph import Link
 
 _MOST_NAMED = 4
 _CLEAR = 30.0  # of chi-square, that a change must have before one of several residuals names it
 _TIE = 9.0  # of chi-square, within which causes fit alike
-_NEAR = _TIE / 2
+_BLAME = 16.0  # of chi-square, by which a sensor must fit better still than any fault of the plant
 _WANDER = 0.003  # of each link's flow, while a fault opens
 _MODEL_ERROR = 0.04  # of the fault's size, in each link's flow
 # The same in a pipe, whose own drop is small and little known; more so with no flow stated.
 _PIPE_ERROR, _UNKNOWN_PIPE_ERROR = 0.4, 2.0
-_OCCAM = 2.0  # by which the price of those doubts is divided, so that ties stay ties
-_OWN_SWINGS = 2.5  # by which an end's reading must leave its course, to be blamed
-_BLAME = 16.0  # of chi-square, by which a sensor must fit better than any fault of the plant
 _ALONE = 0.25  # what may be left of a change that one end's reading makes by itself
+_WIDE = 0.9  # of its travel, from which a valve can open no further
 _BURNING = 0.1  # of the span, above which a chamber's pressure follows the flow
-_CONTRARY_SDS, _CONTRARY_SHARE = 4.0, 0.3
+_OWN_SDS = 4.0  # by which a reading must leave its course, for that to count
+_CONTRARY_SHARE = 0.3  # of what a cause would do to a chamber
+
+_LEAK, _BLOCKAGE, _STRAY_VALVE, _PIPE_BLOCKAGE, _MOVE, _SENSOR = range(6)  # the gravest first
+_WHY = {
+    _LEAK: "The pressure drops show more flow upstream of this point than downstream of it.",
+    _STRAY_VALVE: "The valve's resistance has changed while its logged opening has not.",
+}
+_BLOCKED = "Its pressure drop has risen against the rest of the line, and no valve was commanded."
 
 
 @dataclass(frozen=True)
@@ -34,7 +41,7 @@ class Verdict:
 
     report: Event | None
     biases: dict[int, float]
-    is_clear: bool = True  # or else causes of opposite effects still fit alike
+    is_clear: bool = True  # or else a leak and a blockage of opposite effects still fit alike
 
 
 @dataclass(frozen=True)
@@ -42,171 +49,193 @@ class Shift:
     """How a row of readings has changed."""
 
     change: Floats
-    sds: Floats
+    covariance: Floats  # of that change
     own: Floats  # how far each reading has left its own course
-    swing: Floats  # how far each had been straying from that
-    wander: Floats  # how far each link's flow may have
+    own_sds: Floats
+    wander: float  # how far each link's flow may have strayed
 
 
-def name_change(site: AnyFeedSite, model: Model, shift: Shift, chamber_is_known: bool) -> Verdict:
-    circuit, own, sds = model.circuit, shift.own, shift.sds
-    change, growth = model.straightened(shift.change)
-    residual = model.residuals @ change
-    covariance = filters(model, sds**2, np.hypot(_WANDER, shift.wander / 2))[1]
-    precision = np.linalg.inv(covariance)
+@dataclass(frozen=True, eq=False)
+class _Candidate:
+    """Cause `k` of a balance, fitted to a shift. `index` is its junction, link or column."""
 
-    def misfit(left: Floats) -> Floats:
-        return np.einsum("i...,ij,j...->...", left, precision, left)
+    balance: Balance
+    k: int
+    index: int
+    rank: int
+    amplitude: float
+    misfit: float
+
+    @property
+    def link(self) -> Link:
+        return self.balance.circuit.network.links[self.index]
+
+    @property
+    def place(self) -> str:
+        return self.balance.circuit.places[self.index] if self.rank == _LEAK else self.link.name
+
+    @property
+    def outflow(self) -> float:
+        return self.balance.outflow_change(self.k) * self.amplitude
+
+    @property
+    def rises(self) -> bool:
+        """Whether it lifts the inner pressures."""
+        return self.balance.inner_rise(self.k) * self.amplitude > 0
+
+    @property
+    def bias(self) -> float:
+        return float(self.amplitude * self.balance.bias_units[self.index])
+
+    def words(self, site: AnyFeedSite) -> str:
+        if self.rank == _SENSOR:
+            return (
+                f"{site.channels[self.index].name} reading too {'high' if self.bias > 0 else 'low'}"
+            )
+        if self.rank == _LEAK:
+            return f"a leak at {self.place}"
+        if self.link.kind == "valve":
+            return f"{self.place} {'closing' if self.amplitude > 0 else 'opening'}"
+        return f"a blockage of {self.place}"
+
+
+def name_change(
+    site: AnyFeedSite, balances: list[Balance], shift: Shift, chamber_is_known: bool
+) -> Verdict:
+    """There is a balance for each form that the circuit may have, the likeliest first."""
+    balance, circuit = balances[0], balances[0].circuit
+    change, growth = balance.straightened(shift.change)
+    residual, precision = balance.residuals @ change, np.linalg.inv(_covariance(balance, shift))
+
+    def misfit(left: Floats) -> float:
+        return float(left @ precision @ left)
 
     for j in circuit.taps.keys() & set(circuit.ends):
-        column = circuit.taps[j][0]
-        alone, most = model.residuals[:, column] * own[column], _ALONE**2 * misfit(residual)
-        fits = misfit(model.residuals @ own - alone) < most and misfit(residual - alone) < 4 * most
-        if fits and abs(own[column]) > _OWN_SWINGS * shift.swing[column]:
+        column, most = circuit.taps[j][0], _ALONE**2 * misfit(residual)
+        alone = balance.residuals[:, column] * shift.own[column]
+        fits = misfit(balance.residuals @ shift.own - alone) < most > misfit(residual - alone) / 4
+        if fits and abs(shift.own[column]) > _OWN_SDS * shift.own_sds[column]:
             blamed = j in circuit.sources or chamber_is_known
-            return Verdict(_bias(site, column, own[column]) if blamed else None, {})
+            return Verdict(_bias(site, column, shift.own[column]) if blamed else None, {})
 
-    amplitudes, misfits = _fit(model, residual, covariance)
-    for k, cause in enumerate(model.causes):
-        kind = circuit.network.links[cause.index].kind if cause.kind == "blockage" else cause.kind
-        if kind == "pump" or amplitudes[k] < 0 and kind not in ("valve", "sensor"):
-            misfits[k] = np.inf
-        elif _chamber_denies(
-            model, model.outflow_change(k) * amplitudes[k], own, np.maximum(sds, shift.swing / 3)
-        ):
-            misfits[k] += 2 * _TIE
-    order = np.argsort(misfits).tolist()
-    ranks = {k: _gravity(model, k) for k in order}
-    blames = ranks[order[0]] == _SENSOR
-    ties = {k: _TIE + _BLAME * (blames and ranks[k] < _MOVE) for k in order}
-    fitting = [k for k in order if misfits[k] < misfits.min() + ties[k]]
-    plant = [k for k in fitting if ranks[k] < _SENSOR]
-    ways = {k: np.sign(model.inner_rise(k) * amplitudes[k]) for k in plant}
+    by_cause = zip(*(_fit(one, change, shift) for one in balances), strict=True)
+    ranked = sorted((min(c, key=lambda c: c.misfit) for c in by_cause), key=lambda c: c.misfit)
+    doubt = _BLAME * (ranked[0].rank == _SENSOR)
+    fitting = [c for c in ranked if c.misfit < ranked[0].misfit + _TIE + doubt * (c.rank < _MOVE)]
     # A graver cause that would have moved the pressures the other way must fit almost as well.
-    best = next((k for k in plant if ranks[k] < _MOVE), fitting[0])
-    near = [
-        k for k in fitting if ways.get(k) == ways.get(best) or misfits[k] < misfits[best] + _NEAR
-    ]
-    gravest = [k for k in near if ranks[k] == min(ranks[k] for k in near)]
+    best = next((c for c in fitting if c.rank < _MOVE), fitting[0])
+    near = [c for c in fitting if c.rises == best.rises or c.misfit < best.misfit + _TIE / 2]
+    gravest = [c for c in near if c.rank == min(c.rank for c in near)]
+    first = gravest[0]
     # A chamber that has followed the fault's flow clears the sensors.
-    contrary = -model.outflow_change(gravest[0]) * amplitudes[gravest[0]]
-    biases = {
-        model.causes[k].index: amplitudes[k] * model.bias_units[model.causes[k].index]
-        for k in fitting
-        if ranks[k] == _SENSOR and not _chamber_denies(model, contrary, own, sds / 2)
-    }
-    rivals = [k for k in fitting if k not in gravest and not _is_pipe(model, k)]
-    others = [_in_words(site, model, k, amplitudes[k]) for k in rivals]
-    first = model.causes[gravest[0]]
-    if first.kind == "sensor":
-        report = _bias(site, first.index, amplitudes[gravest[0]] * model.bias_units[first.index])
-    elif ranks[gravest[0]] == _MOVE:
-        return Verdict(None, biases)
-    else:
-        report = _fault(model, gravest, amplitudes / growth, growth)
-        for k in (k for k in rivals if ranks[k] == _MOVE):
-            valve = circuit.network.links[model.causes[k].index].name
-            report = replace(report, note=f"It may be the {valve}, whose moves are not logged.")
-        others += [
-            _in_words(site, model, k, 1.0)
-            for k in gravest[:_MOST_NAMED]
-            if not _is_named(model, k, report)
-        ]
-    is_clear = len(set(ways.values())) < 2 and (
-        len(residual) == 1 or float(misfit(residual)) > _CLEAR
+    is_followed = _chamber_denies(
+        balance, -first.outflow, shift.own, np.diag(shift.covariance) ** 0.5 / 2
     )
-    return Verdict(replace(report, could_also_be=list(dict.fromkeys(others))), biases, is_clear)
+    sensors = [c for c in fitting if c.rank == _SENSOR]
+    biases = {c.index: c.bias for c in sensors if not is_followed}
+    if first.rank == _MOVE:
+        return Verdict(None, biases)
+    if first.rank == _SENSOR:
+        report, named = _bias(site, first.index, first.bias), gravest
+    else:
+        report = _fault(gravest, growth)
+        report.evidence["sensors_that_fit"] = [site.channels[c.index].name for c in sensors]
+        named = [c for c in gravest if c.place == report.where] + gravest[_MOST_NAMED:]
+    rivals = [c for c in fitting if c not in named and (c in gravest or not _is_pipe(c))]
+    report = replace(report, could_also_be=list(dict.fromkeys(c.words(site) for c in rivals)))
+    is_torn = any(c.rank <= _BLOCKAGE and c.rises != first.rises for c in fitting)
+    return Verdict(
+        report, biases, not is_torn and (len(residual) == 1 or misfit(residual) > _CLEAR)
+    )
 
 
-_LEAK, _BLOCKAGE, _STRAY_VALVE, _PIPE_BLOCKAGE, _MOVE, _SENSOR = range(6)
+def _covariance(balance: Balance, shift: Shift) -> Floats:
+    return residual_covariance(balance, shift.covariance, np.hypot(_WANDER, shift.wander / 2))
 
 
-def _fit(model: Model, residual: Floats, covariance: Floats) -> tuple[Floats, Floats]:
-    """Each cause's amplitude and misfit. A link's law is doubted as far as the cause stirs it."""
-    circuit, s = model.circuit, model.signatures.T[..., None]
+def _fit(balance: Balance, change: Floats, shift: Shift) -> list[_Candidate]:
+    """Each cause, by least squares. A link's law is doubted as far as the cause stirs it."""
+    circuit, s = balance.circuit, balance.signatures.T[..., None]
+    residual, covariance = balance.residuals @ change, _covariance(balance, shift)
     pipes = np.array([circuit.network.links[i].is_pipe for i in circuit.links])
     known = circuit.friction_pa[circuit.links] > 0
     errors = np.where(pipes, np.where(known, _PIPE_ERROR, _UNKNOWN_PIPE_ERROR), _MODEL_ERROR)
-    amplitudes = np.zeros(len(s))
+    amplitudes, errors = np.zeros(len(s)), errors * balance.stirs
     for _ in range(3):
-        doubts = (errors * model.stirs * amplitudes[:, None]) ** 2
-        total = covariance + (model.wander * doubts[:, None]) @ model.wander.T
+        doubts = (errors * amplitudes[:, None]) ** 2
+        total = covariance + (balance.wander * doubts[:, None]) @ balance.wander.T
         weighted = np.linalg.solve(total, s)[..., 0]
         amplitudes = weighted @ residual / np.maximum((weighted * s[..., 0]).sum(axis=1), 1e-30)
     left = residual[:, None] - s * amplitudes[:, None, None]
-    misfits = (left * np.linalg.solve(total, left)).sum(axis=(1, 2))
-    return amplitudes, misfits + np.linalg.slogdet(total)[1] / _OCCAM
+    # Those doubts cost half their usual price, so that ties stay ties.
+    misfits = (left * np.linalg.solve(total, left)).sum(axis=(1, 2)) + np.linalg.slogdet(total)[
+        1
+    ] / 2
+    found = []
+    for k, (kind, index) in enumerate(balance.causes):
+        one = _Candidate(balance, k, index, _rank(circuit, kind, index), amplitudes[k], misfits[k])
+        kind = one.link.kind if kind == "blockage" else kind
+        is_wide = (
+            one.rank == _STRAY_VALVE
+            and balance.point[circuit.openings[index]] > _WIDE
+            and circuit.openings[index] not in circuit.demands
+        )
+        if kind == "pump" or one.amplitude < 0 and (is_wide or kind not in ("valve", "sensor")):
+            one = replace(one, misfit=np.inf)
+        elif _chamber_denies(balance, one.outflow, shift.own, shift.own_sds):
+            one = replace(one, misfit=one.misfit + 2 * _TIE)
+        found.append(replace(one, misfit=one.misfit + _TIE * (one.rank == _PIPE_BLOCKAGE)))
+    return found
 
 
-def _is_pipe(model: Model, k: int) -> bool:
-    cause = model.causes[k]
-    return cause.kind == "blockage" and model.circuit.network.links[cause.index].is_pipe
+def _is_pipe(cause: _Candidate) -> bool:
+    return cause.rank in (_PIPE_BLOCKAGE, _MOVE) and cause.link.is_pipe
 
 
-def _is_named(model: Model, k: int, report: Event) -> bool:
-    cause, network = model.causes[k], model.circuit.network
-    is_leak = cause.kind == "leak"
-    return report.where == (
-        place_name(network, cause.index) if is_leak else network.links[cause.index].name
-    )
-
-
-def _gravity(model: Model, k: int) -> int:
-    cause = model.causes[k]
-    if cause.kind != "blockage":
-        return _LEAK if cause.kind == "leak" else _SENSOR
-    link = model.circuit.network.links[cause.index]
+def _rank(circuit: Circuit, kind: str, index: int) -> int:
+    if kind != "blockage":
+        return _LEAK if kind == "leak" else _SENSOR
+    link = circuit.network.links[index]
     if link.kind == "valve":
-        return _STRAY_VALVE if cause.index in model.circuit.openings else _MOVE
+        return _STRAY_VALVE if index in circuit.openings else _MOVE
     # A pipe seldom blocks, so it is not blamed where a valve in series may have been moved.
-    shares_a_valve = any(
-        cause.index in path.links and "valve" in model.circuit.kinds(path)
-        for path in model.circuit.paths
-    )
+    shares_a_valve = any(index in p.links and "valve" in circuit.kinds(p) for p in circuit.paths)
     return _BLOCKAGE if not link.is_pipe else _MOVE if shares_a_valve else _PIPE_BLOCKAGE
 
 
-def _chamber_denies(model: Model, outflow: float, change: Floats, sds: Floats) -> bool:
+def _chamber_denies(balance: Balance, outflow: float, change: Floats, sds: Floats) -> bool:
     """A burning chamber's pressure cannot rise as its flow falls, nor fall as that rises."""
-    for j in model.circuit.taps.keys() & set(model.circuit.sinks):
-        column = model.circuit.taps[j][0]
-        gauge_pa = model.point[column] - ATMOSPHERE_PA
-        least = max(_CONTRARY_SDS * sds[column], _CONTRARY_SHARE * abs(outflow) * gauge_pa)
-        if gauge_pa > _BURNING * model.span_pa and -np.sign(outflow) * change[column] > least:
+    for column in balance.circuit.chambers:
+        gauge_pa = balance.point[column] - ATMOSPHERE_PA
+        least = max(_OWN_SDS * sds[column], _CONTRARY_SHARE * abs(outflow) * gauge_pa)
+        if gauge_pa > _BURNING * balance.span_pa and -np.sign(outflow) * change[column] > least:
             return True
     return False
 
 
-def _fault(model: Model, fitting: list[int], amplitudes: Floats, growth: float) -> Event:
-    circuit, network = model.circuit, model.circuit.network
-    kind, places = model.causes[fitting[0]].kind, [model.causes[k].index for k in fitting]
-    if kind == "leak":
-        k = next((k for k in fitting if model.causes[k].index in circuit.taps), fitting[0])
-        pipes = [i for i in circuit.links if network.links[i].is_pipe]
-        joined = [
-            {end for i in group for end in (network.links[i].start, network.links[i].end)}
-            for group in network.groups(pipes)
-        ]
-        one_place = (
-            len(circuit.taps.keys() & set(places)) == 1
-            or len(places) == 1
-            or any(set(places) <= group for group in joined)
-        )
-        named = _nearest_tap(circuit, model.causes[k].index)
-        where = place_name(network, named) if one_place else None
-        beside = [link.name for link in network.links if {link.start, link.end} & set(places)]
-        within = [*(network.junctions[j] for j in places), *beside]
-        why = "More flows in, by the pressure drops upstream, than flows on by those downstream."
-    else:
-        k, within = fitting[0], [network.links[i].name for i in places]
-        where = within[0] if len(set(within)) == 1 else None
-        why = "Its pressure drop has risen against the other links', with no command."
-        if network.links[places[0]].kind == "valve":
-            why = "The valve's resistance has changed while its stated opening has not."
-    share = abs(model.size(k, amplitudes[k])) * (growth**0.5 if kind == "leak" else 1)
-    rate = share * model.flow_kg_s if kind == "leak" and model.flow_kg_s else None
-    evidence = {"why": why, "within": list(dict.fromkeys(within)), "found_by": "the flow observers"}
-    return Event(kind, 0.0, where=where, rate_kg_s=rate, rate_share=share, evidence=evidence)  # type: ignore[arg-type]
+def _fault(fitting: list[_Candidate], growth: float) -> Event:
+    first, circuit = fitting[0], fitting[0].balance.circuit
+    network, places = circuit.network, {cause.index for cause in fitting}
+    evidence = {"why": _WHY.get(first.rank, _BLOCKED), "found_by": "the flow observers"}
+    if first.rank != _LEAK:
+        within = list(dict.fromkeys(cause.place for cause in fitting))
+        share = abs(first.balance.size(first.k, first.amplitude / growth))
+        event = Event("blockage", 0.0, where=None if within[1:] else within[0], rate_share=share)
+        return replace(event, evidence=evidence | {"within": within})
+    first = next((cause for cause in fitting if cause.index in circuit.taps), first)
+    joined = [
+        {end for i in group for end in (network.links[i].start, network.links[i].end)}
+        for group in network.groups(i for i in circuit.links if network.links[i].is_pipe)
+    ]
+    tapped = circuit.taps.keys() & places
+    is_one_place = 1 in (len(tapped), len(places)) or any(places <= group for group in joined)
+    beside = [link.name for link in network.links if {link.start, link.end} & places]
+    within = list(dict.fromkeys([*(network.junctions[c.index] for c in fitting), *beside]))
+    share = abs(first.balance.size(first.k, first.amplitude / growth)) * growth**0.5
+    event = Event("leak", 0.0, rate_share=share, evidence=evidence | {"within": within})
+    event.where = circuit.places[_nearest_tap(circuit, first.index)] if is_one_place else None
+    event.rate_kg_s = share * first.balance.flow_kg_s if first.balance.flow_kg_s else None
+    return event
 
 
 def _nearest_tap(circuit: Circuit, junction: int) -> int:
@@ -223,15 +252,3 @@ def _bias(site: AnyFeedSite, column: int, size: float) -> Event:
     channel = site.channels[column]
     evidence = {"error": size / site.scales[column].gain, "unit": channel.unit}
     return Event("sensor", 0.0, channel=channel.name, fault="bias", evidence=evidence)
-
-
-def _in_words(site: AnyFeedSite, model: Model, k: int, amplitude: float) -> str:
-    cause = model.causes[k]
-    if cause.kind == "sensor":
-        return f"{site.channels[cause.index].name} reading too {'high' if amplitude > 0 else 'low'}"
-    if cause.kind == "leak":
-        return f"a leak at {place_name(model.circuit.network, cause.index)}"
-    link = model.circuit.network.links[cause.index]
-    if link.kind == "valve":
-        return f"{link.name} {'closing' if amplitude > 0 else 'opening'}"
-    return f"a blockage of {link.name}"

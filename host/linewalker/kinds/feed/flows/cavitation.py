@@ -1,49 +1,45 @@
 """Finds the restrictions that cavitate, and so pass a flow that nothing downstream can change."""
 
-from collections.abc import Iterable
-
 import numpy as np
 
 from linewalker.base.samples import Floats
-from linewalker.kinds.feed.flows.circuits import Circuit, find_circuits
-from linewalker.kinds.feed.flows.model import Model
-from linewalker.kinds.feed.site import AnyFeedSite
+from linewalker.kinds.feed.flows.balance import Balance
+from linewalker.kinds.feed.flows.circuits import Circuit
+from linewalker.signals.noise import tick_noise
 
-_BETTER = 0.75  # of the scatter that is left without cavitation
-_LEAST_ROWS = 20
-
-
-def find_cavitation(site: AnyFeedSite, runs: Iterable[tuple[Circuit, Floats]]) -> list[str]:
-    """For each circuit's rows while it ran, any link whose cavitating explains them better."""
-    found = []
-    for circuit, rows in runs:
-        if not circuit.is_watched or len(rows) < _LEAST_ROWS:
-            continue
-        scatters = {name: _scatter(other, rows) for name, other in _variants(site, circuit).items()}
-        if scatters and min(scatters.values()) < _BETTER * _scatter(circuit, rows):
-            found.append(min(scatters, key=scatters.__getitem__))
-    return found
+LEAST_LOSS = 0.15  # of its inlet's pressure: a venturi that recovers more does not cavitate
+_RULED_OUT = 1.3  # times the scatter that the best form leaves
+_MEAN_TICKS, _LEAST_TICKS = 5, 40
 
 
-def with_venturis_cavitating(site: AnyFeedSite, circuit: Circuit) -> list[Circuit]:
-    """A steady run may not show that one does, and a fault behind it then looks like a sensor's."""
-    return [other for name, other in _variants(site, circuit).items() if "venturi" in name.lower()]
+def possible_forms(circuit: Circuit, rows: Floats) -> list[Circuit]:
+    """The circuit as stated, and with each restriction cavitating, less what these rows rule out.
 
-
-def _variants(site: AnyFeedSite, circuit: Circuit) -> dict[str, Circuit]:
-    """The circuit with one more of its restrictions cavitating, by that one's name."""
-    links = (circuit.network.links[i] for i in circuit.links)
-    return {
-        link.name: other
-        for link in links
-        if link.kind == "restriction" and link.end not in circuit.sinks and not link.cavitating
-        for other in find_circuits(site, cavitating=[link.name])
-        if other.columns == circuit.columns
+    Only a chamber that moves can tell them apart, so a steady run leaves them all.
+    """
+    point, links = np.median(rows, axis=0), circuit.network.links
+    inner = {
+        i
+        for path in circuit.paths
+        if circuit.drop(point, path) > LEAST_LOSS * circuit.pressure(point, path.start)
+        for i in path.links
+        if links[i].kind == "restriction" and links[i].end not in circuit.sinks
     }
+    if any(links[i].cavitating for i in inner):
+        return [circuit]
+    forms = [circuit, *map(circuit.cavitating, sorted(inner))]
+    if len(rows) < _LEAST_TICKS or not inner:
+        return forms
+    scatters = np.array([_scatter(Balance(form, point), rows) for form in forms])
+    is_possible = (scatters <= _RULED_OUT * scatters.min(axis=0)).any(axis=1)
+    return [forms[k] for k in np.flatnonzero(is_possible)]
 
 
-def _scatter(circuit: Circuit, rows: Floats) -> float:
-    """Of the residuals, each as a share of its reading."""
-    point = np.median(rows, axis=0)
-    residuals = (rows - point) @ Model(circuit, point).residuals.T / point[circuit.checked]
-    return float(np.linalg.norm(np.percentile(np.abs(residuals), 80, axis=0)))
+def _scatter(balance: Balance, rows: Floats) -> Floats:
+    """Of the residuals as they are, and beside what the sensors' own noise would give them.
+
+    The first favours a form that feels the chamber less, and the second one that feels it more.
+    """
+    scatter, units = tick_noise(rows @ balance.residuals.T, _MEAN_TICKS), balance.bias_units
+    scales = units[balance.circuit.checked], np.linalg.norm(balance.residuals * units, axis=1)
+    return np.linalg.norm(scatter / np.array(scales), axis=1)

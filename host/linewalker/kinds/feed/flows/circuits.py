@@ -3,6 +3,7 @@
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
+from typing import Self
 
 import numpy as np
 
@@ -34,6 +35,12 @@ class Circuit:
     taps: dict[int, list[int]]  # the columns of the pressures at a junction
     meters: dict[int, Floats]  # for a column, the weights of the network's links' flows
     openings: dict[int, int]  # for a valve, its column
+    demands: list[int]  # those of the columns that command a flow
+
+    def cavitating(self, index: int) -> Self:
+        links = list(self.network.links)
+        links[index] = replace(links[index], cavitating=True)
+        return replace(self, network=replace(self.network, links=tuple(links)))
 
     @cached_property
     def inner(self) -> list[int]:
@@ -62,6 +69,25 @@ class Circuit:
         return [self.taps[j][0] for j in self.sources if j in self.taps]
 
     @cached_property
+    def chambers(self) -> list[int]:
+        """The columns of the sinks' pressures."""
+        return [self.taps[j][0] for j in self.sinks if j in self.taps]
+
+    @cached_property
+    def inner_columns(self) -> list[int]:
+        return [self.taps[j][0] for j in self.inner if j in self.taps]
+
+    @cached_property
+    def places(self) -> dict[int, str]:
+        """The inner junctions' names. One made by a tap or a manifold goes by its pipe."""
+        names, links = self.network.junctions, self.network.links
+        return {
+            j: link if names[j].startswith((f"{link} at ", f"end of {link}")) else names[j]
+            for j in self.inner
+            for link in [links[self.network.entering(j)[0]].name]
+        }
+
+    @cached_property
     def knows_every_valve(self) -> bool:
         valves = {i for i in self.links if self.network.links[i].kind == "valve"}
         return bool(valves) and valves <= self.openings.keys()
@@ -74,7 +100,7 @@ class Circuit:
 
     @cached_property
     def is_watched(self) -> bool:
-        return bool(self.meters or self.taps.keys() & set(self.inner))
+        return bool(self.meters or self.inner_columns)
 
     @cached_property
     def usual(self) -> tuple[Floats, bool]:
@@ -131,13 +157,9 @@ class Circuit:
         return highest - reduce(np.minimum, [self.pressure(rows, j) for j in self.sinks])
 
 
-def find_circuits(
-    site: AnyFeedSite, lacking: Collection[int] = (), cavitating: Collection[str] = ()
-) -> list[Circuit]:
-    """With the channels in the columns `lacking` left out, and the named links `cavitating`."""
+def find_circuits(site: AnyFeedSite, lacking: Collection[int] = ()) -> list[Circuit]:
+    """With the channels in the columns `lacking` left out."""
     network = site.flow_network.divided()
-    links = (replace(k, cavitating=k.cavitating or k.name in cavitating) for k in network.links)
-    network = replace(network, links=tuple(links))
     taps: dict[int, list[int]] = {}
     meters, openings = {}, {}
     for column, (channel, place) in enumerate(zip(site.channels, network.places, strict=True)):
@@ -178,6 +200,7 @@ def find_circuits(
                 {j: columns for j, columns in taps.items() if j in own},
                 {column: weights for column, weights in meters.items() if weights[group].any()},
                 {link: column for link, column in openings.items() if link in group},
+                [c for c in openings.values() if site.channels[c].measures == "demand"],
             )
         )
     return [circuit for circuit in circuits if circuit.sources and circuit.sinks]

@@ -11,7 +11,6 @@ from linewalker.base.events import Event
 from linewalker.base.lifecycle import EventLog
 from linewalker.base.samples import Block, Floats, Quality
 from linewalker.base.section import Section
-from linewalker.kinds.feed.flows.cavitation import find_cavitation
 from linewalker.kinds.feed.flows.circuits import find_circuits
 from linewalker.kinds.feed.flows.node_alarms import LoggedNode, NodeAlarms
 from linewalker.kinds.feed.flows.plan import TICK_S
@@ -58,7 +57,6 @@ class FlowDiagnosis:
         self._used = {c for circuit in find_circuits(site) for c in circuit.columns}
         self._last, self._last_s = np.full(width, np.nan), -np.inf
         self._dropouts: dict[int, Event] = {}
-        self.cavitating: list[str] = earlier.cavitating if earlier else []
         self._lacking: list[int] = []
         self._is_over = False
         self._node: LoggedNode | None = None
@@ -68,16 +66,12 @@ class FlowDiagnosis:
 
     @classmethod
     def of_healthy(cls, site: AnyFeedSite, blocks: Iterable[Block]) -> Self:
-        """`blocks` are gone through for cavitation, for the start's tail, and then for the rest."""
-        first, run = cls(site)._through(blocks), cls(site)
-        run.cavitating = find_cavitation(site, first.record.running_rows())
-        if run.cavitating:
-            first = cls(site)
-            first.cavitating = run.cavitating
-            first._through(blocks)
-        run._lessons = {tuple(w.circuit.columns): Lessons(tail=w.fit_tail()) for w in first.watches}
+        """`blocks` are gone through for the start's tail and cavitation, and then for the rest."""
+        run, watches = cls(site), cls(site)._through(blocks).watches
+        run._lessons = {tuple(w.circuit.columns): w.first_lessons or Lessons() for w in watches}
         for lessons in run._through(blocks)._lessons.values():
             lessons.wander.attest()
+            lessons.shuts_at_once = any(event.rupture for event in run.events)
         return run
 
     def _through(self, blocks: Iterable[Block]) -> Self:
@@ -136,7 +130,7 @@ class FlowDiagnosis:
                 self._site, circuit, self._resampler.length_s, self._log,
                 self._lessons.setdefault(key, Lessons()),
             )
-            for circuit in find_circuits(self._site, self._lacking, self.cavitating)
+            for circuit in find_circuits(self._site, self._lacking)
         ]  # fmt: skip
 
     def _take(self, ticks: Ticks) -> None:

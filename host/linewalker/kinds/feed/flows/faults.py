@@ -2,9 +2,12 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from linewalker.base.events import Event
 from linewalker.base.lifecycle import EventLog, estimates_of
 from linewalker.base.samples import Floats
+from linewalker.kinds.feed.flows.balance import BIAS_UNIT
 from linewalker.kinds.feed.flows.causes import Shift, Verdict, name_change
 from linewalker.kinds.feed.flows.steps import Step
 from linewalker.kinds.feed.site import AnyFeedSite
@@ -12,6 +15,7 @@ from linewalker.kinds.feed.site import AnyFeedSite
 _RENAME_S = 1.0  # after which a fault's kind is well enough known to overrule its first name
 _GONE = 0.4  # of a fault's size
 _SAME_ERROR = 0.15  # of a bias
+_ZERO_SHIFT = 0.03  # of the span, by which a run may move a sound sensor's zero
 
 
 @dataclass
@@ -25,7 +29,7 @@ def _subject(event: Event) -> tuple[str, str | None]:
     return event.kind, event.channel
 
 
-class Faults:
+class OpenFaults:
     def __init__(self, site: AnyFeedSite, log: EventLog) -> None:
         self._site, self._log, self._faults = site, log, list[_Fault]()
 
@@ -35,8 +39,8 @@ class Faults:
 
     def name(self, step: Step, change: Floats) -> Verdict:
         """For a change so large that nothing finer need be known of it."""
-        shift = Shift(change, step.channel_noise, change, step.swing, step.wander)
-        return name_change(self._site, step.model, shift, False)
+        shift = Shift(change, np.diag(step.channel_noise**2), change, step.swing, step.wander)
+        return name_change(self._site, [step.balance], shift, False)
 
     def take(self, step: Step, verdict: Verdict, t_s: float, row: Floats) -> bool:
         """A step's first name, or a better one. Returns whether it has an event of its own."""
@@ -63,6 +67,9 @@ class Faults:
         for fault in self._faults:
             for column, bias in fault.verdict.biases.items():
                 is_wrong = abs(errors.get(column, 0.0) - bias) < _SAME_ERROR * abs(bias)
+                is_wrong &= (
+                    abs(bias) > _ZERO_SHIFT * fault.step.balance.bias_units[column] / BIAS_UNIT
+                )
                 if is_wrong and fault.event.is_open and fault.event.kind != "sensor":
                     name, onset_s = self._site.channels[column].name, fault.step.onset_s
                     self._log.withdraw(fault.event, t_s, f"{name} is still wrong with no flow.")

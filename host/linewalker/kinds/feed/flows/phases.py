@@ -9,12 +9,12 @@ from linewalker.signals.noise import tick_noise
 
 SHUT, STARTING, RUNNING, STOPPING, DRY = "shut", "starting", "running", "stopping", "run dry"
 SHUT_OPENING = 0.05
-_WORST_ZERO_PA, _WORST_ZERO = 2.5e5, 0.08  # a zero is off by the lesser of these; of the span
+_WORST_ZERO_PA, _WORST_ZERO = 4e5, 0.08  # a drop is off by the lesser of these; of the span
 _LEAST_DROP = 0.004  # of the span, that shows a flow where the zeros are known
 TRICKLE = 0.3  # of a run's drive: what a purge, or a zero that the run has moved, may leave
 _LEAST_SPAN_PA = 0.2e5
 _LEAST_FRICTION = 0.3  # of a pipe's usual drop
-_DRAINING, _DRAINED = 0.05, 0.015  # of what is left, between two looks; and of what it had
+_DRAINING, _DRAINED = 0.04, 0.015  # of what is left, between two looks; and of what it had
 _MOVE = 0.02  # of a valve's travel
 # A run has settled once its drops' shares, and its chamber, keep within these over the window.
 _STEADY_FLOW, _STEADY_CHAMBER = 0.025, 0.08
@@ -24,7 +24,7 @@ _STEADY_SDS = 4.0
 class Gauge:
     """Reads a circuit's state from rows of readings, from which `zeros` have been taken."""
 
-    def __init__(self, circuit: Circuit) -> None:
+    def __init__(self, circuit: Circuit, has_zeros: bool = False) -> None:
         self.circuit, paths = circuit, circuit.paths
         # A drop across a valve shows no flow, as a shut valve has the greatest.
         fixed = [path for path in paths if not circuit.kinds(path) & {"valve", "pump"}]
@@ -33,15 +33,16 @@ class Gauge:
         self._only_pipes = all(circuit.kinds(path) == {"pipe"} for path in self._fixed)
         upstream = [path for path in paths if path.end not in circuit.sinks]
         self._upstream = [path for path in upstream if circuit.kinds(path) != {"pipe"}]
-        self.has_zeros, self.running_pa = False, 0.0  # the drive when it last ran
+        self.has_zeros, self.running_pa = has_zeros, 0.0  # the drive when it last ran
+        self.rest_pa = ATMOSPHERE_PA  # the lowest reading when it was last shut
 
     def drive_pa(self, rows: Floats) -> Floats:
         """A pressure that grows with the flow, and is nothing without it."""
         circuit = self.circuit
         if self._fixed:
             return np.sum([circuit.drop(rows, path) for path in self._fixed], axis=0)
-        chambers = [circuit.pressure(rows, j) for j in circuit.sinks if j in circuit.taps]
-        return np.max(chambers, axis=0) - ATMOSPHERE_PA if chambers else circuit.span(rows)
+        chambers = rows[..., circuit.chambers]
+        return chambers.max(axis=-1) - ATMOSPHERE_PA if circuit.chambers else circuit.span(rows)
 
     def doubt_pa(self, row: Floats) -> float:
         """How large a drop may be only the sensors' zeros."""
@@ -59,20 +60,18 @@ class Gauge:
         return bool(span > _LEAST_SPAN_PA and self.drive_pa(row) > least and is_fed)
 
     def is_draining(self, running: Floats, earlier: Floats, row: Floats) -> bool:
-        """Whether a line that has lost most of its pressure is still losing the rest."""
-        inner = [self.circuit.taps[j][0] for j in self.circuit.inner if j in self.circuit.taps]
-        had, before, left = (
-            r[inner].sum() - len(inner) * ATMOSPHERE_PA for r in (running, earlier, row)
-        )
-        return bool(_DRAINED * had < left < had / 2 and left < (1 - _DRAINING) * before)
+        """Whether the line is still losing its pressure."""
+        inner = self.circuit.inner_columns
+        had, before, left = ((r[inner] - ATMOSPHERE_PA).sum() for r in (running, earlier, row))
+        return bool(_DRAINED * had < left < (1 - _DRAINING) * before)
 
     def openings(self, rows: Floats) -> Floats:
         """As shares of their travel. A demand counts as a share of its usual flow."""
-        links, usual = self.circuit.network.links, self.circuit.usual[0]
+        circuit = self.circuit
         scales = [
-            usual[i] if links[i].name.startswith("valve of ") else 1 for i in self.circuit.openings
+            circuit.usual[0][i] if c in circuit.demands else 1 for i, c in circuit.openings.items()
         ]
-        return rows[..., list(self.circuit.openings.values())] / scales
+        return rows[..., list(circuit.openings.values())] / scales
 
     def is_commanded_shut(self, row: Floats) -> bool:
         """Whether every way from a source to a sink has a valve that is said to be shut."""
@@ -90,8 +89,7 @@ class Gauge:
         circuit, thirds = self.circuit, rows[len(rows) % 3 :].reshape(3, -1, rows.shape[1])
         span = circuit.span(thirds).clip(1.0)
         levels = [(2 * _STEADY_FLOW, circuit.drop(thirds, path) / span) for path in circuit.paths]
-        chambers = [j for j in circuit.sinks if j in circuit.taps]
-        levels += [(_STEADY_CHAMBER, circuit.pressure(thirds, j) / span) for j in chambers]
+        levels += [(_STEADY_CHAMBER, thirds[..., column] / span) for column in circuit.chambers]
         for within, shares in levels:
             noise = tick_noise(shares.reshape(-1, 1), 1)[0] / shares.shape[1] ** 0.5
             allowed = within * max(abs(shares.mean()), _WORST_ZERO) + _STEADY_SDS * noise
@@ -100,14 +98,18 @@ class Gauge:
         return not self.is_moving(rows)
 
     def zeros(self, rows: Floats) -> dict[int, float] | None:
-        """From a shut circuit at rest, whose taps stand at the tank's pressure or the air's."""
+        """From a shut circuit at rest: a tap stands at the air's, the tank's or a receiver's."""
         circuit, row = self.circuit, rows.mean(axis=0)
-        span = max(float(circuit.span(row)), _LEAST_SPAN_PA)
-        columns = circuit.pressures
-        halves = [half[:, columns].mean(axis=0) for half in np.array_split(rows, 2)]
-        if np.abs(halves[1] - halves[0]).max() > _LEAST_DROP / 2 * span:
+        span, columns = max(float(circuit.span(row)), _LEAST_SPAN_PA), circuit.pressures
+        early, late = (half[:, columns].mean(axis=0) for half in np.array_split(rows, 2))
+        noise = tick_noise(rows[:, columns], 1) * 2 / len(rows) ** 0.5
+        if (np.abs(late - early) > _LEAST_DROP / 2 * span + 2 * noise).any():
             return None
-        levels = np.array([ATMOSPHERE_PA, *(circuit.pressure(row, j) for j in circuit.sources)])
-        errors = {c: float(min(row[c] - levels, key=abs)) for c in columns}
         worst = min(_WORST_ZERO_PA, max(_WORST_ZERO * span, _LEAST_SPAN_PA))
-        return errors if max(map(abs, errors.values())) < worst else None
+        ends = [float(circuit.pressure(row, j)) for j in circuit.ends]
+        levels = np.array([ATMOSPHERE_PA, *(p for p in ends if p > ATMOSPHERE_PA + worst)])
+        errors = {c: float(min(row[c] - levels, key=abs)) for c in columns}
+        if max(map(abs, errors.values())) > worst:
+            return None
+        self.rest_pa = min(row[c] - error for c, error in errors.items())
+        return errors

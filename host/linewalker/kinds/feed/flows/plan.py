@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from linewalker.kinds.feed.flows.circuits import Circuit, Path, find_circuits
-from linewalker.kinds.feed.flows.model import place_name
 from linewalker.kinds.feed.site import AnyFeedSite
 from linewalker.nodes.converter import Converter
 from linewalker_core.flows import GAIN, MEAN_BITS, ONE
@@ -40,7 +39,7 @@ def flow_settings(
             shares = [circuit.network.incidence[junction, i] * circuit.usual[0][i] for i in beside]
             after = [circuit.network.links[i] for i in ways[1][0].links]
             blocked = next((link.name for link in after if not link.is_pipe), after[0].name)
-            where = place_name(circuit.network, junction)
+            where = circuit.places[junction]
             balances.append(
                 [
                     names.index(where),

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from linewalker.base.samples import Floats
+from linewalker.kinds.feed.flows.balance import Balance
 from linewalker.kinds.feed.flows.circuits import Circuit
-from linewalker.kinds.feed.flows.model import Model
 from linewalker.kinds.feed.flows.wander import (
     OPENINGS_S,
     ORDERS,
@@ -32,7 +32,7 @@ SIGMAS, _LEARNING_SIGMAS = 6.0, 4.0
 _LEAST_REFERENCE_S = np.where(ORDERS, np.maximum(0.7 * OPENINGS_S, 0.25), 0.15)
 _ROUGH_WANDER = 4.0  # a second, times a tick's noise: a rough burn wanders the more
 _TAIL, _TAIL_S = 0.05, 0.25  # what may be left of a start once it seems settled, and its decay
-_TAIL_DOUBT = 0.5  # of an earlier run's tail, by which this run's may differ
+TAIL_DOUBT = 0.3  # of an earlier run's tail, by which this run's may differ
 _LEAST_REACH = 0.6  # of any wander, that a cause is taken to feel however well it is measured
 _ATTESTED = 10.0  # times as much counts running that is declared healthy
 _PROOF_S = 3.0  # for which running must stay sound before it is learned from
@@ -46,7 +46,7 @@ _NOISE_S, _ROUGH_S = 0.06, 0.3
 class Step:
     """A change that has passed its limit. `level` and `slope` foretell the rows from `t_s` on."""
 
-    model: Model
+    balance: Balance
     t_s: float
     level: Floats
     slope: Floats
@@ -57,7 +57,8 @@ class Step:
     noise: float  # of that amplitude in one tick
     channel_noise: Floats
     swing: Floats  # of each reading about its course, before the step
-    wander: Floats  # of each link's flow, that healthy running has shown in such a test
+    wander: float  # of each link's flow, that healthy running has shown in such a test
+    reference_s: float  # over which the course was found
     onset_s: float
     recent: int  # ticks
     is_calm: bool = False  # healthy running has shown that the chamber is felt upstream
@@ -70,6 +71,11 @@ class Step:
         """How far each reading has left its own course, whatever the others explain of that."""
         return (rows - self.level - np.outer(t_s - self.course_s, self.course)).mean(axis=0)
 
+    def doubt(self, t_s: float) -> Floats:
+        """Of that departure, as a rough reading's course is unsure."""
+        ahead = (t_s - self.course_s) / self.reference_s
+        return self.swing * np.sqrt(_NOISE_S / self.reference_s * (1 + 12 * ahead**2) + 1 / 9)
+
     def size(self, t_s: Floats, rows: Floats) -> float:
         """The recent amplitude, against the line or against the level that it had at the onset."""
         t_s, rows = t_s[-self.recent :], rows[-self.recent :]
@@ -81,20 +87,18 @@ def untaught_limit() -> float:
     return float(PRIOR[OPENINGS_S >= SUDDEN_S].min())
 
 
-def filters(model: Model, variances: Floats, wander: Floats | float) -> tuple[Floats, Floats]:
-    """Each cause's least-squares amplitude from a row's change, and the residuals' covariance."""
-    r, s = model.residuals, model.signatures
-    covariance = (r * variances) @ r.T + (model.wander * wander**2) @ model.wander.T
-    covariance += np.diag(1e-9 * np.diag(covariance) + 1e-12)
-    weighted = np.linalg.solve(covariance, s)
-    return (weighted / np.maximum((weighted * s).sum(axis=0), 1e-30)).T @ r, covariance
+def residual_covariance(balance: Balance, noise: Floats, wander: float) -> Floats:
+    """From the readings' covariance, and each link's wander as a share of its flow."""
+    r = balance.residuals
+    covariance = r @ noise @ r.T + wander**2 * balance.wander @ balance.wander.T
+    return covariance + np.diag(1e-9 * np.diag(covariance) + 1e-12)
 
 
 def _bend(circuit: Circuit, shares: Floats) -> tuple[float, float]:
     """How far the supply has left its course, if the taps after it have too; and which way."""
     supply, inner = (
-        max((shares[circuit.taps[j][0]] for j in own if j in circuit.taps), key=abs, default=np.inf)
-        for own in (circuit.sources, circuit.inner)
+        max(shares[own], key=abs, default=np.inf)
+        for own in (circuit.supplies, circuit.inner_columns)
     )
     return (0.0, 0.0) if np.isinf(supply) else (min(abs(supply), abs(inner)), np.sign(supply))
 
@@ -146,12 +150,18 @@ class Steps:
         self._staged: deque[Lesson] = deque()
         self._knees: deque[float] = deque(maxlen=round(SPANS_S.max() / self._test_s) + 1)
 
-    def aim(self, model: Model, rows: Floats) -> None:
-        self.model = model
+    def aim(self, balance: Balance, rows: Floats) -> None:
+        self.balance = balance
         self.channel_noise = tick_noise(rows, round(_NOISE_S / self._tick_s))
         variances = self.channel_noise**2 * self._tick_s / _FILTER_S
-        self._filters = filters(model, variances, _FILTER_WANDER)[0]
-        reach = self._filters[:, model.circuit.checked] @ model.wander
+        # Each cause's least-squares amplitude from a row's change.
+        s, covariance = (
+            balance.signatures,
+            residual_covariance(balance, np.diag(variances), _FILTER_WANDER),
+        )
+        weighted = np.linalg.solve(covariance, s)
+        self._filters = (weighted / (weighted * s).sum(axis=0).clip(1e-30)).T @ balance.residuals
+        reach = self._filters[:, balance.circuit.checked] @ balance.wander
         self._reach = np.maximum(np.linalg.norm(reach, axis=1) / 2**0.5, _LEAST_REACH)
         self._noise = tick_noise(rows @ self._filters.T, round(_NOISE_S / self._tick_s))
 
@@ -159,19 +169,21 @@ class Steps:
         self, t_s: Floats, rows: Floats, tails: Floats, age_s: float, attested: bool
     ) -> Step | None:
         """`tails` have been taken off the rows, at the first of which it had run for `age_s`."""
-        windows, circuit = _windows(len(rows), self._tick_s), self.model.circuit
+        windows, circuit = _windows(len(rows), self._tick_s), self.balance.circuit
         weights, ready = windows.recent - windows.level, windows.recent.any(axis=1)
         changes, ages_s = weights @ rows, age_s + windows.middles_s
         amplitudes = changes @ self._filters.T
         rough = tick_noise(rows[-max(round(_ROUGH_S / self._tick_s), 12) :] @ self._filters.T, 1)
-        noise = np.maximum(self._noise, rough / 2)
+        noise = np.maximum(self._noise, rough / 2) * (1 + len(rows) ** -0.5)  # few rows show it ill
         sds = np.outer(np.linalg.norm(weights, axis=1), noise)
 
         bend, way = _bend(circuit, changes[_KNEE] / rows[-1].clip(1.0))
-        self.knee = bend if way < 0 else 0.0
+        # A supply that has only stopped rising has not run dry.
+        fall = 1 - rows[-1] / (windows.level[_KNEE - 1] @ rows).clip(1.0)
+        self.knee = min(bend, fall[circuit.supplies].max(initial=0.0)) if way < 0 else 0.0
         upset = np.hypot(self._bent(bend), _TAIL * np.exp(-ages_s / _TAIL_S) * (1 + ORDERS))
         wander, is_calm = self.wander.allowed(self._reach)
-        unsettled = _TAIL_DOUBT * np.abs(weights @ tails @ self._filters.T)
+        unsettled = TAIL_DOUBT * np.abs(weights @ tails @ self._filters.T)
         upset = np.outer(upset, self._reach)
         limits = np.sqrt((SIGMAS * sds) ** 2 + wander**2 + upset**2 + unsettled**2)
         limits += ~is_calm * _ROUGH_WANDER * np.outer(OPENINGS_S, noise)
@@ -187,8 +199,7 @@ class Steps:
         self._learn(t_s[-1] - (0 if attested else _PROOF_S))
         # A choked injector does not feel its chamber. Until healthy running has shown otherwise,
         # a change counts only as far as it stands without the chamber's part in it.
-        chambers = [circuit.taps[j][0] for j in circuit.sinks if j in circuit.taps]
-        alone = amplitudes - changes[:, chambers] @ self._filters[:, chambers].T
+        alone = amplitudes - changes[:, circuit.chambers] @ self._filters[:, circuit.chambers].T
         sizes = np.where(is_calm, sizes, (signs * alone).clip(0, sizes))
 
         k, cause = np.unravel_index(np.argmax(sizes / limits), limits.shape)
@@ -199,10 +210,9 @@ class Steps:
         middle_s, before = float(windows.recent[k] @ t_s), windows.level[k] != 0
         departed = (rows - start - ORDERS[k] * np.outer(t_s - middle_s, course)) @ towards
         quiet = np.flatnonzero(departed < limit / 4)
-        strayed = (unsettled + self.wander.peaks)[k]
-        links = [strayed[i] for i, c in enumerate(self.model.causes) if c.kind == "blockage"]
+        strayed = (self.wander.peaks[k] / self._reach)[: len(circuit.inner)]
         return Step(
-            model=Model(circuit, start),
+            balance=Balance(circuit, start),
             t_s=middle_s,
             level=start,
             slope=ORDERS[k] * course,
@@ -213,7 +223,8 @@ class Steps:
             noise=float(noise[cause]),
             channel_noise=self.channel_noise,
             swing=(rows[before] - np.outer(t_s[before], course)).std(axis=0),
-            wander=np.array(links),
+            wander=float(strayed.min()) if len(strayed) else 0.0,
+            reference_s=float(np.ptp(t_s[before])),
             onset_s=float(t_s[quiet[-1] if len(quiet) else 0]),
             recent=int(windows.widths[k]),
             is_calm=bool(is_calm[k, cause]),
@@ -231,27 +242,27 @@ class Steps:
         return changes @ self._filters.T / self._reach
 
     def against(self, t_s: Floats, rows: Floats, allowed: float, doubts: Floats) -> Step | None:
-        """Whether these rows differ from the model's own point. `doubts` are their columns'."""
-        model = self.model
-        amplitudes = self._filters @ (rows.mean(axis=0) - model.point)
+        """Whether these rows differ from the balance's own point. `doubts` are their columns'."""
+        balance = self.balance
+        amplitudes = self._filters @ (rows.mean(axis=0) - balance.point)
         limits = allowed * self._reach + np.linalg.norm(self._filters * doubts, axis=1)
         if abs(amplitudes[k := np.argmax(np.abs(amplitudes) / limits)]) <= limits[k]:
             return None
-        still, sign = 0 * model.point, np.sign(amplitudes[k])
+        still, sign = 0 * balance.point, np.sign(amplitudes[k])
         return Step(
-            model, t_s[0], model.point, still, still, t_s[0], sign * self._filters[k], limits[k],
-            self._noise[k], self.channel_noise, np.inf + still, np.zeros(1), t_s[0], len(rows),
-            is_against_level=True,
+            balance, t_s[0], balance.point, still, still, t_s[0], sign * self._filters[k],
+            limits[k], self._noise[k], self.channel_noise, np.inf + still, 0.0, float(np.ptp(t_s)),
+            t_s[0], len(rows), is_against_level=True,
         )  # fmt: skip
 
     def has_run_dry(self, step: Step, times: Floats, rows: Floats, knee: float) -> bool:
         """Whether the supply has by now fallen from its course by enough to account for a step."""
         own = step.departure(times[-self._every :], rows[-self._every :])
-        bend, way = _bend(step.model.circuit, own / step.level.clip(1.0))
+        bend, way = _bend(step.balance.circuit, own / step.level.clip(1.0))
         is_small = step.size(times, rows) < step.limit + _KNEE_GAIN * bend
         # A regulator that hunts may leave a rising course, and still be where it was.
         fall = rows[-self._every :].mean(axis=0) / step.level.clip(1.0) - 1
-        has_fallen = fall[step.model.circuit.supplies].min(initial=0.0) < -knee
+        has_fallen = fall[step.balance.circuit.supplies].min(initial=0.0) < -knee
         return is_small and has_fallen and way < 0 and bend > knee and not step.is_against_level
 
     def _learn(self, until_s: float) -> None:

@@ -1,56 +1,62 @@
 """The tail of a start: what the balance still has to settle, which a stand repeats from run to run.
 
-Unsteady friction, a line that chills and a chamber that warms all leave one. Taking the earlier
-run's off lets a small fault be seen in the first seconds.
+Unsteady friction, a line that chills and a chamber that warms all follow the flow with a lag.
+Taking the earlier run's tail off lets a small fault be seen in the first seconds.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
 from linewalker.base.samples import Floats
-from linewalker.kinds.feed.flows.model import Model
+from linewalker.kinds.feed.flows.balance import Balance
 from linewalker.kinds.feed.flows.phases import Gauge
 
-LONGEST_S = 5.0
-_DECAYS_S = np.geomspace(0.1, 1.0, 12)
-_SKIPPED_S = 0.3  # of the start, while the valve may still be moving
-_LEAST_S = 2.0  # of running, that tell a tail from a drift
+_DECAYS_S = np.geomspace(0.3, 1.2, 25)
+_SHOWN = 9.0  # of chi-square for each residual: a fainter tail is only noise
+_LEAST_S = 1.5  # of running, that tell a tail from a drift
 
 
 @dataclass(frozen=True)
 class Tail:
-    """Its clock starts as the drive passes `half_drive_pa`. `sizes` are then, for a Pa of span."""
+    """What is left in each reading at `t_s`. Once fitted, that is for a Pa of the lag."""
 
-    half_drive_pa: float
-    decay_s: float
     sizes: Floats
+    decay_s: float = 1.0
+    t_s: float = 0.0
 
     @classmethod
     def fit(cls, gauge: Gauge, times: Floats, rows: Floats, settled_s: float) -> Self | None:
-        """From the rows of a start and of the running that followed it."""
-        circuit, running = gauge.circuit, times >= settled_s
-        if not circuit.is_watched or times[-1] - settled_s < _LEAST_S:
+        """From the rows of a start, and of the running that followed it."""
+        circuit, start = gauge.circuit, times <= settled_s
+        if times[-1] - settled_s < _LEAST_S or gauge.is_flowing(rows[0]):
             return None
-        point = np.median(rows[running], axis=0)
-        half_pa = float(gauge.drive_pa(point)) / 2
-        ages_s = times - times[np.argmax(gauge.drive_pa(rows) > half_pa)]
-        used, span_pa = (
-            (ages_s > _SKIPPED_S) & (times > settled_s - _SKIPPED_S),
-            circuit.span(point),
-        )
-        residuals = (rows[used] - point) @ Model(circuit, point).residuals.T
+        point, ages_s = np.median(rows[~start], axis=0), times[~start] - settled_s
+        residuals = (rows[~start] - point) @ Balance(circuit, point).residuals.T
         fits = []
         for decay_s in _DECAYS_S:
-            basis = np.column_stack([np.exp(-ages_s / decay_s), ages_s, 1 + 0 * ages_s])[used]
-            weights = np.linalg.lstsq(basis, residuals)[0]
-            misfit = np.log(np.mean((residuals - basis @ weights) ** 2, axis=0) + 1e-30).sum()
-            fits.append((misfit, decay_s, weights[0]))
-        _, decay_s, first = min(fits, key=lambda fit: fit[0])
+            basis = np.column_stack([np.exp(-ages_s / decay_s), ages_s, 1 + 0 * ages_s])
+            weights, squares, *_ = np.linalg.lstsq(basis, residuals)
+            fits.append((np.log(squares + 1e-30).sum(), float(decay_s), weights[0]))
+        misfit, decay_s, left = min(fits, key=lambda fit: fit[0])
+        without = np.log(np.linalg.lstsq(basis[:, 1:], residuals)[1] + 1e-30).sum()
+        left *= (without - misfit) * len(ages_s) > _SHOWN * len(left)
         sizes = np.zeros(len(point))
-        sizes[circuit.checked] = first / span_pa
-        return cls(half_pa, float(decay_s), sizes)
+        sizes[circuit.checked] = left / _lag_pa(gauge, times[start], rows[start], decay_s)
+        return cls(sizes, decay_s)
 
-    def left(self, age_s: float, span_pa: float) -> Floats:
-        return self.sizes * span_pa * np.exp(-max(age_s, _SKIPPED_S) / self.decay_s)
+    def after(self, gauge: Gauge, times: Floats, rows: Floats) -> Self:
+        """What is left of the start in these rows."""
+        lag_pa = _lag_pa(gauge, times, rows, self.decay_s)
+        return replace(self, sizes=self.sizes * lag_pa, t_s=float(times[-1]))
+
+    def at(self, times: Floats) -> Floats:
+        ages = ((times - self.t_s) / self.decay_s).clip(-1)
+        return np.outer(np.exp(-ages), self.sizes)
+
+
+def _lag_pa(gauge: Gauge, times: Floats, rows: Floats, decay_s: float) -> float:
+    """The flow less its own lagged value, as a share of it, times the drive."""
+    flows = np.sqrt((gauge.drive_pa(rows) - gauge.doubt_pa(rows[-1])).clip(0))
+    return float(np.diff(flows) @ np.exp((times[1:] - times[-1]) / decay_s) * flows[-1])

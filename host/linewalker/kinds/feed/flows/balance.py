@@ -7,34 +7,24 @@ Each link obeys drop = K q|q|, and its K is whatever the point shows. Near that 
 where κ is the share of its flow that the link has lost. Mass balances at the inner junctions.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from linewalker.base.samples import Floats
 from linewalker.kinds.feed.flows.circuits import Circuit
-from linewalker.network.graph import Network
 from linewalker_core import links as laws
 
 _LEAST_DROP = 0.002  # of the span; a smaller drop is lost in the sensors' zeros
 # How links with no tap between them are taken to share a drop, as shares of the span.
 _USUAL_DROPS = {"pipe": 0.02, "valve": 0.2, "restriction": 0.6, "pump": 0.5}
-_BIAS_UNIT = 0.3  # of the span: about what a leak of the whole flow does to a pressure
-_LEAST_FRICTION = 0.3  # of what a pipe's sizes give
+BIAS_UNIT = 0.3  # of the span: about what a leak of the whole flow does to a pressure
+_LEAST_FRICTION = 0.6  # of a pipe's usual drop, whatever the sensors at its ends say
 _PUMP_WANDER = 300.0  # times any other link's: a pump adds whatever pressure it adds
 
 
-@dataclass(frozen=True)
-class Cause:
-    """A leak at a junction, a blockage of a link, or a sensor's bias in a column."""
-
-    kind: str
-    index: int
-
-
-class Model:
+class Balance:
     """Leaks are shares of the circuit's whole flow.
 
+    `causes` are each a "leak" at a junction, a "blockage" of a link, or a "sensor" in a column.
     `residuals` takes a change of a row of readings to what the ends do not explain of it.
     `signatures` has a column of those for each cause, and `wander` one for each link's κ.
     """
@@ -57,7 +47,7 @@ class Model:
                 above_pa = self.pressures[link.start] - (link.fluid.vapour_pressure or 0.0)
                 slopes[k] = (into[:, k] < 0) * self.flows[k] / (2 * max(above_pa, self.drops[k]))
         inner, given = circuit.inner, [j for j in circuit.ends if j in circuit.taps]
-        self.causes = [Cause("leak", j) for j in inner] + [Cause("blockage", i) for i in own]
+        self.causes = [("leak", j) for j in inner] + [("blockage", i) for i in own]
         # A column for each leak, each blockage, and each end's pressure.
         n, m = len(inner), len(own)
         self._p = np.zeros((len(into), n + m + len(given)))
@@ -82,9 +72,9 @@ class Model:
         self.residuals = np.eye(len(point))[circuit.checked]
         self.residuals[:, [circuit.taps[j][0] for j in given]] -= read[:, n + m :]
         self.wander = read[:, n : n + m] * [_PUMP_WANDER if k.kind == "pump" else 1 for k in links]
-        self.causes += [Cause("sensor", column) for column in circuit.checked]
+        self.causes += [("sensor", column) for column in circuit.checked]
         self.bias_units = np.array(
-            [_BIAS_UNIT * self.span_pa if c in at else point[c] for c in range(len(point))]
+            [BIAS_UNIT * self.span_pa if c in at else point[c] for c in range(len(point))]
         )
         biases = (self.residuals * self.bias_units)[:, circuit.checked]
         self.signatures = np.hstack([read[:, : n + m], biases])
@@ -93,26 +83,28 @@ class Model:
         circuit, own, into = self.circuit, self.circuit.links, self._into
         friction = circuit.friction_pa[own]
         usual = np.array([_USUAL_DROPS[circuit.network.links[i].kind] for i in own]) * self.span_pa
+        usual = np.where(friction > 0, friction, usual)
         self.pressures = p = np.zeros(len(into))
         known = list({*circuit.ends, *circuit.taps})
         p[known] = [circuit.pressure(self.point, j) for j in known]
         if free := [j for j in circuit.inner if j not in known]:
-            mesh = into @ np.diag(self.flows / np.where(friction > 0, friction, usual)) @ into.T
+            mesh = into @ np.diag(self.flows / usual) @ into.T
             p[free] = np.linalg.solve(mesh[np.ix_(free, free)], -mesh[free] @ p)
-        least = np.maximum(_LEAST_FRICTION * friction, _LEAST_DROP * self.span_pa)
-        return np.maximum(
-            np.abs(into.T @ p) * _is_pump(circuit) - into.T @ p * ~_is_pump(circuit), least
-        )
+        is_pipe = [circuit.network.links[i].is_pipe for i in own]
+        least = np.maximum(_LEAST_FRICTION * usual * is_pipe, _LEAST_DROP * self.span_pa)
+        is_pump = [circuit.network.links[i].kind == "pump" for i in own]
+        return np.maximum(np.where(is_pump, np.abs(into.T @ p), -into.T @ p), least)
 
     def outflow_change(self, cause: int) -> float:
         """The share by which the flow into the sinks changes, for each unit of a cause."""
-        if self.causes[cause].kind == "sensor":
+        if self.causes[cause][0] == "sensor":
             return 0.0
         return float((self._into[self.circuit.sinks] @ self._q[:, cause]).sum())
 
     def inner_rise(self, cause: int) -> float:
-        """What a leak or a blockage adds to the inner pressures, in all."""
-        return float(self._p[self.circuit.inner, cause].sum())
+        """What a cause adds to the inner pressures that are read, in all."""
+        rows = np.isin(self.circuit.checked, self.circuit.inner_columns or self.circuit.checked)
+        return float(self.signatures[rows, cause].sum())
 
     @property
     def stirs(self) -> Floats:
@@ -128,7 +120,7 @@ class Model:
 
     def size(self, cause: int, amplitude: float) -> float:
         """A leak's or a blockage's true share, from its amplitude in this linear model."""
-        kind, index = self.causes[cause].kind, self.causes[cause].index
+        kind, index = self.causes[cause]
         drops = (self.drops - self._into.T @ self._p[:, cause] * amplitude).clip(0)
         flows = laws.steady_flow(self.drops / self.flows**2, drops)
         if kind == "leak":
@@ -140,13 +132,3 @@ class Model:
             self.flows[k] * max(1 + 2 * self._q[k, cause] * amplitude / self.flows[k], 0) ** 0.5
         )
         return float(np.clip(1 - passing / max(flows[k], 1e-9), -1, 1))
-
-
-def place_name(network: Network, junction: int) -> str:
-    """A junction that only a tap has made, or a manifold's pipe's end, goes by its pipe."""
-    name, link = network.junctions[junction], network.links[network.entering(junction)[0]]
-    return link.name if name.startswith((f"{link.name} at ", f"end of {link.name}")) else name
-
-
-def _is_pump(circuit: Circuit) -> np.ndarray:
-    return np.array([circuit.network.links[i].kind == "pump" for i in circuit.links])
