@@ -139,5 +139,5 @@ def span(seconds: float, digits: int = 4) -> str:
     """A length of time, in the unit that suits it."""
     for unit, size, start in (("d", DAY_S, 3 * DAY_S), ("h", HOUR_S, 2 * HOUR_S), ("min", 60, 600)):
         if seconds >= start:
-            return f"{float(f'{seconds / size:.{digits}g}'):g} {unit}"
-    return f"{float(f'{seconds:.{digits}g}'):g} s"
+            return f"{rounded(seconds / size, digits)} {unit}"
+    return f"{rounded(seconds, digits)} s"

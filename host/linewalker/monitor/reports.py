@@ -20,7 +20,6 @@ from linewalker.report.balances import balance_sections
 from linewalker.report.wording import MOST_ROWS, Wording, event_table, local_time
 
 _AROUND_S = 600.0  # of the journal, on either side of an incident
-_NOT_RUNNING = "the monitor was not running"
 
 
 @dataclass(frozen=True)
@@ -83,9 +82,11 @@ def month(store: Store, year: int, number: int, now: float) -> Report:
     until = datetime(year + number // 12, number % 12 + 1, 1).timestamp()
     records = store.records_during(start, until)
     entries, wording = store.journal(start=start, until=until), store.wording
-    now = store.fact("clock")["time"] if store.fact("analysed") else now
+    absence = "the monitor was not running"
+    if store.fact("analysed"):
+        now, absence = store.fact("clock")["time"], "the log has no rows"
     since = max(start, store.first_cover() or until)
-    spans = _filled(store.cover(start, until), since, min(until, now))
+    spans = _filled(store.cover(start, until), since, min(until, now), absence)
     seconds: dict[str, float] = defaultdict(float)
     for piece in spans:
         seconds[piece.blind] += piece.until - piece.start
@@ -102,7 +103,8 @@ def month(store: Store, year: int, number: int, now: float) -> Report:
     if covered_s:
         share = percent(blind_s / covered_s, 3)
         blindness = f"Blind for {span(blind_s, 3)} of {span(covered_s, 3)} ({share})."
-    causes = [[cause, span(s, 3)] for cause, s in sorted(seconds.items(), key=lambda c: -c[1])]
+    longest = sorted(seconds.items(), key=lambda pair: -pair[1])
+    causes = [[cause.removeprefix("Blind: "), span(s, 3)] for cause, s in longest]
     return Report(
         f"{store.site_name}: {datetime(year, number, 1):%B %Y}",
         f"From {store.path.name}. Times are in {_zone(start)}.",
@@ -162,6 +164,7 @@ def _closing_table(faults: Sequence[Record], closings: dict[str, Any]) -> Sectio
     rate, share, text = closings["false_in_30_days"], closings["false_share"], ""
     if rate is not None:
         text = f"The false-alarm rate is {rounded(rate, 2)} per 30 days of detection."
+        text += " It may rise as the other events are closed." * bool(closings["not_closed"])
     if share is not None:
         text += f" Of those closed as real or false, {percent(share)} were false."
     return Section(title, text.strip(), rows) if faults else Section(title, "None.")
@@ -171,12 +174,14 @@ def _zone(seconds: float) -> str:
     return f"this computer's zone, {datetime.fromtimestamp(seconds).astimezone():%Z}"
 
 
-def _filled(spans: Sequence[CoverSpan], start: float, until: float) -> list[CoverSpan]:
+def _filled(
+    spans: Sequence[CoverSpan], start: float, until: float, absence: str
+) -> list[CoverSpan]:
     """Cut to that stretch, with no overlap and no gap."""
     filled = []
     for piece in [*spans, CoverSpan(until, until, "", None)]:
-        if (gap_end := min(piece.start, until)) > start:
-            filled.append(CoverSpan(start, gap_end, _NOT_RUNNING, None))
+        if (gap_end := min(piece.start, until)) > start + 1e-3:
+            filled.append(CoverSpan(start, gap_end, absence, None))
             start = gap_end
         if (end := min(piece.until, until)) > start:
             filled.append(piece._replace(start=start, until=end))

@@ -75,6 +75,8 @@ def inspect(path: Path) -> bool:
     """Whether the file holds a store already; refuses all else that is not absent or empty."""
     # By its header, since merely opening another program's database can change it.
     try:
+        if path.is_dir() and (first := min(path.glob("*.db"), default=None)):
+            raise InputError(path, None, f"is a folder; name one site's store, such as {first}")
         if path.exists() and not path.is_file():
             raise InputError(path, None, "is not a Linewalker store: it is not a plain file")
         with path.open("rb") as file:

@@ -157,7 +157,7 @@ class Wording:
         """A table of the detection limits, where they differ by place."""
         columns: dict[str, dict[str, str]] = {}
         for heading, key in (
-            ("Detection limit", "smallest_leak"),
+            ("Smallest leak", "smallest_leak"),
             ("At present", "smallest_leak_now"),
         ):
             rates, shares = (cover.figures.get(f"{key}_{unit}") for unit in ("kg_s", "share"))
@@ -189,7 +189,9 @@ class Wording:
             for since_s in (event.grew_s or onset_s, onset_s)
         )
         amount = f"About {most}" if least == most else f"Between {least} and {most}"
-        return f"{amount} {self.amount_unit} lost{' so far' if event.is_open else ''}."
+        # A stand's leak stays open between runs.
+        doubt = ", if it has flowed throughout" if self.milliseconds and self.junctions else ""
+        return f"{amount} {self.amount_unit} lost{' so far' if event.is_open else ''}{doubt}."
 
     def why(self, event: Event) -> str:
         """One sentence, and then whatever limits the conclusion."""

@@ -10,7 +10,7 @@ if TYPE_CHECKING:
 
 
 def check(site_path: SitePath, as_json: Json = False) -> None:
-    """Validate a site file, and say what it can detect, how small, and how to wire it."""
+    """Validate a site file; show its detection limits and wiring."""
     from linewalker.base.units import noting_units, parse_unit
     from linewalker.kinds.table import assess, design_nodes, load_site
     from linewalker.nodes.sheet import wiring_sections

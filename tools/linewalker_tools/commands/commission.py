@@ -21,7 +21,7 @@ def commission(
     wait: Annotated[str, typer.Option(metavar="SPAN", help="For MQTT's first messages.")] = "10s",
     as_json: Json = False,
 ) -> None:
-    """Read a site's instruments once, in every byte order and at the next addresses."""
+    """Read each instrument once, in every byte order."""
     from linewalker.kinds.table import load_site
     from linewalker.monitor import commissioning
 

@@ -27,7 +27,7 @@ def demo(
     seed: Seed = 0,
     as_json: Json = False,
 ) -> None:
-    """Run a shipped example with a fault, and show the diagnosis beside the truth."""
+    """Diagnose a simulated fault, and show the truth beside it."""
     if serve or http:
         if report:
             raise InputError(None, "--report", "does not apply with --serve")

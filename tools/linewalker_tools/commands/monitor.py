@@ -45,7 +45,7 @@ def monitor(
     ] = False,
     as_json: Json = False,
 ) -> None:
-    """Poll sites' nodes and sources, diagnose, store, alarm and notify, until stopped."""
+    """Watch live sites: diagnose, store, alarm and notify."""
     stop = stop_on_signals()
     from linewalker.kinds.table import load_site
     from linewalker.monitor import analysed, service

@@ -24,7 +24,7 @@ def report(
     ] = None,
     as_json: Json = False,
 ) -> None:
-    """Report from a store: one incident, or a month's alarms, blind time and detection limit."""
+    """Report from a store on one incident, or on a month."""
     from linewalker.base.files import refuse_overwrite
     from linewalker.monitor import reports
     from linewalker.monitor.store import Store

@@ -15,7 +15,7 @@ def virtual(
     seed: Seed = 0,
     as_json: Json = False,
 ) -> None:
-    """Run a site's nodes and plant in real time, as a serial port, until stopped."""
+    """Simulate a site's plant and nodes live, on a serial port."""
     stop = stop_on_signals()
     from linewalker.kinds.table import load_site
     from linewalker_hil.harnessed import HarnessedSite
