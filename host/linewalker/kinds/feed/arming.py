@@ -10,13 +10,12 @@ from linewalker.base.units import ATMOSPHERE_PA
 from linewalker.kinds.feed.changes import frozen_columns
 from linewalker.kinds.feed.distributed.linearise import UNNAMED_LOSS
 from linewalker.kinds.feed.flows.circuits import find_circuits
-from linewalker.kinds.feed.flows.phases import Gauge
+from linewalker.kinds.feed.flows.phases import LONGEST_START_S, SETTLE_S, Gauge
 from linewalker.kinds.feed.manifold import Manifold
 from linewalker.kinds.feed.operating_point import LoggedPoint, OperatingPoint
 from linewalker.kinds.feed.site import AnyFeedSite, FeedSite
 
 WINDOW_ROWS = 100  # fewer than follow an alarm in its capture, so a shutdown is seen in time
-_SETTLE_S, _LONGEST_START_S = 0.3, 3.0
 _NOTHING = 0.1  # of the usual pressure, or of the usual drop: the line is empty, or at rest
 
 
@@ -48,11 +47,11 @@ class Arming:
         elif not self.is_armed:
             self._started_s = self._started_s if self._starting else window.t_s[0]
             self._starting.append(Block.of(window.t_s, values))
-            while len(self._starting) > 1 and window.t_s[-1] - self._starting[1].t_s[0] > _SETTLE_S:
+            while len(self._starting) > 1 and window.t_s[-1] - self._starting[1].t_s[0] > SETTLE_S:
                 self._starting.popleft()
             rows, run_s = Block.join(self._starting).values, window.t_s[-1] - self._started_s
-            is_steady = run_s > _SETTLE_S and all(gauge.is_steady(rows) for gauge in self._gauges)
-            self.is_armed = bool(is_steady or run_s > _LONGEST_START_S)
+            is_steady = run_s > SETTLE_S and all(gauge.is_steady(rows) for gauge in self._gauges)
+            self.is_armed = bool(is_steady or run_s > LONGEST_START_S)
 
     def point(self) -> OperatingPoint:
         """A manifold is as its site says, unless a branch drops far more than by friction."""
@@ -92,7 +91,7 @@ def longest_run(site: AnyFeedSite, blocks: Iterable[Block], most_rows: int) -> B
                 runs[-1].append(window)
             elif runs[-1]:
                 # Its last moments may hold the start of the shutdown.
-                end_s = runs[-1][-1].t_s[-1] - _SETTLE_S
+                end_s = runs[-1][-1].t_s[-1] - SETTLE_S
                 ended = [rows for rows in runs.pop() if rows.t_s[-1] < end_s]
                 runs = [max(*runs, ended, [], key=len), []]
         if len(runs[-1]) * WINDOW_ROWS >= most_rows:

@@ -9,6 +9,7 @@ from linewalker.base.samples import Floats
 from linewalker.base.units import ATMOSPHERE_PA
 from linewalker.kinds.feed.flows.balance import Balance
 from linewalker.kinds.feed.flows.circuits import Circuit
+from linewalker.kinds.feed.flows.phases import BURNING
 from linewalker.kinds.feed.flows.steps import residual_covariance
 from linewalker.kinds.feed.site import AnyFeedSite
 from linewalker.network.graph import Link
@@ -23,7 +24,6 @@ _MODEL_ERROR = 0.04  # of the fault's size, in each link's flow
 _PIPE_ERROR, _UNKNOWN_PIPE_ERROR = 0.4, 2.0
 _ALONE = 0.25  # what may be left of a change that one end's reading makes by itself
 _WIDE = 0.9  # of its travel, from which a valve can open no further
-_BURNING = 0.1  # of the span, above which a chamber's pressure follows the flow
 _OWN_SDS = 4.0  # by which a reading must leave its course, for that to count
 _CONTRARY_SHARE = 0.3  # of what a cause would do to a chamber
 
@@ -206,9 +206,9 @@ def _rank(circuit: Circuit, kind: str, index: int) -> int:
 def _chamber_denies(balance: Balance, outflow: float, change: Floats, sds: Floats) -> bool:
     """A burning chamber's pressure cannot rise as its flow falls, nor fall as that rises."""
     for column in balance.circuit.chambers:
-        gauge_pa = balance.point[column] - ATMOSPHERE_PA
-        least = max(_OWN_SDS * sds[column], _CONTRARY_SHARE * abs(outflow) * gauge_pa)
-        if gauge_pa > _BURNING * balance.span_pa and -np.sign(outflow) * change[column] > least:
+        gauge_pa = balance.point[column] + max(change[column], 0) - ATMOSPHERE_PA
+        least = max(_OWN_SDS * sds[column], _CONTRARY_SHARE * min(abs(outflow), 1) * gauge_pa)
+        if gauge_pa > BURNING * balance.span_pa and -np.sign(outflow) * change[column] > least:
             return True
     return False
 

@@ -61,14 +61,14 @@ class FlowDiagnosis:
         self._is_over = False
         self._node: LoggedNode | None = None
         self._make_node, self._unwatched_s = make_node, -np.inf
-        self.alarms, self.zeros = NodeAlarms(site), np.zeros(width)
+        self.alarms = NodeAlarms(site)
         self.watches: list[Watch] = []
 
     @classmethod
     def of_healthy(cls, site: AnyFeedSite, blocks: Iterable[Block]) -> Self:
         """`blocks` are gone through for the start's tail and cavitation, and then for the rest."""
         run, watches = cls(site), cls(site)._through(blocks).watches
-        run._lessons = {tuple(w.circuit.columns): w.first_lessons or Lessons() for w in watches}
+        run._lessons = {tuple(w.circuit.columns): w.first_lessons for w in watches}
         for lessons in run._through(blocks)._lessons.values():
             lessons.wander.attest()
             lessons.shuts_at_once = any(event.rupture for event in run.events)
@@ -92,7 +92,7 @@ class FlowDiagnosis:
             if len(block := Block.join(self._held)) < _PERIOD_ROWS:
                 return
             period_s = float(f"{np.median(np.diff(block.t_s[:_PERIOD_ROWS])):.3g}")
-            self._resampler, self._held = Resampler(max(period_s, TICK_S), 2 * len(self.zeros)), []
+            self._resampler, self._held = Resampler(max(period_s, TICK_S), 2 * len(self._last)), []
             self._node = self._make_node(self._resampler.length_s) if self._make_node else None
             self._find_circuits()
         values = block.trusted()
@@ -149,7 +149,7 @@ class FlowDiagnosis:
             self._note_losses(t_s, missing, condemned)
             row = np.where(missing, self._last, means)
             outflows = (self._last - row)[self._masses] / (t_s - self._last_s)
-            self._last, self._last_s, row = row, t_s, row - self.zeros
+            self._last, self._last_s, row = row, t_s, row.copy()
             row[self._masses] = outflows
             self._tick(t_s, known_s, row, missing)
 
@@ -159,10 +159,6 @@ class FlowDiagnosis:
                 missing[watch.circuit.pressures].any() or np.isnan(row[watch.circuit.columns]).any()
             ):
                 watch.take(known_s, np.nan_to_num(row), t_s < self._baseline_s)
-            for column, zero in watch.new_zeros.items():
-                self.zeros[column] += zero
-                self.record.zeros[column] = self.zeros[column]
-            watch.new_zeros = {}
         self.record.add(t_s, row, self.watches)
         self.alarms.settle(self._log, known_s, self._unwatched_s)
 

@@ -62,11 +62,11 @@ class OpenFaults:
         self._raise(found, step, verdict, t_s)
         return True
 
-    def take_zeros(self, errors: dict[int, float], t_s: float) -> None:
+    def take_zeros(self, errors: Floats, t_s: float) -> None:
         """A sensor that is still wrong with no flow, by what its bias would be, was the fault."""
         for fault in self._faults:
             for column, bias in fault.verdict.biases.items():
-                is_wrong = abs(errors.get(column, 0.0) - bias) < _SAME_ERROR * abs(bias)
+                is_wrong = abs(errors[column] - bias) < _SAME_ERROR * abs(bias)
                 is_wrong &= (
                     abs(bias) > _ZERO_SHIFT * fault.step.balance.bias_units[column] / BIAS_UNIT
                 )

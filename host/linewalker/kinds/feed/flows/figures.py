@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from linewalker.base.events import Event, percent
 from linewalker.base.section import Section
-from linewalker.kinds.feed.flows.phases import RUNNING
+from linewalker.kinds.feed.flows.phases import Phase
 from linewalker.kinds.feed.flows.record import RunRecord
 from linewalker.kinds.feed.site import AnyFeedSite
 from linewalker.report.plots import Curve, Panel, time_plot, time_unit
@@ -30,7 +30,7 @@ def phase_table(run: RunRecord) -> Section:
     rows = [["Phase", "From, s", "To, s", "Detection limit at its worst"]]
     for phase in run.phases:
         limit = "none" if phase.limit_share is None else f"{percent(phase.limit_share)} of the flow"
-        rows.append([phase.name, f"{phase.start_s:.3f}", f"{phase.end_s:.3f}", limit])
+        rows.append([phase.name.value, f"{phase.start_s:.3f}", f"{phase.end_s:.3f}", limit])
     return Section("Phases", rows=rows)
 
 
@@ -51,13 +51,13 @@ def _plot(site: AnyFeedSite, run: RunRecord, events: Sequence[Event]) -> Section
     figure, size = time_plot(panels, events), time_unit(trace.t_s[-1] - trace.t_s[0])[1]
     for k, phase in enumerate(list(run.phases)[:_MOST_SHADED]):
         x0, x1 = phase.start_s / size, phase.end_s / size
-        if phase.name != RUNNING:
+        if phase.name != Phase.RUNNING:
             shade = {"fillcolor": "rgba(90,102,115,0.1)", "line": {"width": 0}, "layer": "below"}
             figure.add_shape(type="rect", x0=x0, x1=x1, y0=0, y1=1, yref="paper", **shade)
         if x1 - x0 < _LEAST_LABELLED * (trace.t_s[-1] - trace.t_s[0]) / size:
             continue
         label = {
-            "text": phase.name,
+            "text": phase.name.value,
             "showarrow": False,
             "yanchor": "bottom",
             "yshift": 13 * (k % 2),

@@ -1,5 +1,7 @@
 """Whether a circuit is shut, starting, running, stopping or run dry; and its sensors' zeros."""
 
+from enum import StrEnum
+
 import numpy as np
 
 from linewalker.base.samples import Floats
@@ -7,11 +9,14 @@ from linewalker.base.units import ATMOSPHERE_PA
 from linewalker.kinds.feed.flows.circuits import Circuit
 from linewalker.signals.noise import tick_noise
 
-SHUT, STARTING, RUNNING, STOPPING, DRY = "shut", "starting", "running", "stopping", "run dry"
-SHUT_OPENING = 0.05
+SETTLE_S, LONGEST_START_S = 0.3, 3.0
+_SHUT_OPENING = 0.05
 _WORST_ZERO_PA, _WORST_ZERO = 4e5, 0.08  # a drop is off by the lesser of these; of the span
 _LEAST_DROP = 0.004  # of the span, that shows a flow where the zeros are known
-TRICKLE = 0.3  # of a run's drive: what a purge, or a zero that the run has moved, may leave
+_LEAST_INJECTOR = 0.03  # the same across an injector, whose drop is never small
+_STOPPED, _TRICKLE = 0.05, 0.3  # of a run's drive: no flow, and what a moved zero may leave
+_PURGE = 0.4  # of the line's pressure in a run, or of the supply's, that a purge may hold
+BURNING = 0.1  # of the span, above which a chamber's pressure follows the flow
 _LEAST_SPAN_PA = 0.2e5
 _LEAST_FRICTION = 0.3  # of a pipe's usual drop
 _DRAINING, _DRAINED = 0.04, 0.015  # of what is left, between two looks; and of what it had
@@ -19,6 +24,17 @@ _MOVE = 0.02  # of a valve's travel
 # A run has settled once its drops' shares, and its chamber, keep within these over the window.
 _STEADY_FLOW, _STEADY_CHAMBER = 0.025, 0.08
 _STEADY_SDS = 4.0
+
+
+class Phase(StrEnum):
+    """Of several circuits' phases, the first here is the stand's."""
+
+    STARTING = "starting"
+    STOPPING = "stopping"
+    RUNNING = "running"
+    DRY = "run dry"
+    SHUT = "shut"
+    UNKNOWN = "unknown"
 
 
 class Gauge:
@@ -33,7 +49,12 @@ class Gauge:
         self._only_pipes = all(circuit.kinds(path) == {"pipe"} for path in self._fixed)
         upstream = [path for path in paths if path.end not in circuit.sinks]
         self._upstream = [path for path in upstream if circuit.kinds(path) != {"pipe"}]
-        self.has_zeros, self.running_pa = has_zeros, 0.0  # the drive when it last ran
+        self._is_injector = any(
+            path.end in circuit.sinks and "restriction" in circuit.kinds(path)
+            for path in self._fixed
+        )
+        self.has_zeros = has_zeros
+        self.running: Floats | None = None  # the readings when it last ran
         self.rest_pa = ATMOSPHERE_PA  # the lowest reading when it was last shut
 
     def drive_pa(self, rows: Floats) -> Floats:
@@ -51,18 +72,47 @@ class Gauge:
 
     def is_flowing(self, row: Floats) -> bool:
         circuit, span = self.circuit, float(self.circuit.span(row))
-        least = max(self.doubt_pa(row) * max(len(self._fixed), 1), TRICKLE * self.running_pa)
+        least = max(self.doubt_pa(row), _LEAST_INJECTOR * span * self._is_injector) * max(
+            len(self._fixed), 1
+        )
         if self._only_pipes and self._friction_pa:
             least = min(least, _LEAST_FRICTION * self._friction_pa)
         # A capped line has the whole drop at its end, and none on the way there.
         fed = [circuit.drop(row, path) for path in self._upstream]
         is_fed = not fed or np.abs(fed).max() > _LEAST_DROP * span
-        return bool(span > _LEAST_SPAN_PA and self.drive_pa(row) > least and is_fed)
+        is_over = self.running is not None and self.has_fallen(row, self.running)
+        return bool(span > _LEAST_SPAN_PA and self.drive_pa(row) > least and is_fed and not is_over)
+
+    def has_stopped(self, row: Floats, running: Floats, is_flowing: bool) -> bool:
+        return bool(self.drive_pa(row) < (_STOPPED if is_flowing else 1) * self.drive_pa(running))
+
+    def has_fallen(self, row: Floats, running: Floats) -> bool:
+        """To no more than a purge, or a zero that the run has moved, may leave."""
+        is_trickle = self.drive_pa(row) < _TRICKLE * self.drive_pa(running)
+        return bool(is_trickle or self._line_pa(row) < _PURGE * self._line_pa(running))
+
+    def is_purged(self, row: Floats) -> bool:
+        supply_pa = max(float(self.circuit.pressure(row, j)) for j in self.circuit.sources)
+        return self._line_pa(row) < _PURGE * (supply_pa - ATMOSPHERE_PA)
+
+    def _line_pa(self, row: Floats) -> float:
+        return float(max(row[self.circuit.inner_columns], default=np.inf)) - ATMOSPHERE_PA
+
+    def chamber_pa(self, row: Floats) -> float:
+        """Over the air's, if it is measured and under pressure; or else 0."""
+        gauge_pa = max(row[self.circuit.chambers], default=0.0) - ATMOSPHERE_PA
+        return float(gauge_pa * (gauge_pa > BURNING * self.circuit.span(row)))
+
+    def may_have_opened(self, before: Floats, row: Floats) -> bool:
+        """Whether a valve's second stage, or an ignition, may be what has lifted the line."""
+        if chamber_pa := self.chamber_pa(before):
+            return self.chamber_pa(row) > (1 + _STEADY_CHAMBER) * chamber_pa
+        stated = [self.circuit.network.stated_pa.get(j, 0) for j in self.circuit.sinks]
+        return not self.circuit.knows_every_valve or max(stated) > 2 * ATMOSPHERE_PA
 
     def is_draining(self, running: Floats, earlier: Floats, row: Floats) -> bool:
         """Whether the line is still losing its pressure."""
-        inner = self.circuit.inner_columns
-        had, before, left = ((r[inner] - ATMOSPHERE_PA).sum() for r in (running, earlier, row))
+        had, before, left = map(self._line_pa, (running, earlier, row))
         return bool(_DRAINED * had < left < (1 - _DRAINING) * before)
 
     def openings(self, rows: Floats) -> Floats:
@@ -76,7 +126,7 @@ class Gauge:
     def is_commanded_shut(self, row: Floats) -> bool:
         """Whether every way from a source to a sink has a valve that is said to be shut."""
         links, reached = self.circuit.network.links, set(self.circuit.sources)
-        shut = dict(zip(self.circuit.openings, self.openings(row) < SHUT_OPENING, strict=True))
+        shut = dict(zip(self.circuit.openings, self.openings(row) < _SHUT_OPENING, strict=True))
         for i in self.circuit.links:
             reached |= {links[i].end} if links[i].start in reached and not shut.get(i) else set()
         return not reached & set(self.circuit.sinks)
@@ -97,7 +147,7 @@ class Gauge:
                 return False
         return not self.is_moving(rows)
 
-    def zeros(self, rows: Floats) -> dict[int, float] | None:
+    def zeros(self, rows: Floats) -> Floats | None:
         """From a shut circuit at rest: a tap stands at the air's, the tank's or a receiver's."""
         circuit, row = self.circuit, rows.mean(axis=0)
         span, columns = max(float(circuit.span(row)), _LEAST_SPAN_PA), circuit.pressures
@@ -108,8 +158,9 @@ class Gauge:
         worst = min(_WORST_ZERO_PA, max(_WORST_ZERO * span, _LEAST_SPAN_PA))
         ends = [float(circuit.pressure(row, j)) for j in circuit.ends]
         levels = np.array([ATMOSPHERE_PA, *(p for p in ends if p > ATMOSPHERE_PA + worst)])
-        errors = {c: float(min(row[c] - levels, key=abs)) for c in columns}
-        if max(map(abs, errors.values())) > worst:
+        errors = np.zeros(len(row))
+        errors[columns] = [min(row[c] - levels, key=abs) for c in columns]
+        if np.abs(errors).max() > worst:
             return None
-        self.rest_pa = min(row[c] - error for c, error in errors.items())
+        self.rest_pa = (row - errors)[columns].min()
         return errors

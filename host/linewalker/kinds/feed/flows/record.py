@@ -10,7 +10,7 @@ from linewalker.base.diagnosis import Cover
 from linewalker.base.events import percent, span
 from linewalker.base.samples import Floats
 from linewalker.kinds.feed.flows.circuits import Circuit, Path
-from linewalker.kinds.feed.flows.phases import DRY, RUNNING, SHUT, STARTING, STOPPING
+from linewalker.kinds.feed.flows.phases import Phase
 from linewalker.kinds.feed.flows.steps import SUDDEN_S
 from linewalker.kinds.feed.flows.watch import Watch
 from linewalker.kinds.feed.site import AnyFeedSite
@@ -19,22 +19,21 @@ from linewalker.report.trace import Trace
 _MOST_PHASES = 500
 _USUAL_QUANTILE = 0.9  # of the running time, for which the stated limit has held
 _ALIKE = 1.5  # limits within this ratio are stated as one
-_UNKNOWN = "unknown"  # with too few readings to tell
 _NO_LIMIT = {
-    _UNKNOWN: "too few sensors give a reading",
-    SHUT: "nothing flows",
-    STARTING: "the flow has not settled",
-    STOPPING: "the flow is stopping",
-    DRY: "the tank has run dry",
-    RUNNING: "the flow has only just settled, or is too rough",
+    Phase.UNKNOWN: "too few sensors give a reading",
+    Phase.SHUT: "nothing flows",
+    Phase.STARTING: "the flow has not settled",
+    Phase.STOPPING: "the flow is stopping",
+    Phase.DRY: "the tank has run dry",
+    Phase.RUNNING: "the flow has only just settled, or is too rough",
 }
 
 
 @dataclass
-class Phase:
+class Stretch:
     """`limit_share` is the worst while it lasted, or None if no leak could be found."""
 
-    name: str
+    name: Phase
     start_s: float
     end_s: float
     limit_share: float | None = None
@@ -53,20 +52,23 @@ class _Running:
 class RunRecord:
     def __init__(self, site: AnyFeedSite) -> None:
         self.measured, self.limit = Trace(len(site.channels)), Trace(1)
-        self.phases: deque[Phase] = deque(maxlen=_MOST_PHASES)
+        self.phases: deque[Stretch] = deque(maxlen=_MOST_PHASES)
         self.zeros: dict[int, float] = {}
         self._site = site
         self._running: dict[tuple[int, ...], _Running] = {}
         self._waiting: list[tuple[float, Floats, list[tuple[_Running, dict[str, float]]]]] = []
 
     def add(self, t_s: float, row: Floats, watches: list[Watch]) -> None:
-        order = (STARTING, STOPPING, RUNNING, DRY, SHUT)
-        name = min((watch.phase for watch in watches), key=order.index, default=_UNKNOWN)
+        name = min((watch.phase for watch in watches), key=list(Phase).index, default=Phase.UNKNOWN)
         if not self.phases or self.phases[-1].name != name:
-            self.phases.append(Phase(name, self.phases[-1].end_s if self.phases else t_s, t_s))
+            self.phases.append(Stretch(name, self.phases[-1].end_s if self.phases else t_s, t_s))
         phase, running = self.phases[-1], []
         phase.end_s = t_s
-        for watch in (watch for watch in watches if watch.phase == RUNNING):
+        for watch in watches:
+            if watch.gauge.has_zeros:
+                self.zeros |= {c: float(watch.zeros[c]) for c in watch.circuit.pressures}
+        row = row - [self.zeros.get(column, 0.0) for column in range(len(row))]
+        for watch in (watch for watch in watches if watch.phase == Phase.RUNNING):
             key, limits = tuple(watch.circuit.columns), watch.limits
             if key not in self._running:
                 self._running[key] = _Running(watch.circuit, Trace(len(row)))
@@ -124,8 +126,8 @@ class RunRecord:
         names = [channel.name for channel in self._site.channels]
         figures: dict[str, Any] = {
             "smallest_leak_kg_s": None,
-            "phase": self.phases[-1].name if self.phases else None,
-            "phases": [vars(phase).copy() for phase in self.phases],
+            "phase": self.phases[-1].name.value if self.phases else None,
+            "phases": [vars(phase) | {"name": phase.name.value} for phase in self.phases],
             "zeros": {names[c]: zero / self._site.scales[c].gain for c, zero in self.zeros.items()},
         }
         watched = [watch for watch in watches if watch.circuit.is_watched]
@@ -137,7 +139,7 @@ class RunRecord:
             if not watched:
                 advice = "Add a pressure between a valve and an injector, or a flow meter."
                 return Cover.blinded("too few sensors to balance any flow", figures, advice)
-            name = STARTING if is_over and len(self.phases) > 1 else self.phases[-1].name
+            name = Phase.STARTING if is_over and len(self.phases) > 1 else self.phases[-1].name
             return Cover.blinded(_NO_LIMIT[name], figures | {"idle": True})
         usual |= {name: limit for name, limit in now.items() if name not in usual}
         for key, limits in (("smallest_leak", usual), ("smallest_leak_now", usual | now)):

@@ -178,9 +178,7 @@ class Steps:
         sds = np.outer(np.linalg.norm(weights, axis=1), noise)
 
         bend, way = _bend(circuit, changes[_KNEE] / rows[-1].clip(1.0))
-        # A supply that has only stopped rising has not run dry.
-        fall = 1 - rows[-1] / (windows.level[_KNEE - 1] @ rows).clip(1.0)
-        self.knee = min(bend, fall[circuit.supplies].max(initial=0.0)) if way < 0 else 0.0
+        self.knee = self._fall(bend, way, windows.level[_KNEE - 1] @ rows, rows)
         upset = np.hypot(self._bent(bend), _TAIL * np.exp(-ages_s / _TAIL_S) * (1 + ORDERS))
         wander, is_calm = self.wander.allowed(self._reach)
         unsettled = TAIL_DOUBT * np.abs(weights @ tails @ self._filters.T)
@@ -255,15 +253,18 @@ class Steps:
             t_s[0], len(rows), is_against_level=True,
         )  # fmt: skip
 
-    def has_run_dry(self, step: Step, times: Floats, rows: Floats, knee: float) -> bool:
-        """Whether the supply has by now fallen from its course by enough to account for a step."""
+    def knee_behind(self, step: Step, times: Floats, rows: Floats) -> float:
+        """How far the supply has by now fallen from its course, if that accounts for a step."""
         own = step.departure(times[-self._every :], rows[-self._every :])
         bend, way = _bend(step.balance.circuit, own / step.level.clip(1.0))
         is_small = step.size(times, rows) < step.limit + _KNEE_GAIN * bend
-        # A regulator that hunts may leave a rising course, and still be where it was.
-        fall = rows[-self._every :].mean(axis=0) / step.level.clip(1.0) - 1
-        has_fallen = fall[step.balance.circuit.supplies].min(initial=0.0) < -knee
-        return is_small and has_fallen and way < 0 and bend > knee and not step.is_against_level
+        knee = self._fall(bend, way, step.level, rows)
+        return knee if is_small and not step.is_against_level else 0.0
+
+    def _fall(self, bend: float, way: float, level: Floats, rows: Floats) -> float:
+        """A regulator that hunts may leave a rising course, and still be where it was."""
+        fall = 1 - rows[-self._every :].mean(axis=0) / level.clip(1.0)
+        return min(bend, fall[self.balance.circuit.supplies].max(initial=0.0)) if way < 0 else 0.0
 
     def _learn(self, until_s: float) -> None:
         while self._staged and self._staged[0].t_s <= until_s:

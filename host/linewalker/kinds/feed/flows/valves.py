@@ -32,7 +32,8 @@ class ValveCheck:
         if is_stuck := is_stuck and gauge.openings(row).min() > _OPEN:
             least_pa = max(float(circuit.span(row)) / 2, _HELD_DOUBTS * gauge.doubt_pa(row))
             is_stuck = any(circuit.drop(row, path) > least_pa for path in self._paths)
-        wrong = {"leak": is_flowing and gauge.is_commanded_shut(row), "blockage": is_stuck}
+        passes = is_flowing and gauge.is_commanded_shut(row) and not gauge.is_purged(row)
+        wrong = {"leak": passes, "blockage": is_stuck}
         for kind, timer in self._timers.items():
             if timer.take(t_s, bool(wrong[kind])) and kind not in self._events:
                 found = Event(kind, t_s, onset_s=timer.changed_s, evidence={"why": _WHY[kind]})
