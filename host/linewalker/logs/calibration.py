@@ -5,24 +5,20 @@ last, and a semicolon starts a comment.
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import compress
-from pathlib import Path
 
 from linewalker.base.durations import HOUR_S
-from linewalker.logs.grid import Grid
-from linewalker.logs.layout import Field, Layout
 from linewalker.logs.names import key
 from linewalker.logs.numbers import is_number
-from linewalker.logs.preamble import Preamble
 from linewalker.logs.remarks import quoted, refusal
 from linewalker.logs.text import HEAD_ROWS, Text, is_value
-from linewalker.logs.time_columns import TimeColumns
 from linewalker.site.channel import Channel
-from linewalker.site.log import TIME_UNITS_S, LogSettings
+from linewalker.site.log import TIME_UNITS_S
 
 ANALYSES = ("concentration", "conductivity", "ph", "turbidity")
 _TIME = re.compile(r"([0-9]{1,9}(?:[.,][0-9]*)?|[.,][0-9]+)(?::([0-9]{1,2})(?::([0-9]{1,2}))?)?")
+_UNREADABLE = ["?", 1e99, 1e99]  # a row of data, which is counted as having no time
 _LONGEST_RUN_H = 2000  # beyond this, bare numbers are seconds
 _NUMBERED_SHARE = 0.7  # of the rows; a laboratory's list has some words, such as "ND"
 _PLACED_SHARE = 0.9  # with fewer, rows leave out a place that repeats, as only this form does
@@ -65,30 +61,15 @@ def is_calibration(text: Text, title: str, channels: Sequence[Channel]) -> bool:
     )
 
 
-def as_tag_list(
-    text: Text, path: Path, channels: Sequence[Channel], settings: LogSettings
-) -> tuple[Text, Layout]:
-    """Each line keeps its number. A location is a channel's name, or else its `at`."""
-    unit_s = TIME_UNITS_S[settings.time_unit or "h"]
-    tag, number = "", 0
-    with path.open("w", encoding="utf-8-sig") as file:
-        for lines, _ in text.lines():
-            for words in map(_words, lines):
-                number += 1
-                words = [word.replace('"', "") for word in words]
-                t_s = _seconds(words[-2], unit_s) if len(words) in (2, 3) else None
-                if len(words) >= 3:
-                    tag = _tag(words[0], channels, number)
-                if t_s is not None:
-                    words = [tag, f"{t_s:.12e}", words[-1]]
-                elif words:
-                    words = ["?", "?", "?"]
-                file.write("\t".join(words) + "\n")
-    text = Text(path, aligned=True)
-    grid = Grid(["tag", "time [s]", "value"], 1, [], [], text.head.rows, 1)
-    fields = dict.fromkeys(range(max(len(channels), 1)), Field([2], TimeColumns((1,))))
-    note = f"It is read as an EPANET calibration file, with times in {settings.time_unit or 'h'}."
-    return text, Layout(grid, Preamble(), fields, [], 0, [note])
+def as_tag_list(text: Text, channels: Sequence[Channel], unit: str) -> Iterator[Sequence[object]]:
+    """A header, and a row for each line. A location is a channel's name, or else its `at`."""
+    yield "tag", "time [s]", "value"
+    tag, unit_s = "", TIME_UNITS_S[unit]
+    for number, line in enumerate((line for lines, _ in text.lines() for line in lines), 1):
+        words = _words(line.replace('"', ""))
+        tag = _tag(words[0], channels, number) if len(words) >= 3 else tag
+        t_s = _seconds(words[-2], unit_s) if len(words) in (2, 3) else None
+        yield _UNREADABLE * bool(words) if t_s is None else [tag, t_s, words[-1]]
 
 
 def _tag(location: str, channels: Sequence[Channel], line: int) -> str:

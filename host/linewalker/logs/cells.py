@@ -6,6 +6,9 @@ from itertools import compress
 import numpy as np
 from numpy.typing import NDArray
 
+Mask = NDArray[np.bool_]
+Places = NDArray[np.intp]
+
 
 class Cells:
     def __init__(self, lines: NDArray[np.int64], rows: list[list[str]]) -> None:
@@ -21,17 +24,23 @@ class Cells:
         return [row[index] for row in self.rows]
 
     def padded(self, width: int) -> "Cells":
-        if self.widths().min() >= width:
+        if self.widths().min(initial=width) >= width:
             return self
         return Cells(self.lines, [row + [""] * (width - len(row)) for row in self.rows])
 
-    def codes(self, index: int) -> tuple[NDArray[np.intp], list[str]]:
+    def codes(self, index: int) -> tuple[Places, list[str]]:
         """A column of few different cells: each row's place among them, and the cells."""
-        column = self.column(index)
-        places = {cell: i for i, cell in enumerate(dict.fromkeys(column))}
-        return np.fromiter(map(places.__getitem__, column), np.intp, len(self)), list(places)
+        if index not in self._codes:
+            column = self.column(index)
+            places = {cell: i for i, cell in enumerate(dict.fromkeys(column))}
+            self._codes[index] = np.fromiter(map(places.get, column), np.intp), list(places)
+        return self._codes[index]
 
-    def only(self, kept: NDArray[np.bool_]) -> "Cells":
+    @cached_property
+    def _codes(self) -> dict[int, tuple[Places, list[str]]]:
+        return {}
+
+    def only(self, kept: Mask) -> "Cells":
         if kept.all():
             return self
         rows = list(compress(self.rows, kept.tolist())) if kept.any() else []

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from datetime import datetime, timedelta
+from itertools import chain, groupby
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -55,21 +56,17 @@ def _turned_back(step_s: Floats, pace: Pace) -> NDArray[np.bool_]:
 
 def unsorted(chunks: Iterable[Floats], zone: str, pace: Pace, remarks: Remarks) -> Iterator[Floats]:
     """Where a sort has mixed the two passes through an autumn hour, parts them again."""
-    hour = None
+    for twice, parts in groupby(_parted(chunks, zone), key=lambda part: part[0]):
+        own = (rows for _, rows in parts)
+        yield from filter(len, [_two_passes(np.vstack(list(own)), pace, remarks)] if twice else own)
+
+
+def _parted(chunks: Iterable[Floats], zone: str) -> Iterator[tuple[bool, Floats]]:
+    """Runs of rows, each with whether its times come twice."""
     for rows in chunks:
-        first, second = offsets(rows[:, TIME], zone)
-        twice = first > second
+        twice = np.greater(*offsets(rows[:, TIME], zone))
         starts = np.flatnonzero(np.diff(twice, prepend=~twice[0]))
-        for start, part in zip(starts, np.split(rows, starts[1:]), strict=True):
-            if twice[start]:
-                hour = part if hour is None else np.vstack([hour, part])
-                continue
-            if hour is not None and len(hour := _two_passes(hour, pace, remarks)):
-                yield hour
-            hour = None
-            yield part
-    if hour is not None and len(hour := _two_passes(hour, pace, remarks)):
-        yield hour
+        yield from zip(twice[starts], np.split(rows, starts[1:]), strict=True)
 
 
 def _two_passes(hour: Floats, pace: Pace, remarks: Remarks) -> Floats:
@@ -106,10 +103,17 @@ def to_utc(chunks: Iterable[Floats], zone: str, pace: Pace) -> Iterator[Floats]:
         yield rows
 
 
-def find_zone(spool: Spool, pace: Pace) -> tuple[str, int] | None:
-    """A zone whose clock changed just where these times jump by an hour, and the jump's line."""
-    if not 0 < pace.step_s <= HOUR_S:
-        return None
+def find_zone(spool: Spool, pace: Pace, remarks: Remarks) -> str | None:
+    """One whose clock changed just where these times jump by an hour, or an hour is doubled."""
+    changes = chain(_jumps(spool, pace), _doubled_hours(spool))
+    zone, line = next(changes, (None, 0)) if 0 < pace.step_s <= HOUR_S else (None, 0)
+    if zone:
+        cause = f"The hour that is lost or comes twice at line {line:.0f} is taken for a clock"
+        remarks.note(f"{cause} change, as in {zone}; timezone in [log] overrules that.")
+    return zone
+
+
+def _jumps(spool: Spool, pace: Pace) -> Iterator[tuple[str, float]]:
     for rows in spool.chunks(backwards=pace.newest_first, overlap=2):
         local, steps = rows[:, TIME], np.diff(rows[:, TIME])
         slack = _DOUBLED * pace.long_step_s
@@ -120,16 +124,15 @@ def find_zone(spool: Spool, pace: Pace) -> tuple[str, int] | None:
                 first, second = offsets(local[i : i + 2], zone)
                 skipped = forward[i] and first[0] < first[1] and (first == second).all()
                 if skipped or (back[i] and (first > second).all()):
-                    return zone, int(rows[i + 1, LINE])
+                    yield zone, rows[i + 1, LINE]
             lasting = i + 2 < len(local) and local[i + 1] <= local[i + 2] < local[i]
             at_night = local[i] % DAY_S < 4 * HOUR_S or local[i] % DAY_S > 23 * HOUR_S
             if lasting and at_night and steps[i] < slack - HOUR_S:
                 cause = "the time goes back an hour; if the clock changed"
                 raise refusal(rows[i + 1, LINE], f"{cause}, {set_key('timezone', 'Area/City')}")
-    return _doubled_hour(spool)
 
 
-def _doubled_hour(spool: Spool) -> tuple[str, int] | None:
+def _doubled_hours(spool: Spool) -> Iterator[tuple[str, float]]:
     """In a log that was sorted by local time, the autumn hour has twice its neighbours' rows."""
     rows_in: Counter[float] = Counter()
     lines: dict[float, float] = {}
@@ -143,13 +146,11 @@ def _doubled_hour(spool: Spool) -> tuple[str, int] | None:
         beside = max(rows_in[hour - 1], rows_in[hour + 1])
         if count > 2 and _TWICE[0] * beside <= count <= _TWICE[1] * beside:
             for zone in _ZONES:
-                first, second = offsets(np.array([hour * HOUR_S]), zone)
-                if first > second:
-                    return zone, int(lines[hour])
+                if np.greater(*offsets(np.array([hour * HOUR_S]), zone)):
+                    yield zone, lines[hour]
             month = np.datetime64(int(hour), "h").astype("datetime64[M]").astype(int) % 12 + 1
             steady = rows_in[hour - 1] == rows_in[hour + 1] == count / 2
             if steady and count > 4 and month in _MONTHS_OF_CHANGE:
                 cause = "this hour of the night has twice the usual rows; if the clock changed"
                 advice = set_key("timezone", "Area/City") + ', and if not, to "UTC"'
                 raise refusal(lines[hour], f"{cause}, {advice}")
-    return None

@@ -1,16 +1,19 @@
 """What a log holds, as far as can be told with no site file."""
 
 import re
-from collections.abc import Callable, Iterator, Sequence, Sized
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from itertools import combinations
+from itertools import combinations, islice
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from linewalker.logs.calibration import as_tag_list, is_calibration
 from linewalker.logs.grid import find_grid
-from linewalker.logs.layout import Layout, lay_out, list_of_unknown_tags, one_field, value_columns
+from linewalker.logs.layout import LogLayout, as_list, lay_out, one_field, value_columns
+from linewalker.logs.limits import check_columns
+from linewalker.logs.lists import unknown_tag_column
 from linewalker.logs.names import (
     find_columns,
     has_role,
@@ -20,20 +23,21 @@ from linewalker.logs.names import (
     split_ending,
     split_labels,
 )
-from linewalker.logs.numbers import Numbers, split_reading
-from linewalker.logs.preamble import read_preamble, without_date
-from linewalker.logs.remarks import NoChannel, Origin, refusal
-from linewalker.logs.source import Source, Sources, most_telling
+from linewalker.logs.numbers import loosely, split_reading
+from linewalker.logs.preamble import without_date
+from linewalker.logs.remarks import Origin
+from linewalker.logs.source import LogSource, LogSources
 from linewalker.logs.stated import unit_text
 from linewalker.logs.text import Text, is_value
-from linewalker.site.log import MAX_COLUMNS, LogSettings
+from linewalker.site.log import LogSettings
 
 _SAMPLE = 100
+_MOST_CELLS = 4_000_000  # of all samples
+_ENDINGS = re.compile(r"(?i)(\.(csv|tsv|txt|dat|log|lvm|xlsx|parquet|mat|gz|bz2|xz))+$")
 _STATISTIC = re.compile(r"(?i)[\s_]*[(\[]?\b(?:min|max|avg|mean|average)[)\]]?$")
 
 
-@dataclass(frozen=True)
-class Column:
+class Column(NamedTuple):
     """`unit` is empty unless the log gives one that is known. `typical` is its median early on."""
 
     name: str
@@ -53,13 +57,12 @@ class Contents:
     untimed: bool = False
 
 
-@dataclass
-class _Sample:
+class _FirstRows(NamedTuple):
     """The first rows of one series."""
 
-    unit: str = ""
-    times: list[str] = field(default_factory=list)
-    values: list[str] = field(default_factory=list)
+    unit: str
+    times: list[str]
+    values: list[str]
 
 
 def read_contents(
@@ -69,20 +72,17 @@ def read_contents(
 ) -> Contents:
     """`is_channel` knows names that are an instrument's, and so not the time's."""
     paths = [paths] if isinstance(paths, Path) else paths
-    contents, sources = Contents(), Sources(paths, sheet, _could_be_whole)
-    found: dict[str, list[tuple[Origin, str, _Sample]]] = {}
-    for source in sources:
-        try:
-            with source.origin.named():
-                alone = len(paths) == 1 and source.share == (0, 1) and not source.origin.parts
-                for name, sample in _series(source, contents, is_channel, alone):
-                    alike = found.setdefault(key(name), [])
-                    alike += [(source.origin, name, sample)] * (len(alike) < _SAMPLE)
-                    _check_count(found)
-        except NoChannel as error:
-            sources.passed_over.append(error)
-    if not found and sources.passed_over:
-        raise most_telling(sources.passed_over)
+    contents, sources = Contents(), LogSources(paths, sheet, _could_be_whole)
+    found: dict[str, list[tuple[Origin, str, _FirstRows]]] = {}
+
+    def read(source: LogSource) -> None:
+        alone = len(paths) == 1 and source.share == (0, 1) and not source.origin.parts
+        for name, sample in _series(source, contents, is_channel, alone):
+            alike = found.setdefault(key(name), [])
+            alike += [(source.origin, name, sample)] * (len(alike) < _SAMPLE)
+            check_columns(len(found), "tags")
+
+    sources.read(read)
     for alike in found.values():
         apart = _simultaneous([sample for _, _, sample in alike])
         for origin, name, sample in alike if apart else alike[:1]:
@@ -97,45 +97,28 @@ def _could_be_whole(text: Text, origin: Origin) -> bool:
     return sum(map(grid.holds_values, range(grid.width))) > 2 or grid.role("tag") is not None
 
 
-def _check_count(found: Sized) -> None:
-    if len(found) > MAX_COLUMNS:
-        raise refusal(None, f"has more than the limit of {MAX_COLUMNS} tags")
-
-
 def _title(origin: Origin) -> str:
-    title = re.sub(
-        r"(?i)(\.(csv|tsv|txt|dat|log|lvm|xlsx|parquet|mat|gz|bz2|xz))+$", "", origin.titles[0]
-    )
+    title = _ENDINGS.sub("", origin.titles[0])
     return without_date(title.rpartition("/")[2]) or "value"
 
 
 def _series(
-    source: Source, contents: Contents, is_channel: Callable[[str], bool], alone: bool
-) -> Iterator[tuple[str, _Sample]]:
-    text, settings = source.text(), LogSettings()
-    if is_calibration(text, source.origin.titles[0], ()):
-        yield from _labelled(
-            *as_tag_list(text, source.scratch.with_name("list"), (), settings), [""]
-        )
-        return
+    source: LogSource, contents: Contents, is_channel: Callable[[str], bool], alone: bool
+) -> Iterator[tuple[str, _FirstRows]]:
+    text, _ = source.text((), settings := LogSettings())
     grid = find_grid(text.head)
-    layout = Layout(grid, read_preamble(grid.above + grid.between), {}, [])
-    if list_of_unknown_tags(layout, 1, settings):
-        yield from _labelled(text, layout, [""])
+    layout = LogLayout(grid)
+    if (tag := unknown_tag_column(grid)) is not None:
+        yield from _labelled(text, as_list(layout, tag, 1, settings), [""])
         return
-    known = [
-        i for i, name in enumerate(grid.header) if is_channel(name) and not speaks_of_time(name)
-    ]
+    known = [i for i, one in enumerate(grid.header) if is_channel(one) and not speaks_of_time(one)]
     values = value_columns(layout, settings, known)
     title = _title(source.origin)
     unnamed = len(values) == 1 and (not grid.header or has_role(grid.name(values[0]), "value"))
     if unnamed:
-        tags = [
-            row[-1].rpartition(":")[2].strip()
-            for _, row in grid.above
-            if has_role(row[0].partition(":")[0], "tag")
-        ]
-        title = tags[-1] if tags else title if not alone or is_channel(title) else ""
+        title = title if not alone or is_channel(title) else ""
+        for row in (row for _, row in grid.above if has_role(row[0].partition(":")[0], "tag")):
+            title = row[-1].rpartition(":")[2].strip()
     if unnamed and title:
         names = [title]
     elif grid.header:
@@ -160,74 +143,60 @@ def _name(heading: str) -> str:
     return re.sub(r"(?i)[\s_.]+\(?valuey?\)?$", "", " ".join(heading.split()).lstrip("#; "))
 
 
-def _labelled(text: Text, layout: Layout, names: list[str]) -> Iterator[tuple[str, _Sample]]:
+def _labelled(text: Text, layout: LogLayout, names: list[str]) -> Iterator[tuple[str, _FirstRows]]:
     """Each tag or column, parted by the label that shows it to be several series, if one does."""
     grid = layout.grid
-    columns = [one.values[0] for one in layout.fields.values()]
-    units = grid.unit_rows(columns)
+    units = grid.unit_rows([one.values[0] for one in layout.fields.values()])
     above = {owner: unit for _, owner, unit in grid.units_above(dict(enumerate(names)))}
     if len({parts(name)[:1] for name in names}) > 1:
         above.pop(None, None)  # it is not the unit of columns of different kinds
-    found: dict[str, dict[int | None, dict[str, _Sample]]] = {}
-    for row in _rows(text, layout):
-        for i, one in layout.fields.items():
-            if one.time.columns and not is_value(row[one.time.columns[0]]):
-                continue
-            tag = names[i] if layout.tag is None else row[layout.tag].strip()
-            if tag not in found:
-                found[tag] = {label: {} for label in (None, *layout.labels)}
-            for label, samples in found[tag].items():
-                cell = "" if label is None else row[label].strip()
-                if cell not in samples and len(samples) < _SAMPLE:
-                    stated = [above.get(i, above.get(None, "")), split_labels(tag)[1]]
-                    stated += [split_labels(grid.name(one.values[0]))[1]]
-                    stated += [
-                        other[j] for _, other in units for j in one.values[:1] if j < len(other)
-                    ]
-                    stated += [] if one.unit is None else [row[one.unit]]
-                    samples[cell] = _Sample(next(filter(None, map(unit_text, stated[::-1])), ""))
-                if cell in samples and len((sample := samples[cell]).values) < _SAMPLE:
-                    sample.times.append(
-                        " ".join(row[j] for j in one.time.used) or layout.preamble.start
-                    )
-                    sample.values.append(next(filter(str.strip, (row[j] for j in one.values)), ""))
-        _check_count(found)
-    for tag, by_label in found.items():
-        name = split_labels(tag)[0] if unit_text(split_labels(tag)[1]) else tag
-        for label in layout.labels:
-            samples = by_label[label]
-            placed = has_role(grid.name(label), "place") and len(samples) > 1
-            if placed or _simultaneous(list(samples.values())):
-                generic = layout.tag is not None and has_role(name, "value")
-                yield from (
-                    (cell if generic else f"{cell}.{name}", samples[cell]) for cell in samples
-                )
-                break
-        else:
-            yield name, by_label[None][""]
+
+    def sample(i: int, tag: str, rows: list[list[str]]) -> _FirstRows:
+        one, rows = layout.fields[i], rows[:_SAMPLE]
+        stated = [] if one.unit is None else [rows[0][one.unit]]
+        stated += [*grid.labels(one.values[0], units)[::-1], split_labels(tag)[1]]
+        stated += [above.get(i, above.get(None, ""))]
+        times = [" ".join(row[j] for j in one.time.used) or layout.preamble.start for row in rows]
+        values = [next(filter(str.strip, (row[j] for j in one.values)), "") for row in rows]
+        return _FirstRows(next(filter(None, map(unit_text, stated)), ""), times, values)
+
+    first_rows = list(_rows(text, layout))
+    for i, one in layout.fields.items():
+        timed = [row for row in first_rows if all(is_value(row[j]) for j in one.time.columns[:1])]
+        for tag, rows in _grouped(timed, layout.tag, names[i]).items():
+            name = split_labels(tag)[0] if unit_text(split_labels(tag)[1]) else tag
+            suffix = "" if layout.tag is not None and has_role(name, "value") else f".{name}"
+            for label in layout.labels:
+                groups = islice(_grouped(rows, label).items(), _SAMPLE)
+                samples = {cell + suffix: sample(i, tag, own) for cell, own in groups}
+                placed = has_role(grid.name(label), "place") and len(samples) > 1
+                if placed or _simultaneous(list(samples.values())):
+                    yield from samples.items()
+                    break
+            else:
+                yield name, sample(i, tag, rows)
 
 
-def _rows(text: Text, layout: Layout) -> Iterator[list[str]]:
+def _grouped(rows: list[list[str]], by: int | None, name: str = "") -> dict[str, list[list[str]]]:
+    groups = defaultdict(list)
+    for row in rows:
+        groups[name if by is None else row[by].strip()].append(row)
+    return groups
+
+
+def _rows(text: Text, layout: LogLayout) -> Iterator[list[str]]:
     """The first few rows of each tag and label. They may be sorted by those, so all are read."""
-    labels = [*layout.labels, *([] if layout.tag is None else [layout.tag])]
     width = max(len(layout.grid.header), layout.grid.width)
-    seen: dict[tuple[str, ...], int] = {}
-    for cells, _ in text.batches():
+    seen, room = Counter[tuple[str, ...]](), _MOST_CELLS // width
+    for cells, _ in islice(text.batches(), None if layout.naming else 1):
         whole = (cells.lines >= layout.grid.first_line) & (cells.widths() >= min(width, 2))
-        if not (cells := cells.only(whole)):
-            continue
-        cells = cells.padded(width)
-        marks = zip(*map(cells.column, labels), strict=True) if labels else [()] * len(cells)
-        for row, mark in zip(cells.rows, marks, strict=True):
-            count = seen.get(mark, 0)
-            if count < _SAMPLE and len(seen) <= 10 * MAX_COLUMNS:
-                seen[mark] = count + 1
+        for row in cells.only(whole).padded(width).rows:
+            if room and seen[mark := tuple(map(row.__getitem__, layout.naming))] < _SAMPLE:
+                seen[mark], room = seen[mark] + 1, room - 1
                 yield row
-        if not labels:
-            return
 
 
-def _simultaneous(samples: list[_Sample]) -> bool:
+def _simultaneous(samples: list[_FirstRows]) -> bool:
     """Whether two have different values at the same times."""
     for one, other in combinations(samples[:10], 2):
         shared = set(one.times) & set(other.times)
@@ -237,11 +206,9 @@ def _simultaneous(samples: list[_Sample]) -> bool:
     return False
 
 
-def _column(name: str, sample: _Sample) -> Column:
+def _column(name: str, sample: _FirstRows) -> Column:
     split = [split_reading(cell) or (cell, "") for cell in sample.values]
     units = [unit for _, unit in split if unit]
     unit = sample.unit or max(units, key=units.count, default="") or split_ending(name)[1]
-    cells = [number for number, own in split if own in ("", unit)]
-    values = Numbers(None).read(cells, lambda row, mixed: ".") if cells else np.empty(0)
-    values = values[np.abs(values) < 1e300]
+    values = loosely([number for number, own in split if own in ("", unit)])
     return Column(name, unit, float(np.median(values)) if len(values) else np.nan)

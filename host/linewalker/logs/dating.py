@@ -10,9 +10,8 @@ import numpy as np
 from linewalker.base.durations import DAY_S
 from linewalker.logs import clock
 from linewalker.logs.pace import Pace
-from linewalker.logs.remarks import refusal
 from linewalker.logs.times import EPOCH_S
-from linewalker.logs.tracks import Track
+from linewalker.logs.tracks import LogTrack
 from linewalker.site.log import DATE_ORDERS, LogSettings, set_key
 
 
@@ -39,13 +38,13 @@ class Calendar:
         return moment.astimezone(timezone(timedelta(seconds=self.offset_s)))
 
 
-def find_calendar(tracks: list[Track], paces: list[Pace], settings: LogSettings) -> Calendar:
+def find_calendar(tracks: list[LogTrack], paces: list[Pace], settings: LogSettings) -> Calendar:
     _settle_starts(tracks, paces)
     dated = [track for track in tracks if track.timing.dated or track.timing.starts]
     for track in tracks if dated else ():
         if not track.timing.dated and not track.timing.starts:
             cause = f"its times have no date, so it cannot be joined to {dated[0].origin}"
-            raise track.origin.refusal(refusal(None, cause))
+            raise track.origin.refuse(cause)
     order = _date_order(dated, paces)
     shifts_s = [_shift_s(track, order) for track in tracks]
     local = [n for n, track in enumerate(dated) if track.timing.offset_s is None]
@@ -53,13 +52,11 @@ def find_calendar(tracks: list[Track], paces: list[Pace], settings: LogSettings)
     zone = settings.timezone
     if local and zoned and not zone:
         cause = f"its times have no zone, and those of {zoned[0].origin} have one"
-        raise tracks[local[0]].origin.refusal(
-            refusal(None, f"{cause}; {set_key('timezone', 'Area/City')}")
-        )
+        raise tracks[local[0]].origin.refuse(f"{cause}; {set_key('timezone', 'Area/City')}")
     for n in local:
         if not zone and tracks[n].timing.dated and not shifts_s[n]:
             with tracks[n].origin.named():
-                zone = _find_zone(tracks[n], paces[n])
+                zone = clock.find_zone(tracks[n].spool, paces[n], tracks[n].remarks)
     for n in local if zone else ():
         if not tracks[n].timing.dated:
             # Only the start is on the local clock.
@@ -73,7 +70,7 @@ def find_calendar(tracks: list[Track], paces: list[Pace], settings: LogSettings)
     return Calendar(shifts_s, zone, offset_s, bool(dated) and not open_order)
 
 
-def _settle_starts(tracks: list[Track], paces: list[Pace]) -> None:
+def _settle_starts(tracks: list[LogTrack], paces: list[Pace]) -> None:
     """A date in a file's name may be that of the export, so it counts only where it is needed."""
     ranges: dict[int, list[tuple[float, float]]] = {}
     for track, pace in zip(tracks, paces, strict=True):
@@ -88,19 +85,17 @@ def _settle_starts(tracks: list[Track], paces: list[Pace]) -> None:
             timing.starts = {}
     if pairs and runs_on and all(timing.starts and not timing.wrap_s for timing in elapsed):
         # Files whose times run on from one to the next all count from the first one's start.
-        earliest = min(
-            (timing.starts for timing in elapsed), key=lambda s: min(s.values()), default={}
-        )
+        earliest = min((one.starts for one in elapsed), key=lambda s: min(s.values()), default={})
         for timing in elapsed:
             timing.starts = earliest
 
 
-def _shift_s(track: Track, order: str | None) -> float:
+def _shift_s(track: LogTrack, order: str | None) -> float:
     starts = track.timing.starts
     return starts.get(order or "", next(iter(starts.values()), 0.0))
 
 
-def _date_order(tracks: list[Track], paces: list[Pace]) -> str | None:
+def _date_order(tracks: list[LogTrack], paces: list[Pace]) -> str | None:
     """For files of one day each: the order that another file shows, or that puts them in a row."""
     open_ones = [track for track in tracks if len(set(track.timing.starts.values())) > 1]
     orders = [one for one in DATE_ORDERS if all(one in track.timing.starts for track in open_ones)]
@@ -111,10 +106,8 @@ def _date_order(tracks: list[Track], paces: list[Pace]) -> str | None:
         return min(shown)
     spans = {}
     for order in orders:
-        days = {
-            (_shift_s(t, order) + p.latest_s) // DAY_S for t, p in zip(tracks, paces, strict=True)
-        }
-        spans[order] = max(days) - min(days)
+        ends_s = [_shift_s(t, order) + p.latest_s for t, p in zip(tracks, paces, strict=True)]
+        spans[order] = max(ends_s) // DAY_S - min(ends_s) // DAY_S
     if not spans or max(spans.values()) == 0:
         return None
     best, *others = sorted(spans, key=spans.__getitem__)
@@ -123,14 +116,4 @@ def _date_order(tracks: list[Track], paces: list[Pace]) -> str | None:
         tracks[0].remarks.note(f"Dates are read as {best}.")
         return best
     cause = f"the files' dates can be read in more than one order; {set_key('date_order', *orders)}"
-    raise open_ones[0].origin.refusal(refusal(None, cause))
-
-
-def _find_zone(track: Track, pace: Pace) -> str | None:
-    found = clock.find_zone(track.spool, pace)
-    if found:
-        track.remarks.note(
-            f"The hour that is lost or comes twice at line {found[1]} is taken for a clock change, "
-            f"as in {found[0]}; timezone in [log] overrules that."
-        )
-    return found[0] if found else None
+    raise open_ones[0].origin.refuse(cause)

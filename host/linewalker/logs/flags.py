@@ -2,15 +2,16 @@
 
 import re
 from bisect import bisect
+from collections import Counter, defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from linewalker.base.samples import Floats
-from linewalker.logs.grid import Grid
+from linewalker.logs.cells import Mask, Places
+from linewalker.logs.grid import CellGrid
 from linewalker.logs.names import key, parts
 from linewalker.logs.remarks import Remarks, quoted, refusal
 from linewalker.logs.time_columns import companions
@@ -26,14 +27,10 @@ _TRUE_IF_BAD = "bad isbad questionable isquestionable invalid suspect"
 # These may speak of the plant, unless they belong to one tag.
 _VAGUE = "status sts flag flags"
 _OF_A_TAG = "q error err fault"
-_TRUE, _FALSE = (
-    ("true", "1", "-1", "yes", "y", "t", "wahr"),
-    ("false", "0", "no", "n", "f", "falsch"),
-)
+_TRUE = ("true", "1", "-1", "yes", "y", "t", "wahr")
+_FALSE = ("false", "0", "no", "n", "f", "falsch")
 _GOOD_WORDS = re.compile(r"good(?!.*override).*|ok|okay|valid|normal|gut|g|approved|provisional")
-_BAD_WORDS = re.compile(
-    r"(?:bad|uncertain|invalid|question|suspect|stale|comm.*(?:fail|err|los)).*"
-)
+_BAD_WORDS = re.compile(r"(bad|uncertain|invalid|question|suspect|stale|comm.*(fail|err|los)).*")
 # A process alarm or a pump's state leaves the reading sound, and a leak raises an alarm.
 _ALARM_WORDS = re.compile(
     r"(?:high|hi|low|lo|[ _-]|hh|ll|alarm|alert|warning|warn){1,6}|run(?:ning)?|stop(?:ped)?|on|off"
@@ -44,8 +41,7 @@ _MOST_TO_GUESS = 8  # more different numbers than this are a measure, such as a 
 _CLEAR_MAJORITY = 0.8
 
 
-@dataclass(frozen=True)
-class Flag:
+class Flag(NamedTuple):
     """Columns of one `kind` share their codes. One that is `shared` is for several tags."""
 
     column: int
@@ -53,7 +49,7 @@ class Flag:
     shared: bool = False
 
 
-def _kind(grid: Grid, column: int, name: Sequence[str], own: bool) -> str | None:
+def _kind(grid: CellGrid, column: int, name: Sequence[str], own: bool) -> str | None:
     kind = "".join(part for part in name if not part.isdigit())
     cells = [cell.strip().lower() for cell in grid.sample(column)]
     named = kind in f"{_CODES} {_TRUE_IF_GOOD} {_TRUE_IF_BAD} {_VAGUE} {_OF_A_TAG * own}".split()
@@ -64,7 +60,7 @@ def _kind(grid: Grid, column: int, name: Sequence[str], own: bool) -> str | None
     return "quality" if worded and (own or kind in ("", "q")) else None
 
 
-def flag_columns(grid: Grid, columns: Sequence[int]) -> set[int]:
+def flag_columns(grid: CellGrid, columns: Sequence[int]) -> set[int]:
     """Of columns that are not yet known to be values."""
     names = f"{_CODES} {_TRUE_IF_GOOD} {_TRUE_IF_BAD} {_VAGUE} {_OF_A_TAG}".split()
     likely = {i for i in columns if set(parts(grid.name(i))).intersection(names)}
@@ -74,12 +70,12 @@ def flag_columns(grid: Grid, columns: Sequence[int]) -> set[int]:
     return named | {flag.column for own in flags for flag in own}
 
 
-def list_flags(grid: Grid, free: Sequence[int]) -> list[Flag]:
+def list_flags(grid: CellGrid, free: Sequence[int]) -> list[Flag]:
     kinds = {i: _kind(grid, i, parts(grid.name(i)), True) for i in free}
     return [Flag(i, kind) for i, kind in kinds.items() if kind]
 
 
-def table_flags(grid: Grid, values: Sequence[int], free: Sequence[int]) -> list[list[Flag]]:
+def table_flags(grid: CellGrid, values: Sequence[int], free: Sequence[int]) -> list[list[Flag]]:
     """For each column of values. `free` are the columns that are neither values nor times."""
     flags: dict[int, list[Flag]] = {value: [] for value in values}
     unowned: dict[str, list[int]] = {}
@@ -102,7 +98,7 @@ def table_flags(grid: Grid, values: Sequence[int], free: Sequence[int]) -> list[
 
 
 def _beside(
-    grid: Grid, columns: list[int], values: Sequence[int], data: list[int]
+    grid: CellGrid, columns: list[int], values: Sequence[int], data: list[int]
 ) -> Sequence[int | None]:
     if columns[0] > data[-1] and len(columns) == len(data):
         return [columns[data.index(value)] for value in values]
@@ -114,70 +110,59 @@ def _beside(
     ]
 
 
-@dataclass
 class _Tally:
-    """For one kind: each code's number, its rows, and those whose value is not zero or missing."""
+    """For one kind: each code's rows, and those whose value is not zero or missing."""
 
-    numbers: dict[str, int] = field(default_factory=dict)
-    rows: dict[str, int] = field(default_factory=dict)
-    live: dict[str, int] = field(default_factory=dict)
+    def __init__(self) -> None:
+        self.rows, self.live = Counter[str](), Counter[str]()
 
 
 class Codes:
     """Collects the codes of the whole log, since a part of it may hold only bad ones."""
 
     def __init__(self) -> None:
-        self._tallies: dict[tuple[str, bool], _Tally] = {}
-        self._count = 0
+        self._tallies: dict[tuple[str, bool], _Tally] = defaultdict(_Tally)
+        self._numbers: dict[tuple[_Tally, str], int] = {}
 
-    def numbered(
-        self, flag: Flag, places: NDArray[np.intp], cells: list[str], values: Floats
-    ) -> Floats:
+    def numbered(self, flag: Flag, places: Places, cells: list[str], values: Floats) -> Floats:
         """A number for each row's code, by which `decide` answers."""
-        vague = flag.shared and flag.kind in _VAGUE.split()
-        tally = self._tallies.setdefault((flag.kind, vague), _Tally())
+        tally = self._tallies[flag.kind, flag.shared and flag.kind in _VAGUE.split()]
         rows = np.bincount(places, minlength=len(cells))
         live = np.bincount(places, np.abs(values) > 0, len(cells))
         numbers = np.zeros(len(cells))
         for i in np.flatnonzero(rows):
             code = _code(cells[i])
-            code = code if code in tally.numbers or len(tally.numbers) < _MAX_CODES else "others"
-            if code not in tally.numbers:
-                tally.numbers[code], self._count = self._count, self._count + 1
-            numbers[i] = tally.numbers[code]
-            tally.rows[code] = tally.rows.get(code, 0) + int(rows[i])
-            tally.live[code] = tally.live.get(code, 0) + int(live[i])
+            code = code if code in tally.rows or len(tally.rows) < _MAX_CODES else "others"
+            numbers[i] = self._numbers.setdefault((tally, code), len(self._numbers))
+            tally.rows[code] += int(rows[i])
+            tally.live[code] += int(live[i])
         return numbers[places]
 
-    def decide(
-        self, settings: LogSettings, remarks: Remarks, whole: bool = True
-    ) -> NDArray[np.bool_]:
+    def decide(self, settings: LogSettings, remarks: Remarks, whole: bool = True) -> Mask:
         """Whether each numbered code is good. Unless the log is `whole`, nothing is guessed."""
         wanted = [_code(code) for code in settings.good or ()]
-        stated = {name: _stated(wanted, tally) for name, tally in self._tallies.items()}
+        stated = {
+            name: {c for c in tally.rows if any(c == one or fnmatchcase(c, one) for one in wanted)}
+            for name, tally in self._tallies.items()
+        }
         unmet = bool(wanted) and not any(stated.values())
         if unmet and stated and whole:
             seen = _listed([code for tally in self._tallies.values() for code in tally.rows])
             raise refusal(None, f"has none of the codes of log.good; its quality codes are {seen}")
-        goods = {
-            name: stated[name] or _known(*name, tally) for name, tally in self._tallies.items()
-        }
+        goods = {name: stated[name] or _known(*name, self._tallies[name]) for name in stated}
         # One column of known codes makes a guess at another needless.
         settled = any(
             good and kind not in _TRUE_IF_BAD.split() and not vague
             for (kind, vague), good in goods.items()
         )
-        verdicts = np.ones(self._count, bool)
+        verdicts = np.ones(len(self._numbers), bool)
         for (kind, vague), tally in self._tallies.items():
             good = goods[kind, vague]
-            if good is None and unmet and not vague:
-                good = set()
-            elif good is None:
-                good = (
-                    set(tally.rows) if settled else _guess(kind, vague or not whole, tally, remarks)
-                )
-            bad = [code for code in tally.rows if code and code not in good]
-            verdicts[[tally.numbers[code] for code in bad]] = False
+            if good is None and (vague or not unmet):
+                unsure = vague or not whole
+                good = set(tally.rows) if settled else _guess(kind, unsure, tally, remarks)
+            bad = [code for code in tally.rows if code and code not in (good or ())]
+            verdicts[[self._numbers[tally, code] for code in bad]] = False
             if bad:
                 count = f" ({sum(tally.rows[code] for code in bad)})" * whole
                 remarks.note(f"Values with a {quoted(kind)} of {_listed(bad)} are missing{count}.")
@@ -193,12 +178,6 @@ def _code(cell: str) -> str:
 
 def _listed(codes: Sequence[str]) -> str:
     return ", ".join(map(quoted, codes[:6])) + ", ..." * (len(codes) > 6)
-
-
-def _stated(wanted: list[str], tally: _Tally) -> set[str]:
-    return {
-        code for code in tally.rows if any(code == one or fnmatchcase(code, one) for one in wanted)
-    }
 
 
 def _known(kind: str, vague: bool, tally: _Tally) -> set[str] | None:

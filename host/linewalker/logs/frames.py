@@ -7,7 +7,7 @@ import numpy as np
 from linewalker.base.errors import InputError, suggest
 from linewalker.base.samples import Block, Floats
 from linewalker.logs.flags import Codes, Flag, table_flags
-from linewalker.logs.grid import Grid
+from linewalker.logs.grid import CellGrid
 from linewalker.logs.names import find_columns, speaks_of_time
 from linewalker.logs.remarks import Remarks
 from linewalker.logs.stated import check_heading, conversion
@@ -69,7 +69,7 @@ class Frames:
         head = [list(map(str, row)) for row in frame.head(50).itertuples(index=False)]
         timed = [i for i, name in enumerate(header) if speaks_of_time(name)]
         free = [i for i in range(len(header)) if i not in (*columns, *timed)]
-        self._flags = table_flags(Grid(header, 0, [], [], head, 0), columns, free)
+        self._flags = table_flags(CellGrid(header, 0, [], [], head, 0), columns, free)
         self._header = header
 
     def _unflag(self, frame: Any, readings: Floats) -> None:
@@ -85,8 +85,7 @@ class Frames:
             readings[~good[numbers.astype(int)], i] = np.nan
 
     def _find(self, names: list[str], header: list[str]) -> list[int]:
-        found = find_columns(names, header)
-        for name, columns in zip(names, found, strict=True):
+        for name, columns in zip(names, found := find_columns(names, header), strict=True):
             if len(columns) > 1:
                 raise _refusal(None, f'more than one column is "{name}"')
             if not columns:
@@ -112,16 +111,14 @@ class Frames:
             return 0, (self.rows + np.arange(len(frame))) * (self._site.log.sample_period or 0.0)
         if times.dtype.kind not in "Mmfiu":
             raise _refusal(None, "its times are text; convert them with pandas.to_datetime")
+        unit_s = TIME_UNITS_S[self._site.log.time_unit or "s"]
         origin = times.iloc[0] if self._origin is None else self._origin
         try:
             if times.dtype.kind in "Mm":
                 return origin, (times - origin).dt.total_seconds().to_numpy(float)
-            return origin, (times.to_numpy(float, na_value=np.nan) - origin) * self._unit_s()
+            return origin, (times.to_numpy(float, na_value=np.nan) - origin) * unit_s
         except TypeError:
             raise _refusal(None, "its times are not of the same kind as those before") from None
-
-    def _unit_s(self) -> float:
-        return TIME_UNITS_S[self._site.log.time_unit or "s"]
 
 
 def _numbers(column: Any, name: str) -> Floats:

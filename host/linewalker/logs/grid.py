@@ -11,8 +11,15 @@ import numpy as np
 from linewalker.base.samples import Floats
 from linewalker.base.stamps import Form, form_of
 from linewalker.logs.cells import Cells
-from linewalker.logs.names import Owners, find_columns, has_role, parts, speaks_of_time, words
-from linewalker.logs.numbers import Numbers, reading_unit
+from linewalker.logs.names import (
+    Owners,
+    find_columns,
+    has_role,
+    speaks_of_time,
+    split_labels,
+    words,
+)
+from linewalker.logs.numbers import loosely, reading_unit
 from linewalker.logs.remarks import NoChannel, refusal
 from linewalker.logs.stated import bare_unit, is_units_row, time_unit
 from linewalker.logs.text import HEAD_ROWS, is_value
@@ -23,7 +30,7 @@ _HEADING_ROWS = 4  # the most that a header, its units and their descriptions ta
 
 
 @dataclass
-class Grid:
+class CellGrid:
     """The header (empty if there is none), the rows above and below it, and the first data."""
 
     header: list[str]
@@ -51,6 +58,10 @@ class Grid:
     def name(self, index: int) -> str:
         return self.header[index] if index < len(self.header) else ""
 
+    def labels(self, index: int, rows: Rows) -> list[str]:
+        """What may be its unit: what follows its name, and its cells in these rows."""
+        return [split_labels(self.name(index))[1], *("".join(row[index:][:1]) for _, row in rows)]
+
     def owners(self, columns: Sequence[int]) -> Owners:
         return Owners({i: self.name(i) for i in columns})
 
@@ -66,9 +77,7 @@ class Grid:
         return 2 * sum(map(is_value, cells)) > len(cells)
 
     def numbers(self, index: int, count: int = 100) -> Floats:
-        cells = self.column(index)[:count]
-        numbers = Numbers(None).read(cells, lambda row, mixed: ".") if cells else np.empty(0)
-        return numbers[np.abs(numbers) < 1e30]
+        return loosely(self.column(index)[:count])
 
     def steps(self, index: int) -> Floats:
         """Between the column's different numbers, of which there should be some."""
@@ -85,11 +94,8 @@ class Grid:
         def cells(row: list[str]) -> list[str]:
             return [row[i] for i in columns if i < len(row)]
 
-        rows = [
-            (line, row)
-            for line, row in self.above + self.between
-            if has_role(row[0], "unit") and 0 not in columns and len(row) > max(columns, default=0)
-        ]
+        rows = [(line, row) for line, row in self.above + self.between if has_role(row[0], "unit")]
+        rows = [(n, row) for n, row in rows if 0 not in columns and row[max(columns, default=0) :]]
         near = [(line, row) for line, row in self.above[-1:] if len(row) == len(self.header)]
         near = [entry for entry in near if all(cells(entry[1])) and is_units_row(cells(entry[1]))]
         for line, row in self.between:
@@ -117,7 +123,7 @@ def _count(row: Sequence[str]) -> int:
     return sum(map(is_value, row[:100]))
 
 
-def find_grid(head: Cells, names: Sequence[str] = ()) -> Grid:
+def find_grid(head: Cells, names: Sequence[str] = ()) -> CellGrid:
     """The header is the row with most of the names, or else the fullest just above the data."""
     rows, lines = head.rows, head.lines.tolist()
     header = _named_row(rows, names)
@@ -131,15 +137,15 @@ def find_grid(head: Cells, names: Sequence[str] = ()) -> Grid:
         raise refusal(None, cause, NoChannel)
     numbered = list(zip(lines[:first], rows, strict=False))
     if header is None:
-        return Grid([], lines[first], numbered, [], rows[first:], lines[first])
+        return CellGrid([], lines[first], numbered, [], rows[first:], lines[first])
     above, between = numbered[:header], numbered[header + 1 :]
-    grid = Grid(rows[header], lines[header], above, between, rows[first:], lines[first])
+    grid = CellGrid(rows[header], lines[header], above, between, rows[first:], lines[first])
     grid.written, grid.header = grid.header, _aligned(grid)
     grid.header = _regularised(grid)
     return grid
 
 
-def _aligned(grid: Grid) -> list[str]:
+def _aligned(grid: CellGrid) -> list[str]:
     """A header that is longer than all its rows may name each column after its neighbour."""
     header = grid.header[: max((i + 1 for i, c in enumerate(grid.header) if c.strip()), default=0)]
     spare = len(header) - max(len(row) for row in [[], *grid.data] if row != grid.header)
@@ -147,10 +153,7 @@ def _aligned(grid: Grid) -> list[str]:
         return grid.header
     counts = f"header has {len(header)} cells, and the rows below it {len(header) - spare}"
     kept = [i for i, cell in enumerate(header) if cell.strip(" #%;/")]
-    # "T_out" is a temperature.
-    timed = [
-        i for i, cell in enumerate(header) if speaks_of_time(cell) and parts(cell)[:1] != ("t",)
-    ]
+    timed = [i for i, cell in enumerate(header) if speaks_of_time(cell, plainly=True)]
     misplaced = [i and _holds_times(grid, i - 1) and not _holds_times(grid, i) for i in timed]
     misplaced += [bare_unit(cell) != cell.strip() for cell in header]
     uncounted = has_role(header[0], "counter") and (grid.form(0) or (grid.numbers(0) % 1).any())
@@ -189,9 +192,8 @@ def _fullest_row(rows: list[list[str]], first: int) -> int | None:
     if best is None or (_count(rows[best]) == 0 and any(map(speaks_of_time, rows[best]))):
         return _names_over(rows, best, above) if best is not None else None
     labelled = [i for i in above if has_role(rows[i][0], "tag") and all(rows[i][1:width])]
-    return max(
-        (i for i in labelled if len(rows[i]) >= width and is_value(rows[first][0])), default=best
-    )
+    labelled = [i for i in labelled if len(rows[i]) >= width and is_value(rows[first][0])]
+    return max(labelled, default=best)
 
 
 def _gives_units(row: list[str]) -> bool:
@@ -204,18 +206,16 @@ def _gives_units(row: list[str]) -> bool:
 
 def _names_over(rows: list[list[str]], row: int, above: list[int]) -> int:
     """A row that says "Value" again and again has the names above it."""
-    repeats = sum(has_role(cell, "value") for cell in rows[row]) - len(
-        {words(cell) for cell in rows[row] if has_role(cell, "value")}
-    )
-    return row - 1 if repeats and row - 1 in above else row
+    names = [words(cell) for cell in rows[row] if has_role(cell, "value")]
+    return row - 1 if len(set(names)) < len(names) and row - 1 in above else row
 
 
-def _holds_times(grid: Grid, column: int) -> bool:
+def _holds_times(grid: CellGrid, column: int) -> bool:
     steps = grid.steps(column)
     return bool(grid.form(column) or len(steps) and abs(np.sign(steps).mean()) > 0.5)
 
 
-def _regularised(grid: Grid) -> list[str]:
+def _regularised(grid: CellGrid) -> list[str]:
     """The header with each name over its values, and over its other columns as "NAME Time"."""
     header = list(grid.header)
     for _, below in grid.between:
@@ -253,9 +253,7 @@ def _named_row(rows: list[list[str]], names: Sequence[str]) -> int | None:
                 best, most = i, count
         if most == len(names) > 1:
             break
-    if best is not None and _is_title(rows, best):
-        return None
-    return best
+    return None if best is None or _is_title(rows, best) else best
 
 
 def _rank(row: list[str]) -> tuple[bool, int]:
@@ -282,21 +280,12 @@ def _first_data(rows: list[list[str]]) -> int | None:
     else:
         return None
     # Labelled rows above may hold as many values, but not in the same columns.
-    model = next(
-        row for row, count in zip(rows[::-1], counts[::-1], strict=True) if count == typical
-    )
-    alike = (i for i, count in enumerate(counts) if count == typical)
-    first = next(i for i in alike if _starts_like(rows[i], model))
+    alike = [i for i, count in enumerate(counts) if count == typical]
+    labelled = [bool(row[0].strip()) and not is_value(row[0]) for row in rows]
+    first = next(i for i in alike if labelled[i] <= labelled[alike[-1]])
     while first and counts[first - 1] and len(rows[first - 1]) == len(rows[first]):
-        before = rows[first - 1]
-        if counts[first - 1] == 1 and not any(map(form_of, before[:3])):
-            break
-        if not _starts_like(before, model):
+        untimed = counts[first - 1] == 1 and not any(map(form_of, rows[first - 1][:3]))
+        if untimed or labelled[first - 1] > labelled[alike[-1]]:
             break
         first -= 1
     return first
-
-
-def _starts_like(row: list[str], model: list[str]) -> bool:
-    labelled = bool(row[0].strip()) and not is_value(row[0])
-    return not labelled or (bool(model[0].strip()) and not is_value(model[0]))

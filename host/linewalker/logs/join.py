@@ -10,7 +10,7 @@ from linewalker.logs.calibration import ANALYSES
 from linewalker.logs.pace import measure_pace
 from linewalker.logs.remarks import refusal
 from linewalker.logs.spool import LINE, TIME, VALUES, Spool
-from linewalker.logs.tracks import Track
+from linewalker.logs.tracks import LogTrack
 from linewalker.site.channel import Channel
 
 _WINDOW_CELLS = 100_000
@@ -23,9 +23,7 @@ _HELD_STEPS, _REACH_STEPS = 10, 1.6
 _NEAR_STEP = 0.75  # of a step: less than one, with room for jitter
 
 
-def joined(tracks: list[Track], channels: Sequence[Channel], hold_s: float | None) -> Spool:
-    if len(tracks) == 1 and len(tracks[0].channels) == len(channels):
-        return tracks[0].spool
+def joined(tracks: list[LogTrack], channels: Sequence[Channel], hold_s: float | None) -> Spool:
     holders: dict[tuple[int, ...], list[int]] = {}
     for i in range(len(channels)):
         held = tuple(n for n, track in enumerate(tracks) if i in track.channels)
@@ -38,12 +36,12 @@ def joined(tracks: list[Track], channels: Sequence[Channel], hold_s: float | Non
             return spool
         grab = any(tracks[n].grab for n in held)
         analysed = all(channels[i].measures in ANALYSES for i in group)
-        series.append(_Series(spool, group, 0 if grab else hold_s, analysed))
+        series.append(_Sampled(spool, group, 0 if grab else hold_s, analysed))
     _check_together([one for one in series if not one.alone], channels)
     return Spool(len(channels), _side_by_side(series, len(channels)))
 
 
-def _check_together(series: list["_Series"], channels: Sequence[Channel]) -> None:
+def _check_together(series: list["_Sampled"], channels: Sequence[Channel]) -> None:
     """Files on different clocks would pass for instruments that take turns to fail."""
     spans = sorted((*one.span_s, channels[one.channels[0]].name) for one in series)
     for n, (start_s, _, name) in enumerate(spans[1:], 1):
@@ -53,7 +51,7 @@ def _check_together(series: list["_Series"], channels: Sequence[Channel]) -> Non
             raise refusal(None, f"{cause}, and timezone and time_unit in [log]")
 
 
-def _end_to_end(tracks: list[Track], group: list[int], name: str) -> Spool:
+def _end_to_end(tracks: list[LogTrack], group: list[int], name: str) -> Spool:
     if len(tracks) == 1 and list(tracks[0].channels) == group:
         return tracks[0].spool
     whole, furthest = Spool(len(group)), tracks[0]
@@ -69,20 +67,18 @@ def _end_to_end(tracks: list[Track], group: list[int], name: str) -> Spool:
         if clashes > _CLASHES_AT_A_SEAM or 1 < clashes == len(track.spool):
             cause = f'has other values of "{name}" than {furthest.origin} for the same times'
             advice = "files must follow each other, with dates or a stated start, or differ in tags"
-            raise track.origin.refusal(refusal(None, f"{cause}: two series; {advice}"))
+            raise track.origin.refuse(f"{cause}: two series; {advice}")
         if track.spool.time(-1) >= whole.time(-1):
             furthest = track
     return whole
 
 
-def _merged(earlier: Spool, track: Track, columns: list[int]) -> Iterator[tuple[Floats, int]]:
+def _merged(earlier: Spool, track: LogTrack, columns: list[int]) -> Iterator[tuple[Floats, int]]:
     """Rows of both in order, with how often their values differ or their times take turns."""
     chunks = earlier.chunks(), (rows[:, columns] for rows in track.spool.chunks())
     held: list[Floats] = [np.empty((0, len(columns)))] * 2
     while True:
-        held = [
-            rows if len(rows) else next(more, rows) for rows, more in zip(held, chunks, strict=True)
-        ]
+        held = [rows if len(rows) else next(chunks[i], rows) for i, rows in enumerate(held)]
         if not any(map(len, held)):
             return
         until_s = min(rows[-1, TIME] for rows in held if len(rows)) + _SAME_TIME_S
@@ -103,16 +99,14 @@ def _merged(earlier: Spool, track: Track, columns: list[int]) -> Iterator[tuple[
         yield np.insert(old, places[~again], new[~again], axis=0), differ.any(axis=1).sum() + turns
 
 
-class _Series:
+class _Sampled:
     """One sampled evenly is interpolated, one stored when it changes is held, and one sampled by
-    hand is neither."""
+    hand is neither. With `lab`, its channels are such as a laboratory may analyse."""
 
-    def __init__(
-        self, spool: Spool, channels: list[int], hold_s: float | None, analysed: bool
-    ) -> None:
+    def __init__(self, spool: Spool, group: list[int], hold_s: float | None, lab: bool) -> None:
         pace = measure_pace(spool)
-        self.step_s, self.channels, self.length = pace.step_s, channels, len(spool)
-        if hold_s is None and analysed and not 0 < pace.step_s <= _GRAB_STEP_S:
+        self.step_s, self.channels, self.length = pace.step_s, group, len(spool)
+        if hold_s is None and lab and not 0 < pace.step_s <= _GRAB_STEP_S:
             hold_s = 0.0
         self.alone = hold_s == 0
         self.held = hold_s is not None or not pace.is_regular
@@ -145,7 +139,7 @@ class _Series:
         return np.where(age == 0, values[before], np.where(bridged, between, np.nan))
 
 
-def _side_by_side(series: list[_Series], width: int) -> Iterator[Floats]:
+def _side_by_side(series: list[_Sampled], width: int) -> Iterator[Floats]:
     """Rows at the times of the busiest series, and at the others' wherever it has none."""
     window = max(_WINDOW_CELLS // width, 100)
     # Of those that are nearly as long as the longest, the fastest sets the times.

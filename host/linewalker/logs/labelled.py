@@ -1,17 +1,15 @@
 """Rewrites as a table the lines that name their own values: a serial monitor's, and JSON."""
 
-import csv
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
+from linewalker.logs.limits import check_columns
 from linewalker.logs.names import find_columns, key
-from linewalker.logs.remarks import refusal
-from linewalker.logs.text import HEAD_ROWS, Text, is_value
-from linewalker.site.log import MAX_COLUMNS
+from linewalker.logs.text import HEAD_ROWS, Text, is_value, write_rows
 from linewalker.sources import payload
 
 _ARROW = re.compile(r"(?:(\d\d:\d\d:\d\d(?:\.\d+)?) -> ?)?(.*)")
@@ -31,24 +29,17 @@ def as_table(text: Text, names: Sequence[str], path: Path) -> Text:
     embedded = sum(any(map(_OBJECT.match, row)) for row in text.head.rows[-len(last) :])
     whole = 2 * labelled > len(last) and not text.aligned
     if not whole and 2 * arrows > len(last):
-        return _written(path, map(_stamped_cells, _lines(text)), 1)
+        return Text(write_rows(path, map(_stamped_cells, _lines(text))), aligned=True)
     plain = names and any(all(find_columns(names, row)) for row in text.head.rows[:_JUDGED])
     if not whole and (2 * embedded <= len(last) or plain):
         return text
     records = _from_lines if whole else _from_cells
     paths = list(dict.fromkeys(one for record in records(text) for one in record))
-    if len(paths) > MAX_COLUMNS:
-        raise refusal(None, f"has more than the limit of {MAX_COLUMNS} labels")
+    check_columns(len(paths), "labels")
     owners = Counter(one[n:] for one in paths for n in range(len(one)))
-    rows = ([row.get(one, "") for one in paths if row] for row in records(text))
-    return _written(path, chain([[_heading(one, owners, names) for one in paths]], rows), 0)
-
-
-def _written(path: Path, rows: Iterable[list[Any]], first_line: int) -> Text:
-    with path.open("w", encoding="utf-8-sig", errors="replace", newline="") as file:
-        cells = ([" ".join(str(cell).split()) for cell in row] for row in rows)
-        csv.writer(file, delimiter="\t").writerows(cells)
-    return Text(path, aligned=True, first_line=first_line)
+    header = [_heading(one, owners, names) for one in paths]
+    rows = chain([header], (map(record.get, paths) for record in records(text)))
+    return Text(write_rows(path, rows), aligned=True, first_line=0)
 
 
 def _lines(text: Text) -> Iterator[tuple[str, str]]:
@@ -70,11 +61,7 @@ def _labels(line: str) -> Record:
 
 
 def _flattened(cell: str) -> Record:
-    tree = payload.parse(cell if '"' in cell else cell.replace("'", '"'))
-    # With an exponent, the point cannot be taken for a thousands separator.
-    return {
-        path: f"{leaf:.16e}" if type(leaf) is float else leaf for path, leaf in payload.leaves(tree)
-    }
+    return dict(payload.leaves(payload.parse(cell if '"' in cell else cell.replace("'", '"'))))
 
 
 def _from_lines(text: Text) -> Iterator[Record]:

@@ -1,23 +1,15 @@
 """Which of a table's columns hold each channel's values, times and flags."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from linewalker.base.errors import InputError, suggest
+from linewalker.logs import lists
 from linewalker.logs.cells import Cells
-from linewalker.logs.columns import (
-    MAX_IN_A_LIST,
-    MAX_LABELS,
-    MAX_SEARCHED,
-    holds_units,
-    is_filled,
-    label_columns,
-    list_value_column,
-    tag_column,
-)
 from linewalker.logs.flags import Flag, flag_columns, list_flags, table_flags
-from linewalker.logs.grid import Grid, find_grid
+from linewalker.logs.grid import CellGrid, find_grid
+from linewalker.logs.lists import label_columns, list_value_column
 from linewalker.logs.names import (
     find_columns,
     has_role,
@@ -27,7 +19,7 @@ from linewalker.logs.names import (
     split_unit,
     words,
 )
-from linewalker.logs.preamble import Preamble, read_preamble
+from linewalker.logs.preamble import Preamble
 from linewalker.logs.remarks import NoChannel, quoted, refusal
 from linewalker.logs.text import is_value
 from linewalker.logs.time_columns import TimeColumns, find_time, own_times
@@ -36,7 +28,7 @@ from linewalker.site.log import LogSettings, set_key
 _MEANS = ("avg", "average", "mean", "inst")
 
 
-@dataclass
+@dataclass(eq=False)
 class Field:
     """Of several columns of `values` the first with a number counts, or else their `midpoint`.
 
@@ -52,18 +44,25 @@ class Field:
 
 
 @dataclass
-class Layout:
+class LogLayout:
     """`fields` are by channel. In a list all have the same, and `tag` says whose a row is.
 
     `labels` are the columns that could tell one series from another.
     """
 
-    grid: Grid
-    preamble: Preamble
-    fields: dict[int, Field]
-    labels: list[int]
+    grid: CellGrid
+    fields: dict[int, Field] = field(default_factory=dict)
+    labels: list[int] = field(default_factory=list)
     tag: int | None = None
-    notes: list[str] = field(default_factory=list)
+
+    @cached_property
+    def preamble(self) -> Preamble:
+        return Preamble().read(*(row for _, row in self.grid.above + self.grid.between))
+
+    @property
+    def naming(self) -> list[int]:
+        """The tags' column, if any, and then the labels."""
+        return self.labels if self.tag is None else [self.tag, *self.labels]
 
     def no_column(self, name: str) -> InputError:
         known = [quoted(cell)[1:-1] for cell in self.grid.header if cell.strip()]
@@ -73,7 +72,7 @@ class Layout:
 
 def find_layout(
     head: Cells, names: Sequence[str], settings: LogSettings, titles: Sequence[str]
-) -> Layout:
+) -> LogLayout:
     """`titles` are the names of the sheet and the file. Some of the channels may be absent."""
     grid = find_grid(head, () if settings.columns else names)
     if not settings.columns and not any(find_columns(names, grid.header)):
@@ -86,13 +85,13 @@ def find_layout(
 
 
 def lay_out(
-    grid: Grid, names: Sequence[str], settings: LogSettings, titles: Sequence[str]
-) -> Layout:
-    layout = Layout(grid, read_preamble(grid.above + grid.between), {}, [], notes=grid.notes)
+    grid: CellGrid, names: Sequence[str], settings: LogSettings, titles: Sequence[str]
+) -> LogLayout:
+    layout = LogLayout(grid)
     found = find_columns(names, grid.header)
     if grid.doubt and any(found):
         raise refusal(grid.header_line, grid.doubt)
-    if not all(found) and (tag := tag_column(grid, names)) is not None:
+    if not all(found) and (tag := lists.tag_column(grid, names)) is not None:
         return as_list(layout, tag, len(names), settings)
     for i, columns in enumerate(found):
         if columns:
@@ -102,14 +101,14 @@ def lay_out(
     if not layout.fields:
         _only_column(layout, names, settings, titles)
     if not layout.fields:
-        if list_of_unknown_tags(layout, len(names), settings):
-            return layout
+        if (tag := lists.unknown_tag_column(grid)) is not None:
+            return as_list(layout, tag, len(names), settings)
         raise layout.no_column(names[0]) if grid.header else _no_header(grid, names)
     _complete(layout, settings)
     return layout
 
 
-def _complete(layout: Layout, settings: LogSettings) -> None:
+def _complete(layout: LogLayout, settings: LogSettings) -> None:
     grid, fields = layout.grid, list(layout.fields.values())
     values = [one.values[0] for one in fields]
     taken = [column for one in fields for column in one.values]
@@ -125,7 +124,7 @@ def _complete(layout: Layout, settings: LogSettings) -> None:
     layout.labels = label_columns(grid, [*taken, *main.used])
 
 
-def _unit_columns(grid: Grid, values: list[int], free: list[int]) -> dict[int, int]:
+def _unit_columns(grid: CellGrid, values: list[int], free: list[int]) -> dict[int, int]:
     """By the column of values that each is named after, or follows."""
     names, found = grid.owners(values), {}
     for i in free:
@@ -135,7 +134,7 @@ def _unit_columns(grid: Grid, values: list[int], free: list[int]) -> dict[int, i
     return found
 
 
-def one_field(grid: Grid, columns: list[int]) -> Field | None:
+def one_field(grid: CellGrid, columns: list[int]) -> Field | None:
     """For the columns of one name. A recorder gives its least and greatest value one each."""
     if len(columns) == 1:
         return Field(columns)
@@ -150,23 +149,21 @@ def one_field(grid: Grid, columns: list[int]) -> Field | None:
     return None
 
 
-def _field(layout: Layout, name: str, columns: list[int]) -> Field:
+def _field(layout: LogLayout, name: str, columns: list[int]) -> Field:
     one = one_field(layout.grid, columns)
     if one is None:
         cause = f'columns {columns[0] + 1} and {columns[1] + 1} are both "{name}"; rename one'
         raise refusal(layout.grid.header_line, f"{cause}, or name all with columns in [log]")
     if one.midpoint:
-        layout.notes.append(f'"{name}" is taken midway between its least and greatest values.')
+        layout.grid.notes.append(f'"{name}" is taken midway between its least and greatest values.')
     return one
 
 
 def _splits(name: str) -> list[tuple[str, str]]:
-    return [
-        (name[: dot.start()], name[dot.end() :]) for dot in re.finditer(r"(?<=.)[./](?=.)", name)
-    ]
+    return [(name[:i], name[i + 1 :]) for i in range(1, len(name) - 1) if name[i] in "./"]
 
 
-def _qualified(layout: Layout, name: str, titles: Sequence[str]) -> Field | None:
+def _qualified(layout: LogLayout, name: str, titles: Sequence[str]) -> Field | None:
     """For "north.pressure": that column, in the file or in the rows that bear "north"."""
     for label, column in _splits(name):
         if columns := find_columns([column], layout.grid.header)[0]:
@@ -180,7 +177,7 @@ def _qualified(layout: Layout, name: str, titles: Sequence[str]) -> Field | None
 
 
 def _only_column(
-    layout: Layout, names: Sequence[str], settings: LogSettings, titles: Sequence[str]
+    layout: LogLayout, names: Sequence[str], settings: LogSettings, titles: Sequence[str]
 ) -> None:
     """A table of one series is the channel that its title or its file is named after."""
     grid = layout.grid
@@ -191,10 +188,12 @@ def _only_column(
     if channel is not None and len(values := value_columns(layout, settings)) == 1:
         layout.fields[channel] = Field(values)
         if grid.header and not has_role(heading := grid.name(values[0]), "value"):
-            layout.notes.append(f'The column {quoted(heading)} is taken for "{names[channel]}".')
+            layout.grid.notes.append(
+                f'The column {quoted(heading)} is taken for "{names[channel]}".'
+            )
 
 
-def value_columns(layout: Layout, settings: LogSettings, known: Sequence[int] = ()) -> list[int]:
+def value_columns(layout: LogLayout, settings: LogSettings, known: Sequence[int] = ()) -> list[int]:
     """The columns of numbers that are not times or flags. Those `known` are not times."""
     grid = layout.grid
     main = find_time(grid, known, settings, layout.preamble.interval_s)
@@ -208,14 +207,14 @@ def value_columns(layout: Layout, settings: LogSettings, known: Sequence[int] = 
         other.update(labels if set(numeric) - other - set(labels) else ())
     numeric = [i for i in numeric if i not in other]
     valued = [i for i in numeric if has_role(grid.name(i), "value")]
-    if valued == [list_value_column(grid)] and len(grid.header) < MAX_LABELS:
+    if valued == [list_value_column(grid)] and len(grid.header) < lists.MAX_LABELS:
         return valued
     timeless = [i for i in numeric if grid.name(i).strip() and not speaks_of_time(grid.name(i))]
     other = {i for time in own_times(grid, main, timeless, settings) for i in time.used}
     return [i for i in numeric if i not in other]
 
 
-def _no_header(grid: Grid, names: Sequence[str]) -> InputError:
+def _no_header(grid: CellGrid, names: Sequence[str]) -> InputError:
     example = ", ".join(f'"{name}"' for name in ["time", *names[:4]])
     cause = f"has no header; name its columns in order with columns = [{example}]"
     # One column of values may be another tag's, but several may be a part of this log.
@@ -223,36 +222,15 @@ def _no_header(grid: Grid, names: Sequence[str]) -> InputError:
     return refusal(grid.first_line, f"{cause} in the site file's [log] table", kind)
 
 
-def list_of_unknown_tags(layout: Layout, channels: int, settings: LogSettings) -> bool:
-    """Lays the table out as a list if it is one, though its first rows may name no channel."""
+def as_list(layout: LogLayout, tag: int, channels: int, settings: LogSettings) -> LogLayout:
     grid = layout.grid
-    tag = tag_column(grid, ())
-    flags = [flag.column for flag in list_flags(grid, range(grid.width))]
-    texts = [i for i in label_columns(grid, flags) if not grid.holds_values(i)]
-    texts = [i for i in texts if not holds_units(grid, i) and is_filled(grid, i)]
-    numbers = [
-        i
-        for i in range(min(grid.width, MAX_IN_A_LIST))
-        if grid.holds_values(i) and not grid.form(i)
-    ]
-    unnamed = not grid.header and len(numbers) <= 2
-    if tag is None and texts and (unnamed or list_value_column(grid) is not None):
-        tag = texts[0]
-    if tag is not None:
-        as_list(layout, tag, channels, settings)
-    return tag is not None
-
-
-def as_list(layout: Layout, tag: int, channels: int, settings: LogSettings) -> Layout:
-    grid = layout.grid
-    columns = [i for i in range(min(len(grid.header) or grid.width, MAX_SEARCHED)) if i != tag]
+    columns = [i for i in range(len(grid.header) or grid.width)[: lists.MAX_SEARCHED] if i != tag]
     values = [i for i in columns if has_role(grid.name(i), "value")]
     # Whole numbers and fractions may have a column each.
-    values = [i for i in values if "value" in words(grid.name(i))] or [
-        i for i in values if i == list_value_column(grid)
-    ]
+    plain = [i for i in values if "value" in words(grid.name(i))]
+    values = plain or [i for i in values if i == list_value_column(grid)]
     flags = list_flags(grid, [i for i in columns if i not in values])
-    unit = next((i for i in columns if holds_units(grid, i)), grid.role("unit"))
+    unit = next((i for i in columns if lists.holds_units(grid, i)), grid.role("unit"))
     taken = [tag, *values, *(flag.column for flag in flags), *([] if unit is None else [unit])]
     time = find_time(grid, taken, settings, None)
     if not time.columns or time.counts:

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 
 from linewalker.base.errors import InputError
 from linewalker.logs.remarks import quoted, refusal
+from linewalker.site.log import MAX_COLUMNS
 
 MAX_BYTES = 20_000_000_000
 MAX_FILES = 10_000
@@ -42,6 +43,11 @@ class Allowance:
     def spend(self, size: int) -> None:
         self.check(size)
         self._unpacked += size
+
+
+def check_columns(count: int, what: str = "columns", line: int | None = None) -> None:
+    if count > MAX_COLUMNS:
+        raise refusal(line, f"has more than the limit of {MAX_COLUMNS} {what}")
 
 
 @contextmanager

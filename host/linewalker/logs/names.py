@@ -83,8 +83,10 @@ def has_role(cell: str, role: str) -> bool:
     return words(cell) in _ROLES[role]
 
 
-def speaks_of_time(cell: str) -> bool:
-    return has_role(cell, "time") or not _TIME_WORDS.isdisjoint(parts(cell))
+def speaks_of_time(cell: str, plainly: bool = False) -> bool:
+    """A name that starts as "T_out" does may be a temperature's, so it does not `plainly`."""
+    timed = has_role(cell, "time") or not _TIME_WORDS.isdisjoint(parts(cell))
+    return timed and not (plainly and parts(cell)[:1] == ("t",))
 
 
 class Owners:
@@ -107,10 +109,6 @@ def spaceless(name: str) -> str:
     return re.sub(r"(?<=\w)[\s_-]+(?=\w)", "_", key(name).lstrip("#; "))
 
 
-def _without_value(cell: str) -> str:
-    return spaceless(_VALUE_ENDING.sub("", split_labels(cell)[0]))
-
-
 def find_columns(names: Sequence[str], row: Sequence[str]) -> list[list[int]]:
     """For each name, the columns that bear it. A looser spelling counts only if none is exact."""
     found: list[list[int]] = [[] for _ in names]
@@ -121,7 +119,7 @@ def find_columns(names: Sequence[str], row: Sequence[str]) -> list[list[int]]:
         (key, key),
         (key, lambda cell: key(split_unit(cell)[0])),
         (spaceless, lambda cell: spaceless(split_unit(cell)[0])),
-        (spaceless, _without_value),
+        (spaceless, lambda cell: spaceless(_VALUE_ENDING.sub("", split_labels(cell)[0]))),
         (spaceless, lambda cell: spaceless(re.sub(" in$", "", split_ending(cell)[0]))),
     ):
         wanted = {of_name(name): i for i, name in enumerate(names) if not found[i]}
@@ -131,10 +129,7 @@ def find_columns(names: Sequence[str], row: Sequence[str]) -> list[list[int]]:
                 found[wanted[of_cell(cell)]].append(column)
                 del free[column]
     # The time's column is "t" even if a channel is too.
-    return [
-        columns[1:] if columns[:1] == [0] and row[0] == "t" and columns[1:] else columns
-        for columns in found
-    ]
+    return [own[1:] if own[1:] and own[0] == 0 and row[0] == "t" else own for own in found]
 
 
 def named_in(texts: Sequence[str], names: Sequence[str]) -> int | None:

@@ -47,11 +47,9 @@ def is_number(cell: str) -> bool:
 @lru_cache(maxsize=1024)
 def reading_unit(text: str) -> Unit | None:
     """The unit, if an instrument could give its readings in it."""
-    try:
-        unit = parse_unit(text)
-    except ValueError:
-        return None
-    return unit if unit.si_unit in _READINGS else None
+    with suppress(ValueError):
+        return unit if (unit := parse_unit(text)).si_unit in _READINGS else None
+    return None
 
 
 def split_reading(cell: str) -> tuple[str, str] | None:
@@ -108,9 +106,13 @@ class Numbers:
         elif len(ambiguous) and (shown or not self._mark):
             self._mark = settle(int(ambiguous[0]), bool(shown))
         first, second = (comma, point) if self._mark == "," else (point, comma)
-        values: Floats = first.copy()
-        values[np.isnan(first)] = second[np.isnan(first)]
-        return values
+        return np.where(np.isnan(first), second, first)
+
+
+def loosely(cells: Sequence[str]) -> Floats:
+    """Those that are numbers, with a point taken for the decimal mark where nothing tells."""
+    values = Numbers(None).read(cells, lambda row, mixed: ".") if cells else np.empty(0)
+    return values[np.abs(values) < 1e30]
 
 
 def _both(cell: str) -> tuple[float, float]:

@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import Self
 
 from linewalker.base.stamps import Form, Stamps, form_of
 from linewalker.base.units import parse_unit
@@ -27,6 +28,7 @@ _LABEL = re.compile(
     ),
     re.IGNORECASE,
 )
+_UNITS_AND_ZONES = ("s", "min", "utc", "z", "am", "pm")  # how they end
 _AMOUNT = re.compile(r"(?P<number>[-+]?\d*[.,]?\d+(?:e[-+]?\d+)?)\s*(?P<unit>[^\d\s]\S*)?", re.I)
 _IN_TITLE = re.compile(
     r"(?<!\d)((?:19|20)\d\d)[-_.]?([01]\d)[-_.]?([0-3]\d)"
@@ -52,24 +54,25 @@ class Preamble:
             return self.date
         return f"{self.date} {self.clock}" if self.date and self.clock else ""
 
-    def read(self, row: Sequence[str]) -> None:
+    def read(self, *rows: Sequence[str]) -> Self:
         """A later row overrules an earlier one, as a segment's heading does the file's."""
+        for row in rows:
+            self._read(row)
+        return self
+
+    def _read(self, row: Sequence[str]) -> None:
         text = " ".join(" ".join(row[:200]).replace("_", " ").split())[:5000].lstrip("#;/% ")
         labels = list(_LABEL.finditer(text))
         for label, end in zip(labels, [*(one.start() for one in labels[1:]), None], strict=False):
             # "End time" and "Export date" are not the start.
-            if label.start() and text[: label.start()].rstrip()[-1].isalpha():
-                before = text[: label.start()].split()[-1]
-                if not _is_unit_or_zone(before):
-                    continue
-            value = text[label.end() : end].strip(" ,;")
+            before, value = text[: label.start()].rstrip(), text[label.end() : end].strip(" ,;")
+            if before[-1:].isalpha() and not before.lower().endswith(_UNITS_AND_ZONES):
+                continue
             if label["start"]:
                 self._read_start(value)
             elif label["axis"]:
                 self.time_unit = value.split(" ")[0]
-            elif (
-                label["step"] and len(set(value.split())) > 1 and all(map(is_number, value.split()))
-            ):
+            elif label["step"] and len(own := {*value.split()}) > 1 and all(map(is_number, own)):
                 self.intervals_differ = True
             elif (amount := _seconds(value, label, self.time_unit or "s")) is not None:
                 if label["offset"]:
@@ -81,16 +84,9 @@ class Preamble:
         words = value.split()
         for count in range(min(len(words), 7), 0, -1):
             form = form_of(text := " ".join(words[:count]).rstrip(",;"))
-            if form is Form.DATE:
-                self.date = text
-            elif form:
-                self.clock = text
             if form:
+                setattr(self, "date" if form is Form.DATE else "clock", text)
                 return
-
-
-def _is_unit_or_zone(word: str) -> bool:
-    return word.lower().endswith(("s", "hz", "min", "utc", "z", "am", "pm"))
 
 
 def _seconds(value: str, label: re.Match[str], usual: str) -> float | None:
@@ -113,13 +109,6 @@ def _seconds(value: str, label: re.Match[str], usual: str) -> float | None:
         if known.measures("Hz"):
             return 1 / (amount * known.gain)
     return None
-
-
-def read_preamble(rows: Sequence[tuple[int, list[str]]]) -> Preamble:
-    preamble = Preamble()
-    for _, row in rows:
-        preamble.read(row)
-    return preamble
 
 
 def start_in(titles: Sequence[str]) -> str:

@@ -69,14 +69,14 @@ class DataQuality:
         if isinstance(diagnosis, Screened):
             self._counts = diagnosis.screen.counts[:, list(_COUNTED.values())]
 
-    def _faults(self) -> NDArray[np.int64]:
+    def _faults(self) -> dict[str, NDArray[np.int64]]:
         """By channel, the counts of `_COUNTED`."""
         counts = self._counts.copy()
         counts[:, 0] -= [spacing.not_due() for spacing in self._spacings]
-        return counts
+        return {one.name: own for one, own in zip(self._log.site.channels, counts, strict=True)}
 
     def to_json(self) -> dict[str, Any]:
-        log = self._log
+        log, faults = self._log, self._faults().items()
         return {
             "start": log.start and log.start.isoformat(),
             "span_s": log.span_s,
@@ -88,10 +88,7 @@ class DataQuality:
                 | ({"files": entry.files} if entry.files else {})
                 for reason, entry in log.remarks.skipped.items()
             ],
-            "channels": {
-                channel.name: dict(zip(_COUNTED, counts, strict=True))
-                for channel, counts in zip(log.site.channels, self._faults(), strict=True)
-            },
+            "channels": {name: dict(zip(_COUNTED, own, strict=True)) for name, own in faults},
             "notes": log.remarks.notes,
         }
 
@@ -102,19 +99,14 @@ class DataQuality:
             length, start = map(span, self._longest_gap)
             sentences.append(f"Gaps: {self._gaps}; the longest is {length}, from {start}.")
         for reason, entry in log.remarks.skipped.items():
-            places = [
-                f"{line} of {file}" for line, file in zip(entry.lines, entry.files, strict=False)
-            ]
-            lines = ", ".join(places or map(str, entry.lines))
+            form = "{} of {}" if entry.files else "{}"
+            lines = ", ".join(map(form.format, entry.lines, entry.files or entry.lines))
             lines += ", ..." * (entry.rows > len(entry.lines))
             s = "s" * (entry.rows > 1)
             sentences.append(f"Skipped {entry.rows} row{s} with {reason} (line{s} {lines}).")
         rows = [
-            [
-                channel.name,
-                *(f"{n} ({percent(n / self._samples, 3)})" if n else "0" for n in counts),
-            ]
-            for channel, counts in zip(log.site.channels, self._faults(), strict=True)
+            [name, *(f"{n} ({percent(n / self._samples, 3)})" if n else "0" for n in counts)]
+            for name, counts in self._faults().items()
             if counts.any()
         ]
         if not rows:

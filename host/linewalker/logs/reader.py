@@ -1,6 +1,6 @@
 """Reads a log, in any of the forms of docs/logs.md, as blocks of samples."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -10,18 +10,18 @@ import numpy as np
 from linewalker.base.errors import InputError, suggest
 from linewalker.base.samples import Block
 from linewalker.logs import clock, order
-from linewalker.logs.calibration import as_tag_list, is_calibration
 from linewalker.logs.dating import find_calendar
 from linewalker.logs.join import joined
-from linewalker.logs.layout import Layout, find_layout
+from linewalker.logs.layout import find_layout
 from linewalker.logs.pace import Pace, measure_pace
-from linewalker.logs.remarks import NoChannel, Origin, Remarks, refusal
+from linewalker.logs.remarks import Origin, Remarks, refusal
 from linewalker.logs.series import check_unlabelled
-from linewalker.logs.source import Source, Sources, most_telling
+from linewalker.logs.source import LogSource, LogSources
 from linewalker.logs.spool import LINE, TIME, VALUES, Spool
 from linewalker.logs.stated import conversion
+from linewalker.logs.table import DataRows
 from linewalker.logs.text import Text
-from linewalker.logs.tracks import OTHER_TAG, Shared, TableReader, Track
+from linewalker.logs.tracks import OTHER_TAG, LogTrack, Shared, TableReader
 from linewalker.site.conversion import Conversion
 from linewalker.site.file import Site
 from linewalker.site.log import set_key
@@ -55,16 +55,14 @@ class Log:
             raise site.refusal("log.units", f'no channel "{name}"; {suggest(name, self._names)}')
         if not self.paths:
             raise InputError(None, None, "a log needs at least one file")
-        self.name = ", ".join(path.name for path in self.paths[:_NAMES_SHOWN])
-        self.name += f" and {len(self.paths) - _NAMES_SHOWN} more" * (
-            len(self.paths) > _NAMES_SHOWN
-        )
+        more = f" and {len(self.paths) - _NAMES_SHOWN} more" if self.paths[_NAMES_SHOWN:] else ""
+        self.name = ", ".join(path.name for path in self.paths[:_NAMES_SHOWN]) + more
         self.remarks, self.rows = Remarks(), 0
         self._shared = Shared()
-        self._tables: list[tuple[Origin, Remarks]] = []
+        self._tables: list[tuple[Origin, Remarks, list[LogTrack]]] = []
         with Origin(self.paths[0]).named():
-            tracks = self._read(progress)
-            skipped = sum(remarks.skipped_rows for _, remarks in self._tables)
+            tracks = self._read(progress or bool)
+            skipped = sum(remarks.skipped_rows for _, remarks, _ in self._tables)
             self._unflag(tracks)
             paces = [measure_pace(track.spool) for track in tracks]
             calendar = find_calendar(tracks, paces, site.log)
@@ -72,17 +70,14 @@ class Log:
                 with track.origin.named():
                     self._tidy(track, pace, shift_s, calendar.zone)
             self._convert(tracks)
-            used: Counter[int] = Counter()
-            for track in tracks:
-                used[id(track.remarks)] += len(track.spool)
-            for origin, remarks in self._tables:
+            for origin, remarks, own in self._tables:
                 with origin.named():
-                    _check_yield(remarks, used[id(remarks)])
+                    _check_yield(remarks, sum(len(track.spool) for track in own))
             self._spool = joined(tracks, site.channels, site.log.hold)
             if not any(np.isfinite(rows[:, VALUES]).any() for rows in self._spool.chunks()):
                 cause = "has no number in any channel's column, but for any that are flagged bad"
                 raise refusal(None, cause)
-        for origin, remarks in self._tables:
+        for origin, remarks, _ in self._tables:
             self.remarks.include(remarks, str(origin) if self._tables[1:] else None)
         self.skipped_rows = self.remarks.skipped_rows
         self.rows = max(self.rows + skipped - self.skipped_rows, *(len(t.spool) for t in tracks))
@@ -106,22 +101,14 @@ class Log:
                 values = self.site.to_si(rows[:, VALUES])
             yield Block.of(t_s, values)
 
-    def _layout(self, text: Text, origin: Origin) -> Layout:
-        return find_layout(text.head, self._names, self.site.log, origin.titles)
-
     def _is_whole(self, text: Text, origin: Origin) -> bool:
-        return len(self._layout(text, origin).fields) == len(self._names)
+        layout = find_layout(text.head, self._names, self.site.log, origin.titles)
+        return len(layout.fields) == len(self._names)
 
-    def _read(self, progress: Callable[[float], None] | None) -> list[Track]:
-        sources, tracks = Sources(self.paths, self.site.log.sheet, self._is_whole), []
-        for source in sources:
-            try:
-                with source.origin.named():
-                    tracks += self._read_table(source, progress)
-            except NoChannel as error:
-                sources.passed_over.append(error)
-        if not self._tables:
-            raise most_telling([*sources.passed_over, refusal(None, "holds no file")])
+    def _read(self, progress: Callable[[float], object]) -> list[LogTrack]:
+        sources = LogSources(self.paths, self.site.log.sheet, self._is_whole)
+        sources.read(lambda source: self._read_table(source, progress))
+        tracks = [track for _, _, own in self._tables for track in own]
         present = {i for track in tracks for i in track.channels}
         for i in sorted(set(range(len(self._names))) - present):
             if not tracks or not all(track.grab for track in tracks):
@@ -131,25 +118,24 @@ class Log:
             self.remarks.note(f"Not used: {unused}".rstrip("?") + ".")
         return tracks
 
-    def _read_table(self, source: Source, progress: Callable[[float], None] | None) -> list[Track]:
+    def _read_table(self, source: LogSource, progress: Callable[[float], object]) -> None:
         channels, settings = self.site.channels, self.site.log
-        text = source.text(self._names)
-        grab = not settings.columns and is_calibration(text, source.origin.titles[0], channels)
+        text, grab = source.text(channels, settings)
+        notes = list(source.notes)
         if grab:
-            text, layout = as_tag_list(text, source.scratch.with_name("list"), channels, settings)
+            unit = settings.time_unit or "h"
+            notes.append(f"It is read as an EPANET calibration file, with times in {unit}.")
             settings = settings.model_copy(update={"time_unit": "s", "time": None})
-        else:
-            layout = self._layout(text, source.origin)
-        layout.notes += source.notes
-        table = TableReader(text, layout, source.origin, channels, settings, self._shared)
+        layout = find_layout(text.head, self._names, settings, source.origin.titles)
+        layout.grid.notes += notes
+        table = TableReader(DataRows(text, layout, channels, settings), source.origin, self._shared)
         start, end = source.share
-        tracks = table.read(progress and (lambda share: progress(start + share * (end - start))))
+        tracks = table.read(lambda share: progress(start + share * (end - start)))
         _check_yield(table.remarks, table.rows)
-        self._tables.append((source.origin, table.remarks))
+        self._tables.append((source.origin, table.remarks, [replace(t, grab=grab) for t in tracks]))
         self.rows += table.rows
-        return [replace(track, grab=grab) for track in tracks]
 
-    def _unflag(self, tracks: list[Track]) -> None:
+    def _unflag(self, tracks: list[LogTrack]) -> None:
         """Values whose flags are not good become missing."""
         good = self._shared.codes.decide(self.site.log, self.remarks)
         for track in (track for track in tracks if track.flagged):
@@ -160,7 +146,7 @@ class Log:
                     rows[~good[codes.astype(int)], 2 + channel] = np.nan
                 track.spool.append(rows[:, :width])
 
-    def _convert(self, tracks: list[Track]) -> None:
+    def _convert(self, tracks: list[LogTrack]) -> None:
         """A total runs on from one file to the next, so they share its conversion."""
         tracks = sorted(tracks, key=lambda track: track.spool.time(0))
         cells = sum(len(track.spool) * len(track.channels) for track in tracks)
@@ -177,15 +163,13 @@ class Log:
                 with track.origin.named():
                     steps[i, unit] = conversion(self.site, i, track.remarks, np.array(samples[i]))
             own = [steps[key] for key in keys]
-            done = 0
-            for rows in track.spool.chunks() if any(own) else ():
+            for n, rows in enumerate(track.spool.chunks() if any(own) else ()):
                 for column, convert in enumerate(own, 2):
                     if convert:
                         rows[:, column] = convert(rows[:, column], rows[:, TIME])
-                track.spool.overwrite(rows, done)
-                done += len(rows)
+                track.spool.overwrite(rows, n * track.spool.chunk_rows)
 
-    def _tidy(self, track: Track, pace: Pace, shift_s: float, zone: str | None) -> None:
+    def _tidy(self, track: LogTrack, pace: Pace, shift_s: float, zone: str | None) -> None:
         spool, remarks, wrap_s = track.spool, track.remarks, track.timing.wrap_s
         if track.grab and len(spool) <= _MOST_SORTED:
             rows = spool[:]
@@ -212,9 +196,8 @@ class Log:
         if pace.rows_a_stamp > 1:
             remarks.note("Rows share their time stamps, and are spaced evenly between them.")
             chunks = order.spread(chunks, pace)
-        track.spool = self._shared.spool("tidy", len(track.channels))
-        for rows in order.without_repeats(chunks, remarks):
-            track.spool.append(rows)
+        chunks = order.without_repeats(chunks, remarks)
+        track.spool = self._shared.spool("tidy", len(track.channels), chunks)
         if not track.grab:
             order.trim_strays(track.spool, pace, remarks)
             order.average_burst(track.spool, remarks)

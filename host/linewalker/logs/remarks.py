@@ -49,7 +49,8 @@ class Origin:
     def _places(self) -> list[str]:
         return [f"{kind} {quoted(title)}" for kind, title in self.parts]
 
-    def refusal(self, error: InputError) -> InputError:
+    def refuse(self, cause: str | InputError) -> InputError:
+        error = refusal(None, cause) if isinstance(cause, str) else cause
         place = ", ".join(filter(None, [*self._places(), error.place]))
         return error if error.file else type(error)(self.path, place or None, error.cause)
 
@@ -59,11 +60,11 @@ class Origin:
         try:
             yield
         except OSError as error:
-            raise self.refusal(refusal(None, f"cannot be read: {error.strerror}")) from None
+            raise self.refuse(f"cannot be read: {error.strerror}") from None
         except UnicodeError as error:
-            raise self.refusal(refusal(None, f"is not text: {error}")) from None
+            raise self.refuse(f"is not text: {error}") from None
         except InputError as error:
-            raise self.refusal(error) from None
+            raise self.refuse(error) from None
 
 
 @dataclass

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from linewalker.base.durations import HOUR_S
 from linewalker.base.samples import Floats
-from linewalker.logs.layout import Layout
+from linewalker.logs.layout import LogLayout
 from linewalker.logs.names import has_role, key, split_labels
 from linewalker.logs.pace import Pace
 from linewalker.logs.remarks import Remarks, quoted, refusal
@@ -34,26 +34,21 @@ _LONGEST_CYCLE_S = HOUR_S  # rounds that are further apart may follow the day's 
 class Tags:
     """A row is a channel's if its tag is the name, alone or after another label and a dot."""
 
-    def __init__(self, layout: Layout, channels: Sequence[Channel], remarks: Remarks) -> None:
-        assert layout.tag is not None
+    def __init__(self, channels: Sequence[Channel], remarks: Remarks) -> None:
         self._channels, self._remarks = channels, remarks
-        self._columns = [layout.tag, *layout.labels]
         self._index = {key(channel.name): i for i, channel in enumerate(channels)}
         self._checked: set[tuple[int, str]] = set()
         self.others: set[str] = set()
 
     def channels(self, labels: Labels, lines: NDArray[np.int64]) -> NDArray[np.intp]:
-        """Each row's channel, or -1."""
+        """Each row's channel, or -1. The tags come first among the labels."""
         mixed = np.zeros(len(lines), np.intp)
-        for places, cells in (labels[i] for i in self._columns):
+        for places, cells in labels.values():
             if len(cells) > 1:
                 mixed = np.unique(mixed * len(cells) + places, return_inverse=True)[1]
         _, firsts, mixed = np.unique(mixed, return_index=True, return_inverse=True)
-        found = [
-            self._channel([labels[i][1][labels[i][0][row]] for i in self._columns], lines[row])
-            for row in firsts
-        ]
-        return np.array(found, np.intp)[mixed]
+        named = ([cells[places[row]] for places, cells in labels.values()] for row in firsts)
+        return np.fromiter(map(self._channel, named, lines[firsts]), np.intp)[mixed]
 
     def _channel(self, cells: list[str], line: int) -> int:
         tag, *others = map(key, cells)
@@ -91,21 +86,17 @@ class _Changes:
 class SecondSeries:
     """Finds the column, such as "station", that parts one channel's rows into several series."""
 
-    def __init__(self, layout: Layout, wrap_s: float | None) -> None:
+    def __init__(self, layout: LogLayout, wrap_s: float | None) -> None:
         self._layout, self._wrap_s = layout, wrap_s
         self._changes: dict[int, _Changes] = {}
-        self._last: Floats | None = None
+        self._last: Floats = np.full((1, 3), np.nan)
         self._rows, self._forward_s, self._back_s = 0, 0.0, 0.0
         self._same_times = 0
 
     @np.errstate(over="ignore", invalid="ignore")
     def add(self, rows: Floats, labels: Labels, kept: NDArray[np.bool_]) -> None:
-        steps = np.diff(
-            rows[:, :3], axis=0, prepend=rows[:1, :3] if self._last is None else self._last
-        )
+        steps = np.diff(rows[:, :3], axis=0, prepend=self._last)
         step_s, jumps = steps[:, TIME], np.nan_to_num(np.abs(steps[:, 2]), posinf=0)
-        if self._last is None:
-            step_s[0] = np.nan
         if self._wrap_s:
             step_s -= self._wrap_s * np.round(step_s / self._wrap_s)
         hour_back = (step_s < -HOUR_S / 2) & (step_s >= -HOUR_S)

@@ -25,7 +25,7 @@ class Spool:
     def __init__(
         self, values: int, chunks: Iterable[Floats] = (), after: "Spool | None" = None
     ) -> None:
-        self.width = 2 + values
+        self.width, self.chunk_rows = 2 + values, _CHUNK_CELLS // (2 + values)
         self._file: _File = _File(_BYTES_IN_MEMORY) if after is None else after._file
         self._start: int = 0 if after is None else after._stop
         self._stop: int = self._start
@@ -61,11 +61,7 @@ class Spool:
         self._start += first
         self._stop -= last
 
-    def chunks(
-        self, *, backwards: bool = False, overlap: int = 0, first: int = 0
-    ) -> Iterator[Floats]:
-        size = _CHUNK_CELLS // self.width
-        starts = range(first, len(self), size)
-        for start in reversed(starts) if backwards else starts:
-            rows = self[start : start + size + overlap]
-            yield rows[::-1] if backwards else rows
+    def chunks(self, backwards: bool = False, overlap: int = 0, first: int = 0) -> Iterator[Floats]:
+        way = -1 if backwards else 1
+        for start in range(first, len(self), self.chunk_rows)[::way]:
+            yield self[start : start + self.chunk_rows + overlap][::way]

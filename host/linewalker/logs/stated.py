@@ -71,10 +71,8 @@ def is_units_row(cells: Sequence[str]) -> bool:
     if any(map(is_value, filled)):
         return False
     bare = [cell.strip() for cell in filled if bare_unit(cell) == cell.strip()]
-    known = len(filled) - sum(
-        "[" in cell or (cell != "s" and unit_text(cell) != cell) for cell in bare
-    )
-    return 2 * known >= len(filled) > 0
+    unknown = sum("[" in cell or (cell != "s" and unit_text(cell) != cell) for cell in bare)
+    return bool(filled) and 2 * unknown <= len(filled)
 
 
 def _form(channel: Channel, text: str) -> str | None:
@@ -123,11 +121,8 @@ def check_unit(channel: Channel, label: str, line: int | None, remarks: Remarks)
         advice = f", or {_set_unit(name, text)}" if form else ""
         if not form and channel.measures != "redox" and parse_unit(text).si_unit in ("A", "V"):
             advice = ", or give the channel its signal and range"
-        raise refusal(
-            line,
-            f'the log gives "{name}" in {quoted(text)}, but the site file says '
-            f'unit = "{channel.unit}"; correct whichever is wrong{advice}',
-        )
+        cause = f'the log gives "{name}" in {quoted(text)}, but the site file says unit ='
+        raise refusal(line, f'{cause} "{channel.unit}"; correct whichever is wrong{advice}')
 
 
 def _set_unit(name: str, unit: str) -> str:
@@ -162,9 +157,7 @@ def check_heading(channel: Channel, cell: str, line: int | None, remarks: Remark
     label = split_labels(cell)[1]
     if key(cell) != key(channel.name) and label:
         own = split_labels(channel.name)[1]
-        check_unit(
-            channel, label[len(own) :] if key(label).startswith(key(own)) else label, line, remarks
-        )
+        check_unit(channel, label[len(own) * key(label).startswith(key(own)) :], line, remarks)
     elif could_measure(channel, unit_text(label)):
         check_unit(channel, label, line, remarks)
     elif ending := split_ending(cell.strip())[1]:
@@ -172,7 +165,5 @@ def check_heading(channel: Channel, cell: str, line: int | None, remarks: Remark
             check_unit(channel, ending, line, remarks)
         elif _form(channel, ending) == "value" and not _agrees(ending, channel):
             # Only a note, since P_PA may be pump A's pressure.
-            remarks.note(
-                f'The name "{channel.name}" speaks of {ending}, but its values are taken to be in '
-                f"{channel.unit}, as the site file says."
-            )
+            cause = f'The name "{channel.name}" speaks of {ending}, but its values are taken to be'
+            remarks.note(f"{cause} in {channel.unit}, as the site file says.")

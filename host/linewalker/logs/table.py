@@ -1,20 +1,21 @@
 """The well-formed rows below a header, column by column."""
 
 import re
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
 from linewalker.base.samples import Floats
 from linewalker.logs.cells import Cells
-from linewalker.logs.layout import Layout
+from linewalker.logs.layout import Field, LogLayout
 from linewalker.logs.names import find_columns, has_role, key
 from linewalker.logs.numbers import Numbers, is_number, marks_shown, split_reading
 from linewalker.logs.remarks import Remarks, quoted, refusal
 from linewalker.logs.stated import check_heading, check_unit, is_units_row
 from linewalker.logs.text import Text
 from linewalker.site.channel import Channel
-from linewalker.site.log import MAX_COLUMNS, set_key
+from linewalker.site.log import MAX_COLUMNS, LogSettings, set_key
 
 _NEW_HEADER = "a new header has other columns; split the file here"
 
@@ -23,9 +24,10 @@ class DataRows:
     """They can be gone over again, since a later row may settle how to read an earlier one."""
 
     def __init__(
-        self, text: Text, layout: Layout, channels: Sequence[Channel], decimal: str | None
+        self, text: Text, layout: LogLayout, channels: Sequence[Channel], settings: LogSettings
     ) -> None:
-        self.text, self.layout, self._channels = text, layout, channels
+        self.text, self.layout, self.channels, self.settings = text, layout, channels, settings
+        self.remarks = Remarks(notes=list(layout.grid.notes), settled=settings.units)
         grid, fields = layout.grid, layout.fields.values()
         self._used = sorted({i for one in fields for i in (*one.time.used, *one.values)})
         beside = [i for one in fields for i in (one.unit, *(f.column for f in one.flags))]
@@ -33,19 +35,15 @@ class DataRows:
         named = max((i + 1 for i, cell in enumerate(grid.header) if cell.strip()), default=0)
         self._widest = MAX_COLUMNS if text.aligned else len(grid.header) or grid.width
         # Some programs leave out the empty cells that end a row.
-        self._narrowest = max(
-            min(named or grid.width, grid.width), max(*self._used, layout.tag or 0) + 1
-        )
-        if (
-            any(one.time.columns[:1] > (1,) for one in fields)
-            and len({one.time for one in fields}) > 1
-        ):
+        last = max(*self._used, layout.tag or 0)
+        self._narrowest = max(min(named or grid.width, grid.width), last + 1)
+        times = {one.time for one in fields}
+        if len(times) > 1 and any(time.columns[:1] > (1,) for time in times):
             self._narrowest = 2  # one tag's rows may end before another's
-        self._numbers = {column: Numbers(decimal) for column in self._used}
+        self._numbers = {column: Numbers(settings.decimal) for column in self._used}
 
-    def scan(
-        self, remarks: Remarks | None = None, progress: Callable[[float], None] | None = None
-    ) -> Iterator[Cells]:
+    def scan(self, progress: Callable[[float], object] | None = None) -> Iterator[Cells]:
+        """Only the pass that has a `progress` counts the rows that it leaves out."""
         for cells, unfinished in self.text.batches(progress):
             kept = cells.lines >= self.layout.grid.first_line
             widths = cells.widths()
@@ -53,28 +51,24 @@ class DataRows:
             for i in np.flatnonzero(odd).tolist():
                 if widths[i] < self._narrowest or "".join(cells.rows[i][self._widest :]).strip():
                     kept[i] = False
-            if remarks:
-                ragged = cells.only(odd & ~kept)
-                self.skip(ragged, "more or fewer cells than the header", remarks)
+            if progress:
+                self.skip(cells.only(odd & ~kept), "more or fewer cells than the header")
             if unfinished and kept[-1] and _cut_short(cells, self._used):
                 kept[-1] = False
-                if remarks:
-                    remarks.skip("cut short at the end of the file", cells.lines[-1:])
+                if progress:
+                    self.remarks.skip("cut short at the end of the file", cells.lines[-1:])
             if kept.any():
                 yield cells.only(kept).padded(self._width)
 
-    def skip(self, cells: Cells, reason: str, remarks: Remarks) -> None:
+    def skip(self, cells: Cells, reason: str) -> None:
         """Count these rows, unless they are empty or change the meaning of the rows after them."""
-        lines: dict[str, list[int]] = {reason: [], "a repeated header": []}
         for line, row in zip(cells.lines.tolist(), cells.rows, strict=True):
             text = "".join(row).strip()
             if text and not text.startswith("```"):
-                heading = any(map(str.isalpha, text)) and self._is_heading(line, row, remarks)
-                lines["a repeated header" if heading else reason].append(line)
-        for why, numbers in lines.items():
-            remarks.skip(why, numbers)
+                heading = any(map(str.isalpha, text)) and self._is_heading(line, row)
+                self.remarks.skip("a repeated header" if heading else reason, [line])
 
-    def _is_heading(self, line: int, row: list[str], remarks: Remarks) -> bool:
+    def _is_heading(self, line: int, row: list[str]) -> bool:
         grid, fields = self.layout.grid, self.layout.fields
         if row in (grid.header, grid.written) or any(row == other for _, other in grid.between):
             return True
@@ -84,7 +78,7 @@ class DataRows:
             return True
         if self.layout.tag is not None or not grid.header or len(row) <= 1:
             return False
-        channels = [self._channels[i] for i in fields]
+        channels = [self.channels[i] for i in fields]
         found = find_columns([channel.name for channel in channels], row)
         named = 2 * sum(map(bool, found)) > len(channels)
         if named and found != [one.values for one in fields.values()]:
@@ -93,22 +87,27 @@ class DataRows:
         if not named and not (is_units_row(cells) or has_role(row[0], "unit")):
             return False
         for channel, cell in zip(channels, cells, strict=True):
-            (check_heading if named else check_unit)(channel, cell, line, remarks)
+            (check_heading if named else check_unit)(channel, cell, line, self.remarks)
         return True
 
-    def readings(self, cells: Cells, column: int) -> tuple[Floats, dict[int, str]]:
-        """The numbers, and by row the unit of each cell that has one."""
-        values = self.numbers(cells, column)
+    def readings(self, cells: Cells, one: Field) -> tuple[Floats, dict[str, list[int]]]:
+        """The numbers, and the rows of the cells that have each unit."""
+        first, *others = one.values
+        values, rows_in = self.numbers(cells, first), defaultdict(list)
         unread = np.flatnonzero(np.isnan(values)).tolist()
-        texts = cells.column(column) if unread else []
-        split = {
-            row: found for row in unread if texts[row] and (found := split_reading(texts[row]))
-        }
-        for row, (number, _) in split.items():
-            texts[row] = number
-        if split:
-            values = self._read(texts, cells, column)
-        return values, {row: unit for row, (_, unit) in split.items()}
+        texts = cells.column(first) if unread else []
+        for row in unread:
+            if texts[row] and (found := split_reading(texts[row])):
+                texts[row] = found[0]
+                rows_in[found[1]].append(row)
+        values = self._read(texts, cells, first) if rows_in else values
+        for column in others:
+            if one.midpoint:
+                values = values / 2 + self.numbers(cells, column) / 2
+            elif np.isnan(values).any():
+                values = np.where(np.isnan(values), self.numbers(cells, column), values)
+        values[np.isinf(values)] = np.nan
+        return values, rows_in
 
     def numbers(self, cells: Cells, column: int) -> Floats:
         return self._read(cells.column(column), cells, column)
@@ -116,8 +115,8 @@ class DataRows:
     def _read(self, texts: list[str], cells: Cells, column: int) -> Floats:
         def settle(row: int, mixed: bool) -> str:
             # Unless fields are parted by semicolons, points seldom stand between thousands.
-            usual = "." in texts[row] and self.text.separator != ";"
-            if usual and not mixed and not self._has_commas(cells):
+            usual = "." in texts[row] and self.text.separator != ";" and not mixed
+            if usual and not any("," in "".join(cells.column(i)) for i in self._used):
                 return "."
             marks = {".", ","} if mixed else self._marks(column)
             if len(marks) != 1:
@@ -126,9 +125,6 @@ class DataRows:
             return min(marks)
 
         return self._numbers[column].read(texts, settle)
-
-    def _has_commas(self, cells: Cells) -> bool:
-        return any("," in "".join(cells.column(column)) for column in self._used)
 
     def _marks(self, column: int) -> set[str]:
         """The decimal marks that the column shows, or else those that the file shows."""

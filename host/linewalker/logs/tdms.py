@@ -12,8 +12,12 @@ from tempfile import TemporaryFile
 from typing import IO, Any
 
 import numpy as np
+import pyarrow as pa
+from nptdms import TdmsFile
+from nptdms.log import log_manager
+from nptdms.reader import TdmsReader
 
-from linewalker.logs.binary import Table, batch_rows, unit_in
+from linewalker.logs.binary import BinaryTable, batch_rows, unit_in
 from linewalker.logs.limits import Allowance
 from linewalker.logs.names import has_role
 from linewalker.logs.remarks import refusal
@@ -25,11 +29,8 @@ _LEAD_IN_BYTES, _BIG_ENDIAN = 28, 0x40
 Runs = tuple[tuple[int, Any, float], ...]  # each recording's first sample, start and interval
 
 
-def tables(path: Path, allowance: Allowance) -> Iterator[Table]:
+def tables(path: Path, allowance: Allowance) -> Iterator[BinaryTable]:
     """A table for those of a group's channels that share their times."""
-    from nptdms import TdmsFile
-    from nptdms.log import log_manager
-
     log_manager.set_level(logging.CRITICAL)
     with path.open("rb") as raw, TemporaryFile() as copy:
         source: IO[bytes] = raw
@@ -53,7 +54,8 @@ def tables(path: Path, allowance: Allowance) -> Iterator[Table]:
                 if own:
                     columns.insert(0, ("time", "", _times(own, max(map(len, channels)), rows)))
                 names, units, batches = zip(*columns, strict=True)
-                yield Table(group.name, names, units, zip_longest(*batches), notes=notes)
+                rest = zip_longest(*batches, fillvalue=np.empty(0))
+                yield BinaryTable(group.name, names, units, rest, notes=notes)
 
 
 def _damaged_from(file: IO[bytes]) -> int | None:
@@ -77,8 +79,6 @@ def _damaged_from(file: IO[bytes]) -> int | None:
 
 def _recordings(file: IO[bytes]) -> dict[str, Runs]:
     """By channel. npTDMS keeps only the last start that a file states."""
-    from nptdms.reader import TdmsReader
-
     runs: dict[str, dict[Any, tuple[int, Any, float]]] = {}
 
     class Reader(TdmsReader):  # type: ignore[misc]
@@ -98,14 +98,13 @@ def _recordings(file: IO[bytes]) -> dict[str, Runs]:
 
 
 def _times(runs: Runs, count: int, rows: int) -> Iterator[Any]:
-    import pyarrow as pa
-
     firsts, starts, steps_s = map(np.array, zip(*runs, strict=True))
     for first in range(0, count, rows):
         samples = np.arange(first, min(first + rows, count))
         run = np.maximum(np.searchsorted(firsts, samples, "right") - 1, 0)
         t = starts[run] + (1e9 * (samples - firsts[run]) * steps_s[run]).round().astype("m8[ns]")
-        yield pa.array(t, pa.timestamp("ns", "UTC")) if t.dtype.kind == "M" else t
+        dated = t.dtype.kind == "M"
+        yield pa.array(t, pa.timestamp("ns", "UTC")) if dated else t / np.timedelta64(1, "s")
 
 
 def _waveform(properties: dict[str, Any]) -> tuple[Any, float] | None:

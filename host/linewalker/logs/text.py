@@ -1,8 +1,10 @@
 """Delimited text, in whatever encoding and with whatever separator, as rows of cells."""
 
 import csv
-from collections.abc import Callable, Iterator, Sequence
+import json
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
+from datetime import date, time, timedelta
 from io import TextIOWrapper
 from pathlib import Path
 
@@ -11,9 +13,9 @@ import numpy as np
 from linewalker.base.encoding import encoding_of
 from linewalker.base.stamps import form_of
 from linewalker.logs.cells import Cells, EvenCells
+from linewalker.logs.limits import check_columns
 from linewalker.logs.numbers import is_number, split_reading
 from linewalker.logs.remarks import NoChannel, refusal
-from linewalker.site.log import MAX_COLUMNS
 
 MAX_LINE = 130_000  # characters; the csv module takes cells a little longer
 HEAD_ROWS = 500
@@ -46,15 +48,13 @@ class Text:
             raise refusal(None, "is empty", NoChannel)
         self.separator = "\t" if aligned else _separator(lines[:HEAD_ROWS][-30:])
         first = next(self.batches())[0]
-        filled = (i for i, row in enumerate(first.rows) if "".join(row).strip())
-        kept = [i for i, _ in zip(filled, range(HEAD_ROWS), strict=False)]
+        kept = [i for i, row in enumerate(first.rows) if "".join(row).strip()][:HEAD_ROWS]
         self.head = Cells(first.lines[kept], [first.rows[i] for i in kept])
         for line, row in zip(self.head.lines, self.head.rows, strict=True):
-            if len(row) > MAX_COLUMNS:
-                raise refusal(line, f"has more than the limit of {MAX_COLUMNS} columns")
+            check_columns(len(row), line=line)
 
     def batches(
-        self, progress: Callable[[float], None] | None = None
+        self, progress: Callable[[float], object] | None = None
     ) -> Iterator[tuple[Cells, bool]]:
         """From the top, at each call; with each, whether the file stops in it with no line end."""
         first = self._first_line
@@ -63,7 +63,7 @@ class Text:
             first += len(lines)
 
     def lines(
-        self, progress: Callable[[float], None] | None = None
+        self, progress: Callable[[float], object] | None = None
     ) -> Iterator[tuple[list[str], bool]]:
         size, count = self._path.stat().st_size, 0
         with self._path.open("rb") as raw, TextIOWrapper(raw, self._encoding, "replace") as file:
@@ -74,14 +74,34 @@ class Text:
                 if max(map(len, lines)) > MAX_LINE:
                     line = count + 1 + [len(line) > MAX_LINE for line in lines].index(True)
                     raise refusal(line, f"is longer than the limit of {MAX_LINE} characters")
-                unfinished = bool(lines[-1])
-                if not unfinished:
+                if not (unfinished := bool(lines[-1])):
                     lines.pop()
                 if lines:
                     yield lines, unfinished
                 count += len(lines)
                 if progress:
                     progress(min(raw.tell() / size, 1.0))
+
+
+def write_rows(path: Path, rows: Iterable[Iterable[object]]) -> Path:
+    """As `aligned` text, a line for each row."""
+    with path.open("w", encoding="utf-8", errors="replace", newline="") as file:
+        texts = (list(map(cell_text, row)) for row in rows)
+        csv.writer(file, delimiter="\t").writerows(cells * any(cells) for cells in texts)
+    return path
+
+
+def cell_text(cell: object) -> str:
+    if isinstance(cell, float):
+        # With an exponent, the point cannot be taken for a thousands separator.
+        text = repr(cell).removesuffix(".0")
+        return f"{text}e0" if "." in text and "e" not in text else text
+    if isinstance(cell, date | time):
+        return cell.isoformat()
+    if isinstance(cell, timedelta):
+        return f"{cell.days} days {timedelta(0, cell.seconds, cell.microseconds)}"
+    text = json.dumps(cell, default=str) if isinstance(cell, dict) else str(cell)
+    return "" if cell is None else " ".join(text.split())
 
 
 def _reader(lines: Sequence[str], separator: str, strict: bool = False) -> Iterator[list[str]]:

@@ -4,22 +4,15 @@ import re
 from bisect import bisect
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import takewhile
 
 import numpy as np
 
 from linewalker.base.errors import suggest
 from linewalker.base.samples import Floats
 from linewalker.base.stamps import Form, form_of
-from linewalker.logs.grid import Grid
-from linewalker.logs.names import (
-    Owners,
-    find_columns,
-    has_role,
-    parts,
-    speaks_of_time,
-    split_labels,
-    words,
-)
+from linewalker.logs.grid import CellGrid
+from linewalker.logs.names import Owners, find_columns, has_role, parts, speaks_of_time, words
 from linewalker.logs.numbers import reading_unit
 from linewalker.logs.remarks import quoted, refusal
 from linewalker.logs.stated import bare_unit, time_unit, unit_text
@@ -30,6 +23,7 @@ _FRACTIONS = {
     1e-6: "us μs usec micros microsec microsecond microseconds",
     1e-9: "ns nsec nanos nanosec nanosecond nanoseconds",
 }
+_FRACTIONAL = re.compile(r"(?:^\s*|:)\d+[.,]0*[1-9]\d*(?![\d.])")
 _CALENDAR = ("year yyyy yr", "month mo mon", "day dd", "hour hh hr", "minute min", "second sec ss")
 _INTERVAL_TOLERANCE = 0.1  # between a column's step and the interval that the file states
 _ONE_WAY_SHARE = 0.9  # of the steps; a few may go back, as at a clock change
@@ -55,7 +49,7 @@ class TimeColumns:
 
 
 def find_time(
-    grid: Grid, taken: Sequence[int], settings: LogSettings, interval_s: float | None
+    grid: CellGrid, taken: Sequence[int], settings: LogSettings, interval_s: float | None
 ) -> TimeColumns:
     """`interval_s` is what the preamble states."""
     free = sorted(set(filter(grid.column, range(grid.width))) - set(taken))
@@ -65,17 +59,16 @@ def find_time(
             hint = suggest(settings.time, [quoted(cell)[1:-1] for cell in grid.header])
             raise refusal(grid.header_line, f'no column "{settings.time}" for log.time; {hint}')
         return _with_parts(grid, stated[0], free)
-    calendar = [
-        next((i for i in free if words(grid.name(i)) in one.split()), -1) for one in _CALENDAR
-    ]
-    if min(calendar[:4]) >= 0 and not any(map(grid.form, free[:20])):
-        return _with_fraction(grid, tuple([*calendar, -1][: [*calendar, -1].index(-1)]), free)
+    named = ([i for i in free if words(grid.name(i)) in one.split()] for one in _CALENDAR)
+    calendar = tuple(columns[0] for columns in takewhile(bool, named))
+    if len(calendar) >= 4 and not any(map(grid.form, free[:20])):
+        return _with_fraction(grid, calendar, free)
     time = _choose(grid, free, settings.sample_period is not None, interval_s)
     return time if isinstance(time, TimeColumns) else _with_parts(grid, time, free)
 
 
 def _choose(
-    grid: Grid, free: list[int], period_set: bool, interval_s: float | None
+    grid: CellGrid, free: list[int], period_set: bool, interval_s: float | None
 ) -> int | TimeColumns:
     """The first column, unless it is plainly something else and another is plainly the time."""
     named = [i for i in free if has_role(grid.name(i), "time") and grid.holds_values(i)]
@@ -104,7 +97,7 @@ def _choose(
     return TimeColumns()
 
 
-def _is_better(grid: Grid, first: int, other: int) -> bool:
+def _is_better(grid: CellGrid, first: int, other: int) -> bool:
     """Whether a first column of numbers is the time, though another has a time's name or form."""
     name = grid.name(first)
     if has_role(name, "counter") or not words(name) or set(grid.steps(first)) == {1}:
@@ -115,41 +108,35 @@ def _is_better(grid: Grid, first: int, other: int) -> bool:
     return _could_be_time(grid, first, None) and (speaks_of_time(name) or finer)
 
 
-def counts_microdays(grid: Grid, column: int) -> bool:
+def counts_microdays(grid: CellGrid, column: int) -> bool:
     """Despite its name, WinCC's "Time_ms" is a spreadsheet's day number times a million."""
     return words(grid.name(column)) == "timems" and "varvalue" in map(words, grid.header)
 
 
-def _counts_samples(grid: Grid, column: int, has_interval: bool) -> bool:
+def _counts_samples(grid: CellGrid, column: int, has_interval: bool) -> bool:
     steps, name = grid.steps(column), grid.name(column)
-    labels = [split_labels(name)[1], *("".join(row[column:][:1]) for _, row in grid.between)]
-    if any(time_unit(bare_unit(label)) for label in labels):
+    if any(time_unit(bare_unit(label)) for label in grid.labels(column, grid.between)):
         return False
     if has_role(name, "counter"):
         return bool((steps == steps.round()).all()) and _advances(steps)
     return set(steps) == {1} and (has_interval or (bool(grid.header) and not words(name)))
 
 
-def _could_be_time(grid: Grid, column: int, interval_s: float | None) -> bool:
+def _could_be_time(grid: CellGrid, column: int, interval_s: float | None) -> bool:
     """It advances, at the stated interval if there is one, and has no unit of a reading."""
-    steps = grid.steps(column)
-    labels = ["".join(row[column : column + 1]) for _, row in grid.unit_rows([column])]
-    labels.append(split_labels(grid.name(column))[1])
+    steps, labels = grid.steps(column), grid.labels(column, grid.unit_rows([column]))
     if not _advances(steps) or any(reading_unit(unit_text(label)) for label in labels):
         return False
     if not interval_s or not len(steps) or speaks_of_time(grid.name(column)):
         return True
-    step = abs(float(np.median(steps)))
-    return any(
-        abs(step * unit_s / interval_s - 1) < _INTERVAL_TOLERANCE
-        for unit_s in TIME_UNITS_S.values()
-    )
+    ratio = abs(float(np.median(steps))) / interval_s
+    return any(abs(ratio * unit_s - 1) < _INTERVAL_TOLERANCE for unit_s in TIME_UNITS_S.values())
 
 
-def _is_elapsed(grid: Grid, column: int) -> bool:
+def _is_elapsed(grid: CellGrid, column: int) -> bool:
     """Such as "run time" or "t_ms", but not "T_out"."""
     name = grid.name(column)
-    named = speaks_of_time(name) and parts(name)[:1] != ("t",) or words(name) in ("tms", "tsec")
+    named = speaks_of_time(name, plainly=True) or words(name) in ("tms", "tsec")
     return named and grid.holds_values(column) and _could_be_time(grid, column, None)
 
 
@@ -157,7 +144,7 @@ def _advances(steps: Floats) -> bool:
     return bool(max((steps > 0).sum(), (steps < 0).sum()) >= _ONE_WAY_SHARE * len(steps))
 
 
-def _with_parts(grid: Grid, time: int, free: list[int]) -> TimeColumns:
+def _with_parts(grid: CellGrid, time: int, free: list[int]) -> TimeColumns:
     for date, clock in ((time, time + 1), (time - 1, time), (time + 1, time)):
         both = date in free and clock in free and grid.form(date) is Form.DATE
         split = both and grid.form(clock) in (Form.CLOCK, Form.PAIR)
@@ -166,15 +153,10 @@ def _with_parts(grid: Grid, time: int, free: list[int]) -> TimeColumns:
     return _with_fraction(grid, (time,), free)
 
 
-def _with_fraction(grid: Grid, columns: tuple[int, ...], free: list[int]) -> TimeColumns:
-    if any(
-        re.search(r"(?:^\s*|:)\d+[.,]0*[1-9]\d*(?![\d.])", cell)
-        for cell in grid.column(columns[-1])
-    ):
+def _with_fraction(grid: CellGrid, columns: tuple[int, ...], free: list[int]) -> TimeColumns:
+    if any(map(_FRACTIONAL.search, grid.column(last := columns[-1]))):
         return TimeColumns(columns)
-    for i in sorted(
-        set(free) - set(columns), key=lambda i: (i < columns[-1], abs(i - columns[-1]))
-    ):
+    for i in sorted(set(free) - set(columns), key=lambda i: (i < last, abs(i - last))):
         name = "".join(part for part in parts(grid.name(i)) if not speaks_of_time(part))
         for unit_s, spellings in _FRACTIONS.items():
             if name in spellings.split() and grid.holds_values(i):
@@ -185,7 +167,7 @@ def _with_fraction(grid: Grid, columns: tuple[int, ...], free: list[int]) -> Tim
 
 
 def own_times(
-    grid: Grid, main: TimeColumns, values: Sequence[int], settings: LogSettings
+    grid: CellGrid, main: TimeColumns, values: Sequence[int], settings: LogSettings
 ) -> list[TimeColumns]:
     """For each column of values: `main`, unless the table has times beside each tag."""
     times = {main.columns[0]: main} if main.columns and not main.counts else {}
@@ -198,15 +180,12 @@ def own_times(
     if len(times) < 2:
         return [main] * len(values)
     owners = companions(grid, sorted(times), values, sorted({*values, *free} - spent))
-    if None in owners:
-        first = main.columns[0]
-        for i in times:
-            if _stem(grid.name(i)) == _stem(grid.name(first)) and grid.column(i) != grid.column(
-                first
-            ):
-                cause = f"columns {first + 1} and {i + 1} hold different times"
-                advice = 'put each beside its values, or name it as "NAME time"'
-                raise refusal(grid.header_line, f"{cause}; {advice}")
+    first = main.columns[0]
+    for i in times if None in owners else ():
+        if _stem(grid.name(i)) == _stem(grid.name(first)) and grid.column(i) != grid.column(first):
+            cause = f"columns {first + 1} and {i + 1} hold different times"
+            advice = 'put each beside its values, or name it as "NAME time"'
+            raise refusal(grid.header_line, f"{cause}; {advice}")
     return [main if owner is None else times[owner] for owner in owners]
 
 
@@ -214,16 +193,14 @@ def _stem(name: str) -> str:
     return re.sub(r"^Unnamed.*|[\s_.(]*\d+\)?$", "", name.strip())
 
 
-def _is_twin(grid: Grid, main: int, i: int, names: Owners, settings: LogSettings) -> bool:
+def _is_twin(grid: CellGrid, main: int, i: int, names: Owners, settings: LogSettings) -> bool:
     name = grid.name(i)
     alike = _stem(name) == _stem(grid.name(main))
     if settings.time and not alike and names.find(grid.name(main))[0] is None:
         return False
     if form := grid.form(main):
-        cells = grid.column(i)
-        moves = 2 * len(set(cells)) >= len(cells) * len(set(grid.column(main))) / len(
-            grid.column(main)
-        )
+        cells, mains = grid.column(i), grid.column(main)
+        moves = 2 * len(set(cells)) / len(cells) >= len(set(mains)) / len(mains)
         return form_of(cells[0]) is form and grid.form(i) is form and (alike or moves)
     owner, rest = names.find(name)
     owned = owner is not None and bool(rest) and all(map(speaks_of_time, rest))
@@ -232,7 +209,7 @@ def _is_twin(grid: Grid, main: int, i: int, names: Owners, settings: LogSettings
 
 
 def companions(
-    grid: Grid, columns: list[int], values: Sequence[int], data: list[int]
+    grid: CellGrid, columns: list[int], values: Sequence[int], data: list[int]
 ) -> list[int | None]:
     """Which of several columns of times or flags goes with each value: by name, or by place.
 

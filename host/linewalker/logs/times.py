@@ -14,7 +14,7 @@ from linewalker.logs.cells import Cells
 from linewalker.logs.counting import RowCount
 from linewalker.logs.names import key, parts, speaks_of_time, split_unit
 from linewalker.logs.preamble import start_in
-from linewalker.logs.remarks import Remarks, quoted, refusal
+from linewalker.logs.remarks import quoted, refusal
 from linewalker.logs.stated import bare_unit, time_unit
 from linewalker.logs.table import DataRows
 from linewalker.logs.time_columns import TimeColumns, counts_microdays
@@ -48,26 +48,18 @@ class Timing:
 
 
 class Times:
-    def __init__(
-        self,
-        rows: DataRows,
-        time: TimeColumns,
-        settings: LogSettings,
-        titles: Sequence[str],
-        remarks: Remarks,
-    ) -> None:
-        self._rows, self._time, self._remarks = rows, time, remarks
+    def __init__(self, rows: DataRows, time: TimeColumns, titles: Sequence[str]) -> None:
+        self._rows, self._time, self._remarks, settings = rows, time, rows.remarks, rows.settings
         self._grid, self._columns = rows.layout.grid, time.columns
         self._form = self._grid.form(time.columns[0]) if time.columns else None
         self._form = Form.DATE if len(time.columns) > 2 else self._form
         self._order, self._unit_s, self._at_1970 = settings.date_order, 1.0, 0.0
         self._count: RowCount | None = None
         self.timing = Timing(self._form is Form.DATE, order=self._order)
+        stated = self._form or settings.time_unit
         if time.counts or not time.columns:
             self._unit_s = self._interval(settings)
-        elif not (self._form or settings.time_unit) and counts_microdays(
-            self._grid, time.columns[0]
-        ):
+        elif not stated and counts_microdays(self._grid, time.columns[0]):
             self._unit_s, self._at_1970 = DAY_S / 10**6, _SPREADSHEET_1970 * 10**6
             self.timing.dated = True
         elif self._form in (None, Form.PAIR):
@@ -132,10 +124,8 @@ class Times:
             last = texts[-1:]
 
     def _ambiguous(self, cause: str, setting: str, *values: str) -> InputError:
-        example = quoted("".join(self._grid.column(self._columns[0])[:1]))
-        return refusal(
-            self._grid.first_line, f"{cause.format(example)}; {set_key(setting, *values)}"
-        )
+        cause = cause.format(quoted("".join(self._grid.column(self._columns[0])[:1])))
+        return refusal(self._grid.first_line, f"{cause}; {set_key(setting, *values)}")
 
     def _interval(self, settings: LogSettings) -> float:
         stated_s = self._rows.layout.preamble.interval_s
@@ -146,10 +136,8 @@ class Times:
             cause = f"has no column of times; {set_key('sample_period', '1 s')}, with its own"
             raise refusal(self._grid.header_line, f'{cause} interval, or set time = "NAME" there')
         if stated_s and not np.isclose(stated_s, interval_s, rtol=1e-3, atol=0):
-            cause = (
-                f"states an interval of {stated_s:g} s, but log.sample_period is {interval_s:g} s"
-            )
-            raise refusal(None, f"{cause}; correct whichever is wrong")
+            cause = f"states an interval of {stated_s:g} s, but log.sample_period is"
+            raise refusal(None, f"{cause} {interval_s:g} s; correct whichever is wrong")
         self._remarks.note(f"There is no time column, so rows are taken {interval_s:g} s apart.")
         return interval_s
 
@@ -226,14 +214,12 @@ class Times:
         step = float(np.median(np.diff(times))) if len(times) > 1 else np.inf
         # Days are counted in steps that are seldom round.
         if could_be_days and step <= 1:
-            uneven = abs(step * 1e4 - round(step * 1e4)) > 1e-3
+            uneven = abs(step * 1e4 - round(step * 1e4)) > 1e-3 and step < _LONGEST_DAY_STEP
             cause = "{} could be seconds or a spreadsheet's days"
-            if "dat" in key(self._grid.name(self._columns[0])) or (
-                uneven and step < _LONGEST_DAY_STEP
-            ):
+            if uneven or "dat" in key(self._grid.name(self._columns[0])):
                 raise self._ambiguous(cause, "time_unit", "s", "d")
             self._remarks.note(
-                f"The time {cause.format(f'{times[0]:.10g}')}, and is read as seconds."
+                f"The time {cause.format(times[0].round(6))}, and is read as seconds."
             )
         return "s"
 
@@ -258,10 +244,8 @@ class Times:
             for order in orders:
                 seconds = stamps.seconds(order)
                 seconds = seconds[np.isfinite(seconds)] + (stamps.offset_s() or 0)
-                midnights = (np.diff(seconds // DAY_S) != 0) & (
-                    np.abs(np.diff(seconds)) < DAY_S / 2
-                )
-                scores[order] += midnights.sum(), len(seconds)
+                midnights = np.diff(seconds // DAY_S)[np.abs(np.diff(seconds)) < DAY_S / 2]
+                scores[order] += np.count_nonzero(midnights), len(seconds)
                 days[order].update(np.unique(seconds // DAY_S)[:2].tolist())
             best, *rest = sorted(orders, key=lambda order: tuple(-scores[order]))
             if not rest or (scores[best] != scores[rest[0]]).any():

@@ -275,7 +275,7 @@ class Gatherer:
             values[np.isin(block.quality, (Quality.MISSING, Quality.STALE))] = np.nan
             self.aligner.add(visit.name, start_s, values, block.quality, self._clock())
             if start_s > contact.last_block_s:
-                node.take_means(
+                contact.take_means(
                     Block(np.array([start_s + node.span_s]), values[None], block.quality[None])
                 )
             if start_s > contact.last_block_s + 2 * node.span_s:

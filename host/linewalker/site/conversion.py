@@ -18,9 +18,7 @@ _LIGHTEST_LIQUID_KG_M3 = 300.0
 _FAILED_LOOP = (-0.025, 1.0625)  # of the span: 3.6 and 21 mA, by NAMUR NE 43
 _COUNTS_AVERAGED = 8  # of a counter that moves less often than it is read
 _UNLIKE = 3.0  # the ratio of two intervals between counts, at which the flow has plainly changed
-_RESET_STEPS = (
-    100.0  # a total that falls by so many of its last steps was set, and did not run back
-)
+_RESET_STEPS = 100.0  # a total that falls by so many of its steps was set, and did not run back
 _FIRST_COUNT_S = 60.0  # a counter that has not moved for so long is at rest
 _LEAST_RISES = 20  # with no fall between them; noise does that once in a million times
 _STEADY_SHARE = 0.1  # of a total's large rises, which its usual one exceeds; a settling rate's fade
