@@ -11,7 +11,7 @@ from linewalker.site.file import Site
 from linewalker.site.node import Node
 from linewalker_hil.scenario import Fault, Scenario
 from linewalker_hil.virtual import VirtualSite
-from linewalker_hil.virtual_node import Board
+from linewalker_hil.virtual_node import NodeBoard
 
 
 class HarnessedSite(VirtualSite):
@@ -21,7 +21,7 @@ class HarnessedSite(VirtualSite):
         scenario: Scenario,
         link: Path,
         seed: int = 0,
-        board: Board | None = None,
+        board: NodeBoard | None = None,
         designs: list[NodeDesign] | None = None,
     ) -> None:
         # A crystal's error is the node's own, and needs no faulty wire.

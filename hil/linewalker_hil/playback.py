@@ -24,7 +24,7 @@ from linewalker_hil.harnessed import HarnessedSite
 from linewalker_hil.scenario import Scenario
 from linewalker_hil.target import EMULATED_TIMEOUT_S
 from linewalker_hil.virtual import VirtualSite
-from linewalker_hil.virtual_node import Board
+from linewalker_hil.virtual_node import NodeBoard
 
 _FEED_STEP_S = 0.5  # a node keeps only its last two captures
 _PATIENT_S = 5.0  # on a sound link a time-out would only mean that this machine is busy
@@ -48,7 +48,7 @@ class Silence:
 
 
 @dataclass(frozen=True)
-class Trip:
+class PlayedTrip:
     """A node's trip output fell. `start_s` is by the node's own count of samples."""
 
     kind: ClassVar[str] = "trip"
@@ -80,14 +80,14 @@ class Playback:
     requests: int
     unanswered: int
     captures: list[Block]
-    trips: list[Trip]
+    trips: list[PlayedTrip]
 
 
 def play(
     site: Site,
     scenario: Scenario,
     seed: int = 0,
-    board: Board | None = None,
+    board: NodeBoard | None = None,
     designs: list[NodeDesign] | None = None,
     progress: Callable[[float], None] | None = None,
 ) -> Playback:
@@ -202,10 +202,10 @@ def _outcome(plant: HarnessedSite, station: Station, silences: list[Silence]) ->
     )
 
 
-def _trips(gatherer: Gatherer) -> Iterator[Trip]:
+def _trips(gatherer: Gatherer) -> Iterator[PlayedTrip]:
     """Nothing resets one in a scenario, so each node has its first, or else its last start's."""
     for name, watch in gatherer.trip_nodes.items():
         if (tripped := watch.tripped) and (status := gatherer.contacts[name].status):
             offset_s = gatherer.boots[name, status.boot_id].offset_s
             start_s = offset_s + max(tripped.sample - 1, 0) * status.period_s
-            yield Trip(name, start_s, tripped.cause, tripped.text, tripped.channel)
+            yield PlayedTrip(name, start_s, tripped.cause, tripped.text, tripped.channel)

@@ -21,7 +21,7 @@ from linewalker_hil.instrument import SimulatedInstrument
 from linewalker_hil.rig import lock_step
 from linewalker_hil.scenario import Scenario
 from linewalker_hil.simulation import Simulation
-from linewalker_hil.virtual_node import Board, VirtualNode, conversion_us
+from linewalker_hil.virtual_node import NodeBoard, VirtualNode, conversion_us
 from linewalker_hil.wire import PortLink, Wire
 
 _SLICE_S = 0.01
@@ -48,7 +48,7 @@ class VirtualSite:
         *,
         faulty: bool = False,
         designs: list[NodeDesign] | None = None,
-        board: Board | None = None,
+        board: NodeBoard | None = None,
     ) -> None:
         self.site, self.port = site, str(link)
         self.designs = designs or design_nodes(site)

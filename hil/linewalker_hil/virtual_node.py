@@ -14,7 +14,7 @@ from linewalker_hil.target import open_target
 
 
 @dataclass(frozen=True)
-class Board:
+class NodeBoard:
     """Takes the place of this node's program: emulated from an `image`, or real on a `port`."""
 
     node: str
@@ -30,9 +30,9 @@ class VirtualNode:
     """Its crystal runs fast by the share `drift`. Each conversion takes the plant's nearest row."""
 
     def __init__(
-        self, site: Site, design: NodeDesign, row_us: int, board: Board | None, drift: float
+        self, site: Site, design: NodeDesign, row_us: int, board: NodeBoard | None, drift: float
     ) -> None:
-        self.design, self.board, self._site = design, board or Board(design.node.name), site
+        self.design, self.board, self._site = design, board or NodeBoard(design.node.name), site
         self._rows_apart = conversion_us(design) / row_us / (1 + drift)
         self._conversions = 0
         self._stack = ExitStack()

@@ -21,7 +21,7 @@ from linewalker.monitor.gather import Gatherer
 from linewalker.monitor.pollers import SourcePoller
 from linewalker.nodes.link import NodeLink
 from linewalker.site.sources import Instrument, Register
-from linewalker.sources.modbus.bus import INPUT, Bus, NoReply, Shape
+from linewalker.sources.modbus.bus import INPUT, Bus, NoReply, ReadShape
 from linewalker.sources.modbus.instrument import ModbusSource, decode
 from linewalker.sources.modbus.ports import SerialPort
 from linewalker_core import registers
@@ -48,7 +48,7 @@ def values(poller):
 
 
 def read_float(bus, address):
-    words = bus.read_exactly(9, address, Shape(INPUT, 2))
+    words = bus.read_exactly(9, address, ReadShape(INPUT, 2))
     return struct.unpack(">f", struct.pack(">2H", *words))[0]
 
 
@@ -123,7 +123,7 @@ def test_no_pattern_of_lag_and_loss_gives_another_request_s_reply():
         for address in (0, 10) * 25:
             before = port.asked
             with suppress(RunError):
-                echo, asked = bus.read_exactly(9, address, Shape(INPUT, 2))
+                echo, asked = bus.read_exactly(9, address, ReadShape(INPUT, 2))
                 assert echo == address and asked > before
                 read += 1
     assert read > 500

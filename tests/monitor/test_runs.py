@@ -12,7 +12,7 @@ from linewalker.kinds.table import design_nodes, load_site, parse_site
 from linewalker.monitor.runs import Runs, run_samples, stored_runs
 from linewalker.monitor.station import Station
 from linewalker.monitor.store import Store
-from linewalker.nodes.recording import Recorder, Stretch, least_baud
+from linewalker.nodes.recording import RawSamples, Recorder, least_baud
 from linewalker.nodes.sheet import wiring_sections
 from linewalker_hil.scenario import load_scenario
 from linewalker_hil.shipped import example
@@ -59,7 +59,7 @@ def test_rest_parts_two_runs_and_is_kept_only_beside_them(tmp_path):
         for second in range(70):
             codes = np.full((1000, 3), 20000 + 5000 * (second >= 50), np.uint16)
             codes[:3] *= second != 21  # which the node missed
-            runs.add(Stretch(1 + 1000 * second, codes), 7, 100.0, is_idle=not 20 <= second < 24)
+            runs.add(RawSamples(1 + 1000 * second, codes), 7, 100.0, is_idle=not 20 <= second < 24)
             said += runs.save(store.db)
         first, second = stored_runs(store.db)
         assert 114 <= first.start_s <= 115 and 14 <= first.duration_s <= 16.1

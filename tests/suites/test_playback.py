@@ -14,7 +14,7 @@ from linewalker_hil.shipped import example
 from linewalker_hil.simulation import Simulation
 from linewalker_hil.suite.cases import load_suite, run_case
 from linewalker_hil.target import open_target
-from linewalker_hil.virtual_node import Board
+from linewalker_hil.virtual_node import NodeBoard
 from peers import require
 from stations import in_real_time, injection, network, until
 
@@ -88,9 +88,9 @@ def test_a_board_on_a_port_takes_a_nodes_place_and_is_restarted():
     site = network()
     faults = injection("x1", 8), link("restart", 3, node="n2")
     with open_target(site, design_nodes(site)[1]) as board:
-        played = play(site, scenario(14, *faults), board=Board("n2", port=board.port))
+        played = play(site, scenario(14, *faults), board=NodeBoard("n2", port=board.port))
         with pytest.raises(RunError):
-            play(site, scenario(1), board=Board("n1", port=board.port + "-absent"))
+            play(site, scenario(1), board=NodeBoard("n1", port=board.port + "-absent"))
     assert [event.candidates for event in played.events] == [["x1"]]
     assert (played.rows, played.silences) == (140, [])
 

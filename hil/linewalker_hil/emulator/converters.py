@@ -2,6 +2,11 @@
 
 Each asks `source` for the volts on all of its inputs, once a sample. What a real chip would not
 stand, such as a wrong SPI mode or too fast a clock, reads as nonsense and is noted in `abuses`.
+
+Analog Devices' AD7606 data sheet gives PAR/SER and DB15, 128 clocks on DOUTA with each bit put out
+on a rising edge, and 1 MΩ inputs. Their AD7606B's gives the 2 V of an open input (the AD7606 is
+assumed to float alike), REF SELECT, STBY, the unused DB pins, a reset of 3 µs and BUSY for 0.65 µs
+or more. BUSY's 45 ns and 4.2 µs are from a third party's model of the AD7606's sheet.
 """
 
 import math

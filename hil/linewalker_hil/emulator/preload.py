@@ -13,7 +13,7 @@ _SPARE = 0xC00000  # beyond the flash of any Pico
 _FREE = "import gc; gc.collect(); print(gc.mem_free())"
 _MOUNT = """
 import io, json, os, sys, uctypes
-class Stream(io.IOBase):
+class FlashFile(io.IOBase):
     def __init__(self, address, length):
         self.rest = memoryview(uctypes.bytearray_at(address, length))
     def ioctl(self, request, _):
@@ -33,7 +33,7 @@ class Files:
     def open(self, path, mode):
         self.stat(path)
         if "kernel" in path:  # too large to be in the heap twice
-            return Stream(*self.places[path])
+            return FlashFile(*self.places[path])
         return io.BytesIO(uctypes.bytes_at(*self.places[path]))
 os.mount(Files(), "{folder}")
 sys.path.insert(0, "{folder}")

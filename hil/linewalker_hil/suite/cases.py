@@ -12,11 +12,11 @@ from linewalker_hil.playback import Playback, play
 from linewalker_hil.scenario import Scenario, load_scenario
 from linewalker_hil.simulation import Simulation
 from linewalker_hil.suite.marking import Finding, Wanted, failures, resolve
-from linewalker_hil.virtual_node import Board
+from linewalker_hil.virtual_node import NodeBoard
 
 
 @dataclass(frozen=True)
-class Case:
+class SuiteCase:
     path: Path
     scenario: Scenario
     wanted: list[Wanted]
@@ -27,10 +27,10 @@ class Case:
 
 
 @dataclass(frozen=True)
-class Result:
+class CaseResult:
     """Without a `playback` the case could not be run, and its one failure says why."""
 
-    case: Case
+    case: SuiteCase
     wall_s: float
     failures: list[str]
     playback: Playback | None = None
@@ -58,7 +58,7 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else "\ufffd" for c in text)
 
 
-def load_suite(site: Site, paths: list[Path]) -> list[Case]:
+def load_suite(site: Site, paths: list[Path]) -> list[SuiteCase]:
     """A folder stands for its TOML files, other than the site's. Every file is checked here."""
     files = []
     for path in paths:
@@ -73,7 +73,7 @@ def load_suite(site: Site, paths: list[Path]) -> list[Case]:
     return [_load_case(site, path) for path in dict.fromkeys(files)]
 
 
-def _load_case(site: Site, path: Path) -> Case:
+def _load_case(site: Site, path: Path) -> SuiteCase:
     scenario = load_scenario(path)
     if scenario.expectations is None:
         cause = "add [[expect]] tables or, to expect nothing, expect = [] at the top"
@@ -88,10 +88,14 @@ def _load_case(site: Site, path: Path) -> Case:
             raise scenario.refusal(fault, "start", cause)
     scenario.link_faults(site)
     Simulation(site, scenario)
-    return Case(path, scenario, [resolve(site, scenario, table) for table in scenario.expectations])
+    return SuiteCase(
+        path, scenario, [resolve(site, scenario, table) for table in scenario.expectations]
+    )
 
 
-def run_case(site: Site, case: Case, seed: int = 0, board: Board | None = None) -> Result:
+def run_case(
+    site: Site, case: SuiteCase, seed: int = 0, board: NodeBoard | None = None
+) -> CaseResult:
     start = time.monotonic()
     try:
         playback = play(site, case.scenario, seed, board)
@@ -99,10 +103,10 @@ def run_case(site: Site, case: Case, seed: int = 0, board: Board | None = None) 
         # A plant can find out only on the way that a scenario is too much for it.
         if isinstance(error, InputError) and error.file != case.path:
             raise
-        return Result(case, time.monotonic() - start, [printable(str(error))])
+        return CaseResult(case, time.monotonic() - start, [printable(str(error))])
     found: list[Finding] = [*playback.events, *playback.silences, *playback.trips]
     found.sort(key=lambda finding: finding.start_s)
     lines = failures(case.wanted, found)
     if not case.wanted and not found and playback.cover.blind:
         lines.append(f"nothing was found, but nothing could be: {playback.cover.summary}")
-    return Result(case, time.monotonic() - start, lines, playback, found)
+    return CaseResult(case, time.monotonic() - start, lines, playback, found)

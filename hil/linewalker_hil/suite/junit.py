@@ -4,11 +4,11 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
-from linewalker_hil.suite.cases import Result, printable
+from linewalker_hil.suite.cases import CaseResult, printable
 from linewalker_hil.suite.marking import describe
 
 
-def junit_xml(name: str, properties: Mapping[str, str], results: Sequence[Result]) -> str:
+def junit_xml(name: str, properties: Mapping[str, str], results: Sequence[CaseResult]) -> str:
     verdicts = Counter(result.verdict for result in results)
     totals = {
         "name": printable(name),

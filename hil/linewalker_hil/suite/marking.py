@@ -9,10 +9,10 @@ from linewalker.base.events import Event, distance, span
 from linewalker.kinds.table import kind_of
 from linewalker.site.file import Site
 from linewalker_hil.expectation import Expectation
-from linewalker_hil.playback import Silence, Trip
+from linewalker_hil.playback import PlayedTrip, Silence
 from linewalker_hil.scenario import Scenario, unit_names
 
-Finding = Event | Silence | Trip
+Finding = Event | Silence | PlayedTrip
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Wanted:
             misses.append(f"it should come by {span(table.by)}")
         if isinstance(found, Silence):
             return misses + [f"it should be {table.node}"] * (table.node not in (None, found.node))
-        if isinstance(found, Trip):
+        if isinstance(found, PlayedTrip):
             return misses + self._differences(found, "node", "channel", "cause")
         if self.position_m is not None and table.within:
             if not _near(found.position_m, self.position_m, table.within):

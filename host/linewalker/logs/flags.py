@@ -165,7 +165,7 @@ class Codes:
             verdicts[[self._numbers[tally, code] for code in bad]] = False
             if bad:
                 count = f" ({sum(tally.rows[code] for code in bad)})" * whole
-                remarks.note(f"Values with a {quoted(kind)} of {_listed(bad)} are missing{count}.")
+                remarks.note(f"Values whose {quoted(kind)} is {_listed(bad)} are not used{count}.")
         return verdicts
 
 

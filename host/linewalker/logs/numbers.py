@@ -106,7 +106,7 @@ class Numbers:
         elif len(ambiguous) and (shown or not self._mark):
             self._mark = settle(int(ambiguous[0]), bool(shown))
         first, second = (comma, point) if self._mark == "," else (point, comma)
-        return np.where(np.isnan(first), second, first)
+        return np.asarray(np.where(np.isnan(first), second, first))
 
 
 def loosely(cells: Sequence[str]) -> Floats:

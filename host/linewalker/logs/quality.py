@@ -102,15 +102,15 @@ class DataQuality:
             form = "{} of {}" if entry.files else "{}"
             lines = ", ".join(map(form.format, entry.lines, entry.files or entry.lines))
             lines += ", ..." * (entry.rows > len(entry.lines))
-            s = "s" * (entry.rows > 1)
-            sentences.append(f"Skipped {entry.rows} row{s} with {reason} (line{s} {lines}).")
+            s, why = "s" * (entry.rows > 1), "with " * (not reason.startswith("cut")) + reason
+            sentences.append(f"Skipped {entry.rows} row{s} {why} (line{s} {lines}).")
         rows = [
             [name, *(f"{n} ({percent(n / self._samples, 3)})" if n else "0" for n in counts)]
             for name, counts in self._faults().items()
             if counts.any()
         ]
         if not rows:
-            sentences.append("No value is missing or marked.")
+            sentences.append("No value is missing, out of range or frozen.")
         heading = ["Channel", "Missing", "Out of range", "Frozen"]
         text = " ".join(sentences + log.remarks.notes)
         return Section("Data quality", text, rows and [heading, *rows])

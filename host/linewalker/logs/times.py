@@ -245,7 +245,7 @@ class Times:
                 seconds = stamps.seconds(order)
                 seconds = seconds[np.isfinite(seconds)] + (stamps.offset_s() or 0)
                 midnights = np.diff(seconds // DAY_S)[np.abs(np.diff(seconds)) < DAY_S / 2]
-                scores[order] += np.count_nonzero(midnights), len(seconds)
+                scores[order] += np.array([np.count_nonzero(midnights), len(seconds)])
                 days[order].update(np.unique(seconds // DAY_S)[:2].tolist())
             best, *rest = sorted(orders, key=lambda order: tuple(-scores[order]))
             if not rest or (scores[best] != scores[rest[0]]).any():

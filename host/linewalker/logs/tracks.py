@@ -159,7 +159,8 @@ class TableReader:
                 self._check_heading(i)
             if one.unit is not None:
                 self._check_units(i, *cells.codes(one.unit), cells.lines, kept)
-            columns.append(self._values(i, cells, *readings(one), kept))
+            values, units = readings(one)
+            columns.append(self._values(i, cells, values, units, kept))
             for flag in one.flags:
                 places, texts = cells.codes(flag.column)
                 codes.append(self._shared.codes.numbered(flag, places[kept], texts, columns[-1]))
@@ -197,4 +198,4 @@ class TableReader:
 
 def _bearing(label: str, labels: Labels) -> Mask:
     masks = (np.array([key(c) == label for c in cells])[rows] for rows, cells in labels.values())
-    return np.logical_or.reduce([*masks] or [False])
+    return np.logical_or.reduce([*masks] or [np.array(False)])

@@ -16,7 +16,7 @@ from linewalker.nodes.reader import NodeReader
 from linewalker.site.node import Node
 from linewalker.site.sources import SourceSettings
 from linewalker.sources.modbus.bus import Bus
-from linewalker.sources.source import Link
+from linewalker.sources.source import SharedLink
 
 
 class Problem(NamedTuple):
@@ -32,7 +32,7 @@ class Contact:
 
     unit: Node | SourceSettings
     title: str
-    link: Link
+    link: SharedLink
     input: Input
     node: NodeReader | None = None
     heard: float | None = None

@@ -34,7 +34,7 @@ from linewalker.nodes.trip import is_trip_record
 from linewalker.site.file import Site
 from linewalker.site.sources import SourceSettings
 from linewalker.sources.modbus.bus import Bus
-from linewalker.sources.source import Link, Source
+from linewalker.sources.source import SharedLink, Source
 from linewalker.sources.table import open_source
 from linewalker_core import registers as reg
 
@@ -111,7 +111,7 @@ class Gatherer:
         """Raises KeyError for a node with no trip, and ValueError while it may not be reset."""
         self.trip_nodes[name].reset()
 
-    def _scheduler(self, link: Link) -> Scheduler:
+    def _scheduler(self, link: SharedLink) -> Scheduler:
         if not any(scheduler.link is link for scheduler in self.schedulers):
             self.schedulers.append(Scheduler(link, self._clock))
         return next(scheduler for scheduler in self.schedulers if scheduler.link is link)

@@ -56,7 +56,7 @@ class Histories:
             asked = clock()
             try:
                 head, answered = link.history_head(), clock()
-            except Refused:  # by the first release's firmware
+            except Refused:  # by older firmware
                 boot.has_history = False
         # A node that has restarted since its status has a lower count.
         if head and head.samples < status.samples:

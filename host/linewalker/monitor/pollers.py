@@ -12,7 +12,7 @@ from linewalker.monitor.history import Histories
 from linewalker.monitor.trips import TripWatch
 from linewalker.nodes.converter import Codes
 from linewalker.nodes.link import NodeBlock, NodeLink, Status
-from linewalker.nodes.recording import Recorder, Stretch
+from linewalker.nodes.recording import RawSamples, Recorder
 from linewalker.sources.modbus.bus import MAX_READ
 from linewalker.sources.source import Reading, Source
 from linewalker_core import registers as reg
@@ -47,7 +47,7 @@ class Visit:
     notices: list[Notice] = field(default_factory=list)
     pending: Notice | None = None  # one whose capture is still being read
     blocks: list[NodeBlock] = field(default_factory=list)
-    stretch: Stretch | None = None
+    stretch: RawSamples | None = None
     # From a source:
     readings: list[Reading] = field(default_factory=list)
 

@@ -13,7 +13,7 @@ from linewalker.base.durations import HOUR_S
 from linewalker.base.events import span
 from linewalker.base.samples import Block
 from linewalker.nodes.design import NodeDesign
-from linewalker.nodes.recording import Stretch
+from linewalker.nodes.recording import RawSamples
 from linewalker.site.file import Site
 from linewalker_core.codes import BOTTOM, TOP
 
@@ -34,7 +34,7 @@ class _Run:
     active: int  # the last sample at which something happened
     number: int = 0
     has_ended: bool = False
-    waiting: deque[Stretch] = field(default_factory=lambda: deque(maxlen=_MOST_WAITING))
+    waiting: deque[RawSamples] = field(default_factory=lambda: deque(maxlen=_MOST_WAITING))
 
 
 class StoredRun(NamedTuple):
@@ -56,10 +56,10 @@ class Runs:
         self._period_s: float = design.plan["period_us"] / 1e6 if design else 1.0
         self._margin = round(_MARGIN_S / self._period_s)
         self._runs: deque[_Run] = deque()
-        self._before: deque[Stretch] = deque()
+        self._before: deque[RawSamples] = deque()
         self._boot_id: int | None = None
 
-    def add(self, stretch: Stretch, boot_id: int, offset_s: float, *, is_idle: bool) -> None:
+    def add(self, stretch: RawSamples, boot_id: int, offset_s: float, *, is_idle: bool) -> None:
         run = self._runs[-1] if self._runs and not self._runs[-1].has_ended else None
         if boot_id != self._boot_id:
             self._boot_id = boot_id

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from linewalker.monitor.pollers import TRIES, Visit
-from linewalker.sources.source import Link
+from linewalker.sources.source import SharedLink
 
 _REST = 3  # after a fruitless call, the units that answer get this many times as long
 _RETRY_S = 0.25
@@ -26,7 +26,7 @@ class _Turn:
 
 
 class Scheduler:
-    def __init__(self, link: Link, clock: Callable[[], float]) -> None:
+    def __init__(self, link: SharedLink, clock: Callable[[], float]) -> None:
         self.link = link
         self._clock = clock
         self._turns: list[_Turn] = []

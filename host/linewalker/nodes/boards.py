@@ -10,7 +10,7 @@ _ESP32_EXECUTABLE = 80000
 
 
 @dataclass(frozen=True)
-class Board:
+class BoardSpec:
     """`architecture` is mpy-cross's; `pins` are the defaults of a site's `pins` table."""
 
     name: str
@@ -41,9 +41,9 @@ _PICO = (
 BOARDS = {
     board.name: board
     for board in (
-        Board("rp2040", "armv6m", *_PICO),
-        Board("rp2350", "armv7m", *_PICO),
-        Board(
+        BoardSpec("rp2040", "armv6m", *_PICO),
+        BoardSpec("rp2350", "armv7m", *_PICO),
+        BoardSpec(
             "esp32",
             "xtensawin",
             _pins(25, 26, 27, 13, 14, 4, 18, 23, 19, [5, 15], 21, 34, 22),
@@ -54,7 +54,7 @@ BOARDS = {
             psram=frozenset([16, 17]),
             executable_bytes=_ESP32_EXECUTABLE,
         ),
-        Board(
+        BoardSpec(
             "esp32s3",
             "xtensawin",
             _pins(17, 18, 16, 39, 40, 41, 12, 11, 13, [10, 9, 42, 47], 14, 15, 21),
@@ -77,7 +77,7 @@ class Adc:
     shunt_ohm: float  # the default
 
 
-def adc(kind: str, board: Board, full_scale_v: float | None) -> Adc:
+def adc(kind: str, board: BoardSpec, full_scale_v: float | None) -> Adc:
     if kind == "ad7606":
         volts = full_scale_v or 10.0
         if volts not in (5.0, 10.0):

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from linewalker.nodes.boards import Board
+from linewalker.nodes.boards import BoardSpec
 from linewalker.nodes.bundle import build_bundle, machine_code_bytes
 from linewalker.nodes.polls import exchange_s
 from linewalker.site.file import Site
@@ -117,7 +117,7 @@ def heap_taken_from_code(plan: dict[str, Any], data_only_bytes: int) -> int:
     return taken
 
 
-def check_budget(site: Site, node: Node, board: Board, plan: dict[str, Any]) -> None:
+def check_budget(site: Site, node: Node, board: BoardSpec, plan: dict[str, Any]) -> None:
     speed = 1 if board.name == "rp2040" else _UNTIMED_SPEED
     fastest_hz = _MOST_LOAD * 1e6 / tick_us(plan, is_rp2=board.is_rp2, speed=speed)
     if node.rate > fastest_hz:
@@ -130,8 +130,8 @@ def check_budget(site: Site, node: Node, board: Board, plan: dict[str, Any]) -> 
     read_s = exchange_s(node.baud, node.parity, node.stop_bits, words)
     if read_s > plan["block"] * plan["period_us"] / 1e6:
         cause = (
-            f"a block takes {1000 * read_s:.0f} ms to read at {node.baud} baud, which is longer "
-            "than it lasts; lengthen it, or raise the baud rate"
+            f"reading a block of means takes {1000 * read_s:.0f} ms at {node.baud} baud, which is "
+            "longer than it lasts; lengthen it, or raise the baud rate"
         )
         raise site.refusal(f'node "{node.name}".block', cause)
     if board.executable_bytes:

@@ -9,25 +9,9 @@ from typing import Any
 import numba
 import numpy as np
 
+from linewalker_core import memory as mem
 from linewalker_core import sprt
 from linewalker_core.checks import Checks, check
-from linewalker_core.memory import (
-    ARMED,
-    DUE,
-    ENERGY,
-    FLAG,
-    GUARD,
-    LAGGED,
-    LEVEL,
-    LISTEN,
-    RECENT,
-    SEEN,
-    SIGNALS,
-    SUM,
-    TEST_WORDS,
-    WAIT,
-    layout,
-)
 
 _DRAG, _DELAY, _ROUNDED, _CARRIED = range(4)
 _HEAD = 9
@@ -35,7 +19,7 @@ _HEAD = 9
 
 def _table(program: dict[str, Any]) -> list[int]:
     """A head of _HEAD words, half of each signal's range, and then the work in its order."""
-    tests, remainders, rings, _ = layout(program)
+    tests, remainders, rings, _ = mem.layout(program)
     onset = program.get("onset") or {"tests": [], "jolts": [], "floor": 0, "gain": 0, "healthy": 0}
     table = [program["inputs"], len(program["bits"]), len(program["steps"]), tests, remainders]
     table += [len(program["tests"]), onset["floor"], onset["gain"], onset["healthy"]]
@@ -80,9 +64,9 @@ def _run(table: Any, work: Any, m: Any, codes: Any, at: int, count: int) -> int:
     inputs, signals, steps, tests, remainders = table[0], table[1], table[2], table[3], table[4]
     x, fresh = work[0], work[1]
     for i in range(inputs, signals):
-        x[i] = m[SIGNALS + i] - table[_HEAD + i]
-    m[DUE] = done = 0
-    while done < count and not m[DUE]:
+        x[i] = m[mem.SIGNALS + i] - table[_HEAD + i]
+    m[mem.DUE] = done = 0
+    while done < count and not m[mem.DUE]:
         for i in range(inputs):
             x[i] = codes[at + done * inputs + i] - table[_HEAD + i]
         p = _HEAD + signals
@@ -118,16 +102,16 @@ def _run(table: Any, work: Any, m: Any, codes: Any, at: int, count: int) -> int:
                 half = table[_HEAD + first + i]
                 x[first + i] = min(max(fresh[i], -half), half - 1)
         pool = 0
-        for test in range(tests, tests + TEST_WORDS * table[5], TEST_WORDS):
+        for test in range(tests, tests + mem.TEST_WORDS * table[5], mem.TEST_WORDS):
             square = (x[table[p]] * x[table[p]]) >> sprt.SQUARE_SHIFT
-            total = m[test + ENERGY] + square
-            m[test + ENERGY] = total - (total >> sprt.MEMORY_SHIFT)
-            total, lower = m[test + SUM] + square - table[p + 1], table[p + 2]
+            total = m[test + mem.ENERGY] + square
+            m[test + mem.ENERGY] = total - (total >> sprt.MEMORY_SHIFT)
+            total, lower = m[test + mem.SUM] + square - table[p + 1], table[p + 2]
             if total >= lower + table[p + 3]:
-                m[test + FLAG] = 1
-                m[SEEN] |= m[test + ARMED]
+                m[test + mem.FLAG] = 1
+                m[mem.SEEN] |= m[test + mem.ARMED]
                 total = lower
-            m[test + SUM] = total if total > 0 else lower
+            m[test + mem.SUM] = total if total > 0 else lower
             pool += square * table[p + 4]
             p += 5
         jolt = 0
@@ -136,26 +120,26 @@ def _run(table: Any, work: Any, m: Any, codes: Any, at: int, count: int) -> int:
         p += 1 + table[p]
         if table[6]:
             pool, jolt = min(pool, sprt.POOL_LIMIT), jolt >> sprt.SQUARE_SHIFT
-            m[RECENT] += pool - ((m[RECENT] + pool) >> sprt.RECENT_SHIFT)
-            m[LAGGED] += pool - ((m[LAGGED] + pool) >> sprt.LAGGED_SHIFT)
-            total = m[LEVEL] + (m[LAGGED] >> sprt.LAGGED_SHIFT)
-            m[LEVEL] = total - (total >> sprt.LEVEL_SHIFT)
-            m[GUARD] += jolt - ((m[GUARD] + jolt) >> sprt.GUARD_SHIFT)
+            m[mem.RECENT] += pool - ((m[mem.RECENT] + pool) >> sprt.RECENT_SHIFT)
+            m[mem.LAGGED] += pool - ((m[mem.LAGGED] + pool) >> sprt.LAGGED_SHIFT)
+            total = m[mem.LEVEL] + (m[mem.LAGGED] >> sprt.LAGGED_SHIFT)
+            m[mem.LEVEL] = total - (total >> sprt.LEVEL_SHIFT)
+            m[mem.GUARD] += jolt - ((m[mem.GUARD] + jolt) >> sprt.GUARD_SHIFT)
             if jolt >= sprt.JOLT:
-                m[GUARD] = sprt.FULL_GUARD
-            excess = max(m[LEVEL] - table[8], 0) >> sprt.LEVEL_TO_RECENT
-            if m[RECENT] > table[6] + table[7] * excess + m[GUARD]:
-                m[SEEN] |= sprt.ONSET
+                m[mem.GUARD] = sprt.FULL_GUARD
+            excess = max(m[mem.LEVEL] - table[8], 0) >> sprt.LEVEL_TO_RECENT
+            if m[mem.RECENT] > table[6] + table[7] * excess + m[mem.GUARD]:
+                m[mem.SEEN] |= sprt.ONSET
         for i in range(table[p]):
             if x[table[p + 1 + i]]:
-                m[SEEN] |= sprt.MOVED
+                m[mem.SEEN] |= sprt.MOVED
         done += 1
-        if m[WAIT] == 1 or m[SEEN] & m[LISTEN]:
-            m[DUE] = (m[SEEN] & m[LISTEN]) + 1
-        if m[WAIT] != 1:
-            m[WAIT] -= 1
+        if m[mem.WAIT] == 1 or m[mem.SEEN] & m[mem.LISTEN]:
+            m[mem.DUE] = (m[mem.SEEN] & m[mem.LISTEN]) + 1
+        if m[mem.WAIT] != 1:
+            m[mem.WAIT] -= 1
     for i in range(inputs, signals):
-        m[SIGNALS + i] = x[i] + table[_HEAD + i]
+        m[mem.SIGNALS + i] = x[i] + table[_HEAD + i]
     return done
 
 

@@ -15,12 +15,18 @@ from linewalker.base.samples import Floats
 from linewalker.nodes.converter import Codes
 from linewalker.nodes.readout import block_means
 from linewalker.site.node import Node
-from linewalker.sources.modbus.bus import MAX_READ, Bus, NoReply, Refused, Shape, node_shapes
+from linewalker.sources.modbus.bus import MAX_READ, Bus, NoReply, ReadShape, Refused, node_shapes
 from linewalker.sources.modbus.ports import SerialPort
 from linewalker_core import plan as plans
 from linewalker_core import registers as reg
 
 _COMMAND_S = 1.0
+_PLAN_STATES = {
+    plans.MISSING: "has no plan",
+    plans.DAMAGED: "has a damaged plan",
+    plans.NEWER: "has a plan that is newer than its firmware",
+    plans.UNSUPPORTED: "cannot run its plan",
+}
 
 
 @dataclass(frozen=True)
@@ -90,12 +96,11 @@ class NodeLink:
             words += self._request(address + len(words), partial(node_shapes, left, left))
         return words
 
-    def _request(self, address: int, shapes: Callable[[], Iterable[Shape]]) -> list[int]:
+    def _request(self, address: int, shapes: Callable[[], Iterable[ReadShape]]) -> list[int]:
         for attempt in range(self.tries - 1):
             with suppress(NoReply):
-                return self._bus.read(
-                    self._unit, address, shapes(), hasty=attempt < self._hasty_tries
-                )
+                hasty = attempt < self._hasty_tries
+                return self._bus.read(self._unit, address, shapes(), hasty=hasty)
         return self._bus.read(self._unit, address, shapes())
 
     def status(self) -> Status:
@@ -136,7 +141,7 @@ class NodeLink:
         """Conversions in a sample."""
         try:
             return self._fields(reg.SAMPLING, 1, reg.SAMPLING_WORDS)[reg.SAMPLING_OVERSAMPLE]
-        except Refused:  # by the first release's firmware, or a node with no plan
+        except Refused:  # by older firmware, or a node with no plan
             return 1
 
     def is_fast(self) -> bool | None:
@@ -235,11 +240,15 @@ class NodeLink:
         return None
 
 
+def plan_fault(status: Status) -> str:
+    return _PLAN_STATES.get(status.plan_state, "has no usable plan")
+
+
 def require_running(link: NodeLink) -> Status:
     status = link.status()
     if status.plan_state == plans.UNSUPPORTED:
         causes = 'it is short of memory, or has no ulab for engine = "float"'
         raise RunError(f"the node cannot run its plan: {causes}")
     if status.plan_state != plans.OK:
-        raise RunError(f"the node has no usable plan (state {status.plan_state})")
+        raise RunError(f"the node {plan_fault(status)}; flash it again")
     return status

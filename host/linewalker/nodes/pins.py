@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from linewalker.nodes.boards import Board
+from linewalker.nodes.boards import BoardSpec
 from linewalker.site.tables import Misplaced
 
 LINK = ("tx", "rx", "direction")
@@ -15,7 +15,7 @@ _INPUTS = ("rx", "bus_rx", "miso", "busy")
 _RP2_SLOTS = {"tx": 0, "rx": 1, "bus_tx": 0, "bus_rx": 1, "miso": 0, "sck": 2, "mosi": 3}
 
 
-def check_pins(board: Board, used: dict[str, int]) -> None:
+def check_pins(board: BoardSpec, used: dict[str, int]) -> None:
     """`used` maps what a pin is for to its number."""
     taken: dict[int, str] = {}
     for role, pin in used.items():
@@ -34,7 +34,7 @@ def check_pins(board: Board, used: dict[str, int]) -> None:
         taken[pin] = role
 
 
-def pin_warnings(board: Board, used: dict[str, int]) -> list[str]:
+def pin_warnings(board: BoardSpec, used: dict[str, int]) -> list[str]:
     warnings = [
         f"GPIO {pin} ({role}) is not free for 3.3 V signals on some modules with PSRAM"
         for role, pin in used.items()
@@ -47,7 +47,7 @@ def pin_warnings(board: Board, used: dict[str, int]) -> list[str]:
     ]
 
 
-def uart(board: Board, pins: dict[str, Any], roles: tuple[str, ...]) -> list[int]:
+def uart(board: BoardSpec, pins: dict[str, Any], roles: tuple[str, ...]) -> list[int]:
     """The UART's number, then its pins."""
     numbers = [pins[role] for role in roles]
     if not board.is_rp2:
@@ -60,7 +60,7 @@ def uart(board: Board, pins: dict[str, Any], roles: tuple[str, ...]) -> list[int
     return [tx, *numbers]
 
 
-def spi(board: Board, pins: dict[str, Any]) -> list[int]:
+def spi(board: BoardSpec, pins: dict[str, Any]) -> list[int]:
     """The SPI's number, then its pins."""
     numbers = [pins[role] for role in SPI]
     buses = {pin >> 3 & 1 for pin in numbers} if board.is_rp2 else {2}

@@ -8,17 +8,10 @@ from linewalker.base.lifecycle import EventLog
 from linewalker.base.samples import Block, Quality
 from linewalker.nodes.converter import Codes
 from linewalker.nodes.design import NodeDesign
-from linewalker.nodes.link import NodeBlock, Status
+from linewalker.nodes.link import NodeBlock, Status, plan_fault
 from linewalker.nodes.readout import CHECKED_FAULTS, channel_finding, node_evidence
 from linewalker.site.file import Site
 from linewalker_core import plan as plans
-
-_PLAN_STATES = {
-    plans.MISSING: "has no plan",
-    plans.DAMAGED: "has a damaged plan",
-    plans.NEWER: "has a plan that is newer than its firmware",
-    plans.UNSUPPORTED: "cannot run its plan",
-}
 
 
 class NodeReader:
@@ -47,7 +40,7 @@ class NodeReader:
     def misfit(self, status: Status) -> str:
         plan = self.design.plan
         if status.plan_state != plans.OK:
-            return _PLAN_STATES.get(status.plan_state, "has no usable plan")
+            return plan_fault(status)
         running = (status.site_digest, status.channels, status.period_s, status.block_samples)
         if running != (plan["digest"], len(self._names), self.period_s, plan["block"]):
             return "runs a plan that was not made from this site file"

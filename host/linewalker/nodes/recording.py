@@ -19,7 +19,7 @@ _MOST_KEPT_WORDS = 8000
 _WORDS_A_VISIT = 12 * MAX_READ
 
 
-class Stretch(NamedTuple):
+class RawSamples(NamedTuple):
     """Samples in a row, from number `first`. Code 0 is a reading that was missed or has failed."""
 
     first: int
@@ -75,7 +75,7 @@ class Recorder:
         self._boot_id: int | None = None
         self._next = 0  # while the link is too slow
 
-    def visit(self, link: NodeLink, status: Status) -> tuple[Stretch | None, bool]:
+    def visit(self, link: NodeLink, status: Status) -> tuple[RawSamples | None, bool]:
         """Also says whether more is waiting."""
         if status.boot_id != self._boot_id:
             # Firmware that cannot say how fast its port is keeps no samples for us either.
@@ -89,4 +89,4 @@ class Recorder:
             return None, False
         self._next = int(rows.samples[-1]) + 1
         codes = np.nan_to_num(rows.codes).astype(np.uint16)
-        return Stretch(int(rows.samples[0]), codes), self._next <= status.samples
+        return RawSamples(int(rows.samples[0]), codes), self._next <= status.samples

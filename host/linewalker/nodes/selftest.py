@@ -80,7 +80,7 @@ def self_test(link: NodeLink, seconds: float) -> SelfTest:
     except Refused:
         raise RunError("this node's firmware is too old for a self-test; flash it again") from None
     if kernel == reg.KERNEL_DIFFERS:
-        cause = "The kernel's integers are not the host's, so the node does not run its plan."
+        cause = "The node fails its arithmetic self-check, so it does not run its plan."
         return SelfTest({"kernel": reg.KERNELS[kernel]}, [cause])
     first, polls, unanswered = _snapshot(link), 0, 0
     tries, link.tries = link.tries, 1
@@ -93,7 +93,7 @@ def self_test(link: NodeLink, seconds: float) -> SelfTest:
     link.tries = tries
     last = _snapshot(link)
     if last.status.boot_id != first.status.boot_id:
-        cause = "The node restarted during the test: its watchdog, or its supply."
+        cause = "The node restarted during the test: its watchdog fired, or its supply dipped."
         return SelfTest({"kernel": reg.KERNELS[kernel]}, [cause])
     figures = _timing(first, last) | {
         "kernel": reg.KERNELS[min(kernel, reg.KERNEL_DIFFERS)],
@@ -163,9 +163,9 @@ def _problems(figures: dict[str, Any]) -> list[str]:
         "{converter_errors} conversions failed; check the converter's supply, straps and wires.": (
             figures["converter_errors"]
         ),
-        "A sample takes most of its period; lower the rate.": (figures["sample_us"] or 0)
+        "The processor is nearly fully loaded; lower the rate.": (figures["sample_us"] or 0)
         > _MOST_LOAD * period_us,
-        "Samples are up to {jitter_us} µs off their time; lower the rate.": (
+        "Samples are taken up to {jitter_us} µs early or late; lower the rate.": (
             (figures["jitter_us"] or 0) > _MOST_JITTER * period_us
         ),
         "{polls_unanswered} polls went unanswered and {bad_frames} frames were damaged; check the "

@@ -27,7 +27,7 @@ def wiring_sections(site: Site, design_nodes: Callable[[Site], list[NodeDesign]]
         if described:
             raise
         cause = f"{error.place}: {error.cause}"
-        return [Section("Nodes", f"Good for logs, but not yet for a board: {cause}.")]
+        return [Section("Nodes", f"Logs can be analysed, but no node can run this site: {cause}.")]
     sheets = [sheet(site, wired) for wired in nodes]
     sheets += [_trip_sheet(wired) for wired in nodes if "trip" in wired.plan]
     if described or site.system.detects_on_node or not sheets:
@@ -48,8 +48,10 @@ def _trip_sheet(wired: Wired) -> Section:
     sizes = {"leak": trip.leak, "rupture": trip.rupture, "blockage": blockage}
     causes += [f"the host finds a {kind} of {size} or more" for kind, size in sizes.items() if size]
     causes += [f"the host is silent for {trip.host_timeout:g} s"] if trip.host_timeout else []
-    rows = [[cause] for cause in ("It falls when", *causes, "the node starts, or stops sampling")]
-    text = "It stays low until it is reset. It is not a certified safety function."
+    rows = [
+        [cause] for cause in ("It goes low when", *causes, "the node starts, or stops sampling")
+    ]
+    text = "The output stays low until it is reset. It is not a certified safety function."
     return Section(f'Trip output of "{wired.design.node.name}"', text, rows)
 
 
@@ -79,11 +81,12 @@ def sheet(site: Site, wired: Wired) -> Section:
     if wired.inputs and node.adc == "ad7606":
         text += f" {_straps(wired.adc.highest_v)}"
     if wired.board.name == "rp2040":
-        text += f" A sample takes about {tick_us(wired.plan):.0f} µs of {1e6 / node.rate:.0f}."
+        each = f"{tick_us(wired.plan):.0f} of the {1e6 / node.rate:.0f} µs between samples"
+        text += f" The processor needs about {each}."
     if site.system.detects_on_node:
         text += f" {recording_advice(node, wired.plan)}"
     text += "".join(f" Warning: {warning}." for warning in wired.warnings)
     if assumed:
-        text += " * is a default, as the site does not say; it must match what is installed."
+        text += " * marks a default, as the site file does not say; check it against the wiring."
     link = f"unit {node.unit}, {node.baud} 8{node.parity[0].upper()}{node.stop_bits}"
     return Section(f'Wiring of "{node.name}" ({wired.board.name}, {link})', text, rows)

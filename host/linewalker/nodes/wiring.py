@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from linewalker.nodes import pins as pinning
-from linewalker.nodes.boards import BOARDS, PIN_V, Adc, Board, adc
+from linewalker.nodes.boards import BOARDS, PIN_V, Adc, BoardSpec, adc
 from linewalker.nodes.budget import check_budget
 from linewalker.nodes.design import NodeDesign
 from linewalker.nodes.polls import bus_plan
@@ -25,7 +25,7 @@ _FRONT = 3.5  # samples, over which a wave's front may be spread and still be ti
 
 
 @dataclass(frozen=True)
-class Input:
+class AnalogueInput:
     """An analogue channel, by its place on the node; `volts` are at the ends of its range."""
 
     channel: int
@@ -39,9 +39,9 @@ class Wired:
     """`plan` is the design's with its `wiring`; `pins` maps what a pin is for to its number."""
 
     design: NodeDesign
-    board: Board
+    board: BoardSpec
     adc: Adc
-    inputs: list[Input]
+    inputs: list[AnalogueInput]
     pins: dict[str, int]
     plan: dict[str, Any]
     warnings: list[str]
@@ -108,8 +108,8 @@ def wire(site: Site, design: NodeDesign, board: str | None = None, *, timed: boo
 
 
 def _inputs(
-    site: Site, design: NodeDesign, converter: Adc, board: Board, pins: dict[str, Any]
-) -> list[Input]:
+    site: Site, design: NodeDesign, converter: Adc, board: BoardSpec, pins: dict[str, Any]
+) -> list[AnalogueInput]:
     """A channel that names no input gets the first that is free."""
     node = design.node
     channels = [(k, site.channels[i]) for k, i in enumerate(design.channels)]
@@ -129,7 +129,7 @@ def _inputs(
             if number < count:
                 cause = f'"{channels[named.index(number)][1].name}" is already on input {number}'
             raise site.refusal(f'channel "{channel.name}".input', cause)
-        inputs.append(Input(k, number, *_signal(site, channel, converter)))
+        inputs.append(AnalogueInput(k, number, *_signal(site, channel, converter)))
     return inputs
 
 
@@ -155,7 +155,7 @@ def _signal(site: Site, channel: Channel, converter: Adc) -> tuple[tuple[float, 
     return (low, high), text
 
 
-def _open_inputs(site: Site, design: NodeDesign, inputs: list[Input]) -> list[str]:
+def _open_inputs(site: Site, design: NodeDesign, inputs: list[AnalogueInput]) -> list[str]:
     """A shunt or a divider holds an input down when its wire breaks; nothing else does."""
     channels = [site.channels[design.channels[i.channel]] for i in inputs]
     names = [c.name for c in channels if c.signal and not c.signal.is_current and c.divider == 1]
@@ -200,7 +200,7 @@ def _bandwidth_warnings(site: Site, design: NodeDesign) -> list[str]:
     return warnings
 
 
-def _scaling(wired: Input, converter: Adc) -> tuple[int, int, int]:
+def _scaling(wired: AnalogueInput, converter: Adc) -> tuple[int, int, int]:
     """Gain, shift and bias, from a converter's word to a code, within 31 bits."""
     low, high = wired.volts
     exact = converter.step_v * (TOP - BOTTOM) / (high - low)

@@ -7,7 +7,7 @@ from pydantic import Field, model_validator
 
 from linewalker.base.units import Unit, parse_unit, split_quantity
 from linewalker.site.tables import Duration, Misplaced, Name, Table, one_of, si
-from linewalker.site.wiring import Signal, Transducer
+from linewalker.site.wiring import ModbusTransducer, Signal
 
 _FLOWS = ("kg/s", "m3/s", "Sm3/s")
 # What each kind of channel can be given in; values are kept in the first.
@@ -43,7 +43,7 @@ class Channel(Table):
     signal: Signal | None = None
     shunt: Annotated[float, si("ohm"), Field(gt=0)] | None = None
     divider: Annotated[float, Field(gt=0, le=1)] = 1.0
-    modbus: Transducer | None = None
+    modbus: ModbusTransducer | None = None
 
     @model_validator(mode="after")
     def _check_units(self) -> Self:

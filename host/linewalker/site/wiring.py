@@ -36,7 +36,7 @@ def _signal(ends: object) -> SignalSpan:
 Signal = Annotated[SignalSpan, BeforeValidator(_signal)]
 
 
-class Transducer(Table):
+class ModbusTransducer(Table):
     """A value that the node polls: reading = scale * number + offset, in the channel's unit."""
 
     unit: Unit

@@ -24,7 +24,7 @@ class Reading(NamedTuple):
     age_s: float | None = None
 
 
-class Link(Protocol):
+class SharedLink(Protocol):
     """What sources can share, and lose together. One thread uses it."""
 
     requests: int
@@ -38,7 +38,7 @@ class Link(Protocol):
 
 class Source(Protocol):
     @property
-    def link(self) -> Link: ...
+    def link(self) -> SharedLink: ...
 
     @property
     def title(self) -> str:

@@ -40,19 +40,19 @@ def _sections(figures: dict[str, Any]) -> list[Section]:
         ("One textbook observer in ulab", str(textbook or "not measured: the image has no ulab")),
     ]
     memory = (
-        "The {kernel} kernel at {rate_hz:g} Hz, in batches of {batch_samples:g}. At most "
-        "{bytes_per_tick:g} bytes are allocated a sample, and {bytes_per_poll:g} a poll; "
-        "{free_heap_bytes} are free. The emulator has no flash-cache misses, so a real board is "
-        "slower."
+        "Sampling at {rate_hz:g} Hz, processed in batches of {batch_samples:g} by {kernel} code. "
+        "Memory allocated: {bytes_per_tick:g} bytes per sample and {bytes_per_poll:g} per poll, "
+        "with {free_heap_bytes} bytes free. A real board is slower, as the emulator has no "
+        "flash-cache misses."
     )
     load = (
-        "{missed_samples} of {samples} samples missed, with {collections} forced collections "
-        "and {polls_answered} polls answered ({polls_unanswered} not). "
-        "The bus was released at most {bus_held_us:.0f} µs after a reply."
+        "{missed_samples} of {samples} samples missed, with {collections} forced garbage "
+        "collections and {polls_answered} polls answered ({polls_unanswered} not). "
+        "The RS-485 bus was released at most {bus_held_us:.0f} µs after a reply."
     )
     if figures["leak_injected"]:
-        load += " The leak in {leak_injected} was "
-        load += "named over the UART: {leak_named}." if figures["leak_named"] else "not named."
+        load += " The leak made in {leak_injected} was "
+        load += "reported in {leak_named}." if figures["leak_named"] else "not reported."
     if figures["flow_observers_us"]:
         times.insert(-1, ("The flow observers alone", f"{figures['flow_observers_us']:.1f}"))
     if "trip_latency_ms" in figures:

@@ -95,7 +95,10 @@ def _to_board(site: "Site", design: "NodeDesign", port: str, output: Output) -> 
                 raise site.refusal(f'node "{node.name}".board', cause)
             wired = wire(site, design, found.board)
             if wired.board.is_rp2 and found.version < (1, 26):
-                output.say("Before 1.26 the main loop paces all but an AD7606.", "yellow")
+                output.say(
+                    "Unless the converter is an AD7606, samples jitter before MicroPython 1.26.",
+                    "yellow",
+                )
             files = flashing.bundle_for(found, wired.plan)
         except BaseException:
             repl.restart()

@@ -12,8 +12,8 @@ from linewalker_tools.output import Output
 
 if TYPE_CHECKING:
     from linewalker.site.file import Site
-    from linewalker_hil.suite.cases import Result
-    from linewalker_hil.virtual_node import Board
+    from linewalker_hil.suite.cases import CaseResult
+    from linewalker_hil.virtual_node import NodeBoard
 
 
 def hil_run(
@@ -62,9 +62,11 @@ def hil_run(
         raise typer.Exit(1)
 
 
-def _board(site: "Site", image: Path | None, port: str | None, node: str | None) -> "Board | None":
+def _board(
+    site: "Site", image: Path | None, port: str | None, node: str | None
+) -> "NodeBoard | None":
     from linewalker_hil.scenario import unit_names
-    from linewalker_hil.virtual_node import Board
+    from linewalker_hil.virtual_node import NodeBoard
 
     if image and port:
         raise InputError(None, "--image", "give either this or --port")
@@ -77,10 +79,10 @@ def _board(site: "Site", image: Path | None, port: str | None, node: str | None)
     if node and node not in names:
         raise InputError(None, "--node", f'the site has no "{node}"; {suggest(node, names)}')
     # The harness links to the port from another folder.
-    return Board(node or names[0], image, port and str(Path(port).absolute()))
+    return NodeBoard(node or names[0], image, port and str(Path(port).absolute()))
 
 
-def _row(result: "Result") -> list[str]:
+def _row(result: "CaseResult") -> list[str]:
     played, took = result.playback, f"{result.wall_s:.1f} s"
     if not played:
         return [result.case.name, result.verdict, "", "", took, ""]

@@ -15,7 +15,7 @@ def selftest(
     baud: Annotated[int, typer.Option(min=1200, max=1_000_000, help="On RS-485.")] = 115200,
     parity: Annotated[str, typer.Option(metavar="none|even|odd")] = "none",
     stop_bits: Annotated[int, typer.Option(min=1, max=2)] = 1,
-    seconds: Annotated[float, typer.Option(min=0.1, max=3600, help="Of polling flat out.")] = 10,
+    seconds: Annotated[float, typer.Option(min=0.1, max=3600, help="How long to test.")] = 10,
     as_json: Json = False,
 ) -> None:
     """Tell whether a flashed board works: its timing, inputs, link and arithmetic."""
@@ -52,20 +52,21 @@ def _shown(value: float | None, form: str, otherwise: str = "too few samples") -
 
 def _sections(figures: dict[str, Any]) -> list[Section]:
     unchecked = {
-        "none": "none to check: the node only samples",
-        "float": "none to check: the engine is float",
-    }.get(figures["engine"], "not checked: the node was given no known answer")
-    kernel = {"agrees": "the same as the host's", "not checked": unchecked}
-    unmeasured = f"not measured: the {figures['clock']} clocks the samples"
+        "none": "not needed: the node only samples",
+        "float": "not made for the float engine",
+    }.get(figures["engine"], "not made: the node has no reference result; flash it again")
+    kernel = {"agrees": "passed: its results are the same as the host's", "not checked": unchecked}
+    unmeasured = f"not measured: the samples are timed by the {figures['clock']}"
+    period = f"{figures['period_us']:g} µs"
     rows = [
         ("Test", "Result"),
-        ("Time a sample", _shown(figures["sample_us"], f"{{:.0f}} µs of {figures['period_us']:g}")),
+        ("Processor time per sample", _shown(figures["sample_us"], f"{{:.0f}} of {period}")),
         ("Timer jitter, since the start", _shown(figures["jitter_us"], "{} µs", unmeasured)),
         ("Missed samples", "{missed_samples} of {samples}".format(**figures)),
         ("Failed conversions", str(figures["converter_errors"])),
         ("Polls unanswered", "{polls_unanswered} of {polls}".format(**figures)),
         ("Damaged frames", str(figures["bad_frames"])),
-        ("The kernel's integers", kernel[figures["kernel"]]),
+        ("Arithmetic self-check", kernel[figures["kernel"]]),
     ]
     inputs = [("Channel", "Level", "Noise", "Status")] + [
         (
@@ -78,5 +79,5 @@ def _sections(figures: dict[str, Any]) -> list[Section]:
     ]
     return [
         Section("Node", "", rows),
-        Section("Inputs", "From 0 in the site file's order, in % of each one's range.", inputs),
+        Section("Inputs", "Numbered from 0 in the site file's order; in % of range.", inputs),
     ]

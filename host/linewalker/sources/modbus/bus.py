@@ -59,7 +59,7 @@ class WrongSize(Refused):
         self.exception = detail
 
 
-class Shape(NamedTuple):
+class ReadShape(NamedTuple):
     function: int
     words: int
 
@@ -67,9 +67,9 @@ class Shape(NamedTuple):
 @dataclass
 class _Unit:
     # When each shape last went unanswered.
-    owed: dict[Shape, float] = field(default_factory=dict)
+    owed: dict[ReadShape, float] = field(default_factory=dict)
     # The requests that it may yet answer, if it answers in order.
-    queued: deque[Shape] = field(default_factory=lambda: deque(maxlen=_QUEUED))
+    queued: deque[ReadShape] = field(default_factory=lambda: deque(maxlen=_QUEUED))
     slowest_s: float | None = None
     pacing: Pacing | None = None  # a node needs none
     replies_as: int | None = None
@@ -109,7 +109,7 @@ class Bus:
         return pacing.pause_s if pacing else self._pause_s
 
     def read(
-        self, unit: int, address: int, shapes: Iterable[Shape], *, hasty: bool = False
+        self, unit: int, address: int, shapes: Iterable[ReadShape], *, hasty: bool = False
     ) -> list[int]:
         """One request, in the first shape that is not owed, or else in the one owed longest.
 
@@ -128,7 +128,7 @@ class Bus:
             state.owed[shape] = time.monotonic()
         return _words(unit, address, reply)
 
-    def read_exactly(self, unit: int, address: int, shape: Shape) -> list[int]:
+    def read_exactly(self, unit: int, address: int, shape: ReadShape) -> list[int]:
         """For an instrument that may accept no other shape, even while a reply is owed in it.
 
         Short reads of other shapes, the fences, go first, until their answers show that no such
@@ -152,23 +152,23 @@ class Bus:
             raise self._late(unit)
         return words
 
-    def _fence(self, unit: int, address: int, shape: Shape, *, fresh: bool) -> list[Shape]:
+    def _fence(self, unit: int, address: int, shape: ReadShape, *, fresh: bool) -> list[ReadShape]:
         """Any answer will do, even a refusal. Returns the shapes of the replies heard before it."""
         functions = (shape.function, HOLDING + INPUT - shape.function)
         state = self._units[unit]
         width = 2 if address in state.wide else 1
-        others = (Shape(f, width * count) for count in (1, 2, 3) for f in functions)
+        others = (ReadShape(f, width * count) for count in (1, 2, 3) for f in functions)
         fence = self._choose(unit, (other for other in others if other != shape))
-        heard: list[Shape] = []
+        heard: list[ReadShape] = []
         state.ignored_fences += 1
         for reply in self._ask(unit, address, fence, self._timeout_s, fresh=fresh, paced=False):
             state.ignored_fences = 0
             if _answers(reply, fence):
                 return heard
-            heard.append(Shape(reply[0], reply[1] // 2))
+            heard.append(ReadShape(reply[0], reply[1] // 2))
         raise self._unanswered(unit, fence)
 
-    def _read_unfenced(self, unit: int, address: int, shape: Shape) -> list[int]:
+    def _read_unfenced(self, unit: int, address: int, shape: ReadShape) -> list[int]:
         """A unit that ignores fences is in step once each request brings one reply and no more."""
         state = self._units[unit]
         for _ in range(_LONE_REPLIES):
@@ -184,10 +184,10 @@ class Bus:
         state.ignored_fences = 0  # it may only have been away
         return _words(unit, address, replies[0])
 
-    def _is_owed(self, unit: int, shape: Shape) -> bool:
+    def _is_owed(self, unit: int, shape: ReadShape) -> bool:
         return time.monotonic() - self._units[unit].owed.get(shape, -math.inf) < _OWED_S
 
-    def _choose(self, unit: int, shapes: Iterable[Shape]) -> Shape:
+    def _choose(self, unit: int, shapes: Iterable[ReadShape]) -> ReadShape:
         seen = []
         for shape in islice(shapes, _SHAPES):
             if not self._is_owed(unit, shape):
@@ -196,7 +196,7 @@ class Bus:
         return min(seen, key=self._units[unit].owed.__getitem__)
 
     def _ask(
-        self, unit: int, address: int, shape: Shape, timeout_s: float, *, fresh: bool,
+        self, unit: int, address: int, shape: ReadShape, timeout_s: float, *, fresh: bool,
         paced: bool = True,
     ) -> Iterator[bytes]:  # fmt: skip
         """The unit's replies, until the time-out. Unless `paced`, silence says nothing of haste."""
@@ -245,7 +245,7 @@ class Bus:
             time.sleep(wait_s)
         return time.monotonic() - self._replied_at
 
-    def _unanswered(self, unit: int, shape: Shape) -> RunError:
+    def _unanswered(self, unit: int, shape: ReadShape) -> RunError:
         if (size := self._units[unit].odd_size) is not None:
             self._units[unit].queued.clear()
             return WrongSize(f"unit {unit} on {self.name} answers", size, 2 * shape.words)
@@ -265,15 +265,15 @@ def _words(unit: int, address: int, reply: bytes) -> list[int]:
     return list(struct.unpack(f">{reply[1] // 2}H", reply[2:]))
 
 
-def _answers(reply: bytes, shape: Shape) -> bool:
+def _answers(reply: bytes, shape: ReadShape) -> bool:
     if reply[0] == shape.function | 0x80:
         return True
     return reply[0] == shape.function and reply[1] == 2 * shape.words == len(reply) - 2
 
 
-def node_shapes(wanted: int, room: int, *, divisible: bool = True) -> Iterator[Shape]:
+def node_shapes(wanted: int, room: int, *, divisible: bool = True) -> Iterator[ReadShape]:
     """A node answers both functions. Ask for more where its area has `room`, or else for less."""
     wanted = min(wanted, MAX_READ)
     longer = range(wanted, min(room, MAX_READ) + 1)
     shorter = range(wanted - 1, 0, -1) if divisible else ()
-    return (Shape(f, words) for words in chain(longer, shorter) for f in (INPUT, HOLDING))
+    return (ReadShape(f, words) for words in chain(longer, shorter) for f in (INPUT, HOLDING))

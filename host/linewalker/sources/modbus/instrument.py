@@ -3,7 +3,15 @@
 import struct
 
 from linewalker.site.sources import NUMBER_TYPES, Instrument, Register
-from linewalker.sources.modbus.bus import HOLDING, INPUT, Bus, NoReply, Refused, Shape, WrongSize
+from linewalker.sources.modbus.bus import (
+    HOLDING,
+    INPUT,
+    Bus,
+    NoReply,
+    ReadShape,
+    Refused,
+    WrongSize,
+)
 from linewalker.sources.source import Reading, no_reading, reading
 
 TRIES = 4
@@ -47,7 +55,7 @@ class ModbusSource:
 
     def words(self, register: Register, tries: int = TRIES) -> list[int]:
         function = INPUT if register.table == "input" else HOLDING
-        shape = Shape(function, struct.calcsize(">" + NUMBER_TYPES[register.type]) // 2)
+        shape = ReadShape(function, struct.calcsize(">" + NUMBER_TYPES[register.type]) // 2)
         address, wide = register.address, self.link.wide_addresses(self._instrument.unit)
         if shape.words == 1:
             wide.discard(address)
@@ -69,7 +77,7 @@ class ModbusSource:
                 wide.discard(address)
                 raise refusal from None
 
-    def _read(self, address: int, shape: Shape, tries: int) -> list[int]:
+    def _read(self, address: int, shape: ReadShape, tries: int) -> list[int]:
         try:
             return self.link.read_exactly(self._instrument.unit, address, shape)
         except (NoReply, Refused) as failure:
