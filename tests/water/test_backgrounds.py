@@ -6,6 +6,7 @@ from scipy.linalg import solve_toeplitz
 
 from linewalker.base.durations import DAY_S
 from linewalker.base.errors import InputError
+from linewalker_hil.kinds.water import canary
 from linewalker_hil.kinds.water.canary import Canary, prediction
 from waters import compartment_site, network_site, simulated
 
@@ -43,7 +44,9 @@ def test_canarys_filter_solves_the_yule_walker_equations():
 
 
 @pytest.mark.parametrize("method", ["LPCF", "MVNN"])
-def test_canary_finds_a_step_once_and_passes_over_a_spike(method):
+def test_canary_finds_a_step_once_and_passes_over_a_spike(method, monkeypatch):
+    for name in ("prediction", "_alarms"):  # compiling them takes far longer than this run
+        monkeypatch.setattr(canary, name, getattr(canary, name).py_func)
     t_s = np.arange(0, 4 * DAY_S, 300)
     values = (
         5 + np.sin(2 * np.pi * t_s / DAY_S) + np.random.default_rng(0).normal(0, 0.05, len(t_s))

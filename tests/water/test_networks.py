@@ -6,10 +6,10 @@ from linewalker.base.durations import DAY_S, HOUR_S
 from linewalker.base.samples import Block
 from linewalker.kinds.water.inp import package_folder
 from linewalker.kinds.water.kind import water_diagnosis
-from linewalker.kinds.water.network import Network
-from linewalker.kinds.water.transport import Transport
+from linewalker.kinds.water.network import WaterNetwork
+from linewalker.kinds.water.transport import PlugFlow
 from linewalker_hil.kinds.water.placement import place
-from linewalker_hil.kinds.water.quality import Injection, Operation, QualityRun
+from linewalker_hil.kinds.water.quality import Dose, Operation, QualityRun
 from waters import NET3_SENSORS, events_of, injection, network_site, simulated
 
 NET1_SENSORS = ["12", "23", "32"]
@@ -17,12 +17,12 @@ NET1_SENSORS = ["12", "23", "32"]
 
 @pytest.mark.parametrize("source", ["10", "River", "119", "40", "2"])
 def test_plug_flow_agrees_with_epanet_through_tanks_pumps_and_reversals(source):
-    network = Network(network_site())
+    network = WaterNetwork(network_site())
     node, t_s = network.names.index(source), np.arange(1, 577) * 300.0
     everywhere = np.arange(len(network.names))
-    dose = Injection.steady(node, 2 * HOUR_S, 26 * HOUR_S, 1e-3)
+    dose = Dose.steady(node, 2 * HOUR_S, 26 * HOUR_S, 1e-3)
     truth = QualityRun(network, [dose], everywhere, Operation(np.ones(len(everywhere)))).read(t_s)
-    transport = Transport(network, network.flows(0, 2 * DAY_S, step_s=100))
+    transport = PlugFlow(network, network.flows(0, 2 * DAY_S, step_s=100))
     added = np.zeros((transport.steps, transport.width))
     added[72:936, node] = 1e-3 * transport.per_kg_s()[72:936, node]
     model = next(transport.forward(sparse.csr_array(added.reshape(1, -1))))[
@@ -40,12 +40,12 @@ def test_any_of_epanets_units_gives_the_same_network(tmp_path):
     model = wntr.network.WaterNetworkModel(
         str(package_folder("wntr") / "library/networks/Net1.inp")
     )
-    original = Network(network_site("wntr:Net1", []))
+    original = WaterNetwork(network_site("wntr:Net1", []))
     expected = original.flows(0, 6 * HOUR_S)
     assert original.volumes_m3[0] == pytest.approx(np.pi / 4 * 0.4572**2 * 10530 * 0.3048)
     for units in ("CFS", "MGD", "IMGD", "AFD", "LPS", "LPM", "MLD", "CMH", "CMD"):
         wntr.network.write_inpfile(model, str(tmp_path / "net.inp"), units=units)
-        network = Network(network_site(tmp_path / "net.inp", []))
+        network = WaterNetwork(network_site(tmp_path / "net.inp", []))
         flows = network.flows(0, 6 * HOUR_S)
         assert network.volumes_m3 == pytest.approx(original.volumes_m3, rel=1e-4)
         assert flows.passed_m3 == pytest.approx(expected.passed_m3, rel=0.01, abs=0.02)
@@ -99,8 +99,8 @@ def test_the_advised_grab_sample_divides_the_sources_along_a_main(tmp_path):
     (tmp_path / "main.inp").write_text("\n".join(lines))
     site = network_site(tmp_path / "main.inp", ["end"], faults=[f"m{i}" for i in range(1, 7)])
     (event,) = events_of(site, simulated(site, injection("m2", "5.3 h", "7.4 h"), duration="8.5 h"))
-    sample, network = event.evidence["grab_sample"], Network(site)
-    dose = Injection.steady(network.names.index("m2"), 5.3 * HOUR_S, 7.4 * HOUR_S, 1e-3)
+    sample, network = event.evidence["grab_sample"], WaterNetwork(site)
+    dose = Dose.steady(network.names.index("m2"), 5.3 * HOUR_S, 7.4 * HOUR_S, 1e-3)
     at, exact = np.array([network.names.index(sample["at"])]), np.ones(len(network.names))
     mg_l = 1e3 * QualityRun(network, [dose], at, Operation(exact)).read(
         np.array([sample["time_s"]])
@@ -109,6 +109,7 @@ def test_the_advised_grab_sample_divides_the_sources_along_a_main(tmp_path):
     assert event.evidence["sources_that_fit"] == 6
     assert {"m1", "m2"} <= set(left) <= {"m1", "m2", "m3", "m4"}
     assert sample["time_s"] > 8.5 * HOUR_S
+    assert f"A grab sample at {sample['at']}, " in event.note
 
 
 def test_a_live_shortlist_depends_on_neither_the_blocks_nor_the_questions():
@@ -118,7 +119,9 @@ def test_a_live_shortlist_depends_on_neither_the_blocks_nor_the_questions():
     whole.feed(block)
     for row in range(0, len(block), 7):
         cut.feed(block[row : row + 7])
+        before = [event.to_json() for event in cut.events]
         cut.cover()
+        assert [event.to_json() for event in cut.events] == before
     assert whole.events[0].candidates
     assert [e.to_json() for e in whole.events] == [e.to_json() for e in cut.events]
 
@@ -189,7 +192,7 @@ def test_a_long_gap_after_an_alarm_leaves_its_shortlist():
 
 
 def test_flows_repeat_weekly_after_the_fifth_week():
-    network = Network(network_site("wntr:Net1", []))
+    network = WaterNetwork(network_site("wntr:Net1", []))
     fifth, late = (network.flows(day * DAY_S, (day + 1) * DAY_S) for day in (30, 30 + 7 * 50))
     assert late.start_s == 380 * DAY_S
     assert np.array_equal(late.passed_m3, fifth.passed_m3)

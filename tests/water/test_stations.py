@@ -156,10 +156,10 @@ def test_a_flicker_of_the_last_digit_is_nothing():
 
 
 def test_events_do_not_depend_on_the_blocks():
-    t_s, values = chlorine(4, 100)
+    t_s, values = chlorine(4, 50)
     values[during(t_s, 2.5, 9)] -= 0.7
-    site = station(CHLORINE)
-    block = Block.of(t_s, site.to_si(values[:, None]))
+    site, kept = station(CHLORINE), np.random.default_rng(0).random(len(t_s)) < 0.5
+    block = Block.of(t_s[kept], site.to_si(values[kept, None]))
     whole, cut = (
         diagnose(site, [block[i : i + size] for i in range(0, len(block), size)]).events
         for size in (len(block), 7)
@@ -275,3 +275,20 @@ def test_an_analyser_that_comes_into_service_is_learned_afresh(out, most):
     *early, last = [event for event in events if event.kind == "contamination"]
     assert len(early) <= most
     assert last.onset_s == 14.5 * DAY_S
+
+
+@pytest.mark.parametrize("first_day", [0, 3])
+def test_an_analyser_that_reads_one_value_for_weeks_is_frozen_and_no_contamination(first_day):
+    t_s, values = chlorine(27 + first_day, 3600)
+    ph = np.where(during(t_s, first_day), 10.31, 8.8 + chlorine(27 + first_day, 3600, seed=1)[1])
+    (event,) = run(t_s, values, ph, channels=[CHLORINE, OTHERS[2]]).events
+    assert (event.channel, event.fault, event.end_s) == ("pH", "frozen", None)
+    assert event.start_s < (first_day + 2.1) * DAY_S
+
+
+def test_a_sudden_step_that_comes_every_day_becomes_routine():
+    t_s, values = signals(12, 600)
+    values[1:3] += np.array([[40], [0.3]]) * (t_s > 2 * DAY_S) * (t_s % DAY_S > 18 * HOUR_S)
+    events = run(t_s, *values[1:3], channels=FOUR[1:3], baseline_s=DAY_S).events
+    assert events[0].evidence["sudden"]
+    assert events[-1].start_s < 10 * DAY_S

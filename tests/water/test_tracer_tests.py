@@ -88,9 +88,9 @@ def test_a_calibration_file_is_traced(tmp_path):
     channel = '[[channel]]\nname = "{0}"\nat = "{0}"\nmeasures = "concentration"\nunit = "mg/L"\n'
     site = '[water]\nnetwork = "wntr:Net2"\n' + "".join(map(channel.format, places))
     (tmp_path / "site.toml").write_text(site)
-    (event,) = linewalker_json("analyze", tmp_path / "site.toml", tmp_path / "fluoride.dat")[
-        "events"
-    ]
+    result = linewalker_json("analyze", tmp_path / "site.toml", tmp_path / "fluoride.dat")
+    (event,) = result["events"]
+    assert [one["missing"] for one in result["quality"]["channels"].values()] == [0] * len(places)
     assert "1" in event["evidence"]["fitting_sources"]
 
 

@@ -6,10 +6,10 @@ import pytest
 from linewalker.base.durations import DAY_S, HOUR_S
 from linewalker.base.samples import Block
 from linewalker.kinds.water.likelihood import Likelihood, ModelError, Observations
-from linewalker.kinds.water.network import Network
-from linewalker.kinds.water.responses import Responses
-from linewalker.kinds.water.rows import Changes, Rows
-from linewalker_hil.kinds.water.quality import Injection, Operation, QualityRun
+from linewalker.kinds.water.network import WaterNetwork
+from linewalker.kinds.water.responses import Backtracked
+from linewalker.kinds.water.rows import Departures, Rows
+from linewalker_hil.kinds.water.quality import Dose, Operation, QualityRun
 from waters import events_of, network_site
 
 
@@ -18,16 +18,16 @@ from waters import events_of, network_site
 )
 def test_particles_keep_epanets_fronts_through_tanks_reversals_and_dead_ends(source, most):
     """Node 40 is at a tank's mouth, where the flow that dilutes an injection passes zero."""
-    network = Network(network_site(sensors=["15", "35", "219", "253", "1"]))
+    network = WaterNetwork(network_site(sensors=["15", "35", "219", "253", "1"]))
     node, t_s = network.names.index(source), np.arange(1, 433) * 300.0
-    dose = Injection.steady(node, 2 * HOUR_S, 24 * HOUR_S, 1e-3)
+    dose = Dose.steady(node, 2 * HOUR_S, 24 * HOUR_S, 1e-3)
     exact = Operation(np.ones(len(network.names)))
     truth = QualityRun(network, [dose], network.places, exact).read(t_s)
     noise = np.full(5, truth.max() / 100)
     room = np.full(truth.shape, np.inf)
-    rows = Rows(Changes(t_s, truth, room, truth > 0, network.places, noise, noise, True))
+    rows = Rows(Departures(t_s, truth, room, truth > 0, network.places, noise, noise, True))
     readings = rows.averaging, rows.places, rows.t_s
-    responses = Responses(network, network.flows(0, t_s[-1]), *readings, np.array([node]))
+    responses = Backtracked(network, network.flows(0, t_s[-1]), *readings, np.array([node]))
     expected = rows.observations(0).values
     errors = 1e-3 * responses.of(0)[24:288].sum(axis=0) - expected
     assert np.abs(errors).sum() < most * expected.sum()

@@ -6,7 +6,7 @@ import pytest
 from linewalker.base.errors import InputError
 from linewalker.kinds.table import load_site
 from linewalker.kinds.water.inp import MAX_NODES, package_folder
-from linewalker.kinds.water.network import Network
+from linewalker.kinds.water.network import WaterNetwork, model_of
 from linewalker.kinds.water.schematic import schematic
 from linewalker_hil.shipped import example
 from peers import linewalker, linewalker_json
@@ -28,7 +28,7 @@ Units LPS
 
 def load(folder, text, encoding="utf-8", sensors=()):
     (folder / "net.inp").write_bytes(text.encode(encoding))
-    return Network(network_site(folder / "net.inp", sensors))
+    return WaterNetwork(network_site(folder / "net.inp", sensors))
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
@@ -166,7 +166,7 @@ def test_bad_compartments_are_refused(flows, faults, message):
 def test_every_site_has_a_schematic(tmp_path):
     (tmp_path / "net.inp").write_text(SMALL, encoding="utf-8")
     for site in (load_site(example("water-13.toml")), network_site(tmp_path / "net.inp", [])):
-        plan = schematic(site)
+        plan = schematic(model_of(site))
         assert len(set(plan.positions.values())) == len(plan.positions)
         assert {name for link in plan.links for name in link} == set(plan.positions)
 
@@ -189,5 +189,5 @@ def test_the_demo_shortlists_its_source(tmp_path):
     (event,), (truth,) = result["events"], result["injected"]
     assert truth["candidates"][0] in event["candidates"][:3]
     assert truth["candidates"][0] in event["evidence"]["fitting_sources"]
-    assert "No one source" not in event["note"]
+    assert "No single source" not in event["note"]
     assert [path.name for path in tmp_path.iterdir()] == ["linewalker-water.html"]

@@ -11,11 +11,11 @@ from linewalker.base.durations import DAY_S
 from linewalker.base.events import Event
 from linewalker.base.samples import Floats
 from linewalker.kinds.water.compartments import Compartments
-from linewalker.kinds.water.network import STEP_S, Network
+from linewalker.kinds.water.network import STEP_S, WaterNetwork
 from linewalker.kinds.water.site import WaterSite
-from linewalker_hil.kinds.water.quality import Injection, Operation, QualityRun, Solute, uneven
+from linewalker_hil.kinds.water.quality import Dose, Operation, QualityRun, Solute, uneven
 from linewalker_hil.kinds.water.stations import CHLORINE, CONTAMINANT, MINERALS, Stations
-from linewalker_hil.kinds.water.supply import Disturbances, Supply
+from linewalker_hil.kinds.water.supply import WaterDisturbances, Waterworks
 from linewalker_hil.scenario import Fault, Scenario
 
 _SUBSTEPS = 10
@@ -31,14 +31,14 @@ class _WaterPlant(ABC):
         if scenario.turbulence:
             raise scenario.refusal(None, "turbulence", "does not apply to a water site")
         faults = scenario.plant_faults("contamination")
-        self._disturbances = disturbances = scenario.disturbed(Disturbances)
+        self._disturbances = disturbances = scenario.disturbed(WaterDisturbances)
         stations_rng, supply_rng = rng.spawn(2)
-        self._supply = cache(lambda source: Supply(disturbances, supply_rng.spawn(1)[0]))
+        self._supply = cache(lambda source: Waterworks(disturbances, supply_rng.spawn(1)[0]))
         self.stations = Stations(site, disturbances, stations_rng)
         self.noise = self.stations.noise * (not disturbances.analysers)
         self._offset_s = site.water.first_sample
         self._injections = [
-            Injection(
+            Dose(
                 scenario.choice(fault, "at", names),
                 partial(self._rate, fault, scenario.rate_kg_s(site, fault)),
             )
@@ -62,7 +62,7 @@ class _WaterPlant(ABC):
 
 class NetworkPlant(_WaterPlant):
     def __init__(self, site: WaterSite, scenario: Scenario, rng: np.random.Generator) -> None:
-        network = Network(site)
+        network = WaterNetwork(site)
         super().__init__(site, scenario, network.names, rng)
         self.period_s, self.duration_s = scenario.period or STEP_S, DAY_S
         total, each = scenario.factors("demand", "node_demands")
@@ -72,7 +72,7 @@ class NetworkPlant(_WaterPlant):
         operation = Operation(
             demands, given.hourly_demands, given.pump_times, int(rng.integers(2**32))
         )
-        carried: dict[int, list[Injection] | Solute] = {}
+        carried: dict[int, list[Dose] | Solute] = {}
         if self._injections:
             carried[CONTAMINANT] = self._injections
         if given.chlorine:

@@ -8,8 +8,8 @@ import numpy as np
 
 from linewalker.base.durations import DAY_S, HOUR_S
 from linewalker.base.samples import Floats
-from linewalker.kinds.water.epanet import Link, Node, Project, Time
-from linewalker.kinds.water.network import STEP_S, Indices, Network
+from linewalker.kinds.water.epanet import LinkValue, NodeValue, Project, Time
+from linewalker.kinds.water.network import STEP_S, Indices, WaterNetwork
 
 _CHEMICAL, _MASS_SOURCE, _TOLERANCE = 1, 1, 2
 _FIRST_ORDER = "[REACTIONS]", "ORDER BULK 1", "ORDER TANK 1"
@@ -17,12 +17,12 @@ _MG_L, _MG_MIN = 1e-3, 1e-6 / 60  # EPANET's units, in SI
 
 
 @dataclass(frozen=True)
-class Injection:
+class Dose:
     node: int
     rate_kg_s: Callable[[Floats], Floats]  # at times on the network's clock
 
     @classmethod
-    def steady(cls, node: int, start_s: float, end_s: float, rate_kg_s: float) -> "Injection":
+    def steady(cls, node: int, start_s: float, end_s: float, rate_kg_s: float) -> "Dose":
         return cls(node, lambda t_s: rate_kg_s * ((t_s >= start_s) & (t_s < end_s)))
 
 
@@ -54,7 +54,7 @@ class QualityRun:
     """It has no end. It carries either injections, or a solute of the supply."""
 
     def __init__(
-        self, network: Network, carried: Sequence[Injection] | Solute, nodes: Indices,
+        self, network: WaterNetwork, carried: Sequence[Dose] | Solute, nodes: Indices,
         operation: Operation, step_s: float = STEP_S,
     ) -> None:  # fmt: skip
         self._injections = () if isinstance(carried, Solute) else carried
@@ -70,29 +70,34 @@ class QualityRun:
         project.call("setqualtype", _CHEMICAL, b"solute", b"mg/L", b"")
         project.call("setoption", _TOLERANCE, 1e-6)
         for injection in self._injections:
-            project.call("setnodevalue", injection.node + 1, Node.SOURCE_TYPE, float(_MASS_SOURCE))
+            project.call(
+                "setnodevalue", injection.node + 1, NodeValue.SOURCE_TYPE, float(_MASS_SOURCE)
+            )
         if self._solute:
             self._dissolve(network, self._solute)
         project.start(step_s)
         project.set_time(Time.QUALITY_STEP, step_s if self._solute else 60)
         project.call("openQ")
         project.call("initQ", 0)
-        self._after: tuple[float, Floats] = (0.0, project.values(Node.QUALITY, self._nodes) * _MG_L)
+        self._after: tuple[float, Floats] = (
+            0.0,
+            project.values(NodeValue.QUALITY, self._nodes) * _MG_L,
+        )
         self._before: tuple[float, Floats] = self._after
 
-    def _dissolve(self, network: Network, solute: Solute) -> None:
+    def _dissolve(self, network: WaterNetwork, solute: Solute) -> None:
         project, nodes = self._project, np.arange(len(network.names))
         reservoirs = np.setdiff1d(nodes, [*network.junctions, *network.tanks])
-        wells = nodes[project.values(Node.BASE_DEMAND, nodes.tolist()) < 0]
+        wells = nodes[project.values(NodeValue.BASE_DEMAND, nodes.tolist()) < 0]
         self._sources = [*reservoirs.tolist(), *wells.tolist()]
         initial, a_day = solute.initial_kg_m3 / _MG_L, -np.log(2) * DAY_S / solute.half_life_s
         project.call("setoption", _TOLERANCE, initial / 1000)
         for node in nodes.tolist():
-            project.call("setnodevalue", node + 1, Node.INITIAL_QUALITY, initial)
+            project.call("setnodevalue", node + 1, NodeValue.INITIAL_QUALITY, initial)
         for tank in network.tanks.tolist():
-            project.call("setnodevalue", tank + 1, Node.TANK_DECAY, a_day)
+            project.call("setnodevalue", tank + 1, NodeValue.TANK_DECAY, a_day)
         for pipe in np.flatnonzero(network.volumes_m3).tolist():
-            project.call("setlinkvalue", pipe + 1, Link.DECAY, a_day)
+            project.call("setlinkvalue", pipe + 1, LinkValue.DECAY, a_day)
 
     def read(self, t_s: Floats) -> Floats:
         """Concentrations at the nodes, at times that never go back."""
@@ -119,10 +124,12 @@ class QualityRun:
             rates[injection.node] += float(injection.rate_kg_s(within).mean())
         for node, rate in rates.items():
             # A source of exactly zero would leave a reservoir at its last concentration.
-            project.call("setnodevalue", node + 1, Node.SOURCE_STRENGTH, rate / _MG_MIN + 1e-12)
+            project.call(
+                "setnodevalue", node + 1, NodeValue.SOURCE_STRENGTH, rate / _MG_MIN + 1e-12
+            )
         if self._solute:
             for number, node in enumerate(self._sources):
                 strength = self._solute.supplied(number, start_s) / _MG_L
-                project.call("setnodevalue", node + 1, Node.SOURCE_STRENGTH, strength + 1e-12)
+                project.call("setnodevalue", node + 1, NodeValue.SOURCE_STRENGTH, strength + 1e-12)
         project.get("nextQ", kind=ctypes.c_long)
-        return project.t_s, project.values(Node.QUALITY, self._nodes) * _MG_L
+        return project.t_s, project.values(NodeValue.QUALITY, self._nodes) * _MG_L

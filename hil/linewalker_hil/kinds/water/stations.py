@@ -5,7 +5,7 @@ import numpy as np
 from linewalker.base.durations import DAY_S, HOUR_S
 from linewalker.base.samples import Floats
 from linewalker.kinds.water.site import WaterSite
-from linewalker_hil.kinds.water.supply import Disturbances
+from linewalker_hil.kinds.water.supply import WaterDisturbances
 
 CONTAMINANT, CHLORINE, MINERALS = range(3)
 
@@ -33,7 +33,7 @@ _CALIBRATED_EVERY_DAYS = 10
 
 class Stations:
     def __init__(
-        self, site: WaterSite, disturbances: Disturbances, rng: np.random.Generator
+        self, site: WaterSite, disturbances: WaterDisturbances, rng: np.random.Generator
     ) -> None:
         self._disturbances, self._rng = disturbances, rng
         kinds = [channel.measures for channel in site.channels]

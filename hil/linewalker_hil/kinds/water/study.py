@@ -7,12 +7,13 @@ import numpy as np
 from scipy.stats import binomtest
 
 from linewalker.base.durations import HOUR_S
+from linewalker.base.events import percent
 from linewalker.base.section import Section
 from linewalker.kinds.water.capability import assess_water
 from linewalker.kinds.water.site import WaterSite
 from linewalker.site.tables import read_table
 from linewalker_hil.kinds.water import trials
-from linewalker_hil.kinds.water.trials import CLEAN_DAYS, LINEWALKER, Conditions, Outcome
+from linewalker_hil.kinds.water.trials import CLEAN_DAYS, LINEWALKER, Conditions, TrialResult
 from linewalker_hil.shipped import example
 from linewalker_hil.study import Runner, Study
 
@@ -36,11 +37,13 @@ CONDITIONS = {
 
 
 def _thesis() -> tuple[Section, dict[str, Any]]:
-    rows = [("Site", "Disjoint paths", "Rank by Theorem 11", "Rank", "Off-diagonal gain")]
+    rows = [("Site", "Separate paths", "Rank by Theorem 11", "Rank", "Response to other sources")]
     figures = {}
     for name in ("water-13", "water-mixing"):
         figures[name] = found = assess_water(read_table(example(f"{name}.toml"), WaterSite)).figures
-        gain = f"{found['bank']['off_diagonal_gain']:.1e}" if found["bank"] else "no bank exists"
+        gain = (
+            f"{found['bank']['off_diagonal_gain']:.1e}" if found["bank"] else "cannot be told apart"
+        )
         paths = str(found["disjoint_paths"])
         rows.append((name, paths, paths, str(found["rank"]), gain))
     text = "The first is the thesis's Example 1. The second shows that its Theorem 11 is false."
@@ -51,10 +54,10 @@ def _share(hits: int, count: int) -> str:
     if not count:
         return "no runs"
     low, high = binomtest(hits, count).proportion_ci(method="wilson")
-    return f"{hits / count:.0%} ({100 * low:.0f} to {100 * high:.0f})"
+    return f"{100 * hits / count:.0f} % ({100 * low:.0f} to {100 * high:.0f})"
 
 
-def _ranking(outcomes: dict[str, list[Outcome]], runs: dict[str, int]) -> tuple[Section, Any]:
+def _ranking(outcomes: dict[str, list[TrialResult]], runs: dict[str, int]) -> tuple[Section, Any]:
     head = "Conditions", "Moved a sensor", "Found", "First", "In first five", "Among those that fit"
     sample = "Left by a grab sample, median", "Source among those left"
     rows: list[tuple[str, ...]] = [(*head, "That fit, median", "Start error, min", *sample)]
@@ -83,17 +86,17 @@ def _ranking(outcomes: dict[str, list[Outcome]], runs: dict[str, int]) -> tuple[
         }
         shares = (_share(hits, len(found)) for hits in (first, five, among))
         counts = f"{len(reached)} of {runs[name]}", str(len(found))
-        sampled = f"{leaves:.0%}" if leaves >= 0 else "no runs", _share(sum(kept), len(kept))
+        sampled = percent(leaves) if leaves >= 0 else "no runs", _share(sum(kept), len(kept))
         rows.append((name, *counts, *shares, f"{fits:g}", f"{error_s / 60:.0f}", *sampled))
     text = (
         "Shares are of the injections that were found, with 95 % intervals. The grab sample is the "
-        "one advised half an hour after a sensor moved, and divides those that fit at that time."
+        "one advised half an hour after the alarm, and divides those that fit at that time."
     )
     return Section("Finding the source", text, rows), figures
 
 
 def _detection(
-    name: str, reached: list[Outcome], months: list[dict[str, int]]
+    name: str, reached: list[TrialResult], months: list[dict[str, int]]
 ) -> tuple[Section, dict[str, Any]]:
     rows, figures = [("Detector", "Found within an hour", f"False events in {CLEAN_DAYS} days")], {}
     for detector in months[0]:

@@ -15,7 +15,7 @@ _WANDER_MEMORY_S = 2 * DAY_S
 _SET_POINT_EVERY_DAYS = 10
 
 
-class Disturbances(Table):
+class WaterDisturbances(Table):
     """A water scenario's [disturbances]. See docs/water.md."""
 
     chlorine: Annotated[float, si("kg/m3"), Field(ge=0, le=1)] = 0.0
@@ -29,7 +29,7 @@ class Disturbances(Table):
     grab_samples: Duration | None = None
 
 
-class Supply:
+class Waterworks:
     """One source's chlorine and minerals, as shares of their usual values.
 
     Both wander, and follow the day. The dose has set points, and dips when a pump starts: most
@@ -37,7 +37,7 @@ class Supply:
     well is run.
     """
 
-    def __init__(self, disturbances: Disturbances, rng: np.random.Generator) -> None:
+    def __init__(self, disturbances: WaterDisturbances, rng: np.random.Generator) -> None:
         self._wander, self._dips, self._rng = disturbances.wander, disturbances.dips, rng
         self._peak_s, self._pump_s, self._well_s = rng.uniform(0, DAY_S, 3)
         self._hardness = rng.uniform(0.8, 1.2)

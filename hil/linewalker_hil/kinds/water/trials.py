@@ -11,8 +11,8 @@ from linewalker.base.durations import DAY_S, HOUR_S
 from linewalker.base.events import Event
 from linewalker.base.lifecycle import standing
 from linewalker.base.samples import Block, Floats
-from linewalker.kinds.table import diagnose, run_through, start_diagnosis
-from linewalker.kinds.water.network import STEP_S, Network
+from linewalker.kinds.table import diagnose, start_diagnosis
+from linewalker.kinds.water.network import STEP_S, WaterNetwork
 from linewalker.kinds.water.site import WaterSite
 from linewalker_hil.kinds.water.canary import Canary
 from linewalker_hil.kinds.water.plain import RollingMedian
@@ -33,7 +33,7 @@ CLEAN_DAYS = 30
 STRONGEST = 50.0  # beyond this, all are found and a fall has used up the chlorine
 _HOURS = 1, 6  # that an injection lasts
 _EARLY_S = 3 * HOUR_S  # an alarm longer before a sensor moved is more likely false than early
-_ASKED_S = HOUR_S / 2  # after a sensor moved, when a crew asks where to take a sample
+_ASKED_S = HOUR_S / 2  # after the alarm, when a crew asks where to take a sample
 _PRECISION = 0.01  # of a channel's unit, for the baselines: the analysers' last digit
 # A baseline's alarms within this of one that counts are part of it, as Linewalker's would be.
 _ONE_EVENT_S = {"network": DAY_S, "station": 3 * HOUR_S}
@@ -95,7 +95,7 @@ class Injected:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class TrialResult:
     """`delays_s` are from when a sensor was moved, for each detector that found it."""
 
     delays_s: dict[str, float] = field(default_factory=dict)
@@ -121,7 +121,7 @@ def injected(conditions: Conditions, seed: tuple[int, ...]) -> Injected | None:
     rng, site = np.random.default_rng(seed), conditions.site()
     source = "main"
     if conditions.network:
-        network = Network(site)
+        network = WaterNetwork(site)
         source = network.names[rng.choice(network.junctions)]
     start_s = conditions.clean_days * DAY_S + rng.uniform(0, DAY_S)
     times = {"start": f"{start_s} s", "end": f"{start_s + rng.uniform(*_HOURS) * HOUR_S} s"}
@@ -181,7 +181,7 @@ def _alarms_s(baseline: Canary | RollingMedian, site: WaterSite, block: Block) -
     return np.sort(np.concatenate(alarms_s))
 
 
-def injection_trial(case: tuple[Conditions, tuple[int, ...]]) -> Outcome | None:
+def injection_trial(case: tuple[Conditions, tuple[int, ...]]) -> TrialResult | None:
     conditions, seed = case
     if not (truth := injected(conditions, seed)):
         return None
@@ -190,18 +190,18 @@ def injection_trial(case: tuple[Conditions, tuple[int, ...]]) -> Outcome | None:
         alarms_s = _alarms_s(baseline, site, truth.block)
         if len(alarms_s := alarms_s[alarms_s >= max(truth.start_s, truth.moved_s - _EARLY_S)]):
             delays_s[str(baseline)] = float(alarms_s[0] - truth.moved_s)
-    diagnosis, (early, late) = start_diagnosis(site), truth.block.split(truth.moved_s + _ASKED_S)
-    diagnosis.feed(early)
-    events = _contaminations(diagnosis, truth.start_s)
-    sampled = _sampled(events[0].evidence if events else {}, truth)
-    if not (events := _contaminations(run_through(diagnosis, [late]), truth.start_s)):
-        return Outcome(delays_s)
-    first = events[0]
+    if not (events := _contaminations(diagnose(site, [truth.block]), truth.start_s)):
+        return TrialResult(delays_s)
+    first, sampled = events[0], _sampled({}, truth)
+    if conditions.network:
+        asked_s, live = first.start_s + max(_ASKED_S, conditions.period_s), start_diagnosis(site)
+        live.feed(truth.block[: truth.block.t_s.searchsorted(asked_s, "right")])
+        sampled = _sampled(_contaminations(live, truth.start_s)[0].evidence, truth)
     delays_s[LINEWALKER] = first.start_s - truth.moved_s
     place = first.candidates.index(truth.source) + 1 if truth.source in first.candidates else np.inf
     error_s = first.evidence.get("injection_start_s", np.nan) - truth.start_s
     fits = first.evidence.get("sources_that_fit", 0)
-    return Outcome(delays_s, len(events), place, fits, error_s, *sampled)
+    return TrialResult(delays_s, len(events), place, fits, error_s, *sampled)
 
 
 def clean_trial(case: tuple[Conditions, tuple[int, ...]]) -> dict[str, int]:

@@ -1,7 +1,6 @@
 """Runs a detector on each of a site's channels."""
 
 import math
-from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,60 +8,23 @@ from numpy.typing import NDArray
 from linewalker.base.durations import DAY_S
 from linewalker.base.events import Event
 from linewalker.base.lifecycle import EventLog
-from linewalker.base.samples import Block, Floats
+from linewalker.base.samples import Floats
 from linewalker.kinds.water.detector import CLEAR, SILENT_INTERVALS, QualityDetector
 from linewalker.kinds.water.routine import GRAB_S
 from linewalker.kinds.water.scatter import Scatter
 from linewalker.kinds.water.site import WaterSite
+from linewalker.kinds.water.sudden import ALONE
 
 Flags = NDArray[np.bool_]
-Row = tuple[float, float, Floats]  # its last time, its mean time and its mean values
 
-# Sudden changes are scored in a usual day's largest. Those at one place that pass the first of
-# these are an alarm if their product passes the second.
-_MOVED, _TOGETHER = 1.5, 6.0
-_YOUNG = 3.0  # and that much more again, while the routine may not all have been seen
-_NEARLY = 1 - 1e-6  # of a period, so that rounding does not make an evenly spaced sample early
+# Sudden changes are scored in a usual day's largest. Those at one place that pass it are an alarm
+# if their product passes this, with none counted as more than one that is enough alone.
+_TOGETHER = 8.0
+_YOUNG = 3.0  # times a usual day's largest, and more: while the routine may not all have been seen
 _CORROBORATED_S = DAY_S / 2  # within which one plume may pass two places
 
 
-class Thinner:
-    """Averages fast samples into rows at least `period_s` apart; slower ones pass unchanged."""
-
-    def __init__(self, channels: int, period_s: float) -> None:
-        self._period_s = period_s
-        self._due_s = self._last_s = -np.inf
-        self._sums, self._counts = np.zeros((2, channels + 1))
-
-    def rows(self, block: Block) -> Iterator[Row]:
-        table = np.column_stack([block.t_s, block.trusted()])
-        known = np.isfinite(table)
-        summed, first = np.where(known, table, 0), 0
-        while first < len(block):
-            last = max(first, int(block.t_s.searchsorted(self._due_s)))
-            # A sample long after the row fell due does not belong with those before it.
-            late = last < len(block) and block.t_s[last] > self._due_s + self._period_s
-            if last == first and not self._counts[0]:
-                self._due_s = block.t_s[last] + self._period_s * _NEARLY
-                yield float(table[last, 0]), float(table[last, 0]), table[last, 1:]
-                first += 1
-                continue
-            stop = min(last + (not late), len(block))
-            self._sums += summed[first:stop].sum(axis=0)
-            self._counts += known[first:stop].sum(axis=0)
-            self._last_s, first = block.t_s[stop - 1] if stop > first else self._last_s, stop
-            if last < len(block):
-                yield from self.flush()
-
-    def flush(self) -> Iterator[Row]:
-        if self._counts[0]:
-            means = self._sums / np.where(self._counts, self._counts, np.nan)
-            self._sums[:] = self._counts[:] = 0
-            self._due_s = self._last_s + self._period_s * _NEARLY
-            yield float(self._last_s), float(means[0]), means[1:]
-
-
-class Alarms:
+class QualityAlarms:
     """`departures` is how far each channel is from its background, or 0 if it is not raised."""
 
     def __init__(self, site: WaterSite, log: EventLog, baseline_s: float, lag_s: float) -> None:
@@ -125,25 +87,23 @@ class Alarms:
 
     def _join_sudden(self, t_s: float) -> None:
         """A small, sudden change counts if another signal at the same place has one too."""
-        channels, detectors, before = self._site.channels, self.detectors, self.sudden
+        channels, detectors = self._site.channels, self.detectors
         scores = {
-            i: score
+            i: min(score, ALONE)
             for i, one in enumerate(detectors)
-            if one.sudden.score > _MOVED and self._is_read(one)
-            if (score := one.sudden.score / (1 + _YOUNG * one.routine.youth)) > _MOVED
+            if one.sudden.score > 1 and self._is_read(one)
+            if (score := one.sudden.score / (1 + _YOUNG * one.routine.youth)) > 1
         }
-        self.sudden, products = [], {}
-        for i in scores:
-            here = [one for k, one in scores.items() if channels[k].at == channels[i].at]
-            products[i] = math.prod(here)
-            alone = detectors[i].sudden.is_enough_alone and channels[i].measures != "temperature"
-            self.sudden += [i] if alone or (len(here) > 1 and products[i] > _TOGETHER) else []
-        for i in {*before, *self.sudden}:
-            test = detectors[i].sudden
-            test.mark(t_s, alarm=i in self.sudden, clear=bool(self.clear[i]))
-            if i in self.sudden and not detectors[i].excursion:
-                self.departures[i], self.onsets_s[i] = test.change, test.onset_s
-                self.clear[i] = products[i] > CLEAR**2 * _TOGETHER
+        self.sudden = []
+        for i, score in scores.items():
+            product = math.prod(s for k, s in scores.items() if channels[k].at == channels[i].at)
+            test, alone = detectors[i].sudden, channels[i].measures != "temperature"
+            if product > _TOGETHER or (alone and score == ALONE and test.is_enough_alone):
+                self.sudden.append(i)
+                test.note_alarm()
+                if not detectors[i].excursion:
+                    self.departures[i], self.onsets_s[i] = test.change, test.onset_s
+                    self.clear[i] = product > CLEAR**2 * _TOGETHER
 
     def _corroborate(self, t_s: float) -> None:
         """Grab samples far out on the same side at two places are as good as two at one."""
@@ -162,9 +122,8 @@ class Alarms:
         if i in self._dead:
             self._log.end(self._dead.pop(i), t_s)
             return
-        note = "It has dropped to zero and stays there. Check the analyser and its sample flow."
-        event = Event(
-            "sensor", t_s, channel=self._site.channels[i].name, fault="dropout", note=note
-        )
+        event = Event("sensor", t_s, channel=self._site.channels[i].name, fault="dropout")
+        event.evidence["why"] = "Its reading has dropped to zero and stayed there."
+        event.note = "Check the analyser and its sample flow."
         event.onset_s = self.detectors[i].zero.dead_since_s
         self._dead[i] = self._log.add(event)

@@ -7,19 +7,22 @@ import networkx as nx
 import numpy as np
 
 from linewalker.base.diagnosis import Capability
+from linewalker.base.events import percent, rounded
 from linewalker.base.section import Section
 from linewalker.kinds.water.bank import design_bank
 from linewalker.kinds.water.compartments import Compartments
-from linewalker.kinds.water.coverage import exposures, two_days
+from linewalker.kinds.water.coverage import exposed
 from linewalker.kinds.water.diagnosis import listing
-from linewalker.kinds.water.isolability import NetworkDay, Snapshot, compartment_snapshot
+from linewalker.kinds.water.isolability import Snapshot, compartment_snapshot, hourly_snapshots
 from linewalker.kinds.water.layouts import mending_move
-from linewalker.kinds.water.network import Indices, Network
+from linewalker.kinds.water.network import Indices, WaterNetwork
 from linewalker.kinds.water.routine import SMALLEST
 from linewalker.kinds.water.site import WaterSite
 
 _ASSUMED_NOISE = 1e-5  # kg/m³
 _MAX_GROUPS = 15
+_ROUNDING = 1e-9  # a smaller gain is printed as none
+_TITLE = "Telling the sources apart"
 
 
 def assess_water(site: WaterSite) -> Capability:
@@ -42,19 +45,16 @@ def _bottlenecks(edges: Indices, sources: Indices, sensors: Indices) -> dict[int
 
 
 def _verdict(sources: int, sensors: int, paths: int, rank: int) -> str:
-    counts = f"{sources} sources, {sensors} sensors, {paths} disjoint paths, rank {rank}."
-    if rank == sources:
-        return f"Isolable: any mix of the sources can be told apart. {counts}"
-    why = ""
+    text = f"{'Any' if rank == sources else 'Not every'} mix of the sources can be told apart. "
+    text += f"Sources: {sources}; sensors: {sensors}; separate paths between them: {paths}; "
+    text += f"rank, or rates that the readings can determine: {rank}."
     if sensors < sources:
-        why += " Telling every mix apart takes at least one sensor for each source."
+        text += " Telling every mix apart takes at least one sensor for each source."
     elif paths < sources:
-        why += " Each source needs a path to a sensor that shares no place with the others' paths."
+        text += " Each source needs a path to a sensor that shares no place with the others' paths."
     if rank < paths:
-        why += (
-            " The rank is below the paths, as water from different sources mixes in equal shares."
-        )
-    return f"Not isolable. {counts}{why}"
+        text += " The rank is below the paths, as water from several sources mixes in equal shares."
+    return text
 
 
 def _reasons(
@@ -79,16 +79,16 @@ def _reasons(
 
 
 def _mend(
-    site: WaterSite, model: Compartments | Network, snapshots: list[Snapshot], places: Indices
+    site: WaterSite, model: Compartments | WaterNetwork, snapshots: list[Snapshot], places: Indices
 ) -> tuple[list[Section], dict[str, Any]]:
     move = mending_move(snapshots, model.sensors.tolist(), places)
     if not move:
         return [], {"move": None}
     channel = next(c for c in site.channels if c.at == model.names[model.sensors[move.sensor]])
     to = model.names[move.to]
-    text = f"Moving {channel.name} from {channel.at} to {to} makes the sources isolable."
+    text = f"Moving {channel.name} from {channel.at} to {to} lets every mix be told apart."
     figures = {"move": {"channel": channel.name, "from": channel.at, "to": to}}
-    return [Section("One move mends it", text)], figures
+    return [Section("One sensor to move", text)], figures
 
 
 def _assess_compartments(site: WaterSite) -> Capability:
@@ -98,9 +98,9 @@ def _assess_compartments(site: WaterSite) -> Capability:
     gain = snapshot.noise_gains(sensors).max()
     text = _verdict(len(sources), len(sensors), paths, rank)
     if np.isfinite(gain):
-        text += f" Noise gain: 1 mg/L of noise gives up to {gain:.3g} g/s of error in a rate."
+        text += f" A sensor error of 1 mg/L gives up to {rounded(gain, 3)} g/s of error in a rate."
     elif rank == len(sources):
-        text += " Some sources differ only while their rates change, so there is no noise gain."
+        text += " Some sources can be told apart only while their rates change."
     if overfilled := model.overfilled():
         text += f" Check the flows: more water enters than leaves {listing(overfilled)}."
 
@@ -113,7 +113,7 @@ def _assess_compartments(site: WaterSite) -> Capability:
     bank, designs = _bank(site, model, separable)
     figures = {"disjoint_paths": paths, "rank": rank, "isolable": rank == len(sources)}
     figures |= {"noise_gain": gain, **blind, **move, **designs}
-    return Capability([Section("Isolability", text), reasons, *mend, *bank], figures)
+    return Capability([Section(_TITLE, text), reasons, *mend, *bank], figures)
 
 
 def _bank(
@@ -124,17 +124,17 @@ def _bank(
     noise = np.array([site.scales[i].noise or _ASSUMED_NOISE for i in site.stations])
     bank = design_bank(model, noise, separable)
     names = [model.names[source] for source in model.sources]
-    rows = [("Source", "Order", "Slowest pole, 1/s", "Off-diagonal gain", "Smallest rate, g/s")]
+    rows = [("Source", "Order", "Slowest pole, 1/s", "Response to others", "Detection limit, g/s")]
     smallest = {names[g.source]: SMALLEST * float(np.linalg.norm(g.d)) for g in bank}
     for one, (name, rate) in zip(bank, smallest.items(), strict=True):
-        size = f"{rate * 1e3:.2g}" + " (while it changes)" * (not one.steady)
-        pole = f"{one.poles.real.max():.3g}"
-        rows.append((name, str(len(one.f)), pole, f"{one.crosstalk:.1e}", size))
+        size = rounded(rate * 1e3, 2) + " (while it changes)" * (not one.steady)
+        others = f"{one.crosstalk:.0e}" if one.crosstalk > _ROUNDING else "none"
+        rows.append((name, str(len(one.f)), rounded(one.poles.real.max(), 3), others, size))
     text = "Each is checked to be stable, and to ignore the other sources at every frequency."
     if not all(scale.noise for scale in site.scales):
         text += f" Where no noise is given, {_ASSUMED_NOISE * 1e3:g} mg/L is assumed."
     if refused := [names[source] for source in separable if names[source] not in smallest]:
-        text += f" Refused, as rounding spoils the design: {listing(refused)}."
+        text += f" No detector could be designed accurately for {listing(refused)}."
     figures = {
         "orders": {names[g.source]: len(g.f) for g in bank},
         "off_diagonal_gain": max((g.crosstalk for g in bank), default=None),
@@ -143,49 +143,50 @@ def _bank(
         "smallest_rate_kg_s": smallest,
         "refused": refused,
     }
-    return [Section("Residual generators", text, rows)], {"bank": figures}
+    return [Section("One detector for each source", text, rows)], {"bank": figures}
 
 
 def _assess_network(site: WaterSite) -> Capability:
-    network = Network(site)
+    network = WaterNetwork(site)
     sensors, sources = network.sensors, network.sources
-    day = NetworkDay(network, site.water.first_sample)
-    hours = []
-    for hour in range(len(day)):
-        snapshot = day.snapshot(hour, sensors)
-        hours.append(
-            {
-                "disjoint_paths": snapshot.disjoint_paths(sensors),
-                "rank": snapshot.rank(sensors),
-                "noise_gain": snapshot.noise_gains(sensors).max(),
-                "sources_seen": int(snapshot.seen(sensors).sum()),
-            }
-        )
+    day = hourly_snapshots(network, site.water.first_sample, sensors)
+    hours = [
+        {
+            "disjoint_paths": snapshot.disjoint_paths(sensors),
+            "rank": snapshot.rank(sensors),
+            "noise_gain": snapshot.noise_gains(sensors).max(),
+            "sources_seen": int(snapshot.seen(sensors).sum()),
+        }
+        for snapshot in day
+    ]
     paths, rank = (min(hour[key] for hour in hours) for key in ("disjoint_paths", "rank"))
     full = sum(hour["rank"] == len(sources) for hour in hours)
     text = _verdict(len(sources), len(sensors), paths, rank)
-    text += f" These are the day's least; the sources are isolable in {full} of its 24 hours."
-    rows = [("Hour", "Disjoint paths", "Rank", "Noise gain, g/s for 1 mg/L", "Sources seen")]
+    text += f" These are for the day's worst hour; every mix is told apart in {full} of its 24."
+    rows = [["Hour", "Separate paths", "Rank", "Rate error for 1 mg/L, g/s", "Sources seen"]]
     for i, found in enumerate(hours):
-        cells = [f"{value:.4g}" if np.isfinite(value) else "none" for value in found.values()]
-        rows.append((str(i), cells[0], cells[1], cells[2], cells[3]))
+        rows.append(
+            [str(i), *(rounded(x, 4) if x < np.inf else "no bound" for x in found.values())]
+        )
 
-    seen = exposures(network, two_days(network, site.water.first_sample)).any(axis=2)
+    seen = exposed(network, site.water.first_sample, sensors).any(axis=2)
     ever = seen.any(axis=0)
-    edges = np.vstack([day.edges(hour) for hour in range(len(day))])
+    edges = np.vstack([snapshot.all_edges for snapshot in day])
     shared = _bottlenecks(edges, sources[ever], sensors)
     reasons, blind = _reasons(network.names, sources[~ever].tolist(), shared, [])
     cover = (
         f"{len(network.names)} nodes and {len(network.ends)} links. Of injections at any source "
-        f"and hour of the first day, {seen.mean():.0%} reach a sensor by the end of the second."
+        f"and hour of the first day, {percent(seen.mean())} reach a sensor by the end of the next."
     )
     mend: list[Section] = []
     move: dict[str, Any] = {"move": None}
     if rank == len(sources) - 1 < len(sensors):
-        snapshots = [day.snapshot(hour, np.arange(len(network.names))) for hour in range(len(day))]
+        snapshots = hourly_snapshots(
+            network, site.water.first_sample, np.arange(len(network.names))
+        )
         mend, move = _mend(site, network, snapshots, network.junctions)
     figures = {"disjoint_paths": paths, "rank": rank, "isolable": full == len(hours)}
     figures |= {"noise_gain": max(hour["noise_gain"] for hour in hours), "hours": hours}
     figures |= {"seen_share": seen.mean(), **blind, **move}
-    sections = [Section("Isolability", text), Section("By hour", "", rows), Section("Cover", cover)]
-    return Capability([*sections, reasons, *mend], figures)
+    sections = [Section(_TITLE, text), Section("By hour", "", rows)]
+    return Capability([*sections, Section("What the sensors see", cover), reasons, *mend], figures)

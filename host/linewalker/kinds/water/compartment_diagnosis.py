@@ -16,8 +16,8 @@ from linewalker.kinds.water.isolability import compartment_snapshot
 from linewalker.kinds.water.naming import Naming
 from linewalker.kinds.water.ranking import probabilities
 from linewalker.kinds.water.routine import ROW_S
-from linewalker.kinds.water.rows import Changes
-from linewalker.kinds.water.schematic import schematic_of
+from linewalker.kinds.water.rows import Departures
+from linewalker.kinds.water.schematic import schematic
 from linewalker.kinds.water.single_source import single_sources
 from linewalker.kinds.water.site import WaterSite
 from linewalker.report.trace import Trace
@@ -32,7 +32,7 @@ _LONGEST_LULL_S = 12 * HOUR_S  # and ones further apart than this are two, howev
 _BRIEF_LULL_S = HOUR_S / 2  # in place of those, before a sudden or a plain change
 _POOR_FIT = 0.03  # unexplained; the flows are known, so one source should leave next to nothing
 _SILENT_NOISE = 1e3  # times the others', which gives a sensor next to no weight
-_BIAS_DEVIATIONS = 2  # a forecast's error is seldom more
+_BIAS_SDS = 2  # a forecast's error is seldom more
 _BATCH_ROWS, _MAPPED_EVENTS = 1000, 20  # of rates, added to the trace at once; and on the map
 _CAUTION = 3.0  # for the shapes of injection that are not tried
 
@@ -137,7 +137,7 @@ class CompartmentDiagnosis(WaterDiagnosis):
     def _run_bank(self, t_s: float, values: Floats) -> None:
         assert self._naming
         incidents, stations = self._incidents(), self._site.stations
-        excess, bias = values[stations], 0.0
+        excess, variance = values[stations], 0.0
         for k, i in enumerate(stations):
             detector = self._alarms.detectors[i]
             expected = detector.expected
@@ -147,10 +147,8 @@ class CompartmentDiagnosis(WaterDiagnosis):
             if detector.ready:
                 # What the forecast misses, beyond the noise that the bank was designed for.
                 missed = max(expected.deviation**2 / self._noise[k] ** 2 - 1, 0)
-                bias = max(
-                    bias, (1 / len(detector.routine.scatter) + _BIAS_DEVIATIONS**2 * missed) ** 0.5
-                )
-        self._naming.add(t_s, excess, bias)
+                variance = max(variance, 1 / len(detector.routine.scatter) + _BIAS_SDS**2 * missed)
+        self._naming.add(t_s, excess, variance**0.5)
         self._rates.append(np.append(t_s, self._naming.rates_kg_s))
         if len(self._rates) >= _BATCH_ROWS:
             self._keep_rates()
@@ -179,10 +177,8 @@ class CompartmentDiagnosis(WaterDiagnosis):
                 continue
             self._include(incident, own)
             # Where a background wanders, a residual alone does not show that a source still runs.
-            steady = (
-                generator.steady and not self._alarms.detectors[stations[0]].routine.knows_a_day
-            )
-            if (running and (steady or own.any())) or (not generator.steady and own.any()):
+            young = not self._alarms.detectors[stations[0]].routine.knows_a_day
+            if (running and (young or own.any())) if generator.steady else own.any():
                 incident.last_sign_s = now_s
                 if running and generator.steady and sign > 0:
                     rate = float(naming.rates_kg_s[i])
@@ -204,21 +200,20 @@ class CompartmentDiagnosis(WaterDiagnosis):
         self._name_source(incident, self._names[source], named_at_s=self._now_s)
         return incident
 
-    def _readings_of(self, incident: Incident) -> Changes | None:
+    def _readings_of(self, incident: Incident) -> Departures | None:
         start_s, places = incident.event.start_s, self._model.places
-        if len(self._names) == 1 and self._reaches[:, incident.sensors].any():
-            self._name_source(incident, self._names[0])
         if len(self._names) == 1:
+            if self._reaches[:, incident.sensors].any():
+                self._name_source(incident, self._names[0])
             return None
         last_s = start_s + self._span_s
         incident.due_s = min(incident.due_s, last_s) if self._now_s < last_s else np.inf
         changes = self._changes(incident, start_s - self._span_s, last_s, places)
-        changes.values[:, np.isin(changes.places, places[self._explained & ~incident.sensors])] = (
-            np.nan
-        )
+        explained = places[self._explained & ~incident.sensors]
+        changes.values[:, np.isin(changes.places, explained)] = np.nan
         return changes
 
-    def _locate(self, incident: Incident, changes: Changes) -> None:
+    def _locate(self, incident: Incident, changes: Departures) -> None:
         raised = np.isin(self._model.places, changes.places[changes.raised.any(axis=0)])
         possible = np.flatnonzero(self._reaches[:, raised].any(axis=1)).tolist()
         ranked = single_sources(self._model, possible, changes, self._site.water.tolerance)
@@ -226,10 +221,10 @@ class CompartmentDiagnosis(WaterDiagnosis):
         # If none fits, none is ruled out.
         incident.ranked = ranked
         incident.chances = probabilities(ranked, _CAUTION if fits else np.inf).tolist()
-        self._shortlist(incident, self._names, changes, 0)
-        incident.note = "No one source fits: there are several, or a sensor is at fault."
+        self._shortlist(incident, self._names, changes.is_mass, 0)
+        incident.note = "No single source fits: there may be several, or a sensor may be wrong."
         if fits:
-            incident.note = "Each of these sources fits the readings; a mix of sources may too."
+            incident.note = "Each listed source fits the readings alone; a mix of sources may too."
         self._describe(incident)
 
     def _unseen(self) -> list[str]:
@@ -241,7 +236,7 @@ class CompartmentDiagnosis(WaterDiagnosis):
 
     def cover(self) -> Cover:
         named = self._bank_names()
-        more = f"These are named even when others run: {listing(named)}." if named else ""
+        more = f"These are named whatever the other sources do: {listing(named)}." if named else ""
         return self._cover(self._unseen(), len(self._names), more)
 
     def sections(self) -> list[Section]:
@@ -249,7 +244,7 @@ class CompartmentDiagnosis(WaterDiagnosis):
         self._keep_rates()
         sections = [
             figures.site_map(
-                self._site, schematic_of(self._model), events[-_MAPPED_EVENTS:], self._unseen()
+                self._site, schematic(self._model), events[-_MAPPED_EVENTS:], self._unseen()
             ),
             figures.readings(self._site, self._readings, events),
         ]

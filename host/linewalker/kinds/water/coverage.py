@@ -6,8 +6,9 @@ from scipy import sparse
 
 from linewalker.base.durations import DAY_S, HOUR_S
 from linewalker.base.samples import Floats
-from linewalker.kinds.water.network import STEP_S, Indices, Network
-from linewalker.kinds.water.transport import Transport
+from linewalker.kinds.water.network import STEP_S, Indices, WaterNetwork
+from linewalker.kinds.water.responses import Backtracked
+from linewalker.kinds.water.transport import PlugFlow
 
 # The injection that layouts are planned for, and what a sensor is taken to notice.
 RATE_KG_S = 1e-3
@@ -15,38 +16,32 @@ DURATION_S = 2 * HOUR_S
 NOTICED_KG_M3 = 1e-4
 
 _CASES, _STARTS = 1000, 12  # injections in all, which take seconds; and at one source, at most
-_BLUR = 1e-6  # a smaller share of a sensor's water is the model's own blurring
+_TRACE = 1e-6  # a smaller share of a reading's water is not followed
 _BONUS = 0.3  # the most that being soon, or distinct, is worth beside being seen at all
 _SHORTLIST = 5  # sources, which a crew can search
 _STEPS_AN_HOUR = round(HOUR_S / STEP_S)
 
 
-def two_days(network: Network, start_s: float) -> Transport:
-    return Transport(network, network.flows(start_s, start_s + 2 * DAY_S))
+def exposed(network: WaterNetwork, start_s: float, places: Indices) -> NDArray[np.bool_]:
+    """By hour of the first day, source and place: whether its water gets there in two days."""
+    flows, sources = network.flows(start_s, start_s + 2 * DAY_S), network.sources
+    steps = len(flows.passed_m3)
+    t_s = np.tile(flows.start_s + STEP_S * (np.arange(steps) + 0.5), len(places))
+    every = sparse.csr_array(np.eye(len(places)).repeat(steps, axis=1))
+    responses = Backtracked(
+        network, flows, every, places.repeat(steps), t_s, sources, _TRACE / steps
+    )
+    day = responses.matrix.astype(bool).toarray().reshape(len(sources), steps, len(places))
+    day = day[:, : 24 * _STEPS_AN_HOUR]
+    return day.reshape(len(sources), 24, _STEPS_AN_HOUR, len(places)).any(axis=2).swapaxes(0, 1)
 
 
-def exposures(network: Network, transport: Transport) -> Floats:
-    """For an injection in each hour of the first day at each source: each sensor's dose.
-
-    As (hour, source, sensor), in kg·s/m³ for each kg, over the two days.
-    """
-    t_s = transport.start_s + STEP_S * (1 + np.arange(transport.steps))
-    if not len(network.sensors):
-        return np.zeros((24, len(network.sources), 0))
-    totals = sparse.csr_array(np.ones((1, len(t_s)), np.float32))
-    readings = [totals @ transport.readings(np.full(len(t_s), n), t_s) for n in network.sensors]
-    day = 24 * _STEPS_AN_HOUR
-    batches = transport.backward(sparse.vstack(readings, format="csr"))
-    shares = np.concatenate([batch[:day, network.sources] for batch in batches], axis=2)
-    doses = shares * (shares > _BLUR) * transport.per_kg_s()[:day, network.sources, None]
-    return doses.reshape(24, _STEPS_AN_HOUR, *doses.shape[1:]).mean(axis=1)
-
-
-def arrivals(network: Network, transport: Transport) -> tuple[Indices, Floats]:
+def arrivals(network: WaterNetwork, start_s: float) -> tuple[Indices, Floats]:
     """The sources of injections spread over the day, and the hours until each node notices each.
 
     The hours are infinite beyond a day.
     """
+    transport = PlugFlow(network, network.flows(start_s, start_s + 2 * DAY_S))
     count = len(network.sources)
     cases = np.unique(np.linspace(0, _STARTS * count - 1, min(_CASES, _STARTS * count)).astype(int))
     sources = network.sources[cases // _STARTS]

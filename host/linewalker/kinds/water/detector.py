@@ -21,8 +21,7 @@ _DISPLACED_S = 3 * DAY_S  # and after this it is no longer an alarm
 _FOREIGN_S = 2 * DAY_S  # in place of SETTLED_S, for a substance that should not be there
 # So many excursions are routine if they come at about one time on days running, or if each lasts
 # until it settles, as when another source is run, and all come within two weeks.
-_REPEATS, _SLIP_S, _REGIMES_S = 3, 3 * HOUR_S, 14 * DAY_S
-_MOST_A_DAY, _REMEMBERED = 2, 20  # excursions: of a schedule; and in all
+_REPEATS, _SLIP_S, _REGIMES_S = 3, 2 * HOUR_S, 14 * DAY_S
 SILENT_INTERVALS, _GAP_INTERVALS = 10, 4  # with no reading: it is not in use; it has had a gap
 _INTERVAL_GAIN = 0.2  # the usual interval is that of about the last five readings
 
@@ -60,7 +59,7 @@ class QualityDetector:
         self._median = math.nan
         # By side, and outwards: the least reading over a spike's time, and over the window.
         self._lasted = {1: [math.nan] * 2, -1: [math.nan] * 2}
-        self._past: deque[Excursion] = deque(maxlen=_REMEMBERED)
+        self._past: list[Excursion] = []
         self._settled: Excursion | None = None
         self._changed_s = self._afresh_s = math.inf  # its last new value; when it is learned again
         self.read_s, self.interval_s = -math.inf, 0.0
@@ -80,14 +79,14 @@ class QualityDetector:
 
     def smallest(self, sign: int) -> float:
         """The least lasting change from the reading now that is an alarm."""
-        own, lasted = self.routine, self._lasted[sign]
-        if sign not in self._signs or sign * own.edges[sign] <= own.lowest:
-            return math.nan
+        own = self.routine
         # Some readings of a noisy channel fall short of its level.
-        now = [max(one, sign * self._median - 2 * own.jitter) for one in lasted]
         room = min(
-            (at + limit - now[long] for at, limit, long in own.bounds[sign]), default=math.nan
+            at + limit - max(lasted, sign * self._median - 2 * own.jitter)
+            for (at, limit), lasted in zip(own.bounds[sign], self._lasted[sign], strict=True)
         )
+        if sign not in self._signs or room == math.inf:
+            return math.nan
         return max(room, own.least) + (max(-sign * self._settled.step, 0) if self._settled else 0)
 
     def add(self, t_s: float, value: float, *, routine: bool) -> None:
@@ -124,8 +123,7 @@ class QualityDetector:
             self._readings.clear()
         if t_s >= self._afresh_s and not self.excursion:
             self.routine.scatter.peers.remove(self.routine.scatter)
-            self.routine, self.sudden = Routine(*self._settings), SuddenChange(self._signs)
-            self._afresh_s = math.inf
+            self.routine, self._afresh_s = Routine(*self._settings), math.inf
 
     def _take(self, t_s: float, value: float, *, routine: bool) -> None:
         own, declared, before = self.routine, t_s < self._baseline_s, self.outlying
@@ -134,7 +132,7 @@ class QualityDetector:
         if own.bounds and ROW_S / 2 < self.interval_s < GRAB_S:
             self.sudden.add(t_s, value, self.interval_s, max(own.scatter.digit, own.jitter))
         self.outlying = 0
-        for sign in () if declared else self._signs:
+        for sign in self._signs if own.bounds and not declared else ():
             if bound := self._broken(sign, [sign * value] * 2, RARE * own.noise):
                 self.outlying = sign
             # Where nothing is routine, two far readings are enough.
@@ -176,10 +174,8 @@ class QualityDetector:
     def _broken(
         self, sign: int, lasted: list[float], least: float = 0.0
     ) -> tuple[float, float] | None:
-        own = self.routine
-        for reference, limit, long in own.bounds[sign] if lasted[0] > own.edges[sign] else ():
-            edge = reference + max(limit, least)
-            if lasted[long] > edge and sign * edge > own.lowest:
+        for (reference, limit), value in zip(self.routine.bounds[sign], lasted, strict=True):
+            if value > reference + max(limit, least):
                 return reference, limit
         return None
 
@@ -234,23 +230,16 @@ class QualityDetector:
 
     def _recognise(self, excursion: Excursion) -> None:
         """Operations repeat, and contamination does not."""
-        self._past.append(excursion)
-        alike = [past for past in self._past if past.sign == excursion.sign]
-        since_s = excursion.start_s - _REGIMES_S
-        regimes = [past.peak for past in alike if past.step and past.start_s > since_s]
-        # Excursions at all hours are no schedule.
-        late = [
-            one for one in alike if one.start_s > excursion.start_s - _REPEATS * DAY_S - _SLIP_S
-        ]
+        start_s = excursion.start_s
+        self._past = [one for one in self._past if one.start_s > start_s - _REGIMES_S] + [excursion]
+        alike = [one for one in self._past if one.sign == excursion.sign]
         daily = {
-            round((excursion.start_s - past.start_s) / DAY_S): past.peak
-            for past in sorted(late, key=lambda past: past.peak)
-            if abs(math.remainder(excursion.start_s - past.start_s, DAY_S)) < _SLIP_S
-            and len(late) <= _MOST_A_DAY * (_REPEATS + 1)
+            day: one.peak
+            for day in range(_REPEATS)
+            for one in alike
+            if abs(start_s - day * DAY_S - one.start_s) < _SLIP_S
         }
-        if excursion.marginal and not excursion.step and 0 < self.routine.youth < 1:
-            # So young a record is likelier to have met more of its routine than contamination.
-            self.routine.background.allow(excursion.sign, excursion.peak)
-        for peaks in ([*daily.values()], regimes if excursion.step else []):
+        regimes = [one.peak for one in alike if one.step and excursion.step]
+        for peaks in ([*daily.values()], regimes):
             if len(peaks) >= _REPEATS and not self.routine.absent:
                 self.routine.background.allow(excursion.sign, median(peaks))

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,17 +10,17 @@ import numpy as np
 
 from linewalker.base.diagnosis import Cover
 from linewalker.base.durations import HOUR_S
-from linewalker.base.events import Event
+from linewalker.base.events import Event, rounded
 from linewalker.base.lifecycle import EventLog
 from linewalker.base.samples import Block, Floats
-from linewalker.kinds.water.alarms import Alarms, Flags, Row, Thinner
-from linewalker.kinds.water.background import Expected
+from linewalker.kinds.water.alarms import Flags, QualityAlarms
+from linewalker.kinds.water.background import SIDES, Expected
 from linewalker.kinds.water.network import Indices
 from linewalker.kinds.water.ranking import Candidate, fitting
-from linewalker.kinds.water.routine import ROW_S
-from linewalker.kinds.water.rows import Changes
+from linewalker.kinds.water.rows import Departures
 from linewalker.kinds.water.site import WaterSite
 from linewalker.report.trace import Trace
+from linewalker.signals.lookback import PromptMeans
 
 _FAR = 5.0  # deviations
 _MOST_TELLING = 30.0  # deviations: no one reading decides which signal is traced
@@ -43,7 +43,7 @@ class Incident:
     due_s: float  # when its source is next sought
     sudden: bool  # what raised it came within minutes
     oscillated: set[int] = field(default_factory=set)
-    pending: Changes | None = None  # the readings when it was last due, until they are fitted
+    pending: Departures | None = None  # the readings when it was last due, until they are fitted
     ranked: list[Candidate] = field(default_factory=list)
     chances: list[float] = field(default_factory=list)
     found: dict[str, Any] = field(default_factory=dict)  # the evidence of its source
@@ -69,11 +69,11 @@ class WaterDiagnosis(ABC):
             cause = "it has no [[channel]]; `linewalker water place` proposes where to put sensors"
             raise site.refusal(None, cause)
         self._site, self._memory_s, self._log = site, memory_s, EventLog()
-        self._thinner = Thinner(len(site.channels), period_s)
-        self._alarms = Alarms(site, self._log, baseline_s or 0.0, lag_s)
+        self._means, self._period_s = PromptMeans(period_s, 1 + len(site.channels)), period_s
+        self._alarms = QualityAlarms(site, self._log, baseline_s or 0.0, lag_s)
         self._readings = Trace(len(site.channels))
         self._recent: deque[tuple[float, Floats, Flags]] = deque()
-        self._now_s = 0.0
+        self._now_s = self._read_s = 0.0  # of the last row, and of the last sample
         self._pending: list[Incident] = []
 
     @property
@@ -82,11 +82,16 @@ class WaterDiagnosis(ABC):
 
     def feed(self, block: Block) -> None:
         self._readings.add(block.t_s, block.trusted())
-        self._add(self._thinner.rows(block))
+        # An empty sample closes the row before a gap, which does not belong with what follows.
+        before_s, self._read_s = np.append(self._read_s, block.t_s[:-1]), block.t_s[-1]
+        gaps = np.flatnonzero(block.t_s > before_s + 2 * self._period_s)
+        samples = np.insert(np.column_stack([block.t_s, block.trusted()]), gaps, np.nan, axis=0)
+        self._add(np.insert(block.t_s, gaps, before_s[gaps] + self._period_s), samples)
         self._fit_pending()
 
     def finish(self) -> None:
-        self._add(self._thinner.flush())
+        empty = np.full((1, 1 + len(self._site.channels)), np.nan)
+        self._add(np.array([self._read_s + self._period_s]), empty)
         for incident in self._followed():
             self._set_aside(incident)
         self._fit_pending()
@@ -105,11 +110,13 @@ class WaterDiagnosis(ABC):
             self._pending += [] if incident.pending else [incident]
             incident.pending = changes
 
-    def _add(self, rows: Iterable[Row]) -> None:
-        for self._now_s, t_s, values in rows:
+    def _add(self, times_s: Floats, samples: Floats) -> None:
+        """Each sample begins with its time."""
+        ends_s, means = self._means.take(times_s, samples)
+        for row in np.flatnonzero(np.isfinite(means[:, 0])).tolist():
+            self._now_s, t_s, values = float(ends_s[row]), float(means[row, 0]), means[row, 1:]
             self._alarms.add(self._now_s, values, routine=self._quiet())
             if dead := self._alarms.dead:
-                values = values.copy()
                 values[dead] = np.nan
             self._recent.append((t_s, values, self._alarms.departures != 0))
             self._take()
@@ -132,11 +139,11 @@ class WaterDiagnosis(ABC):
         """The events whose sources are still sought."""
 
     @abstractmethod
-    def _readings_of(self, incident: Incident) -> Changes | None:
+    def _readings_of(self, incident: Incident) -> Departures | None:
         """Those from which its source is found."""
 
     @abstractmethod
-    def _locate(self, incident: Incident, changes: Changes) -> None:
+    def _locate(self, incident: Incident, changes: Departures) -> None:
         """Lists the sources that fit."""
 
     def _open(self, departures: Floats) -> Incident:
@@ -164,19 +171,18 @@ class WaterDiagnosis(ABC):
             "fell": self._channels(steady & (incident.signs < 0)),
             "oscillated": self._channels(~steady),
         }
-        what = " and ".join(f"{listing(names, 4)} {verb}" for verb, names in moves.items() if names)
-        why = f"Readings of {what} {'faster' if incident.sudden else 'further'} than is routine."
+        what = "; ".join(f"{listing(names, 4)} {verb}" for verb, names in moves.items() if names)
+        why = f"The readings moved {'faster' if incident.sudden else 'further'} than is normal here"
         sensors = self._channels(incident.sensors)
-        lone = (
-            [f"a fault of {sensors[0]}, as only one sensor shows it"] if len(sensors) == 1 else []
-        )
-        evidence = {"sensors": sensors, **moves, "sudden": incident.sudden, "why": why}
-        self._log.revise(
-            incident.event,
-            evidence=evidence | incident.found,
-            note=incident.note,
-            could_also_be=lone,
-        )
+        lone = [f"a fault of {listing(sensors)}, as only one sensor shows it"] * (len(sensors) == 1)
+        evidence = {
+            "sensors": sensors,
+            **moves,
+            "sudden": incident.sudden,
+            "why": f"{why}: {what}.",
+        }
+        evidence |= incident.found
+        self._log.revise(incident.event, evidence=evidence, note=incident.note, could_also_be=lone)
 
     def _was_a_dead_sensor(self, incident: Incident) -> bool:
         """If so, its event is withdrawn."""
@@ -188,19 +194,16 @@ class WaterDiagnosis(ABC):
 
     def _changes(
         self, incident: Incident, start_s: float, end_s: float, places: Indices
-    ) -> Changes:
+    ) -> Departures:
         """Of the signal that shows it best. `places` is where each channel is."""
         rows = [row for row in self._recent if start_s <= row[0] <= end_s] or [self._recent[-1]]
         t_s, values, raised = (np.array(part) for part in zip(*rows, strict=True))
-        for i, detector in enumerate(self._alarms.detectors):
-            for first_s, last_s in detector.zero.discarded:
-                values[(t_s > first_s - ROW_S) & (t_s <= last_s), i] = np.nan
         signals = [g for g in self._site.signals if incident.sensors[g].any()]
         options = [
             self._signal(incident, g, t_s, values[:, g], raised[:, g], places[g]) for g in signals
         ]
 
-        def shown(changes: Changes) -> float:
+        def shown(changes: Departures) -> float:
             scores = np.nan_to_num(changes.values / changes.deviations).clip(0, _MOST_TELLING)
             return float(scores[scores > _FAR].sum())
 
@@ -209,7 +212,7 @@ class WaterDiagnosis(ABC):
     def _signal(
         self, incident: Incident, group: list[int], t_s: Floats, values: Floats, raised: Flags,
         places: Indices,
-    ) -> Changes:  # fmt: skip
+    ) -> Departures:  # fmt: skip
         detectors = [self._alarms.detectors[i] for i in group]
         expected = [incident.expected[i] for i in group]
         # A place that was first sampled after the alarm is taken to have been like the others.
@@ -227,20 +230,13 @@ class WaterDiagnosis(ABC):
             if 0 < detector.interval_s < _SPIKE_S and not signs[i]:
                 changes[np.abs(changes[:, i]) > _FAR * deviations[i], i] = np.nan
         jitters = np.fmin([detector.routine.jitter for detector in detectors], deviations)
-        room = (
-            backgrounds - detectors[0].routine.lowest
-            if sign < 0
-            else np.full(changes.shape, np.inf)
-        )
-        measured = {self._site.channels[i].measures for i in group} == {"concentration"}
-        is_mass = measured and sign > 0
-        return Changes(
+        room = backgrounds - (detectors[0].routine.lowest if sign < 0 else -np.inf)
+        is_mass = sign > 0 and self._site.channels[group[0]].measures == "concentration"
+        return Departures(
             t_s, changes, room, raised, places, deviations, jitters, is_mass, group[0], sign
         )
 
-    def _shortlist(
-        self, incident: Incident, names: list[str], changes: Changes, least: int
-    ) -> None:
+    def _shortlist(self, incident: Incident, names: list[str], is_mass: bool, least: int) -> None:
         """The candidates are those that fit, or the `least` best."""
         fits = fitting(np.array(incident.chances))
         candidates = [names[one.source] for one in incident.ranked[: max(fits, least)]]
@@ -248,7 +244,7 @@ class WaterDiagnosis(ABC):
         if candidates:
             best = incident.ranked[0]
             found |= {"injection_start_s": best.start_s, "injection_end_s": best.end_s}
-            found |= {"injection_kg_s": best.rate_kg_s} if changes.is_mass else {}
+            found |= {"injection_kg_s": best.rate_kg_s} if is_mass else {}
             found |= {"sources_that_fit": fits, "fitting_sources": candidates[:fits]}
             chances = [round(chance, 3) for chance in incident.chances[: len(candidates)]]
             found |= {"probabilities": chances, "unexplained": best.unexplained}
@@ -268,43 +264,31 @@ class WaterDiagnosis(ABC):
         if not working.any():
             figures = {"calibrating": True} if self._alarms.learning() else {}
             return Cover.blinded("no sensor has given enough readings lately", figures)
-        used = np.flatnonzero(working).tolist()
-        routines = [detectors[i].routine for i in used]
-        rises, falls = ({i: detectors[i].smallest(sign) for i in used} for sign in (1, -1))
-        parts = []
+        changes, rises, parts = {}, {}, []
         for group in site.signals:
-            first, gain = site.channels[group[0]], site.scales[group[0]].gain
-            for word, sizes in (("rise", rises), ("fall", falls)):
-                if known := [sizes[i] for i in group if np.isfinite(sizes.get(i, np.nan))]:
-                    what = first.substance or (first.name if len(group) == 1 else first.measures)
-                    parts.append(
-                        f"a {word} of {np.median(known) / gain:.2g} {first.unit} in {what}"
-                    )
-        summary = f"A lasting change is found from {'; '.join(parts)}. " if parts else ""
-        if not all(one.knows_a_day or one.absent for one in routines):
-            summary += "Smaller ones are found once a day's routine has been seen. "
-        if not working.all():
-            summary += f"Not in use now: {listing(self._channels(~working))}. "
-        summary += f"The sensors see {sources - len(unseen)} of the {sources} possible sources"
-        summary += f", and not {listing(unseen)}. " if unseen else ". "
-        channels = site.channels
-        return Cover(
-            (summary + more).strip(),
-            len(unseen) == sources,
-            {
-                "smallest_rise_kg_m3": {
-                    channels[i].name: rises[i]
-                    for i in used
-                    if channels[i].measures == "concentration"
-                },
-                "smallest_change": {
-                    channels[i].name: {
-                        "rise": rises[i] / site.scales[i].gain,
-                        "fall": falls[i] / site.scales[i].gain,
-                        "unit": channels[i].unit,
-                    }
-                    for i in used
-                },
-                "unseen": unseen,
-            },
+            if not (used := [i for i in group if working[i]]):
+                continue
+            sizes = np.array([[detectors[i].smallest(sign) for sign in SIDES] for i in used])
+            for i, (rise, fall) in zip(used, sizes.tolist(), strict=True):
+                one, gain = site.channels[i], site.scales[i].gain
+                changes[one.name] = {"rise": rise / gain, "fall": fall / gain, "unit": one.unit}
+                rises |= {one.name: rise} if one.measures == "concentration" else {}
+            first, sizes = site.channels[group[0]], sizes / site.scales[group[0]].gain
+            what = first.substance or (first.name if len(group) == 1 else first.measures)
+            known = zip("+-", (side[np.isfinite(side)] for side in sizes.T), strict=True)
+            if sides := [sign + rounded(np.median(side), 2) for sign, side in known if len(side)]:
+                parts.append(f"{what} {' or '.join(sides)} {first.unit}")
+        summary = (
+            f"Smallest lasting change that is found now: {'; '.join(parts)}. " if parts else ""
         )
+        routines = [detectors[i].routine for i in np.flatnonzero(working)]
+        if not all(one.knows_a_day or one.absent for one in routines):
+            summary += "Smaller ones are found once a normal day has been seen. "
+        elif any(one.sudden.is_ready for one in detectors):
+            summary += "Smaller ones may be found if they come within minutes. "
+        if not working.all():
+            summary += f"No detection now by {listing(self._channels(~working))}. "
+        if unseen:
+            summary += f"No sensor sees {len(unseen)} of {sources} sources: {listing(unseen)}. "
+        limits = {"smallest_rise_kg_m3": rises, "smallest_change": changes, "unseen": unseen}
+        return Cover((summary + more).strip(), len(unseen) == sources, limits)

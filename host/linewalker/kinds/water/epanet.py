@@ -31,7 +31,7 @@ _US_FLOWS = (_CUBIC_FOOT, _GALLON / 60, 1e6 * _GALLON / DAY_S, 4546.09 / DAY_S, 
 _SI_FLOWS = (1e-3, 1e-3 / 60, 1e3 / DAY_S, 1 / HOUR_S, 1 / DAY_S, 1.0)
 
 
-class Node(IntEnum):
+class NodeValue(IntEnum):
     BASE_DEMAND = 1
     INITIAL_QUALITY = 4
     SOURCE_STRENGTH = 5
@@ -41,7 +41,7 @@ class Node(IntEnum):
     TANK_VOLUME = 24
 
 
-class Link(IntEnum):
+class LinkValue(IntEnum):
     DIAMETER = 0
     LENGTH = 1
     DECAY = 6
@@ -116,13 +116,16 @@ class Project:
             raise InputError(self._inp.path, when, f"EPANET cannot run it: {_meaning(code)}")
 
     def get(self, name: str, *arguments: Any, kind: Any = ctypes.c_int) -> Any:
-        result = kind()
-        self.call(name, *arguments, ctypes.byref(result))
-        return result.value
+        return self.get_all(name, *arguments, kinds=[kind])[0]
 
-    def values(self, what: Node | Link, indices: Iterable[int]) -> Floats:
+    def get_all(self, name: str, *arguments: Any, kinds: Iterable[Any]) -> list[Any]:
+        results = [kind() for kind in kinds]
+        self.call(name, *arguments, *map(ctypes.byref, results))
+        return [result.value for result in results]
+
+    def values(self, what: NodeValue | LinkValue, indices: Iterable[int]) -> Floats:
         library, result = _library(), ctypes.c_double()
-        read = library.EN_getnodevalue if isinstance(what, Node) else library.EN_getlinkvalue
+        read = library.EN_getnodevalue if isinstance(what, NodeValue) else library.EN_getlinkvalue
         handle, code, target = self._handle, int(what), ctypes.byref(result)
         values = []
         for index in indices:
@@ -132,7 +135,7 @@ class Project:
 
     def flows_m3_s(self) -> Floats:
         flows = np.empty(self.links)
-        self.call("getlinkvalues", int(Link.FLOW), ctypes.c_void_p(flows.ctypes.data))
+        self.call("getlinkvalues", int(LinkValue.FLOW), ctypes.c_void_p(flows.ctypes.data))
         return flows * self.flow_unit
 
     def node_name(self, node: int) -> str:
@@ -145,10 +148,8 @@ class Project:
         absent = _library().EN_getcoord(self._handle, node + 1, ctypes.byref(x), ctypes.byref(y))
         return (np.nan, np.nan) if absent else (x.value, y.value)
 
-    def ends(self, link: int) -> tuple[int, int]:
-        start, end = ctypes.c_int(), ctypes.c_int()
-        self.call("getlinknodes", link + 1, ctypes.byref(start), ctypes.byref(end))
-        return start.value - 1, end.value - 1
+    def ends(self, link: int) -> list[int]:
+        return [n - 1 for n in self.get_all("getlinknodes", link + 1, kinds=[ctypes.c_int] * 2)]
 
     def scale_demands(self, factors: Floats) -> None:
         """Each node's becomes the file's times its factor."""
@@ -163,14 +164,11 @@ class Project:
 
     def delay_controls(self, delays_s: Floats) -> None:
         """Makes each control that acts at a time act so much later."""
+        kinds = ctypes.c_int, ctypes.c_int, ctypes.c_double, ctypes.c_int, ctypes.c_double
         for control, delay_s in enumerate(delays_s.tolist(), 1):
-            kind, link, node = ctypes.c_int(), ctypes.c_int(), ctypes.c_int()
-            setting, at_s = ctypes.c_double(), ctypes.c_double()
-            parts: list[Any] = [kind, link, setting, node, at_s]
-            self.call("getcontrol", control, *map(ctypes.byref, parts))
-            if kind.value in (_TIMER, _TIME_OF_DAY) and at_s.value and delay_s:
-                later_s = at_s.value + delay_s
-                later_s = max(later_s, 0.0) if kind.value == _TIMER else later_s % DAY_S
+            kind, link, setting, node, at_s = self.get_all("getcontrol", control, kinds=kinds)
+            if kind in (_TIMER, _TIME_OF_DAY) and at_s and delay_s:
+                later_s = max(at_s + delay_s, 0.0) if kind == _TIMER else (at_s + delay_s) % DAY_S
                 self.call("setcontrol", control, kind, link, setting, node, later_s)
 
     def set_time(self, what: Time, seconds: float) -> None:

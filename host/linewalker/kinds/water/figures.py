@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from linewalker.base.events import Event, span
+from linewalker.base.events import Event, percent, rounded, span
 from linewalker.base.section import Section
 from linewalker.kinds.water.ranking import Candidate
 from linewalker.kinds.water.schematic import Schematic
@@ -31,27 +31,33 @@ def readings(site: WaterSite, trace: Trace, events: Sequence[Event]) -> Section:
 
 def rates(names: Sequence[str], trace: Trace, events: Sequence[Event]) -> Section:
     curves = [Curve(name, trace.t_s, 1e3 * trace.mean[:, i]) for i, name in enumerate(names)]
-    text = "Each residual answers to one source alone, and settles at its rate."
-    return Section("Residuals", text, figure=time_plot([Panel("rate, g/s", curves)], events))
+    text = "Each curve responds to one source alone, and settles at that source's rate."
+    return Section(
+        "Rate of each source", text, figure=time_plot([Panel("rate, g/s", curves)], events)
+    )
 
 
 def shortlist(
     event: Event, names: Sequence[str], ranked: Sequence[Candidate], chances: Sequence[float]
 ) -> Section:
-    rows = [["Source", "Probability", "Injection from", "Until", "Rate, g/s"]]
+    rows = [["Source", "Probability", "Injection from, in the log", "Until", "Rate, g/s"]]
     for one, chance in zip(
         ranked[: max(_SHOWN, event.evidence.get("sources_that_fit", 0))], chances, strict=False
     ):
         times = span(max(one.start_s, 0)), span(max(one.end_s, 0))
-        rate = f"{one.rate_kg_s * 1e3:.3g}" if "injection_kg_s" in event.evidence else "not known"
-        rows.append([names[one.source], f"{chance:.0%}", *times, rate])
+        rate = (
+            rounded(one.rate_kg_s * 1e3, 3) if "injection_kg_s" in event.evidence else "not known"
+        )
+        rows.append([names[one.source], percent(chance), *times, rate])
     if sample := event.evidence.get("grab_sample"):
         when = f"{sample['at']} at {span(sample['time_s'])}"
         rows[0].append(f"Change from the usual in a sample from {when}, {sample['unit']}")
         for row in rows[1:]:
             ends = sample["change_by_source"].get(row[0])
             row.append("{:+.2g} to {:+.2g}".format(*ends) if ends else "ruled out already")
-    return Section(f"Shortlist for the alarm at {span(event.start_s)}", event.note, rows)
+    return Section(
+        f"Likely sources of the alarm {span(event.start_s)} into the log", event.note, rows
+    )
 
 
 def site_map(

@@ -15,7 +15,7 @@ from scipy.sparse.linalg import splu
 from linewalker.base.durations import DAY_S, HOUR_S
 from linewalker.base.samples import Floats
 from linewalker.kinds.water.compartments import Compartments
-from linewalker.kinds.water.network import STEP_S, Indices, Network
+from linewalker.kinds.water.network import STEP_S, Indices, WaterNetwork
 
 _TOLERANCE = 1e-10  # a singular value below this is rounding
 _SCALINGS = 4  # of rows and columns in turn, after which they hardly change
@@ -29,6 +29,7 @@ class Snapshot:
     edges: Indices  # rows of (from, to)
     sources: Indices
     transfers: Floats
+    all_edges: Indices  # with those that lead on from a tank while it fills
 
     def disjoint_paths(self, sensors: Indices) -> int:
         """Each place is split into an inlet and an outlet, with room for one path between."""
@@ -81,46 +82,36 @@ def noise_gains(steady: Floats) -> Floats:
 
 def compartment_snapshot(model: Compartments) -> Snapshot:
     transfers = np.array([model.transfer(s) for s in (0, *model.speeds(_SPEEDS))])
-    return Snapshot(np.argwhere(model.flows_m3_s.T), model.sources, transfers)
+    edges = np.argwhere(model.flows_m3_s.T)
+    return Snapshot(edges, model.sources, transfers, edges)
 
 
-class NetworkDay:
-    """A snapshot of the junction graph for each hour, with each pipe a delay, e^(-s·V/q).
+def hourly_snapshots(network: WaterNetwork, start_s: float, places: Indices) -> list[Snapshot]:
+    """Of the junction graph through a day, with transfers filled in only for these places."""
+    passed = network.flows(start_s, start_s + DAY_S).passed_m3[:: round(HOUR_S / STEP_S)][:24]
+    return [_snapshot(network, one / STEP_S, places) for one in passed]
+
+
+def _snapshot(network: WaterNetwork, flows_m3_s: Floats, places: Indices) -> Snapshot:
+    """Each pipe is a delay, e^(-s·V/q).
 
     A tank that empties supplies clean water: what it stored comes back in another hour.
     """
-
-    def __init__(self, network: Network, start_s: float) -> None:
-        self._network = network
-        passed = network.flows(start_s, start_s + DAY_S).passed_m3
-        self._flows_m3_s = passed[:: round(HOUR_S / STEP_S)][:24] / STEP_S
-
-    def __len__(self) -> int:
-        return len(self._flows_m3_s)
-
-    def edges(self, hour: int) -> Indices:
-        flows, ends = self._flows_m3_s[hour], self._network.ends
-        return np.where(flows[:, None] > 0, ends, ends[:, ::-1])[flows != 0]
-
-    def snapshot(self, hour: int, places: Indices) -> Snapshot:
-        """Transfers are filled in only for these places."""
-        network, edges = self._network, self.edges(hour)
-        n, moving = len(network.names), self._flows_m3_s[hour] != 0
-        flows = np.abs(self._flows_m3_s[hour, moving])
-        delays_s = network.volumes_m3[moving] / flows
-        outflow, inflow = (np.bincount(ends, flows, n) for ends in edges.T)
-        through = np.maximum(inflow, outflow)
-        passes = np.isin(edges[:, 0], network.junctions) | ~(inflow > 0)[edges[:, 0]]
-        edges, flows, delays_s = edges[passes], flows[passes], delays_s[passes]
-        transfers = np.zeros((3, n, len(network.sources)))
-        for i, s in enumerate((0, 1 / DAY_S, 1 / HOUR_S)):
-            carried = sparse.csc_array(
-                (flows * np.exp(-s * delays_s), tuple(edges.T[::-1])), (n, n)
-            )
-            # The small excess drains a loop that a pump drives with no way out.
-            balance = sparse.diags_array(np.where(through > 0, through * (1 + 1e-13), 1)) - carried
-            solver = splu(balance.tocsc(), diag_pivot_thresh=0)
-            picks = np.equal.outer(np.arange(n), places).astype(float)
-            rows = solver.solve(picks, "T")[network.sources].T
-            transfers[i, places] = rows * (through > 0)[network.sources]
-        return Snapshot(edges, network.sources, transfers)
+    n, moving = len(network.names), flows_m3_s != 0
+    every = edges = np.where(flows_m3_s[:, None] > 0, network.ends, network.ends[:, ::-1])[moving]
+    flows = np.abs(flows_m3_s[moving])
+    delays_s = network.volumes_m3[moving] / flows
+    outflow, inflow = (np.bincount(ends, flows, n) for ends in edges.T)
+    through = np.maximum(inflow, outflow)
+    passes = np.isin(edges[:, 0], network.junctions) | ~(inflow > 0)[edges[:, 0]]
+    edges, flows, delays_s = edges[passes], flows[passes], delays_s[passes]
+    transfers = np.zeros((3, n, len(network.sources)))
+    for i, s in enumerate((0, 1 / DAY_S, 1 / HOUR_S)):
+        carried = sparse.csc_array((flows * np.exp(-s * delays_s), tuple(edges.T[::-1])), (n, n))
+        # The small excess drains a loop that a pump drives with no way out.
+        balance = sparse.diags_array(np.where(through > 0, through * (1 + 1e-13), 1)) - carried
+        solver = splu(balance.tocsc(), diag_pivot_thresh=0)
+        picks = np.equal.outer(np.arange(n), places).astype(float)
+        rows = solver.solve(picks, "T")[network.sources].T
+        transfers[i, places] = rows * (through > 0)[network.sources]
+    return Snapshot(edges, network.sources, transfers, every)

@@ -27,15 +27,15 @@ class WaterKind(Kind[WaterSite]):
         return site.model_copy(update={"water": water})
 
     def places(self, site: WaterSite) -> list[str]:
-        from linewalker.kinds.water.compartments import Compartments
-        from linewalker.kinds.water.network import Network
+        from linewalker.kinds.water.network import model_of
 
-        return (Network if site.water.network else Compartments)(site).names
+        return model_of(site).names
 
     def drawing(self, site: WaterSite) -> dict[str, Any]:
-        from linewalker.kinds.water.schematic import schematic as water_schematic
+        from linewalker.kinds.water.network import model_of
+        from linewalker.kinds.water.schematic import schematic
 
-        drawn = water_schematic(site)
+        drawn = schematic(model_of(site))
         points = {name: [x, -y] for name, (x, y) in drawn.positions.items()}
         return {
             "kind": "network" if site.water.network else "compartments",

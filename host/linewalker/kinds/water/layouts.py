@@ -14,7 +14,7 @@ Merit = tuple[float, ...]
 
 
 @dataclass(frozen=True)
-class Move:
+class Relocation:
     sensor: int  # its place among the site's channels
     to: int
 
@@ -52,19 +52,19 @@ def _best_addition(
 
 def best_move(
     snapshots: Sequence[Snapshot], layout: Sequence[int], places: Indices, fixed: int = 0
-) -> tuple[Merit, Move | None]:
+) -> tuple[Merit, Relocation | None]:
     """The best layout that moving one sensor gives, leaving the first `fixed` alone."""
-    best: tuple[Merit, Move | None] = merits(snapshots, np.array([layout]))[0], None
+    best: tuple[Merit, Relocation | None] = merits(snapshots, np.array([layout]))[0], None
     for sensor in range(fixed, len(layout)):
         merit, place = _best_addition(snapshots, [*layout[:sensor], *layout[sensor + 1 :]], places)
         if merit > best[0]:
-            best = merit, Move(sensor, place)
+            best = merit, Relocation(sensor, place)
     return best
 
 
 def mending_move(
     snapshots: Sequence[Snapshot], layout: Sequence[int], places: Indices
-) -> Move | None:
+) -> Relocation | None:
     """A single move that makes the sources isolable, if they are not and there is one."""
     sources = len(snapshots[0].sources)
     if len(layout) < sources or merits(snapshots, np.array([layout]))[0][0] != sources - 1:

@@ -4,8 +4,9 @@ import numpy as np
 
 from linewalker.base.samples import Floats
 from linewalker.kinds.water.alarms import Flags
+from linewalker.kinds.water.background import SIDES
 from linewalker.kinds.water.bank import Generator
-from linewalker.kinds.water.residuals import Residuals
+from linewalker.kinds.water.residuals import SourceRates
 
 _MAX_STEPS_A_GAP = 500  # the generators have long settled by then
 _UNUSED = 1e-9  # of its largest gain: a generator with less does not use the sensor
@@ -15,22 +16,7 @@ _JUMP = 6.0  # deviations, which noise does not give
 _BIAS_GAIN = 2.0  # a residual sums several sensors' biases
 # Page's cumulative sum, in deviations. Gaussian noise reaches the limit about once in 1e11
 # samples. One sample adds little over half of it, so a spike cannot, and two high samples do.
-_DRIFT = 1.5
-_LIMIT = 8.0
-_CAP = 5.6
-
-
-class Cusum:
-    def __init__(self, count: int) -> None:
-        self.sums = np.zeros(count)
-        self.raised = np.zeros(count, bool)
-
-    def add(self, scores: Floats) -> Flags:
-        """NaN changes nothing."""
-        steps = np.where(np.isnan(scores), 0, np.clip(scores, -_CAP, _CAP) - _DRIFT)
-        self.sums = np.clip(self.sums + steps, 0, 2 * _LIMIT)
-        self.raised = (self.sums >= _LIMIT) | (self.raised & (self.sums > 0))
-        return self.raised
+_DRIFT, _LIMIT, _CAP = 1.5, 8.0, 5.6
 
 
 class Naming:
@@ -40,12 +26,12 @@ class Naming:
         self, bank: list[Generator], noise: Floats, period_s: float, tolerance: float
     ) -> None:
         self.bank, self._noise, self._period_s = bank, noise, period_s
-        self._residuals = Residuals(bank, period_s, tolerance)
+        self._residuals = SourceRates(bank, period_s, tolerance)
         self._steady = np.array([generator.steady for generator in bank])
         self._uses = np.array([np.abs(g.d) + np.abs(g.response(0)) for g in bank])
         self._uses = self._uses > _UNUSED * self._uses.max(axis=1, keepdims=True)
-        self.memory_s = np.array([_MEMORY / np.abs(g.poles.real).min() for g in bank])
-        self._above, self._below = Cusum(len(bank)), Cusum(len(bank))
+        self._memory_s = np.array([_MEMORY / np.abs(g.poles.real).min() for g in bank])
+        self._sums, self._raised = np.zeros((2, len(bank))), np.zeros((2, len(bank)), bool)
         self._muted_until_s = np.full(len(bank), -np.inf)
         self._last: tuple[float, Floats] | None = None
         self._read_s = np.zeros(len(noise))
@@ -54,7 +40,7 @@ class Naming:
 
     def running(self, sign: int) -> Flags:
         """The sources that raise the readings, or for a sign of -1 those that lower them."""
-        return (self._above if sign > 0 else self._below).raised
+        return self._raised[SIDES.index(sign)]
 
     def add(self, t_s: float, excess: Floats, bias: float) -> None:
         """`bias` is the most that a background may be off, in deviations."""
@@ -73,7 +59,7 @@ class Naming:
         lost = stale & (t_s - self._read_s > _LOST * self._period_s)
         self._read_s[known] = t_s
         self._muted_until_s = np.where(
-            (self._uses & lost).any(axis=1), t_s + self.memory_s, self._muted_until_s
+            (self._uses & lost).any(axis=1), t_s + self._memory_s, self._muted_until_s
         )
         muted = (t_s < self._muted_until_s) | (self._uses & stale).any(axis=1)
 
@@ -87,5 +73,6 @@ class Naming:
             noise = self._residuals.noise_kg_s
             allowance = allowance + _BIAS_GAIN * bias * noise
             rates = np.where(self._steady, self.rates_kg_s, np.abs(self.rates_kg_s))
-            self._above.add(np.where(muted, np.nan, (rates - allowance) / noise))
-            self._below.add(np.where(muted, np.nan, (-rates - allowance) / noise))
+            steps = ((np.outer(SIDES, rates) - allowance) / noise).clip(-_CAP, _CAP) - _DRIFT
+            self._sums = (self._sums + np.where(muted, 0, np.nan_to_num(steps))).clip(0, 2 * _LIMIT)
+            self._raised = (self._sums >= _LIMIT) | (self._raised & (self._sums > 0))

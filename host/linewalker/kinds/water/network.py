@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 from linewalker.base.durations import DAY_S, HOUR_S
 from linewalker.base.errors import InputError, suggest
 from linewalker.base.samples import Floats
-from linewalker.kinds.water.epanet import Link, Node, Project, Time
+from linewalker.kinds.water.compartments import Compartments
+from linewalker.kinds.water.epanet import LinkValue, NodeValue, Project, Time
 from linewalker.kinds.water.inp import network_path, read_inp
 from linewalker.kinds.water.site import WaterSite
 
@@ -35,7 +36,7 @@ class Flows:
     tanks_m3: Floats
 
 
-class Network:
+class WaterNetwork:
     def __init__(self, site: WaterSite) -> None:
         places = [channel.at for channel in site.channels]
         self.inp = read_inp(network_path(site), [*places, *(site.water.faults or ())])
@@ -49,8 +50,8 @@ class Network:
         self.junctions = np.flatnonzero(kinds == _JUNCTION)
         self.tanks = np.flatnonzero(kinds == _TANK)
         pipes = [project.get("getlinktype", link + 1) <= _LAST_PIPE_TYPE for link in links]
-        diameters = project.values(Link.DIAMETER, links) * project.diameter_unit
-        lengths = project.values(Link.LENGTH, links) * project.length_unit
+        diameters = project.values(LinkValue.DIAMETER, links) * project.diameter_unit
+        lengths = project.values(LinkValue.LENGTH, links) * project.length_unit
         self.volumes_m3 = np.where(pipes, np.pi / 4 * diameters**2 * lengths, 0)
 
         self._index = {name: node for node, name in enumerate(self.names)}
@@ -95,7 +96,7 @@ class Network:
             project.solve()
             project.step()
         project.set_time(Time.REPORT_STEP, solve_every_s)
-        tanks = project.values(Node.TANK_VOLUME, self.tanks.tolist()) * project.length_unit**3
+        tanks = project.values(NodeValue.TANK_VOLUME, self.tanks.tolist()) * project.length_unit**3
         edges = start_s + step_s * np.arange(np.ceil((end_s - start_s) / step_s) + 1)
         passed = np.zeros((len(edges) - 1, project.links))
         while project.t_s < edges[-1]:
@@ -110,3 +111,7 @@ class Network:
             raise InputError(self.inp.path, None, "EPANET finds no finite flows for it")
         passed[np.abs(passed) < STAGNANT_M3_S * step_s] = 0
         return Flows(start_s + skipped_s, step_s, passed, tanks)
+
+
+def model_of(site: WaterSite) -> WaterNetwork | Compartments:
+    return WaterNetwork(site) if site.water.network else Compartments(site)

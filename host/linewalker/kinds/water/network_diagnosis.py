@@ -8,19 +8,20 @@ import numpy as np
 
 from linewalker.base.diagnosis import Cover
 from linewalker.base.durations import DAY_S, HOUR_S
+from linewalker.base.events import span
 from linewalker.base.lifecycle import standing
 from linewalker.base.section import Section
 from linewalker.kinds.water import figures
 from linewalker.kinds.water.alarms import Flags
-from linewalker.kinds.water.coverage import exposures, two_days
+from linewalker.kinds.water.coverage import exposed
 from linewalker.kinds.water.diagnosis import Incident, WaterDiagnosis
-from linewalker.kinds.water.network import Network
+from linewalker.kinds.water.network import WaterNetwork
 from linewalker.kinds.water.plumes import Plume
 from linewalker.kinds.water.ranking import fitting, probabilities
 from linewalker.kinds.water.routine import GRAB_S, ROW_S
-from linewalker.kinds.water.rows import Changes
+from linewalker.kinds.water.rows import Departures
 from linewalker.kinds.water.sampling import Sample, best_sample
-from linewalker.kinds.water.schematic import schematic_of
+from linewalker.kinds.water.schematic import schematic
 from linewalker.kinds.water.site import WaterSite
 from linewalker.kinds.water.tracing import CAUTION, trace
 
@@ -36,7 +37,7 @@ _CLEARING_S = 6 * HOUR_S  # after the last sign, before readings are background 
 
 class NetworkDiagnosis(WaterDiagnosis):
     def __init__(self, site: WaterSite, baseline_s: float | None) -> None:
-        self._network = Network(site)
+        self._network = WaterNetwork(site)
         self._before_s = float(np.clip(_RESIDENCES * self._network.residence_s, *_BEFORE_S))
         super().__init__(site, baseline_s, ROW_S, _CLEARING_S, self._before_s + 2 * DAY_S + HOUR_S)
         self._offset_s = site.water.first_sample
@@ -109,10 +110,10 @@ class NetworkDiagnosis(WaterDiagnosis):
         self._final_s = self._now_s + (2 if sparse else 1) * DAY_S
         return self._tracing
 
-    def _readings_of(self, incident: Incident) -> Changes:
+    def _readings_of(self, incident: Incident) -> Departures:
         return self._changes(incident, self._from_s, self._final_s, self._network.places)
 
-    def _locate(self, incident: Incident, changes: Changes) -> None:
+    def _locate(self, incident: Incident, changes: Departures) -> None:
         event, offset_s = incident.event, self._offset_s
         from_s = max(event.start_s - self._before_s + offset_s, 0)
         changes = replace(changes, t_s=changes.t_s + offset_s)
@@ -123,22 +124,22 @@ class NetworkDiagnosis(WaterDiagnosis):
             replace(one, start_s=one.start_s - offset_s, end_s=one.end_s - offset_s)
             for one in ranked
         ]
-        self._shortlist(incident, self._network.names, changes, _SHORTLIST)
-        unreached = "No possible source's water reaches these sensors then: check the sensors."
+        self._shortlist(incident, self._network.names, changes.is_mass, _SHORTLIST)
+        unreached = "No water from a possible source reached these sensors then: check them."
         notes = [] if ranked else [unreached]
         if fits > 1:
-            notes.append(f"Any of the first {fits} sources could have given these readings.")
+            notes.append(f"{fits} sources fit these readings.")
             sample = best_sample(self._network, ranked[:fits], chances[:fits], changes)
             notes.append(self._advise(incident, changes, sample))
         if ranked and ranked[0].unexplained > _POOR_FIT:
-            notes.append("No one source fits well: there may be several, or other flows.")
+            notes.append("No single source fits well: there may be several, or the flows are off.")
         incident.note = " ".join(notes)
         self._describe(incident)
 
-    def _advise(self, incident: Incident, changes: Changes, sample: Sample) -> str:
+    def _advise(self, incident: Incident, changes: Departures, sample: Sample) -> str:
         sources, at = incident.found["fitting_sources"], self._network.names[sample.node]
         if round(sample.left) >= len(sources):
-            return "No grab sample would divide them now."
+            return "No grab sample would narrow the list now."
         channel = self._site.channels[changes.channel]
         ranges = np.sort(changes.sign * sample.ranges / self._site.scales[changes.channel].gain)
         incident.found["grab_sample"] = {
@@ -149,21 +150,21 @@ class NetworkDiagnosis(WaterDiagnosis):
             "likely_to_leave": round(sample.left),
             "change_by_source": dict(zip(sources, ranges.tolist(), strict=True)),
         }
-        return f"A grab sample at {at} would leave about {sample.left:.0f} of them."
+        when = f"{span(sample.t_s - self._offset_s - incident.event.start_s, 2)} after the alarm"
+        return f"A grab sample at {at}, {when}, should narrow them to about {sample.left:.0f}."
 
     @cached_property
     def _seen_by(self) -> Flags:
         """By source and channel."""
-        network = self._network
-        by_station = exposures(network, two_days(network, self._offset_s)).sum(axis=0) > 0
-        return by_station[:, (network.places[:, None] == network.sensors).argmax(axis=1)]
+        places, own = np.unique(self._network.places, return_inverse=True)
+        return exposed(self._network, self._offset_s, places).any(axis=0)[:, own]
 
     def _unseen(self) -> list[str]:
         seen = self._seen_by[:, self._alarms.working()].any(axis=1)
         return [self._network.names[node] for node in self._network.sources[~seen]]
 
     def cover(self) -> Cover:
-        more = "A second, weaker contamination now would join the open event."
+        more = "A second, weaker contamination now would be counted as part of the open event."
         sources = len(self._network.sources)
         return self._cover(self._unseen(), sources, more if self._log.open("contamination") else "")
 
@@ -172,8 +173,6 @@ class NetworkDiagnosis(WaterDiagnosis):
         incidents = [one for one in self._incidents if not one.event.withdrawn]
         return [
             *(figures.shortlist(i.event, network.names, i.ranked, i.chances) for i in incidents),
-            figures.site_map(
-                self._site, schematic_of(network), events[-_REPORTED:], self._unseen()
-            ),
+            figures.site_map(self._site, schematic(network), events[-_REPORTED:], self._unseen()),
             figures.readings(self._site, self._readings, events),
         ]

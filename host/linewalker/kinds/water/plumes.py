@@ -4,7 +4,7 @@ import numpy as np
 
 from linewalker.base.durations import DAY_S, HOUR_S
 from linewalker.base.samples import Floats
-from linewalker.kinds.water.alarms import Alarms
+from linewalker.kinds.water.alarms import QualityAlarms
 from linewalker.kinds.water.network import Indices
 
 # A tank gives back weaker water for days. It is an echo if it comes within so long, and is below
@@ -19,7 +19,7 @@ _PAUSE_S = HOUR_S
 class Plume:
     """The sizes of one event's changes."""
 
-    def __init__(self, alarms: Alarms) -> None:
+    def __init__(self, alarms: QualityAlarms) -> None:
         self._alarms = alarms
         self._peaks = np.zeros((alarms.signal_of.max() + 1, 2))  # each signal's fall and rise
         self._before_pause: Floats | None = None  # the peaks then

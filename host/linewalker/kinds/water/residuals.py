@@ -53,7 +53,7 @@ def bank_program(bank: list[Generator], period_s: float) -> dict[str, Any]:
     return builder.program
 
 
-class Residuals:
+class SourceRates:
     """Each source's rate, and how much of it could be crosstalk, sample by sample.
 
     The generators are exact only for an exact model and unbroken readings. The allowance covers

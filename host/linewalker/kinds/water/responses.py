@@ -13,10 +13,9 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from linewalker.base.samples import Floats
-from linewalker.kinds.water.network import Flows, Indices, Network
+from linewalker.kinds.water.network import Flows, Indices, WaterNetwork
 from linewalker.kinds.water.transport import Mixing
 
-_LEAST_SHARE = 1e-4  # of a row's water, at one node in one step: less is not followed
 _MOST_PASSES = 50  # through a step's nodes; only water that a pump drives round a loop needs more
 
 
@@ -71,8 +70,9 @@ def _entry(paths: _Paths, link: int, sense: float, step: int, time: float) -> tu
 
 @njit(cache=True, error_model="numpy")
 def _follow(
-    paths: _Paths, starts: Indices, places: Indices, times: Floats, targets: Indices, gains: Floats
-) -> tuple[NDArray[np.float32], NDArray[np.int32], Indices]:
+    paths: _Paths, starts: Indices, places: Indices, times: Floats, targets: Indices, gains: Floats,
+    least: float,
+) -> tuple[NDArray[np.float32], NDArray[np.int32], Indices]:  # fmt: skip
     """A sparse row for the readings from each of `starts`, with the share of their water that
     passed each place in each step, times its `gains`, in the column of its `targets`.
     """
@@ -92,7 +92,7 @@ def _follow(
                 place, taken = queues[step, taken % width], taken + 1
                 share, moment = particles.shares[step, place], particles.moments[step, place]
                 particles.shares[step, place] = particles.moments[step, place] = 0.0
-                if share < _LEAST_SHARE or taken > _MOST_PASSES * width:
+                if share < least or taken > _MOST_PASSES * width:
                     continue
                 time, target = min(moment / share, step + 1.0), targets[step, place]
                 if gains[step, place]:
@@ -115,7 +115,7 @@ def _follow(
     return values[:count], columns[:count], ends
 
 
-def _paths(network: Network, flows: Flows, mixing: Mixing) -> _Paths:
+def _paths(network: WaterNetwork, flows: Flows, mixing: Mixing) -> _Paths:
     links, places = len(network.ends), mixing.inlets[network.ends.T.ravel()]
     order, insides = places.argsort(), np.full(mixing.width, -1)
     insides[network.tanks] = mixing.inlets[network.tanks]
@@ -127,18 +127,19 @@ def _paths(network: Network, flows: Flows, mixing: Mixing) -> _Paths:
     )  # fmt: skip
 
 
-class Responses:
+class Backtracked:
     """What each row would read for 1 kg/s at each of these sources, in each step of the flows.
 
-    `averaging` makes the rows from single readings, which have `places` and `t_s`.
+    `averaging` makes the rows from single readings, which have `places` and `t_s`. Less than the
+    `least` share of a row's water, at one node in one step, is not followed.
     """
 
     def __init__(
-        self, network: Network, flows: Flows, averaging: sparse.csr_array, places: Indices,
-        t_s: Floats, sources: Indices,
+        self, network: WaterNetwork, flows: Flows, averaging: sparse.csr_array, places: Indices,
+        t_s: Floats, sources: Indices, least: float = 1e-4,
     ) -> None:  # fmt: skip
         mixing = Mixing(network, flows)
-        self.start_s, self._slots = flows.start_s, mixing.steps
+        self._slots = mixing.steps
         self.flows_m3_s = mixing.carrying_m3_s[:, sources].T
         targets = np.zeros((mixing.steps, mixing.width), np.intp)
         targets[:, sources] = np.arange(len(sources) * self._slots).reshape(len(sources), -1).T
@@ -147,12 +148,14 @@ class Responses:
         starts, readings = averaging.indptr.astype(np.intp), averaging.indices
         times = ((t_s[readings] - flows.start_s) / flows.step_s).clip(max=mixing.steps)
         paths, places = _paths(network, flows, mixing), mixing.inlets[places[readings]]
-        values, columns, ends = _follow(paths, starts, places, times, targets, gains)
+        values, columns, ends = _follow(paths, starts, places, times, targets, gains, least)
         shape = len(ends) - 1, len(sources) * self._slots
-        self._matrix = sparse.csr_array((values, columns, ends), shape).T.tocsr()
+        self.matrix = sparse.csr_array(
+            (values, columns, ends), shape
+        ).T.tocsr()  # by source and slot
         self.reaches = np.zeros((len(sources), shape[0]), bool)  # by source and row
         self.reaches[columns // self._slots, np.arange(shape[0]).repeat(np.diff(ends))] = True
 
     def of(self, source: int) -> Floats:
         """By slot and row."""
-        return self._matrix[source * self._slots : (source + 1) * self._slots].toarray()
+        return self.matrix[source * self._slots : (source + 1) * self._slots].toarray()

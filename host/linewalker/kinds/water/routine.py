@@ -7,10 +7,8 @@ import math
 from collections import deque
 from dataclasses import replace
 
-import numpy as np
-
 from linewalker.base.durations import DAY_S, HOUR_S
-from linewalker.kinds.water.background import SIDES, Background, Expected
+from linewalker.kinds.water.background import SIDES, Expected, Forecaster
 from linewalker.kinds.water.scatter import Scatter
 from linewalker.site.channel import Scale
 
@@ -30,7 +28,6 @@ _UNSEEN = {
     "redox": (0.0, 0.06, 0.6),
     "temperature": (0.0, 10.0, 1.0),
 }
-_SELDOM = 1.0, 0.4, 1.0  # of that, by predictor: less of it comes within two hours
 _DECLARED_S = 20 * HOUR_S  # a baseline this long has shown a day
 _YOUNG_S = 4 * DAY_S  # a shorter record may not have seen the tanks turn over
 SPIKE_S = 750.0  # in one signal alone, anything shorter may be a bubble or a flake
@@ -44,8 +41,8 @@ class Routine:
     """A reading joins the scatter only once it is `lag_s` old, or as old as the record was at its
     time, so that a slow change is not taken for noise. Those of a declared baseline count at once.
 
-    `bounds` has, for each side, an outward reference, the limit of a departure from it, and
-    whether that departure must fill the window.
+    `bounds` has an outward reference and the limit of a departure from it. They are by side, and
+    then for a change that has outlasted a spike and for one that fills the running median.
     """
 
     def __init__(
@@ -54,14 +51,13 @@ class Routine:
         self._unseen, self._scale = _UNSEEN[measures], scale
         self._baseline_s, self._lag_s, self._born_s = baseline_s, lag_s, math.inf
         self.lowest = -math.inf if measures == "redox" else 0.0  # that it can truly read
-        self.scatter, self.background = Scatter(scale, peers), Background()
+        self.scatter, self.background = Scatter(scale, peers), Forecaster()
         self._waiting: deque[tuple[float, float]] = deque()
         self._t_s, self._interval_s, self._window = 0.0, 0.0, 0
         self.noise = self.jitter = math.nan  # of a reading; and the part that is new in each
         self.least = math.nan  # the limit that noise alone sets
         self.absent = False  # the water routinely holds none of what it measures
-        self.bounds: dict[int, list[tuple[float, float, bool]]] = {}
-        self.edges = {1: math.inf, -1: math.inf}  # the nearest of them
+        self.bounds: dict[int, list[tuple[float, float]]] = {}
 
     @property
     def knows_a_day(self) -> bool:
@@ -103,13 +99,13 @@ class Routine:
         since_s, changed = max((self._born_s + t_s) / 2, t_s - self._lag_s), False
         while waiting and (at_once or waiting[0][0] <= since_s):
             changed |= self.scatter.add(waiting.popleft()[1], self._window | 1)
-        # Once a day is known, the next cell is soon enough.
+        # Once a day is known, the next hour is soon enough.
         if changed and not self.knows_a_day:
             self._set_bounds()
 
     def forget_the_onset(self) -> None:
         """What led up to an alarm was no background."""
-        self.background.forget_the_last_hour()
+        self.background.forget_the_onset()
         self._waiting.clear()
 
     def shift(self, step: float) -> None:
@@ -135,24 +131,21 @@ class Routine:
         share, amount, seldom = self._unseen
         routine = share * abs(scatter.level) + amount
         weight = self.youth if self.knows_a_day else self.operating**2
-        lowest, highest = min(levels), max(levels)
-        for sign, beyond in ((1, highest - scatter.level), (-1, scatter.level - lowest)):
+        for side, sign in enumerate(SIDES):
             # When the flows turn, a place may get the water that any other has, or older.
-            unseen = weight * (routine + beyond + highest - lowest)
+            beyond = max(sign * (level - scatter.level) for level in levels)
+            unseen = weight * (routine + beyond + max(levels) - min(levels))
             unseen = max(self.least, unseen, beyond * (len(scatter) <= LEAST_READINGS))
-            self.bounds[sign] = [(sign * scatter.level, max(unseen, RARE * scatter.wander), False)]
+            bounds = [(sign * scatter.level, max(unseen, RARE * scatter.wander))] * 2
             if self.knows_a_day:
-                side, floors = (
-                    SIDES.index(sign),
-                    np.multiply(_SELDOM, seldom * routine).clip(unseen),
-                )
+                floor = max(seldom * routine, unseen)
                 references = self.background.references[side].tolist()
-                self.bounds[sign] = [
-                    (reference, limit, bool(long))
-                    for long, limits in enumerate(
-                        self.background.limits[side].clip(floors).tolist()
-                    )
-                    for reference, limit in zip(references, limits, strict=True)
-                    if not math.isnan(reference + limit)
+                # The level's comes first, as the cycle's may not be known.
+                bounds = [
+                    min(zip(references, limits, strict=True), key=sum)
+                    for limits in self.background.limits[side].clip(floor).tolist()
                 ]
-            self.edges[sign] = min((one[0] + one[1] for one in self.bounds[sign]), default=math.inf)
+            self.bounds[sign] = [
+                (at, limit if sign * (at + limit) > self.lowest else math.inf)
+                for at, limit in bounds
+            ]

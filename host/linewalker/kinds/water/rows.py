@@ -20,7 +20,7 @@ SPENT = 0.85  # of the background: beyond this fall, more contaminant would not 
 
 
 @dataclass(frozen=True)
-class Changes:
+class Departures:
     """One signal's readings less their backgrounds, signed so that contamination is positive.
 
     `values`, the `room` that each had to change, and which were `raised` are by time and channel.
@@ -56,7 +56,7 @@ class Rows:
     _white: Floats
     _wander: Floats
 
-    def __init__(self, changes: Changes) -> None:
+    def __init__(self, changes: Departures) -> None:
         samples, self._sensors = np.nonzero(np.isfinite(changes.values))
         self._changes, self.places = changes, changes.places[self._sensors]
         self.t_s, self._readings = changes.t_s[samples], changes.values[samples, self._sensors]
@@ -104,12 +104,5 @@ class Rows:
     def observations(self, floor: float) -> Observations:
         """No row is surer than `floor` times the highest, as a little water goes astray."""
         white = np.hypot(self._white, floor * self.signal.max())
-        return Observations(
-            self._times,
-            self._sensor,
-            self._values,
-            white,
-            self._wander,
-            self._spent,
-            self._alarming,
-        )
+        flags = self._spent, self._alarming
+        return Observations(self._times, self._sensor, self._values, white, self._wander, *flags)

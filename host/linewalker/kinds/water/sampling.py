@@ -11,16 +11,16 @@ from scipy import sparse
 
 from linewalker.base.durations import HOUR_S
 from linewalker.base.samples import Floats
-from linewalker.kinds.water.network import Flows, Indices, Network
+from linewalker.kinds.water.network import Flows, Indices, WaterNetwork
 from linewalker.kinds.water.ranking import Candidate
-from linewalker.kinds.water.responses import Responses
-from linewalker.kinds.water.rows import SPENT, Changes
+from linewalker.kinds.water.responses import Backtracked
+from linewalker.kinds.water.rows import SPENT, Departures
 from linewalker.kinds.water.tracing import ensemble
 
-_AFTER_S = HOUR_S * np.array([0.5, 1.5, 3.0])  # the times that are tried, from the last reading
+_AFTER_S = HOUR_S * np.array([0.5, 1, 1.5, 2, 3])  # the times that are tried, from the last reading
 _MOST_PLACES, _MEMBERS = 100, 8  # that are tried; and of the flows, for each kind of error
 _FACTOR, _DEVIATIONS = 1.3, 2.0  # by which a reading may be off: its size, and its background
-_STRAY = 0.2  # of the outcomes at each end, which a range leaves out
+_STRAY = 0.15  # of the outcomes at each end, which a range leaves out
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Sample:
 
 
 def best_sample(
-    network: Network, fitting: list[Candidate], chances: Floats, changes: Changes
+    network: WaterNetwork, fitting: list[Candidate], chances: Floats, changes: Departures
 ) -> Sample:
     sources, times_s = np.array([one.source for one in fitting]), changes.t_s[-1] + _AFTER_S
     start_s = min(one.start_s for one in fitting)
@@ -63,16 +63,17 @@ def best_sample(
 
 
 def _shown(
-    network: Network, flows: Flows, fitting: list[Candidate], places: Indices, t_s: Floats,
-    changes: Changes,
+    network: WaterNetwork, flows: Flows, fitting: list[Candidate], places: Indices, t_s: Floats,
+    changes: Departures,
 ) -> Floats:  # fmt: skip
-    """If each injection ends as it was fitted to, and if one that still shows goes on."""
+    """An injection that still shows is fitted to end as early as it can, so it may go on for an
+    hour, or for good.
+    """
     each, sources = sparse.eye_array(len(t_s), format="csr"), [one.source for one in fitting]
-    responses, shown = Responses(network, flows, each, places, t_s, np.array(sources)), []
+    responses, shown = Backtracked(network, flows, each, places, t_s, np.array(sources)), []
     slots_s = flows.start_s + flows.step_s * (np.arange(len(flows.passed_m3)) + 0.5)
+    longer_s = np.array([[HOUR_S], [np.inf]] if changes.raised[-1].any() else [[0.0]])
     for i, one in enumerate(fitting):
-        ends_s = np.array([[one.end_s], [np.inf if changes.raised[-1].any() else one.end_s]])
-        shown.append(
-            one.rate_kg_s * ((slots_s > one.start_s) & (slots_s < ends_s)) @ responses.of(i)
-        )
+        running = (slots_s > one.start_s) & (slots_s < one.end_s + longer_s)
+        shown.append(one.rate_kg_s * running @ responses.of(i))
     return np.stack(shown, axis=1)

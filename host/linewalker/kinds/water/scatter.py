@@ -7,7 +7,7 @@ import numpy as np
 from scipy.ndimage import median_filter
 from scipy.special import chdtri
 
-from linewalker.base.samples import Floats
+from linewalker.signals.noise import learn_step
 from linewalker.site.channel import Scale
 
 _MEMORY = 1000  # readings
@@ -15,7 +15,6 @@ _REFRESH = 0.1  # the share of them that is new at each estimate
 _WILD = 20  # a reading this many usual offsets from the median is a spike,
 _USUAL, _LEAST_FOR_SPIKES = 0.85, 8  # where this share is usual, and with enough readings to tell
 _CUT_OFF = 0.1  # with this share at exactly zero, the readings are cut off there
-_ROUNDED = 0.25  # with this share the same as the one before, they are rounded
 _CLEARLY = 3  # standard errors
 _BORROWED = 12  # the most degrees of freedom that the same signal at other places lends
 _LEAST_FREEDOM = 3  # with less, the bound is too wide to be of use
@@ -64,13 +63,12 @@ class Scatter:
             self.squares, self.freedom = float(values @ values), int(np.count_nonzero(values))
             self.jitter *= 2
         self.wander = float(median_filter(values, window).std()) if len(values) > window else 0.0
-        self.digit = self._digit(values, steps)
+        self.digit = learn_step(values) if steps.any() else self._last_digit(values[0])
         return True
 
-    def _digit(self, values: Floats, steps: Floats) -> float:
-        if steps.any():
-            return float(steps[steps > 0].min()) if (steps == 0).mean() > _ROUNDED else 0.0
-        reading = abs(values[0] - self._scale.offset) / self._scale.gain
+    def _last_digit(self, value: float) -> float:
+        """Of a reading that has never moved."""
+        reading = abs(value - self._scale.offset) / self._scale.gain
         if self._scale.noise or not reading:
             return 0.0
         digits = (10.0**power for power in range(3, -4, -1))

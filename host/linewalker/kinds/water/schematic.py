@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from linewalker.kinds.water.compartments import Compartments
-from linewalker.kinds.water.network import Network
-from linewalker.kinds.water.site import WaterSite
+from linewalker.kinds.water.network import WaterNetwork
 
 
 @dataclass(frozen=True)
@@ -17,18 +16,14 @@ class Schematic:
     links: list[tuple[str, str]]
 
 
-def schematic(site: WaterSite) -> Schematic:
-    return schematic_of(Network(site) if site.water.network else Compartments(site))
-
-
-def schematic_of(model: Network | Compartments) -> Schematic:
+def schematic(model: WaterNetwork | Compartments) -> Schematic:
     import networkx as nx
 
-    pairs = model.ends if isinstance(model, Network) else np.argwhere(model.flows_m3_s.T)
+    pairs = model.ends if isinstance(model, WaterNetwork) else np.argwhere(model.flows_m3_s.T)
     graph = nx.DiGraph()
     graph.add_nodes_from(range(len(model.names)))
     graph.add_edges_from(pairs.tolist())
-    if isinstance(model, Network) and np.isfinite(model.positions).all(axis=1).mean() > 0.5:
+    if isinstance(model, WaterNetwork) and np.isfinite(model.positions).all(axis=1).mean() > 0.5:
         positions = model.positions.copy()
         # A node without coordinates goes among those of its neighbours.
         for node in np.flatnonzero(np.isnan(positions[:, 0])):

@@ -5,7 +5,7 @@ import numpy as np
 from linewalker.kinds.water.compartments import Compartments
 from linewalker.kinds.water.likelihood import ModelError, Observations
 from linewalker.kinds.water.ranking import Candidate, Ranking, rank
-from linewalker.kinds.water.rows import SPENT, Changes
+from linewalker.kinds.water.rows import SPENT, Departures
 
 _SLOTS = 200  # over about six of the model's settling times
 _WITHIN_A_SLOT = 0.35  # the deviation of a start from its slot's edge
@@ -15,7 +15,7 @@ _MOST_TIMES = 600  # of the readings; three to a slot hold all that the slots ca
 
 
 def single_sources(
-    model: Compartments, sources: list[int], changes: Changes, tolerance: float
+    model: Compartments, sources: list[int], changes: Departures, tolerance: float
 ) -> list[Candidate]:
     """Best first."""
     every = len(changes.t_s) // _MOST_TIMES + 1
@@ -27,15 +27,8 @@ def single_sources(
     slot_s = float(t_s[-1] - t_s[0]) / _SLOTS
     spent = values > SPENT * changes.room[::every][samples, sensors]
     white, wander = changes.jitters[sensors], changes.wanders[sensors]
-    seen = Observations(
-        t_s[samples],
-        sensors,
-        values,
-        white,
-        wander,
-        spent,
-        changes.raised[::every][samples, sensors],
-    )
+    raised = changes.raised[::every][samples, sensors]
+    seen = Observations(t_s[samples], sensors, values, white, wander, spent, raised)
     error = ModelError(tolerance, tolerance, _WITHIN_A_SLOT * slot_s)
     ranking = Ranking(seen, error, slot_s, thorough=True)
     ages = (t_s[samples, None] - t_s[0]) / slot_s - np.arange(_SLOTS + 1)

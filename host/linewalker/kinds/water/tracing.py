@@ -11,10 +11,10 @@ import numpy as np
 from linewalker.base.durations import HOUR_S
 from linewalker.base.samples import Floats
 from linewalker.kinds.water.likelihood import ModelError
-from linewalker.kinds.water.network import Flows, Indices, Network
+from linewalker.kinds.water.network import Flows, Indices, WaterNetwork
 from linewalker.kinds.water.ranking import Candidate, Ranking, rank
-from linewalker.kinds.water.responses import Responses
-from linewalker.kinds.water.rows import Changes, Rows
+from linewalker.kinds.water.responses import Backtracked
+from linewalker.kinds.water.rows import Departures, Rows
 
 _STEP_S, _EXACT_STEP_S = 600.0, 300.0  # of the flows, and of an injection's start and end
 CAUTION = 3.0  # by which costs are divided, so that the sources said to fit hold the true one
@@ -49,10 +49,15 @@ class _Fits:
     """Injections at these sources, under these members' flows."""
 
     def __init__(
-        self, network: Network, flows: list[Flows], rows: Rows, sources: Indices, error: ModelError
+        self,
+        network: WaterNetwork,
+        flows: list[Flows],
+        rows: Rows,
+        sources: Indices,
+        error: ModelError,
     ) -> None:
         readings = rows.averaging, rows.places, rows.t_s
-        self._members = [Responses(network, one, *readings, sources) for one in flows]
+        self._members = [Backtracked(network, one, *readings, sources) for one in flows]
         self._start_s, self._slot_s = flows[0].start_s, flows[0].step_s
         self._index = {source: i for i, source in enumerate(sources.tolist())}
         # The file's demands and pumps change on the hour, and so may whatever they set off.
@@ -86,7 +91,7 @@ class _Fits:
         return rank(found)
 
 
-def ensemble(network: Network, start_s: float, end_s: float) -> Iterator[Flows]:
+def ensemble(network: WaterNetwork, start_s: float, end_s: float) -> Iterator[Flows]:
     """The same every time."""
     rng, nodes = np.random.default_rng(0), len(network.names)
     affordable = int(_WORK / (2 * nodes * (end_s - start_s) / _STEP_S))
@@ -97,7 +102,7 @@ def ensemble(network: Network, start_s: float, end_s: float) -> Iterator[Flows]:
             yield network.flows(start_s, end_s, 1 + sign * errors, _STEP_S, sign * delays_s)
 
 
-def trace(network: Network, from_s: float, changes: Changes) -> list[Candidate]:
+def trace(network: WaterNetwork, from_s: float, changes: Departures) -> list[Candidate]:
     """For an injection after `from_s`, best first. Times are on the network's clock."""
     rows, sources = Rows(changes), network.sources
     start_s, end_s = from_s - from_s % HOUR_S, float(changes.t_s[-1]) + _STEP_S

@@ -2,7 +2,7 @@
 
 The unknowns are the concentration that leaves each node in each step, and that inside each tank.
 Each is a mix of others, c = M c + u, with M from following parcels of water through the pipes.
-It blurs a front, but gives all sources or all sensors at once, as coverage and placement need.
+It blurs a front, but gives every node at once, as placing sensors needs.
 """
 
 from collections.abc import Iterator
@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from linewalker.base.samples import Floats
-from linewalker.kinds.water.network import STAGNANT_M3_S, Flows, Indices, Network
+from linewalker.kinds.water.network import STAGNANT_M3_S, Flows, Indices, WaterNetwork
 
 _NEGLIGIBLE = 1e-7  # share of a mix
 _SQUARINGS = 12  # for 4,096 pipes in a step, which is more than a network may have
@@ -20,7 +20,7 @@ _WORKING_VALUES, _LARGEST_BATCH = 40_000_000, 200  # 160 MB; and larger batches 
 
 
 def _parcels(
-    network: Network, flows: Flows, inlets: Indices, width: int
+    network: WaterNetwork, flows: Flows, inlets: Indices, width: int
 ) -> tuple[Indices, Indices, Floats]:
     """For each parcel that leaves a pipe: the unknown that it joins, the one it left, its m³."""
     parcels = [(np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros(0))]
@@ -59,7 +59,7 @@ def _pruned(matrix: sparse.csr_array) -> sparse.csr_array:
 class Mixing:
     """What mixes in each step at each of `width` places: the nodes, then the tanks' insides."""
 
-    def __init__(self, network: Network, flows: Flows) -> None:
+    def __init__(self, network: WaterNetwork, flows: Flows) -> None:
         self.start_s, self.step_s, self.steps = flows.start_s, flows.step_s, len(flows.passed_m3)
         nodes, tanks = len(network.names), network.tanks
         self.width = nodes + len(tanks)
@@ -92,10 +92,10 @@ class Mixing:
         return moving / self.carrying_m3_s.clip(STAGNANT_M3_S)
 
 
-class Transport(Mixing):
+class PlugFlow(Mixing):
     """Unknowns are numbered step by step, and within a step by place."""
 
-    def __init__(self, network: Network, flows: Flows) -> None:
+    def __init__(self, network: WaterNetwork, flows: Flows) -> None:
         super().__init__(network, flows)
         self.size = self.steps * self.width
         nodes, tanks, kept, mixed = len(network.names), network.tanks, self.kept_m3, self.mixed_m3
@@ -122,48 +122,17 @@ class Transport(Mixing):
                 break
             self._spread = _pruned(self._spread + self._spread @ within)
             within = _pruned(within @ within)
-        self._earlier = earlier
-
-    def readings(self, nodes: Indices, t_s: Floats) -> sparse.csr_array:
-        """A row for each pair of a node and a time, which picks that reading from the unknowns."""
-        # As in EPANET, the reading at the end of a step is that step's mix.
-        step = ((t_s - self.start_s) / self.step_s - 1).clip(0, self.steps - 1)
-        low = np.floor(step).astype(int)
-        columns = np.concatenate([low, np.minimum(low + 1, self.steps - 1)]) * self.width
-        weights = np.concatenate([1 - step + low, step - low]) * np.tile(t_s > self.start_s, 2)
-        at = (np.tile(np.arange(len(t_s)), 2), columns + np.tile(self.inlets[nodes], 2))
-        return sparse.csr_array((weights, at), (len(t_s), self.size), dtype=np.float32)
+        self._earlier = self._spread @ earlier
 
     def forward(self, added: sparse.csr_array) -> Iterator[Floats]:
         """Concentrations, for each row of those `added`; in batches, as (step, unknown, row)."""
-        return self._sweep(self._earlier, self._spread, added, range(self.steps))
-
-    def backward(self, readings: sparse.csr_array) -> Iterator[Floats]:
-        """How much of each unknown each row of readings takes in; batched in the same way."""
-        earlier, spread = self._earlier.T.tocsr(), self._spread.T.tocsr()
-        return self._sweep(earlier, spread, readings, range(self.steps)[::-1])
-
-    def _sweep(
-        self, others: sparse.csr_array, spread: sparse.csr_array, cases: sparse.csr_array,
-        order: range,
-    ) -> Iterator[Floats]:  # fmt: skip
-        others = spread @ others
-        blocks = []
-        for step in order:
-            rows = slice(step * self.width, (step + 1) * self.width)
-            starts = others.indptr[rows.start : rows.stop + 1]
-            entries = slice(starts[0], starts[-1])
-            parts = others.data[entries], others.indices[entries], starts - starts[0]
-            blocks.append((rows, sparse.csr_array(parts, (self.width, self.size))))
+        steps = [slice(first, first + self.width) for first in range(0, self.size, self.width)]
+        blocks = [(rows, self._earlier[rows]) for rows in steps]
         batch = max(1, min(_WORKING_VALUES // self.size, _LARGEST_BATCH))
-        for first in range(0, cases.shape[0], batch):
-            given = (cases[first : first + batch] @ spread.T).tocoo()
-            values = np.zeros((self.size, given.shape[0]), np.float32)
-            values[given.col, given.row] = given.data
-            steps = given.col // self.width
-            idle = np.abs(steps - order[0]).min(initial=self.steps)
-            for rows, from_others in blocks[idle:]:
+        for first in range(0, added.shape[0], batch):
+            values = (self._spread @ added[first : first + batch].T).astype(np.float32).toarray("C")
+            for rows, from_earlier in blocks:
                 # The offset keeps values clear of subnormal numbers, which are very slow.
-                mix = values[rows] + from_others @ values
+                mix = values[rows] + from_earlier @ values
                 values[rows] = (mix + np.float32(1e-15)) - np.float32(1e-15)
             yield values.reshape(self.steps, self.width, -1)

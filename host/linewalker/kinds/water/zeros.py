@@ -1,6 +1,5 @@
 """Tells a sensor that has died from water that has truly run out of what it measures."""
 
-from collections import deque
 from collections.abc import Iterable
 
 from linewalker.base.durations import DAY_S, HOUR_S
@@ -10,7 +9,6 @@ _READINGS, _STAYS_S = 3, HOUR_S  # a dead sensor's, at least; less time in a rec
 _PLUNGE_S = 150.0  # and a reading's interval: the time in which a dead sensor gets to zero
 _LONGEST_INTERVAL_S = 1.1 * HOUR_S  # between readings further apart, no fall is sudden
 _BELIEVED_S = 12 * HOUR_S  # a plume that uses up all the chlorine has passed by then
-_REMEMBERED = 50  # runs of zeros: more than the days that are traced will hold
 
 
 class ZeroCheck:
@@ -22,7 +20,6 @@ class ZeroCheck:
         self._is_never_zero = measures in ("conductivity", "ph")
         self._first, self._plunged = (0.0, 0.0), False
         self._aside: list[tuple[float, float]] = []
-        self.discarded: deque[tuple[float, float]] = deque(maxlen=_REMEMBERED)  # spans of time
         self.readings = 0  # in a row, at zero
         self.dead_since_s: float | None = None
 
@@ -36,8 +33,7 @@ class ZeroCheck:
         size, level = abs(value - self._zero), abs(level - self._zero)
         floor = max(_ZERO * level, _NOISE_ON_TOP * noise if self.readings else 0)
         if not (size <= floor and size <= level / 2) and (size or not self._is_never_zero):
-            self.readings, self.dead_since_s = 0, None
-            self._discard()
+            self.readings, self.dead_since_s, self._aside = 0, None, []
             return [(t_s, value)]
         if not self.readings:
             last = max((v for t, v in earlier if t >= t_s - gap_s - _PLUNGE_S), default=level)
@@ -50,15 +46,9 @@ class ZeroCheck:
         if self.readings >= _READINGS and t_s - self._first[0] >= needed_s:
             self.dead_since_s = self._first[0]
         if self.dead_since_s is not None:
-            self._discard()
             return []
         self._aside.append((t_s, value))
         if dead:
             return []
         alive, self._aside = self._aside, []
         return alive
-
-    def _discard(self) -> None:
-        if self._aside:
-            self.discarded.append((self._aside[0][0], self._aside[-1][0]))
-            self._aside.clear()
