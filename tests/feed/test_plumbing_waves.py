@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 from linewalker.base.samples import Block
+from linewalker.kinds.feed.diagnosis import wave_diagnosis
 from linewalker.kinds.feed.distributed.linearise import linearise
 from linewalker.kinds.feed.distributed.waveguide import ramp
 from linewalker.kinds.feed.manifold import Manifold
 from linewalker.kinds.feed.operating_point import LoggedPoint
-from linewalker.kinds.feed.waves import wave_diagnosis
 from linewalker.kinds.table import load_site, parse_site, run_through
 from linewalker.logs.reader import Log
 from linewalker_hil.shipped import example

@@ -26,9 +26,13 @@ class Stand:
         self.valve_bar, self.branches = rng.uniform(0.06, 0.2) * self.tank_bar, rng.integers(1, 4)
         self.bore_mm = 1000 * (self.flow / 1000 / rng.uniform(2.5, 5) * 4 / np.pi) ** 0.5
         self.lengths, self.every = rng.uniform(1.5, 5, 5), rng.choice([2, 4, 20, 40])
-        self.zeros_pa = rng.normal(0, 0.2e5, 2 + self.branches)
         ways = range(self.branches)
         self.taps = ["tank", *(f"manifold {k}" for k in ways), "chamber"]
+        # Some discharge into a vessel under pressure, open slowly, or have a tap at the tee.
+        self.back_bar = rng.uniform(0.1, 0.4) * self.tank_bar * (rng.uniform() < 0.4)
+        self.stroke_s = rng.uniform(0.1, 0.8)
+        self.taps += ["tee"] * bool(self.branches > 1 and rng.uniform() < 0.5)
+        self.zeros_pa = rng.normal(0, 0.2e5, len(self.taps))
 
         def pipe(name, start, end, k, share=1):
             sizes = {
@@ -60,7 +64,7 @@ class Stand:
         solver, head = moc.MOCSolver(), self.tank_bar * M_A_BAR * rng.uniform(0.97, 1.03)
         narrow = self.bore_mm / self.branches**0.5
 
-        def node(name, kind, head_m=0.0, **more):
+        def node(name, kind, head_m=self.back_bar * M_A_BAR, **more):
             solver.add_node(moc.node_si(name, kind, elevation_m=0.0, head_m=head_m, **more))
 
         def pipe(start, end, length_m, bore_mm):
@@ -73,7 +77,7 @@ class Stand:
         node("chamber", "PressureBoundary")
         pipe("tank", "valve", self.lengths[0], self.bore_mm)
         pipe("valve", "tee", self.lengths[1], self.bore_mm)
-        clear = self.setting(self.tank_bar - self.valve_bar)
+        clear = self.setting(self.tank_bar - self.valve_bar - self.back_bar)
         for k in range(self.branches):
             node(f"manifold {k}", "Junction")
             node(f"injector {k}", "Valve", diameter_mm=narrow, current_setting=clear)
@@ -84,9 +88,9 @@ class Stand:
         times = (
             0,
             opens_s,
-            opens_s + rng.uniform(0.1, 0.5),
+            opens_s + self.stroke_s * rng.uniform(0.7, 1.3),
             SHUT_S,
-            SHUT_S + rng.uniform(0.1, 0.5),
+            SHUT_S + rng.uniform(0.05, 0.8),
         )
         solver.set_valve_schedule("valve", list(zip(times, (0, 0, wide, wide, 0), strict=True)))
         falling = [(0, head), (opens_s, head), (SHUT_S, head * (1 - self.fall))]
@@ -105,7 +109,7 @@ class Stand:
         return Block.of(STEP_S * self.every * np.arange(len(values)), values)
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("LINEWALKER_STANDS", 2))))
+@pytest.mark.parametrize("seed", range(200, 200 + int(os.environ.get("LINEWALKER_STANDS", 2))))
 @pytest.mark.parametrize("kind", [None, "leak", "blockage"])
 def test_a_run_is_judged_against_an_earlier_one(kind, seed):
     require(moc, "rthym-moc")

@@ -1,12 +1,15 @@
 """Whole simulated runs: a leak, a blockage, a stray valve and a lying sensor are told apart."""
 
+import json
+
 import numpy as np
 import pytest
 
 from linewalker.base.samples import Block
-from linewalker.kinds.table import diagnose
+from linewalker.kinds.table import diagnose, kind_of, parse_site, run_through
 from linewalker.logs.writer import LogWriter
 from linewalker_hil.kinds.feed.runs import play, run_trial
+from linewalker_hil.kinds.feed.runs_stands import random_stand
 from linewalker_hil.shipped import example
 from peers import linewalker_json
 from stands import LOAD_CELL, METER, OPENING, bias, blockage, diagnosed, leak, run, stand
@@ -156,3 +159,18 @@ def test_a_fault_is_not_taken_back_for_a_sensor_while_the_stand_runs():
     assert [(e.kind, e.withdrawn) for e in diagnosed(site, log, earlier).events] == [
         ("leak", False)
     ]
+
+
+def test_cavitation_is_allowed_for_whatever_the_restriction_is_called():
+    _, earlier, log, _, (fault,) = play(10, 22, "leak")
+    tables = json.dumps(random_stand(np.random.default_rng([10, 22])).site())
+    site = parse_site(json.loads(tables.replace("venturi", "orifice")))
+    assert [(e.kind, e.where) for e in diagnosed(site, log, earlier).events] == [
+        ("leak", fault.where)
+    ]
+
+
+def test_an_earlier_log_is_read_once():
+    site = stand()
+    taught = run_through(kind_of(site).after(site, iter([run(site, seed=5)]), 9), [run(site)])
+    assert taught.cover().figures["smallest_leak_share"]["manifold"] < 0.05  # and 0.15 untaught

@@ -55,7 +55,7 @@ def test_with_no_pressure_between_tank_and_chamber_no_limit_is_claimed():
 @pytest.mark.parametrize("opening_s", [0.01, 0.2])
 def test_a_fifth_of_the_flow_is_a_leak_within_half_a_second(opening_s):
     site, log = burn("smooth")
-    for onset_s in np.arange(1.2, 7.7, 0.8):
+    for onset_s in np.arange(0.9, 7.7, 0.8):
         (event,) = diagnosed(
             site, with_leak(log, 0.2, onset_s, opening_s).split(onset_s + 0.5)[0]
         ).events

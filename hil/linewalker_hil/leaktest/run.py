@@ -20,7 +20,7 @@ from linewalker_hil.kinds.table import LEAK_MODELS, load
 from linewalker_hil.leaktest.healthy_pass import HealthyPass, run_healthy
 from linewalker_hil.leaktest.model import Leak, LeakModel, Place, step_s
 from linewalker_hil.leaktest.snapshot import restored, snapshot
-from linewalker_hil.leaktest.trial import Case, Trial, attributed, run_case
+from linewalker_hil.leaktest.trial import Rerun, Trial, attributed, run_case
 from linewalker_hil.study import Runner, progress
 
 PROMISED_MULTIPLE = 2.0  # of the detection limit, from which a leak must be found
@@ -121,7 +121,7 @@ def run_leaktest(model: LeakModel, log: Log, settings: Settings, runner: Runner)
         healthy = run_healthy(
             diagnosis, log, watched, log.step_s, starts_s, watch_s, most_rows, show
         )
-    cases: list[Case] = []
+    cases: list[Rerun] = []
     planned: list[tuple[Trial, int, int]] = []  # with its own case, and its control's
     left_out: list[str] = []
     for run, window in enumerate(healthy.windows):
@@ -129,7 +129,7 @@ def run_leaktest(model: LeakModel, log: Log, settings: Settings, runner: Runner)
         if len(rows) < _FEWEST_ROWS:
             left_out.append(f"At {span(rows.t_s[0])} the log has too few rows.")
             continue
-        cases.append(Case(model, window.state, rows))
+        cases.append(Rerun(model, window.state, rows))
         for trial in _trials(model, rows, window.cover, healthy.covers, settings, run, rng):
             if trial.leak.rate_kg_s > _LARGEST_SHARE * trial.flow_kg_s:
                 left_out.append(f"{trial.size} is more than half of the flow.")

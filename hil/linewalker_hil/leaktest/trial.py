@@ -15,7 +15,7 @@ from linewalker_hil.leaktest.snapshot import restored
 
 
 @dataclass(frozen=True)
-class Case:
+class Rerun:
     """With no `leak` it is the control: the same rows as they were logged."""
 
     model: LeakModel
@@ -25,7 +25,7 @@ class Case:
     seed: tuple[int, ...] = ()
 
 
-def run_case(case: Case) -> list[Event] | str:
+def run_case(case: Rerun) -> list[Event] | str:
     """The events, or why the leak cannot be modelled."""
     rows = case.healthy
     if case.leak:

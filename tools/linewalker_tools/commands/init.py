@@ -58,4 +58,5 @@ def init(
             output.say("The log has no column of times: set sample_period in the [log] table.")
     files = shlex.join(map(str, logs)) or "LOG.csv"
     output.say(f"Then:\n  linewalker check {name}")
-    output.say(f"  linewalker analyze {name} {files} --baseline SPAN")
+    baseline = "EARLIER_RUN.csv" if kind == Template.FEED else "SPAN"
+    output.say(f"  linewalker analyze {name} {files} --baseline {baseline}")

@@ -8,7 +8,9 @@ import numpy as np
 
 from linewalker.base.samples import Block, Floats
 from linewalker.base.units import ATMOSPHERE_PA
+from linewalker.kinds.feed.flows.circuits import find_circuits
 from linewalker.kinds.feed.manifold import Manifold
+from linewalker.kinds.feed.operating_point import LoggedPoint, tapped_junctions
 from linewalker.kinds.feed.site import AnyFeedSite, FeedSite
 from linewalker_hil.kinds.feed.plant import feed_plant
 from linewalker_hil.leaktest.model import Leak, Place, levels, step_s
@@ -19,7 +21,6 @@ _ALONG = (0.5, 0.8, 0.3)  # shares of a pipe's length, which the pipes take in t
 _LEAST_DEMAND = 0.01  # of a branch's stated flow; the plant cannot start with one that is shut
 _MOST_SAMPLES_A_ROW = 4  # past which the rest of a window is mostly gaps
 _ONSET_S = 0.2  # of the rows that give a stand's pressures at a leak's onset
-_USUAL_M_S = 5.0  # in the narrowest pipe, where no flow is known
 
 
 def feed_leaks(site: AnyFeedSite) -> "FeedLeaks":
@@ -100,16 +101,11 @@ class StandLeaks(FeedLeaks):
     )
 
     def __init__(self, site: AnyFeedSite) -> None:
-        self._site, self._network = site, (network := site.network)
+        self._site, network = site, site.network
         self._measures = np.array([channel.measures for channel in site.channels])
-        self._usual, stated = network.usual_flows()
-        self.knows_flow = stated or "flow" in self._measures
-        if not stated:
-            usual = zip(network.links, self._usual, strict=True)
-            rates = [(k.fluid.density or 0.0) * k.area_m2 / q for k, q in usual if k.is_pipe]
-            self._usual = self._usual * (_USUAL_M_S * min(rates) if rates else 1.0)
-        names, (above, below) = network.junctions, self._nearest(np.ones(len(site.channels)))
-        watched = [k for k in network.links if k.start in above and k.end in below]
+        self.knows_flow = network.usual_flows()[1] or "flow" in self._measures
+        seen = {c.network.links[i].name for c in find_circuits(site) for i in c.links}
+        names, watched = network.junctions, [k for k in network.links if k.name in seen]
         self.places = [
             Place(k.name, _ALONG[i % len(_ALONG)] * k.length_m, (names[k.start], names[k.end]))
             for i, k in enumerate(k for k in watched if k.is_pipe)
@@ -125,12 +121,14 @@ class StandLeaks(FeedLeaks):
 
     def flow_kg_s(self, healthy: Block, place: Place) -> float:
         """What passes the place."""
-        network = self._network
+        point = LoggedPoint(self._site, self._at_onset(healthy))
+        names, links = (
+            point.network.junctions,
+            zip(point.network.links, point.link_kg_s, strict=True),
+        )
         if place.position_m is None:
-            links = network.entering(network.junctions.index(place.where or ""))
-        else:
-            links = [[link.name for link in network.links].index(place.where or "")]
-        return float(self._flows(self._at_onset(healthy))[links].sum())
+            return float(sum(flow for link, flow in links if names[link.end] == place.where))
+        return float(next(flow for link, flow in links if link.name == place.where))
 
     def change(self, healthy: Block, leak: Leak) -> Floats:
         """It shrinks with each pressure and flow, as the tank blows down and the run stops."""
@@ -143,53 +141,19 @@ class StandLeaks(FeedLeaks):
     def _at_onset(self, healthy: Block) -> Floats:
         return np.median(levels(healthy.split(healthy.t_s[0] + _ONSET_S)[0]), axis=0)
 
-    def _flows(self, row: Floats) -> Floats:
-        meters = np.flatnonzero((self._measures == "flow") & (row > 0))
-        usual = [self._network.metered(self._network.places[c]) @ self._usual for c in meters]
-        return self._usual * (np.median(row[meters] / usual) if usual else 1.0)
-
-    def _nearest(self, row: Floats) -> list[dict[int, tuple[float, int]]]:
-        """For each junction, the next known pressure upstream, and how many valves, restrictions
-        and pumps lie between; and the same downstream."""
-        network = self._network
-        known = {j: (p, 0) for j, p in network.stated_pa.items()}
-        for column in np.flatnonzero((self._measures == "pressure") & np.isfinite(row)):
-            place = network.places[column]
-            if (junction := network.junction_at(place)) is not None:
-                known[junction] = row[column], 0
-            elif place.link is not None:
-                pipe = network.links[place.link]
-                known = dict.fromkeys((pipe.start, pipe.end), (row[column], 0)) | known
-        above, below = dict(known), dict(known)
-        for link in network.links:
-            if near := above.get(link.start):
-                above.setdefault(link.end, (near[0], near[1] + (not link.is_pipe)))
-        for link in reversed(network.links):
-            if near := below.get(link.end):
-                below.setdefault(link.start, (near[0], near[1] + (not link.is_pipe)))
-        return [above, below]
-
     def _as_logged(self, healthy: Block) -> tuple[AnyFeedSite, dict[str, Any]]:
-        network, row = self._network, self._at_onset(healthy)
-        (above, below), flows = self._nearest(row), self._flows(row)
-        least_pa = _LEAST_DEMAND * max((p for p, _ in above.values()), default=ATMOSPHERE_PA)
+        point = LoggedPoint(self._site, self._at_onset(healthy))
+        network, p, least_pa = point.network, point.junction_pa, _LEAST_DEMAND * point.supply_pa
         links: dict[str, Any] = {}
         for link in (link for link in network.links if not link.is_pipe):
-            drop_pa = least_pa
-            if link.start in above and link.end in below:
-                (high, before), (low, after) = above[link.start], below[link.end]
-                drop_pa = (high - low) / (before + 1 + after)
             key, sign = ("rise", -1) if link.kind == "pump" else ("drop", 1)
-            links[link.name] = {key: f"{max(sign * drop_pa, least_pa)} Pa"}
-        ends: dict[int, Any] = {
-            j: {"pressure": f"{below[j][0]} Pa"} for j in network.sources if j in below
-        }
+            links[link.name] = {key: f"{max(sign * (p[link.start] - p[link.end]), least_pa)} Pa"}
+        ends: dict[int, Any] = {j: {"pressure": f"{p[j]} Pa"} for j in network.sources}
         for j in network.sinks:
             entering = network.entering(j)
-            ends[j] = {"flow": f"{flows[entering[0]]} kg/s"}
-            if j in below and j not in network.stated_pa:
-                is_open = any(network.links[i].is_pipe for i in entering)
-                p = ATMOSPHERE_PA if is_open else below[j][0]
-                ends[j] |= {"pressure": f"{p} Pa", "chamber": bool(p > 2 * ATMOSPHERE_PA)}
+            ends[j] = {"flow": f"{point.link_kg_s[entering[0]]} kg/s"}
+            if j in tapped_junctions(point) and j not in network.stated_pa:
+                end_pa = ATMOSPHERE_PA if any(network.links[i].is_pipe for i in entering) else p[j]
+                ends[j] |= {"pressure": f"{end_pa} Pa", "chamber": bool(end_pa > 2 * ATMOSPHERE_PA)}
         junctions = {network.junctions[j]: table for j, table in ends.items()}
         return self._site, {"junction": junctions, "link": links}

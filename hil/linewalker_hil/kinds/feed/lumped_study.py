@@ -9,8 +9,8 @@ from linewalker_hil.kinds.feed.lumped_trials import (
     CONDITIONS,
     TURBULENCE,
     WATCHED_S,
-    Batch,
-    Outcome,
+    RunRange,
+    SchemeResult,
     run_batch,
 )
 from linewalker_hil.kinds.feed.scores import limits_plot, score
@@ -68,26 +68,26 @@ _TITLES = {
 }
 
 
-def _batches(runs: int, seed: int) -> list[Batch]:
+def _batches(runs: int, seed: int) -> list[RunRange]:
     batches = []
     for condition in CONDITIONS:
         total, size = _FAULTS * (runs if condition == "paper" else math.ceil(runs / 3)), _BATCH
         if condition == "random_manifolds":
             total, size = runs, _LEAKS_A_MANIFOLD
         batches += [
-            Batch(condition, range(first, min(first + size, total)), seed)
+            RunRange(condition, range(first, min(first + size, total)), seed)
             for first in range(0, total, size)
         ]
     return batches
 
 
-def _cells(runs: list[Outcome]) -> tuple[list[str], dict[str, Any]]:
+def _cells(runs: list[SchemeResult]) -> tuple[list[str], dict[str, Any]]:
     scores = score(runs)
     figures = {name: estimate and asdict(estimate) for name, estimate in scores.items()}
     return [str(estimate or "–") for estimate in scores.values()], {"runs": len(runs), **figures}
 
 
-def _beside_table_3(outcomes: list[Outcome]) -> tuple[Section, dict[str, Any]]:
+def _beside_table_3(outcomes: list[SchemeResult]) -> tuple[Section, dict[str, Any]]:
     rows, figures = [["Leak", "Scheme", *_HEADINGS]], {}
     for group, pipes in _GROUPS.items():
         for scheme, title in _SCHEMES.items():

@@ -30,7 +30,7 @@ _SETTLE = 500
 
 
 @dataclass(frozen=True)
-class Batch:
+class RunRange:
     """Runs with these numbers; run n has its leak in pipe n, counting round the manifold."""
 
     condition: str
@@ -39,7 +39,7 @@ class Batch:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class SchemeResult:
     """`delay_s` is None for a leak that was missed."""
 
     condition: str
@@ -69,7 +69,7 @@ def _designs(condition: str, seed: int) -> dict[str, LumpedDesign]:
     return {**designs, "node": node}
 
 
-def run_batch(batch: Batch) -> list[Outcome]:
+def run_batch(batch: RunRange) -> list[SchemeResult]:
     key = [batch.seed, CONDITIONS.index(batch.condition)]
     if batch.condition == "random_manifolds":
         site = stands.random_stand("lumped", np.random.default_rng([*key, batch.runs.start, 1]))
@@ -85,7 +85,7 @@ def run_batch(batch: Batch) -> list[Outcome]:
 
 def _run(
     condition: str, designs: dict[str, LumpedDesign], run: int, rng: np.random.Generator
-) -> list[Outcome]:
+) -> list[SchemeResult]:
     node = designs["node"]
     manifold, pipe = node.point, run % node.point.n
     shares = _BRANCH_SHARES if pipe else _MAIN_SHARES
@@ -106,7 +106,7 @@ def _run(
                     record, alarm_s, node.captured(kept, alarm_s) if scheme == "default" else None
                 )
             early = any(event.start_s < start_s for event in verdicts.log.events)
-            outcome = Outcome(condition, scheme, manifold.names[pipe], rate, early)
+            outcome = SchemeResult(condition, scheme, manifold.names[pipe], rate, early)
             if found := [event for event in verdicts.log.events if event.start_s >= start_s]:
                 # A second event, or a sensor's, counts as a wrong place.
                 located = [event.where for event in found] == [outcome.pipe]

@@ -11,7 +11,13 @@ import numpy as np
 from linewalker.base.samples import Floats
 from linewalker.base.units import ATMOSPHERE_PA
 from linewalker.kinds.feed.manifold import Manifold
-from linewalker_hil.kinds.feed.disturbances import WARM_UP_S, Disturbances, Lag, Supply, Transducers
+from linewalker_hil.kinds.feed.disturbances import (
+    WARM_UP_S,
+    Disturbances,
+    Lag,
+    Supply,
+    Transducers,
+)
 from linewalker_hil.kinds.feed.rig import AsBuilt, Outflows
 from linewalker_hil.plant import solver
 from linewalker_hil.plant.grid import Bore, Grid, Run, columns

@@ -25,7 +25,7 @@ class AsBuilt:
 
 
 @dataclass(frozen=True)
-class Leak:
+class Hole:
     fault: Fault
     pipe: int
     place: float  # from 0 to 1
@@ -42,7 +42,7 @@ class Outflows:
             if (fault.along or 0.0) > length:
                 raise scenario.refusal(fault, "along", f"{fault.at} is only {length:g} m long")
             place = 0.5 if fault.along is None else fault.along / length
-            self.leaks.append(Leak(fault, pipe, place, scenario.rate_kg_s(site, fault)))
+            self.leaks.append(Hole(fault, pipe, place, scenario.rate_kg_s(site, fault)))
         self._moves = [
             (
                 move,

@@ -9,14 +9,14 @@ from scipy.stats import binomtest
 
 from linewalker.base.events import INTERVAL_95
 from linewalker.report.plots import COLOURS, styled
-from linewalker_hil.kinds.feed.lumped_trials import Outcome
+from linewalker_hil.kinds.feed.lumped_trials import SchemeResult
 
 RATE_TOLERANCE = 0.15
 _BINS = 14
 
 
 @dataclass(frozen=True)
-class Estimate:
+class Interval:
     value: float
     low: float
     high: float
@@ -26,22 +26,22 @@ class Estimate:
         return f"{value:g}\N{NO-BREAK SPACE}({low:g}–{high:g})"
 
 
-def percent(hits: Sequence[bool]) -> Estimate | None:
+def percent(hits: Sequence[bool]) -> Interval | None:
     """With Wilson's interval."""
     if not hits:
         return None
     low, high = binomtest(int(sum(hits)), len(hits)).proportion_ci(method="wilson")
-    return Estimate(100 * sum(hits) / len(hits), 100 * low, 100 * high)
+    return Interval(100 * sum(hits) / len(hits), 100 * low, 100 * high)
 
 
-def _mean(values: Sequence[float]) -> Estimate | None:
+def _mean(values: Sequence[float]) -> Interval | None:
     if len(values) < 2:
         return None
     mean, half = float(np.mean(values)), INTERVAL_95 * np.std(values, ddof=1) / len(values) ** 0.5
-    return Estimate(mean, max(mean - half, 0), mean + half)
+    return Interval(mean, max(mean - half, 0), mean + half)
 
 
-def score(runs: Sequence[Outcome]) -> dict[str, Estimate | None]:
+def score(runs: Sequence[SchemeResult]) -> dict[str, Interval | None]:
     """Mislocation is of the leaks detected, and the rate is of those located; the rest, of all."""
     detected = [run for run in runs if run.delay_s is not None]
     errors = [abs((run.found_kg_s or 0) / run.rate_kg_s - 1) for run in runs if run.located]
@@ -55,7 +55,7 @@ def score(runs: Sequence[Outcome]) -> dict[str, Estimate | None]:
     }
 
 
-def limits_plot(outcomes: Sequence[Outcome], titles: dict[str, str]) -> Any:
+def limits_plot(outcomes: Sequence[SchemeResult], titles: dict[str, str]) -> Any:
     """The share of leaks that each scheme detects, against their size."""
     from plotly.subplots import make_subplots
 

@@ -7,7 +7,13 @@ from typing import Any
 from linewalker.base.section import Section
 from linewalker_hil.kinds.feed.lumped_study import paper_study
 from linewalker_hil.kinds.feed.scores import percent
-from linewalker_hil.kinds.feed.trials import BASELINE_S, CONDITIONS, SPEED_ERROR, Trial, run_trial
+from linewalker_hil.kinds.feed.trials import (
+    BASELINE_S,
+    CONDITIONS,
+    SPEED_ERROR,
+    WaveScore,
+    run_trial,
+)
 from linewalker_hil.leaktest.measures import median, worst
 from linewalker_hil.scorecard.scorer import summary
 from linewalker_hil.study import Runner, Study
@@ -24,7 +30,7 @@ _SHARES = {
 }
 
 
-def _summary(trials: list[Trial]) -> tuple[list[str], dict[str, Any]]:
+def _summary(trials: list[WaveScore]) -> tuple[list[str], dict[str, Any]]:
     scores = [trial.score for trial in trials]
     named = [s for s in scores if s.right_place and not s.false_events]
     sized = [s for s in named if s.rate_error is not None and abs(s.rate_error) <= _RATE_TOLERANCE]

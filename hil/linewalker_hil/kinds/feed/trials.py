@@ -21,7 +21,7 @@ _WATCHED_S = 0.8
 
 
 @dataclass(frozen=True)
-class Condition:
+class StudyRow:
     """A leak is a `share` of a branch's flow, from this range, or so many detection `limits`."""
 
     title: str
@@ -34,27 +34,27 @@ class Condition:
 
 
 CONDITIONS = {
-    "orifice": Condition("Orifices; 1 %", share=(0.01, 0.01)),
-    "field": Condition("Orifices, field noise; 2 %", field=True, share=(0.02, 0.02)),
-    "ideal": Condition("Ideal ends; 0.2 to 2 %", "ideal", share=(0.002, 0.02)),
-    "field_cover": Condition("Orifices, field noise; twice the limit", field=True),
-    "untold_cover": Condition("Orifices that the site leaves out; twice the limit", told=False),
-    "random": Condition("Random manifolds; four times the limit", random=True, limits=4),
-    "random_cover": Condition(
+    "orifice": StudyRow("Orifices; 1 %", share=(0.01, 0.01)),
+    "field": StudyRow("Orifices, field noise; 2 %", field=True, share=(0.02, 0.02)),
+    "ideal": StudyRow("Ideal ends; 0.2 to 2 %", "ideal", share=(0.002, 0.02)),
+    "field_cover": StudyRow("Orifices, field noise; twice the limit", field=True),
+    "untold_cover": StudyRow("Orifices that the site leaves out; twice the limit", told=False),
+    "random": StudyRow("Random manifolds; four times the limit", random=True, limits=4),
+    "random_cover": StudyRow(
         "Random manifolds, field noise; twice the limit", field=True, random=True
     ),
 }
 
 
 @dataclass(frozen=True)
-class Trial:
+class WaveScore:
     condition: str
     length_m: float  # of the leak's pipe
     branch_limit: float | None  # as a share of its flow
     score: Score
 
 
-def run_trial(case: tuple[str, int, int]) -> Trial:
+def run_trial(case: tuple[str, int, int]) -> WaveScore:
     name, seed, run = case
     condition, rng = (
         CONDITIONS[name],
@@ -94,7 +94,7 @@ def run_trial(case: tuple[str, int, int]) -> Trial:
     diagnosis.feed(whole[rows:])
     diagnosis.finish()
     truth = Event("leak", start_s, where=at, position_m=along, rate_kg_s=rate)
-    return Trial(name, length, cover / flow if pipe else None, score(diagnosis.events, truth))
+    return WaveScore(name, length, cover / flow if pipe else None, score(diagnosis.events, truth))
 
 
 def _samples(site: FeedSite, scenario: dict[str, Any], seed: int, rows: int) -> Block:

@@ -1,27 +1,32 @@
 """What a feed site can detect."""
 
 from linewalker.base.diagnosis import Capability
-from linewalker.base.events import percent
+from linewalker.base.events import percent, rounded
 from linewalker.base.section import Section
+from linewalker.kinds.feed.flows.circuits import find_circuits
+from linewalker.kinds.feed.flows.plan import LIMIT
+from linewalker.kinds.feed.flows.steps import SUDDEN_S, untaught_limit
 from linewalker.kinds.feed.manifold import Manifold
 from linewalker.kinds.feed.models import design_site
-from linewalker.kinds.feed.site import FeedSite
+from linewalker.kinds.feed.site import FeedSite, StandSite
 
 
 def assess_feed(site: FeedSite) -> Capability:
     design = design_site(site)
     manifold, smallest = Manifold(site), design.smallest_leaks_kg_s()
-    reduced = design.smallest_onsets_kg_s()
-    headings = ("Smallest leak, kg/s", "Of its flow", "While ringing, kg/s")
-    rows = [("Pipe", "Flow, kg/s", "Pressure, bar abs", *headings)]
+    reduced, taps = design.smallest_onsets_kg_s(), manifold.channels("pressure")[0]
+    headings = ("Detection limit, kg/s", "Of its flow", "During surges, kg/s")
+    rows = [("Pipe", "Flow, kg/s", "Pressure", *headings)]
     for i, name in enumerate(manifold.names):
         flow, leak = manifold.flows[i], smallest[name]
-        leaks = (f"{leak:.2g}", percent(leak / flow), f"{reduced[name]:.2g} or more")
-        rows.append((name, f"{flow:.4g}", f"{manifold.pressures[i] / 1e5:.4g}", *leaks))
+        leaks = (rounded(leak, 2), percent(leak / flow), f"{rounded(reduced[name], 2)} or more")
+        channel, scale = site.channels[taps[i]], site.scales[taps[i]]
+        pressure = rounded((manifold.pressures[i] - scale.offset) / scale.gain, 4)
+        rows.append((name, rounded(flow, 4), f"{pressure} {channel.unit}", *leaks))
     basis, assumed = design.basis()
     limits = (
-        "The method hears the wave from a sudden leak: one of twice these sizes is found, and one "
-        "that opens slowly is left to the flows. They rise while the line rings. "
+        "These limits are for a sudden leak, found by its pressure wave; one of twice the limit is "
+        "found. A slower leak is found by the flow balance. The limits are higher during surges. "
         f"{basis}"
     )
     if not site.feed.baseline:
@@ -30,8 +35,8 @@ def assess_feed(site: FeedSite) -> Capability:
     if unknown and not site.feed.baseline:
         limits += f" No noise is given for {', '.join(unknown)}, so 0.2 % of the range is assumed."
     proof = (
-        f"Stable (slowest pole {design.slowest_pole:.4f}). "
-        f"No integer exceeds {design.largest_integer / 2**31:.1%} of 32 bits, for any input."
+        f"The node's observers are stable (slowest pole {design.slowest_pole:.4f}), and no input "
+        "can overflow their 32-bit arithmetic."
     )
     figures = {
         "smallest_leak_kg_s": smallest,
@@ -43,3 +48,36 @@ def assess_feed(site: FeedSite) -> Capability:
         "largest_integer": design.largest_integer,
     }
     return Capability([Section("Sudden leaks", limits, rows), Section("Plan", proof)], figures)
+
+
+def assess_stand(site: StandSite) -> Capability:
+    rows, limit = [["Place", "Detection limit", "Cannot be told from"]], untaught_limit()
+    shares, rates = dict[str, float](), dict[str, float]()
+    watched = [circuit for circuit in find_circuits(site) if circuit.is_watched]
+    for circuit in watched:
+        (flows, in_kg_s), network = circuit.usual, circuit.network
+        tapped = circuit.taps.keys() & set(circuit.inner)
+        for junction in sorted(tapped) or circuit.inner:
+            name, flow = circuit.places[junction], flows[network.leaving(junction)].sum()
+            shares[name] = limit
+            rates |= {name: limit * flow} if in_kg_s else {}
+            ties = "a restriction upstream that blocks" if not circuit.meters else ""
+            ties += "; its sensor reading low" * (len(tapped) == 1 and not circuit.meters)
+            rate = f" ({rounded(limit * flow, 2)} kg/s)" if in_kg_s else ""
+            rows.append([name, f"{percent(limit)} of its flow{rate}", ties or "–"])
+    seen = {circuit.network.links[i].name for circuit in watched for i in circuit.links}
+    unseen = [link.name for link in site.network.links if link.name not in seen]
+    text = (
+        f"While running, on a quiet stand, for a leak that opens within {SUDDEN_S:g} s. Noise "
+        "raises these limits, and an earlier healthy run as feed.baseline lowers them. The node "
+        f"raises an alarm from {percent(LIMIT)}."
+    )
+    if not watched:
+        text = "No leak can be detected: add a pressure ahead of the injector, or a meter."
+    text += f" Not watched: {', '.join(unseen)}." if unseen and watched else ""
+    figures = {
+        "smallest_leak_share": shares,
+        "smallest_leak_kg_s": rates or None,
+        "unwatched": unseen,
+    }
+    return Capability([Section("Leaks and blockages", text, rows if watched else ())], figures)

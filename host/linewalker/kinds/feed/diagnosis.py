@@ -1,6 +1,7 @@
 """Diagnoses a feed site's samples by their waves, with a node's own plan and engine."""
 
 from collections import Counter
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -12,18 +13,21 @@ from linewalker.base.lifecycle import EventLog
 from linewalker.base.samples import Block
 from linewalker.base.section import Section
 from linewalker.kinds.feed import figures
-from linewalker.kinds.feed.arming import WINDOW_ROWS, Arming
+from linewalker.kinds.feed.arming import WINDOW_ROWS, Arming, longest_run
 from linewalker.kinds.feed.design import FeedDesign, is_fast_enough
-from linewalker.kinds.feed.log_node import BLIND, LogNode
+from linewalker.kinds.feed.flows.circuits import find_circuits
+from linewalker.kinds.feed.log_node import BLIND, ReplayedNode
 from linewalker.kinds.feed.manifold import Manifold
 from linewalker.kinds.feed.models import MAX_BASELINE_ROWS, MIN_BASELINE_ROWS, design_at, oversample
 from linewalker.kinds.feed.site import AnyFeedSite, FeedSite
 from linewalker.kinds.feed.verdicts import COVERS, Verdicts, listed
+from linewalker.nodes.design import period_us
 from linewalker.report.trace import Trace
 from linewalker.signals.despike import ZeroRuns
 from linewalker_core import registers
 
 _UNDECLARED_BASELINE_ROWS = 1000
+_MOST_PIPES, _MOST_SENSORS = 12, 8  # past these, a capture takes too long to fit
 _OTHER_PERIOD, _OTHER_WINDOWS = 0.2, 3  # a log's period is off by this share for so long
 
 
@@ -42,7 +46,9 @@ class FeedDiagnosis:
         self._zero_runs, self._measured = ZeroRuns(np.array(zeros)), Trace(len(zeros))
         self._window, self._held = list[Block](), list[Block]()
         self._period_s, self._oversample, self._other_windows = 0.0, 1, 0
-        self._node: LogNode | None = None  # the latest, which listens only while `_is_listening`
+        self._node: ReplayedNode | None = (
+            None  # the latest, which listens only while `_is_listening`
+        )
         self._is_listening = self._is_over = self._learned_itself = False
         self._hindrance = ""
         self._seconds, self._dismissed = Counter[int](), 0  # of the earlier nodes
@@ -145,11 +151,11 @@ class FeedDiagnosis:
         if self._node:
             self._seconds, self._dismissed = self._counts(self._node)
         verdicts, self._healthy = Verdicts(design, self._log), healthy
-        self._node = LogNode(design, verdicts, self._baseline_s or 0.0, held[:WINDOW_ROWS])
+        self._node = ReplayedNode(design, verdicts, self._baseline_s or 0.0, held[:WINDOW_ROWS])
         self._is_listening = True
         self._node.feed(held)
 
-    def _counts(self, node: LogNode) -> tuple[Counter[int], int]:
+    def _counts(self, node: ReplayedNode) -> tuple[Counter[int], int]:
         """The seconds in each state, and the alarms that were dismissed."""
         own = {state: rows * node.design.dt_s for state, rows in node.replay.samples.items()}
         return self._seconds + Counter(own), self._dismissed + node.verdicts.dismissed
@@ -157,7 +163,7 @@ class FeedDiagnosis:
     def cover(self) -> Cover:
         node, is_armed = self._node, self._arming.is_armed
         if self._hindrance:
-            return Cover.blinded(f"a leak's pressure wave is not heard, as {self._hindrance}")
+            return Cover.blinded(f"no leak can be found by its pressure wave, as {self._hindrance}")
         if not node or not (self._is_listening or self._is_over):
             if self._arming.has_stopped and not is_armed:
                 return Cover.blinded("the line is not running steadily", {"idle": True})
@@ -177,8 +183,8 @@ class FeedDiagnosis:
             "dismissed_alarms": dismissed,
         }
         summary = (
-            f"By its pressure wave, a sudden leak is found from {listed(smallest)}. That limit "
-            f"was higher for {span(reduced_s)} of {span(total_s)}."
+            f"By its pressure wave, a sudden leak is found from {listed(smallest)}. For "
+            f"{span(reduced_s)} of the {span(total_s)}, surges or noise raised that limit."
         )
         if state in BLIND:
             summary = f"Blind to new leaks now: {COVERS[state]}. {summary}"
@@ -187,7 +193,7 @@ class FeedDiagnosis:
             found["smallest_leak_now_kg_s"] = now
             summary += f" At present {COVERS[state]}; that is, from {listed(now)}."
         if not seconds[registers.COVER_FULL] and total_s > 2 and self._baseline_s is None:
-            summary += " The line was never calm: learn its noise with --baseline."
+            summary += " The pressures never settled: learn its noise with --baseline."
         basis, learned = design.basis()
         summary, found = f"{summary} {basis}".strip(), found | learned
         if self._learned_itself:
@@ -208,3 +214,25 @@ def _period_s(rows: Block) -> float:
 
 def _is_at(rows: Block, period_s: float) -> bool:
     return len(rows) > 1 and abs(_period_s(rows) / period_s - 1) < _OTHER_PERIOD
+
+
+def wave_diagnosis(
+    site: AnyFeedSite, baseline_s: float | None = None, earlier: Iterable[Block] | None = None
+) -> FeedDiagnosis | None:
+    """None for plumbing in which no wave can be followed. `earlier` is a healthy log."""
+    if not (isinstance(site, FeedSite) or _carries_waves(site)):
+        return None
+    most_rows = MAX_BASELINE_ROWS * oversample(site, period_us(site.nodes[0]) / 1e6)
+    healthy = None if earlier is None else longest_run(site, earlier, most_rows)
+    return FeedDiagnosis(site, baseline_s, healthy)
+
+
+def _carries_waves(site: AnyFeedSite) -> bool:
+    links = site.network.divided().links
+    speeds = [link.fluid.sound_speed for link in links if link.is_pipe]
+    sensors = sum(channel.measures == "pressure" for channel in site.channels)
+    is_heard = any(
+        circuit.taps and any(links[i].is_pipe for i in circuit.links)
+        for circuit in find_circuits(site)
+    )
+    return is_heard and all(speeds) and len(speeds) <= _MOST_PIPES and 2 <= sensors <= _MOST_SENSORS

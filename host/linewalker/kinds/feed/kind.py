@@ -16,6 +16,8 @@ from linewalker.site.plumbing import is_plumbing
 if TYPE_CHECKING:
     from linewalker.kinds.feed.flows.diagnosis import FlowDiagnosis
 
+_MOST_HELD = 4_000_000  # values
+
 
 class FeedKind(Kind[AnyFeedSite]):
     site = AnyFeedSite
@@ -30,8 +32,7 @@ class FeedKind(Kind[AnyFeedSite]):
         return _diagnosis(site, None, earlier)
 
     def capability(self, site: AnyFeedSite) -> Capability:
-        from linewalker.kinds.feed.capability import assess_feed
-        from linewalker.kinds.feed.stand import assess_stand
+        from linewalker.kinds.feed.capability import assess_feed, assess_stand
 
         return assess_stand(site) if isinstance(site, StandSite) else assess_feed(_manifold(site))
 
@@ -95,17 +96,29 @@ def _manifold(site: AnyFeedSite) -> FeedSite:
 def _diagnosis(
     site: AnyFeedSite, baseline_s: float | None, earlier: Iterable[Block] | None
 ) -> Diagnosis:
+    from linewalker.kinds.feed.diagnosis import wave_diagnosis
+    from linewalker.kinds.feed.flows.diagnosis import FlowDiagnosis
     from linewalker.kinds.feed.joined import WavesAndFlows
-    from linewalker.kinds.feed.stand import flow_diagnosis, has_flows
-    from linewalker.kinds.feed.waves import wave_diagnosis
+    from linewalker.kinds.feed.stand import has_flows
 
+    earlier = None if earlier is None else _held(earlier)
     waves, is_plumbed = wave_diagnosis(site, baseline_s, earlier), isinstance(site, StandSite)
     if waves and not is_plumbed and not has_flows(site):
         return waves
-    flows = flow_diagnosis(site, baseline_s, _taught(site, earlier))
+    flows = FlowDiagnosis(site, baseline_s, _taught(site, earlier), is_log=True)
     both = WavesAndFlows(waves, flows, waves_lead=not is_plumbed) if waves else flows
     # A manifold's waves run the node's own channel checks, so they need no screen.
     return Screened(site, both) if is_plumbed else both
+
+
+def _held(blocks: Iterable[Block]) -> Iterable[Block]:
+    """An earlier run is gone through thrice, so it is read once unless it is too long to hold."""
+    held, values = [], 0
+    for block in blocks:
+        held.append(block)
+        if (values := values + block.values.size) > _MOST_HELD:
+            return blocks
+    return held
 
 
 def _earlier_log(site: AnyFeedSite) -> Iterable[Block] | None:
@@ -117,4 +130,4 @@ def _earlier_log(site: AnyFeedSite) -> Iterable[Block] | None:
 def _taught(site: AnyFeedSite, earlier: Iterable[Block] | None) -> "FlowDiagnosis | None":
     from linewalker.kinds.feed.flows.diagnosis import FlowDiagnosis
 
-    return None if earlier is None else FlowDiagnosis.of_healthy(site, earlier)
+    return None if earlier is None else FlowDiagnosis.of_healthy(site, _held(earlier))

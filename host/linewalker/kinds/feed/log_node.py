@@ -45,7 +45,7 @@ def _sticks(values: Floats, groups: list[list[int]]) -> list[bool]:
     return sticks.tolist()
 
 
-class LogNode:
+class ReplayedNode:
     def __init__(
         self, design: FeedDesign, verdicts: Verdicts, healthy_until_s: float, opening: Block
     ) -> None:

@@ -40,7 +40,7 @@ class Notes:
 
     @classmethod
     def read(cls, words: Sequence[int], pipes: int) -> Self | None:
-        """None for a plan that has none, as the first release's have not."""
+        """None for a plan that has none."""
         if words[0] >> 8 < FORMAT:
             return None
         ends = [word * _REFLECTION_STEP - 1 for word in words[_ENDS : _ENDS + pipes - 1]]

@@ -11,9 +11,11 @@ from linewalker.network.graph import Network
 from linewalker.network.hydraulics import pipe_resistance
 from linewalker.nodes.converter import Converter
 from linewalker.nodes.ranges import assumed_range
+from linewalker.signals.noise import white_noise
 from linewalker_core.codes import BOTTOM, TOP
 
 _ASSUMED_NOISE = 0.002  # of a channel's range
+_LOWEST_NOISE = 0.1  # of the stated noise: a baseline that is too clean must not set hair triggers
 _USUAL_M_S = 5.0  # in the narrowest pipe, where no flow is known
 _USUAL_DROP = 0.2  # of the supply's pressure, across a valve that no sensor spans
 _PIPE_WEIGHT = 100.0  # a pipe's drop is so much surer than such a valve's
@@ -87,7 +89,8 @@ class LoggedPoint(OperatingPoint):
             flows, knows_flow = flows * np.median(row[meters] / usual), True
         elif not knows_flow:
             pipes = [(k, q) for k, q in zip(network.links, flows, strict=True) if k.is_pipe]
-            flows *= _USUAL_M_S * min((k.fluid.density or 1.0) * k.area_m2 / q for k, q in pipes)
+            rates = [_USUAL_M_S * (k.fluid.density or 1.0) * k.area_m2 / q for k, q in pipes]
+            flows *= min(rates, default=1.0)
         self.link_kg_s, self.resistance_sd = flows, LOGGED_SD if knows_flow else _GUESSED_SD
         self.junction_pa = self._junction_pa()
 
@@ -141,3 +144,11 @@ def crossing_s(network: Network) -> float:
         transit_s = link.length_m / (link.fluid.sound_speed or np.inf)
         times_s[link.end] = max(times_s[link.end], times_s[link.start] + transit_s)
     return float(times_s.max())
+
+
+def learned_noise(point: OperatingPoint, values: Floats) -> Floats:
+    """Each channel's, from evenly spaced healthy rows."""
+    # A channel that was frozen in the baseline has taught nothing.
+    noise = np.where(np.ptp(values, axis=0) > 0, white_noise(values), point.stated_noise())
+    given = np.array([scale.noise or 0.0 for scale in point.site.scales])
+    return np.maximum(noise, np.maximum(_LOWEST_NOISE * given, point.converter().gain / 2))

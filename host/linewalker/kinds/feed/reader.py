@@ -34,7 +34,7 @@ class FeedNodeReader(NodeReader):
         self._use(design.feed, Notes.read(design.plan["notes"], len(design.feed.point.names)))
 
     def misfit(self, status: Status) -> str:
-        # A lumped plan, as all of the first release's are, averages no samples.
+        # A lumped plan averages no samples.
         plan, node = self.design.plan, self.design.node
         unaveraged = period_us(node) / 1e6, max(round(node.block * node.rate), 1)
         own = plan["period_us"] / 1e6, plan["block"]
@@ -92,5 +92,5 @@ class FeedNodeReader(NodeReader):
         if status.cover in (reg.COVER_RINGING, reg.COVER_MOVING):
             return Cover(f"Reduced: {state}.")
         if status.cover != reg.COVER_FULL:
-            return Cover.blinded(f"{state}")
+            return Cover.blinded(state)
         return self._full_cover

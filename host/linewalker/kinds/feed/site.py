@@ -34,13 +34,13 @@ _PRESSURES_PA = (-3e5, 1.5e8)
 _USUAL_TANK_PA, _USUAL_KG_S = 70e5, 20.0  # for channels that state no range
 
 
-class Fluid(Table):
+class ManifoldFluid(Table):
     density: Annotated[float, si("kg/m3"), Field(gt=0)]
     sound_speed: Annotated[float, si("m/s"), Field(gt=0)]
     viscosity: Annotated[float, si("Pa*s"), Field(gt=0)]
 
 
-class Pipe(Table):
+class ManifoldPipe(Table):
     length: Length
     diameter: Length
     roughness: Annotated[float, si("m"), Field(ge=0)]
@@ -52,7 +52,7 @@ class Pipe(Table):
         return self
 
 
-class Branch(Pipe):
+class Branch(ManifoldPipe):
     name: Name
     flow: str
     discharge_pressure: Annotated[float, si("Pa"), Field(ge=0)] | None = None
@@ -77,8 +77,8 @@ class Feed(FeedSystem):
     supply_temperature: Temperature | None = None
     # Out of the site's digest, so that stating the model of a flashed node does not disown it.
     model: Annotated[str, one_of("distributed", "lumped"), Field(exclude=True)] = "distributed"
-    fluid: Fluid
-    main: Pipe
+    fluid: ManifoldFluid
+    main: ManifoldPipe
     branches: list[Branch] = Field(alias="branch", min_length=1, max_length=MAX_BRANCHES)
 
     @model_validator(mode="after")

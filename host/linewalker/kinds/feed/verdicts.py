@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from linewalker.base.events import Event
+from linewalker.base.events import Event, rounded
 from linewalker.base.lifecycle import EventLog
 from linewalker.base.samples import Block
 from linewalker.base.units import STANDARD_K
@@ -21,10 +21,8 @@ COVERS = {
     registers.COVER_NONE: "leak detection is not running",
     registers.COVER_FULL: "watching",
     registers.COVER_SETTLING: "the observers are settling",
-    registers.COVER_RINGING: (
-        "only larger leaks are found: the line is ringing, or is noisier than the plan allows for"
-    ),
-    registers.COVER_MOVING: "only larger leaks are found: a commanded move is ringing down",
+    registers.COVER_RINGING: ("only larger leaks are found, during a surge or unusual noise"),
+    registers.COVER_MOVING: "only larger leaks are found, during the surge of a commanded move",
     registers.COVER_DEGRADED: "leak detection degraded: samples or a pressure sensor are missing",
 }
 
@@ -38,7 +36,7 @@ _ONE_MOVE_S = 3.0  # within which a valve's further stirrings are the same move
 
 
 def listed(rates_kg_s: dict[str, float]) -> str:
-    return ", ".join(f"{rate:.2g} kg/s in {pipe}" for pipe, rate in rates_kg_s.items())
+    return ", ".join(f"{rounded(rate, 2)} kg/s in {pipe}" for pipe, rate in rates_kg_s.items())
 
 
 class Verdicts:
@@ -74,18 +72,22 @@ class Verdicts:
             share = registers.number(record, registers.EVENT_SIZE, 2) / 1e6
             rate, note = share * float(self._point.link_kg_s[0]), ""
             if capture and is_clipped(self._point, capture):
-                note = "It rings a pressure out of range, so the rate is at least this."
+                note = "Its surge drove a pressure out of range, so the rate is at least this."
             self.log.add(
                 Event("leak", t_s, where=subject, rate_kg_s=rate, note=note, evidence=evidence)
             )
         elif cause == "leak" or cause and capture and is_clipped(self._point, capture):
-            why = "It rings a pressure out of range" if capture else "No capture has been fitted"
+            why = (
+                "Its surge drove a pressure out of range" if capture else "Its samples are lacking"
+            )
             note = f"{why}, so its pipe and rate are not known."
             self.log.add(Event("leak", t_s, note=note, evidence=evidence))
         elif cause:
             self._sensor(subject, cause, t_s, evidence)
         else:
-            note = "A sudden change while the line rang; no capture tells where, or if a sensor."
+            note = (
+                "It came during a surge, and its samples are lacking: it may be a sensor's fault."
+            )
             self.log.add(Event("leak", t_s, note=note, evidence=evidence))
 
     def _is_still_warm(self, name: str) -> bool:
@@ -170,7 +172,7 @@ class Verdicts:
             valve = self._point.names[change.valve]
             note += f" It may be the valve of {valve}, whose command is not logged."
         evidence["within"] = list(change.within)
-        evidence["why"] = "The pressures rang as they do when an opening appears in a pipe."
+        evidence["why"] = "The pressures oscillated as they do when an opening appears in a pipe."
         self.log.add(
             Event(
                 "leak", t_s, where=pipe, position_m=change.position_m,

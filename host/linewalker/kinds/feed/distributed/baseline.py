@@ -6,11 +6,9 @@ import numpy as np
 
 from linewalker.base.samples import Floats
 from linewalker.kinds.feed.distributed import identification, spectra
-from linewalker.kinds.feed.distributed.background import Background
-from linewalker.kinds.feed.distributed.knowledge import Knowledge
+from linewalker.kinds.feed.distributed.knowledge import Knowledge, LineNoise
 from linewalker.kinds.feed.manifold import Manifold
-from linewalker.kinds.feed.noise import learned_noise
-from linewalker.kinds.feed.operating_point import OperatingPoint
+from linewalker.kinds.feed.operating_point import OperatingPoint, learned_noise
 
 _LEAST_WHITE = 0.05  # of the white noise's power, added so that no frequency seems silent
 _BLOCK_ROWS = 64
@@ -24,15 +22,15 @@ _CALM_QUANTILE = 0.25  # so that most of a baseline may be upset
 
 def stated_background(
     point: OperatingPoint, dt: float, known: Knowledge, noise: Floats
-) -> Background:
+) -> LineNoise:
     """With this white noise in each channel."""
     noise = np.hypot(noise, point.converter().gain / np.sqrt(12))
     own = noise[point.channels("pressure")[0]]
     allowed = spectra.allowance(known.lines(point), own, point.supply_pa, dt)
-    return Background(noise, own, spectra.white(own, dt) + allowed, [], known)
+    return LineNoise(noise, own, spectra.white(own, dt) + allowed, [], known)
 
 
-def learn_background(point: OperatingPoint, healthy: Floats, dt: float) -> Background:
+def learn_background(point: OperatingPoint, healthy: Floats, dt: float) -> LineNoise:
     """`healthy` are evenly spaced rows of all channels."""
     if not isinstance(point, Manifold):
         return _background(point, healthy, [slice(0, len(healthy))], dt, None)
@@ -55,7 +53,7 @@ def learn_background(point: OperatingPoint, healthy: Floats, dt: float) -> Backg
 
 def _background(
     point: OperatingPoint, healthy: Floats, calm: list[slice], dt: float, known: Knowledge | None
-) -> Background:
+) -> LineNoise:
     """What the noise tells of the line is added to what is `known`, if that is given."""
     (channels, _), (demands, branches) = point.channels("pressure"), point.channels("demand")
     stretches = [healthy[rows][:, channels] for rows in calm]

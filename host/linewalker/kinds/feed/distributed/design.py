@@ -17,10 +17,9 @@ from linewalker.kinds.feed.design import (
     require_rate,
 )
 from linewalker.kinds.feed.distributed import observers
-from linewalker.kinds.feed.distributed.background import Background
 from linewalker.kinds.feed.distributed.baseline import learn_background, stated_background
 from linewalker.kinds.feed.distributed.glr import explain
-from linewalker.kinds.feed.distributed.knowledge import SHEET_SPEED_SD, Knowledge
+from linewalker.kinds.feed.distributed.knowledge import SHEET_SPEED_SD, Knowledge, LineNoise
 from linewalker.kinds.feed.distributed.linearise import linearise
 from linewalker.kinds.feed.distributed.search import PROOF
 from linewalker.kinds.feed.distributed.taps import Taps
@@ -77,7 +76,7 @@ _LEVEL_SAMPLES = 20  # give a stretch's first level with little of their noise
 class DistributedDesign(FeedDesign):
     node_names_pipes = False
 
-    background: Background
+    background: LineNoise
     pipes: np.ndarray  # of each leak that the plan is made for
     responses: Floats  # of the tests to 1 kg/s of each, in counts, as (sample, test, leak)
 
@@ -132,7 +131,7 @@ class DistributedDesign(FeedDesign):
         for name, start in zip(self.point.names, joints.pipes[:, 0], strict=True):
             if joints.held[start]:
                 text += f" In the first {100 * MAIN_PLACES[0]:.0f} % of {name}, next to the supply,"
-                text += " a leak must be larger to be heard."
+                text += " the limit is higher."
         return text.strip(), figures
 
 
@@ -175,7 +174,7 @@ def _leaks(
 
 
 def _design(
-    point: OperatingPoint, converter: Converter, background: Background, dt: float, oversample: int
+    point: OperatingPoint, converter: Converter, background: LineNoise, dt: float, oversample: int
 ) -> DistributedDesign:
     n = len(channels := point.channels("pressure")[0])
     lines, noise = background.knowledge.lines(point), background.noise[channels]

@@ -12,7 +12,7 @@ from scipy.signal import lfilter
 
 from linewalker.base.samples import Floats
 from linewalker.kinds.feed.changes import frozen_columns
-from linewalker.kinds.feed.distributed.background import Background
+from linewalker.kinds.feed.distributed.knowledge import LineNoise
 from linewalker.kinds.feed.distributed.waveguide import Waveguide, ramp
 from linewalker.kinds.feed.operating_point import LOGGED_SD, OperatingPoint
 from linewalker.signals.noise import white_noise
@@ -50,7 +50,7 @@ _PIPE_STEP = -0.03
 
 
 @dataclass(frozen=True)
-class Cause:
+class Excitation:
     """A `leak` in a pipe or a move of the `valve` at its end; the `throttle` of any other lump; a
     move of a `supply` junction; or a sensor's `bias` or `spike`. `size` is in kg/s or in Pa.
 
@@ -79,7 +79,7 @@ class Cause:
 class Hypothesis:
     """`errors` are the line's, in deviations: see `Capture.line`."""
 
-    causes: tuple[Cause, ...]
+    causes: tuple[Excitation, ...]
     ends: int  # which of the possible lines
     errors: Floats
     left: Floats  # what it does not explain
@@ -96,7 +96,7 @@ class Capture:
     def __init__(
         self,
         point: OperatingPoint,
-        background: Background,
+        background: LineNoise,
         values: Floats,
         dt: float,
         *,
@@ -126,7 +126,7 @@ class Capture:
         self._faint_kg_s = _FAINT_SIGMAS * noise.mean() / self.lines[0].impedance.mean()
         moving = np.flatnonzero(np.ptp(self.commands, axis=0))
         lag = max((known.valve_lag_s or _USUAL_LAG_S) / dt, SHARPEST)
-        self.commanded = tuple(Cause("command", int(pipe), 1.0, 0.0, lag) for pipe in moving)
+        self.commanded = tuple(Excitation("command", int(pipe), 1.0, 0.0, lag) for pipe in moving)
         # Friction and orifices bend the answer to a large move.
         moved = self.commands[:, moving] - self.commands[0, moving]
         inputs = np.column_stack([np.ones(self.rows), moved, moved**2])
@@ -150,11 +150,13 @@ class Capture:
             damping=_DAMPING_SD * errors[1],
         )
 
-    def share(self, cause: Cause) -> float:
+    def share(self, cause: Excitation) -> float:
         """Of the flow, for a cause that is one."""
         return abs(cause.size) / self._flow_kg_s * (cause.kind in _FLOWS)
 
-    def heard(self, cause: Cause, line: Waveguide, rows: int, *, small: bool = False) -> Floats:
+    def heard(
+        self, cause: Excitation, line: Waveguide, rows: int, *, small: bool = False
+    ) -> Floats:
         """A `small` leak does not feel its own wave."""
         if cause.is_sensor:
             shape = ramp(rows, 1, cause.onset, cause.opening)
@@ -177,7 +179,7 @@ class Capture:
         return heard / self.noise
 
     def weigh(
-        self, causes: tuple[Cause, ...] = (), ends: int = 0, errors: Floats | None = None
+        self, causes: tuple[Excitation, ...] = (), ends: int = 0, errors: Floats | None = None
     ) -> Hypothesis:
         errors = self._no_errors if errors is None else errors
         line = self.line(ends, errors)
@@ -220,7 +222,7 @@ class Capture:
             early_cost=2 * done.cost,
         )
 
-    def priors(self, causes: tuple[Cause, ...], errors: Floats) -> Floats:
+    def priors(self, causes: tuple[Excitation, ...], errors: Floats) -> Floats:
         """As residuals. Quick openings are commoner than slow ones, and small leaks than large."""
         odds = [cause.opening for cause in causes]
         odds += [abs(c.size) / self._faint_kg_s for c in causes if c.kind in _FLOWS]
@@ -260,7 +262,7 @@ class _Problem:
         low, high = np.array(pairs, float).T
         return low, high
 
-    def unpack(self, x: Floats) -> tuple[tuple[Cause, ...], Floats]:
+    def unpack(self, x: Floats) -> tuple[tuple[Excitation, ...], Floats]:
         changes: list[dict[str, Any]] = [{} for _ in self._start.causes]
         for (i, name), value in zip(self._owners, x.tolist(), strict=False):
             changes[i][name] = value * self._start.causes[i].size if name == "size" else value

@@ -8,8 +8,8 @@ from scipy.special import ndtr, softmax
 
 from linewalker.base.samples import Block, Floats
 from linewalker.kinds.feed.changes import HeardChange, grown_noisy
-from linewalker.kinds.feed.distributed.background import Background
-from linewalker.kinds.feed.distributed.fit import Capture, Cause, Hypothesis
+from linewalker.kinds.feed.distributed.fit import Capture, Excitation, Hypothesis
+from linewalker.kinds.feed.distributed.knowledge import LineNoise
 from linewalker.kinds.feed.distributed.search import Contest, Search, is_same, subject
 from linewalker.kinds.feed.operating_point import LoggedPoint, OperatingPoint
 
@@ -34,7 +34,7 @@ _UNCHANGED = 1.5  # a sensor's variance over its calm one, if it has heard nothi
 
 
 def explain(
-    point: OperatingPoint, background: Background, block: Block, alarm_s: float
+    point: OperatingPoint, background: LineNoise, block: Block, alarm_s: float
 ) -> list[HeardChange]:
     dt = float(block.t_s[-1] - block.t_s[0]) / (len(block) - 1)
     alarm = int(np.searchsorted(block.t_s, alarm_s))
@@ -79,7 +79,7 @@ def _noisy_sensor(search: Search, best: Hypothesis, alarm: int) -> tuple[int, fl
     return None if grown.any() else found
 
 
-def _is_commanded(capture: Capture, cause: Cause) -> bool:
+def _is_commanded(capture: Capture, cause: Excitation) -> bool:
     """A valve does not follow a rough command exactly, and its error is not a leak."""
     row = round(cause.onset)
     near = capture.commands[max(row - _COMMAND_ROWS, 0) : row + _COMMAND_ROWS]
@@ -96,7 +96,9 @@ class _Reading:
         self._capture, self._first_s = search.capture, first_s
         self._pipes = [link for link in point.network.links if link.is_pipe]
 
-    def sudden_leaks(self, found: list[tuple[Cause, Contest]], is_poor: bool) -> list[HeardChange]:
+    def sudden_leaks(
+        self, found: list[tuple[Excitation, Contest]], is_poor: bool
+    ) -> list[HeardChange]:
         """Nothing that follows another kind of change, whose answer may not be linear."""
         leaks: list[HeardChange] = []
         for winner, contest in found:
@@ -116,7 +118,7 @@ class _Reading:
             for leak in opened
         ]
 
-    def change(self, cause: Cause, contest: Contest) -> HeardChange:
+    def change(self, cause: Excitation, contest: Contest) -> HeardChange:
         capture, point = self._capture, self._point
         t_s, sigmas = self._first_s + cause.onset * capture.dt, contest.gain**0.5
         if cause.is_sensor:
@@ -159,7 +161,7 @@ class _Reading:
             rivals=tuple(self._name(*one) for one in likely if one[0] != "leak"),
         )
         if cause.onset + cause.opening > capture.rows:
-            return replace(vague, note="It was still opening when the capture ended.")
+            return replace(vague, note="It was still opening when the samples ended.")
         rivals = (f"{self._name(*one)} ({100 * p:.0f} %)" for one, p in ranked if p > _WORTH_NAMING)
         note = f"It may be {', or '.join(rivals)}." * (sureness < _SURE or likeliest[0] != "leak")
         if sureness < _LIKELY or likeliest[0] != "leak":
@@ -168,21 +170,21 @@ class _Reading:
         named = replace(vague, subject=cause.index, note=note)
         joints = line.joints
         if joints.held[joints.pipes[cause.index, 0]] and place_sd > _VAGUE_RATE_SD * place:
-            why = "So near a tank, only the product of a leak's rate and its distance is heard."
+            why = "So near a tank, a small leak looks the same as a larger one that is nearer."
             return replace(named, note=f"{note} {why}".strip())
         if size_sd < _VAGUE_RATE_SD:
             named = replace(
                 named, size=size, figures=figures | {"rate_sd_kg_s": abs(size) * size_sd}
             )
         else:
-            named = replace(named, note=f"{note} Rates far apart fit it alike.".strip())
+            named = replace(named, note=f"{note} The pressures do not give its rate.".strip())
         if place_sd > _VAGUE_PLACE_SD:
             return named
         pipe = self._pipes[cause.index]
         position_m = pipe.offset_m + place * pipe.length_m
         return replace(named, position_m=position_m, position_sd_m=place_sd * pipe.length_m)
 
-    def unfitted(self, row: int, found: tuple[Cause, Contest] | None) -> list[HeardChange]:
+    def unfitted(self, row: int, found: tuple[Excitation, Contest] | None) -> list[HeardChange]:
         """What needs no model: who heard something from this row on, and how it began."""
         calm, left, dt = max(row - 2, 2), self._search.undisturbed[0].left, self._capture.dt
         before = left[max(calm - _CALM_ROWS, 0) : calm]
@@ -218,7 +220,7 @@ class _Reading:
             logs.append(-np.inf if repeat else np.log(share) - fit.cost / 2)
         return softmax(logs)
 
-    def _free_valve(self, fits: list[Hypothesis], cause: Cause) -> int | None:
+    def _free_valve(self, fits: list[Hypothesis], cause: Excitation) -> int | None:
         """The likeliest branch whose valve can move without a command that we see."""
         free = self._point.free_valves()
         causes = [cause, *(fit.causes[-1] for fit in fits)]
@@ -236,7 +238,9 @@ class _Reading:
         return f"a {kind} in {point.site.channels[point.channels('pressure')[0][index]].name}"
 
 
-def _blend(fits: list[tuple[Hypothesis, float]], final: Cause) -> tuple[float, float, float, float]:
+def _blend(
+    fits: list[tuple[Hypothesis, float]], final: Excitation
+) -> tuple[float, float, float, float]:
     """The size, the deviation of its log, the place and its deviation, over fits with their odds.
 
     The best of them has since been fitted again as `final`, along with any other causes.

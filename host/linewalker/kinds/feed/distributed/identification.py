@@ -7,9 +7,13 @@ from scipy.special import chdtri
 
 from linewalker.base.samples import Floats
 from linewalker.kinds.feed.distributed import spectra
-from linewalker.kinds.feed.distributed.background import Background
 from linewalker.kinds.feed.distributed.fit import Capture
-from linewalker.kinds.feed.distributed.knowledge import LEARNED_SPEED_SD, SHEET_SPEED_SD, Knowledge
+from linewalker.kinds.feed.distributed.knowledge import (
+    LEARNED_SPEED_SD,
+    SHEET_SPEED_SD,
+    Knowledge,
+    LineNoise,
+)
 from linewalker.kinds.feed.distributed.linearise import linearise
 from linewalker.kinds.feed.distributed.search import PROOF, Search
 from linewalker.kinds.feed.manifold import Manifold
@@ -33,7 +37,7 @@ _NEAR_END = 0.1
 
 
 def from_move(
-    manifold: Manifold, background: Background, values: Floats, dt: float
+    manifold: Manifold, background: LineNoise, values: Floats, dt: float
 ) -> Knowledge | None:
     """From the samples around the start of an upset. None if no valve made it."""
     capture = Capture(manifold, background, values, dt, calm=True)

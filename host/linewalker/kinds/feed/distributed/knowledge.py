@@ -9,6 +9,7 @@ from linewalker.base.samples import Floats
 from linewalker.kinds.feed.distributed.linearise import linearise
 from linewalker.kinds.feed.distributed.waveguide import Waveguide
 from linewalker.kinds.feed.operating_point import OperatingPoint
+from linewalker.nodes.linear import Complexes
 
 SHEET_SPEED_SD = 0.04  # of a data sheet's speed of sound, with the pipe's wall and dissolved gas
 LEARNED_SPEED_SD = 0.01
@@ -66,5 +67,14 @@ class Knowledge:
                 "for that, move a valve briskly during a baseline."
             )
         if not ends:
-            text += " The branches' ends are not known, so the figures are for the worst of them."
+            text += " No discharge_pressure is stated, so the limits allow for any kind of outlet."
         return text.strip(), figures
+
+
+@dataclass(frozen=True)
+class LineNoise:
+    noise: Floats  # each channel's white noise
+    roughness: Floats  # each pressure's, as the white noise that would step as far between samples
+    spectrum: Complexes  # of the pressures: see `spectra`
+    stretches: list[Floats]  # the calm pressures that it was learned from
+    knowledge: Knowledge

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from linewalker.base.samples import Floats
-from linewalker.kinds.feed.distributed.fit import SHARPEST, Capture, Cause
+from linewalker.kinds.feed.distributed.fit import SHARPEST, Capture, Excitation
 from linewalker.signals.whitening import Whitener
 
 _PLACES = (6, 24)  # at least and at most; between them, one for each sample of the echo's delay
@@ -15,30 +15,32 @@ _SPAN_S, _SPAN_TRANSITS = 0.07, 5
 _SPAN_ROWS = (32, 192)
 _EDGE_ROWS = 6  # too near an end to tell a change from what came before or after
 
-Guess = tuple[float, int, Cause]  # twice the gain in log likelihood, the ends, and the cause
+Guess = tuple[float, int, Excitation]  # twice the gain in log likelihood, the ends, and the cause
 
 
-class Scan:
+class CaptureScan:
     def __init__(self, capture: Capture) -> None:
-        self._capture, joints, dt = capture, capture.lines[0].joints, capture.dt
+        joints, dt = capture.lines[0].joints, capture.dt
         span_s = max(_SPAN_S, _SPAN_TRANSITS * capture.lines[0].transit_s.max())
         self._span = int(np.clip(span_s / dt, *_SPAN_ROWS))
         openings = np.unique(np.maximum(np.array(_OPENINGS_S) / dt, SHARPEST)).tolist()
         timings = [(0.5, openings[0]), *((0.0, opening) for opening in openings)]
-        causes = [Cause("supply", j, 1.0, *t) for j in joints.supplies for t in timings[1:]]
+        causes = [Excitation("supply", j, 1.0, *t) for j in joints.supplies for t in timings[1:]]
         for pipe in range(len(joints.pipes)):
             count = int(np.clip(2 * capture.lines[0].transit_s[pipe] / dt, *_PLACES))
             places = np.linspace(1, 0, count, endpoint=False).tolist()
-            causes += [Cause("leak", pipe, 1.0, *t, place) for t in timings for place in places]
+            causes += [
+                Excitation("leak", pipe, 1.0, *t, place) for t in timings for place in places
+            ]
         for lump, pipe in enumerate(joints.beside.tolist()):
             if lump in joints.outlets:
-                causes += [Cause("valve", pipe, 1.0, 0.0, opening) for opening in openings[2:]]
+                causes += [Excitation("valve", pipe, 1.0, 0.0, opening) for opening in openings[2:]]
             else:
-                causes += [Cause("throttle", lump, 1.0, 0.0, opening) for opening in openings]
+                causes += [Excitation("throttle", lump, 1.0, 0.0, opening) for opening in openings]
         self._guesses = [(ends, cause) for ends in range(len(capture.lines)) for cause in causes]
         for tap in np.flatnonzero(~capture.frozen).tolist():
-            sensor = [Cause("bias", tap, 1.0, 0.0, o) for o in (SHARPEST, *openings[2:])]
-            self._guesses += [(0, c) for c in (*sensor, Cause("spike", tap, 1.0, 0.0))]
+            sensor = [Excitation("bias", tap, 1.0, 0.0, o) for o in (SHARPEST, *openings[2:])]
+            self._guesses += [(0, c) for c in (*sensor, Excitation("spike", tap, 1.0, 0.0))]
         self._shapes = np.array(
             [
                 capture.heard(c, capture.lines[ends], self._span, small=True)

@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 from scipy.fft import rfft
 
-from linewalker.kinds.feed.distributed.fit import Capture, Cause, Hypothesis
-from linewalker.kinds.feed.distributed.scan import Guess, Scan
+from linewalker.kinds.feed.distributed.fit import Capture, Excitation, Hypothesis
+from linewalker.kinds.feed.distributed.scan import CaptureScan, Guess
 from linewalker.signals.whitening import Whitener
 
 # Twice the log of a likelihood ratio.
@@ -64,7 +64,7 @@ class Contest:
         return float(elsewhere / (np.abs(shape) ** 2).sum() / (np.abs(left) ** 2).mean())
 
 
-def subject(cause: Cause) -> tuple[str, int]:
+def subject(cause: Excitation) -> tuple[str, int]:
     """A valve is a leak at its pipe's end."""
     return "leak" if cause.kind == "valve" else cause.kind, cause.index
 
@@ -72,7 +72,7 @@ def subject(cause: Cause) -> tuple[str, int]:
 class Search:
     def __init__(self, capture: Capture, calm_rows: int = 0) -> None:
         """Nothing is thought to have happened until shortly before row `calm_rows`."""
-        self.capture, self._scan = capture, Scan(capture)
+        self.capture, self._scan = capture, CaptureScan(capture)
         self._calm_rows = calm_rows
         crossing = capture.lines[0].joints.crossing_s
         self.early_rows = max(round(_EARLY_TRANSITS * crossing / capture.dt), _EARLY_ROWS)
@@ -83,7 +83,7 @@ class Search:
         commanded = self.capture.commanded
         return self.with_each_end(commanded) if commanded else [self.capture.weigh()]
 
-    def with_each_end(self, causes: tuple[Cause, ...]) -> list[Hypothesis]:
+    def with_each_end(self, causes: tuple[Excitation, ...]) -> list[Hypothesis]:
         capture, whitener = self.capture, self.capture.weigh().whitener
         starts = (capture.weigh(causes, ends) for ends in range(len(capture.lines)))
         fits = (self._settled(capture.refine(start, whitener)) for start in starts)
@@ -120,7 +120,7 @@ class Search:
                 again.append(contest)
         return known, again
 
-    def contest(self, known: Hypothesis, holder: Cause | None = None) -> Contest:
+    def contest(self, known: Hypothesis, holder: Excitation | None = None) -> Contest:
         """`holder` is a cause that has been found before, and takes part whatever the scan says."""
         loudest = self._guesses(known, known.whitener)[0]
         row = holder.onset if holder else loudest[2].onset if loudest[0] > _WORTH_A_TRY else None
@@ -187,17 +187,17 @@ class Search:
         fit = contest.fits[0]
         return contest.colour < _WHITE_ENOUGH or self._is_plain(fit, fit.causes[-1])
 
-    def _is_plain(self, fit: Hypothesis, cause: Cause) -> bool:
+    def _is_plain(self, fit: Hypothesis, cause: Excitation) -> bool:
         """Whether what followed this cause is far beyond the noise before it, fit or no fit."""
         heard, _, chance = self._energies(fit, cause)
         return heard > _PLAINLY * chance
 
-    def is_poor(self, fit: Hypothesis, cause: Cause) -> bool:
+    def is_poor(self, fit: Hypothesis, cause: Excitation) -> bool:
         """Whether much of what followed this cause is left unexplained."""
         heard, left, chance = self._energies(fit, cause)
         return left > chance + _POOR * max(heard - chance, 0)
 
-    def _energies(self, fit: Hypothesis, cause: Cause) -> tuple[float, float, float]:
+    def _energies(self, fit: Hypothesis, cause: Excitation) -> tuple[float, float, float]:
         """What was heard, what is left of it, and the most that chance would give."""
         calm = int(cause.onset) - 2
         whitener = self._whitener_before(fit, calm)
@@ -208,7 +208,7 @@ class Search:
         chance = _OUT_OF_SAMPLE * (left.size + _CHANCE_SDS * np.sqrt(2 * left.size))
         return float((heard**2).sum()), float((left**2).sum()), float(chance)
 
-    def _swapped(self, leak: Cause) -> list[Cause]:
+    def _swapped(self, leak: Excitation) -> list[Excitation]:
         """In a pipe from a tank, the tank's echo ends a leak's wave, so its delay and the opening
         time shape the same pulse if they change places."""
         line = self.capture.lines[0]
@@ -218,10 +218,10 @@ class Search:
         if (place := leak.opening / (2 * transit)) > 1 or not leak.place:
             return []
         onset, size = leak.onset + (place - leak.place) * transit, leak.size * leak.place / place
-        return [Cause("leak", leak.index, size, onset, 2 * transit * leak.place, place)]
+        return [Excitation("leak", leak.index, size, onset, 2 * transit * leak.place, place)]
 
     def _begun(
-        self, known: Hypothesis, whitener: Whitener, ends: int, cause: Cause, until: int
+        self, known: Hypothesis, whitener: Whitener, ends: int, cause: Excitation, until: int
     ) -> Hypothesis:
         start = replace(known, causes=(*known.causes, cause), ends=ends)
         return self.capture.refine(start, whitener, until, roughly=True)
@@ -258,11 +258,11 @@ class Search:
         return bool(np.linalg.norm(own) < _MINOR * np.linalg.norm(rest))
 
 
-def _contenders(guesses: list[Guess]) -> list[tuple[int, Cause]]:
+def _contenders(guesses: list[Guess]) -> list[tuple[int, Excitation]]:
     """The best guess of each subject, and then further ones that differ, to escape local minima."""
     close = [(ends, c) for gain, ends, c in guesses if gain > _CONTENDING * guesses[0][0]]
-    subjects: dict[tuple[str, int], tuple[int, Cause]] = {}
-    shapes: dict[tuple[str, int, int, int], tuple[int, Cause]] = {}
+    subjects: dict[tuple[str, int], tuple[int, Excitation]] = {}
+    shapes: dict[tuple[str, int, int, int], tuple[int, Excitation]] = {}
     for ends, cause in close:
         subjects.setdefault((cause.kind, cause.index), (ends, cause))
         shapes.setdefault((cause.kind, cause.index, ends, int(3.99 * cause.place)), (ends, cause))

@@ -21,7 +21,7 @@ _LEAST_FRICTION = 0.6  # of a pipe's usual drop, whatever the sensors at its end
 _PUMP_WANDER = 300.0  # times any other link's: a pump adds whatever pressure it adds
 
 
-class Balance:
+class FlowModel:
     """Leaks are shares of the circuit's whole flow.
 
     `causes` are each a "leak" at a junction, a "blockage" of a link, or a "sensor" in a column.

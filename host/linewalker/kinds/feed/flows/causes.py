@@ -7,7 +7,7 @@ import numpy as np
 from linewalker.base.events import Event
 from linewalker.base.samples import Floats
 from linewalker.base.units import ATMOSPHERE_PA
-from linewalker.kinds.feed.flows.balance import Balance
+from linewalker.kinds.feed.flows.balance import FlowModel
 from linewalker.kinds.feed.flows.circuits import Circuit
 from linewalker.kinds.feed.flows.phases import BURNING
 from linewalker.kinds.feed.flows.steps import residual_covariance
@@ -59,7 +59,7 @@ class Shift:
 class _Candidate:
     """Cause `k` of a balance, fitted to a shift. `index` is its junction, link or column."""
 
-    balance: Balance
+    balance: FlowModel
     k: int
     index: int
     rank: int
@@ -100,7 +100,7 @@ class _Candidate:
 
 
 def name_change(
-    site: AnyFeedSite, balances: list[Balance], shift: Shift, chamber_is_known: bool
+    site: AnyFeedSite, balances: list[FlowModel], shift: Shift, chamber_is_known: bool
 ) -> Verdict:
     """There is a balance for each form that the circuit may have, the likeliest first."""
     balance, circuit = balances[0], balances[0].circuit
@@ -149,11 +149,11 @@ def name_change(
     )
 
 
-def _covariance(balance: Balance, shift: Shift) -> Floats:
+def _covariance(balance: FlowModel, shift: Shift) -> Floats:
     return residual_covariance(balance, shift.covariance, np.hypot(_WANDER, shift.wander / 2))
 
 
-def _fit(balance: Balance, change: Floats, shift: Shift) -> list[_Candidate]:
+def _fit(balance: FlowModel, change: Floats, shift: Shift) -> list[_Candidate]:
     """Each cause, by least squares. A link's law is doubted as far as the cause stirs it."""
     circuit, s = balance.circuit, balance.signatures.T[..., None]
     residual, covariance = balance.residuals @ change, _covariance(balance, shift)
@@ -203,7 +203,7 @@ def _rank(circuit: Circuit, kind: str, index: int) -> int:
     return _BLOCKAGE if not link.is_pipe else _MOVE if shares_a_valve else _PIPE_BLOCKAGE
 
 
-def _chamber_denies(balance: Balance, outflow: float, change: Floats, sds: Floats) -> bool:
+def _chamber_denies(balance: FlowModel, outflow: float, change: Floats, sds: Floats) -> bool:
     """A burning chamber's pressure cannot rise as its flow falls, nor fall as that rises."""
     for column in balance.circuit.chambers:
         gauge_pa = balance.point[column] + max(change[column], 0) - ATMOSPHERE_PA

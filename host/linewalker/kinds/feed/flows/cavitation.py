@@ -3,7 +3,7 @@
 import numpy as np
 
 from linewalker.base.samples import Floats
-from linewalker.kinds.feed.flows.balance import Balance
+from linewalker.kinds.feed.flows.balance import FlowModel
 from linewalker.kinds.feed.flows.circuits import Circuit
 from linewalker.signals.noise import tick_noise
 
@@ -30,12 +30,12 @@ def possible_forms(circuit: Circuit, rows: Floats) -> list[Circuit]:
     forms = [circuit, *map(circuit.cavitating, sorted(inner))]
     if len(rows) < _LEAST_TICKS or not inner:
         return forms
-    scatters = np.array([_scatter(Balance(form, point), rows) for form in forms])
+    scatters = np.array([_scatter(FlowModel(form, point), rows) for form in forms])
     is_possible = (scatters <= _RULED_OUT * scatters.min(axis=0)).any(axis=1)
     return [forms[k] for k in np.flatnonzero(is_possible)]
 
 
-def _scatter(balance: Balance, rows: Floats) -> Floats:
+def _scatter(balance: FlowModel, rows: Floats) -> Floats:
     """Of the residuals as they are, and beside what the sensors' own noise would give them.
 
     The first favours a form that feels the chamber less, and the second one that feels it more.

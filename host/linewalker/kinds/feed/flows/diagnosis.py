@@ -1,6 +1,6 @@
 """Diagnoses a feed system's rows by its flows, from 20 samples a second up."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from copy import deepcopy
 from typing import Self
 
@@ -12,7 +12,7 @@ from linewalker.base.lifecycle import EventLog
 from linewalker.base.samples import Block, Floats, Quality
 from linewalker.base.section import Section
 from linewalker.kinds.feed.flows.circuits import find_circuits
-from linewalker.kinds.feed.flows.node_alarms import LoggedNode, NodeAlarms
+from linewalker.kinds.feed.flows.node_alarms import LogObservers, NodeAlarms
 from linewalker.kinds.feed.flows.plan import TICK_S
 from linewalker.kinds.feed.flows.record import RunRecord
 from linewalker.kinds.feed.flows.watch import Lessons, Watch
@@ -30,7 +30,7 @@ _GAP_TICKS = 15
 class FlowDiagnosis:
     """The first `baseline_s` are healthy, and so was the run that `earlier` has diagnosed.
 
-    For a log, `make_node` gives the node's observers at a tick's length.
+    If it `is_log`, the node's own observers are run here too.
     """
 
     def __init__(
@@ -38,7 +38,7 @@ class FlowDiagnosis:
         site: AnyFeedSite,
         baseline_s: float | None = None,
         earlier: Self | None = None,
-        make_node: Callable[[float], LoggedNode | None] | None = None,
+        is_log: bool = False,
     ) -> None:
         self._site, self._baseline_s, self._log = site, baseline_s or 0.0, EventLog()
         self.earlier, self.record = earlier, RunRecord(site)
@@ -59,8 +59,8 @@ class FlowDiagnosis:
         self._dropouts: dict[int, Event] = {}
         self._lacking: list[int] = []
         self._is_over = False
-        self._node: LoggedNode | None = None
-        self._make_node, self._unwatched_s = make_node, -np.inf
+        self._node: LogObservers | None = None
+        self._is_log, self._unwatched_s = is_log, -np.inf
         self.alarms = NodeAlarms(site)
         self.watches: list[Watch] = []
 
@@ -93,7 +93,9 @@ class FlowDiagnosis:
                 return
             period_s = float(f"{np.median(np.diff(block.t_s[:_PERIOD_ROWS])):.3g}")
             self._resampler, self._held = Resampler(max(period_s, TICK_S), 2 * len(self._last)), []
-            self._node = self._make_node(self._resampler.length_s) if self._make_node else None
+            self._node = (
+                LogObservers(self._site, self._resampler.length_s) if self._is_log else None
+            )
             self._find_circuits()
         values = block.trusted()
         self.record.measured.add(block.t_s, values)
@@ -142,7 +144,7 @@ class FlowDiagnosis:
             if t_s - self._last_s > _GAP_TICKS * self._resampler.length_s:
                 for watch in self.watches:
                     watch.interrupt(self._last_s)
-                self._unwatched_s = -np.inf if self._make_node else t_s
+                self._unwatched_s = -np.inf if self._is_log else t_s
             if self._node and (record := self._node.take(means)):
                 self.alarms.add(record, known_s)
             missing = np.isnan(means)

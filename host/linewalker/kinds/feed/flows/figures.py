@@ -8,6 +8,7 @@ from linewalker.kinds.feed.flows.phases import Phase
 from linewalker.kinds.feed.flows.record import RunRecord
 from linewalker.kinds.feed.site import AnyFeedSite
 from linewalker.report.plots import Curve, Panel, time_plot, time_unit
+from linewalker.report.trace import Trace
 
 _MOST_SHADED = 30
 _LEAST_LABELLED = 0.03  # of the plot's width
@@ -34,17 +35,19 @@ def phase_table(run: RunRecord) -> Section:
     return Section("Phases", rows=rows)
 
 
+def reading_panels(site: AnyFeedSite, trace: Trace) -> list[Panel]:
+    curves = dict[str, list[Curve]]()
+    for i, (channel, scale) in enumerate(zip(site.channels, site.scales, strict=True)):
+        parts = trace.mean, trace.least, trace.greatest
+        mean, least, greatest = ((part[:, i] - scale.offset) / scale.gain for part in parts)
+        curve = Curve(channel.name, trace.t_s, mean, band=(least, greatest))
+        curves.setdefault(f"{channel.measures}, {channel.unit}", []).append(curve)
+    return [Panel(label, own) for label, own in curves.items()]
+
+
 def _plot(site: AnyFeedSite, run: RunRecord, events: Sequence[Event]) -> Section:
     run.gather()
-    trace, curves = run.measured, dict[str, list[Curve]]()
-    for i, (channel, scale) in enumerate(zip(site.channels, site.scales, strict=True)):
-        mean, *band = (
-            (part[:, i] - scale.offset) / scale.gain
-            for part in (trace.mean, trace.least, trace.greatest)
-        )
-        curve = Curve(channel.name, trace.t_s, mean, band=(band[0], band[1]))
-        curves.setdefault(f"{channel.measures}, {channel.unit}", []).append(curve)
-    panels = [Panel(label, own) for label, own in curves.items()]
+    trace, panels = run.measured, reading_panels(site, run.measured)
     if any(phase.limit_share for phase in run.phases):
         limit = Curve("detection limit", run.limit.t_s, 100 * run.limit.greatest[:, 0])
         panels.append(Panel("% of the flow", [limit]))

@@ -6,7 +6,7 @@ A closing valve looks like a growing leak, so nothing is named while it grows.
 import numpy as np
 
 from linewalker.base.samples import Floats
-from linewalker.kinds.feed.flows.balance import Balance
+from linewalker.kinds.feed.flows.balance import FlowModel
 from linewalker.kinds.feed.flows.causes import Shift, Verdict, name_change
 from linewalker.kinds.feed.flows.cavitation import possible_forms
 from linewalker.kinds.feed.flows.phases import Gauge
@@ -35,7 +35,7 @@ class Inquiry:
         self.named_s: float | None = None
         self._size, self._grew_s, self._doubt = -np.inf, fired_s, Persistence(DOUBT_S, 0)
         self._balances = [
-            Balance(f, step.level) for f in possible_forms(step.balance.circuit, sound)
+            FlowModel(f, step.level) for f in possible_forms(step.balance.circuit, sound)
         ]
         self._noise = _tick_covariance(sound, round(MEAN_S / tick_s))
         slowness = np.clip((fired_s - step.onset_s) / 2 / _HOLD_S, 1, _SLOWEST)

@@ -7,8 +7,10 @@ import numpy as np
 from linewalker.base.events import Event
 from linewalker.base.lifecycle import EventLog
 from linewalker.base.samples import Floats
+from linewalker.kinds.feed.flows.plan import flow_settings
 from linewalker.kinds.feed.site import AnyFeedSite
 from linewalker.nodes.converter import Converter
+from linewalker.nodes.ranges import assumed_range
 from linewalker_core import registers
 from linewalker_core.flows import MEAN_BITS, FlowObservers
 
@@ -52,14 +54,21 @@ class NodeAlarms:
             self._waiting.remove(alarm)
 
 
-class LoggedNode:
+class LogObservers:
     """The node's own observers, on a log's ticks."""
 
-    def __init__(self, settings: dict[str, object], converter: Converter, engine: str) -> None:
-        self._observers = FlowObservers(settings, len(converter.gain), engine)
-        self._converter, self._is_fixed = converter, engine == "fixed"
+    def __init__(self, site: AnyFeedSite, tick_s: float) -> None:
+        ranges, engine = (
+            [assumed_range(site, i) for i in range(len(site.channels))],
+            site.nodes[0].engine,
+        )
+        self._converter, self._is_fixed = Converter.for_ranges(np.array(ranges)), engine == "fixed"
+        settings = flow_settings(site, self._converter, tick_s)
+        self._observers = FlowObservers(settings, len(ranges), engine) if settings else None
 
     def take(self, means: Floats) -> list[int] | None:
+        if not self._observers:
+            return None
         codes = (
             np.nan_to_num((means - self._converter.offset) / self._converter.gain) * 2**MEAN_BITS
         )

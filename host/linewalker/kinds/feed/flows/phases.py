@@ -15,7 +15,7 @@ _WORST_ZERO_PA, _WORST_ZERO = 4e5, 0.08  # a drop is off by the lesser of these;
 _LEAST_DROP = 0.004  # of the span, that shows a flow where the zeros are known
 _LEAST_INJECTOR = 0.03  # the same across an injector, whose drop is never small
 _STOPPED, _TRICKLE = 0.05, 0.3  # of a run's drive: no flow, and what a moved zero may leave
-_PURGE = 0.4  # of the line's pressure in a run, or of the supply's, that a purge may hold
+PURGE = 0.4  # of the line's pressure in a run, or of the supply's, that a purge may hold
 BURNING = 0.1  # of the span, above which a chamber's pressure follows the flow
 _LEAST_SPAN_PA = 0.2e5
 _LEAST_FRICTION = 0.3  # of a pipe's usual drop
@@ -89,11 +89,11 @@ class Gauge:
     def has_fallen(self, row: Floats, running: Floats) -> bool:
         """To no more than a purge, or a zero that the run has moved, may leave."""
         is_trickle = self.drive_pa(row) < _TRICKLE * self.drive_pa(running)
-        return bool(is_trickle or self._line_pa(row) < _PURGE * self._line_pa(running))
+        return bool(is_trickle or self._line_pa(row) < PURGE * self._line_pa(running))
 
     def is_purged(self, row: Floats) -> bool:
         supply_pa = max(float(self.circuit.pressure(row, j)) for j in self.circuit.sources)
-        return self._line_pa(row) < _PURGE * (supply_pa - ATMOSPHERE_PA)
+        return self._line_pa(row) < PURGE * (supply_pa - ATMOSPHERE_PA)
 
     def _line_pa(self, row: Floats) -> float:
         return float(max(row[self.circuit.inner_columns], default=np.inf)) - ATMOSPHERE_PA

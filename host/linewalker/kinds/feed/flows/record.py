@@ -30,7 +30,7 @@ _NO_LIMIT = {
 
 
 @dataclass
-class Stretch:
+class PhaseSpan:
     """`limit_share` is the worst while it lasted, or None if no leak could be found."""
 
     name: Phase
@@ -52,7 +52,7 @@ class _Running:
 class RunRecord:
     def __init__(self, site: AnyFeedSite) -> None:
         self.measured, self.limit = Trace(len(site.channels)), Trace(1)
-        self.phases: deque[Stretch] = deque(maxlen=_MOST_PHASES)
+        self.phases: deque[PhaseSpan] = deque(maxlen=_MOST_PHASES)
         self.zeros: dict[int, float] = {}
         self._site = site
         self._running: dict[tuple[int, ...], _Running] = {}
@@ -61,7 +61,7 @@ class RunRecord:
     def add(self, t_s: float, row: Floats, watches: list[Watch]) -> None:
         name = min((watch.phase for watch in watches), key=list(Phase).index, default=Phase.UNKNOWN)
         if not self.phases or self.phases[-1].name != name:
-            self.phases.append(Stretch(name, self.phases[-1].end_s if self.phases else t_s, t_s))
+            self.phases.append(PhaseSpan(name, self.phases[-1].end_s if self.phases else t_s, t_s))
         phase, running = self.phases[-1], []
         phase.end_s = t_s
         for watch in watches:

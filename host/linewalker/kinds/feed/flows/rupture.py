@@ -2,7 +2,7 @@
 
 Either empties the line. A shutdown does so in its own time, relieves the supply, and leaves the
 pressure of the air or of the receiver, though a purge may follow. A rupture is sudden and keeps
-some other pressure, or the supply goes on feeding it.
+some other pressure, or keeps more than a purge would, or the supply goes on feeding it.
 """
 
 from typing import Literal
@@ -11,7 +11,7 @@ import numpy as np
 
 from linewalker.base.samples import Floats
 from linewalker.base.units import ATMOSPHERE_PA
-from linewalker.kinds.feed.flows.phases import Gauge
+from linewalker.kinds.feed.flows.phases import PURGE, Gauge
 from linewalker.kinds.feed.flows.steps import Step
 
 _BURST_S, _BURST_LEFT = 0.07, 0.02  # so quick, and leaving this share of the pressure
@@ -48,10 +48,15 @@ def judge_stop(
     drawn = moved / np.maximum(_DRAWN * step.level, _DRAWN_SWINGS * step.swing)
     supply = max(drawn[circuit.supplies], key=abs, default=0.0)
     is_fed = is_supplied and supply < -1 or any(row[c] > step.level[c] / 2 for c in circuit.meters)
-    receiver = min(row[circuit.chambers], default=gauge.rest_pa) - ATMOSPHERE_PA
-    is_held = (np.abs(gauged[1, circuit.inner_columns] - receiver) < _AT_RECEIVER * receiver).any()
+    receivers = [(min(row[circuit.chambers], default=gauge.rest_pa), _AT_RECEIVER)]
+    if not gauge.has_zeros:  # a stated pressure may be a receiver's, or a burning chamber's
+        receivers += [(p, _AT_RECEIVER / 3) for p in circuit.network.stated_pa.values()]
+    is_held = any(
+        (np.abs(row[circuit.inner_columns] - p) < within * (p - ATMOSPHERE_PA)).any()
+        for p, within in receivers
+    )
     is_burst = fall_s < _BURST_S and left > _BURST_LEFT * before and supply < 1
-    is_burst = is_burst and not (is_held or shuts_at_once)
+    is_burst = (is_burst or left > PURGE * before) and not (is_held or shuts_at_once)
     # What a leak leaves of the flow would still feed the chamber, and a purge's does not.
     flow = (gauge.drive_pa(row) / gauge.drive_pa(step.level)).clip(0) ** 0.5
     chamber_pa = max(row[circuit.chambers], default=0.0) - ATMOSPHERE_PA

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from linewalker.base.samples import Floats
-from linewalker.kinds.feed.flows.balance import Balance
+from linewalker.kinds.feed.flows.balance import FlowModel
 from linewalker.kinds.feed.flows.circuits import Circuit
 from linewalker.kinds.feed.flows.wander import (
     OPENINGS_S,
@@ -46,7 +46,7 @@ _NOISE_S, _ROUGH_S = 0.06, 0.3
 class Step:
     """A change that has passed its limit. `level` and `slope` foretell the rows from `t_s` on."""
 
-    balance: Balance
+    balance: FlowModel
     t_s: float
     level: Floats
     slope: Floats
@@ -87,7 +87,7 @@ def untaught_limit() -> float:
     return float(PRIOR[OPENINGS_S >= SUDDEN_S].min())
 
 
-def residual_covariance(balance: Balance, noise: Floats, wander: float) -> Floats:
+def residual_covariance(balance: FlowModel, noise: Floats, wander: float) -> Floats:
     """From the readings' covariance, and each link's wander as a share of its flow."""
     r = balance.residuals
     covariance = r @ noise @ r.T + wander**2 * balance.wander @ balance.wander.T
@@ -150,7 +150,7 @@ class Steps:
         self._staged: deque[Lesson] = deque()
         self._knees: deque[float] = deque(maxlen=round(SPANS_S.max() / self._test_s) + 1)
 
-    def aim(self, balance: Balance, rows: Floats) -> None:
+    def aim(self, balance: FlowModel, rows: Floats) -> None:
         self.balance = balance
         self.channel_noise = tick_noise(rows, round(_NOISE_S / self._tick_s))
         variances = self.channel_noise**2 * self._tick_s / _FILTER_S
@@ -210,7 +210,7 @@ class Steps:
         quiet = np.flatnonzero(departed < limit / 4)
         strayed = (self.wander.peaks[k] / self._reach)[: len(circuit.inner)]
         return Step(
-            balance=Balance(circuit, start),
+            balance=FlowModel(circuit, start),
             t_s=middle_s,
             level=start,
             slope=ORDERS[k] * course,

@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 
 from linewalker.base.samples import Floats
-from linewalker.kinds.feed.flows.balance import Balance
+from linewalker.kinds.feed.flows.balance import FlowModel
 from linewalker.kinds.feed.flows.phases import Gauge
 
 _DECAYS_S = np.geomspace(0.3, 1.2, 25)
@@ -33,7 +33,7 @@ class Tail:
         if times[-1] - settled_s < _LEAST_S or gauge.is_flowing(rows[0]):
             return None
         point, ages_s = np.median(rows[~start], axis=0), times[~start] - settled_s
-        residuals = (rows[~start] - point) @ Balance(circuit, point).residuals.T
+        residuals = (rows[~start] - point) @ FlowModel(circuit, point).residuals.T
         fits = []
         for decay_s in _DECAYS_S:
             basis = np.column_stack([np.exp(-ages_s / decay_s), ages_s, 1 + 0 * ages_s])

@@ -8,7 +8,7 @@ import numpy as np
 from linewalker.base.events import Event
 from linewalker.base.lifecycle import EventLog
 from linewalker.base.samples import Floats
-from linewalker.kinds.feed.flows.balance import Balance
+from linewalker.kinds.feed.flows.balance import FlowModel
 from linewalker.kinds.feed.flows.causes import Verdict
 from linewalker.kinds.feed.flows.cavitation import possible_forms
 from linewalker.kinds.feed.flows.circuits import Circuit
@@ -129,7 +129,7 @@ class Watch:
         levels = self._lessons.levels
         if len(points) and not self._faults.any_open:
             point = np.median(points, axis=0)
-            self._steps.aim(Balance(self.circuit, point), self._history()[1])
+            self._steps.aim(FlowModel(self.circuit, point), self._history()[1])
             spread = np.abs(self._steps.amplitudes(points - point)).max()
             levels.append(HeldLevel(point, spread, self.gauge.doubt_pa(point)))
         del levels[: None if phase == Phase.DRY else -_MOST_LEVELS]
@@ -187,7 +187,7 @@ class Watch:
         # While the rows are few, each look adds much to what is known of their noise.
         if t_s >= self._aimed_s + _AIM_S * min(len(rows) * self._tick_s / 2, 1):
             old = rows[-self._ticks(_POINT_AGE_S, 6) :][: self._settle]
-            steps.aim(Balance(self.circuit, old.mean(axis=0)), rows)
+            steps.aim(FlowModel(self.circuit, old.mean(axis=0)), rows)
             self._points.append((t_s, rows[-self._settle :].mean(axis=0)))
             self._aimed_s, self.flow_kg_s = t_s, steps.balance.flow_kg_s
         age_s = max(self._since - len(rows), 0) * self._tick_s
@@ -211,7 +211,7 @@ class Watch:
             # With a valve that no channel reports, a small flow is a purge or a chill-down.
             is_bled = gauge.has_fallen(row, level.point) and not self.circuit.knows_every_valve
             if not (is_bled or gauge.is_moving(np.array([row, level.point]))):
-                self._steps.aim(Balance(self.circuit, level.point), rows)
+                self._steps.aim(FlowModel(self.circuit, level.point), rows)
                 doubts = self._steps.channel_noise * SIGMAS / len(rows) ** 0.5
                 doubts[self.circuit.pressures] += max(gauge.doubt_pa(row), level.doubt_pa) / 4
                 allowed = _RUN_TO_RUN + 2 * level.spread

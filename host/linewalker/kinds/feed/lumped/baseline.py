@@ -10,7 +10,7 @@ from linewalker.kinds.feed.lumped.fit import Fit, colours, first_guess, refine, 
 from linewalker.kinds.feed.lumped.residual_noise import Disturbance
 from linewalker.kinds.feed.lumped.spectrum import Spectrum
 from linewalker.kinds.feed.manifold import Manifold
-from linewalker.kinds.feed.noise import learned_noise
+from linewalker.kinds.feed.operating_point import learned_noise
 from linewalker.kinds.feed.site import FeedSite
 from linewalker.nodes.linear import Linearised
 

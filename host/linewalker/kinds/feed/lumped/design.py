@@ -18,9 +18,9 @@ from linewalker.kinds.feed.design import (
     require_rate,
 )
 from linewalker.kinds.feed.lumped import glr
-from linewalker.kinds.feed.lumped.observers import Observers, Residuals, residual_names
+from linewalker.kinds.feed.lumped.observers import Observers, SchemeResiduals, residual_names
 from linewalker.kinds.feed.lumped.residual_noise import Disturbance, Spread, spectra, spread
-from linewalker.kinds.feed.lumped.responses import Responses, fault_responses, signature_matrix
+from linewalker.kinds.feed.lumped.responses import FaultResponses, fault_responses, signature_matrix
 from linewalker.kinds.feed.manifold import Manifold
 from linewalker.kinds.feed.signatures import naming_tables
 from linewalker.kinds.feed.site import FeedSite
@@ -48,7 +48,7 @@ class LumpedDesign(FeedDesign):
     point: Manifold
     disturbance: Disturbance
     spread: Spread
-    responses: Responses
+    responses: FaultResponses
 
     def smallest_leaks_kg_s(self) -> dict[str, float]:
         """The sudden leak in each pipe that alone, without the help of noise, raises an alarm."""
@@ -158,7 +158,7 @@ def _add_schemes(
 ) -> tuple[dict[str, slice], list[int]]:
     """Each scheme's tests, and their signals: residuals less their means, in `sigma` counts."""
     manifold, builder = observers.manifold, observers.builder
-    makers: dict[str, Callable[[], Residuals | None]] = {
+    makers: dict[str, Callable[[], SchemeResiduals | None]] = {
         "luenberger": observers.luenberger,
         "hgo": observers.high_gain,
         "uio": lambda: observers.unknown_input(range(manifold.n)),

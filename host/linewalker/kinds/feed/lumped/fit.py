@@ -31,7 +31,7 @@ _MOST_BLUR = 2000  # rows squared; a slower opening rings too little to be timed
 
 
 @dataclass(frozen=True)
-class Step:
+class Onset:
     """A step in a pipe's outflow (kg/s), or a step or spike in its sensor (deviations)."""
 
     kind: str
@@ -49,7 +49,7 @@ class Guess:
     tuning: Floats
     noise: Floats  # variances, over the spectrum's
     stir: Floats
-    changes: tuple[Step, ...] = ()
+    changes: tuple[Onset, ...] = ()
     learns_noise: bool = True
 
 
@@ -94,7 +94,7 @@ class Fit:
         self.cost += sum(2 * math.log1p((c.blur / _SUDDEN) ** 2) for c in guess.changes)
         self._jacobian: tuple[Complexes, Floats, Floats] | None = None
 
-    def _timed(self, change: Step) -> tuple[Complexes, Complexes]:
+    def _timed(self, change: Onset) -> tuple[Complexes, Complexes]:
         """A change's delay and blur in each bin, and a leak's kick at its first sample."""
         spectrum, modes, row = self.spectrum, self._modes, math.ceil(change.row)
         shift = np.exp(-1j * spectrum.angles * row - spectrum.angles**2 * change.blur / 2)
@@ -102,7 +102,7 @@ class Fit:
             modes.rates * (row - change.row)
         )
 
-    def _column(self, change: Step) -> Complexes:
+    def _column(self, change: Onset) -> Complexes:
         shift, kick = self._timed(change)
         modes, step = self._modes, self.spectrum.step[:, None]
         if change.kind == "leak":

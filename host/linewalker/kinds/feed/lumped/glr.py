@@ -12,7 +12,7 @@ import numpy as np
 from linewalker.base.events import span
 from linewalker.base.samples import Block, Floats
 from linewalker.kinds.feed.changes import HeardChange, frozen_columns, grown_noisy
-from linewalker.kinds.feed.lumped.fit import KINDS, Fit, Guess, Step, first_guess, refine
+from linewalker.kinds.feed.lumped.fit import KINDS, Fit, Guess, Onset, first_guess, refine
 from linewalker.kinds.feed.lumped.spectrum import Spectrum
 from linewalker.kinds.feed.lumped.tolerances import leak_scale
 from linewalker.kinds.feed.manifold import Manifold
@@ -83,9 +83,9 @@ def explain(
     return found
 
 
-def _merged(changes: Collection[Step]) -> list[Step]:
+def _merged(changes: Collection[Onset]) -> list[Onset]:
     """In order of time. A leak that opens gradually can be fitted as a few steps."""
-    merged: list[Step] = []
+    merged: list[Onset] = []
     for change in sorted(changes, key=lambda change: change.row):
         for i, first in enumerate(merged):
             alike = (first.kind, first.pipe) == (change.kind, change.pipe) != ("spike", first.pipe)
@@ -102,7 +102,7 @@ def _merged(changes: Collection[Step]) -> list[Step]:
     return merged
 
 
-def _commanded(change: Step, demands: Floats) -> bool:
+def _commanded(change: Onset, demands: Floats) -> bool:
     """A valve's step looks like a leak if its moment is not quite the command's."""
     row = round(change.row)
     near = demands[max(row - _NEAR_ROWS, 0) : row + _NEAR_ROWS]
@@ -110,14 +110,14 @@ def _commanded(change: Step, demands: Floats) -> bool:
     return change.kind == "leak" and step > _COMMANDED * abs(change.size)
 
 
-def _drowned(change: Step, spectrum: Spectrum) -> bool:
+def _drowned(change: Onset, spectrum: Spectrum) -> bool:
     """Loud ringing that fades at another rate than the model's leaves the trace of a tiny leak."""
     ringing = np.sqrt(2 * (np.abs(spectrum.y) ** 2).sum(axis=0).max() / spectrum.rows)
     rung = abs(change.size) * spectrum.manifold.impedance[change.pipe] / spectrum.noise.min()
     return change.kind == "leak" and rung < _MINOR * ringing
 
 
-def _best(fit: Fit, leaking: Collection[int]) -> tuple[Step, float]:
+def _best(fit: Fit, leaking: Collection[int]) -> tuple[Onset, float]:
     sigmas = fit.scan()
     scores = sigmas**2
     closing = (sigmas[0] < 0) & ~np.isin(np.arange(len(sigmas[0])), list(leaking))[:, None]
@@ -128,10 +128,10 @@ def _best(fit: Fit, leaking: Collection[int]) -> tuple[Step, float]:
         first = max(round(known.row) - _SAME_ROWS, 0)
         scores[0, known.pipe, first : first + 2 * _SAME_ROWS] *= known.kind != "leak"
     kind, pipe, row = np.unravel_index(scores.argmax(), scores.shape)
-    return Step(KINDS[kind], int(pipe), float(row)), float(scores.max())
+    return Onset(KINDS[kind], int(pipe), float(row)), float(scores.max())
 
 
-def _with(fit: Fit, changes: Collection[Step]) -> Fit:
+def _with(fit: Fit, changes: Collection[Onset]) -> Fit:
     return Fit(fit.spectrum, replace(fit.guess, changes=tuple(changes)))
 
 
@@ -184,7 +184,7 @@ def _search_from_calm(fit: Fit, values: Floats) -> Fit:
     starts = [Fit(longer, replace(still, tuning=np.repeat([0, 2 * s], n))) for s in _TRIED_SPEEDS]
     scores = [start.scan()[0, :, len(values) // 2 : -_EDGE_ROWS] for start in starts]
     speed, pipe, row = np.unravel_index(np.argmax(scores), np.shape(scores))
-    leak = Step("leak", int(pipe), float(row + len(values) // 2))
+    leak = Onset("leak", int(pipe), float(row + len(values) // 2))
     found = refine(_with(starts[speed], [leak]), _TRIAL_ITERATIONS)
     (leak,) = found.changes
     proved = leak.size > 0 and leak.sigmas**2 > _CALM_PROOF and found.guess.stir[0] < _CALM_STIR

@@ -34,7 +34,7 @@ _WRONG_INERTIA, _FALSE_STEP = 0.3, 1.7
 
 
 @dataclass(frozen=True)
-class Residuals:
+class SchemeResiduals:
     """One scheme's residuals, as a sum of matrix × signals; `units` is a fair count of each."""
 
     scheme: str
@@ -80,7 +80,7 @@ class Observers:
     def _on_flows(self, gains: Floats) -> Floats:
         return np.vstack([np.zeros_like(gains), gains])
 
-    def _residuals(self, scheme: str, innovations: Signals, flows: Signals) -> Residuals:
+    def _residuals(self, scheme: str, innovations: Signals, flows: Signals) -> SchemeResiduals:
         """Each pipe's pressure error; r9, r10, ... between neighbouring branches; then r11."""
         n = self.manifold.n
         balances = np.vstack([(np.eye(n) - np.eye(n, k=1))[1:-1], self.manifold.inflow[:1]])
@@ -89,7 +89,7 @@ class Observers:
             (np.vstack([np.zeros((n, n)), balances]), flows),
         ]
         flow_units = (np.abs(balances) * flows.unit).max(axis=1)
-        return Residuals(scheme, terms, np.concatenate([innovations.unit, flow_units]))
+        return SchemeResiduals(scheme, terms, np.concatenate([innovations.unit, flow_units]))
 
     def _process_noise(self) -> Floats:
         manifold = self.manifold
@@ -125,11 +125,11 @@ class Observers:
     def _kalman(self) -> tuple[Signals, Signals]:
         return self._predictor(self._gain(self._process_noise()))
 
-    def luenberger(self) -> Residuals:
+    def luenberger(self) -> SchemeResiduals:
         innovations, x = self._kalman
         return self._residuals("luenberger", innovations, x[self.manifold.n :])
 
-    def unknown_input(self, pipes: Sequence[int]) -> Residuals:
+    def unknown_input(self, pipes: Sequence[int]) -> SchemeResiduals:
         """A bank of observers, each blind to a leak in one of these pipes."""
         n, scale, noise = self.manifold.n, self.state_units, self.pressure_noise
         members = []
@@ -149,14 +149,14 @@ class Observers:
             # That pipe's own pressure is taken on trust, so it has no error to test.
             kept = np.arange(2 * n - 1) != pipe
             terms = [(errors[kept], innovations), (flows[0][kept], flows[1])]
-            members.append(Residuals("uio", terms, member.units[kept]))
+            members.append(SchemeResiduals("uio", terms, member.units[kept]))
         rows = 2 * n - 2
         terms = [
             (np.pad(gains, ((i * rows, (len(members) - 1 - i) * rows), (0, 0))), signals)
             for i, member in enumerate(members)
             for gains, signals in member.terms
         ]
-        return Residuals("uio", terms, np.concatenate([member.units for member in members]))
+        return SchemeResiduals("uio", terms, np.concatenate([member.units for member in members]))
 
     def resonators(self, sigmas: Floats) -> tuple[Signals, Signals]:
         """Band-passed pressures, ready to test; `sigmas` corrects their scale, as in the design."""
@@ -193,7 +193,7 @@ class Observers:
         )
         return add_jolts(builder, self.moves, self.pressure_noise.min() / sprt.SIGMA / wrong)
 
-    def high_gain(self) -> Residuals:
+    def high_gain(self) -> SchemeResiduals:
         """One observer a pipe, in (P, q) rather than (z1, z2), which avoids differentiating q_out.
 
         Branches take the measured main pressure as their inlet; the main takes their estimated
@@ -222,11 +222,13 @@ class Observers:
         )
         return self._residuals("hgo", innovations, x[n:])
 
-    def thermal(self) -> Residuals | None:
+    def thermal(self) -> SchemeResiduals | None:
         if not self.manifold.channels("temperature")[0]:
             return None
         innovations = add_thermal(self.builder, self.manifold, self.noise, self.dt)
-        return Residuals("thermal", [(np.eye(len(innovations)), innovations)], innovations.unit)
+        return SchemeResiduals(
+            "thermal", [(np.eye(len(innovations)), innovations)], innovations.unit
+        )
 
 
 def residual_names(manifold: Manifold, scheme: str) -> list[str]:

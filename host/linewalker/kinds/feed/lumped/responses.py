@@ -12,7 +12,7 @@ from linewalker_core import registers
 
 
 @dataclass(frozen=True)
-class Responses:
+class FaultResponses:
     """Residuals in counts as (sample, residual, case), from the moment of a fault."""
 
     leak: Floats  # 1 kg/s from each pipe
@@ -26,7 +26,7 @@ def fault_responses(
     code_units: Floats,
     dt: float,
     samples: int,
-) -> Responses:
+) -> FaultResponses:
     n = manifold.n
     phi, leaks = hold(manifold.hydraulics(), manifold.leak_input(), dt)
     channels, _ = manifold.channels("pressure")
@@ -36,10 +36,10 @@ def fault_responses(
         state = phi @ state + leaks
         codes[k, channels] = state[:n] / code_units[channels, None]
     steps = np.broadcast_to(np.eye(len(code_units)), (samples, len(code_units), len(code_units)))
-    return Responses(system.simulate(codes, outputs), system.simulate(steps, outputs))
+    return FaultResponses(system.simulate(codes, outputs), system.simulate(steps, outputs))
 
 
-def signature_matrix(manifold: Manifold, responses: Responses) -> dict[int, Floats]:
+def signature_matrix(manifold: Manifold, responses: FaultResponses) -> dict[int, Floats]:
     """For each finding, the residuals' amplitudes when the latch closes."""
     leaks = amplitudes(responses.leak)
     matrix = {finding(registers.CAUSE_LEAK, pipe): leaks[:, pipe] for pipe in range(manifold.n)}
