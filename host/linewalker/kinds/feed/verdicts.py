@@ -85,9 +85,7 @@ class Verdicts:
         elif cause:
             self._sensor(subject, cause, t_s, evidence)
         else:
-            note = (
-                "It came during a surge, and its samples are lacking: it may be a sensor's fault."
-            )
+            note = "It came during a surge, and no capture tells where, or if it was a sensor."
             self.log.add(Event("leak", t_s, note=note, evidence=evidence))
 
     def _is_still_warm(self, name: str) -> bool:

@@ -67,7 +67,7 @@ class Knowledge:
                 "for that, move a valve briskly during a baseline."
             )
         if not ends:
-            text += " No discharge_pressure is stated, so the limits allow for any kind of outlet."
+            text += " The branches' ends are not known, so the limits allow for any outlet."
         return text.strip(), figures
 
 

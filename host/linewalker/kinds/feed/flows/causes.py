@@ -141,6 +141,10 @@ def name_change(
         report = _fault(gravest, growth)
         report.evidence["sensors_that_fit"] = [site.channels[c.index].name for c in sensors]
         named = [c for c in gravest if c.place == report.where] + gravest[_MOST_NAMED:]
+        # An outlet's valve that opens draws flow just as a leak does.
+        moves = [c.link for c in fitting if c.rank == _MOVE and c.link.kind == "valve"]
+        if outlet := next((valve for valve in moves if valve.end in circuit.sinks), None):
+            report.note = f"It may be the {outlet.name}, whose moves are not logged."
     rivals = [c for c in fitting if c not in named and (c in gravest or not _is_pipe(c))]
     report = replace(report, could_also_be=list(dict.fromkeys(c.words(site) for c in rivals)))
     is_torn = any(c.rank <= _BLOCKAGE and c.rises != first.rises for c in fitting)
