@@ -23,10 +23,13 @@ from linewalker.kinds.water.rows import Departures
 from linewalker.kinds.water.sampling import Sample, best_sample
 from linewalker.kinds.water.schematic import schematic
 from linewalker.kinds.water.site import WaterSite
-from linewalker.kinds.water.tracing import CAUTION, trace
+from linewalker.kinds.water.tracing import trace
 
 _SHORTLIST = 10  # candidates, at least
 _POOR_FIT = 0.3  # unexplained; wrong demands alone seldom leave this much
+# Costs are divided by the first, so that the sources said to fit hold the true one. It doubles if
+# the best leaves the second unexplained, as the true flows are then unlike any that were tried.
+_CAUTION, _DOUBTFUL = 3.0, 0.2
 _BEFORE_S = DAY_S, 3 * DAY_S  # an alarm: the least and the most in which an injection is sought
 _RESIDENCES = 3  # of the water in the pipes: nearly all of it has left by then
 _SPARSE_S = 3 * GRAB_S  # with samples further apart, a day holds too few
@@ -118,7 +121,8 @@ class NetworkDiagnosis(WaterDiagnosis):
         from_s = max(event.start_s - self._before_s + offset_s, 0)
         changes = replace(changes, t_s=changes.t_s + offset_s)
         ranked = trace(self._network, from_s, changes)
-        chances = probabilities(ranked, CAUTION)
+        misfit = ranked[0].unexplained if ranked else 0.0
+        chances = probabilities(ranked, _CAUTION * (1 + (misfit / _DOUBTFUL) ** 2))
         incident.chances, fits = chances.tolist(), fitting(chances)
         incident.ranked = [
             replace(one, start_s=one.start_s - offset_s, end_s=one.end_s - offset_s)
@@ -131,7 +135,7 @@ class NetworkDiagnosis(WaterDiagnosis):
             notes.append(f"{fits} sources fit these readings.")
             sample = best_sample(self._network, ranked[:fits], chances[:fits], changes)
             notes.append(self._advise(incident, changes, sample))
-        if ranked and ranked[0].unexplained > _POOR_FIT:
+        if misfit > _POOR_FIT:
             notes.append("No single source fits well: there may be several, or the flows are off.")
         incident.note = " ".join(notes)
         self._describe(incident)

@@ -19,8 +19,9 @@ from linewalker.kinds.water.tracing import ensemble
 
 _AFTER_S = HOUR_S * np.array([0.5, 1, 1.5, 2, 3])  # the times that are tried, from the last reading
 _MOST_PLACES, _MEMBERS = 100, 8  # that are tried; and of the flows, for each kind of error
-_FACTOR, _DEVIATIONS = 1.3, 2.0  # by which a reading may be off: its size, and its background
-_STRAY = 0.15  # of the outcomes at each end, which a range leaves out
+_FACTOR, _DEVIATIONS = 1.5, 2.0  # by which a reading may be off: its size, and its background
+_GOES_ON_S = 3 * HOUR_S  # an injection that still shows, beyond the earliest end that fits
+_STRAY = 0.15  # of the members at each end, which a range leaves out
 
 
 @dataclass(frozen=True)
@@ -48,9 +49,9 @@ def best_sample(
         nodes = wider
     nodes = np.intersect1d(nodes, [*network.junctions, *network.tanks])
     nodes = nodes[:: len(nodes) // _MOST_PLACES + 1]
-    # By outcome, source and sample.
+    # By member, source and sample.
     at = np.tile(nodes, len(times_s)), times_s.repeat(len(nodes))
-    shown = np.concatenate([_shown(network, one, fitting, *at, changes) for one in members])
+    shown = np.array([_shown(network, one, fitting, *at, changes) for one in members])
     room, noise = np.nanmedian(changes.room), _DEVIATIONS * np.nanmedian(changes.deviations)
     shown = shown.clip(max=room)
     low, high = np.quantile(shown, [_STRAY, 1 - _STRAY], axis=0)
@@ -66,14 +67,10 @@ def _shown(
     network: WaterNetwork, flows: Flows, fitting: list[Candidate], places: Indices, t_s: Floats,
     changes: Departures,
 ) -> Floats:  # fmt: skip
-    """An injection that still shows is fitted to end as early as it can, so it may go on for an
-    hour, or for good.
-    """
     each, sources = sparse.eye_array(len(t_s), format="csr"), [one.source for one in fitting]
-    responses, shown = Backtracked(network, flows, each, places, t_s, np.array(sources)), []
+    responses = Backtracked(network, flows, each, places, t_s, np.array(sources))
     slots_s = flows.start_s + flows.step_s * (np.arange(len(flows.passed_m3)) + 0.5)
-    longer_s = np.array([[HOUR_S], [np.inf]] if changes.raised[-1].any() else [[0.0]])
-    for i, one in enumerate(fitting):
-        running = (slots_s > one.start_s) & (slots_s < one.end_s + longer_s)
-        shown.append(one.rate_kg_s * running @ responses.of(i))
-    return np.stack(shown, axis=1)
+    passed = changes.values[-1] < _DEVIATIONS * changes.deviations
+    longer_s = _GOES_ON_S * (changes.raised[-1] & ~passed).any()
+    running = [(slots_s > one.start_s) & (slots_s < one.end_s + longer_s) for one in fitting]
+    return np.array([one.rate_kg_s * running[i] @ responses.of(i) for i, one in enumerate(fitting)])

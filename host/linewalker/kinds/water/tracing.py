@@ -17,7 +17,6 @@ from linewalker.kinds.water.responses import Backtracked
 from linewalker.kinds.water.rows import Departures, Rows
 
 _STEP_S, _EXACT_STEP_S = 600.0, 300.0  # of the flows, and of an injection's start and end
-CAUTION = 3.0  # by which costs are divided, so that the sources said to fit hold the true one
 
 # What is left between the true flows and the nearest member's; and the file's, if they are true.
 _LOOSE = ModelError(level=0.04, gain=0.15, timing_s=700.0, astray=0.025)
