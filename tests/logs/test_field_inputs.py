@@ -117,6 +117,14 @@ def test_dates_that_are_short_ambiguous_or_of_another_clock(read):
         ("rst:0x1 (POWERON_RESET)", "08:00:0{i}.000 -> a: {i}.5\tb: 7"),
         ("Ready", "08:00:0{i}.000 -> a = {i}.5\n08:00:0{i}.020 -> b = 7"),
         ("", "t:{i},a:{i}.5,b:7"),
+        ("08:00:00.000 > a,b", "08:00:0{i}.250 > {i}.5,7"),
+        ("[2024-05-14 08:00:00.000] a,b", "[2024-05-14 08:00:0{i}.250] {i}.5,7"),
+        ("", "[08:00:0{i}] Loop count: {i}, a: {i}.5 Pa b (Pa): 7"),
+        ("", "2024-05-14T08:00:0{i}\ta={i},5 b=7 steady"),
+        ("", ">t:{i}\n>a:{i}.5\n>b:7"),
+        ("", '{{"t": {i}, "a": {i}.5, "b": 7,}}'),
+        ("date,time,a,b", "2024/5/4,8:0:{i},{i}.5,7"),
+        ("time,a,b", "20240504 08:00:0{i},{i}.5,7"),
         ("", '{{"time": {i}, "data": {{"a": {i}.5, "b": 7}}}}'),
         ("", '{{"t": {i}, "tag": "a", "value": {i}.5}}\n{{"t": {i}, "tag": "b", "value": 7}}'),
         ("time,payload", '{i},"{{""a"": {{""value"": {i}.5}}, ""b"": {{""value"": 7}}}}"'),
@@ -129,6 +137,12 @@ def test_lines_that_name_their_values(read, header, row):
     assert log.t == list(range(8))
     same(log.values, np.column_stack([np.arange(8) + 0.5, [7] * 8]))
     assert {"a", "b"} <= {name for name, _ in drafted(read)}
+
+
+def test_a_serial_line_s_units_count(read):
+    log = read(table("", "t: {}, P in: 2 kPa b: 3 mbar".format), "p_in", "b")
+    assert log.values[0].tolist() == [2000, 300] and "in kPa are converted" in log.notes
+    assert 'gives "a" in "psi"' in read.refusal(table("", "t:{} a(psi):2 b:3".format))
 
 
 def test_a_garbled_line_is_counted_and_spare_json_changes_nothing(read):

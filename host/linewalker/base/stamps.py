@@ -33,9 +33,11 @@ _ZONE = (
     r"(?:\[[\w/]+\]| \([a-z ]+\))?"
 )
 _TIME = rf"(?P<h>00?)[:.](?P<m>00?)(?:[:.](?P<s>00?)(?:[.,:](?P<fraction>0+))?)?{_HALF}{_ZONE}"
+_DAYS = r"(?:(?P<days>0+) days?,? )?"
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,?\s+)?"
 _DATES = (
     r"(?P<y>0000)[-/.年]\s?(?P<mo>00?)[-/.月]\s?(?P<d>00?)[.日]?",
+    r"(?P<y>0000)(?P<mo>00)(?P<d>00)(?=[t_ -]00?:)",
     r"(?P<a>00?)(?P<between>[-/.])(?P<b>00?)[-/.](?P<c>0000|00)",
     r"(?P<a>00)(?P<between>[-/])(?P<b>00?)[-/](?P<c>0)",
     rf"(?P<d>00?)\.?[-/ ]?{_MONTH}[-/ ]?(?P<y>0000|00)",
@@ -58,10 +60,7 @@ _PATTERNS = (
     ),
     (Form.DATE, rf"{_WEEKDAY}{_MONTH} +(?P<d>00?) {_TIME} (?P<y>0000)"),
     (Form.PAIR, rf"(?P<m>0+):(?P<s>00){_FRACTION}"),
-    (
-        Form.CLOCK,
-        rf"(?:(?P<days>0+) days?,? )?(?P<h>0+):(?P<m>00)(?::(?P<s>00){_FRACTION})?{_HALF}",
-    ),
+    (Form.CLOCK, rf"{_DAYS}(?P<h>0+):(?P<m>00|0(?=:))(?::(?P<s>00?){_FRACTION})?{_HALF}"),
 )
 
 

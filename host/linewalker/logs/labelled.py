@@ -12,10 +12,12 @@ from linewalker.logs.names import find_columns, key
 from linewalker.logs.text import HEAD_ROWS, Text, is_value, write_rows
 from linewalker.sources import payload
 
-_ARROW = re.compile(r"(?:(\d\d:\d\d:\d\d(?:\.\d+)?) -> ?)?(.*)")
-_PAIR = re.compile(
-    r"(?:^|(?<=[,;\t| ]))([^\W\d][\w.-]{0,99}) ?[:=] *([^\s,;|]+(?:,\d+\b(?![:=]))?)"
-)
+_STAMP = r"(?:\d{4}-\d\d-\d\d[ T])?\d\d:\d\d:\d\d(?:\.\d+)?Z?"
+_NAME = r"[^\W\d][\w.-]{0,99}(?: ?[(\[][^)\]]{1,20}[)\]])?"
+_ARROW = re.compile(rf"(?:\[?({_STAMP})(?:\] ?| -?> ?|\s(?={_NAME} ?[:=] *-?\d)))?>?(.*)")
+# After a mere space a label is one word, as the word before it may be a unit.
+_LABEL = re.compile(rf"((?:(?:^|(?<=[,;\t|])) ?(?:[^\W\d]{{1,30}} ){{0,3}}|(?<= )){_NAME}) ?[:=]")
+_WORD = re.compile(r"[^\s,;|]*(?:,\d+\b)?")
 _OBJECT = re.compile(r"""\s*\{\s*["']""")
 _JUDGED, _GARBLED = 20, ("garbled",)  # the lines that show the form; a damaged line's label
 Record = dict[tuple[str, ...], Any]  # by a path of keys, or by a column's number
@@ -56,8 +58,10 @@ def _labels(line: str) -> Record:
     """Of a line that is one JSON object, or that starts as "p_in:7.9"."""
     if _OBJECT.match(line):
         return _flattened(line.rstrip(","))
-    pairs = _PAIR.findall(line) if _PAIR.match(line) else []
-    return {(name,): value for name, value in pairs} if any(is_value(v) for _, v in pairs) else {}
+    before, *parts = (part.strip(" \t,;|") for part in _LABEL.split(line))
+    values = [text if is_value(text) else _WORD.findall(text)[0] for text in parts[1::2]]
+    pairs = zip(zip(parts[::2]), values, strict=True)
+    return dict(pairs) if not before and any(map(is_value, values)) else {}
 
 
 def _flattened(cell: str) -> Record:

@@ -159,7 +159,7 @@ class Log:
         steps: dict[tuple[int, str | None], Conversion | None] = {}
         for track in tracks:
             keys = [(i, track.remarks.units.get(self._names[i])) for i in track.channels]
-            for i, unit in set(keys) - set(steps):
+            for i, unit in [key for key in keys if key not in steps]:
                 with track.origin.named():
                     steps[i, unit] = conversion(self.site, i, track.remarks, np.array(samples[i]))
             own = [steps[key] for key in keys]

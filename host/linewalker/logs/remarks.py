@@ -20,7 +20,7 @@ class NoChannel(InputError):
 
 def refusal(line: float | None, cause: str, kind: type[InputError] = InputError) -> InputError:
     """The reader adds the file's name."""
-    return kind(None, None if line is None else f"line {line:.0f}", cause)
+    return kind(None, f"line {line:.0f}" if line else None, cause)
 
 
 def quoted(cell: str) -> str:

@@ -209,7 +209,8 @@ class Times:
     def _number_unit(self, times: Floats, middle: float, could_be_days: bool) -> str:
         for unit in ("ms", "us", "ns"):
             if EPOCH_S[0] < middle * TIME_UNITS_S[unit] < EPOCH_S[1]:
-                self._remarks.note(f"Times are read as {unit} since 1970.")
+                since = " since 1970" * (middle * TIME_UNITS_S[unit] <= _LABVIEW_FROM_S)
+                self._remarks.note(f"Times are read as {unit}{since}.")
                 return unit
         step = float(np.median(np.diff(times))) if len(times) > 1 else np.inf
         # Days are counted in steps that are seldom round.

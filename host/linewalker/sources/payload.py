@@ -21,7 +21,8 @@ OPC_GOOD = range(192, 216)  # from 216 on, the value is forced by hand
 _OPC_BAD = {*range(4, 33, 4), *range(64, 89, 4), *range(216, 220)}
 OPC_UA_BAD = 1 << 30  # or uncertain, from here on
 _LONGEST_PAYLOAD = 1_000_000
-_STRING_OR_NAN = re.compile(r'("(?:[^"\\]|\\.)*+"?)|[-+]?\b(?:nan|inf(?:inity)?)\b', re.IGNORECASE)
+# A string, which stays; printf's NaN; and a last comma.
+_LOOSE = re.compile(r'(?i)("(?:[^"\\]|\\.)*+"?)|([-+]?\b(?:nan|inf(?:inity)?)\b)|,(?=\s*[}\]])')
 # A count's origin, and its ticks a second: Unix, LabVIEW, NTP, a spreadsheet, Windows and .NET.
 _EPOCHS = [
     (datetime.fromisoformat(origin).replace(tzinfo=UTC).timestamp(), ticks)
@@ -59,7 +60,7 @@ def parse(payload: bytes | str) -> Any:
                 return json.loads(text)
             with suppress(ValueError):
                 return float(text.replace("_", "?"))
-            return json.loads(_STRING_OR_NAN.sub(lambda found: found[1] or "NaN", text))
+            return json.loads(_LOOSE.sub(lambda found: found[1] or "NaN" * bool(found[2]), text))
     return ABSENT
 
 
