@@ -37,7 +37,7 @@ _EPOCHS = [
     for ticks in rates
 ]
 _FURTHEST_ZONE_S = 14.5 * HOUR_S
-_QUALITY_KEYS = ("quality", "qual", "q", "good", "valid", "status")
+_QUALITY_KEYS = re.compile(r"quality(code)?|qual|q|(is)?(good|valid)|status(code)?")
 _GOOD = re.compile(r"good(?!.*override).*|ok|valid|true|1")
 _BAD = re.compile(r"(bad|uncertain|invalid|stale|fault|fail|err|offline|false|.*override).*")
 
@@ -110,6 +110,7 @@ def _select(tree: Any, path: str | None) -> tuple[Any, Any]:
         return ABSENT if isinstance(tree, dict) else tree, None
     if (walked := _walk(tree, path)) is not None:
         return walked
+    path = path.removeprefix("$.")  # as JSONPath starts
     with suppress(ValueError, TypeError):  # jmespath's own are ValueErrors
         if (found := jmespath.search(path, tree)) not in (None, []):
             above = re.fullmatch(r"(.+)\.\w+(?: *\| *\[0\])?", path)
@@ -142,11 +143,13 @@ def _text(value: Any) -> str:
 
 def _quality_beside(holder: Any, field: str | None) -> Any:
     for key, code in holder.items() if isinstance(holder, dict) else ():
-        name = key.lower()
-        if name in _QUALITY_KEYS and key != str(field).rpartition(".")[2]:
+        name = key.lower().replace("_", "")
+        code = code.get("Symbol", code.get("Code")) if isinstance(code, dict) else code  # OPC UA's
+        if _QUALITY_KEYS.fullmatch(name) and key != str(field).rpartition(".")[2]:
             # A number under "q" may be a flow, and any "status" but a bad word the plant's own.
             plain = isinstance(code, bool) and name != "status" or name.startswith("qual")
-            if plain or isinstance(code, str) and _BAD.fullmatch(_text(code)):
+            is_ua_bad = name.startswith("status") and type(code) is int and abs(code) >= OPC_UA_BAD
+            if plain or is_ua_bad or isinstance(code, str) and _BAD.fullmatch(_text(code)):
                 return code
     return None
 
@@ -168,6 +171,8 @@ def _seconds(stamp: Any, zone: str | None) -> tuple[float, bool]:
     """Since 1970, or 0 for no time; and whether its zone is known."""
     now, local = time.time(), ZoneInfo(zone or "UTC")
     with suppress(TypeError, ValueError, OverflowError, OSError):
+        if dot_net := re.fullmatch(r"/Date\((\d+)(?:[-+]\d{4})?\)/", str(stamp)):
+            stamp = int(dot_net[1])
         if type(stamp) in (int, float) and stamp > 0:
             readings = (origin + stamp / ticks for origin, ticks in _EPOCHS)
             return min(readings, key=lambda then: abs(then - now)), True
