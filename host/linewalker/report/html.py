@@ -51,12 +51,14 @@ _STYLE += "".join(
     _STACKED.replace("TABLE", table).replace("WIDTH", width)
     for table, width in ((".prose", "40rem"), (".prose.wide", "56rem"))
 )
-# plotly draws at the screen's width, and is not told of the paper's.
-_FIT_TO_PAPER = """
-for (const [name, width] of [["beforeprint", 680], ["afterprint", null]]) {
-  addEventListener(name, () => document.querySelectorAll(".js-plotly-plot").forEach(
-    (plot) => Plotly.relayout(plot, { width, height: plot.layout.height })));
-}
+# plotly is not told of the paper's width, and on a phone its legend would take half of a plot.
+_FIT_PLOTS = """
+const fit = (layout) => document.querySelectorAll(".js-plotly-plot").forEach(
+  (plot) => Plotly.relayout(plot, { ...layout, height: plot.layout.height }));
+addEventListener("beforeprint", () => fit({ width: 680 }));
+addEventListener("afterprint", () => fit({ width: null }));
+const legend = { orientation: "h", x: 0, y: 0, yref: "container", yanchor: "bottom" };
+addEventListener("load", () => innerWidth < 640 && fit({ legend }));
 """
 
 _SHORT_CELL = 30  # characters, which are not wrapped
@@ -85,7 +87,7 @@ def write_report(
         parts.append(f'<p class="verdict {escape(banner[1])}">{escape(banner[0])}</p>')
     parts += [_section(section) for section in sections]
     plotted = any(section.figure is not None for section in sections)
-    script = f"<script>{get_plotlyjs()}</script><script>{_FIT_TO_PAPER}</script>" if plotted else ""
+    script = f"<script>{get_plotlyjs()}</script><script>{_FIT_PLOTS}</script>" if plotted else ""
     with replacing(path) as file:
         file.write(
             f'<!doctype html><html lang="en"><meta charset="utf-8"><title>{escape(title)}</title>'

@@ -79,7 +79,6 @@ def styled(figure: Any, height: int) -> Any:
         height=height,
         margin={"l": 70, "r": 20, "t": 20, "b": 45},
         colorway=COLOURS,
-        legend={"orientation": "h", "x": 0, "y": 1.01, "yanchor": "bottom"},  # leaves a phone room
     )
 
 
