@@ -98,6 +98,7 @@ def water_main(**settings):
     ("site", "measured_us"),
     [
         (lambda: load_site(example("lox-stand.toml")), 62),
+        (lambda: load_site(example("ethanol-node.toml")), 106),
         (lambda: water_main(engine="float", rate="1 kHz", baud=115200), 260),
         (lambda: water_main(rate="10 kHz"), 8),
         (lambda: load_site(example("pico-bench.toml")), 243),
