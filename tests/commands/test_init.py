@@ -116,4 +116,4 @@ def test_check_says_how_it_read_each_unit(tmp_path, capsys):
     assert json.loads(out)["units"]["BBLS/HR"]["gain"] == pytest.approx(0.158987 / 3600, rel=1e-5)
     rows = [" ".join(line.split()) for line in err.splitlines()]
     assert "BBLS/HR oil barrel per hour 4.416314e-05 m3/s" in rows
-    assert "psi-g psi, gauge 6894.757 Pa, with its zero at 101325 Pa" in rows
+    assert "psi-g psi, gauge 6894.757 Pa, from 101325 Pa" in rows

@@ -1,6 +1,5 @@
 from typing import TYPE_CHECKING
 
-from linewalker.base.events import rounded
 from linewalker.base.section import Section
 from linewalker_tools.options import Json, SitePath
 from linewalker_tools.output import Output
@@ -38,10 +37,10 @@ def check(site_path: SitePath, as_json: Json = False) -> None:
 def _units_section(units: dict[str, "Unit"]) -> Section:
     rows = [["As written", "Read as", "In SI"]]
     for text, unit in units.items():
-        name, size = unit.name, f"{rounded(unit.gain, 7)} {unit.si_unit or ''}".strip()
+        name, size = unit.name, f"{unit.gain:.7g} {unit.si_unit or ''}".strip()
         if unit.si_unit == "Pa":
             name += f", {unit.reference or 'absolute'}"
         if unit.offset:
-            size += f", with its zero at {unit.offset:.7g} {unit.si_unit}"
+            size += f", from {unit.offset:.7g} {unit.si_unit}"
         rows.append([text, name, size])
     return Section("Units", rows=rows)
