@@ -1,4 +1,4 @@
-"""Chooses the one grab sample that would best divide the sources that fit.
+"""Chooses the one grab sample that is likeliest to halve the sources that fit.
 
 Sources along one main give the sensors the same readings, but not the junctions between them.
 """
@@ -19,9 +19,9 @@ from linewalker.kinds.water.tracing import ensemble
 
 _AFTER_S = HOUR_S * np.array([0.5, 1, 1.5, 2, 3])  # the times that are tried, from the last reading
 _MOST_PLACES, _MEMBERS = 100, 8  # that are tried; and of the flows, for each kind of error
-_FACTOR, _DEVIATIONS = 1.5, 2.0  # by which a reading may be off: its size, and its background
-_GOES_ON_S = 3 * HOUR_S  # an injection that still shows, beyond the earliest end that fits
-_STRAY = 0.15  # of the members at each end, which a range leaves out
+_FACTOR, _DEVIATIONS = 1.3, 2.0  # by which a reading may be off: its size, and its background
+_GOES_ON_S = HOUR_S * np.array([[1], [3]])  # past its earliest end, if an injection still shows
+_STRAY = 0.15  # of the outcomes at each end, which a range leaves out
 
 
 @dataclass(frozen=True)
@@ -49,18 +49,20 @@ def best_sample(
         nodes = wider
     nodes = np.intersect1d(nodes, [*network.junctions, *network.tanks])
     nodes = nodes[:: len(nodes) // _MOST_PLACES + 1]
-    # By member, source and sample.
+    # By outcome, source and sample.
     at = np.tile(nodes, len(times_s)), times_s.repeat(len(nodes))
-    shown = np.array([_shown(network, one, fitting, *at, changes) for one in members])
+    shown = np.concatenate([_shown(network, one, fitting, *at, changes) for one in members])
     room, noise = np.nanmedian(changes.room), _DEVIATIONS * np.nanmedian(changes.deviations)
     shown = shown.clip(max=room)
     low, high = np.quantile(shown, [_STRAY, 1 - _STRAY], axis=0)
     low, high = (low / _FACTOR).clip(max=SPENT * room) - noise, high * _FACTOR + noise
-    kept = [((low <= one[:, None]) & (one[:, None] <= high)).sum(axis=1) for one in shown]
-    left = chances @ np.mean(kept, axis=0) / chances.sum()
-    best = int(left.argmin())
+    # A result outside the true source's own range misleads, which is as bad as leaving them all.
+    kept = np.array([((low <= one[:, None]) & (one[:, None] <= high)).sum(axis=1) for one in shown])
+    kept = np.where((low <= shown) & (shown <= high), kept / len(sources), 1)
+    best = int((chances @ ((kept > 0.5) + kept / 2).mean(axis=0)).argmin())
+    left = len(sources) * float(np.average(kept[..., best].mean(axis=0), weights=chances))
     ranges = np.column_stack([low[:, best], high[:, best]])
-    return Sample(int(at[0][best]), float(at[1][best]), ranges, float(left[best]))
+    return Sample(int(at[0][best]), float(at[1][best]), ranges, left)
 
 
 def _shown(
@@ -73,4 +75,5 @@ def _shown(
     passed = changes.values[-1] < _DEVIATIONS * changes.deviations
     longer_s = _GOES_ON_S * (changes.raised[-1] & ~passed).any()
     running = [(slots_s > one.start_s) & (slots_s < one.end_s + longer_s) for one in fitting]
-    return np.array([one.rate_kg_s * running[i] @ responses.of(i) for i, one in enumerate(fitting)])
+    shown = [one.rate_kg_s * running[i] @ responses.of(i) for i, one in enumerate(fitting)]
+    return np.stack(shown, axis=1)
