@@ -3,7 +3,7 @@
 from linewalker.base.diagnosis import Capability
 from linewalker.base.events import percent, rounded
 from linewalker.base.section import Section
-from linewalker.kinds.feed.flows.circuits import find_circuits
+from linewalker.kinds.feed.flows.circuits import find_circuits, unwatched
 from linewalker.kinds.feed.flows.plan import LIMIT
 from linewalker.kinds.feed.flows.steps import SUDDEN_S, untaught_limit
 from linewalker.kinds.feed.manifold import Manifold
@@ -65,15 +65,14 @@ def assess_stand(site: StandSite) -> Capability:
             ties += "; its sensor reading low" * (len(tapped) == 1 and not circuit.meters)
             rate = f" ({rounded(limit * flow, 2)} kg/s)" if in_kg_s else ""
             rows.append([name, f"{percent(limit)} of its flow{rate}", ties or "–"])
-    seen = {circuit.network.links[i].name for circuit in watched for i in circuit.links}
-    unseen = [link.name for link in site.network.links if link.name not in seen]
+    unseen = unwatched(site, watched)
     text = (
         f"While running, on a quiet stand, for a leak that opens within {SUDDEN_S:g} s. Noise "
         "raises these limits, and an earlier healthy run as feed.baseline lowers them. The node "
         f"raises an alarm from {percent(LIMIT)}."
     )
     if not watched:
-        text = "No leak can be detected: add a pressure ahead of the injector, or a meter."
+        text = "No leak can be detected: that takes a pressure between two known ones, or a meter."
     text += f" Not watched: {', '.join(unseen)}." if unseen and watched else ""
     figures = {
         "smallest_leak_share": shares,

@@ -84,13 +84,17 @@ class FlowModel:
         friction = circuit.friction_pa[own]
         usual = np.array([_USUAL_DROPS[circuit.network.links[i].kind] for i in own]) * self.span_pa
         usual = np.where(friction > 0, friction, usual)
+        is_pipe = [circuit.network.links[i].is_pipe for i in own]
         self.pressures = p = np.zeros(len(into))
         known = list({*circuit.ends, *circuit.taps})
         p[known] = [circuit.pressure(self.point, j) for j in known]
-        if free := [j for j in circuit.inner if j not in known]:
+        free = [j for j in circuit.inner if j not in known]
+        # A pipe of known flow keeps about its own friction, and the other links share the rest.
+        for _ in range(bool(free) * (3 if friction.any() else 1)):
             mesh = into @ np.diag(self.flows / usual) @ into.T
+            p[free] = 0
             p[free] = np.linalg.solve(mesh[np.ix_(free, free)], -mesh[free] @ p)
-        is_pipe = [circuit.network.links[i].is_pipe for i in own]
+            usual = np.where(is_pipe, usual, np.maximum(-into.T @ p, usual / 2))
         least = np.maximum(_LEAST_FRICTION * usual * is_pipe, _LEAST_DROP * self.span_pa)
         is_pump = [circuit.network.links[i].kind == "pump" for i in own]
         return np.maximum(np.where(is_pump, np.abs(into.T @ p), -into.T @ p), least)

@@ -232,7 +232,8 @@ def _fault(fitting: list[_Candidate], growth: float) -> Event:
         for group in network.groups(i for i in circuit.links if network.links[i].is_pipe)
     ]
     tapped = circuit.taps.keys() & places
-    is_one_place = 1 in (len(tapped), len(places)) or any(places <= group for group in joined)
+    is_one_place = len(tapped) == 1 or not tapped and any(places <= group for group in joined)
+    is_one_place |= len(places) == 1
     beside = [link.name for link in network.links if {link.start, link.end} & places]
     within = list(dict.fromkeys([*(network.junctions[c.index] for c in fitting), *beside]))
     share = abs(first.balance.size(first.k, first.amplitude / growth)) * growth**0.5

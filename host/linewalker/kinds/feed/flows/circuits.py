@@ -1,6 +1,6 @@
 """The parts of a feed system that lie between known pressures, and what is measured on each."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from typing import Self
@@ -204,6 +204,11 @@ def find_circuits(site: AnyFeedSite, lacking: Collection[int] = ()) -> list[Circ
             )
         )
     return [circuit for circuit in circuits if circuit.sources and circuit.sinks]
+
+
+def unwatched(site: AnyFeedSite, circuits: Iterable[Circuit]) -> list[str]:
+    seen = {c.network.links[i].name for c in circuits if c.is_watched for i in c.links}
+    return [link.name for link in site.network.links if link.name not in seen]
 
 
 def _between(network: Network, known: set[int]) -> set[int]:

@@ -64,7 +64,7 @@ class Inquiry:
         t_s, step = times[-1], self.step
         if (size := step.size(times, rows)) > _GROWN * self._size:
             self._size, self._grew_s = size, t_s
-        count = max(step.recent, round((t_s - self._grew_s) / self._tick_s))
+        count = max(step.recent, int(np.sum(times > self._grew_s)))
         times, rows = times[-count:], rows[-count:]
         change = step.change(times, rows).mean(axis=0)
         unsettled = TAIL_DOUBT * np.diff(tail.at(np.array([step.course_s, t_s])), axis=0)

@@ -9,7 +9,7 @@ import numpy as np
 from linewalker.base.diagnosis import Cover
 from linewalker.base.events import percent, span
 from linewalker.base.samples import Floats
-from linewalker.kinds.feed.flows.circuits import Circuit, Path
+from linewalker.kinds.feed.flows.circuits import Circuit, Path, unwatched
 from linewalker.kinds.feed.flows.phases import Phase
 from linewalker.kinds.feed.flows.steps import SUDDEN_S
 from linewalker.kinds.feed.flows.watch import Watch
@@ -137,7 +137,7 @@ class RunRecord:
             if not self.phases:
                 return Cover.blinded("too few samples so far", figures | {"calibrating": True})
             if not watched:
-                advice = "Add a pressure between a valve and an injector, or a flow meter."
+                advice = "That takes a pressure between two measured or stated ones, or a meter."
                 return Cover.blinded("too few sensors to balance any flow", figures, advice)
             name = Phase.STARTING if is_over and len(self.phases) > 1 else self.phases[-1].name
             return Cover.blinded(_NO_LIMIT[name], figures | {"idle": True})
@@ -157,6 +157,8 @@ class RunRecord:
             f"While running, the detection limit is {stated}, for a leak that opens within "
             f"{span(SUDDEN_S)}."
         )
+        if unseen := unwatched(self._site, (watch.circuit for watch in watches)):
+            summary += f" Not watched: {', '.join(unseen)}."
         if not taught:
             summary += " An earlier run as --baseline lowers it, and finds slower leaks."
         return Cover(summary, False, figures)
