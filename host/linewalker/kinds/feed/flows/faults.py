@@ -101,6 +101,6 @@ class OpenFaults:
 
 
 def _dated(found: Event, step: Step, known: Event | None = None) -> Event:
-    evidence = (known.evidence if known else {}) | found.evidence | {"limit_share": step.limit}
+    evidence = (known.evidence if known else {}) | found.evidence | {"limit_share": step.leak_limit}
     note = "It was there as soon as the flow had settled. " * step.is_against_level + found.note
     return replace(found, onset_s=step.onset_s, evidence=evidence, note=note.strip())

@@ -157,7 +157,8 @@ class RunRecord:
             f"While running, the detection limit is {stated}, for a leak that opens within "
             f"{span(SUDDEN_S)}."
         )
-        if unseen := unwatched(self._site, (watch.circuit for watch in watches)):
+        poor = [name for w in watched for name in w.circuit.places.values() if name not in usual]
+        if unseen := [*dict.fromkeys(poor + unwatched(self._site, (w.circuit for w in watches)))]:
             summary += f" Not watched: {', '.join(unseen)}."
         if not taught:
             summary += " An earlier run as --baseline lowers it, and finds slower leaks."

@@ -63,6 +63,7 @@ class Step:
     recent: int  # ticks
     is_calm: bool = False  # healthy running has shown that the chamber is felt upstream
     is_against_level: bool = False
+    leak_limit: float | None = None  # of the test that fired, as a share of the flow
 
     def change(self, t_s: Floats, rows: Floats) -> Floats:
         return rows - self.level - np.outer(np.minimum(t_s - self.t_s, _FORETOLD_S), self.slope)
@@ -200,7 +201,8 @@ class Steps:
         alone = amplitudes - changes[:, circuit.chambers] @ self._filters[:, circuit.chambers].T
         sizes = np.where(is_calm, sizes, (signs * alone).clip(0, sizes))
 
-        k, cause = np.unravel_index(np.argmax(sizes / limits), limits.shape)
+        # With one residual all causes tie, and rounding must not choose between them.
+        k, cause = np.unravel_index(np.argmax(np.round(sizes / limits, 6)), limits.shape)
         if sizes[k, cause] <= limits[k, cause]:
             return None
         towards, limit = signs[k, cause] * self._filters[cause], float(limits[k, cause])
@@ -226,6 +228,7 @@ class Steps:
             onset_s=float(t_s[quiet[-1] if len(quiet) else 0]),
             recent=int(windows.widths[k]),
             is_calm=bool(is_calm[k, cause]),
+            leak_limit=min(limits[k, : len(circuit.inner)].tolist(), default=None),
         )
 
     def _bent(self, bend: float) -> Floats:

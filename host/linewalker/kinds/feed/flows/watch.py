@@ -28,6 +28,7 @@ _FIRST_S = 3.5  # of running, from which a start's tail and any cavitation are l
 _STAGE_S, _STAGE = 1.2, 0.15  # a start may go on so long after it first settled, by such a share
 _DRY_KNEE, _REFILLED = 0.03, 0.01  # of the supply's pressure; the second in a settling time
 _RUN_TO_RUN = 0.1  # of the flow, by which a healthy balance may differ from an earlier one
+_POOR_LIMIT, _POOR_RATIO = 0.25, 4.0  # of the flow, and of the best place's: it is not watched
 _MOST_LEVELS, _MOST_POINTS = 20, 200
 
 
@@ -192,12 +193,14 @@ class Watch:
             self._aimed_s, self.flow_kg_s = t_s, steps.balance.flow_kg_s
         age_s = max(self._since - len(rows), 0) * self._tick_s
         step, self.limits = steps.test(times, rows, self._tail.at(times), age_s, attested), {}
-        for name, limit in zip(self.circuit.places.values(), steps.limits.tolist(), strict=False):
-            if limit < 1:
+        leaks = steps.limits[: len(self.circuit.inner)].tolist()
+        most = min(max(_POOR_LIMIT, _POOR_RATIO * min(leaks, default=0.0)), 1)
+        for name, limit in zip(self.circuit.places.values(), leaks, strict=True):
+            if limit < most:
                 self.limits[name] = max(limit, self.limits.get(name, 0.0))
         if step:
             sound = rows[: max(np.sum(times <= step.onset_s), self._settle // 2)]
-            least = min(self.limits.values(), default=min(step.limit, 1.0)) / 2
+            least = min(self.limits.values(), default=min(step.leak_limit or 1.0, 1.0)) / 2
             self._inquiry = Inquiry(step, t_s, sound, least, self._tick_s)
         elif steps.knee > max(_DRY_KNEE, 2 * self._lessons.wander.knee):
             self._leave(t_s - 2 * SETTLE_S, Phase.DRY)
