@@ -46,7 +46,7 @@ class Inquiry:
         return t_s - self.fired_s >= (self._hold - 0.5) * self._tick_s
 
     def is_closed(self, t_s: float) -> bool:
-        return t_s > max(self.named_s or t_s, self._grew_s) + _REVIEW_S
+        return t_s + 1e-6 > max(self.named_s or t_s, self._grew_s) + _REVIEW_S
 
     def is_level(self, gauge: Gauge, times: Floats, rows: Floats) -> bool:
         step, spans = (

@@ -186,7 +186,7 @@ class Watch:
     def _test(self, times: Floats, rows: Floats, attested: bool) -> None:
         t_s, steps = times[-1], self._steps
         # While the rows are few, each look adds much to what is known of their noise.
-        if t_s >= self._aimed_s + _AIM_S * min(len(rows) * self._tick_s / 2, 1):
+        if t_s + 1e-6 > self._aimed_s + _AIM_S * min(len(rows) * self._tick_s / 2, 1):
             old = rows[-self._ticks(_POINT_AGE_S, 6) :][: self._settle]
             steps.aim(FlowModel(self.circuit, old.mean(axis=0)), rows)
             self._points.append((t_s, rows[-self._settle :].mean(axis=0)))
