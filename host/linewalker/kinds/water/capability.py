@@ -12,7 +12,7 @@ from linewalker.base.section import Section
 from linewalker.kinds.water.bank import design_bank
 from linewalker.kinds.water.compartments import Compartments
 from linewalker.kinds.water.coverage import exposed
-from linewalker.kinds.water.diagnosis import listing
+from linewalker.kinds.water.diagnosis import joined
 from linewalker.kinds.water.isolability import Snapshot, compartment_snapshot, hourly_snapshots
 from linewalker.kinds.water.layouts import mending_move
 from linewalker.kinds.water.network import Indices, WaterNetwork
@@ -65,7 +65,7 @@ def _reasons(
         why = f"Cannot be told apart: their water passes {names[place]} before any sensor."
         groups.append((group, why))
     groups.append((others, "Cannot be told apart: the sensors read the same for a mix of others."))
-    rows = [(listing([names[n] for n in group], 8), why) for group, why in groups if group]
+    rows = [(joined([names[n] for n in group], 8), why) for group, why in groups if group]
     text = f"And {len(rows) - _MAX_GROUPS} smaller groups. " if rows[_MAX_GROUPS:] else ""
     if shared or others:
         text += "A source that runs alone is still ranked by the timing and shape of the readings."
@@ -102,7 +102,7 @@ def _assess_compartments(site: WaterSite) -> Capability:
     elif rank == len(sources):
         text += " Some sources can be told apart only while their rates change."
     if overfilled := model.overfilled():
-        text += f" Check the flows: more water enters than leaves {listing(overfilled)}."
+        text += f" Check the flows: more water enters than leaves {joined(overfilled)}."
 
     separable, seen = snapshot.separable(sensors), snapshot.seen(sensors)
     shared = _bottlenecks(snapshot.edges, sources, sensors)
@@ -134,7 +134,7 @@ def _bank(
     if not all(scale.noise for scale in site.scales):
         text += f" Where no noise is given, {_ASSUMED_NOISE * 1e3:g} mg/L is assumed."
     if refused := [names[source] for source in separable if names[source] not in smallest]:
-        text += f" No detector could be designed accurately for {listing(refused)}."
+        text += f" No detector could be designed accurately for {joined(refused)}."
     figures = {
         "orders": {names[g.source]: len(g.f) for g in bank},
         "off_diagonal_gain": max((g.crosstalk for g in bank), default=None),

@@ -11,7 +11,7 @@ from linewalker.kinds.water import figures
 from linewalker.kinds.water.bank import design_bank
 from linewalker.kinds.water.compartments import Compartments
 from linewalker.kinds.water.detector import SETTLED_S
-from linewalker.kinds.water.diagnosis import Incident, WaterDiagnosis, listing
+from linewalker.kinds.water.diagnosis import Incident, WaterDiagnosis, joined
 from linewalker.kinds.water.isolability import compartment_snapshot
 from linewalker.kinds.water.naming import Naming
 from linewalker.kinds.water.ranking import probabilities
@@ -33,7 +33,7 @@ _BRIEF_LULL_S = HOUR_S / 2  # in place of those, before a sudden or a plain chan
 _POOR_FIT = 0.03  # unexplained; the flows are known, so one source should leave next to nothing
 _SILENT_NOISE = 1e3  # times the others', which gives a sensor next to no weight
 _BIAS_SDS = 2  # a forecast's error is seldom more
-_BATCH_ROWS, _MAPPED_EVENTS = 1000, 20  # of rates, added to the trace at once; and on the map
+_MAPPED_EVENTS = 20
 _CAUTION = 3.0  # for the shapes of injection that are not tried
 
 
@@ -51,7 +51,6 @@ class CompartmentDiagnosis(WaterDiagnosis):
         self._names = [model.names[source] for source in model.sources]
         self._naming: Naming | None = None
         self._noise = np.zeros(0)  # for which the bank was designed
-        self._rates: list[Floats] = []
         self._trace = Trace(0)
         self._named: dict[int, Incident] = {}
         self._unnamed: Incident | None = None
@@ -149,14 +148,7 @@ class CompartmentDiagnosis(WaterDiagnosis):
                 missed = max(expected.deviation**2 / self._noise[k] ** 2 - 1, 0)
                 variance = max(variance, 1 / len(detector.routine.scatter) + _BIAS_SDS**2 * missed)
         self._naming.add(t_s, excess, variance**0.5)
-        self._rates.append(np.append(t_s, self._naming.rates_kg_s))
-        if len(self._rates) >= _BATCH_ROWS:
-            self._keep_rates()
-
-    def _keep_rates(self) -> None:
-        if self._rates:
-            table, self._rates = np.array(self._rates), []
-            self._trace.add(table[:, 0], table[:, 1:])
+        self._trace.add(np.array([t_s]), self._naming.rates_kg_s[None])
 
     def _name(self, naming: Naming) -> None:
         now_s, departures, stations = self._now_s, self._alarms.departures, self._site.stations
@@ -236,12 +228,11 @@ class CompartmentDiagnosis(WaterDiagnosis):
 
     def cover(self) -> Cover:
         named = self._bank_names()
-        more = f"These are named whatever the other sources do: {listing(named)}." if named else ""
+        more = f"These are named whatever the other sources do: {joined(named)}." if named else ""
         return self._cover(self._unseen(), len(self._names), more)
 
     def sections(self) -> list[Section]:
         events = standing(self.events)
-        self._keep_rates()
         sections = [
             figures.site_map(
                 self._site, schematic(self._model), events[-_MAPPED_EVENTS:], self._unseen()

@@ -28,7 +28,7 @@ _RETRACE, _RETRACE_S = 0.5, HOUR_S / 2  # by which an event ages before it is tr
 _SPIKE_S = 900.0  # among readings closer than this, a lone far one is a spike
 
 
-def listing(names: Sequence[str], most: int = 12) -> str:
+def joined(names: Sequence[str], most: int = 12) -> str:
     return ", ".join(names[:most]) + (f" and {len(names) - most} more" if names[most:] else "")
 
 
@@ -43,7 +43,6 @@ class Incident:
     due_s: float  # when its source is next sought
     sudden: bool  # what raised it came within minutes
     oscillated: set[int] = field(default_factory=set)
-    pending: Departures | None = None  # the readings when it was last due, until they are fitted
     ranked: list[Candidate] = field(default_factory=list)
     chances: list[float] = field(default_factory=list)
     found: dict[str, Any] = field(default_factory=dict)  # the evidence of its source
@@ -74,7 +73,7 @@ class WaterDiagnosis(ABC):
         self._readings = Trace(len(site.channels))
         self._recent: deque[tuple[float, Floats, Flags]] = deque()
         self._now_s = self._read_s = 0.0  # of the last row, and of the last sample
-        self._pending: list[Incident] = []
+        self._pending: dict[Incident, Departures] = {}  # the readings when each was last due
 
     @property
     def events(self) -> list[Event]:
@@ -97,18 +96,15 @@ class WaterDiagnosis(ABC):
         self._fit_pending()
 
     def _fit_pending(self) -> None:
-        for incident in self._pending:
-            if incident.pending:
-                self._locate(incident, incident.pending)
-            incident.pending = None
-        self._pending = []
+        for incident, changes in self._pending.items():
+            self._locate(incident, changes)
+        self._pending = {}
 
     def _set_aside(self, incident: Incident) -> None:
         age_s = self._now_s - incident.event.start_s
         incident.due_s = self._now_s + max(_RETRACE * age_s, min(_RETRACE_S, self._memory_s / 20))
         if (changes := self._readings_of(incident)) and np.isfinite(changes.values).any():
-            self._pending += [] if incident.pending else [incident]
-            incident.pending = changes
+            self._pending[incident] = changes
 
     def _add(self, times_s: Floats, samples: Floats) -> None:
         """Each sample begins with its time."""
@@ -171,16 +167,11 @@ class WaterDiagnosis(ABC):
             "fell": self._channels(steady & (incident.signs < 0)),
             "oscillated": self._channels(~steady),
         }
-        what = "; ".join(f"{listing(names, 4)} {verb}" for verb, names in moves.items() if names)
-        why = f"The readings moved {'faster' if incident.sudden else 'further'} than is normal here"
-        sensors = self._channels(incident.sensors)
-        lone = [f"a fault of {listing(sensors)}, as only one sensor shows it"] * (len(sensors) == 1)
-        evidence = {
-            "sensors": sensors,
-            **moves,
-            "sudden": incident.sudden,
-            "why": f"{why}: {what}.",
-        }
+        what = "; ".join(f"{joined(names, 4)} {verb}" for verb, names in moves.items() if names)
+        sensors, how = self._channels(incident.sensors), "faster" if incident.sudden else "further"
+        lone = [f"a fault of {joined(sensors)}, as only one sensor shows it"] * (len(sensors) == 1)
+        why = f"The readings moved {how} than is normal here: {what}."
+        evidence = {"sensors": sensors, **moves, "sudden": incident.sudden, "why": why}
         evidence |= incident.found
         self._log.revise(incident.event, evidence=evidence, note=incident.note, could_also_be=lone)
 
@@ -252,7 +243,8 @@ class WaterDiagnosis(ABC):
 
     def _name_source(self, incident: Incident, name: str, **found: float) -> None:
         incident.found = {"sources_that_fit": 1, "fitting_sources": [name], **found}
-        incident.note, incident.pending = "", None
+        incident.note = ""
+        self._pending.pop(incident, None)
         self._log.revise(incident.event, candidates=[name])
         self._describe(incident)
 
@@ -264,7 +256,7 @@ class WaterDiagnosis(ABC):
         if not working.any():
             figures = {"calibrating": True} if self._alarms.learning() else {}
             return Cover.blinded("no sensor has given enough readings lately", figures)
-        changes, rises, parts = {}, {}, []
+        changes, rises, parts = {}, dict[str, float](), []
         for group in site.signals:
             if not (used := [i for i in group if working[i]]):
                 continue
@@ -278,17 +270,15 @@ class WaterDiagnosis(ABC):
             known = zip("+-", (side[np.isfinite(side)] for side in sizes.T), strict=True)
             if sides := [sign + rounded(np.median(side), 2) for sign, side in known if len(side)]:
                 parts.append(f"{what} {' or '.join(sides)} {first.unit}")
-        summary = (
-            f"Smallest lasting change that is found now: {'; '.join(parts)}. " if parts else ""
-        )
+        summary = f"Lasting changes are found from: {'; '.join(parts)}. " if parts else ""
         routines = [detectors[i].routine for i in np.flatnonzero(working)]
         if not all(one.knows_a_day or one.absent for one in routines):
             summary += "Smaller ones are found once a normal day has been seen. "
         elif any(one.sudden.is_ready for one in detectors):
             summary += "Smaller ones may be found if they come within minutes. "
         if not working.all():
-            summary += f"No detection now by {listing(self._channels(~working))}. "
+            summary += f"No detection now by {joined(self._channels(~working))}. "
         if unseen:
-            summary += f"No sensor sees {len(unseen)} of {sources} sources: {listing(unseen)}. "
+            summary += f"No sensor sees {len(unseen)} of {sources} sources: {joined(unseen)}. "
         limits = {"smallest_rise_kg_m3": rises, "smallest_change": changes, "unseen": unseen}
         return Cover((summary + more).strip(), len(unseen) == sources, limits)

@@ -1,7 +1,7 @@
 """Chooses sensors that make a set of sources isolable, at the least noise gain."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,8 +13,7 @@ _MOST_MOVED = 12  # sensors; trying moves among more would take minutes
 Merit = tuple[float, ...]
 
 
-@dataclass(frozen=True)
-class Relocation:
+class Relocation(NamedTuple):
     sensor: int  # its place among the site's channels
     to: int
 

@@ -161,7 +161,7 @@ class NetworkDiagnosis(WaterDiagnosis):
     def _seen_by(self) -> Flags:
         """By source and channel."""
         places, own = np.unique(self._network.places, return_inverse=True)
-        return exposed(self._network, self._offset_s, places).any(axis=0)[:, own]
+        return exposed(self._network, self._offset_s, places)[..., own].sum(axis=0) > 0
 
     def _unseen(self) -> list[str]:
         seen = self._seen_by[:, self._alarms.working()].any(axis=1)
