@@ -287,8 +287,8 @@ def test_an_analyser_that_reads_one_value_for_weeks_is_frozen_and_no_contaminati
 
 
 def test_a_sudden_step_that_comes_every_day_becomes_routine():
-    t_s, values = signals(12, 600)
+    t_s, values = signals(8, 600)
     values[1:3] += np.array([[40], [0.3]]) * (t_s > 2 * DAY_S) * (t_s % DAY_S > 18 * HOUR_S)
     events = run(t_s, *values[1:3], channels=FOUR[1:3], baseline_s=DAY_S).events
     assert events[0].evidence["sudden"]
-    assert events[-1].start_s < 10 * DAY_S
+    assert events[-1].start_s < 5 * DAY_S

@@ -10,14 +10,15 @@ from statistics import median
 
 import numpy as np
 
-from linewalker.base.durations import DAY_S
+from linewalker.base.durations import DAY_S, HOUR_S
 from linewalker.kinds.water.routine import LEAST_READINGS, SPIKE_S
 from linewalker.tracking.persistence import Persistence
 
 _LAG_S, _LAGS = 600.0, 4  # the reference is the median of so many lags, less the last
 _SWINGS = 7  # steps between readings, of which a spike makes only two
 _DAYS, _DAY_S = 14, 0.95 * DAY_S  # that are kept; and the readings' time that makes one
-_USUAL_DAY = 0.6  # a quantile of the days, as pumps that rest at weekends are routine too
+_USUAL_DAY = 0.75  # a quantile of the days, as pumps that rest at weekends are routine too
+_PULSE_S = 3 * HOUR_S  # a step that stays longer may be a pump's, so its day is learned from
 ALONE = 5.0  # times a usual day's largest: a change that no other signal need show
 RETURN_S = 5 * DAY_S  # within which the way back to the level before an alarm is no news
 
@@ -27,12 +28,13 @@ class SuddenChange:
 
     def __init__(self, signs: tuple[int, ...]) -> None:
         self._signs, self._values = signs, deque[float]()
-        # Each day's largest step and swing; and those of the days that had no alarm.
+        # Each day's largest step and swing; and those of the days that had no alarming pulse.
         self._days, self._quiet_days = (deque[tuple[float, float]](maxlen=_DAYS) for _ in range(2))
         self._today, self._today_s, self._t_s = (0.0, 0.0), 0.0, 0.0
         self._usual = [math.inf, math.inf]
         self._reference = self._former = math.nan  # now, and before the last alarm
-        self._raised_s, self._lasting = -math.inf, Persistence(SPIKE_S, 0.0)
+        self._raised_s = self._pulsed_s = -math.inf
+        self._lasting = Persistence(SPIKE_S, 0.0)
         self.score = self.change = self.onset_s = 0.0
         self.oscillates = self.is_enough_alone = False
 
@@ -56,6 +58,7 @@ class SuddenChange:
         age_s, is_back = t_s - self._raised_s, abs(reference - self._former) < usual_step
         if age_s > (_LAGS * lag * interval_s if is_back else RETURN_S):
             self._former = math.nan
+            self._pulsed_s = t_s if age_s < _PULSE_S else self._pulsed_s
         step = now - min(max(now, min(reference, self._former)), max(reference, self._former))
         step *= math.copysign(1, step) in self._signs
         swing = median([abs(readings[-i] - readings[-i - 1]) for i in range(1, _SWINGS + 1)])
@@ -69,12 +72,13 @@ class SuddenChange:
             self.onset_s = t_s
         self._today = max(self._today[0], abs(step)), max(self._today[1], swing)
         self._today_s += interval_s if any(self._today) else 0
-        if self._today_s >= _DAY_S:
+        # A day does not end until it is known whether its last alarm was a pulse.
+        if self._today_s >= _DAY_S + (0 if math.isnan(self._former) else _PULSE_S):
             self._end_day(least)
 
     def _end_day(self, least: float) -> None:
         self._days.append(self._today)
-        if self._t_s - self._raised_s > DAY_S:
+        if self._t_s - self._pulsed_s > DAY_S:
             self._quiet_days.append(self._today)
         self._today, self._today_s = (0.0, 0.0), 0.0
         # What comes on most days is routine, even if it raised alarms.
