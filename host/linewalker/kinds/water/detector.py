@@ -240,6 +240,9 @@ class QualityDetector:
             if abs(start_s - day * DAY_S - one.start_s) < _SLIP_S
         }
         regimes = [one.peak for one in alike if one.step and excursion.step]
+        if excursion.marginal and not excursion.step and 0 < self.routine.youth < 1:
+            # So young a record is likelier to have met more of its routine than contamination.
+            self.routine.background.allow(excursion.sign, excursion.peak)
         for peaks in ([*daily.values()], regimes):
             if len(peaks) >= _REPEATS and not self.routine.absent:
                 self.routine.background.allow(excursion.sign, median(peaks))
