@@ -21,7 +21,7 @@ _ONSET = 2  # the last hours may be the start of a change, which must not move i
 _RECENT = slice(-6 - _ONSET, -_ONSET)
 _SLIP = 2  # hours by which a pump may be early or late
 _LEAST_CYCLE_DAYS = 1.5  # enough to test it on another day
-_OFF_SCHEDULE = 0.7  # the cycle's limit is at least this share of the level's, as pumps stray
+_OFF_SCHEDULE = 0.6  # the cycle's limit is at least this share of the level's, as pumps stray
 _WORST, _DEVIATIONS = 1.2, 2.1  # a limit: times the worst error, and deviations from the level
 
 
