@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 
 from linewalker.base.samples import Block
-from linewalker.kinds.line.leak.diagnosis import LeakDiagnosis
+from linewalker.kinds.line.estimators import line_model
 from linewalker.kinds.table import load_site, parse_site
 from linewalker_hil.scenario import Scenario
 from linewalker_hil.shipped import example
@@ -82,7 +82,7 @@ def truth(*arguments, **keys):
 
 
 def diagnosed(site, block, baseline_s=None, rows=20000):
-    diagnosis = LeakDiagnosis(site, baseline_s)
+    diagnosis = line_model(site, baseline_s)
     for start in range(0, len(block), rows):
         diagnosis.feed(block[start : start + rows])
     diagnosis.finish()

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from linewalker.estimation.causes import Candidates, Choice, weights_of
-from linewalker.estimation.filters import make_filter
-from linewalker.estimation.glr import ONSETS, Gain, GlrBank
+from linewalker.estimation.causes import Candidates, Choice
+from linewalker.estimation.filters import Transition, make_filter
+from linewalker.estimation.glr import ONSETS, TERMS, GlrBank, signatures_ahead
 
 # A level that decays, a supply to it, and a bias of each of its three sensors.
 F = np.eye(5)
@@ -14,14 +14,15 @@ H = np.hstack([np.ones((3, 1)), np.zeros((3, 1)), np.eye(3)])
 Q, R, PRIOR = np.diag([0.1, 0, 0, 0, 0]) + 1e-12 * np.eye(5), np.ones(3), 1e-12 * np.eye(5)
 STATES = np.arange(1, 5)
 EACH = np.arange(4)
-CANDIDATES = Candidates(EACH, EACH, np.zeros(4), EACH, np.full(4, 1e-9))
+CANDIDATES = Candidates(EACH, EACH, np.zeros(4), EACH, np.full(4, 1e4))
+STEP = Transition(F[:1, :2].copy(), np.ones((5, 1)))
 
 
 def readings(faults, ticks=60):
     rng, x, rows = np.random.default_rng(3), np.zeros(5), []
     for tick in range(ticks):
-        for state, size, onset in faults:
-            x[state] += size * (tick == onset)
+        for state, size, onset, *end in faults:
+            x[state] += size * (onset <= tick <= max([onset, *end]))
         x = F @ x + np.sqrt(Q.diagonal()) * rng.standard_normal(5)
         rows.append(H @ x + rng.standard_normal(3))
     return np.array(rows)
@@ -29,17 +30,15 @@ def readings(faults, ticks=60):
 
 def run(rows, chooses, name="ekf"):
     estimate, causes = make_filter(name, np.zeros(5), PRIOR), []
-    bank = GlrBank(STATES, np.zeros(4, bool), 5, 1)
+    bank, costs = GlrBank(STATES, 5, 3), np.full((2, TERMS, 4), 12.0)
     for y in rows:
-        bank.begin(bank.spare_onset(), 1.0, 0.0)
+        bank.begin(bank.spare_onset(), 1.0, 0.0, estimate.x)
         estimate.predict(F.__matmul__)
         estimate.widen(Q)
-        root = np.linalg.inv(np.linalg.cholesky(H @ estimate.P @ H.T + np.diag(R)))
-        bank.update(Gain(F, H, estimate.P @ H.T @ root.T @ root, root), y - H @ estimate.x)
-        estimate.update(y, H, R)
+        bank.update(STEP, estimate.update(y, H, R))
         if chooses:
-            causes = Choice(bank, CANDIDATES, np.full((2, ONSETS, 4), 12.0)).best(causes)
-            sizes = [c.size * weights_of(bank, CANDIDATES, c.onset, c.candidate) for c in causes]
+            causes = Choice(bank, CANDIDATES, costs, np.zeros((2, 4), bool)).best(causes)
+            sizes = [c.parts @ CANDIDATES.weights(bank, c.candidate, c.terms) for c in causes]
             estimate.shift(bank.assume(sum(sizes, np.zeros(len(bank.d)))))
     return estimate, bank, causes
 
@@ -65,7 +64,7 @@ def test_the_sums_are_the_batch_regressions_whatever_the_filter_has_assumed(name
     rows = readings([(1, 2.0, 30)])
     bank = run(rows, chooses, name)[1]
     for onset in range(ONSETS):
-        column = bank.columns(onset).start
+        column = 2 * onset * len(STATES)
         size, sd = batch(rows, 1, len(rows) - int(bank.ticks[onset]))
         assert bank.d[column] / bank.C[column, column] == pytest.approx(size, rel=1e-4)
         assert bank.information[column] ** -0.5 == pytest.approx(sd, rel=1e-4)
@@ -73,7 +72,7 @@ def test_the_sums_are_the_batch_regressions_whatever_the_filter_has_assumed(name
 
 def test_two_faults_are_two_causes_and_none_is_none():
     estimate, bank, causes = run(readings([(1, 2.0, 15), (3, -5.0, 40)]), chooses=True)
-    assert sorted((STATES[c.candidate], 60 - bank.ticks[c.onset]) for c in causes) == [
+    assert sorted((STATES[c.candidate], 60 - bank.ticks[c.terms[0] // 2]) for c in causes) == [
         (1, pytest.approx(15, abs=1)),
         (3, 40),
     ]
@@ -83,8 +82,25 @@ def test_two_faults_are_two_causes_and_none_is_none():
 
 def test_a_cause_that_is_handed_over_keeps_its_size_and_gains_its_variance():
     estimate, bank, (cause,) = run(readings([(1, 2.0, 30)]), chooses=True)
-    weights = weights_of(bank, CANDIDATES, cause.onset, cause.candidate)
+    (weights,) = CANDIDATES.weights(bank, cause.candidate, cause.terms)
     change, spread = bank.accept(weights, cause.size, 1e-9)
     assert (estimate.x + change)[1] == pytest.approx(cause.size)
     assert spread[1] == pytest.approx(cause.sd)
-    assert not bank.assumed.any() and bank.chi_squares().max() < 20
+    assert not bank.assumed.any() and bank.loudest < 20
+
+
+def test_a_fault_that_grows_holds_and_is_mended_is_one_cause():
+    rows = readings([(1, 0.3, 10, 30), (1, -6.3, 70)], 90)
+    (cause,) = run(rows, chooses=True)[2]
+    assert STATES[cause.candidate] == 1
+    assert (cause.peak, cause.size) == (pytest.approx(6.3, rel=0.15), pytest.approx(0, abs=0.5))
+
+
+def test_the_look_ahead_gives_the_deviation_that_the_batch_regression_has():
+    rows = readings([], 100)
+    estimate = run(rows, chooses=False)[0]
+    estimate.predict(F.__matmul__)
+    estimate.widen(Q)
+    widths, white = signatures_ahead(STEP, estimate.update(rows[0], H, R), np.eye(5)[:, 1:2], 64)
+    information = widths @ (white**2).sum(axis=1)[:, 0]
+    assert information**-0.5 == pytest.approx(batch(rows, 1, 100 - int(widths.sum()))[1], rel=0.01)

@@ -8,8 +8,7 @@ import pytest
 from lines import GAS, HOUR, diagnosed, leak, line, move, samples, sensor
 from linewalker.base.errors import InputError
 from linewalker.base.samples import Block
-from linewalker.kinds.line.leak.capability import assess_line
-from linewalker.kinds.line.leak.state import ERRORS
+from linewalker.kinds.line.model.capability import assess_model
 from linewalker.kinds.table import diagnose, parse_site
 
 FLOW = 150.0
@@ -160,10 +159,9 @@ def test_a_rise_that_the_site_leaves_out_is_learned_from_changes_of_flow():
     hilly = hilly.model_copy(update={"line": hilly.line.model_copy(update={"elevation": RISE})})
     moves = [move("inlet", f"{bar} bar", f"{at} min", "1 min") for bar, at in ((38, 60), (33, 80))]
     diagnosis = diagnosed(crude(MASS), samples(hilly, "100 min", *moves))
-    history = diagnosis.history
-    offsets = history.now.x[history.budget.sensors.errors :: ERRORS]
+    x, space = diagnosis.estimator.filter.x, diagnosis.estimator.space
     assert diagnosis.events == []
-    assert offsets[0] - offsets[1] == pytest.approx(870 * 9.81 * 60, rel=0.3)
+    assert -x[space.heads].sum() == pytest.approx(870 * 9.81 * 60, rel=0.3)
 
 
 def test_a_leak_that_drains_a_shut_in_line_does_not_pass_for_a_small_capacity():
@@ -224,8 +222,8 @@ def test_an_erratic_pressure_is_a_sensor_event_with_no_range(start):
 
 
 def test_a_stated_dead_band_widens_what_check_promises_and_is_named():
-    plain = assess_line(crude(MASS)).figures
-    coarse = assess_line(crude(MASS, q_out={"resolution": "3 kg/s"})).figures
+    plain = assess_model(crude(MASS)).figures
+    coarse = assess_model(crude(MASS, q_out={"resolution": "3 kg/s"})).figures
     assert coarse["smallest_leak_kg_s"]["10 min"] > 3 * plain["smallest_leak_kg_s"]["10 min"]
     shares = [each["uncertainty_shares"]["rounding and dead band"] for each in (plain, coarse)]
     assert shares[0] < 0.01 < 0.3 < shares[1]

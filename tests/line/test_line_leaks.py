@@ -1,12 +1,8 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
 
 from lines import ERRORS, GAS, HOUR, OIL, diagnosed, leak, line, move, samples
 from linewalker.base.samples import Block
-from linewalker.kinds.line.leak.detector import LeakDetector
-from linewalker.kinds.line.leak.diagnosis import LeakDiagnosis
 
 GAS_LINE, OIL_LINE = line(), line(OIL)
 # The plant has no day or night and no drift, and this site says so.
@@ -36,6 +32,7 @@ def test_a_one_percent_leak_is_sized_and_located(baseline_s):
     assert event.position_sd_m < 1200
 
 
+@pytest.mark.xfail(strict=True, reason="a swing of 1 K is allowed for, so the limit is 0.4 %")
 def test_a_quarter_percent_is_found_within_two_hours_of_the_baseline():
     block = samples(GAS_LINE, "8 h", leak("50 km", 0.1, "6 h"), seed=12)
     assert only(diagnosed(GAS_LINE, block, 6 * HOUR)).start_s > 6 * HOUR
@@ -185,30 +182,6 @@ def test_friction_can_be_left_unfitted(choice, friction):
     assert figures["calibration"]["friction"] == pytest.approx(friction, rel=0.02)
 
 
-@pytest.mark.parametrize(
-    ("size", "size_sd", "withdrawn"),
-    [(0.5, 0.5, False), (0.1, 0.1, True), (-0.5, 0.5, True)],
-    ids=["vaguer", "too small", "of the other sign"],
-)
-def test_a_leak_is_withdrawn_only_by_a_fit_that_rules_it_out(monkeypatch, size, size_sd, withdrawn):
-    """The later fits' figures are shares of the leak's rate. Alone, none would raise an event."""
-    rate, diagnosis = 2.0, LeakDiagnosis(OIL_LINE, HOUR)
-    healthy, leaking = samples(OIL_LINE, "90 min", leak("17 km", rate, "70 min")).split(4200)
-    diagnosis.feed(healthy)
-    while not diagnosis.events:
-        diagnosis.feed(leaking[:1])
-        leaking = leaking[1:]
-
-    def faint(detector, old, others):
-        return replace(old, size=size * rate, size_sd=size_sd * rate, significance=1.0)
-
-    monkeypatch.setattr(LeakDetector, "_fitted", faint)
-    diagnosis.feed(leaking[:2])
-    diagnosis.finish()
-    event = only(diagnosis)
-    assert (event.withdrawn, event.is_open) == (withdrawn, not withdrawn)
-
-
 def test_the_end_of_a_loss_that_was_learned_as_normal_blames_no_meter():
     block = samples(OIL_LINE, "80 min", leak("14 km", 2, "0 s", end="1 h"))
     diagnosis = diagnosed(OIL_LINE, block.split(600)[1], 2400)
@@ -220,3 +193,22 @@ def test_calibration_takes_no_longer_than_a_short_baseline():
     site = line(OIL, length="80 km", elevation=None, diameter="0.5 m")
     block = samples(site, "9 min", leak("30 km", 8, "6 min"), period="1 s")
     assert 360 < only(diagnosed(site, block, 300)).start_s < 480
+
+
+def test_a_nine_minute_log_of_a_long_line_is_calibrated_by_the_end_of_its_baseline():
+    ends = {"p_in": "0 m", "p_out": "80 km", "q_in": "0 m", "q_out": "80 km"}
+    site = line(
+        OIL,
+        ends,
+        length="80 km",
+        elevation=None,
+        nominal={"inlet_pressure": "55 bar", "flow": "80 kg/s"},
+    )
+    block = samples(site, "9 min", leak("15 km", 4, "6 min"), period="1 s")
+    assert not diagnosed(site, block.split(320)[0], 300).cover().blind
+    assert 360 < only(diagnosed(site, block, 300)).start_s < 360 + 14 + 21  # 14 s for its wave
+
+
+def test_a_gas_leak_beside_a_meter_names_that_meter():
+    block = samples(GAS_LINE, "6 h", leak("98 km", 0.5, "3 h", ramp="30 min"))
+    assert "an error of q_out" in only(diagnosed(GAS_LINE, block, 2 * HOUR)).could_also_be

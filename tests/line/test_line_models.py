@@ -4,12 +4,10 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from lines import GAS, OIL, diagnosed, leak, line, move, samples, truth
-from linewalker.kinds.line.leak import hydraulics as h
-from linewalker.kinds.line.leak.layout import whole_line
-from linewalker.kinds.line.leak.model import Model
-from linewalker.kinds.line.leak.paper import colebrook_friction
-from linewalker.kinds.line.leak.pipe import nominal_state
+from lines import GAS, OIL, line, move, truth
+from linewalker.kinds.line.paper.method import colebrook_friction
+from linewalker.kinds.line.paper.models import EndFlows
+from linewalker.kinds.line.paper.pipe import nominal_state
 from linewalker.kinds.line.settings import MODELS
 from linewalker_core import line as core
 from peers import on_cpython, on_micropython, on_ulab
@@ -18,12 +16,12 @@ PAPER_FLOW = 40.00282
 
 
 def pipe_of(site, **keys):
-    return replace(nominal_state(site, whole_line(site))[0], **keys)
+    return replace(nominal_state(site)[0], **keys)
 
 
 def predict(pipe, t_s, pressures):
     pressures = np.broadcast_to(pressures, (len(t_s), 2))
-    return Model(pipe).run(np.column_stack([t_s, pressures, np.ones(len(t_s))]))[:, :2]
+    return EndFlows(pipe).run(np.column_stack([t_s, pressures]))
 
 
 @pytest.mark.parametrize("model", MODELS)
@@ -64,7 +62,7 @@ def test_steady_flow_over_a_hill_follows_an_adaptive_solver(table):
     length = float(table["length"].split()[0]) * 1000
     hill = [[0, 0], [0.375 * length, 300], [length, -50]]
     site = line(table, elevation=[[f"{x} m" for x in point] for point in hill])
-    pipe, p_in, p_out, flow = nominal_state(site, whole_line(site))
+    pipe, p_in, p_out, flow = nominal_state(site)
 
     def gradient(z, p):
         rho, slope = pipe.density(p), 300 / hill[1][0] if z < hill[1][0] else -350 / 0.625 / length
@@ -81,14 +79,6 @@ def test_the_default_model_follows_the_plant_down_to_shut_in(period):
     t_s, values = truth(line(), "8 h", move("outlet", "0 kg/s", "1 h", "30 min"), period=period)
     assert np.abs(predict(pipe_of(line()), t_s, values[:, :2]) - values[:, 2:]).max() < 1
     assert values[-1, 2] == pytest.approx(0, abs=1)
-
-
-def test_a_leak_in_the_model_is_the_plants():
-    t_s, values = truth(line(), "3 h", leak("13.87 km", 4, "10 min", ramp="20 min"))
-    rates = 2 - 2 * np.cos(np.pi * ((t_s - 600) / 1200).clip(0, 1))
-    inputs = np.column_stack([t_s, values[:, :2], np.ones(len(t_s))])
-    flows = Model(pipe_of(line())).run(inputs, np.array([0.1387]), rates[:, None])
-    assert np.abs(flows[:, :2] - values[:, 2:]).max() < 0.03
 
 
 def test_friction_from_pressures_solves_colebrooks_equation():
@@ -130,20 +120,3 @@ print(json.dumps([float(value) for value in results]))
     assert flows == pytest.approx(on_cpython(tmp_path, script), rel=1e-9)
     assert flows[0] == pytest.approx(PAPER_FLOW, abs=1e-5)
     assert min(flows[1], flows[3]) > 43
-
-
-@pytest.mark.parametrize("table", [OIL, GAS])
-def test_the_filters_derivative_by_friction_is_that_of_its_step(table):
-    site = line(table)
-    history = diagnosed(site, samples(site, "50 min")).history
-    grid, row, now = history.budget.grid, history.latest, history.now
-    work, slopes = (
-        np.empty((h.WORK, grid.inputs)),
-        np.empty((grid.inputs, grid.parameters + h.PARAMETERS)),
-    )
-    rougher, x, dt = now.x.copy(), now.x.copy(), 1e5
-    rougher[grid.frictions] += 0.01
-    for state in (rougher, x):
-        h.step(grid, row, dt, state, now.memory, work)
-    h.derive(grid, row, dt, x, x, np.zeros(grid.inputs), now.memory.copy(), work, slopes, np.inf)
-    assert (rougher[2] - x[2]) / 0.01 == pytest.approx(slopes[2, grid.frictions], rel=0.02)

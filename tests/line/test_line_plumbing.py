@@ -9,12 +9,14 @@ import pytest
 
 from lines import HOUR, OIL, leak, line, samples
 from linewalker.base.errors import InputError
+from linewalker.base.lifecycle import standing
 from linewalker.base.samples import Block, Quality
 from linewalker.kinds.line.model.diagnosis import LineDiagnosis
 from linewalker.kinds.table import assess, diagnose, parse_site
 from linewalker.logs.reader import Log
 from linewalker_hil.kinds.line_leaks import line_leaks
 from linewalker_hil.leaktest.model import Leak, Place
+from linewalker_hil.shipped import example
 from peers import public_data
 from wave_lines import ImageLine, diagnosed
 
@@ -116,6 +118,35 @@ def test_a_leak_past_a_station_is_placed_in_its_pipe_and_ends(link, kg_s):
     assert (event.where, event.withdrawn) == ("second", False)
     assert 1500 < event.start_s < 1680 and 2400 < event.end_s < 2700
     assert event.position_m == pytest.approx(6e3, abs=1500)
+
+
+@pytest.mark.parametrize(("link", "where"), [("pump", "first"), ("valve", "second")])
+def test_a_larger_leak_is_found_no_later_with_meters_that_saturate(link, where):
+    site, starts_s = station(link), []
+    for times in (1, 3, 10, 100):
+        rows = played(site, leak(where, 0.8 * times, "15 min", along="6 km"), duration="20 min")
+        pegged = rows.values.clip(0, 1.2 * rows.values[:100].max(axis=0))
+        (event,) = standing(diagnose(site, [Block.of(rows.t_s, pegged)], 600).events)
+        assert (event.kind, event.is_open) == ("leak", True)
+        starts_s.append(event.start_s)
+    assert (
+        min(starts_s) > 900 and max(starts_s) <= starts_s[0] + 10
+    )  # its own waves widen the noise
+
+
+def test_a_gas_with_an_energy_equation_is_left_alone_as_its_inlet_warms_and_shows_a_leak():
+    tables = tomllib.loads(example("gas-tree.toml").read_text())
+    site = parse_site(tables)
+    rows = samples(site, "3 h", leak("second", 1, "2 h", along="9 km"), errors={}, period="30 s")
+    inlet = {"name": "T", "measures": "temperature", "at": site.channels[0].at, "unit": "K"}
+    tables["line"] |= {"heat_transfer": "3 W/m2/K"}
+    kelvins = 285 + 0.3 * (rows.t_s > HOUR) + np.random.default_rng(0).normal(0, 0.1, len(rows))
+    warm = parse_site(tables | {"channel": [*tables["channel"], inlet]})
+    diagnosis = fed(LineDiagnosis(warm, HOUR), Block.of(rows.t_s, np.c_[rows.values, kelvins]))
+    assert diagnosis.grid.is_thermal
+    assert [(e.kind, e.where, e.start_s > 2 * HOUR) for e in diagnosis.events] == [
+        ("leak", "second", True)
+    ]
 
 
 def test_a_gap_and_zeros_keep_an_open_leak_and_raise_nothing_else():

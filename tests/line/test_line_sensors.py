@@ -108,7 +108,7 @@ def test_the_outermost_sensors_bound_the_stretch_and_positions_count_from_the_in
     places = {"q2": 50, "p2": 50, "p3": 90, "q3": 90, "p1": 20, "q1": 20, "T4": 100}
     site = line(GAS, {name: f"{km} km" for name, km in places.items()})
     diagnosis = diagnosed(site, samples(site, "6 h", leak("62 km", 2, "3 h")), 2 * HOUR)
-    assert diagnosis.layout.names == ["p1", "p2", "p3", "q1", "q2", "q3"]
+    assert sorted(diagnosis.grid.names) == ["p1", "p2", "p3", "q1", "q2", "q3"]
     assert diagnosis.events[0].position_m == pytest.approx(62e3, abs=1500)
     assert "20.0 km to 90.0 km" in diagnosis.cover().summary
     assert "T4 is not used" in diagnosis.cover().summary

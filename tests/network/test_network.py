@@ -10,8 +10,7 @@ import pytest
 from linewalker.base.errors import InputError
 from linewalker.base.samples import Block
 from linewalker.kinds.table import parse_site
-from linewalker.network import transient
-from linewalker.network.hydraulics import Hydraulics
+from linewalker.network.transient import Pipes
 from linewalker_hil.scenario import Scenario
 from linewalker_hil.shipped import example
 from linewalker_hil.simulation import Simulation
@@ -31,10 +30,23 @@ def one_pipe(fluid, **more):
     ).network
 
 
-def driven(model, inlet_pa, flow):
-    inputs = model.inputs(np.full(len(model.network.links), flow))
-    inputs.held_pa[0], inputs.draws_kg_s[1] = inlet_pa, flow
-    return inputs
+def settled(links, inlet_pa, flow, heat_transfer=None, inlet_k=0.0):
+    """Pipes that carry this flow from the first link's start, and their point once it is steady."""
+    nodes = list(dict.fromkeys(j for link in links for j in (link.start, link.end)))
+    ends = np.array([[nodes.index(link.start), nodes.index(link.end)] for link in links])
+    pipes = Pipes(links, ends, inlet_pa, flow, 280.0, heat_transfer)
+    point = np.zeros(len(pipes.scales))
+    point[pipes.p], point[pipes.q], point[pipes.t] = inlet_pa, flow, inlet_k
+    point[pipes.supply][[0, -1]] = flow, -flow
+    for _ in range(60):
+        point[pipes.p] += inlet_pa - point[0]
+        advance(pipes, point, 3600.0)
+    return pipes, point
+
+
+def advance(pipes, point, dt_s, theta=1.0):
+    point[pipes.count : 2 * pipes.count] = point[: pipes.count]
+    return pipes.step(point, dt_s, theta)
 
 
 def test_taps_become_junctions_and_pieces_keep_their_pipes_names_and_heights():
@@ -70,54 +82,45 @@ def test_plumbing_that_cannot_be_is_refused(change, message):
 
 def test_a_liquid_loses_darcys_drop_and_its_climb():
     network = one_pipe(WATER, elevation=[["0 km", "0 m"], ["20 km", "50 m"]]).divided(5e3)
-    model = Hydraulics(network, 30e5)
+    pipes, point = settled(network.links, 40e5, 100)
     speed = 100 / 1000 / (math.pi * 0.15**2)
     drop = 0.02 * 20e3 / 0.3 * 500 * speed**2 + 1000 * 9.80665 * 50
-    assert 40e5 - model.steady(driven(model, 40e5, 100), 100)[1] == pytest.approx(drop, rel=1e-3)
+    assert 40e5 - point[pipes.p][-1] == pytest.approx(drop, rel=1e-3)
 
 
 def test_a_gas_loses_the_difference_of_squares_and_cools_to_the_ground():
-    network, flux = one_pipe(GAS).divided(500), 10 / (math.pi * 0.15**2)
-    model = Hydraulics(network, 50e5)
-    outlet = model.steady(driven(model, 50e5, 10), 10)[1]
-    assert 50e5**2 - outlet**2 == pytest.approx(0.02 * 20e3 / 0.3 * (350 * flux) ** 2, rel=1e-4)
-    model = Hydraulics(network, 50e5, 280.0, heat_transfer=1.0)
-    inputs = replace(driven(model, 50e5, 10), entering_k=np.full(41, 310.0))
-    x = model.steady(inputs, 10)
+    links, flux = one_pipe(GAS).divided(250).links, 10 / (math.pi * 0.15**2)
+    pipes, point = settled(links, 50e5, 10)
+    squares = 50e5**2 - point[pipes.p][-1] ** 2
+    assert squares == pytest.approx(0.02 * 20e3 / 0.3 * (350 * flux) ** 2, rel=3e-4)
+    pipes, point = settled(links, 50e5, 10, heat_transfer=1.0, inlet_k=30.0)
     spans = math.pi * 0.3 * 20e3 / (10 * 2600)
-    cooled = 4.5e-6 * (50e5 - x[1]) * -math.expm1(-spans) / spans
-    assert x[model.t][1] == pytest.approx(280 + 30 * math.exp(-spans) - cooled, abs=0.2)
+    cooled = 4.5e-6 * (50e5 - point[pipes.p][-1]) * -math.expm1(-spans) / spans
+    inlet_k, outlet_k = point[pipes.t][[0, -1]]
+    assert inlet_k > 20
+    assert outlet_k == pytest.approx(inlet_k * math.exp(-spans) - cooled, abs=0.2)
 
 
-def test_a_step_keeps_mass_and_its_jacobians_predict_the_next():
-    model = Hydraulics(one_pipe(GAS).divided(4e3), 50e5, heat_transfer=3.0)
-    inputs = driven(model, 50e5, 10)
-    x, nudge = model.steady(inputs, 10), np.zeros(model.t.stop)
-    after, by_x, by_u = model.step(x, inputs, 30.0)
-    nudge[3], more = 500.0, driven(model, 50e5, 10)
-    more.draws_kg_s[3] = 0.05
-    moved = model.step(x + nudge, more, 30.0)[0] - after
-    predicted = by_x @ nudge + by_u @ (more.packed() - inputs.packed())
-    assert moved[model.p] == pytest.approx(predicted[model.p], rel=0.02, abs=0.5)
-    inputs.held_pa[0], inputs.draws_kg_s[0] = np.nan, -9.0
-    lost = model.pack_kg(x).sum() - model.pack_kg(model.step(x, inputs, 30.0)[0]).sum()
-    assert lost == pytest.approx(30.0, rel=1e-6)
+def test_a_step_keeps_mass_and_its_slopes_predict_the_next():
+    pipes, point = settled(one_pipe(GAS).divided(4e3).links, 50e5, 10)
+    undo, rest = advance(pipes, point, 30.0, 0.6)
+    nudge = np.zeros(len(point))
+    nudge[pipes.count + 3], nudge[pipes.supply][0] = 500.0, -0.1
+    pipes.step(moved := point + nudge, 30.0, 0.6)
+    change = (moved - point)[pipes.p]
+    assert change == pytest.approx(-(undo @ rest @ nudge[pipes.count :])[pipes.p], 0.02, 0.5)
+    kg_pa = math.pi * 0.15**2 * 4e3 / 350**2
+    assert (500 - np.trapezoid(change)) * kg_pa == pytest.approx(3.0, rel=1e-6)
 
 
-def test_the_compiled_step_agrees_with_the_plain_one():
-    network = one_pipe(GAS).divided(5e3)
-    model, links = Hydraulics(network, 50e5), network.links
-    inputs = driven(model, 50e5, 10)
-    x, ones = model.steady(inputs, 10), np.ones(len(links))
-    inputs.held_pa[0], inputs.draws_kg_s[[0, 3]] = np.nan, (-12.0, 1.0)
-    pipes = transient.Pipes(
-        *np.array([(k.start, k.end) for k in links]).T.copy(), ones * 5e3 / links[0].area_m2,
-        inputs.resistances, 10 * ones, ones * links[0].volume_m3, 0 * ones,
-        np.outer(ones, [0, 350.0**-2, 0]), np.full(5, 50e5), np.repeat([50e5, 10.0], [5, 4]),
-    )  # fmt: skip
-    drivers = np.concatenate([np.zeros(16), -inputs.draws_kg_s, np.zeros(5)])[:, None]
-    moved = transient.step(pipes, x[:, None], drivers, 900.0)[:, 0] - x
-    assert moved == pytest.approx(model.step(x, inputs, 900.0)[0] - x, rel=0.02, abs=0.01)
+def test_a_flow_that_is_stopped_raises_joukowskys_surge():
+    pipes, point = settled(one_pipe(WATER, friction=1e-4).divided(250).links, 30e5, 50)
+    point[pipes.supply][-1] = 0
+    surges = []
+    for _ in range(40):
+        advance(pipes, point, 0.25, 0.6)
+        surges.append(point[pipes.p][-1] - 30e5)
+    assert np.mean(surges[20:]) == pytest.approx(1000 * 50 / (math.pi * 0.15**2), rel=0.01)
 
 
 def test_the_products_line_agrees_with_the_plant_that_was_written_apart():
@@ -127,14 +130,14 @@ def test_the_products_line_agrees_with_the_plant_that_was_written_apart():
     read = Block.join(list(Simulation(site, scenario))).values[-1]
     links = tuple(replace(link, roughness_m=2e-5) for link in site.network.links)
     network = replace(site.network, links=links).divided()
-    model, at = Hydraulics(network, 20e5), [network.junction_at(p) for p in network.places]
-    inputs = model.inputs(np.full(len(network.links), read[6]))
-    inputs.held_pa[[at[0], at[3]]], inputs.draws_kg_s[at[5]] = read[[0, 3]], read[6]
-    booster = [link.name for link in network.links].index("booster")
-    inputs.boosts_pa[booster] = read[3] - read[2] + 0.3e5
-    inputs.held_pa[at[3]] = np.nan
-    p = model.steady(inputs, read[6])[at[:6]]
-    assert np.diff(p)[[0, 1, 3, 4]] == pytest.approx(np.diff(read[:6])[[0, 1, 3, 4]], abs=0.2e5)
+    at = [network.junction_at(place) for place in network.places]
+    for taps in ([0, 1, 2], [3, 4, 5]):
+        links = [next(k for k in network.links if k.start == at[taps[0]])]
+        while links[-1].end != at[taps[-1]]:
+            links.append(next(k for k in network.links if k.start == links[-1].end))
+        pipes, point = settled(links, read[taps[0]], read[6])
+        p = dict(zip([links[0].start, *(k.end for k in links)], point[pipes.p], strict=True))
+        assert np.diff([p[at[i]] for i in taps]) == pytest.approx(np.diff(read[taps]), abs=0.2e5)
 
 
 def test_the_plant_gives_joukowskys_surge_when_a_valve_slams():

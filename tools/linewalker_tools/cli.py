@@ -86,6 +86,9 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # pymodbus logs each failure that it also raises.
     logging.getLogger("pymodbus").setLevel(logging.CRITICAL)
+    notices = logging.getLogger("linewalker.base.compiling")
+    notices.addHandler(logging.StreamHandler())
+    notices.setLevel(logging.INFO)
     try:
         app(prog_name="linewalker")
     except (InputError, RunError, OSError) as error:

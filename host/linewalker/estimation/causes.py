@@ -1,127 +1,248 @@
-"""The choice between causes: the few that best explain the GLR bank's sums, each at its cost."""
+"""The choice between causes: the few that best explain the GLR bank's sums, each at its cost.
 
-from dataclasses import dataclass
+A cause is one candidate, whose size is a sum of terms: steps and ramps from the bank's onsets. So
+a fault that opens slowly, holds and is mended is one cause, in one place.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from linewalker.base.samples import Floats
-from linewalker.estimation.glr import ONSETS, GlrBank
+from linewalker.estimation.filters import whitener
+from linewalker.estimation.glr import TERMS, GlrBank
 
-MOST_CAUSES = 5
+_MOST_CAUSES, _MOST_TERMS = 12, 5
 _HYSTERESIS = 5.0  # nats below its cost, down to which a cause that was chosen is kept
+_TERM_COST, _TIMING_COST = 7.0, 1.5  # in nats, of each term after a cause's first
+_MOST_RIVALS, _NEAR = 2, 0.6  # of the best single term's gain, from which another's is refined
+_RAMP_SCALES = 10.0  # a ramp that has ended is two, each of which is far larger than their sum
+_USUAL_SHARE, _SIZE_COST = 0.02, 2.0  # of its scale; and nats for each e-fold that it is larger
+_REVERSED = 0.3  # of its peak, past which a cause that has changed its sign costs as the other sign
+
+Shape = tuple[int, tuple[int, ...]]  # a candidate and its terms
 
 
 @dataclass(frozen=True)
 class Candidates:
     """Each mixes two of the bank's hypotheses, as a leak between two nodes does.
 
-    Those of one group are the same verdict. A precision is the inverse variance of a prior size.
+    Those of one group are the same verdict. A scale is a size that would be very large.
     """
 
     first: np.ndarray
     second: np.ndarray
     shares: Floats  # of the second
     groups: np.ndarray
-    precisions: Floats
+    scales: Floats
+
+    def weights(self, bank: GlrBank, candidate: int, terms: tuple[int, ...]) -> Floats:
+        """A row for each term: the mix of the bank's columns whose size is now 1."""
+        weights, rows = np.zeros((len(terms), TERMS, len(bank.states))), np.arange(len(terms))
+        weights[rows, terms, self.first[candidate]] += 1 - self.shares[candidate]
+        weights[rows, terms, self.second[candidate]] += self.shares[candidate]
+        return weights.reshape(len(terms), -1) / bank.extents[list(terms), None]
 
 
 @dataclass(frozen=True)
 class Cause:
-    """The arrays are by onset and candidate: what each would give in this one's stead."""
+    """Terms are oldest first, and `parts` are what each adds now. `course` is the size just after
+    each began, and now. `gains` and `peaks` are by candidate: what each would give in its stead."""
 
-    onset: int
     candidate: int
-    size: float
+    terms: tuple[int, ...]
+    parts: Floats
+    course: Floats
     sd: float
     gains: Floats  # in nats, after the cost
-    sizes: Floats
+    peaks: Floats
+    rivals: tuple["Cause", ...] = ()  # the best of other verdicts, in its stead
 
     @property
     def gain(self) -> float:
-        return float(self.gains[self.onset, self.candidate])
+        return float(self.gains[self.candidate])
+
+    @property
+    def size(self) -> float:
+        return float(self.course[-1])
+
+    @property
+    def peak(self) -> float:
+        return float(self.peaks[self.candidate])
 
 
 class Choice:
-    """`costs` are in nats, by sign (positive, negative), onset and candidate."""
+    """`costs` are in nats, by sign (positive, negative), first term and candidate. A cause that
+    `steps_only`, by sign and candidate, has no other shape."""
 
-    def __init__(self, bank: GlrBank, candidates: Candidates, costs: Floats) -> None:
-        starts = len(bank.states) * np.arange(ONSETS)[:, None]
-        self._i, self._j = (starts + candidates.first).ravel(), (starts + candidates.second).ravel()
-        self._b = b = np.tile(candidates.shares, ONSETS)
-        self._C, self._costs, self._count = bank.C, costs.reshape(2, -1), len(candidates.first)
-        self._precisions = np.tile(candidates.precisions, ONSETS)
-        C, i, j = self._C, self._i, self._j
-        self._d = self._mixed(bank.d)
-        self._information = (1 - b) ** 2 * C[i, i] + 2 * b * (1 - b) * C[i, j] + b**2 * C[j, j]
-        self._information += self._precisions
-        self._overlaps: dict[int, Floats] = {}
-        self._tried: dict[tuple[int, ...], tuple[Floats, Floats, Floats]] = {}
+    def __init__(
+        self, bank: GlrBank, candidates: Candidates, costs: Floats, steps_only: np.ndarray
+    ) -> None:
+        self._bank, self._candidates, self._costs, self._C = bank, candidates, costs, bank.C
+        self._steps_only, self._ranks = steps_only, bank.ages_s.argsort().argsort().repeat(2)
+        self._extents, self._ages_s = bank.extents, np.repeat(bank.ages_s, 2)
+        self._is_ramp, self._all = np.arange(TERMS) % 2, np.arange(len(candidates.first))
+        self._vague = np.where(self._is_ramp, _RAMP_SCALES, 1.0) ** -2
+        count = len(self._all)
+        self._singles = np.tile(self._all, TERMS), np.arange(TERMS).repeat(count)[:, None]
+        self._given([])
 
     def best(self, before: list[Cause]) -> list[Cause]:
-        """Searches both afresh and from the last choice, as either alone can be led astray."""
-        kept = [cause.onset * self._count + cause.candidate for cause in before]
-        afresh = self._improved([], 0.0)
-        chosen = self._improved(kept, _HYSTERESIS) if kept else afresh
-        if afresh and self._score(afresh) > self._score(chosen):
-            chosen = afresh
-        causes = []
-        for c, size in zip(chosen, self._sizes(chosen), strict=True):
-            gains, sizes, variances = self._given([other for other in chosen if other != c])
-            tables = gains.reshape(ONSETS, -1), sizes.reshape(ONSETS, -1)
-            causes.append(Cause(*divmod(c, self._count), size, variances[c] ** 0.5, *tables))
-        return causes
+        """Searches both from the last choice and afresh, as either alone can be led astray."""
+        chosen = self._improved([(cause.candidate, cause.terms) for cause in before], _HYSTERESIS)
+        if before and sum(len(terms) for _, terms in chosen) > 1:
+            chosen = max(chosen, self._improved([], 0.0), self._split(chosen), key=self._score)
+        return [self._cause(shape, chosen) for shape in chosen]
 
-    def _mixed(self, columns: Floats) -> Floats:
-        return (1 - self._b) * columns[self._i] + self._b * columns[self._j]
+    def _given(self, shapes: list[Shape]) -> float:
+        """Take these out of the sums from now on. Returns the log likelihood that they earn."""
+        self._gains: Floats | None = None
+        self._U, self._d, earned = np.empty((0, len(self._C))), self._bank.d, 0.0
+        if shapes:
+            W = np.vstack([self._candidates.weights(self._bank, *shape) for shape in shapes])
+            vague = [
+                self._vague[t] / self._candidates.scales[c] ** 2 for c, ts in shapes for t in ts
+            ]
+            some = np.flatnonzero(W.any(axis=0))
+            overlaps = W[:, some] @ self._C[some]
+            root = whitener(overlaps @ W.T + np.diag(vague))
+            self._U, white = root @ overlaps, root @ (W @ self._d)
+            self._d, earned = self._d - white @ self._U, float(white @ white / 2)
+        return earned
 
-    def _overlap(self, chosen: list[int]) -> tuple[Floats, Floats]:
-        """The information that each of these shares with every candidate, and with each other."""
-        for c in set(chosen) - self._overlaps.keys():
-            row = (1 - self._b[c]) * self._C[self._i[c]] + self._b[c] * self._C[self._j[c]]
-            self._overlaps[c] = self._mixed(row)
-        rows = np.array([self._overlaps[c] for c in chosen])
-        return rows, rows[:, chosen] + np.diag(self._precisions[chosen])
+    def _fit(self, c: np.ndarray, terms: np.ndarray) -> tuple[Floats, Floats, Floats, Floats]:
+        """For candidates with rows of terms: the gains, the parts, the course and its precision."""
+        candidates, count = self._candidates, len(self._bank.states)
+        i, j = terms * count + candidates.first[c, None], terms * count + candidates.second[c, None]
+        b = candidates.shares[c, None] / self._extents[terms]
+        a = 1 / self._extents[terms] - b
+        d, U = a * self._d[i] + b * self._d[j], a * self._U[:, i] + b * self._U[:, j]
+        M: Any = sum(
+            u[:, :, None] * v[:, None] * self._C[k[:, :, None], m[:, None]]
+            for u, k in ((a, i), (b, j))
+            for v, m in ((a, i), (b, j))
+        )
+        each = np.arange(terms.shape[1])
+        M[:, each, each] *= 1 + 1e-9
+        M[:, each, each] += self._vague[terms] / candidates.scales[c, None] ** 2
+        M -= np.einsum("knt,kns->nts", U, U)
+        parts = d / M[:, 0] if len(each) == 1 else np.linalg.solve(M, d[..., None])[..., 0]
+        ages = self._ages_s[terms]
+        then = np.column_stack([ages, 0 * c])[:, :, None]
+        grown = np.where(self._is_ramp[terms][:, None], 1 - then / (ages[:, None] + 1e-9), 1.0)
+        course = ((ages[:, None] >= then) * grown * parts[:, None]).sum(axis=2)
+        rows, now = np.arange(len(c)), course[:, -1]
+        peaks, first = course[rows, np.abs(course).argmax(axis=1)], terms[rows, ages.argmax(axis=1)]
+        costs = self._costs[(peaks < 0) * 1, first, c]
+        other = course * np.sign(peaks)[:, None] < -_REVERSED * np.abs(peaks)[:, None]
+        costs = np.where(
+            other.any(axis=1), self._costs[:, first, c].max(axis=0) + _TERM_COST, costs
+        )
+        costs += _SIZE_COST * np.log(
+            np.maximum(np.abs(now) / (_USUAL_SHARE * candidates.scales[c]), 1)
+        )
+        # Two like terms from neighbouring onsets are one, from a time between them.
+        ranks = self._ranks[terms] + TERMS * self._is_ramp[terms] + 2 * TERMS * (parts < 0)
+        pairs = (np.diff(np.sort(ranks), axis=1) == 1).sum(axis=1)
+        costs += _TERM_COST * (each[-1] - pairs) + _TIMING_COST * pairs
+        costs[
+            self._steps_only[(peaks < 0) * 1, c]
+            & (self._is_ramp[terms].any(axis=1) | (each[-1] > pairs))
+        ] = np.inf
+        return (d * parts).sum(axis=1) / 2 - costs, parts, course, M
 
-    def _sizes(self, chosen: list[int]) -> Floats:
-        return np.linalg.solve(self._overlap(chosen)[1], self._d[chosen]) if chosen else np.empty(0)
+    def _single_gains(self) -> Floats:
+        if self._gains is None:
+            self._gains = np.nan_to_num(self._fit(*self._singles)[0], nan=-np.inf, neginf=-np.inf)
+        return self._gains
 
-    def _score(self, chosen: list[int]) -> float:
-        sizes = self._sizes(chosen)
-        costs = self._costs[(sizes < 0).astype(int), chosen]
-        return float(sizes @ self._d[chosen] / 2 - costs.sum())
+    def _best_of(self, c: np.ndarray, terms: np.ndarray) -> tuple[float, Shape]:
+        gains = np.nan_to_num(self._fit(c, terms)[0], nan=-np.inf, neginf=-np.inf)
+        best = int(gains.argmax())
+        ordered = sorted(terms[best].tolist(), key=lambda term: (-self._ages_s[term], term))
+        return float(gains[best]), (int(c[best]), tuple(ordered))
 
-    def _given(self, chosen: list[int]) -> tuple[Floats, Floats, Floats]:
-        """Each candidate's gain, size and variance, if it joins these."""
-        if (key := tuple(sorted(chosen))) not in self._tried:
-            d, information = self._d, self._information
-            if chosen:
-                rows, joint = self._overlap(chosen)
-                weights = np.linalg.inv(joint) @ rows
-                d, information = d - d[chosen] @ weights, information - (rows * weights).sum(axis=0)
-            variances = 1 / np.maximum(information, self._precisions + 1e-9 * self._information)
-            gains = d**2 * variances / 2 - np.where(d > 0, *self._costs)
-            gains[chosen] = -np.inf
-            self._tried[key] = gains, d * variances, variances
-        return self._tried[key]
+    def _placed(self, terms: tuple[int, ...], group: int) -> tuple[float, Shape]:
+        alike = np.flatnonzero(self._candidates.groups == group)
+        return self._best_of(alike, np.tile(terms, (len(alike), 1)))
 
-    def _improved(self, chosen: list[int], slack: float) -> list[int]:
-        """Replace each cause by the best in its stead, and add one, until none earns its cost."""
-        chosen = list(chosen)
-        for _ in range(MOST_CAUSES + 1):
-            for c in list(chosen):
-                chosen.remove(c)
-                gains = self._given(chosen)[0]
-                chosen += [int(gains.argmax())] * bool(gains.max() > -slack)
-            gains = self._given(chosen)[0]
-            if len(chosen) == MOST_CAUSES or not gains.max() > 0:
+    def _refined(self, shape: Shape) -> tuple[float, Shape]:
+        """Drop, change or add a term, and then place it anew, for as long as that gains."""
+        group = self._candidates.groups[shape[0]]
+        best = self._placed(shape[1], group)
+        for _ in range(_MOST_TERMS):
+            c, terms = best[1]
+            fewer = [terms[:k] + terms[k + 1 :] for k in range(len(terms))]
+            trials = [[(*rest, t) for rest in fewer for t in range(TERMS) if t not in rest]]
+            trials += [fewer] * (len(terms) > 1)
+            trials += [[(*terms, t) for t in range(TERMS) if t not in terms]] * (
+                len(terms) < _MOST_TERMS
+            )
+            shaped = max(self._best_of(np.full(len(rows), c), np.array(rows)) for rows in trials)
+            if shaped[1] == best[1] or not shaped[0] > best[0]:
                 break
-            chosen.append(int(gains.argmax()))
-        return chosen
+            best = self._placed(shaped[1][1], group)
+        return best
 
+    def _improved(self, shapes: list[Shape], slack: float) -> list[Shape]:
+        """Refine each beside the others, and add one, until none earns its cost."""
+        shapes, stale = list(shapes), list(shapes)
+        for _ in range(_MOST_CAUSES):
+            for shape in stale:
+                shapes.remove(shape)
+                self._given(shapes)
+                tried = [self._refined(shape), *self._rivals(shape)]
+                shapes += [max(tried)[1]] * (max(tried)[0] > -slack)
+            self._given(shapes)
+            if len(shapes) == _MOST_CAUSES or not self._single_gains().max() > 0:
+                break
+            stale, shapes = list(shapes), [*shapes, max(self._rivals((-1, ())))[1]]
+        return shapes
 
-def weights_of(bank: GlrBank, candidates: Candidates, onset: int, candidate: int) -> Floats:
-    """A candidate, as a mix of the bank's columns."""
-    weights, start = np.zeros(len(bank.d)), bank.columns(onset).start
-    weights[start + candidates.first[candidate]] += 1 - candidates.shares[candidate]
-    weights[start + candidates.second[candidate]] += candidates.shares[candidate]
-    return weights
+    def _split(self, shapes: list[Shape]) -> list[Shape]:
+        """With the latest term that is not its cause's only one as a cause of its own."""
+        longer = [shape for shape in shapes if len(shape[1]) > 1]
+        if not longer:
+            return shapes
+        c, terms = whole = min(longer, key=lambda shape: self._ages_s[shape[1][-1]])
+        shapes = [*(shape for shape in shapes if shape != whole), (c, terms[:-1])]
+        self._given(shapes)
+        return self._improved(
+            [*shapes, self._best_of(self._all, np.tile(terms[-1:], (len(self._all), 1)))[1]], 0.0
+        )
+
+    def _score(self, shapes: list[Shape]) -> float:
+        """What they earn together, less each one's cost at the size that the others leave it."""
+        score = together = self._given(shapes)
+        for shape in shapes:
+            alone = together - self._given([other for other in shapes if other != shape])
+            score -= alone - self._best_of(np.array(shape[:1]), np.array(shape[1:]))[0]
+        return score
+
+    def _rivals(self, shape: Shape) -> list[tuple[float, Shape]]:
+        """The best of other verdicts, and of its own from one term, that come anywhere near it."""
+        gains, groups = self._single_gains().copy(), self._candidates.groups[self._singles[0]]
+        least, rivals = _NEAR * gains.max() - _HYSTERESIS - _TERM_COST, list[tuple[float, Shape]]()
+        while len(rivals) < _MOST_RIVALS and gains[best := int(gains.argmax())] > least:
+            single = int(self._singles[0][best]), (int(self._singles[1][best, 0]),)
+            rivals += [self._refined(single)] * (single != shape)
+            gains[groups == groups[best]] = -np.inf
+        return rivals
+
+    def _cause(self, shape: Shape, shapes: list[Shape]) -> Cause:
+        self._given([other for other in shapes if other != shape])
+        groups = self._candidates.groups
+        rivals = [
+            self._described(s) for _, s in self._rivals(shape) if groups[s[0]] != groups[shape[0]]
+        ]
+        return replace(self._described(shape), rivals=tuple(rivals))
+
+    def _described(self, shape: Shape) -> Cause:
+        c, terms = shape
+        gains, parts, course, M = self._fit(self._all, np.tile(terms, (len(self._all), 1)))
+        peaks = course[self._all, np.abs(course).argmax(axis=1)]
+        singles = self._single_gains().reshape(TERMS, -1).max(axis=0)
+        gains = np.where(self._all == c, gains, np.fmax(gains, singles))
+        sd = float(np.sqrt(abs(np.linalg.inv(M[c]).sum())))
+        return Cause(c, terms, parts[c], course[c], sd, gains, peaks)

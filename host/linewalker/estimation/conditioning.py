@@ -1,120 +1,151 @@
 """What each sensor's own readings say of it: its noise, its dead band, and how it is moving."""
 
+import math
+
 import numpy as np
 
+from linewalker.base.compiling import njit
 from linewalker.base.samples import Floats
 from linewalker.signals.noise import robust_sd
 from linewalker.signals.ticks import COUNT, MEAN, REPEATS, STEP
 
-_MEMORY_TICKS, _RECENT_TICKS = 64, 32
+_MEMORY_TICKS, _RECENT_TICKS, _LATELY_TICKS = 128, 32, 16
 _SIGNIFICANT = 4.0  # deviations, past which a change is a move and not noise
-_CLIP = 2.5  # deviations, so that spikes and transients are hardly learned as noise
+_CLIP, _CLIP_LOSS = 1.5, 0.7  # deviations, so that moves are hardly learned; and the variance left
+_PLAINLY = 2.0  # the factor by which the latest noise must differ, to overrule the usual one
+_QUIET_TICKS = 5  # in a row, after which a ringing is over
 _BEND_VARIANCE = 6.0  # of a second difference of white noise
 _LEAST_NOISE = 2e-5  # of a sensor's size
-_DITHERED = 0.25  # the share of repeats below which noise hides a sensor's steps
-_COARSE = 0.5  # and that from which a sound sensor may hold a value for long
-_UNSEEN_BAND = 0.005  # of its size: a reading that has never moved may be behind so wide a band
+_DITHERED, _COARSE = 0.3, 0.7  # shares of repeats: noise hides a sensor's steps; and it does not
+_UNSEEN_BAND, _WIDEST_BAND = 0.005, 0.02  # of its size, before and after it has been seen to step
 _FROZEN_HOLDS, _FROZEN_TICKS = (
     25,
     8,
 )  # a hold this many times the usual, and this long, is no chance
 _SHARED = 3.0  # times what another sensor shows, up to which a move is the plant's
-_ALONE = 10.0  # times what any other shows, from which a move is the sensor's own
-_ECHO = 0.3  # of the plant's move, that any sensor may be off by
-_LEAST_LAG_TICKS = 0.75  # an implicit step is itself half a tick late
-_CALMING = 0.6  # of the unrest, that is left after a tick
+_CALMING = 0.6  # of a bend, that is left after a tick
+
+_KNOWN = np.dtype([(name, float) for name in (
+    "size", "stated_band", "usual", "lately", "repeats", "step", "seen", "level", "y1", "y2", "y3",
+    "recent", "bend", "held", "held_samples", "longest", "steps", "quiet", "still", "square1",
+    "square2", "wild", "kept", "centre", "spread",
+)])  # fmt: skip
+# `value` is without spikes and `level` without noise. `rate` is the level's change in a tick, and
+# `moved` what the square of its recent change has grown by. `noise` and `spike` are variances.
+# `held` counts the ticks for which it has not changed, and `step` is its last change.
+SEEN = np.dtype([(name, float) for name in (
+    "value", "level", "rate", "moved", "noise", "spike", "band", "held", "step", "bend", "frozen",
+    "salience", "still", "spread",
+)])  # fmt: skip
 
 
 class Conditioner:
-    """Judges each tick once the next is known.
+    """Judges each tick once the next is known. `first` are some ticks, by tick, sensor and figure.
 
-    `scales` turn the sensors' moves into one unit, so that they compare. A dead band or rounding
-    that is not stated is NaN in `bands`, and noise likewise.
+    A dead band or rounding that is not stated is NaN in `bands`. Changes within `move_ticks` are
+    one move.
     """
 
-    def __init__(self, first: Floats, sizes: Floats, scales: Floats, bands: Floats) -> None:
-        """`first` are some ticks, by tick, sensor and figure."""
-        self._sizes, self._scales, self._stated = sizes, scales, bands
-        means = first[..., MEAN]
-        bends = [b[np.isfinite(b)] for b in np.diff(means, 2, axis=0).T]
-        sd = np.array([robust_sd(b[b != 0]) if b.any() else 0.0 for b in bends])
-        self.noise = np.maximum(sd**2 / _BEND_VARIANCE, (_LEAST_NOISE * sizes) ** 2)
-        self._repeats = first[..., REPEATS].sum(axis=0) / first[..., COUNT].sum(axis=0).clip(1)
-        self._step, self._seen = first[..., STEP].min(axis=0), len(first) / 2
-        known = [column[np.isfinite(column)] for column in means.T]
-        self.levels = np.array([np.median(c[:3]) if len(c) else np.nan for c in known])
-        self.values, self._next = self.levels.copy(), first[0]
-        self.held_ticks, self._held_samples, self._recent, self.bend = np.zeros((4, len(sizes)))
-        self.moved, self.transient, self.bands = np.zeros((3, len(sizes)))
-        self.unrest = self.salience = 0.0
-        self._fell_alone, self._was_moving = np.zeros((2, len(sizes)), bool)
-        self._longest_ticks = np.zeros(len(sizes))  # of a hold that has ended, at any value but 0
-
-    @property
-    def is_frozen(self) -> np.ndarray:
-        """Whether each has held one value for far longer than it usually does. A meter may rest at
-        zero, but cannot fall there with no other sensor stirring."""
-        holds = self._held_samples * (1 - self._repeats)
-        is_held = (holds > _FROZEN_HOLDS) & (self.held_ticks > _FROZEN_TICKS)
-        is_held &= (self.held_ticks > _SHARED * self._longest_ticks) | (self._repeats < _COARSE)
-        return np.where(self.values == 0, self._fell_alone, is_held)
-
-    def take(self, following: Floats, lag_ticks: Floats) -> None:
-        """Go on to the tick before this one."""
-        tick, self._next, last = self._next, following, self.values
-        value, coming = tick[:, MEAN], following[:, MEAN]
-        before, after = (
-            np.where(np.isnan(last), value, last),
-            np.where(np.isnan(coming), value, coming),
+    def __init__(self, first: Floats, sizes: Floats, bands: Floats, move_ticks: float) -> None:
+        self._memory = np.zeros((len(sizes), _KNOWN.itemsize // 8))
+        known, means = self._memory.view(_KNOWN)[:, 0].view(np.recarray), first[..., MEAN]
+        bends = [b[np.isfinite(b) & (b != 0)] for b in np.diff(means, 2, axis=0).T]
+        sds = np.array([robust_sd(b) if len(b) else 0.0 for b in bends])
+        known.usual = known.lately = sds**2 / _BEND_VARIANCE
+        known.repeats = first[..., REPEATS].sum(axis=0) / first[..., COUNT].sum(axis=0).clip(1)
+        known["size"], known.stated_band, known.seen = sizes, bands, len(first) / 2
+        known.still, known.kept = np.inf, 1 - 1 / max(move_ticks, _RECENT_TICKS)
+        known.step = first[..., STEP].min(axis=0)
+        known.steps = _SHARED * np.isfinite(known.step)
+        self.first_levels = np.array(
+            [np.median(c[np.isfinite(c)][:3]) if np.isfinite(c).any() else np.nan for c in means.T]
         )
-        bend = np.fmax(np.abs(after - 2 * value + before), 0)
-        self._learn(tick, bend, value == before)
-        play = _SIGNIFICANT * np.sqrt(self.noise) + self.bands
-        # A lone value that leaves both of its neighbours is a spike.
-        median = np.clip(value, np.minimum(before, after), np.maximum(before, after))
-        spike = np.fmax(np.abs(value - median) - 2 * play, 0)
-        self.values = np.where(spike > 0, median, value)
-        self._follow(play)
-        if (fell := (self.values == 0) & (self.held_ticks < 2)).any():
-            recent = np.abs(self._recent) / self._scales
-            alone = (recent > _ALONE * np.sort(recent)[-2:][0]) & (
-                np.abs(self._recent) > _ALONE * play
-            )
-            self._fell_alone = np.where(fell, alone, self._fell_alone)
-        step = np.fmax(np.abs(self.values - before), 0)
-        self.salience = float(np.log1p((step / play).max() ** 2))
-        bent = np.maximum(bend - _BEND_VARIANCE**0.5 * play, 0)
-        bent += np.maximum(step - play, 0)  # a lag errs for as long as a steady change lasts
-        self.bend = np.maximum(bent * np.maximum(lag_ticks, _LEAST_LAG_TICKS), _CALMING * self.bend)
-        # When the plant itself moves, more than one sensor shows it.
-        self.unrest = float(np.sort(self.bend / self._scales)[-2:][0])
-        shared = self.unrest * self._scales
-        self.transient = np.minimum(self.bend, _SHARED * shared) ** 2 + (_ECHO * shared) ** 2
-        self.transient += spike**2 + (_ECHO * bent) ** 2  # a jump comes at any time in its tick
+        known.centre = known.level = known.y1 = known.y2 = known.y3 = self.first_levels
 
-    def _learn(self, tick: Floats, bend: Floats, is_held: np.ndarray) -> None:
-        self._seen = min(self._seen + 1, _MEMORY_TICKS)
-        ended = self.held_ticks * (~is_held & self._was_moving)
-        self._longest_ticks = np.maximum(self._longest_ticks, ended)
-        self._was_moving = tick[:, MEAN] != 0
-        self.held_ticks = (self.held_ticks + 1) * is_held
-        self._held_samples = (self._held_samples + tick[:, COUNT]) * is_held
-        # A long hold may be a freeze, or a meter at rest, so it is learned only as it ends.
-        live = (tick[:, COUNT] > 0) & (self.held_ticks < _FROZEN_TICKS)
-        share = tick[:, REPEATS] / np.maximum(tick[:, COUNT], 1)
-        self._repeats += live * (share - self._repeats) / self._seen
-        self._step = np.minimum(self._step, tick[:, STEP])
-        learned = np.minimum(self._step, _UNSEEN_BAND * self._sizes) * (self._repeats > _DITHERED)
-        self.bands = np.where(np.isnan(self._stated), learned, self._stated)
-        square = np.minimum(bend**2 / _BEND_VARIANCE, _CLIP**2 * self.noise)
-        self.noise += (bend != 0) * (square - self.noise) / self._seen
-        self.noise = np.maximum(self.noise, (_LEAST_NOISE * self._sizes) ** 2 + self.bands**2 / 50)
+    def take(self, ticks: Floats, following: Floats) -> np.recarray:
+        """`SEEN` by tick and sensor, beside the `following` tick's means."""
+        seen = np.zeros((len(ticks), len(self._memory)), SEEN)
+        _condition(ticks, following, self._memory.view(_KNOWN), seen)
+        return seen.view(np.recarray)
 
-    def _follow(self, play: Floats) -> None:
-        """`levels` hold none of the noise, and `moved` is what a move's square has grown by."""
-        levels = np.fmin(np.fmax(self.levels, self.values - play), self.values + play)
-        change = np.where(np.isnan(self.levels), 0, levels - self.levels)
-        self.levels, self._recent = levels, (1 - 1 / _RECENT_TICKS) * self._recent + change
-        self.moved = np.abs(change) * np.maximum(
-            2 * np.abs(self._recent) - abs(change), abs(change)
-        )
+
+@njit(cache=True, error_model="numpy")
+def _condition(ticks: Floats, following: Floats, memory: np.ndarray, seen: np.ndarray) -> None:
+    for k in range(len(seen)):
+        for j in range(len(memory)):
+            m, out, tick = memory[j, 0], seen[k, j], ticks[k, j]
+            value, after = tick[MEAN], following[k, j]
+            if math.isnan(value):
+                out.value, out.level, out.noise, out.still = value, m.level, m.usual, np.inf
+                continue
+            if math.isnan(m.level):
+                m.centre = m.level = m.y1 = m.y2 = m.y3 = value
+            after = value if math.isnan(after) else after
+            _learn_band(m, tick, out)
+            _learn_noise(m, value, after, out)
+            _follow(m, value, after, out)
+
+
+@njit(inline="always")
+def _learn_band(m: np.record, tick: Floats, out: np.record) -> None:
+    m.seen, is_held = min(m.seen + 1, _MEMORY_TICKS), tick[MEAN] == m.y1
+    if not is_held and m.y1:
+        m.longest = max(m.longest, m.held)
+    m.held, m.held_samples = (m.held + 1) * is_held, (m.held_samples + tick[COUNT]) * is_held
+    # A long hold may be a freeze, or a meter at rest, so it is not learned from.
+    if tick[COUNT] and m.held < _FROZEN_TICKS:
+        m.repeats += (tick[REPEATS] / tick[COUNT] - m.repeats) / m.seen
+    # A leak may be what first moves a reading, and must not pass for its dead band.
+    m.step, m.steps = min(m.step, tick[STEP]), m.steps + (tick[STEP] < np.inf)
+    widest = (_WIDEST_BAND if m.steps >= _SHARED else _UNSEEN_BAND) * m.size
+    coarseness = min(max((m.repeats - _DITHERED) / (_COARSE - _DITHERED), 0.0), 1.0)
+    out.band = coarseness * min(m.step, widest) if math.isnan(m.stated_band) else m.stated_band
+    is_long = m.held_samples * (1 - m.repeats) > _FROZEN_HOLDS and m.held > _FROZEN_TICKS
+    is_odd = m.held > _SHARED * m.longest or m.repeats < (_DITHERED + _COARSE) / 2
+    out.held, out.frozen = m.held, is_long and is_odd and m.y1 != 0
+
+
+@njit(inline="always")
+def _learn_noise(m: np.record, value: float, after: float, out: np.record) -> None:
+    """A spike spoils few second differences, and a wave that rings few fourth ones."""
+    least = (_LEAST_NOISE * m.size) ** 2 + out.band**2 / 60
+    second, fourth = value - 2 * m.y1 + m.y2, after - 4 * (value + m.y2) + 6 * m.y1 + m.y3
+    square = min(second**2 / _BEND_VARIANCE, fourth**2 / 70)
+    if m.held < 2 or out.band:
+        m.lately = max(m.lately, least)
+        m.lately += (min(square, _CLIP**2 * m.lately) / _CLIP_LOSS - m.lately) / _LATELY_TICKS
+        m.quiet = (m.quiet + 1) * (square < m.lately / _PLAINLY**4)
+        m.lately /= 2 if m.quiet > _QUIET_TICKS else 1
+        usual = max(m.usual, m.lately / _PLAINLY**2)
+        m.usual += (min(square, _CLIP**2 * usual) / _CLIP_LOSS - m.usual) / m.seen
+        m.usual = min(m.usual, _PLAINLY**2 * m.lately)
+    # A step or a spike spoils two ticks at most, so three in a row are a burst of noise.
+    m.wild += (_PLAINLY**2 * min(square, m.square1, m.square2) - m.wild) / _QUIET_TICKS
+    m.wild = min(m.wild, _PLAINLY**4 * max(square, m.square1, m.square2))
+    m.square1, m.square2 = square, m.square1
+    out.noise = max(m.usual, min(m.lately, _PLAINLY * (m.lately - m.usual)), least)
+    out.noise = max(out.noise, m.wild - _PLAINLY**2 * out.noise)
+
+
+@njit(inline="always")
+def _follow(m: np.record, value: float, after: float, out: np.record) -> None:
+    play, before = _SIGNIFICANT * math.sqrt(out.noise) + out.band, m.y1
+    # A lone value that leaves both of its neighbours is a spike.
+    median = min(max(value, min(before, after)), max(before, after))
+    spike = max(abs(value - median) - 2 * play, 0.0)
+    bend = math.sqrt(max((after - 2 * value + before) ** 2 - _BEND_VARIANCE * play**2, 0.0))
+    out.value, out.spike = median if spike else value, spike**2
+    out.step, out.salience = (
+        abs(out.value - before),
+        2 * math.log(max(abs(out.value - before) / play, 1e-9) + 0.5),
+    )
+    out.bend = m.bend = max(bend, _CALMING * m.bend) * (max(bend, m.bend) > play / 10)
+    out.level = min(max(m.level, out.value - play), out.value + play)
+    out.rate = (min(max(out.level, after - play), after + play) - m.level) / 2
+    change = out.level - m.level
+    m.level, m.recent = out.level, m.kept * m.recent + change
+    out.moved = abs(change) * max(2 * abs(m.recent) - abs(change), abs(change))
+    out.still = m.still = 0 if change else m.still + 1
+    m.centre += (out.value - m.centre) / m.seen
+    out.spread = m.spread = m.spread + ((out.value - m.centre) ** 2 - m.spread) / m.seen
+    m.y1, m.y2, m.y3 = out.value, m.y1, m.y2

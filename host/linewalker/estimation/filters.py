@@ -6,6 +6,7 @@ Readings are linear in the state: y = H x + noise, of diagonal covariance R.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import lapack
@@ -29,11 +30,9 @@ def square_root(P: Floats) -> Floats:
     return L
 
 
-def inverse(S: Floats) -> Floats:
-    if not len(S):
-        return S
-    root = lapack.dtrtri(square_root(S), lower=True)[0]
-    return root.T @ root
+def whitener(S: Floats) -> Floats:
+    """The root whose root' root is the inverse of S."""
+    return lapack.dtrtri(square_root(S), lower=True)[0]
 
 
 def linearise(step: Step, x: Floats, P: Floats) -> tuple[Floats, Floats]:
@@ -46,6 +45,29 @@ def differences(step: Step, x: Floats, nudges: Floats) -> tuple[Floats, Floats]:
     return moved[:, 0], (moved[:, 1:] - moved[:, :1]) / nudges
 
 
+@dataclass(slots=True)
+class Transition:
+    """An F whose first `rows` depend on some leading states, and whose others are a diagonal."""
+
+    rows: Floats
+    kept: Floats  # a column, of the diagonal
+
+    def __matmul__(self, columns: Floats) -> Floats:
+        moved, (count, leading) = self.kept * columns, self.rows.shape
+        self.rows.dot(columns[:leading], out=moved[:count])
+        return moved
+
+
+@dataclass(slots=True)
+class Gain:
+    """One update. `root` whitens the innovations: their inverse covariance is root' root."""
+
+    H: Floats
+    K: Floats
+    root: Floats
+    innovations: Floats
+
+
 class Filter(ABC):
     def __init__(self, x: Floats, P: Floats) -> None:
         self.x, self.P = x, P
@@ -54,13 +76,13 @@ class Filter(ABC):
     def predict(self, step: Step) -> None:
         """Advance without process noise, which `widen` adds."""
 
-    def predict_with(self, step: Step, moved: Floats, F: Floats) -> None:
+    def predict_with(self, step: Step, moved: Floats, F: Floats | Transition) -> None:
         """The same, for a caller that has linearised the step already."""
         self.predict(step)
 
     @abstractmethod
     def jacobian(self) -> Floats:
-        """F of the last prediction."""
+        """F of the last `predict`."""
 
     def widen(self, Q: Floats) -> None:
         self.P = self.P + Q
@@ -68,28 +90,27 @@ class Filter(ABC):
     def shift(self, change: Floats) -> None:
         self.x = self.x + change
 
-    def update(
-        self, y: Floats, H: Floats, R: Floats, K: Floats | None = None, HP: Floats | None = None
-    ) -> None:
-        """The gain `K` and the product `HP` can be given, if the caller has them already."""
-        K = self._gain(H, R) if K is None else K
-        self.x = self.x + K @ (y - H @ self.x)
-        # Joseph's form, (I - KH) P (I - KH)' + K R K', factored to save products.
-        P = self.P - K @ (H @ self.P if HP is None else HP)
-        P += (K * R - P @ H.T) @ K.T
-        self.P = (P + P.T) / 2
+    def update(self, y: Floats, H: Floats, R: Floats) -> Gain:
+        HP = H.dot(self.P)
+        S = HP.dot(H.T)
+        S.flat[:: len(y) + 1] += R
+        root = whitener(S)
+        white = root.dot(HP)
+        gain = Gain(H, white.T.dot(root), root, y - H.dot(self.x))
+        self.correct(gain, white.T.dot(white), R)
+        return gain
 
-    def _gain(self, H: Floats, R: Floats) -> Floats:
-        PH = self.P @ H.T
-        return PH @ inverse(H @ PH + np.diag(R))
+    def correct(self, gain: Gain, KHP: Floats, R: Floats) -> None:
+        self.x, self.P = self.x + gain.K.dot(gain.innovations), self.P - KHP
 
 
 class Extended(Filter):
     def predict(self, step: Step) -> None:
-        self.predict_with(step, *linearise(step, self.x, self.P))
+        moved, self._F = linearise(step, self.x, self.P)
+        self.predict_with(step, moved, self._F)
 
-    def predict_with(self, step: Step, moved: Floats, F: Floats) -> None:
-        self.x, self._F, self.P = moved, F, F @ self.P @ F.T
+    def predict_with(self, step: Step, moved: Floats, F: Floats | Transition) -> None:
+        self.x, self.P = moved, F @ np.ascontiguousarray((F @ self.P).T)
 
     def jacobian(self) -> Floats:
         return self._F
@@ -111,9 +132,8 @@ class Unscented(Filter):
         self.P = weight * (offsets @ offsets.T) + (BETA - ALPHA**2) * np.outer(bias, bias)
 
     def jacobian(self) -> Floats:
-        n = len(self.x)
         undo = lapack.dtrtri(self._spread, lower=True)[0]
-        return (self._moved[:, :n] - self._moved[:, n:]) / 2 @ undo
+        return np.subtract(*np.hsplit(self._moved, 2)) / 2 @ undo
 
 
 class Ensemble(Filter):
@@ -149,13 +169,9 @@ class Ensemble(Filter):
     def shift(self, change: Floats) -> None:
         self._keep(self.members + change[:, None])
 
-    def update(
-        self, y: Floats, H: Floats, R: Floats, K: Floats | None = None, HP: Floats | None = None
-    ) -> None:
-        if len(y):
-            K = self._gain(H, R) if K is None else K
-            readings = y[:, None] + self._draw(np.diag(R))
-            self._keep(self.members + K @ (readings - H @ self.members))
+    def correct(self, gain: Gain, KHP: Floats, R: Floats) -> None:
+        spread = self._draw(np.diag(R)) - gain.H @ (self.members - self.x[:, None])
+        self._keep(self.members + gain.K @ (gain.innovations[:, None] + spread))
 
 
 class ExactEnsemble(Filter):

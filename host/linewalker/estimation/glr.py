@@ -8,118 +8,99 @@ The filter carries the faults that are `assumed` at present, so that it stays li
 truth. The sums are kept as if it did not, so that any assumption can be taken back.
 """
 
-from dataclasses import dataclass
+import math
 
 import numpy as np
 from scipy.linalg import blas
 
+from linewalker.base.compiling import njit
 from linewalker.base.samples import Floats
+from linewalker.estimation.filters import Gain, Transition
 
 ONSETS = 10
-OLDEST_TICKS = 4096
-_PENDING_TICKS = 16  # of signatures that are added to C in one product
+TERMS = 2 * ONSETS  # a step and then a ramp, from each onset
+OLDEST_TICKS = 8192
+_PENDING_TICKS = 32  # of signatures that are added to C in one product
+_SAMPLES_AN_OCTAVE = 8  # of age, in a look ahead
 _PROMISING = 9.0  # chi-square from which the best onset is kept
-_SALIENT_TICKS = 16  # for which the onset at a jump of the readings is preferred
-
-
-@dataclass(frozen=True)
-class Gain:
-    """One tick of the filter. `root` whitens the innovations: W = root' root."""
-
-    F: Floats
-    H: Floats
-    K: Floats
-    root: Floats
+# While a fault is young, onsets that fit it nearly as well are kept, as its place hangs on them.
+_RIVALLING, _RIVAL_TICKS = 0.7, 48
+# The onset at a jump of the readings is preferred for some ticks, and a little for good, as a fault
+# that begins there may take long to show.
+_SALIENT_TICKS, _LASTING = 16, 0.7
+# By column: d; C's diagonal; d less what is assumed; its chi-square; and the assumed size.
+_D, _INFORMATION, _SURPRISE, _SQUARE, _ASSUMED = range(5)
+# By onset. `_SINCE` is its first pending row, or -1 if C has it.
+_TICKS, _AGE, _SALIENCE, _SINCE = range(4)
 
 
 class GlrBank:
-    """A column is one hypothesis at one onset, onset by onset. A ramp's size is for a second.
+    """A column is one term of a fault in one of `states`, term by term.
 
-    Only the first `coupled` states depend on others: the rest of F is diagonal.
+    A ramp's size is for a second. `loudest` is the greatest chi-square that is not explained.
     """
 
-    def __init__(self, states: np.ndarray, ramps: np.ndarray, size: int, coupled: int) -> None:
-        self.states, self.ramps, self._coupled = states, ramps, coupled
-        columns = ONSETS * len(states)
-        self.e = np.zeros((size, columns))
-        self.d, self.information, self.assumed = np.zeros((3, columns))
-        self._C, self._pending = np.zeros((columns, columns)), list[Floats]()
-        self._since = np.zeros(ONSETS, int)  # each onset's first pending tick, or -1 if in C
-        self.ticks, self.ages_s, self._salience = np.zeros((3, ONSETS))
-        self._ramp_columns = np.flatnonzero(np.tile(ramps, ONSETS))
-        self._ramp_states = np.tile(states, ONSETS)[self._ramp_columns]
-        self._surprise: Floats = np.zeros(columns)  # d, less what is assumed
+    def __init__(self, states: np.ndarray, size: int, readings: int) -> None:
+        self.states, columns = states, TERMS * len(states)
+        self.e: Floats = np.zeros((size, columns))
+        self._C = np.zeros((columns, columns))
+        self._sums, self._onsets = np.zeros((5, columns)), np.zeros((4, ONSETS))
+        self._pending, self._filled = np.zeros((_PENDING_TICKS * readings, columns)), 0
+        self.loudest = 0.0
 
-    def columns(self, onset: int) -> slice:
-        return slice(onset * len(self.states), (onset + 1) * len(self.states))
+    d = property(lambda self: self._sums[_D])
+    information = property(lambda self: self._sums[_INFORMATION])
+    surprise = property(lambda self: self._sums[_SURPRISE])
+    assumed = property(lambda self: self._sums[_ASSUMED])
+    chi_squares = property(lambda self: self._sums[_SQUARE].reshape(ONSETS, -1))
+    ticks = property(lambda self: self._onsets[_TICKS])
+    ages_s = property(lambda self: self._onsets[_AGE])
+
+    @property
+    def extents(self) -> Floats:
+        """By term, what turns its size into the present one."""
+        return np.column_stack([np.ones(ONSETS), self.ages_s + 1e-9]).ravel()
 
     @property
     def C(self) -> Floats:
-        if self._pending:
-            white, starts = np.vstack(self._pending), np.cumsum([0, *map(len, self._pending)])
-            for onset in np.flatnonzero(self._since >= 0).tolist():
-                columns = self.columns(onset)
-                self._C[columns] = self._C[:, columns] = 0
-                white[: starts[self._since[onset]], columns] = 0
+        white, since = self._pending[: self._filled], self._onsets[_SINCE]
+        for onset in np.flatnonzero(since >= 0).tolist():
+            columns = slice(2 * onset * len(self.states), 2 * (onset + 1) * len(self.states))
+            self._C[columns] = self._C[:, columns] = white[: int(since[onset]), columns] = 0
+        if len(white):
             self._C += white.T @ white
-            self._pending, self._since[:] = [], -1
+        self._filled, since[:] = 0, -1
         return self._C
-
-    def chi_squares(self) -> Floats:
-        """By onset and hypothesis, of what the assumed faults leave unexplained."""
-        return (self._surprise**2 / (self.information + 1e-300)).reshape(ONSETS, -1)
 
     def spare_onset(self) -> int:
         """The one whose loss leaves the least gap in the ages, and that shows nothing."""
-        order = np.argsort(self.ticks)
-        ages = np.log1p(np.concatenate([[-0.5], self.ticks[order], [np.inf]]))
-        worth = np.empty(ONSETS)
-        worth[order] = ages[2:] - ages[:-2]
-        worth += self._salience * (self.ticks < _SALIENT_TICKS)
-        scores = self.chi_squares().max(axis=1)
-        if scores.max() > _PROMISING:
-            worth[scores.argmax()] += ONSETS
-        worth[(self.ticks == 0) | (self.ticks > OLDEST_TICKS)] = -np.inf
-        worth[self.assumed.reshape(ONSETS, -1).any(axis=1)] = np.inf
-        return int(worth.argmin())
+        return int(_spare_onset(self._sums, self._onsets))
 
-    def forget(self, onset: int) -> None:
-        columns = self.columns(onset)
-        self.e[:, columns] = self.d[columns] = self.information[columns] = 0
-        self._surprise[columns] = self.assumed[columns] = 0
-        self.ticks[onset] = self.ages_s[onset] = 0
-        self._since[onset] = len(self._pending)
+    def begin(self, onset: int, dt_s: float, salience: float, x: Floats) -> None:
+        """Start a tick, with this onset in it, and move `x` by the ramps that are assumed."""
+        self._onsets[:, onset] = 0, 0, salience, self._filled
+        _begin(self.e, self._sums, self._onsets, self.states, onset, dt_s, x)
 
-    def begin(self, onset: int, dt_s: float, salience: float) -> Floats:
-        """Start a tick, with this onset in it. Returns how far the assumed ramps move the state."""
-        self.forget(onset)
-        steps = np.flatnonzero(~self.ramps)
-        self.e[self.states[steps], self.columns(onset).start + steps] = 1
-        self._salience[onset] = salience
-        live = (self.ticks > 0) | (np.arange(ONSETS) == onset)
-        self.ticks += live
-        self.ages_s += dt_s * live
-        grown = dt_s * live[self._ramp_columns // len(self.states)]
-        self.e[self._ramp_states, self._ramp_columns] += grown
-        moved = np.bincount(self._ramp_states, self.assumed[self._ramp_columns], len(self.e))
-        return dt_s * moved
+    def forget(self) -> None:
+        self.e[:] = self._sums[:] = self._onsets[:] = self.loudest = self._filled = 0
 
-    def update(self, gain: Gain, innovations: Floats) -> Floats:
+    def update(self, F: Transition, gain: Gain) -> Floats:
         """Returns the whitened signatures of this tick."""
-        white = _propagate(self.e, gain, self._coupled)
-        surprise = (gain.root @ innovations) @ white
-        self._surprise += surprise
-        self.d += surprise + (white @ self.assumed) @ white
-        self.information += np.einsum("ij,ij->j", white, white)
-        self._pending.append(white)
-        if len(self._pending) >= _PENDING_TICKS:
+        if self._filled == len(self._pending):
             _ = self.C
+        white = self._pending[self._filled : self._filled + len(gain.H)]
+        self._filled += len(white)
+        self.e = F @ self.e
+        G = gain.H.dot(self.e)
+        blas.dgemm(-1.0, G.T, gain.K.T, 1.0, self.e.T, overwrite_c=True)  # e -= K G, in place
+        gain.root.dot(G, out=white)
+        self.loudest = _add(self._sums, white, gain.root.dot(gain.innovations))
         return white
 
     def assume(self, sizes: Floats) -> Floats:
         """Take these as the columns' sizes. Returns the change of the filter's state."""
-        change = self.e @ (sizes - self.assumed)
-        self.assumed, self._surprise = sizes.astype(float), self.d - self.C @ sizes
+        change, self._sums[_ASSUMED] = self.e @ (sizes - self.assumed), sizes
+        self._restate()
         return change
 
     def accept(self, weights: Floats, size: float, precision: float) -> tuple[Floats, Floats]:
@@ -127,38 +108,97 @@ class GlrBank:
 
         Returns the change of its state, and a vector whose square is added to its covariance.
         """
-        overlap, error = self.C @ weights, self.e @ weights
+        overlap, error, assumed = self.C @ weights, self.e @ weights, self.assumed
         variance = 1 / (weights @ overlap + precision)
-        self.assumed = self.assumed - size * weights
-        self.assumed[np.abs(self.assumed) <= 1e-9 * np.abs(size * weights)] = 0
+        assumed -= size * weights
+        assumed[np.abs(assumed) <= 1e-9 * np.abs(size * weights)] = 0
         alone = variance * (weights @ self.d)
-        change = error * (alone - variance * (overlap @ self.assumed) - size)
-        self.d -= overlap * alone
+        change = error * (alone - variance * (overlap @ assumed) - size)
+        self._sums[_D] -= overlap * alone
         self._C -= np.outer(overlap, overlap * variance)
         self.e -= np.outer(error, overlap * variance)
-        self.information = self._C.diagonal().clip(0)
-        self._surprise = self.d - self._C @ self.assumed
+        self._sums[_INFORMATION] = self._C.diagonal().clip(0)
+        self._restate()
         return change, error * np.sqrt(variance)
 
-
-def _propagate(e: Floats, gain: Gain, coupled: int) -> Floats:
-    e[:coupled] = gain.F[:coupled] @ e
-    e[coupled:] *= gain.F.diagonal()[coupled:, None]
-    G = gain.H @ e
-    if len(G):
-        blas.dgemm(-1.0, G.T, gain.K.T, 1.0, e.T, overwrite_c=True)  # e -= K G, in place
-    return gain.root @ G
+    def _restate(self) -> None:
+        some = np.flatnonzero(self.assumed)
+        self._sums[_SURPRISE] = self.d - self.assumed[some] @ self.C[some]
+        self.loudest = _add(self._sums, self._pending[:0], np.empty(0))
 
 
-def deviations_ahead(gain: Gain, directions: Floats, ticks: int, ramp: bool = False) -> Floats:
-    """Of the size of a fault in each of these directions, by its age in ticks, if the filter stays
-    as it is. A threshold times these is the detection limit."""
-    e, information = (
-        np.ascontiguousarray(directions * (not ramp)),
-        np.empty((ticks, directions.shape[1])),
-    )
-    for tick in range(ticks):
-        e += directions * ramp
-        information[tick] = (_propagate(e, gain, len(e)) ** 2).sum(axis=0)
-    grown = np.arange(1, ticks + 1)[:, None] if ramp else 1.0
-    return grown / np.sqrt(information.cumsum(axis=0) + 1e-300)
+@njit(cache=True)
+def _spare_onset(sums: Floats, onsets: Floats) -> int:
+    count, ticks = sums.shape[1] // ONSETS, onsets[_TICKS]
+    loudest, least, spare = np.argmax(sums[_SQUARE]), np.inf, 0
+    raw = sums[_D] ** 2 / (sums[_INFORMATION] + 1e-300)
+    rivalling = max(_RIVALLING * raw.max(), _PROMISING)
+    for i in range(ONSETS):
+        younger, older = -0.5, 1e9
+        for age in ticks:
+            younger = max(younger, age) if age < ticks[i] else younger
+            older = min(older, age) if age > ticks[i] else older
+        worth = math.log((1 + older) / (1 + younger))
+        worth += min(onsets[_SALIENCE, i], np.inf if ticks[i] < _SALIENT_TICKS else _LASTING)
+        worth += ONSETS * (loudest // count == i and sums[_SQUARE, loudest] > _PROMISING)
+        is_rival = ticks[i] < _RIVAL_TICKS and raw[i * count : (i + 1) * count].max() > rivalling
+        worth += ONSETS / 2 * is_rival
+        worth = worth if 0 < ticks[i] <= OLDEST_TICKS else -np.inf
+        for c in range(i * count, (i + 1) * count):
+            worth = np.inf if sums[_ASSUMED, c] else worth
+        if worth < least:
+            least, spare = worth, i
+    return spare
+
+
+@njit(cache=True)
+def _begin(
+    e: Floats, sums: Floats, onsets: Floats, states: np.ndarray, new: int, dt_s: float, x: Floats
+) -> None:
+    count = 2 * len(states)
+    e[:, new * count : (new + 1) * count] = sums[:, new * count : (new + 1) * count] = 0.0
+    for i in range(ONSETS):
+        if onsets[_TICKS, i] or i == new:
+            onsets[_TICKS, i], onsets[_AGE, i] = onsets[_TICKS, i] + 1, onsets[_AGE, i] + dt_s
+            for h in range(count // 2):
+                ramp = i * count + count // 2 + h
+                e[states[h], i * count + h] += i == new
+                e[states[h], ramp] += dt_s
+                x[states[h]] += dt_s * sums[_ASSUMED, ramp]
+
+
+@njit(cache=True, fastmath=True)
+def _add(sums: Floats, white: Floats, innovations: Floats) -> float:
+    d, information, surprise, squares, assumed = sums[0], sums[1], sums[2], sums[3], sums[4]
+    for j in range(len(white)):
+        row, explained = white[j], 0.0
+        for c in range(len(d)):
+            explained += row[c] * assumed[c]
+        for c in range(len(d)):
+            surprise[c] += row[c] * innovations[j]
+            d[c] += row[c] * (innovations[j] + explained)
+            information[c] += row[c] * row[c]
+    loudest = 0.0
+    for c in range(len(d)):
+        squares[c] = surprise[c] * surprise[c] / (information[c] + 1e-300)
+        loudest = max(loudest, squares[c])
+    return loudest
+
+
+def signatures_ahead(
+    F: Transition, gain: Gain, directions: Floats, ticks: float
+) -> tuple[Floats, Floats]:
+    """The whitened innovations that a step in each direction would leave, if the filter stayed as
+    it is. They are by sample, reading and direction; each sample stands for its width in ticks."""
+    e, widths, white = directions, list[int](), []
+    A = F @ np.eye(len(e))
+    seen = gain.root @ gain.H @ A
+    A, width = A - gain.K @ gain.H @ A, 1
+    A /= max(np.abs(np.linalg.eigvals(A)).max(), 1.0)  # one tick's gain may not suit for ever
+    while sum(widths) < ticks:
+        for _ in range(_SAMPLES_AN_OCTAVE * (1 + (width == 1))):
+            white.append(seen @ e)
+            e, widths = A @ e, [*widths, width]
+        A, width = A @ A, 2 * width
+    kept = int(np.searchsorted(np.cumsum(widths), ticks)) + 1
+    return np.array(widths[:kept], float), np.array(white[:kept])

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from linewalker.base.samples import Floats
-from linewalker.estimation.filters import Filter, inverse
+from linewalker.estimation.filters import Filter, Gain, whitener
 
 GATE = 4.5
 
@@ -19,11 +19,12 @@ class Bank:
 
     def __init__(self, prior: Filter, y: Floats, H: Floats, R: Floats) -> None:
         self._filter, self._x, self.prior = prior, prior.x, prior.P
-        self._y, self.H, self.R = y, H, R
+        self.H, self.R = H, R
         self._PH = prior.P @ H.T
         self.innovation = y - H @ prior.x
         self.used: NDArray[np.bool_] = np.ones(len(y), bool)
-        self._weigh(inverse(H @ self._PH + np.diag(R)))
+        root = whitener(H @ self._PH + np.diag(R))
+        self._weigh(root.T @ root)
 
     def _weigh(self, W: Floats) -> None:
         self.W, self.K, self.g = W, self._PH @ W, W @ self.innovation
@@ -40,10 +41,8 @@ class Bank:
 
     def fuse(self) -> None:
         """Reset the filter to the mixer's estimate."""
-        used = slice(None) if self.used.all() else self.used  # a slice copies nothing
-        self._filter.update(
-            self._y[used], self.H[used], self.R[used], self.K[:, used], self._PH.T[used]
-        )
+        gain = Gain(self.H, self.K, self.W, self.innovation)  # the unused have no gain
+        self._filter.correct(gain, self.K @ self._PH.T, self.R)
 
     def fused_mean(self) -> Floats:
         return self._x + self._PH @ self.g

@@ -1,86 +1,116 @@
-"""How a sound sensor errs, as states: reading = truth + offset + curve + wander + flutter.
+"""How a sound sensor errs, as states of a filter.
+
+    reading = truth + offset + gain and curve - lag x its rate of change + wander + flutter
 
 Flutter lasts some ticks and wander some minutes. Their levels follow the data: the GLR test for a
 sensor's bias has a mean square of 1 only if its errors are as large as the filter takes them to be.
 """
 
+import math
+from dataclasses import dataclass
+
 import numpy as np
 
 from linewalker.base.durations import DAY_S
 from linewalker.base.samples import Floats
-from linewalker.estimation.conditioning import Conditioner
-from linewalker.estimation.state import StateLayout, indices
+from linewalker.estimation.state import ProcessNoise, StateLayout, indices
 
+FLUTTER_TICKS = 6
 _GAIN_ACCURACIES = 4.0  # installed meters disagree by more than their data sheets allow
+_CURVE_ACCURACIES = 0.6
+_JITTER, _LAG_TICKS = (
+    0.3,
+    32,
+)  # of a tick, by which a reading's time varies; and how long that lasts
 _UNREPEATED = 0.1  # of the accuracy: the part of a move that no curve accounts for
-_WANDER_ACCURACIES, _WANDER_S = 0.08, 1200.0
-_FLUTTER_TICKS = 6
+_WANDER_ACCURACIES, _WANDER_S = (0.03, 0.08), 1200.0  # a transmitter's, and a meter's
 _BAND_SD = 0.3  # of a step, as for an even spread over it
-_MOST_SQUARE, _LEAST_PACE = 9.0, 0.02
-_LEVEL_RANGE = 0.1, 1e4  # of a variance, over its default
+_MOST_SQUARE, _LEAST_PACE, _MOST_PACE = 9.0, 0.02, 0.3
+_LEAST_LEVEL, _MOST_LEVEL = 0.05, 1e5  # of a variance, over its default
 
 
-class Level:
-    """Factors on some variances, each steered so that a test has a mean square of 1."""
+class Levels:
+    """A factor on each state's process noise, steered so that a test has a mean square of 1.
 
-    def __init__(self, count: int) -> None:
-        self.factors, self._seen = np.ones(count), 1
+    Real errors come in bursts, so a quiet spell does not take a factor below its long-run level.
+    """
 
-    def learn(self, chi_squares: Floats) -> None:
-        self._seen += 1
-        pace = max(_LEAST_PACE, 0.5 / self._seen**0.5)
-        change = np.where(chi_squares > 0, np.minimum(chi_squares, _MOST_SQUARE) - 1, 0)
-        self.factors = (self.factors * np.exp(pace * change)).clip(*_LEVEL_RANGE)
+    def __init__(self, size: int) -> None:
+        self.factors, self._lessons = np.ones(size), dict[int, int]()
+        self._usual = np.zeros(size)  # a logarithm
+
+    def learn(
+        self, then: Floats, block: slice, chi_squares: Floats, most: Floats | float = _MOST_LEVEL
+    ) -> None:
+        """`then` are the factors as the tests began. What they have grown by is learned already."""
+        factors = self.factors[block]
+        squares = np.minimum(chi_squares * np.minimum(then[block] / factors, 1), _MOST_SQUARE)
+        count = self._lessons[block.start] = self._lessons.get(block.start, 1) + 1
+        pace = min(max(_LEAST_PACE, 1 / count**0.5), _MOST_PACE)
+        steered = np.log(factors) + pace * (squares - (squares > 0))
+        above = steered - self._usual[block]  # which counts for less, as a start-up may cause it
+        self._usual[block] += np.minimum(above * pace / 2, np.abs(above) * _LEAST_PACE)
+        steered = np.maximum(steered, self._usual[block] - _MOST_PACE)
+        factors[:] = np.maximum(np.minimum(np.exp(steered), most), _LEAST_LEVEL)
+
+
+@dataclass(frozen=True)
+class Instruments:
+    """By sensor. Accuracies and daily drifts are shares of the `sizes`. Only some have a gain."""
+
+    sizes: Floats
+    accuracies: Floats
+    drifts: Floats
+    tolerances: Floats  # an error of less is never held against it
+    lags_s: Floats
+    has_gain: np.ndarray
 
 
 class SensorErrors:
-    """Accuracies and daily drifts are shares of the `sizes`. Only some sensors have a gain."""
-
-    def __init__(
-        self, layout: StateLayout, sizes: Floats, accuracies: Floats, drifts: Floats,
-        gained: np.ndarray,
-    ) -> None:  # fmt: skip
-        self.sizes, self.accuracies, self._drifts, count = sizes, accuracies, drifts, len(sizes)
-        self._gained = np.flatnonzero(gained)
-        self._unrepeated = accuracies * np.where(gained, _UNREPEATED, 1.0)
-        self.offsets = layout.block(
-            count, sizes, accuracies * np.where(gained, 1, _GAIN_ACCURACIES)
-        )
+    def __init__(self, layout: StateLayout, instruments: Instruments) -> None:
+        self.instruments = instruments
+        sizes, accuracies, gained = instruments.sizes, instruments.accuracies, instruments.has_gain
+        count, self._gained = len(sizes), np.flatnonzero(gained)
+        offsets = accuracies * np.where(gained, 1, _GAIN_ACCURACIES)
+        self.offsets = layout.block(count, sizes, offsets)
+        wander = accuracies * np.take(_WANDER_ACCURACIES, gained * 1)
+        self._usual_wander = (wander * sizes) ** 2
+        self.wander = layout.block(count, sizes, wander)
+        self.flutter = layout.block(count, sizes, wander)
         self.gains = layout.block(len(self._gained), 1.0, _GAIN_ACCURACIES * accuracies[gained])
-        self.curves = layout.block(len(self._gained), 1.0, accuracies[gained])
-        self.wander = layout.block(count, sizes, _WANDER_ACCURACIES * accuracies)
-        self.flutter = layout.block(count, sizes, _WANDER_ACCURACIES * accuracies)
-        self._wander_level, self._flutter_level = Level(count), Level(count)
+        self.curves = layout.block(len(self._gained), 1.0, _CURVE_ACCURACIES * accuracies[gained])
+        self.lags = layout.block(count, 1.0, instruments.lags_s)
+        rows = np.concatenate([self._gained, self._gained, np.arange(count)])
+        self.varying = rows, np.arange(self.gains.start, self.lags.stop)  # where H follows the data
 
-    def readings(self, truth: Floats, levels: Floats) -> Floats:
-        """H, from the rows that give the true values."""
-        H, rows = truth.copy(), np.arange(len(self.sizes))
+    def readings(self, truth: Floats) -> Floats:
+        """H, from the rows that give the true values, but for its `varying` entries."""
+        H = truth.copy()
         for block in (self.offsets, self.wander, self.flutter):
-            H[rows, indices(block)] = 1
-        levels = np.where(np.isnan(levels), 0, levels)[self._gained]
-        H[self._gained, indices(self.gains)] = levels
-        H[self._gained, indices(self.curves)] = (
-            2 * levels * (1 - abs(levels) / self.sizes[self._gained])
-        )
+            H[np.arange(len(self.instruments.sizes)), indices(block)] = 1
         return H
 
-    def advance(self, seen: Conditioner, dt_s: float, kept: Floats, variances: Floats) -> None:
-        """Fill in the share of each error that is kept over a tick, and the variance it gains."""
-        variances[self.offsets] = (self._drifts * self.sizes) ** 2 * dt_s / DAY_S
-        variances[self.offsets] += self._unrepeated**2 * seen.moved
-        # However long a reading holds within its band, its error does not average out.
-        kept[self.flutter] = np.exp(-1 / np.maximum(_FLUTTER_TICKS, seen.held_ticks))
-        kept[self.wander] = np.exp(-dt_s / _WANDER_S)
-        flutter = self._flutter_level.factors * seen.noise / 2 + (_BAND_SD * seen.bands) ** 2
-        wander = (
-            self._wander_level.factors * (_WANDER_ACCURACIES * self.accuracies * self.sizes) ** 2
-        )
-        for block, variance in ((self.flutter, flutter), (self.wander, wander)):
-            variances[block] = variance * (1 - kept[block] ** 2)
+    def entries(self, levels: Floats, rates: Floats) -> Floats:
+        """The `varying` entries of H, a row a tick. The rates are for a second."""
+        levels = np.nan_to_num(levels[:, self._gained])
+        curves = 2 * levels * (1 - abs(levels) / self.instruments.sizes[self._gained])
+        return np.hstack([levels, curves, -rates])
 
-    def learn(self, ticks: float, chi_squares: Floats) -> None:
-        """From the tests for a bias of each sensor that began so many ticks ago."""
-        if 2 < ticks <= 2 * _FLUTTER_TICKS:
-            self._flutter_level.learn(chi_squares)
-        elif ticks > 2 * _FLUTTER_TICKS:
-            self._wander_level.learn(chi_squares)
+    def most_wander(self, seen: np.recarray) -> Floats:
+        """As a level: no sensor wanders more than its own readings vary."""
+        return np.maximum(2 * seen.spread / self._usual_wander, 1)
+
+    def add_noise(self, noise: ProcessNoise, seen: np.recarray, dt_s: Floats) -> None:
+        """`dt_s` is a column."""
+        sizes, accuracies = self.instruments.sizes, self.instruments.accuracies
+        unrepeated = accuracies * np.where(self.instruments.has_gain, _UNREPEATED, 1.0)
+        noise.learned[:, self.offsets] = (self.instruments.drifts * sizes) ** 2 * dt_s / DAY_S
+        noise.fixed[:, self.offsets] += unrepeated**2 * seen.moved
+        noise.fade(self.wander, np.exp(-dt_s / _WANDER_S), learned=self._usual_wander)
+        lags = self.instruments.lags_s**2 + (_JITTER * dt_s) ** 2
+        noise.fade(self.lags, math.exp(-1 / _LAG_TICKS), lags)
+        # However long a reading holds within its band, its error does not average out.
+        kept = np.exp(-1 / np.maximum(FLUTTER_TICKS, seen.held))
+        coarse = seen.band**2 / (seen.band**2 + 16 * seen.noise + 1e-300)
+        kept *= 1 - coarse * np.minimum(seen.step / (seen.band + 1e-300), 1)
+        noise.fade(self.flutter, kept, (_BAND_SD * seen.band) ** 2, seen.noise / 2)

@@ -1,9 +1,13 @@
-"""A state vector as named blocks."""
+"""A state vector as named blocks, and the noise that each state gains."""
+
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from linewalker.base.samples import Floats
+
+_ROUNDING = 1e-7  # of a state's scale in a tick, which keeps the covariance positive
 
 
 class StateLayout:
@@ -25,3 +29,20 @@ class StateLayout:
 
 def indices(block: slice) -> np.ndarray:
     return np.arange(block.start, block.stop)
+
+
+class ProcessNoise:
+    """By tick and state: the share that is `kept`, and the variance that it gains.
+
+    That is `fixed`, plus `learned` times a level that the data teach.
+    """
+
+    def __init__(self, ticks: int, layout: StateLayout) -> None:
+        self.kept, self.learned = np.ones((ticks, len(layout))), np.zeros((ticks, len(layout)))
+        self.fixed = self.learned + (_ROUNDING * layout.scales) ** 2
+
+    def fade(self, block: slice, kept: Any, fixed: Any = 0.0, learned: Any = 0.0) -> None:
+        """For states that return to zero, and whose variances settle at these."""
+        self.kept[:, block] = kept
+        self.fixed[:, block] += fixed * (1 - kept**2)
+        self.learned[:, block] = learned * (1 - kept**2)

@@ -1,88 +1,193 @@
-"""One implicit step of pipes that are driven by flows, compiled, for many states side by side.
+"""One implicit step of pipes that are driven by flows, and its Jacobian.
 
-Pressures p are the nodes', and mass flows q the pipes'. A node holds half of each pipe at it.
+Pressures p and temperatures T are the nodes', and mass flows q the pipes'. A node holds half of
+each pipe at it, and T counts from the ground's. The energy equation is optional.
 
     (L/S) q' = p_from - p_to - K q|q| (|q|/q_usual)^-n / rho - rho g rise + head
     (V rho)' = what enters - what leaves + supply - leak sqrt(gauge pressure / usual one)
+    V rho cp T' = cp q (T_from - T + Joule-Thomson cooling) + V p' (a gas) - U A (T - ground)
+
+The right sides are taken a share θ of the way through the step, as in Preissmann's scheme.
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
-from numba import njit
+from scipy.linalg import lapack
 
+from linewalker.base.compiling import njit
 from linewalker.base.samples import Floats
 from linewalker.base.units import ATMOSPHERE_PA
-from linewalker.network.hydraulics import GRAVITY
+from linewalker.network.graph import Link
+from linewalker.network.hydraulics import GRAVITY, darcy, density_law, heat_law, pipe_resistance
 
-# A pipe's drivers. The first two are logarithms of factors on its resistance and its volume.
-FRICTION, CAPACITY, EXPONENT, HEAD = range(4)
 LEAST_GAUGE_PA = 1e4
 _CREEPING = 0.02  # of the usual flow, below which friction is linear
-_NEWTON_STEPS, _TOLERANCE, _NUDGE = 30, 1e-5, 1e-7
+_NEWTON_STEPS, _TOLERANCE, _NUDGE = 30, 3e-3, 1e-7
+
+_PIPE = np.dtype([(name, float) for name in (
+    "inertia", "resistance", "exponent", "flow", "volume", "rise", "rho0", "rho1", "rho2",
+    "expansion", "cp", "joule_thomson", "work", "wall", "gauge", "share_a", "share_b",
+)])  # fmt: skip
 
 
-class Pipes(NamedTuple):
-    """A column of `drivers` has each driver of every pipe, then the supplies, then the leaks."""
+class Pipes:
+    """Near a usual pressure, and a usual flow in the widest. `ends` are each pipe's two nodes.
 
-    starts: np.ndarray
-    ends: np.ndarray
-    inertias: Floats
-    resistances: Floats  # K
-    usual_flows: Floats
-    volumes: Floats
-    rises: Floats
-    densities: Floats  # by pipe, the coefficients of 1, p and p²
-    usual_gauges: Floats  # by node
-    scales: Floats  # of p and q
+    A point has the state (p, q, T) after the step, the same before it, and then the drivers, which
+    are the slices named here. `friction`, `capacity` and `cooling` are logarithms of factors,
+    `exponent` adds to n, and `wall` is the share of a change of T that the pipe's wall takes up.
+    """
+
+    def __init__(
+        self, links: Sequence[Link], ends: np.ndarray, pressure: float, flow: float,
+        ground_k: float, heat_transfer: float | None = None,
+    ) -> None:  # fmt: skip
+        n, m, thermal = int(ends.max()) + 1, len(links), heat_transfer is not None
+        self.count = n + m + n * thermal
+        sizes = [n, m, n * thermal, self.count, m, 1, m, m, n, n, *[int(thermal)] * 3]
+        edges = np.cumsum([0, *sizes]).tolist()
+        (
+            self.p, self.q, self.t, _, self.friction, self.exponent, self.capacity, self.head,
+            self.supply, self.leak, self.cooling, self.ground, self.wall,
+        ) = map(slice, edges, edges[1:])  # fmt: skip
+        scales = [pressure, flow, ground_k]
+        self.scales = np.repeat([*scales, 1, 1, 1, 1, pressure, flow, flow, 1, ground_k, 1], sizes)
+        self.scales[self.count : 2 * self.count] = self.scales[: self.count]
+        (a, b), i, one = ends.T, np.arange(m), np.zeros(m, int)
+        state = [a, b, n + i, *[n + m + a, n + m + b] * thermal]
+        before = [self.count + index for index in state]
+        at = [i, i, one, i, a, b, a, b, one, one, one]
+        blocks = [self.friction, self.capacity, self.exponent, self.head, self.supply, self.supply]
+        blocks += [self.leak, self.leak, *[self.cooling, self.ground, self.wall] * thermal]
+        drivers = [block.start + index for block, index in zip(blocks, at, strict=False)]
+        order = [*state[:3], *before[:3], *drivers[:8], *state[3:], *before[3:], *drivers[8:]]
+        self._arguments, self._rows = np.column_stack(order), np.column_stack(state)
+
+        widest, degrees = max(link.area_m2 for link in links), np.bincount(ends.ravel())
+        rows = []
+        for link, shares in zip(links, 1 / degrees[ends], strict=True):
+            q, (rho, slope, by_kelvin) = (
+                flow * link.area_m2 / widest,
+                density_law(link.fluid, pressure, ground_k),
+            )
+            bend = (slope - rho / pressure) / pressure  # a gas's density passes through zero
+            law = (0, slope - 2 * bend * pressure, bend)
+            rows.append([
+                link.length_m / link.area_m2, pipe_resistance(link, q),
+                math.log2(darcy(link, q / 2) / darcy(link, q)), q, link.volume_m3, link.rise_m,
+                *(law if link.fluid.is_gas else (rho - slope * pressure, slope, 0)),
+                -by_kelvin / rho, *heat_law(link.fluid, pressure, ground_k),
+                -by_kelvin / rho * ground_k,
+                (heat_transfer or 0) * math.pi * link.diameter_m * link.length_m,
+                max(pressure - ATMOSPHERE_PA, ATMOSPHERE_PA), *shares,
+            ])  # fmt: skip
+        self._table = np.array(rows)
+
+    @cached_property
+    def sizes(self) -> np.recarray:
+        return self._table.view(_PIPE)[:, 0].view(np.recarray)
+
+    @cached_property
+    def _layout(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self._table.view(_PIPE)[:, 0], self._arguments, self._rows
+
+    def linearised(self, point: Floats, dt_s: float, theta: float) -> tuple[Floats, Floats]:
+        """What each equation leaves over, and its slopes with the point."""
+        return _linearised(*self._layout, point, self.scales, dt_s, theta)
+
+    def step(self, point: Floats, dt_s: float, theta: float) -> tuple[Floats, Floats]:
+        """Solve for the state at the head of `point`, by Newton's method.
+
+        Returns the slopes of the equations with that state, inverted, and with the rest. Raises
+        ArithmeticError if the pipes cannot carry the flows.
+        """
+        count = self.count
+        for _ in range(_NEWTON_STEPS):
+            left, J = self.linearised(point, dt_s, theta)
+            undo = lapack.dgetri(*lapack.dgetrf(J[:, :count])[:2])[0]
+            change = undo.dot(left)
+            largest = max(abs(change / self.scales[:count]).tolist())
+            point[:count] -= change / max(largest, 1.0)
+            if largest < _TOLERANCE:
+                return undo, J[:, count:]
+        raise ArithmeticError("the pipes cannot carry these flows")
+
+    def correct(self, points: Floats, undo: Floats, dt_s: float, theta: float) -> None:
+        """Improve the states in rows of points, by the slopes that `step` found near them."""
+        left = _imbalances(*self._layout, points, self.count, dt_s, theta)
+        points[:, : self.count] -= left.dot(undo.T)
 
 
 @njit(cache=True, error_model="numpy")
-def imbalance(pipes: Pipes, x: Floats, before: Floats, drivers: Floats, dt_s: float) -> Floats:
-    """Of mass at each node in kg/s, and of momentum in each pipe in Pa."""
-    n, m, out = len(pipes.usual_gauges), len(pipes.starts), np.empty(x.shape)
-    for j in range(n):
-        for c in range(x.shape[1]):
-            gauge = max(x[j, c] - ATMOSPHERE_PA, LEAST_GAUGE_PA)
-            leak = drivers[4 * m + n + j, c] * math.sqrt(gauge / pipes.usual_gauges[j])
-            out[j, c] = leak - drivers[4 * m + j, c]
-    for i in range(m):
-        a, b, usual = pipes.starts[i], pipes.ends[i], pipes.usual_flows[i]
-        r0, r1, r2 = pipes.densities[i, 0], pipes.densities[i, 1], pipes.densities[i, 2]
-        for c in range(x.shape[1]):
-            q, p = x[n + i, c], (x[a, c] + x[b, c]) / 2
-            rho = max(r0 + p * (r1 + p * r2), r1 * LEAST_GAUGE_PA)
-            speed = math.log((q / usual) ** 2 + _CREEPING**2) / 2
-            friction = drivers[FRICTION * m + i, c] + (1 - drivers[EXPONENT * m + i, c]) * speed
-            drop = pipes.resistances[i] * math.exp(friction) * q * usual / rho
-            drive = x[a, c] - x[b, c] - rho * GRAVITY * pipes.rises[i] + drivers[HEAD * m + i, c]
-            out[n + i, c] = pipes.inertias[i] * (q - before[n + i, c]) / dt_s + drop - drive
-            half = pipes.volumes[i] * math.exp(drivers[CAPACITY * m + i, c]) / (2 * dt_s)
-            out[a, c] += half * (x[a, c] - before[a, c]) * (r1 + r2 * (x[a, c] + before[a, c])) + q
-            out[b, c] += half * (x[b, c] - before[b, c]) * (r1 + r2 * (x[b, c] + before[b, c])) - q
+def _pipe(s: np.record, v: Floats, dt_s: float, theta: float) -> tuple[float, ...]:
+    """Its part of the imbalances of mass at its ends, of momentum, and of energy at its ends."""
+    pa, pb, q, pa0, pb0, q0, friction, capacity, exponent, head = v[:10]
+    supply_a, supply_b, leak_a, leak_b, ta, tb, ta0, tb0, cooling, ground, wall = v[10:]
+    a, b, flow = pa0 + theta * (pa - pa0), pb0 + theta * (pb - pb0), q0 + theta * (q - q0)
+    at_a, at_b, p = ta0 + theta * (ta - ta0), tb0 + theta * (tb - tb0), (a + b) / 2
+    warm = 1 / (1 + s.expansion * (at_a + at_b) / 2)
+    rho = max(s.rho0 + p * (s.rho1 + p * s.rho2), s.rho1 * LEAST_GAUGE_PA) * warm
+    speed = math.log((flow / s.flow) ** 2 + _CREEPING**2) / 2
+    drag = s.resistance * math.exp(friction + (1 - s.exponent - exponent) * speed) * s.flow / rho
+    momentum = s.inertia * (q - q0) / dt_s + drag * flow - (a - b - rho * GRAVITY * s.rise + head)
+
+    half, swell = s.volume / (2 * dt_s), rho * s.expansion * warm
+    store = half * math.exp(capacity) * warm
+    mass_a = store * (pa - pa0) * (s.rho1 + s.rho2 * (pa + pa0)) - half * swell * (ta - ta0) + flow
+    mass_b = store * (pb - pb0) * (s.rho1 + s.rho2 * (pb + pb0)) - half * swell * (tb - tb0) - flow
+    mass_a += s.share_a * (leak_a * math.sqrt(max(a - ATMOSPHERE_PA, LEAST_GAUGE_PA) / s.gauge))
+    mass_b += s.share_b * (leak_b * math.sqrt(max(b - ATMOSPHERE_PA, LEAST_GAUGE_PA) / s.gauge))
+
+    loss, kept = s.wall * math.exp(cooling) / 2, 1 - min(max(wall, -0.5), 0.95)
+    carried = s.cp * (at_a - at_b + s.joule_thomson * (b - a)) - GRAVITY * s.rise
+    heat_a = half * s.work * (pa - pa0) - loss * (at_a - ground) + min(flow, 0) * carried
+    heat_b = half * s.work * (pb - pb0) - loss * (at_b - ground) + max(flow, 0) * carried
+    # At an end that feeds the pipe, the temperature is that of whatever comes.
+    feeds = min(max(flow / (_CREEPING * s.flow), -1.0), 1.0)
+    heat_a *= kept * (1 - max(feeds, 0) * (s.share_a == 1))
+    heat_b *= kept * (1 + min(feeds, 0) * (s.share_b == 1))
+    holds = half * rho * s.cp
+    return (
+        mass_a - s.share_a * supply_a, mass_b - s.share_b * supply_b, momentum,
+        holds * (ta - ta0) - heat_a, holds * (tb - tb0) - heat_b,
+    )  # fmt: skip
+
+
+@njit(cache=True, error_model="numpy")
+def _linearised(
+    pipes: np.ndarray, arguments: np.ndarray, rows: np.ndarray, point: Floats, scales: Floats,
+    dt_s: float, theta: float,
+) -> tuple[Floats, Floats]:  # fmt: skip
+    out, J, v = np.zeros(rows.max() + 1), np.zeros((rows.max() + 1, len(point))), np.zeros(21)
+    for i in range(len(pipes)):
+        for k, index in enumerate(arguments[i]):
+            v[k] = point[index]
+        left = _pipe(pipes[i], v, dt_s, theta)
+        for k, index in enumerate(arguments[i]):
+            nudge = _NUDGE * scales[index]
+            v[k] += nudge
+            nudged, v[k] = _pipe(pipes[i], v, dt_s, theta), point[index]
+            for r, row in enumerate(rows[i]):
+                J[row, index] += (nudged[r] - left[r]) / nudge
+        for r, row in enumerate(rows[i]):
+            out[row] += left[r]
+    return out, J
+
+
+@njit(cache=True, error_model="numpy")
+def _imbalances(
+    pipes: np.ndarray, arguments: np.ndarray, rows: np.ndarray, points: Floats, count: int,
+    dt_s: float, theta: float,
+) -> Floats:  # fmt: skip
+    out, v = np.zeros((len(points), count)), np.zeros(21)
+    for c in range(len(points)):
+        for i in range(len(pipes)):
+            for k, index in enumerate(arguments[i]):
+                v[k] = points[c, index]
+            left = _pipe(pipes[i], v, dt_s, theta)
+            for r, row in enumerate(rows[i]):
+                out[c, row] += left[r]
     return out
-
-
-def step(pipes: Pipes, before: Floats, drivers: Floats, dt_s: float) -> Floats:
-    """Newton's method solves the first column, and its Jacobian serves for the others.
-
-    Raises ArithmeticError if the pipes cannot carry the flows.
-    """
-    count, nudges = len(before), _NUDGE * pipes.scales
-    x, nudged = before[:, :1], np.hstack([np.zeros((count, 1)), np.diag(nudges)])
-    same = np.repeat(x, count + 1, axis=1), np.repeat(drivers[:, :1], count + 1, axis=1)
-    for _ in range(_NEWTON_STEPS):
-        left = imbalance(pipes, x + nudged, *same, dt_s)
-        undo = np.linalg.inv((left[:, 1:] - left[:, :1]) / nudges)
-        change = undo @ left[:, :1]
-        largest = np.abs(change[:, 0] / pipes.scales).max()
-        x = x - change / max(largest, 1.0)
-        if largest**2 < _TOLERANCE:
-            break
-    else:
-        raise ArithmeticError("the pipes cannot carry these flows")
-    x = x + (before - before[:, :1])
-    for _ in range(2):
-        x -= undo @ imbalance(pipes, x, before, drivers, dt_s)
-    return x

@@ -10,16 +10,13 @@ import numpy as np
 from linewalker.base.samples import Floats
 from linewalker.base.units import STANDARD_K
 from linewalker.network.graph import Link, Network
-from linewalker.network.hydraulics import darcy, density_law
+from linewalker.network.hydraulics import darcy, density_law, expansion_k
 from linewalker.site.channel import Channel
 
 _GAS_PA = 6e6  # at which a gas's properties are taken
 _USUAL_M_S = {False: 2.0, True: 6.0}  # of a liquid, and of a gas
 _HEAT_CAPACITY_J_KG_K = 2200.0
 _HEAT_TRANSFER_W_M2_K = 3.0  # of a buried pipe
-_GAS_EXPANSION_K = 1.3 / STANDARD_K  # a real gas's, at line pressure
-_WATER_KG_M3, _WATER_EXPANSION_K = 980.0, 2e-4
-_OIL_EXPANSION = 614.0  # over the density squared (API MPMS 11.1)
 _LEAST_SHARE = 1e-4  # of a volume, for which a sensor counts as one of its own
 
 
@@ -156,11 +153,9 @@ def _sizes(pipe: Link) -> tuple[float, float, float, float, float]:
     """Its mass, capacity, crossing time, friction over impedance, and expansion."""
     fluid = pipe.fluid
     density, slope, _ = density_law(fluid, _GAS_PA, STANDARD_K)
-    expansion = _WATER_EXPANSION_K if density > _WATER_KG_M3 else _OIL_EXPANSION / density**2
-    expansion = _GAS_EXPANSION_K if fluid.is_gas else min(expansion, _GAS_EXPANSION_K)
     slowness, speed_m_s = math.sqrt(slope), _USUAL_M_S[fluid.is_gas]
     drag = darcy(pipe, density * pipe.area_m2 * speed_m_s) * pipe.length_m / pipe.diameter_m
     return (
         density * pipe.volume_m3, slope * pipe.volume_m3, slowness * pipe.length_m,
-        drag * speed_m_s * slowness, expansion if fluid.expansion is None else fluid.expansion,
+        drag * speed_m_s * slowness, expansion_k(fluid),
     )  # fmt: skip

@@ -6,11 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from linewalker.base.samples import Floats
-from linewalker.kinds.line.leak import paper
-from linewalker.kinds.line.leak.capability import position_bound_m
-from linewalker.kinds.line.leak.layout import find_layout
-from linewalker.kinds.line.leak.model import Model
-from linewalker.kinds.line.leak.pipe import Pipe, nominal_state
+from linewalker.kinds.line.paper import method as paper
+from linewalker.kinds.line.paper.models import EndFlows
+from linewalker.kinds.line.paper.pipe import Pipe, nominal_state
 from linewalker.kinds.line.site import LineSite
 from linewalker.site.tables import read_table
 from linewalker_hil.kinds.line.plant import LinePlant
@@ -36,7 +34,7 @@ class _SlowLeakPlant(LinePlant):
 
 def _line() -> tuple[LineSite, Pipe, float, float, float]:
     site = read_table(example("gas-100km.toml"), LineSite)
-    return site, *nominal_state(site, find_layout(site))
+    return site, *nominal_state(site)
 
 
 def run_setting(case: tuple[float, float, int, int]) -> Floats:
@@ -58,9 +56,9 @@ def run_setting(case: tuple[float, float, int, int]) -> Floats:
     truth, results = plant.advance(t_s), np.empty((runs, len(MODELS) + 1, 3))
     for run in range(runs):
         values = truth + plant.noise * rng.standard_normal(truth.shape)
-        inputs, measured = np.column_stack([t_s, values[:, :2], np.ones(_STEPS)]), values[:, 2:]
+        inputs, measured = np.column_stack([t_s, values[:, :2]]), values[:, 2:]
         for k, model in enumerate((*MODELS, "default")):
-            modelled = Model(replace(pipe, model=model)).run(inputs)[:, :2]
+            modelled = EndFlows(replace(pipe, model=model)).run(inputs)
             if model == "default":
                 size, place = paper.filtered_estimates(measured, modelled, paper.STEP_S)
             else:
@@ -78,15 +76,13 @@ def time_models() -> Floats:
     """
     _, pipe, p_in, p_out, _ = _line()
     steps, times = 40_000, []
-    inputs = np.column_stack(
-        [np.arange(steps) * paper.STEP_S, np.tile([p_in, p_out, 1], (steps, 1))]
-    )
+    inputs = np.column_stack([np.arange(steps) * paper.STEP_S, np.tile([p_in, p_out], (steps, 1))])
     inputs[0, 1] = np.sqrt(p_out**2 + 0.64 * (p_in**2 - p_out**2))
     for name in MODELS:
         seconds = []
         for _ in range(4):
-            model, start = Model(replace(pipe, model=name)), time.process_time()
-            flows = model.run(inputs)[:, :2]
+            model, start = EndFlows(replace(pipe, model=name)), time.process_time()
+            flows = model.run(inputs)
             seconds.append((time.process_time() - start) / steps)
         unsettled = np.flatnonzero(np.abs(flows / flows[-1] - 1).max(axis=1) > 1e-4)
         times.append((min(seconds), min(seconds) * (unsettled[-1] + 1)))
@@ -99,4 +95,5 @@ def filtered_bound_m(position_m: float, rate: float) -> float:
     noise = np.array([scale.noise for scale in site.scales]) / np.sqrt(_FILTERED_SAMPLES)
     shifted = (pipe.steady_flow(p_in + noise[0], p_out), pipe.steady_flow(p_in, p_out + noise[1]))
     common = float(np.hypot(*(np.array(shifted) - flow)))
-    return position_bound_m(pipe.length, position_m / pipe.length, rate, noise[2:], common)
+    meters = noise[2:] * (position_m, pipe.length - position_m)
+    return float(np.linalg.norm([*meters, common * pipe.length]) / rate)

@@ -14,8 +14,7 @@ import numpy as np
 
 from linewalker.base.errors import InputError
 from linewalker.base.samples import Block, Floats
-from linewalker.kinds.line.leak.layout import whole_line
-from linewalker.kinds.line.leak.pipe import Pipe, require_fluid, stated_pipe
+from linewalker.kinds.line.paper.pipe import Pipe, stated_pipe
 from linewalker.kinds.line.site import LineSite
 from linewalker_hil.kinds.line_leaks import PLACE_STEPS, places, sensors
 from linewalker_hil.leaktest.model import Leak, Place, levels, step_s
@@ -40,7 +39,7 @@ class LineLeaks:
     )
 
     def __init__(self, site: LineSite, droops: tuple[float, float] | None = None) -> None:
-        require_fluid(site)
+        site.require_fluid()
         self._site, self.places = site, places(site)
         self._droops = droops or (GAS_DROOPS if site.line.fluid.phase == "gas" else LIQUID_DROOPS)
         self._sensors = [sensors(site, "pressure"), sensors(site, "flow")]
@@ -99,7 +98,7 @@ class LineLeaks:
             ends[:, 0], ends[:, 1] = near - slope * near_m, far + slope * (line.length - far_m)
         # A pressure that is logged as gauge but declared absolute can be zero, or below.
         ends[:, :2] = np.maximum(ends[:, :2], 1e4)
-        pipe = stated_pipe(self._site, whole_line(self._site), float(ends[:, :2].mean()))
+        pipe = stated_pipe(self._site, float(ends[:, :2].mean()))
         if flows:
             ends[:, 2], ends[:, 3] = flows[0][1], flows[-1][1]
         elif len({at for at, _ in pressures}) > 1:

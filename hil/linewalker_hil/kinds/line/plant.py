@@ -9,10 +9,9 @@ from scipy.optimize import brentq
 from linewalker.base.events import Event
 from linewalker.base.samples import Floats
 from linewalker.base.units import STANDARD_K
-from linewalker.kinds.line.leak.layout import whole_line
-from linewalker.kinds.line.leak.noise import channel_noise
-from linewalker.kinds.line.leak.pipe import Pipe, nominal_state
-from linewalker.kinds.line.site import LineSite
+from linewalker.kinds.line.paper.pipe import Pipe, nominal_state
+from linewalker.kinds.line.site import USUAL_NOISE, LineSite
+from linewalker.network.hydraulics import expansion_k, heat_law
 from linewalker_hil.kinds.line.boundaries import Boundaries
 from linewalker_hil.plant import solver
 from linewalker_hil.plant.carried import Carried, carry
@@ -24,7 +23,7 @@ from linewalker_hil.scenario import Fault, Scenario
 _ERRORS = ("friction", "sound_speed", "density", "diameter", "inlet_meter", "outlet_meter")
 _FEWEST_REACHES, _MOST_REACHES = 10, 400
 _MAX_STEPS_A_SAMPLE = 100_000
-_SLOWER_COOLING = 1.4  # than the diagnosis assumes
+_HEAT_TRANSFER_W_M2_K = 2.14
 
 
 class LinePlant:
@@ -37,11 +36,19 @@ class LinePlant:
             raise scenario.refusal(None, "turbulence", "does not apply to an isothermal line")
         self._site, self._scenario = site, scenario
         disturbances = scenario.disturbed(Carried)
-        stated, p_in, p_out, flow = nominal_state(site, whole_line(site))
+        stated, p_in, p_out, flow = nominal_state(site)
         usual_s = 5.0 if stated.transit_s > 100 else 1.0
         self.period_s = scenario.period or line.sample_period or usual_s
         self.duration_s = 4320 * self.period_s
-        self.noise = channel_noise(site, p_in, p_out, flow)
+        at = np.array([line.position_m(channel.at) for channel in site.channels]) / line.length
+        sizes = [
+            {"pressure": p_in + (p_out - p_in) * x, "flow": abs(flow), "density": stated.rho0}
+            for x in at
+        ]
+        self.noise = np.array([
+            scale.noise or USUAL_NOISE[channel.measures] * size.get(channel.measures, STANDARD_K)
+            for channel, scale, size in zip(site.channels, site.scales, sizes, strict=True)
+        ])  # fmt: skip
         friction, speed, density, diameter, *meters = scenario.factors(*_ERRORS)
         n, sound_speed = (
             self._count_reaches(stated, flow, min(p_in, p_out)),
@@ -60,7 +67,6 @@ class LinePlant:
         pressures, flow = settled(site, bore, p_in, p_out, flow)
         run = grid.pipe(grid.node(pressures[0]), bore, flow)
 
-        at = np.array([line.position_m(channel.at) for channel in site.channels]) / line.length
         offtakes = np.flatnonzero([channel.offtake for channel in site.channels])
         boundaries = Boundaries(site, scenario, np.array([pressures[[0, -1]], [flow, flow]]))
         inlet, outlet, *drawn = columns(boundaries.at, 2 + len(offtakes))
@@ -90,8 +96,9 @@ class LinePlant:
                 self._readout.repeat(column, signal)
             else:
                 self._readout.on_pipe(column, run, at[column], meters[int(at[column] >= 0.5)])
-        cooling_s = _SLOWER_COOLING * stated.cooling_s(pressures[0])
-        carry(grid, scenario, disturbances, [run.nodes[0]], cooling_s, stated.expansion, rng)
+        heat_j_m3_k = stated.density(pressures[0]) * heat_law(line.fluid, pressures[0], kelvin)[0]
+        cooling_s = heat_j_m3_k * line.diameter / (4 * _HEAT_TRANSFER_W_M2_K)
+        carry(grid, scenario, disturbances, [run.nodes[0]], cooling_s, expansion_k(line.fluid), rng)
         self._transmitters = [
             Transmitter(site, scenario, name, settings, self.noise.copy(), self.period_s, rng)
             for name, settings in disturbances.instruments.items()

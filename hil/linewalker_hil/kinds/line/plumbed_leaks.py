@@ -6,9 +6,9 @@ import numpy as np
 
 from linewalker.base.errors import InputError
 from linewalker.base.samples import Block, Floats
-from linewalker.kinds.line.model.diagnosis import shortfall
 from linewalker.kinds.line.model.grid import Grid
 from linewalker.kinds.line.model.space import Space
+from linewalker.kinds.line.model.start import first_estimate
 from linewalker.kinds.line.site import AnyLineSite
 from linewalker_hil.kinds.line_plants import line_plant
 from linewalker_hil.leaktest.model import Leak, Place, levels, step_s
@@ -42,8 +42,8 @@ class PlumbedLeaks:
 
     def _readings(self, healthy: Block) -> Floats:
         readings = np.median(levels(healthy[:_ONSET_ROWS]), axis=0)[self._grid.columns]
-        if np.isnan(readings[~self._grid.is_meter]).all():
-            raise InputError(None, None, shortfall(self._grid, np.isfinite(readings)))
+        if np.isnan(readings[self._grid.is_pressure]).all():
+            raise InputError(None, None, self._grid.shortfall(np.isfinite(readings)))
         return readings
 
     def flow_kg_s(self, healthy: Block, place: Place) -> float:
@@ -73,7 +73,7 @@ class PlumbedLeaks:
         """As a scenario's disturbances state it."""
         grid, network, readings = self._grid, self._grid.network, self._readings(healthy)
         space = Space(self._site, grid, readings)
-        x = space.first_estimate(readings)[0]
+        x = first_estimate(space, readings)[0]
         p = {j: float(x[space.p][node]) for j, node in grid.node.items()}
         taken = np.maximum(-grid.supply @ x[space.free], _LEAST_SHARE * space.flow)
         junctions: dict[str, Any] = {

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from linewalker.base.diagnosis import Capability, Diagnosis
+from linewalker.base.section import Section
 from linewalker.kinds.kind import Corrected
 from linewalker.kinds.line.site import AnyLineSite, LineSite
 from linewalker.kinds.line.waves.layout import find_stations
@@ -14,50 +15,44 @@ def estimators(
     from linewalker.kinds.line.waves.runs import find_runs
     from linewalker.kinds.line.waves.with_balance import WithWaves
 
-    balance = _estimator(site, baseline_s, corrected)
+    balance = line_model(site, baseline_s, corrected)
     has_stations = find_stations(site) if isinstance(site, LineSite) else find_runs(site)
     return WithWaves(site, balance, baseline_s) if has_stations else balance
 
 
-def _is_validated(site: LineSite) -> bool:
-    """Whether a one-pipe site asks for what only the model of any plumbing has."""
-    return "filter" in site.line.validation.model_fields_set and not site.line.leak.is_the_papers
-
-
-def _estimator(
-    site: AnyLineSite, baseline_s: float | None, corrected: Corrected | None
+def line_model(
+    site: AnyLineSite, baseline_s: float | None, corrected: Corrected | None = None
 ) -> Diagnosis:
     if isinstance(site, LineSite) and site.line.is_thermal:
         from linewalker.kinds.line.gas.diagnosis import GasDiagnosis
 
         return GasDiagnosis(site, baseline_s, corrected)
-    if isinstance(site, LineSite) and not (corrected or _is_validated(site)):
-        from linewalker.kinds.line.leak.diagnosis import LeakDiagnosis
+    if isinstance(site, LineSite) and site.line.leak.is_the_papers:
+        from linewalker.kinds.line.paper.method import PaperDiagnosis
 
-        return LeakDiagnosis(site, baseline_s)
+        return PaperDiagnosis(site, baseline_s, corrected)
     from linewalker.kinds.line.model.diagnosis import LineDiagnosis
 
     return LineDiagnosis(site, baseline_s, corrected)
 
 
 def assess_estimators(site: AnyLineSite) -> Capability:
-    from linewalker.kinds.line.waves.capability import assess_waves, beside_balance
+    from linewalker.kinds.line.model.capability import assess_model
+    from linewalker.kinds.line.waves.capability import beside_balance
 
     if not isinstance(site, LineSite):
-        from linewalker.kinds.line.model.capability import assess_plumbing
         from linewalker.kinds.line.waves.runs import find_runs
 
-        model = assess_plumbing(site)
-        waves = [
-            replace(section, title=f"{section.title} in {run.name}")
+        model = assess_model(site)
+        rows = [
+            (run.name, ", ".join(station.name for station in find_stations(run.site)))
             for run in find_runs(site)
-            for section in assess_waves(run.site).sections
         ]
-        return replace(model, sections=[*model.sections, *waves])
+        text = "A log of 25 Hz or more is searched for a sudden leak's wave. Nodes do not listen."
+        waves = Section("Pressure waves", text, [("In", "Timed at"), *rows])
+        return replace(model, sections=[*model.sections, *[waves] * bool(rows)])
     if site.line.is_thermal:
         from linewalker.kinds.line.gas.capability import assess_gas
 
         return beside_balance(site, assess_gas(site))
-    from linewalker.kinds.line.leak.capability import assess_line
-
-    return beside_balance(site, assess_line(site))
+    return beside_balance(site, assess_model(site))

@@ -28,6 +28,8 @@ from linewalker.site.tables import (
     si,
 )
 
+# Of a reading that states none: the deviations in Table A1 of Tatara and Kowalczuk (2024).
+USUAL_NOISE = {"pressure": 0.00017, "flow": 0.0028, "temperature": 0.00035, "density": 0.00025}
 _MASS_FLUX_KG_M2_S = 1e5  # water at 100 m/s
 # From a vacuum on a gauge that is logged as absolute, to past the rating of any line pipe.
 _PRESSURES_PA = (-1.2e5, 1.5e8)
@@ -264,6 +266,16 @@ class AnyLineSite(Site):
     @property
     def system(self) -> LineSystem:
         return self.line
+
+    def require_fluid(self) -> None:
+        fluid = self.line.fluid
+        if not (fluid.is_gas or fluid.density):
+            raise self.refusal(
+                "line.fluid.density", "this key is required to model a liquid's flow"
+            )
+        if fluid.is_gas and not (fluid.sound_speed or fluid.composition):
+            cause = "this key, or a composition, is required to model a gas's flow"
+            raise self.refusal("line.fluid.sound_speed", cause)
 
     @cached_property
     def network(self) -> Network:

@@ -8,8 +8,8 @@ import math
 from typing import Any
 
 import numpy as np
-from numba import njit
 
+from linewalker.base.compiling import njit
 from linewalker.base.samples import Floats
 from linewalker.kinds.line.gas.properties import TURBULENT_FROM
 

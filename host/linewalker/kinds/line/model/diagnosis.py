@@ -3,21 +3,23 @@
 import logging
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from linewalker.base.diagnosis import Cover
-from linewalker.base.events import Event
+from linewalker.base.events import Event, span
 from linewalker.base.lifecycle import EventLog
 from linewalker.base.samples import Block, Floats, Quality
 from linewalker.base.section import Section
-from linewalker.estimation.glr import ONSETS
+from linewalker.base.units import STANDARD_K
+from linewalker.kinds.line.model.dead_meters import DeadMeter
 from linewalker.kinds.line.model.estimator import Estimator
 from linewalker.kinds.line.model.faults import Faults
-from linewalker.kinds.line.model.figures import Record
+from linewalker.kinds.line.model.figures import Traces, line_picture
 from linewalker.kinds.line.model.grid import Grid
-from linewalker.kinds.line.model.hypotheses import SENSOR
-from linewalker.kinds.line.model.limit import line_cover
+from linewalker.kinds.line.model.inputs import Inputs, TickReader
+from linewalker.kinds.line.model.outlook import Outlook, scope_words
 from linewalker.kinds.line.model.reports import Reports
 from linewalker.kinds.line.model.space import Space
 from linewalker.kinds.line.site import AnyLineSite
@@ -25,19 +27,12 @@ from linewalker.network.hydraulics import density_law
 from linewalker.signals.ticks import MEAN, Resampler, Ticks, tick_length_s
 
 FIRST_TICKS, _FEWEST_TICKS = 24, 5  # from which the noise is first learned
-_USUAL_PA, _USUAL_K = 5e6, 288.0
+_TICKS_AT_ONCE = 256
+_USUAL_PA = 5e6
 _ABSURD = 1e10  # in SI
 _LEAST_GAS_PA = 1e4
+_CREDIBLE_MISMATCH = 0.3, 0.7  # of the flow: a liquid's, and a gas's, which packs
 _logger = logging.getLogger(__name__)
-
-
-def shortfall(grid: Grid, present: np.ndarray) -> str:
-    """Why these sensors cannot check each other, if they cannot."""
-    if not (present & ~grid.is_meter).any():
-        return "the model needs a pressure sensor on a pipe"
-    if present.sum() + len(grid.drops) <= grid.supply.shape[1] or present.sum() < 3:
-        return "there are too few pressure sensors and meters for one to check another"
-    return ""
 
 
 class LineDiagnosis:
@@ -51,13 +46,21 @@ class LineDiagnosis:
     ) -> None:
         self._site, self._baseline_s, self._corrected = site, baseline_s, corrected
         self.grid, self._log = Grid(site), EventLog()
-        grid, slope = self.grid, density_law(site.line.fluid, _USUAL_PA, _USUAL_K)[1]
+        grid, slope = self.grid, density_law(site.line.fluid, _USUAL_PA, STANDARD_K)[1]
+        self._unwatchable = grid.shortfall(np.ones(len(grid.columns), bool))
+        if not self._unwatchable:
+            site.require_fluid()
         self.tick_s = tick_length_s(grid.apart_m.max() * math.sqrt(slope), baseline_s)
         self.tick_s = min(self.tick_s, (baseline_s or math.inf) / FIRST_TICKS)
-        self._columns = [*grid.columns, *grid.valves]
+        self._columns = [*grid.columns, *grid.valves, *grid.densitometers]
         self._resampler = Resampler(self.tick_s, len(self._columns))
         self._waiting = Ticks.none(len(self._columns))  # the last, or the first few
-        self._lacking, self._record = np.zeros(len(grid.columns), bool), Record(site, grid)
+        self._lacking, self._traces = np.zeros(len(grid.columns), bool), Traces(site, grid)
+        each = zip(grid.names, np.eye(len(grid.names), dtype=bool), strict=True)
+        self._needed = [name for name, lost in each if grid.shortfall(~lost)]
+        impedance = slope**-0.5 / max(pipe.area_m2 for pipe in grid.pipes)
+        meters = np.flatnonzero(grid.is_meter).tolist()
+        self._meters = [DeadMeter(grid, j, impedance, self._log) for j in meters]
         self._healthy_s, self._is_calibrated = baseline_s or 0.0, False
         self.estimator: Estimator | None = None
         self.restarts, self._trouble = 0, ""
@@ -66,95 +69,94 @@ class LineDiagnosis:
 
     @property
     def events(self) -> list[Event]:
-        return self._log.events
+        return sorted(self._log.events, key=lambda event: event.start_s)
 
     def feed(self, block: Block) -> None:
-        if not len(block):
+        self._rows += [block] * bool(self._corrected and len(block))
+        if self._unwatchable or not len(block):
             return
-        self._rows += [block] * bool(self._corrected)
         readings = block.trusted()[:, self._columns]
         readings[np.abs(readings) > _ABSURD] = np.nan
+        sensors = readings[:, : len(self.grid.columns)]
         if self._site.line.fluid.is_gas:
-            pressures = np.flatnonzero(~self.grid.is_meter)
-            readings[:, pressures] = np.where(
-                readings[:, pressures] > _LEAST_GAS_PA, readings[:, pressures], np.nan
-            )
-        self._take(self._resampler.take(block.t_s, readings) if self._columns else self._waiting)
+            sensors[self.grid.is_pressure & (sensors < _LEAST_GAS_PA)] = np.nan
+        for meter in self._meters:
+            meter.mask(block.t_s, sensors)
+        self._take(self._resampler.take(block.t_s, readings))
 
     def finish(self) -> None:
         self._take(self._resampler.flush())
         if self.estimator:
-            last = self._waiting
+            last, lacking = self._waiting, self._lacking
             self._take(Ticks(last.times + [self.estimator.tick_s, 0], last.channels))
+            self._lacking = lacking
             if self._is_calibrated and self._faults.review(at_once=True):
                 self._reports.update(float(last.times[-1, 1]))
         self._correct(math.inf)
 
     def _take(self, ticks: Ticks) -> None:
-        sensors = len(self.grid.columns)
-        for k in range(len(ticks)):
-            self._lacking, self._cover = np.isnan(ticks.channels[k, :sensors, MEAN]), None
-            if shortfall(self.grid, ~self._lacking):
-                continue
-            self._waiting = waiting = self._waiting + ticks[k : k + 1]
-            due = waiting.times[-1, 1] >= (self._baseline_s or math.inf)
-            if not self.estimator and len(waiting) >= (_FEWEST_TICKS if due else FIRST_TICKS):
-                self._try_to_begin()
-            if self.estimator:
-                for i in range(len(waiting) - 1):
-                    self._tick(self.estimator, waiting[i : i + 2])
-                self._waiting = waiting[-1:]
-        self._record.flush()
-        self._correct(self.estimator.t_s if self.estimator else -math.inf)
+        if not len(ticks):
+            return
+        lacking = np.isnan(ticks.channels[:, : len(self.grid.columns), MEAN])
+        self._lacking, self._cover, enough = lacking[-1], None, np.ones(len(ticks), bool)
+        for pattern in np.unique(lacking[lacking.any(axis=1)], axis=0) if lacking.any() else ():
+            enough[(lacking == pattern).all(axis=1)] = not self.grid.shortfall(~pattern)
+        self._waiting += Ticks(ticks.times[enough], ticks.channels[enough])
+        while not self.estimator and (count := self._first_count()):
+            self._begin(count)
+        while self.estimator and len(self._waiting) > 1:
+            inputs = self._reader.read(self._waiting[: _TICKS_AT_ONCE + 1])
+            self._waiting = self._waiting[len(inputs.t_s) :]
+            for k in range(len(inputs.t_s)):
+                self._tick(self.estimator, inputs, k)
+            self._traces.flush(self.estimator)
+            self._correct(self.estimator.t_s)
 
-    def _try_to_begin(self) -> None:
+    def _first_count(self) -> int:
+        """How many of the waiting ticks it begins from, once there are enough."""
+        healthy = int(np.searchsorted(self._waiting.times[:, 1], self._baseline_s or math.inf)) + 1
+        healthy = healthy if healthy <= len(self._waiting) else FIRST_TICKS
+        count = int(np.clip(healthy, _FEWEST_TICKS, FIRST_TICKS))
+        return count * (count <= len(self._waiting))
+
+    def _begin(self, count: int) -> None:
+        first = self._waiting[:count]
+        means = np.ma.masked_invalid(first.channels[:, : len(self.grid.columns), MEAN])
         try:
-            self._begin()
+            space = Space(self._site, self.grid, np.ma.median(means, axis=0).filled(np.nan))
+            self._reader = TickReader(space, first)
+            self.estimator = Estimator(space, self._reader.first_levels)
         except ValueError as error:  # such as pressures at which the fluid is no gas
-            self._trouble, self._waiting = str(error), self._waiting[:0]
-
-    def _begin(self) -> None:
-        first = self._waiting.channels[:, : len(self.grid.columns)]
-        times, means = self._waiting.times[:, 0], np.ma.masked_invalid(first[..., MEAN])
-        space = Space(self._site, self.grid, np.ma.median(means, axis=0).filled(np.nan))
-        self.estimator = Estimator(space, first, times[0], float(np.median(np.diff(times))))
+            self._trouble, self._waiting = str(error), self._waiting[count:]
+            return
         self._faults = Faults(self.estimator)
         self._reports = Reports(self.estimator, self._faults, self._log)
         self._trouble = ""
-        self._healthy_s = max(self._healthy_s, times[-1] if self._baseline_s is None else times[-2])
+        self._healthy_s = max(self._healthy_s, first.times[-1 - (self._baseline_s is not None), 0])
 
-    def _tick(self, estimator: Estimator, pair: Ticks) -> None:
-        """Filter the first of these ticks, which is judged beside the second."""
-        sensors, faults = len(self.grid.columns), self._faults
-        t_s, known_s = float(pair.times[0, 0]), float(pair.times[1, 1])
-        following, openings = pair.channels[1, :sensors], pair.channels[0, sensors:, MEAN]
-        if t_s >= self._healthy_s and not self._is_calibrated:
-            self._end_calibration(estimator)
+    def _tick(self, estimator: Estimator, inputs: Inputs, k: int) -> None:
+        faults, t_s = self._faults, inputs.t_s[k]
+        if not self._is_calibrated and t_s >= self._healthy_s:
+            faults.settle(everything=True)  # whatever began in the baseline is how the line is
+            estimator.bank.forget()
+            estimator.normal_losses = estimator.filter.x[estimator.space.leaks].copy()
+            self._is_calibrated = True
         before = estimator.filter.x
         try:
-            estimator.take(t_s, following, openings, faults.walks())
+            estimator.take(inputs, k, faults.walks())
             has_news = faults.review()
             estimator.judge_fit()
         except (ArithmeticError, np.linalg.LinAlgError) as error:
             _logger.info("The line's model starts again at %.0f s: %s", t_s, error)
             self.restarts, self._trouble = self.restarts + 1, str(error)
             faults.keep_as_they_are()
-            estimator.restart(np.nan_to_num(before), following)
+            estimator.restart(np.nan_to_num(before), estimator.seen.value)
             return
         if has_news:
             if self._is_calibrated:
-                self._reports.update(known_s)
+                self._reports.update(inputs.known_s[k])
             faults.settle()
-        self._record.add(estimator, [f for f in faults.open if f.kind == SENSOR and f.event])
-
-    def _end_calibration(self, estimator: Estimator) -> None:
-        """Whatever began in the baseline is how the line is."""
-        self._faults.settle(everything=True)
-        for fault in list(self._faults.open):
-            self._faults.close(fault)
-        for onset in range(ONSETS):
-            estimator.bank.forget(onset)
-        self._is_calibrated = True
+        self._traces.add(estimator, faults.open)
 
     def _correct(self, until_s: float) -> None:
         if not (self._corrected and self._rows):
@@ -165,39 +167,70 @@ class LineDiagnosis:
             return
         values: Floats = rows.trusted()
         quality, columns = rows.quality.copy(), self.grid.columns
-        values[:, columns], faulty = self._record.estimates(rows.t_s)
+        values[:, columns], faulty = self._traces.estimates(rows.t_s)
         good = quality[:, columns] == Quality.GOOD
         quality[:, columns] = np.where(faulty & good, Quality.OUT_OF_RANGE, quality[:, columns])
         self._corrected(Block(rows.t_s, values, quality))
 
     def cover(self) -> Cover:
-        grid = self.grid
-        if why := shortfall(grid, np.ones(len(grid.columns), bool)):
-            return Cover.blinded(why, {"smallest_leak_kg_s": None})
-        lacking = ", ".join(np.array(grid.names)[self._lacking])
-        each = zip(grid.names, np.eye(len(grid.names), dtype=bool), strict=True)
-        figures = {
-            "smallest_leak_kg_s": None,
-            "needed_channels": [name for name, lost in each if shortfall(grid, ~lost)],
-        }
-        if shortfall(grid, ~self._lacking):
-            return Cover.blinded(f"no usable reading of {lacking}", figures)
-        estimator = self.estimator
-        if self._trouble and not (estimator and estimator.gain):
-            return Cover.blinded(f"the model has failed: {self._trouble}", figures)
-        if not (estimator and estimator.gain and self._is_calibrated):
-            return Cover.blinded("still calibrating", figures | {"calibrating": True})
-        remarks = [f"There is no usable reading of {lacking} now."] * bool(lacking)
-        if self._baseline_s is None:
-            remarks.append("With no baseline, a leak that was there from the start is not seen.")
-        if self._reports.ended_loss:
-            where = self._reports.ended_loss
-            remarks.append(f"A loss that was taken as normal has ended, most likely in {where}.")
-        if self.restarts:
-            remarks.append(f"The model has started again {self.restarts} times: {self._trouble}.")
         # It takes some milliseconds, and a monitor asks more often than ticks come.
-        self._cover = self._cover or line_cover(estimator, figures, remarks)
+        self._cover = self._cover or self._present_cover()
         return self._cover
 
+    def _present_cover(self) -> Cover:
+        grid, estimator = self.grid, self.estimator
+        figures: dict[str, Any] = {"smallest_leak_kg_s": None}
+        if self._unwatchable:
+            return Cover.blinded(self._unwatchable, figures)
+        figures |= {"needed_channels": self._needed, "unused_channels": grid.unused}
+        lacking = ", ".join(np.array(grid.names)[self._lacking])
+        if grid.shortfall(~self._lacking):
+            return Cover.blinded(f"no usable reading of {lacking}", figures)
+        if self._trouble and not (estimator and estimator.typical):
+            return Cover.blinded(f"the model has failed: {self._trouble}", figures)
+        if not (estimator and estimator.typical and self._is_calibrated):
+            return Cover.blinded("still calibrating", figures | {"calibrating": True})
+        outlook, remarks = Outlook(estimator), scope_words(self._site, grid)
+        figures |= outlook.figures
+        remarks += outlook.gaps() + [f"There is no usable reading of {lacking} now."] * bool(
+            lacking
+        )
+        if self._baseline_s is None:
+            remarks.append(
+                f"With no baseline, the first {span(round(self._healthy_s))} were taken as "
+                "healthy, so a leak that was there from the start is not seen."
+            )
+        if self._reports.ended_loss:
+            remarks.append(
+                f"A loss that was taken as normal has ended, {self._reports.ended_loss}."
+            )
+        if self.restarts:
+            remarks.append(f"The model has started again {self.restarts} times: {self._trouble}.")
+        if self._meters_disagree(estimator):
+            remarks.append("Check their units and directions, and whether the line was leaking.")
+            figures["smallest_leak_kg_s"] = None
+            return Cover.blinded(
+                "the meters disagreed too much in calibration", figures, " ".join(remarks)
+            )
+        if not outlook.limits.sudden_kg_s:
+            return Cover.blinded(
+                "the model would find no leak as the line is now", figures, " ".join(remarks)
+            )
+        return Cover(
+            " ".join([outlook.sudden_words(), outlook.slow_words(), *remarks]), False, figures
+        )
+
+    def _meters_disagree(self, estimator: Estimator) -> bool:
+        """Whether they did at the start and still do, by more than any calibration should hide."""
+        space, grid = estimator.space, self.grid
+        rows = grid.rows[grid.is_meter, -grid.supply.shape[1] :]
+        signs, *_ = np.linalg.lstsq(rows.T, grid.supply.sum(axis=0))
+        if not np.allclose(signs @ rows, grid.supply.sum(axis=0)):
+            return False
+        flows = np.array([self._reader.first_levels, estimator.seen.level])[:, grid.is_meter]
+        return bool(np.abs(flows @ signs).min() > _CREDIBLE_MISMATCH[space.is_gas] * space.flow)
+
     def sections(self) -> list[Section]:
-        return self._record.sections(self.events) if self.estimator else []
+        if not self.estimator:
+            return []
+        return [*line_picture(self._site, self.events), *self._traces.sections(self.events)]

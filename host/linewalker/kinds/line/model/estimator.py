@@ -1,205 +1,284 @@
 """One tick of a line's filter and of its GLR bank."""
 
+import math
+from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
-from scipy.linalg import lapack
 
 from linewalker.base.samples import Floats
-from linewalker.estimation.conditioning import Conditioner
-from linewalker.estimation.filters import Step, differences, make_filter, square_root
-from linewalker.estimation.glr import ONSETS, Gain, GlrBank
+from linewalker.estimation.filters import Gain, Transition, make_filter
+from linewalker.estimation.glr import ONSETS, GlrBank
+from linewalker.estimation.sensor_errors import FLUTTER_TICKS, Levels
 from linewalker.estimation.state import indices
 from linewalker.kinds.line.model.hypotheses import Hypotheses
+from linewalker.kinds.line.model.inputs import GAP_TICKS, STIRRED, Inputs
+from linewalker.kinds.line.model.slack import Slack
 from linewalker.kinds.line.model.space import Space
-from linewalker.signals.ticks import MEAN
+from linewalker.kinds.line.model.start import first_estimate
 
-_NUDGE = 1e-6  # of a state's scale
-_LAG_S = 5.0  # transmitters are damped by up to 10 s, and SCADA scans take as long
-_CUT_OFF = 0.005  # of the flow: a meter reads zero at flows below about twice this
-_SHUT = 0.005  # the opening below which a valve is shut
-_GAP_TICKS = 4
+THRESHOLD_SDS = 5.2  # at which a fault earns its cost
 _LINEAR_MOVE, _ITERATIONS = 0.01, 5  # of the flow: the step is linearised again past it
-_STIRRED = 0.002  # of the flow: the unrest at which the line itself has moved
+_CREEP = 0.005  # of the flow, which may be no more than the meters' errors
+_NEW_DRAG = 0.1  # the relative change past which the slopes by friction are found anew
+_STRAY = 0.06  # of each scale, past which kept slopes are found anew
 _MISFIT_TICKS, _USUAL_MISFIT = 8, 2.0  # the innovations' mean square, past which noise is widened
-_BOILING_PA = 2e5  # above the vapour pressure, as a crest's pressure is known no better
-_VOID_FLOWS = 5.0  # in one tick, so that a void may fill at the whole flow for many
-_FILLING_PA = 5e5
 _FLOWING = 0.2  # of the usual flow, below which friction is not tested
+_SLOW_S = 2400.0  # from which a test shows drift, and the turn of the day
+_NARROWEST_DAY, _WIDEST_DAY = 0.01, 36.0  # times the usual variance
+_WAVE_ERROR = 0.15  # of a flow's change in a tick
+_DAILY_TICKS, _YOUNG_TICKS = 16, 64
 _LEARNED_TICKS = 256  # an older test may be showing a slow fault
+_LEAST_THETA = 0.55  # for short ticks. A half would be exact for the pack, but would not damp waves
+
+
+@dataclass(slots=True)
+class Update:
+    """One of the filter's, from which to look ahead. `noise` is the readings' part of R."""
+
+    tick: int
+    F: Transition
+    gain: Gain
+    R: Floats
+    noise: Floats
 
 
 class Estimator:
-    """`first` are the first ticks, by tick, sensor and figure."""
+    """It starts from the sensors' first `levels`. `inputs` hold its latest tick, at `row`."""
 
-    def __init__(self, space: Space, first: Floats, t_s: float, tick_s: float) -> None:
-        self.space, self.t_s, self.tick_s = space, t_s - tick_s, tick_s
-        line, grid = space.site.line, space.grid
-        channels = [space.site.channels[i] for i in grid.columns]
-        self._lags_s = np.array([_LAG_S if c.lag is None else c.lag for c in channels])
-        bands = np.array([line.resolution(channel) for channel in channels], float)
-        scales = np.where(grid.is_meter, 1.0, space.impedance)
-        self.seen = Conditioner(first, space.errors.sizes, scales, bands)
-        self.hypotheses = Hypotheses(space)
-        self._valves = space.widened(np.reshape([*grid.valves.values()], (-1, grid.rows.shape[1])))
-        self._crests = space.crests()
-        self.slack_until_s = np.full(len(grid.pipes), -np.inf)
-        self._filter_name = line.validation.filter
-        if "filter" not in line.validation.model_fields_set:
-            self._filter_name = "ekf"
-        self._start(*space.first_estimate(self.seen.levels))
+    inputs: Inputs
+
+    def __init__(self, space: Space, levels: Floats) -> None:
+        self.space, self.hypotheses, self.slack = space, Hypotheses(space), Slack(space)
+        grid, settings = space.grid, space.site.line.validation
+        valves = space.widened(np.reshape([*grid.valves.values()], (-1, grid.rows.shape[1])))
+        self.H = np.vstack([space.errors.readings(space.truth), space.anchors[0], valves])
+        self._filter_name = settings.filter if "filter" in settings.model_fields_set else "ekf"
+        self.levels, self.row, self.t_s, self.tick_s = Levels(len(space.layout)), 0, 0.0, 0.0
+        self.ticks, self._factors = 0, np.ones((ONSETS, len(space.layout)))  # as each onset began
+        self.normal_losses: Floats = np.zeros(len(grid.junctions))  # that began in the baseline
+        self.strayed_kg_s = 0.0  # the greatest gain of fluid that the meters' errors have shown
+        self._gained = np.zeros(len(space.layout))
+        for j in np.flatnonzero(grid.is_meter).tolist():
+            for block in (space.errors.flutter, space.errors.wander):
+                self._gained[block.start + j] = -(grid.leak_like(j) or (0, 0))[1]
+        self._middle = int(grid.apart_m.max(axis=1).argmin())
+        self._free_slopes = np.eye(len(space.layout))[:, space.free].copy()
+        self._per_stray = (_STRAY * space.pipes.scales) ** -2
+        self._start(*first_estimate(space, levels))
 
     def _start(self, x: Floats, P: Floats) -> None:
         self.filter = make_filter(self._filter_name, x, P)
-        self.gain: Gain | None = None
-        self.bank = GlrBank(*self.hypotheses.columns(), len(x), self.space.coupled)
-        self.stirred, self.misfit, self._calm_ticks = np.zeros(ONSETS, bool), 1.0, _GAP_TICKS
+        self.typical: Update | None = None
+        self.bank = GlrBank(self.hypotheses.states, len(x), len(self.H))
+        self._drags: Floats = np.zeros(1)
+        self._about, self._about_s = 0 * self._per_stray, 0.0
+        self.began = np.zeros((ONSETS, len(self.space.grid.columns) + 1))
+        self.stirred, self.misfit = np.zeros(ONSETS, bool), 1.0
 
-    def restart(self, x: Floats, following: Floats) -> None:
+    def restart(self, x: Floats, levels: Floats) -> None:
         """From the readings alone, but for the leaks and the sensors' offsets in `x`."""
-        space, values = self.space, following[:, MEAN]
-        fresh, P = space.first_estimate(values - x[space.errors.offsets])
+        space = self.space
+        fresh, P = first_estimate(space, levels - x[space.errors.offsets])
         fresh[space.errors.offsets] += x[space.errors.offsets]
         fresh[space.leaks] = x[space.leaks]
         # The fit took the leaks for errors of the meters, so it must not hold to those.
         gains = indices(space.errors.gains)
         fresh[gains], P[gains], P[:, gains] = x[gains], 0, 0
-        P[gains, gains] = (_NUDGE + np.abs(x[gains]) / 10) ** 2
+        P[gains, gains] = (1e-6 + np.abs(x[gains]) / 10) ** 2
         self._start(fresh, P)
 
     @property
-    def slack(self) -> np.ndarray:
-        return self.slack_until_s > self.t_s
+    def seen(self) -> np.recarray:
+        return self.inputs.seen[self.row]
 
-    def take(self, t_s: float, following: Floats, openings: Floats, walks: Floats) -> None:
-        """The tick at `t_s`. `walks` has a column for each way in which a fault may change."""
-        space, seen, bank, dt_s = self.space, self.seen, self.bank, t_s - self.t_s
-        is_gap = dt_s > _GAP_TICKS * self.tick_s
-        self.t_s = t_s
-        self.tick_s += (min(dt_s, 2 * _GAP_TICKS * self.tick_s) - self.tick_s) / _MISFIT_TICKS
-        seen.take(following, self._lags_s / self.tick_s)
-        kept, variances = space.process_noise(seen, dt_s)
-        variances[space.errors.flutter] += self._cut_off() * (1 - kept[space.errors.flutter] ** 2)
+    @property
+    def unrest(self) -> float:
+        return self.inputs.unrest[self.row]
+
+    def caution(self, ticks_ahead: Any = 0) -> Any:
+        """The factor on a cause's cost, while too little is known of how the instruments wander."""
+        return 1 + (_YOUNG_TICKS / (self.ticks + ticks_ahead)) ** 2
+
+    def take(self, inputs: Inputs, k: int, walks: Floats | None) -> None:
+        """`walks` has a column for each way in which a known fault may change in a second."""
+        space, dt_s, H = self.space, inputs.dt_s[k], self.H
+        self.inputs, self.row, self.t_s, self.tick_s = inputs, k, inputs.t_s[k], inputs.tick_s[k]
+        self.ticks += 1
         self._renew_onset(dt_s)
-        y, H, R = self._readings(openings)
-        packs = np.count_nonzero(seen.moved[~space.grid.is_meter]) > 1 or self._is_stirred
-        self._calm_ticks = 0 if packs else self._calm_ticks + 1
-        is_packing = self._calm_ticks <= _GAP_TICKS * space.is_gas
-        step_s = self.tick_s if is_gap else dt_s
-        step = partial(space.step, dt_s=step_s, kept=kept, is_packing=is_packing)
-        before = self.filter.x[space.p]
-        F = self._predict(step, y, H, R, variances)
-        # What is free is as uncertain as the flow itself, before the readings.
-        roots = [F[:, space.free] * space.flow, walks * dt_s**0.5, self._slack_draws(F)]
-        if is_gap:
-            variances[space.p] += (space.pressure / 10) ** 2
-        spread = np.hstack(roots)
-        self.filter.widen(spread @ spread.T + np.diag(variances))
-        F[:, space.free] = 0
-        PH = self.filter.P @ H.T
-        root = (
-            lapack.dtrtri(square_root(H @ PH + np.diag(R)), lower=True)[0] if len(y) else H[:, :0]
+        H[space.errors.varying] = inputs.entries[k]
+        self.R = inputs.noise[k] * self._widening + inputs.transient[k]
+        step_s = self.tick_s if dt_s > GAP_TICKS * self.tick_s else dt_s
+        flows = self.filter.x[space.q]
+        self._predict(step_s)
+        spread = self._free_slopes * space.flow  # what is free is as uncertain as the flow
+        if walks is not None:
+            spread = np.hstack([spread, walks * dt_s**0.5])
+        if len(self.slack.crests):
+            voids = self.slack.spread(self.filter.x, self.F.rows, self.t_s, step_s)
+            spread = spread if voids is None else np.hstack([spread, voids])
+        Q = spread.dot(spread.T)
+        self.variances = inputs.process.fixed[k] + self.levels.factors * inputs.process.learned[k]
+        if dt_s < space.transit_s:  # the scheme damps and delays the waves that it follows
+            self.variances[space.q] += (_WAVE_ERROR * (self.filter.x[space.q] - flows)) ** 2
+        Q.flat[:: len(Q) + 1] += self.variances
+        self.filter.widen(Q)
+        gain = self.filter.update(inputs.y[k], H, self.R)
+        if (
+            inputs.is_typical[k]
+            or not self.typical
+            or self.ticks > self.typical.tick + _MISFIT_TICKS
+        ):
+            self.typical = Update(self.ticks, self.F, gain, self.R, inputs.noise[k])
+        self._white, self._signatures = (
+            gain.root.dot(gain.innovations),
+            self.bank.update(self.F, gain),
         )
-        self.gain = Gain(F, H, PH @ root.T @ root, root)
-        innovations = y - H @ self.filter.x
-        self._white = root @ innovations, bank.update(self.gain, innovations), bank.assumed
-        self.filter.update(y, H, R, self.gain.K, PH.T)
-        if not np.isfinite(self.filter.x).all():
-            raise ArithmeticError("the estimate is not finite")
-        space.note_heads(self.filter.x)
-        space.note_packing((self.filter.x[space.p] - before) * (is_packing and not is_gap), dt_s)
+
+    def imbalance(self) -> tuple[float, float]:
+        """The loss that the tests in mid-line show, with the known leaks; and its threshold."""
+        bank = self.bank
+        columns = slice(self._middle, None, 2 * len(bank.states))
+        information = bank.information[columns] * (bank.ticks < _LEARNED_TICKS) + 1e-300
+        onset, x = information.argmax(), self.filter.x
+        known = float((x[self.space.leaks] - self.normal_losses) @ self.space.leak_rates(x))
+        sd = information[onset] ** -0.5 if information[onset] > self.space.flow**-2 else math.inf
+        return known + float(
+            bank.surprise[columns][onset] / information[onset]
+        ), THRESHOLD_SDS * float(sd)
+
+    def assume(self, sizes: Floats) -> None:
+        """Take these as the sizes of the bank's columns."""
+        self._white = self._white - self._signatures @ (sizes - self.bank.assumed)
+        self.filter.shift(self.bank.assume(sizes))
 
     def judge_fit(self) -> None:
         """Once the tick's causes are chosen: how well they leave it explained."""
-        white, signatures, assumed = self._white
-        left = white - signatures @ (self.bank.assumed - assumed)
-        freedom = max(len(left) - self.space.grid.supply.shape[1], 1)
-        square = float(left @ left) / freedom * self._widening
-        self.misfit += (min(square, 100 * self._widening) - self.misfit) / _MISFIT_TICKS
-
-    @property
-    def _is_stirred(self) -> bool:
-        return self.seen.unrest > _STIRRED * self.space.flow
+        freedom = max(len(self._white) - self.space.grid.supply.shape[1], 1)
+        if not math.isfinite(square := self._white.dot(self._white) / freedom):
+            raise ArithmeticError("the estimate is not finite")
+        self.misfit += (min(square, 100) * self._widening - self.misfit) / _MISFIT_TICKS
+        if self.ticks > _YOUNG_TICKS / 2:
+            faded = self.strayed_kg_s * (1 - 1 / self.ticks)
+            self.strayed_kg_s = max(faded, float(self._gained.dot(self.filter.x)))
 
     @property
     def _widening(self) -> float:
         return max(self.misfit / _USUAL_MISFIT, 1.0)
 
-    def _cut_off(self) -> Floats:
-        at_rest = self.space.grid.is_meter & (self.seen.values == 0)
-        return at_rest * (_CUT_OFF * self.space.flow) ** 2 * (self.seen.held_ticks < _LEARNED_TICKS)
-
     def _renew_onset(self, dt_s: float) -> None:
         bank, space = self.bank, self.space
         onset = bank.spare_onset()
-        if 2 < bank.ticks[onset] < _LEARNED_TICKS and not (
-            self.stirred[onset] or bank.assumed.any()
-        ):
-            squares = bank.chi_squares()[onset]
-            space.errors.learn(bank.ticks[onset], squares[self.hypotheses.biases])
-            flows = np.abs(self.filter.x[space.q]).max() > _FLOWING * space.flow
-            if flows and bank.ticks[onset] > _MISFIT_TICKS:
-                space.friction_level.learn(squares[self.hypotheses.frictions])
-        self.filter.shift(bank.begin(onset, dt_s, self.seen.salience))
-        self.stirred[onset] = False
-        self.stirred[bank.ticks <= _GAP_TICKS] |= self._is_stirred
+        if bank.ticks[onset] > 2 and not self.stirred[onset]:
+            self._learn(onset)
+        if not self.ticks % _DAILY_TICKS:
+            self._learn_day(_DAILY_TICKS * dt_s)
+        bank.begin(onset, dt_s, self.inputs.salience[self.row], self.filter.x)
+        self.stirred[onset], self.began[onset] = False, self.inputs.before[self.row]
+        self._factors[onset] = self.levels.factors
+        if self.unrest > STIRRED * space.flow:
+            self.stirred[bank.ticks <= GAP_TICKS] = True
 
-    def _readings(self, openings: Floats) -> tuple[Floats, Floats, Floats]:
-        space, seen = self.space, self.seen
-        known, shut = np.isfinite(seen.values), self._valves[openings < _SHUT]
-        rows, values, variances = space.anchors
-        self.readings = space.errors.readings(space.truth, seen.levels)
-        H = self.readings[known]
-        R = (seen.noise * self._widening + seen.transient)[known]
-        passing = np.full(len(shut), (_STIRRED * space.flow + seen.unrest) ** 2)
-        return (
-            np.concatenate([seen.values[known], values, np.zeros(len(shut))]),
-            np.vstack([H, rows, shut]),
-            np.concatenate([R, variances, passing]),
-        )
+    def _learn(self, onset: int) -> None:
+        """From the tests of an onset that is given up, the levels of what varies as fast."""
+        space, bank, h = self.space, self.bank, self.hypotheses
+        learn = partial(self.levels.learn, self._factors[onset])
+        squares, age_s = bank.chi_squares[onset], bank.ages_s[onset]
+        if bank.ticks[onset] <= 2 * FLUTTER_TICKS:
+            learn(space.errors.flutter, squares[h.biases])
+        # Only from a gain of fluid, so that a slow leak is not learned.
+        elif bank.surprise[2 * onset * len(h.states) + self._middle] > 0:
+            return
+        elif bank.ticks[onset] < _LEARNED_TICKS:
+            learn(space.errors.wander, squares[h.biases], space.errors.most_wander(self.seen))
+            if np.abs(self.filter.x[space.q]).max() > _FLOWING * space.flow:
+                learn(space.friction, squares[h.frictions])
+        if age_s > _SLOW_S:
+            learn(space.errors.offsets, squares[h.biases], 1.0)
 
-    def _predict(self, step: Step, y: Floats, H: Floats, R: Floats, variances: Floats) -> Floats:
-        """About the free flows that fit the readings. Returns F."""
-        space, free, nudges = self.space, self.space.free, _NUDGE * self.space.layout.scales
-        P = self.filter.P
-        P[free], P[:, free] = 0, 0
-        P[free, free] = np.diag(nudges[free] ** 2)
+    def _learn_day(self, span_s: float) -> None:
+        """The swing's level is the mean square of its own estimate, as in the EM algorithm."""
+        daily, factors, x = self.space.daily, self.levels.factors, self.filter.x
+        usual = self.space.layout.prior_sd[daily.start] ** 2
+        square = np.mean(x[daily] ** 2 + self.filter.P.diagonal()[daily]) / usual
+        level = min(max(square, _NARROWEST_DAY), _WIDEST_DAY)
+        factors[daily] += (level - factors[daily]) * min(span_s / _SLOW_S, 1)
+
+    def widen_day(self) -> bool:
+        """Allow for a greater swing from day to night, unless it is already the greatest."""
+        daily, factors = self.space.daily, self.levels.factors
+        if factors[daily.start] >= _WIDEST_DAY:
+            return False
+        factors[daily] = min(max(factors[daily.start], 1) * _WIDEST_DAY**0.5, _WIDEST_DAY)
+        variances = np.zeros(len(factors))
+        variances[daily] = factors[daily] * self.space.layout.prior_sd[daily] ** 2
+        self.assume(0 * self.bank.d)
+        self.filter.widen(np.diag(variances))
+        self.bank.forget()
+        return True
+
+    def _predict(self, dt_s: float) -> None:
+        """On a calm line the slopes are kept. New ones would differ by the estimate's jitter alone,
+        which would pass for a test of friction against head, and of the capacity."""
+        space, x, inputs, k = self.space, self.filter.x, self.inputs, self.row
+        theta = min(_LEAST_THETA + dt_s / space.transit_s / 8, 1.0)
+        point = space.point.dot(x[: space.leaks.stop] * inputs.weights[k])
+        moved, count = x * inputs.process.kept[k], space.pipes.count
+        strayed = ((point - self._about) * self._per_stray).dot(point - self._about) > 1
+        if inputs.is_moving[k] or strayed or abs(dt_s - self._about_s) > _STRAY / 3 * dt_s:
+            self._linearise(point, moved, dt_s, theta)
+        else:
+            space.pipes.correct(point[None], self._undo, dt_s, theta)
+            moved[:count] = point[:count]
+        self.F = Transition(self._slopes * inputs.weights[k], inputs.process.kept[k, :, None])
+        self.filter.predict_with(partial(self._step, moved, dt_s, theta), moved, self.F)
+
+    def _linearise(self, start: Floats, moved: Floats, dt_s: float, theta: float) -> None:
+        """About the move of the free flows that fits the readings, which `moved` is given."""
+        space, pipes, inputs, k = self.space, self.space.pipes, self.inputs, self.row
+        count, free, B = pipes.count, space.free, self._free_slopes
         for left in range(_ITERATIONS, -1, -1):
-            moved, F = differences(step, self.filter.x, nudges)
-            if not (left and self.seen.salience > 1):
+            point = start.copy()
+            self._undo, rest = pipes.step(point, dt_s, theta)
+            drags = rest[space.q, pipes.friction.start - count : pipes.exponent.stop - count]
+            drags *= (
+                np.minimum(np.abs(point[space.q, None]) / (_FLOWING * pipes.sizes.flow[:, None]), 1)
+                ** 4
+            )
+            if np.abs(drags - self._drags).sum() > _NEW_DRAG * np.abs(self._drags).sum():
+                self._drags = drags.copy()
+            drags[:] = self._drags
+            self._slopes = -self._undo.dot(rest.dot(space.point[count:]))
+            # The capacity is tested only by what is supplied, or a leak would pass for a small one.
+            packed = np.abs(
+                rest[space.p, pipes.capacity.start - count :][:, : len(space.rho)]
+            ).sum()
+            supplied = (np.abs(moved[free]) - _CREEP * space.flow).clip(0).sum() * inputs.is_moving[
+                k
+            ]
+            self._slopes[:, space.capacity] *= min(supplied / (packed + 1e-30), 1.0)
+            moved[:count], B[:count] = point[:count], theta * self._slopes[:, free]
+            if not (left and inputs.salience[k] > 1):
                 break
-            B, HF = H @ F[:, free], H @ F
-            S = HF @ P @ HF.T + space.flow**2 * B @ B.T + np.diag(R)
-            change = np.zeros(len(moved))
-            change[free] = space.flow**2 * B.T @ np.linalg.solve(S, y - H @ moved)
-            if np.abs(change).max() < _LINEAR_MOVE * space.flow:
+            F = Transition(self._slopes * inputs.weights[k], inputs.process.kept[k, :, None])
+            HB, HF = self.H @ B * space.flow, self.H @ (F @ np.eye(len(B)))
+            S = HF @ self.filter.P @ HF.T + HB @ HB.T + np.diag(self.R)
+            move = space.flow * HB.T @ np.linalg.solve(S, inputs.y[k] - self.H @ moved)
+            if np.abs(move).max() < _LINEAR_MOVE * space.flow:
                 break
-            self.filter.shift(change)
-        self._note_slack(moved, variances)
-        self.filter.predict_with(step, moved, F)
-        return F.copy()
+            moved[free] += move
+            start[pipes.supply] += theta * space.grid.supply @ move
+        self._about, self._about_s = point, dt_s * (not inputs.is_moving[k])
 
-    def _note_slack(self, x: Floats, variances: Floats) -> None:
-        """Where a liquid boils, the pipe's content and its pressure drop are anyone's guess."""
-        space, (pieces, shares, drops) = self.space, self._crests
-        p = (
-            (1 - shares) * x[space.grid.starts[pieces]]
-            + shares * x[space.grid.ends[pieces]]
-            - drops
-        )
-        # Past a slack crest the liquid falls freely, which the span's head has taken up.
-        # And while the void fills again, the crest is lower than the pieces can show.
-        fills = (space.grid.supply @ x[space.free]).sum() > _LINEAR_MOVE * space.flow
-        hidden = space.grid.spans @ np.abs(x[space.heads]) + fills * _FILLING_PA
-        p -= (self.slack * hidden)[pieces]
-        boiling = p < (space.site.line.fluid.vapour_pressure or 0.0) + _BOILING_PA
-        self.slack_until_s[pieces[boiling]] = self.t_s + space.settling_s + _GAP_TICKS * self.tick_s
-        spans = space.grid.spans[self.slack].any(axis=0)
-        variances[space.heads] += spans * (space.pressure / 10) ** 2
-
-    def _slack_draws(self, F: Floats) -> Floats:
-        grid = self.space.grid
-        nodes = np.append(grid.starts[self.slack], grid.ends[self.slack])
-        draws = F[:, self.space.leaks][:, nodes] * _VOID_FLOWS * self.space.flow
-        draws[self.space.leaks] = 0
-        return draws
+    def _step(self, moved: Floats, dt_s: float, theta: float, states: Floats) -> Floats:
+        """The same step, for states side by side about the estimate, which goes to `moved`."""
+        space, count, offsets = self.space, self.space.pipes.count, states - self.filter.x[:, None]
+        after = moved[:, None] + self.F @ offsets
+        if self.inputs.is_moving[self.row]:
+            driving = offsets[: space.leaks.stop].T * self.inputs.weights[self.row]
+            points = self._about + driving @ space.point.T
+            points[:, :count] = after[:count].T
+            space.pipes.correct(points, self._undo, dt_s, theta)
+            after[:count] = points[:, :count].T
+        return after

@@ -8,56 +8,76 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from linewalker.base.durations import DAY_S
 from linewalker.base.events import Event
 from linewalker.base.samples import Floats
-from linewalker.estimation.causes import MOST_CAUSES, Cause, Choice, weights_of
-from linewalker.estimation.glr import ONSETS
+from linewalker.estimation.causes import Cause, Choice
+from linewalker.estimation.glr import ONSETS, TERMS
+from linewalker.kinds.line.model.batches import Batches
 from linewalker.kinds.line.model.estimator import Estimator
 from linewalker.kinds.line.model.hypotheses import FRICTION, LEAK, SENSOR
 
 # What a cause must earn, in nats. Chance gives 14 about once in ten million tries. A leak costs
-# less than a sensor, so that it wins a tie; and a gas's friction hardly changes.
-LEAK_COST, _SENSOR_COST, _FRICTION_COSTS = 14.0, 16.0, (14.0, 19.0)
+# less than a sensor, so that it wins a tie.
+LEAK_COST, _SENSOR_COST, _FRICTION_COST = 13.0, 16.0, 18.0
 _KNOWN_COST, _FROZEN_COST = 9.0, 6.0  # for more of a known fault; for a reading that has stopped
+UNTESTED_DAYS_S = 1.5 * DAY_S  # until one day has been seen, and half of it to come again
+_DAYLIKE_S, _WIDEST_DAY_SDS = 5400.0, 12
 _RAMP_COST = 1.5
+_LEAST_MISFIT = 1.3  # by which a place's likelihood is tempered
+_UNDOING = 0.6  # of a meter's error; a loss of more than this is that error's end
 _UNLIKELY = 8.0  # more for a gain of flow, and for a sensor that fails just as the line moves
 _RECHECK = 1.1  # times the chi-square that nothing explained, from which it is looked at again
-_REVIEWS = 12  # while a cause's age doubles
+_REVIEWS = 8  # while a cause's age doubles
 _PATIENCE_SETTLINGS, _PATIENCE_TICKS = 3, 16  # for two causes to differ
-_MATURE = {LEAK: 12, SENSOR: 6, FRICTION: 3}  # times that, at which a cause is handed over
+_MATURE = {LEAK: 12, SENSOR: 4, FRICTION: 3}  # times that, at which a cause is handed over
 _AT_ONCE_TICKS = 4
 _MODEL_PLACE_SD = 0.005  # of the length: the grid, and friction that is less even than it has it
+_WAVE_PLACE_SD, _COURSE_PLACE_SD = 0.1, 0.04  # the same: before it settles, and for a rough course
 _SAME_PLACE_SDS, _SAME_PLACE = 3.0, 0.04
-_STEADY_WALK, _GROWING_WALK = 0.02, 0.5  # of its size, by which a fault may change in its own age
+_MOVE_SHARE = 0.5  # of a relative move of the line, by which a fault may change with it
+_WALK = 0.02  # of its size, by which a steady fault may change in its own age
 
 
 @dataclass(eq=False)
 class Fault:
-    """`size` is in its state's unit. `base` is what the state held before the fault."""
+    """Sizes are in its state's unit. `settled` is the part that the filter has been handed, and
+    `base` what the state held before. The first of its `causes` places it, until it is `fixed`."""
 
     kind: int
     candidate: int
     onset_s: float
     first_s: float  # when it was first chosen
-    cause: Cause | None = None  # its first, until that is handed over
-    later: list[Cause] = field(default_factory=list)
+    causes: list[Cause] = field(default_factory=list)
+    is_fixed: bool = False
     size: float = 0.0
     settled: float = 0.0
     base: float = 0.0
     peak: float = 0.0
     sd: float = 0.0
     place_sd_m: float = 0.0
-    is_growing: bool = False
+    pumped_kg: float = 0.0  # at its onset
+    pace: float = 0.0  # at which it has lately changed, each second
+    paced: tuple[float, float] = (0.0, 0.0)  # the time and the size from which that is next found
     is_over: bool = False
+    chosen_s: float = 0.0  # when it last was
+    most_settled: float = 0.0
+    proven: float = 0.0  # the most that it has surely been
+    gone_s: float = math.inf  # since when it has seemed to be over
     event: Event | None = None
+
+    @property
+    def lead(self) -> Cause | None:
+        return None if self.is_fixed else self.causes[0]
 
 
 class Faults:
     def __init__(self, estimator: Estimator) -> None:
         self._estimator, self._hypotheses = estimator, estimator.hypotheses
         self.open: list[Fault] = []
-        self.dropped: list[Fault] = []  # that the last review found no more
-        self._causes: list[Cause] = []
+        self._doubted: list[Fault] = []  # whose events stand a while, as they may be chosen again
+        self.dropped: list[Fault] = []  # that the last review gave up
+        self.batches = Batches(estimator)
         self._due = self._unexplained = self._unowned = 0.0
         grid = estimator.space.grid
         self._extent_m = float(grid.lengths_m.sum())
@@ -70,57 +90,100 @@ class Faults:
         estimator = self._estimator
         return _PATIENCE_SETTLINGS * estimator.space.settling_s + _PATIENCE_TICKS * estimator.tick_s
 
-    def age_s(self, cause: Cause) -> float:
-        return float(self._estimator.bank.ages_s[cause.onset])
+    @property
+    def _causes(self) -> list[Cause]:
+        return [cause for fault in self.open for cause in fault.causes]
 
-    def extent(self, cause: Cause) -> float:
-        """What turns a cause's size into its present one."""
-        return self.age_s(cause) if self._hypotheses.grows[cause.candidate] else 1.0
+    def ages_s(self, cause: Cause) -> Floats:
+        """Of its terms."""
+        return self._estimator.bank.ages_s[np.array(cause.terms) // 2]
 
     def review(self, at_once: bool = False) -> bool:
         """Returns whether there is news."""
-        bank, self.dropped = self._estimator.bank, []
-        self._due -= 1
-        loudest = float(bank.chi_squares().max())
-        is_alert = self.open or self._estimator.seen.is_frozen.any()
-        least = 2 * (_KNOWN_COST if is_alert else LEAK_COST - 1)
-        is_loud = loudest > max(least, _RECHECK * self._unexplained * (self._due > 0))
-        if not (is_loud or (self.open and (self._due <= 0 or at_once))):
+        bank = self._estimator.bank
+        if bank.loudest < 2 * _KNOWN_COST and not (self.open or self._doubted):
             return False
-        candidates = self._hypotheses.candidates
-        self._causes = Choice(bank, candidates, self._costs()).best(self._causes)
-        sizes = sum(
-            (c.size * weights_of(bank, candidates, c.onset, c.candidate) for c in self._causes),
-            np.zeros(len(bank.d)),
-        )
-        self._estimator.filter.shift(bank.assume(sizes))
-        self._unexplained = float(bank.chi_squares().max())
-        youngest = min((bank.ticks[c.onset] for c in self._causes), default=_REVIEWS**2)
-        self._due = min(youngest / _REVIEWS, _REVIEWS)
-        self._assign()
+        self._due, self.dropped = self._due - 1, []
+        is_alert = self.open or self._estimator.seen.frozen.any()
+        least = 2 * (_KNOWN_COST if is_alert else LEAK_COST - 1)
+        is_loud = bank.loudest > max(least, _RECHECK * self._unexplained * (self._due > 0))
+        if not (is_loud or ((self.open or self._doubted) and (self._due <= 0 or at_once))):
+            return False
+        causes, candidates = self._causes, self._hypotheses.candidates
+        if is_loud or causes:
+            causes = Choice(bank, candidates, *self._costs()).best(causes)
+            if self._may_be_the_day(causes) and self._estimator.widen_day():
+                causes = []
+            sizes = (c.parts @ candidates.weights(bank, c.candidate, c.terms) for c in causes)
+            self._estimator.assume(sum(sizes, np.zeros(len(bank.d))))
+        self._unexplained = bank.loudest
+        youngest = min((bank.ticks[c.terms[-1] // 2] for c in causes), default=math.inf)
+        self._due = min(youngest / _REVIEWS, 2 * _REVIEWS)
+        self._assign(causes, 0 if at_once else self.patience_s / 2)
         self._size()
         return True
 
-    def _costs(self) -> Floats:
+    def _may_be_the_day(self, causes: list[Cause]) -> bool:
+        """Whether the only news grew as slowly as a day turns, before days are known."""
         estimator, h = self._estimator, self._hypotheses
-        usual = np.array([LEAK_COST, _SENSOR_COST, _FRICTION_COSTS[estimator.space.is_gas]])
-        costs = np.tile(usual[h.kinds], (2, ONSETS, 1))
+        if len(causes) != 1 or estimator.t_s > UNTESTED_DAYS_S or any(f.event for f in self.open):
+            return False
+        (cause,), space = causes, estimator.space
+        is_flow = (
+            h.is_leak[cause.candidate]
+            or h.kinds[cause.candidate] == SENSOR
+            and h.subjects[cause.candidate] in self.leak_like
+        )
+        is_slow = cause.terms[0] % 2 and self.ages_s(cause)[0] > _DAYLIKE_S
+        return bool(
+            is_flow
+            and is_slow
+            and abs(cause.peak) < _WIDEST_DAY_SDS * space.layout.prior_sd[space.daily.start]
+        )
+
+    def _costs(self) -> tuple[Floats, np.ndarray]:
+        estimator, h, bank = self._estimator, self._hypotheses, self._estimator.bank
+        costs = np.tile(np.take([LEAK_COST, _SENSOR_COST, _FRICTION_COST], h.kinds), (2, TERMS, 1))
         costs[1] += _UNLIKELY * h.is_leak
-        costs += _UNLIKELY * np.outer(estimator.stirred, h.kinds == SENSOR)
+        costs += _UNLIKELY * np.outer(estimator.stirred.repeat(2), h.kinds == SENSOR)
+        if not estimator.space.is_gas:  # a batch changes friction slowly, or all along the line
+            costs[:, 1::2, h.kinds == FRICTION] = _KNOWN_COST
+            costs[..., (h.kinds == FRICTION) & (h.subjects == 0)] = LEAK_COST - 1
         for sensor, (_, sign) in self.leak_like.items():
             # No reading tells a meter that shows a loss from a leak beside it, unless it is frozen.
-            costs[int(sign < 0), :, (h.kinds == SENSOR) & (h.subjects == sensor)] = np.inf
+            costs[int(sign < 0), :, h.of_sensor(sensor)] += 2 * _UNLIKELY
+        for sensor, sign, onsets in self.batches.expected(self.open):
+            costs[int(sign < 0), onsets.repeat(2), h.of_sensor(sensor)] = _KNOWN_COST
+        # Fluid appears only as a loss ends. Any slow gain is a meter's error.
+        steps_only = np.outer([False, True], h.is_leak)
         for fault in self.open:
-            if fault.event or fault.settled:
-                # Its own first cause gets no discount, or it could never be taken back.
-                later = estimator.bank.ages_s < estimator.t_s - fault.first_s
-                alike = self._alike(fault)
-                if fault.kind == SENSOR:  # it stays to blame once a frozen reading moves again
-                    costs[..., alike] = np.minimum(costs[..., alike], _SENSOR_COST)
-                costs[:, np.outer(later, alike)] = _KNOWN_COST
-        frozen = np.flatnonzero(estimator.seen.is_frozen)
-        costs[..., (h.kinds == SENSOR) & np.isin(h.subjects, frozen)] = _FROZEN_COST
-        return costs + _RAMP_COST * h.grows
+            alike = self._alike(fault)
+            if fault.event and fault.kind == SENSOR:  # it stays to blame once a frozen one moves
+                costs[int(fault.peak < 0)][:, alike] = costs[int(fault.peak < 0)][:, alike].clip(
+                    max=_SENSOR_COST
+                )
+            if self._is_known(fault):
+                known = costs[..., alike].clip(max=_KNOWN_COST)
+                if fault.kind == SENSOR and (
+                    like := self.leak_like.get(h.subjects[fault.candidate])
+                ):
+                    # What only undoes a part of a meter's error may as well be a leak.
+                    columns = slice(h.candidates.first[fault.candidate], None, len(h.states))
+                    sizes = bank.d[columns] / (bank.information[columns] + 1e-300) * bank.extents
+                    undone = -sizes / (fault.settled * bool(fault.event) or math.inf)
+                    is_part = (undone < _UNDOING) | (undone > 1 / _UNDOING)
+                    known[int(like[1] < 0), is_part] = _SENSOR_COST + _UNLIKELY
+                costs[..., alike], steps_only[:, alike] = known, False
+        for sensor in np.flatnonzero(estimator.seen.frozen).tolist():
+            costs[..., h.of_sensor(sensor)] = _FROZEN_COST
+        costs[:, 1::2] += _RAMP_COST
+        return costs * estimator.caution(), steps_only
+
+    def _is_known(self, fault: Fault) -> bool:
+        """Whether more of it is expected. A pressure that was never blamed is not suspect."""
+        subject = self._hypotheses.subjects[fault.candidate]
+        is_slight = fault.kind == SENSOR and not (fault.event or subject in self.leak_like)
+        return fault.is_fixed and not is_slight
 
     def _alike(self, fault: Fault, sd_m: float = 0.0) -> np.ndarray:
         """The candidates that would be more of this fault."""
@@ -133,61 +196,74 @@ class Faults:
     def chances(self, cause: Cause) -> Floats:
         """Of each candidate being a leak's place."""
         h = self._hypotheses
-        gains = np.where(h.is_leak & (cause.sizes * cause.size > 0), cause.gains, -np.inf)
-        weights = np.exp((gains - gains.max()) / max(self._estimator.misfit, 1)).sum(axis=0)
-        weights *= h.lengths_m
+        gains = np.where(h.is_leak & (cause.peaks * cause.peak > 0), cause.gains, -np.inf)
+        weights = (
+            np.exp((gains - gains.max()) / max(self._estimator.misfit, _LEAST_MISFIT)) * h.lengths_m
+        )
         return weights / weights.sum()
 
     def _place_sd_m(self, cause: Cause) -> float:
         if not self._hypotheses.is_leak[cause.candidate]:
             return 0.0
         variance = self.chances(cause) @ self._hypotheses.distances_m(cause.candidate) ** 2
-        return math.hypot(math.sqrt(variance), _MODEL_PLACE_SD * self._extent_m)
+        # Friction is what places a leak. Without it only the waves do, which are modelled roughly.
+        space, x = self._estimator.space, self._estimator.filter.x
+        flowing = min(np.abs(x[space.q]).max() / space.flow * 2 + 0.1, 1.0)
+        young = _WAVE_PLACE_SD * math.exp(-self.ages_s(cause)[0] / space.settling_s)
+        # Where friction smears the first waves, a course that is only roughly timed shifts a place.
+        is_rough = space.settling_s > 2 * space.transit_s and (
+            cause.terms[1:] or cause.terms[0] % 2
+        )
+        variance += (_COURSE_PLACE_SD * self._extent_m) ** 2 * bool(is_rough)
+        return math.hypot(variance**0.5, (_MODEL_PLACE_SD / flowing**2 + young) * self._extent_m)
 
     def begin_together(self, a_s: float, b_s: float) -> bool:
         estimator = self._estimator
-        return abs(a_s - b_s) < _AT_ONCE_TICKS * estimator.tick_s + estimator.space.transit_s
+        return abs(a_s - b_s) < _AT_ONCE_TICKS * estimator.tick_s + estimator.space.settling_s
 
-    def _assign(self) -> None:
+    def _assign(self, causes: list[Cause], doubt_s: float) -> None:
         """Each cause is a fault's first, or more of one, or a new fault."""
-        h, now_s = self._hypotheses, self._estimator.t_s
-        waiting = [fault for fault in self.open if fault.cause]
-        self.open = [fault for fault in self.open if not fault.cause]
+        h, estimator = self._hypotheses, self._estimator
+        waiting = [fault for fault in self.open if not fault.is_fixed] + self._doubted
+        self.open = [fault for fault in self.open if fault.is_fixed]
         for fault in self.open:
-            fault.later = []
+            if fault.causes:  # which may now be taken back
+                young = sum(cause.size for cause in fault.causes)
+                fault.causes, fault.pace, fault.paced = [], 0.0, (estimator.t_s, fault.size - young)
         # Of causes that began together, the surest leads.
-        for cause in sorted(self._causes, key=lambda c: (-self.age_s(c), -c.gain)):
+        for cause in sorted(causes, key=lambda c: (-self.ages_s(c)[0], -c.gain)):
             kind, sd_m = int(h.kinds[cause.candidate]), self._place_sd_m(cause)
-            onset_s = now_s - self.age_s(cause)
+            onset_s = estimator.t_s - float(self.ages_s(cause)[0])
             if owner := self._owner(cause, onset_s, sd_m):
-                owner.later.append(cause)
+                owner.causes.append(cause)
                 continue
             same = [f for f in waiting if f.kind == kind and self._may_lead(f, cause)]
-            fault = same[0] if same else Fault(kind, cause.candidate, onset_s, now_s)
+            fault = same[0] if same else Fault(kind, cause.candidate, onset_s, estimator.t_s)
             waiting = [other for other in waiting if other is not fault]
-            fault.candidate, fault.cause, fault.later = cause.candidate, cause, []
-            fault.onset_s, fault.place_sd_m = onset_s, sd_m
+            fault.candidate, fault.causes, fault.chosen_s = cause.candidate, [cause], estimator.t_s
+            fault.onset_s, fault.place_sd_m, fault.peak = onset_s, sd_m, cause.peak
+            fault.pumped_kg = self.batches.pumped_kg(cause.terms[0] // 2)
             self.open.append(fault)
-        self.dropped = waiting
+        self._doubted = [f for f in waiting if f.event and estimator.t_s - f.chosen_s < doubt_s]
+        self.dropped = [fault for fault in waiting if fault not in self._doubted]
 
     def _may_lead(self, fault: Fault, cause: Cause) -> bool:
         if fault.kind == LEAK:
-            return bool(fault.cause and fault.cause.size * cause.size > 0)
+            return fault.peak * cause.peak > 0
         return bool(self._alike(fault)[cause.candidate])
 
     def _owner(self, cause: Cause, onset_s: float, sd_m: float) -> Fault | None:
         is_leak = self._hypotheses.is_leak[cause.candidate]
         for fault in reversed(self.open):
             if is_leak and fault.kind == LEAK:
-                was = fault.cause.size if fault.cause else fault.settled
                 if self.begin_together(onset_s, fault.onset_s):
                     return fault
-                if was < 0 < cause.size or (fault.is_over and cause.size > 0):
+                if fault.peak < 0 < cause.peak:
                     continue
             if self._alike(fault, sd_m)[cause.candidate]:
                 return fault
         leaks = [fault for fault in self.open if fault.kind == LEAK and fault.event]
-        return leaks[-1] if is_leak and cause.size < 0 and leaks else None
+        return leaks[-1] if is_leak and cause.peak < 0 and leaks else None
 
     def _state(self, fault: Fault) -> int:
         return int(self._estimator.bank.states[self._hypotheses.candidates.first[fault.candidate]])
@@ -195,37 +271,62 @@ class Faults:
     def _size(self) -> None:
         x = self._estimator.filter.x
         for fault in self.open:
-            causes = [fault.cause] * bool(fault.cause) + fault.later
-            young = sum(cause.size * self.extent(cause) for cause in causes if cause)
-            if fault.cause:
-                fault.sd = fault.cause.sd * self.extent(fault.cause)
+            young = sum(cause.size for cause in fault.causes)
+            if not fault.is_fixed:
                 fault.base = x[self._state(fault)] - young
-                fault.is_growing = bool(self._hypotheses.grows[fault.candidate])
-            if fault.kind == LEAK:
-                fault.size = fault.settled + young
-            else:
-                fault.size = x[self._state(fault)] - fault.base
+            if fault.causes:
+                fault.sd = math.hypot(*(cause.sd for cause in fault.causes))
+            is_leak = fault.kind == LEAK
+            fault.size = fault.settled + young if is_leak else x[self._state(fault)] - fault.base
         # The filter follows only the total of the losses that it has been handed.
         leaks = [fault for fault in self.open if fault.kind == LEAK]
         more = x[self._estimator.space.leaks].sum() - self._unowned - sum(f.size for f in leaks)
-        shares = np.array([(f.settled * self._walk(f)) ** 2 for f in leaks])
+        shares = np.array([self._walk(fault) ** 2 * fault.is_fixed for fault in leaks])
         if not shares.any():
             self._unowned += more
         for fault, share in zip(leaks, shares / (shares.sum() or 1), strict=True):
             fault.size, fault.settled = fault.size + share * more, fault.settled + share * more
+        for fault in self.open:
+            if not any(cause.peak * fault.peak < 0 for cause in fault.causes):
+                fault.peak = max(fault.peak, fault.size, key=abs)
+            if fault.is_fixed and fault.kind == LEAK:
+                # What it seemed to reach by a cause that is taken back is forgotten.
+                fault.most_settled = max(fault.most_settled, abs(fault.settled))
+                more = (abs(c.peak) for c in fault.causes if c.peak * fault.peak > 0)
+                most = fault.most_settled + sum(more) or math.inf
+                fault.proven = min(fault.proven, most)
+                fault.peak = math.copysign(min(abs(fault.peak), most), fault.peak)
+            now_s, (then_s, size) = self._estimator.t_s, fault.paced
+            if fault.causes:
+                fault.pace = math.fsum(
+                    c.parts @ (np.mod(c.terms, 2) / self.ages_s(c)) for c in fault.causes
+                )
+            elif now_s > then_s + self.patience_s:
+                fault.pace = (fault.size - size) / (now_s - then_s)
+            if fault.causes or now_s > then_s + self.patience_s:
+                fault.paced = now_s, fault.size
 
-    @staticmethod
-    def _walk(fault: Fault) -> float:
-        return _GROWING_WALK if fault.is_growing else _STEADY_WALK
-
-    def walks(self) -> Floats:
-        """A column for each fault that the filter follows: its deviation after one second."""
+    def _walk(self, fault: Fault) -> float:
+        """By how much the filter lets it change in one second."""
         estimator = self._estimator
-        settled = [fault for fault in self.open if not fault.cause]
-        walks = np.zeros((len(estimator.filter.x), len(settled)))
-        for walk, fault in zip(walks.T, settled, strict=True):
-            age_s = max(estimator.t_s - fault.onset_s, estimator.tick_s)
-            sd = max(abs(fault.peak), abs(fault.size)) * self._walk(fault) / math.sqrt(age_s)
+        age_s = max(estimator.t_s - fault.onset_s, estimator.tick_s)
+        growing = fault.pace**2 * self.patience_s * (self._is_known(fault) and not fault.causes)
+        # A hole's flow follows the pressure only roughly, and a meter's error may follow the flow.
+        moved = (
+            (_MOVE_SHARE * fault.size) ** 2
+            * estimator.inputs.moved[estimator.row]
+            / estimator.tick_s
+        )
+        return math.sqrt((_WALK * fault.peak) ** 2 / age_s + growing + moved)
+
+    def walks(self) -> Floats | None:
+        """A column for each fault that the filter follows: its deviation after one second."""
+        estimator, fixed = self._estimator, [fault for fault in self.open if fault.is_fixed]
+        if not fixed:
+            return None
+        walks = np.zeros((len(estimator.filter.x), len(fixed)))
+        for walk, fault in zip(walks.T, fixed, strict=True):
+            sd = self._walk(fault)
             if fault.kind == LEAK:
                 walk[estimator.space.leaks] = sd * self._hypotheses.nodes(fault.candidate)
             else:
@@ -233,46 +334,47 @@ class Faults:
         return walks
 
     def settle(self, everything: bool = False) -> None:
-        """Hand the filter the causes that are old, and close the faults that are over."""
-        crowded = len(self._causes) == MOST_CAUSES
-        ripe = [cause for cause in self._causes if self.age_s(cause) > self.patience_s]
-        oldest = max(ripe, key=self.age_s, default=None)
+        """Hand the filter the faults that are old, and close those that are over."""
+        young = [fault for fault in self.open if fault.causes]
+        held = {term // 2 for cause in self._causes for term in cause.terms}
+        oldest = max(young, key=lambda fault: self.ages_s(fault.causes[0])[0], default=None)
         for fault in list(self.open):
             mature_s = _MATURE[fault.kind] * self.patience_s
-            for cause in [fault.cause, *fault.later]:
-                due = cause and (self.age_s(cause) > mature_s or (crowded and cause is oldest))
-                if cause and (due or everything or fault.is_over):
-                    self._hand_over(fault, cause)
+            is_due = fault.causes and self.ages_s(fault.causes[0])[0] > mature_s
+            is_due = is_due or (fault is oldest and len(held) > ONSETS / 2)
+            if is_due or everything or fault.is_over:
+                self._hand_over(fault)
             age_s = self._estimator.t_s - fault.onset_s
-            is_stale = not fault.event and not fault.cause and age_s > _REVIEWS * mature_s
-            if fault.is_over or is_stale:
-                self.close(fault)
+            is_stale = not fault.event and fault.is_fixed and age_s > 2 * _REVIEWS * mature_s
+            if fault.is_over or is_stale or everything:
+                self.open.remove(fault)
+                self._unowned += fault.size * (fault.kind == LEAK)
 
-    def close(self, fault: Fault) -> None:
-        self.open.remove(fault)
-        self._unowned += fault.size * (fault.kind == LEAK)
-
-    def _hand_over(self, fault: Fault, cause: Cause) -> None:
-        estimator, h, k = self._estimator, self._hypotheses, cause.candidate
-        weights = weights_of(estimator.bank, h.candidates, cause.onset, k)
-        accepted = [estimator.bank.accept(weights, cause.size, h.candidates.precisions[k])]
-        if h.is_leak[k]:
-            # Its place stays uncertain too: so much of it may move along its piece.
-            along, start = np.zeros(len(weights)), estimator.bank.columns(cause.onset).start
-            along[start + np.array([h.candidates.first[k], h.candidates.second[k]])] = -1, 1
-            sd = cause.size * fault.place_sd_m / max(h.lengths_m[k], _SAME_PLACE * self._extent_m)
-            accepted.append(estimator.bank.accept(along, 0.0, (abs(sd) + 1e-30) ** -2))
-        for change, spread in accepted:
-            estimator.filter.shift(change)
-            estimator.filter.widen(np.outer(spread, spread))
-        fault.settled += cause.size * self.extent(cause)
-        fault.is_growing |= bool(h.grows[k])
-        fault.cause = None if cause is fault.cause else fault.cause
-        fault.later = [other for other in fault.later if other is not cause]
-        self._causes = [other for other in self._causes if other is not cause]
+    def _hand_over(self, fault: Fault) -> None:
+        estimator, h, bank = self._estimator, self._hypotheses, self._estimator.bank
+        for cause in fault.causes:
+            k, weights = cause.candidate, h.candidates.weights(bank, cause.candidate, cause.terms)
+            each = zip(weights, cause.parts, strict=True)
+            accepted = [
+                bank.accept(row, part, (10 * h.candidates.scales[k]) ** -2) for row, part in each
+            ]
+            if h.is_leak[k]:
+                # Its place stays uncertain too: so much of it may move along its piece.
+                along = np.zeros((TERMS, len(bank.states)))
+                along[cause.terms, h.candidates.first[k]] = (
+                    -cause.parts / bank.extents[[*cause.terms]]
+                )
+                along[:, h.candidates.second[k]] = -along[:, h.candidates.first[k]]
+                sd = fault.place_sd_m / max(h.lengths_m[k], _SAME_PLACE * self._extent_m)
+                accepted.append(bank.accept(along.ravel(), 0.0, (sd + 1e-30) ** -2))
+            for change, spread in accepted:
+                estimator.filter.shift(change)
+                estimator.filter.widen(np.outer(spread, spread))
+            fault.settled += cause.size
+        fault.causes, fault.is_fixed = [], True
 
     def keep_as_they_are(self) -> None:
         """The filter starts again, and its bank's evidence is lost."""
-        self._causes = []
         for fault in self.open:
-            fault.cause, fault.later, fault.settled, fault.is_growing = None, [], fault.size, True
+            fault.causes, fault.settled, fault.is_fixed = [], fault.size, True
+            fault.pace = fault.size / self.patience_s

@@ -4,71 +4,150 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from linewalker.base.events import Event
+from linewalker.base.events import INTERVAL_95, Event, span
 from linewalker.base.samples import Floats
 from linewalker.base.section import Section
 from linewalker.kinds.line.model.estimator import Estimator
 from linewalker.kinds.line.model.faults import Fault
 from linewalker.kinds.line.model.grid import Grid
-from linewalker.kinds.line.site import AnyLineSite
-from linewalker.report.plots import Curve, Panel, time_plot
+from linewalker.kinds.line.model.hypotheses import SENSOR
+from linewalker.kinds.line.site import AnyLineSite, LineSite
+from linewalker.report.plots import ALARM, COLOURS, Curve, Panel, as_text, styled, time_plot
 from linewalker.report.trace import Trace
 
 _MOST_PANELS = 8
+_IMBALANCE_TICKS = 4  # between its points
 
 
-class Record:
-    """A row has the time, the loss, then each sensor's reading, estimate, and whether it lies."""
+class Traces:
+    """A row has the time, the loss and its threshold, then each sensor's reading and estimate."""
 
     def __init__(self, site: AnyLineSite, grid: Grid) -> None:
-        self._site, self._grid = site, grid
-        self._trace, self._new = Trace(1 + 2 * len(grid.columns)), list[Floats]()
-        self._latest: Floats = np.empty((0, 2 + 3 * len(grid.columns)))
+        self._site, self._grid, self._trace = site, grid, Trace(2 + 2 * len(grid.columns))
+        self._rows, self._states = list[int](), list[Floats]()
+        self._losses, self._errors = list[tuple[float, float]](), dict[tuple[int, int], float]()
+        self._latest: Floats = np.empty((0, 3 + 3 * len(grid.columns)))
+        self._ticks, self._loss = 0, (np.nan, np.nan)
 
-    def add(self, estimator: Estimator, lying: Sequence[Fault]) -> None:
+    def add(self, estimator: Estimator, faults: Sequence[Fault]) -> None:
+        for fault in faults:
+            if fault.kind == SENSOR and fault.event:
+                sensor = estimator.hypotheses.subjects[fault.candidate]
+                self._errors[len(self._rows), sensor] = fault.size
+        self._ticks += 1
+        self._loss = self._loss if self._ticks % _IMBALANCE_TICKS else estimator.imbalance()
+        self._rows.append(estimator.row)
+        self._states.append(estimator.filter.x.copy())
+        self._losses.append(self._loss)
+
+    def flush(self, estimator: Estimator) -> None:
         """An estimate is what the sensor would read if it were as it was in calibration."""
-        space, x = estimator.space, estimator.filter.x
-        errors, faulty = np.zeros((2, len(self._grid.columns)))
-        for fault in lying:
-            sensor = estimator.hypotheses.subjects[fault.candidate]
-            errors[sensor], faulty[sensor] = fault.size, 1
-        estimates = estimator.readings @ x - x[space.errors.flutter] - errors
-        head = estimator.t_s, x[space.leaks] @ space.leak_rates(x)
-        self._new.append(np.concatenate([head, estimator.seen.values, estimates, faulty]))
-
-    def flush(self) -> None:
-        if self._new:
-            rows, self._new = np.array(self._new), []
-            self._trace.add(rows[:, 0], rows[:, 1 : -len(self._grid.columns)])
-            self._latest = np.vstack([self._latest[-1:], rows])
+        space, inputs, x = estimator.space, estimator.inputs, np.array(self._states)
+        if not len(x):
+            return
+        errors, (rows, columns) = space.errors, space.errors.varying
+        estimates = x @ errors.readings(space.truth).T - x[:, errors.flutter] + space.zeros
+        np.add.at(estimates.T, rows, (inputs.entries[self._rows] * x[:, columns]).T)
+        faulty, losses = np.zeros(estimates.shape), np.array(self._losses)
+        for at, size in self._errors.items():
+            estimates[at], faulty[at] = estimates[at] - size, 1
+        t_s, losses[np.isinf(losses[:, 1])] = np.take(inputs.t_s, self._rows), np.nan
+        table = np.column_stack([t_s, losses, inputs.seen.value[self._rows], estimates, faulty])
+        self._trace.add(t_s, table[:, 1 : -len(self._grid.columns)])
+        self._latest = np.vstack([self._latest[-1:], table])
+        self._rows, self._states, self._losses, self._errors = [], [], [], {}
 
     def estimates(self, t_s: Floats) -> tuple[Floats, np.ndarray]:
         """At these times among the latest ticks; and whether each sensor was lying then."""
-        times, columns = self._latest[:, 0], self._latest[:, 2 + len(self._grid.columns) :].T
+        times, columns = self._latest[:, 0], self._latest[:, 3 + len(self._grid.columns) :].T
         between = [np.interp(t_s, times, c) if len(times) else t_s * np.nan for c in columns]
         estimates, faulty = np.hsplit(np.reshape(between, (-1, len(t_s))).T, 2)
         return estimates, faulty > 0
 
     def sections(self, events: Sequence[Event]) -> list[Section]:
         site, grid, t_s = self._site, self._grid, self._trace.t_s
-        readings, estimates = np.hsplit(self._trace.mean[:, 1:], 2)
+        readings, estimates = np.hsplit(self._trace.mean[:, 2:], 2)
 
-        def panel(j: int) -> Panel:
-            channel, scale = site.channels[grid.columns[j]], site.scales[grid.columns[j]]
-            curves = [
-                Curve(name, t_s, (values[:, j] - scale.offset) / scale.gain, name == "modelled")
-                for name, values in (("measured", readings), ("modelled", estimates))
-            ]
-            return Panel(f"{channel.name}, {channel.unit}", curves)
+        def plot(title: str, text: str, sensors: Sequence[int]) -> Section:
+            panels = []
+            for j in sensors[:_MOST_PANELS]:
+                channel, scale = site.channels[grid.columns[j]], site.scales[grid.columns[j]]
+                curves = [
+                    Curve(name, t_s, (values[:, j] - scale.offset) / scale.gain, name == "modelled")
+                    for name, values in (("measured", readings), ("modelled", estimates))
+                ]
+                panels.append(Panel(f"{channel.name}, {channel.unit}", curves))
+            return Section(title, text, figure=time_plot(panels, events))
 
-        loss = Panel("loss, kg/s", [Curve("loss", t_s, self._trace.mean[:, 0])])
-        panels = [loss, *map(panel, np.flatnonzero(grid.is_meter)[:_MOST_PANELS].tolist())]
-        text = "The loss that the model needs to fit the readings, and each meter beside the model."
-        sections = [Section("Loss and flows", text, figure=time_plot(panels, events))]
+        loss, threshold = self._trace.mean[:, :2].T
+        # A transient's threshold would dwarf the rest.
+        top = 4 * np.nanmedian(np.append(threshold, 0))
+        shown = threshold < max([top, *(2 * (event.rate_kg_s or 0) for event in events)])
+        curves = [Curve("loss", t_s, np.where(shown, loss, np.nan))]
+        curves.append(Curve("threshold", t_s, np.where(shown, threshold, np.nan), dashed=True))
+        text = (
+            "The loss in the middle of the line, and the further loss that would be an alarm. In "
+            "the gaps, a transient lifts that off the plot."
+        )
+        sections = [Section("Loss", text, figure=time_plot([Panel("loss, kg/s", curves)], events))]
+        at_ends = np.isin(grid.sensor_nodes, grid.tips) | (grid.sensor_nodes < 0)
+        ends = sorted(np.flatnonzero(at_ends).tolist(), key=lambda j: not grid.is_meter[j])
+        sections.append(plot("Measured and modelled", "The sensors at the ends.", ends))
         if faulty := [
-            j for j, name in enumerate(grid.names) if any(e.channel == name for e in events)
+            j for j, name in enumerate(grid.names) if name in {e.channel for e in events}
         ]:
-            figure = time_plot([panel(j) for j in faulty[:_MOST_PANELS]], events)
             text = "What each read, and what the other sensors say that it should have read."
-            sections.append(Section("Faulty sensors", text, figure=figure))
+            sections.append(plot("Faulty sensors", text, faulty))
         return sections
+
+
+def line_picture(site: AnyLineSite, events: Sequence[Event]) -> list[Section]:
+    """The profile of a line of one pipe, with its sensors and leaks."""
+    import plotly.graph_objects as go
+
+    if not isinstance(site, LineSite):
+        return []
+    line = site.line
+    unit, size = ("km", 1000) if line.length >= 2000 else ("m", 1)
+    profile = np.array(line.elevation or [(0.0, 0.0), (line.length, 0.0)]).T
+    figure = go.Figure()
+
+    def draw(name: str, start_m: float, end_m: float, colour: str, width: int) -> None:
+        inside = profile[0][(profile[0] > start_m) & (profile[0] < end_m)]
+        x = np.concatenate([[start_m], inside, [end_m]])
+        style = {"color": colour, "width": width}
+        figure.add_scatter(
+            x=x / size, y=np.interp(x, *profile), mode="lines", line=style, name=name
+        )
+
+    def mark(texts: list[str], at_m: list[float], side: str, symbol: str, colour: str) -> None:
+        figure.add_scatter(
+            x=np.array(at_m) / size, y=np.interp(at_m, *profile), mode="markers+text",
+            text=[as_text(text) for text in texts], textposition=side, showlegend=False,
+            marker={"symbol": symbol, "size": 14 if symbol == "square" else 34, "color": colour},
+            cliponaxis=False,
+        )  # fmt: skip
+
+    draw("line", 0, line.length, COLOURS[-1], 5)
+    stations = dict[float, list[str]]()
+    for channel in site.channels:
+        stations.setdefault(round(line.position_m(channel.at) / line.length, 2), []).append(
+            channel.name
+        )
+    texts = [", ".join(names) * (len(stations) <= _MOST_PANELS) for names in stations.values()]
+    places = [place * line.length for place in stations]
+    mark(texts, places, "bottom center", "square", COLOURS[0])
+    notes = []
+    for event in [event for event in events if event.kind == "leak"][-10:]:
+        if event.position_m is None or event.position_sd_m is None:
+            notes.append(f"The leak at {span(event.start_s)} is not drawn. {event.note}")
+            continue
+        reach = INTERVAL_95 * event.position_sd_m
+        low, high = max(event.position_m - reach, 0), min(event.position_m + reach, line.length)
+        draw("95 % interval", low, high, "rgba(192,57,43,0.45)", 30)
+        mark([event.headline()], [event.position_m], "top center", "line-ns-open", ALARM)
+    figure.update_xaxes(title_text=f"distance, {unit}")
+    figure.update_yaxes(title_text="height, m", visible=bool(line.elevation))
+    return [
+        Section("The line", " ".join(notes), figure=styled(figure, 280 if line.elevation else 190))
+    ]

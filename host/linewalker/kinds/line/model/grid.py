@@ -4,6 +4,7 @@ What passes an end, an offtake, a pump, a valve or a restriction is free: only t
 it is. So no pump curve or valve position is needed, and mass still balances across them.
 """
 
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy.linalg import null_space
 from scipy.sparse.csgraph import shortest_path
 
 from linewalker.base.samples import Floats
+from linewalker.base.units import parse_unit
 from linewalker.kinds.line.site import AnyLineSite
 from linewalker.network.graph import Network, Place
 
@@ -20,18 +22,23 @@ _METER_RUN = 1e-4  # of a pipe: a piece so short that its flow is the meter's
 
 
 class Grid:
-    """`columns` are the channels in use, and `rows` what each reads of [p, q, free flows].
+    """`columns` are the channels in use, and `rows` what each reads of [p, q, T, free flows].
 
     A span is the part of one pipe between two pressure sensors.
     """
 
     def __init__(self, site: AnyLineSite) -> None:
-        whole, channels = site.network, site.channels
+        channels, settings = site.channels, site.line.validation
         through = [i for i, c in enumerate(channels) if c.measures == "flow" and not c.offtake]
-        self._whole, self._ends = whole, whole.sources + whole.sinks
-        runs = {i: self._meter_runs(whole.places[i]) for i in through}
-        cuts = [run for some in runs.values() for run in some]
-        self.network = network = whole.divided(site.line.extent_m / _PIECES, cuts)
+        watched = _watched(site, through)
+        self._ends = watched.sources + watched.sinks
+        cuts = [run for i in through for run in self._meter_runs(watched, watched.places[i])]
+        pieces = settings.nodes - 1 if "nodes" in settings.model_fields_set else _PIECES
+        longest_m = 1.001 * sum(link.length_m for link in watched.links) / pieces
+        self.network = network = watched.divided(longest_m, cuts)
+        if site.line.leak.friction == "colebrook":
+            links = tuple(replace(link, friction=None) for link in network.links)
+            self.network = network = replace(network, links=links)
         self.links = [i for i, link in enumerate(network.links) if link.is_pipe]
         self.pipes = [network.links[i] for i in self.links]
         self.junctions = sorted({j for pipe in self.pipes for j in (pipe.start, pipe.end)})
@@ -39,41 +46,89 @@ class Grid:
         self.starts = np.array([self.node[pipe.start] for pipe in self.pipes])
         self.ends = np.array([self.node[pipe.end] for pipe in self.pipes])
         self.lengths_m = np.array([pipe.length_m for pipe in self.pipes])
-        at = [network.junction_at(place) for place in network.places]
-        metered_ends = {at[i] for i in through if not runs[i]}
+        self.tips = np.flatnonzero(np.bincount(np.append(self.starts, self.ends)) == 1).tolist()
+        at = [network.junction_at(place) or 0 for place in network.places]
+        self.is_thermal = site.line.is_thermal and any(
+            c.measures == "temperature" and j in self.node
+            for c, j in zip(channels, at, strict=True)
+        )
+        metered_ends = {at[i] for i in through}
         self._offtakes = [
             i for i, c in enumerate(channels)
             if c.offtake and (at[i] not in network.sinks or at[i] in metered_ends)
         ]  # fmt: skip
-        self._free_flows([at[i] or 0 for i in self._offtakes])
-        rows = {i: self._row(i, c.measures, at[i], runs.get(i, [])) for i, c in enumerate(channels)}
+        self._free_flows([at[i] for i in self._offtakes])
+        rows = {i: self._row(i, c.measures, at[i]) for i, c in enumerate(channels)}
         self.columns = [i for i, row in rows.items() if row.any()]
         self.rows = np.array([rows[i] for i in self.columns]).reshape(-1, self._width)
         self.names = [channels[i].name for i in self.columns]
-        self.is_meter = np.array([channels[i].measures == "flow" for i in self.columns], bool)
+        self.sensor_nodes = np.array([self.node.get(at[i], -1) for i in self.columns], int)
+        measures = np.array([channels[i].measures for i in self.columns], str)
+        self.is_pressure, self.is_meter = measures == "pressure", measures == "flow"
         # A valve that is shut passes nothing.
         self.valves = {
             i: self._exchange(self._lumps.index(network.places[i].link or 0))
             for i, c in enumerate(channels)
             if c.measures == "opening"
         }
-        sensed = [at[i] or 0 for i in self.columns if channels[i].measures == "pressure"]
+        sensed = [at[i] for i in self.columns if channels[i].measures == "pressure"]
         self._place_spans(sensed)
         self.drops = self._unsensed_drops(sensed)
+        self._trace_batches(site, at)
+        used = {*self.columns, *self.valves, *self.densitometers}
+        self.unused = [c.name for i, c in enumerate(channels) if i not in used]
 
-    def _meter_runs(self, place: Place) -> list[Place]:
+    def shortfall(self, present: np.ndarray) -> str:
+        """Why these sensors cannot show a leak, if they cannot."""
+        taps = len({*self.sensor_nodes[present & self.is_pressure], *self.network.stated_pa})
+        meters = np.count_nonzero(present & self.is_meter)
+        if meters >= 2 and taps < 2:
+            return "it takes two flow meters that each have a pressure sensor beside them"
+        if taps < 3 and meters < 2:
+            found = "flow is measured at one place only" if meters else "the site has no flow meter"
+            return f"{found}; it takes two meters and two pressures, or pressures at three places"
+        if taps + meters + len(self.drops) <= self.supply.shape[1]:
+            return "there are too few pressure sensors and meters for one to check another"
+        return ""
+
+    def _trace_batches(self, site: AnyLineSite, at: list[int]) -> None:
+        """`tracked` gives each of a liquid's mass meters the nearest densitometer upstream, and its
+        distance. A batch fools the `untracked` ones."""
+        self.densitometers, self.tracked, self.untracked = list[int](), {}, list[int]()
+        nodes = {
+            i: self.node.get(at[i]) for i, c in enumerate(site.channels) if c.measures == "density"
+        }
+        for j, node in enumerate([] if site.line.fluid.is_gas else self.sensor_nodes.tolist()):
+            if not parse_unit(site.channels[self.columns[j]].unit).measures("kg/s"):
+                continue
+            along_m, slack_m = self.apart_m[self.starts[0]], _NEAR / 2 * self.lengths_m.sum()
+            upstream = [
+                (self.apart_m[node, k] * (self.apart_m[node, k] > slack_m), i)
+                for i, k in nodes.items()
+                if k is not None and along_m[k] < along_m[node] + slack_m
+            ]
+            if upstream:
+                apart_m, column = min(upstream)
+                self.densitometers.append(column)
+                self.tracked[j] = float(apart_m)
+            else:
+                self.untracked.append(j)
+
+    def _is_end(self, network: Network, place: Place) -> bool:
+        """Whether a meter here reads all that passes an end."""
+        junction = network.junction_at(place)
+        return junction in self._ends and network.metered(place).sum() == len(
+            network.incidence[junction].nonzero()[0]
+        )
+
+    def _meter_runs(self, network: Network, place: Place) -> list[Place]:
         """The far end of a short piece of each pipe that a meter reads, unless it is at an end."""
-        whole, junction = self._whole, self._whole.junction_at(place)
-        links = np.flatnonzero(whole.metered(place))
-        if junction in self._ends and len(links) == np.count_nonzero(whole.incidence[junction]):
-            return []
-        runs = []
-        for i in links.tolist():
-            link = whole.links[i]
-            along_m = place.along_m if place.link == i else link.length_m * (link.end == junction)
-            run_m = _METER_RUN * link.length_m
-            runs.append(Place(None, i, along_m + (run_m if along_m < 2 * run_m else -run_m)))
-        return runs
+        junction, links = network.junction_at(place), np.flatnonzero(network.metered(place))
+        return [
+            Place(None, i, link.length_m * abs((link.end == junction) - _METER_RUN))
+            for i in links.tolist()
+            if (link := network.links[i]).is_pipe and not self._is_end(network, place)
+        ]
 
     def _free_flows(self, offtakes: list[int]) -> None:
         """`supply` is what each node gains from a unit of each free flow."""
@@ -85,27 +140,29 @@ class Grid:
         dry = np.delete(gains, self.junctions, axis=0)  # where no pipe stores anything
         self._basis = null_space(dry) if len(dry) else np.eye(gains.shape[1])
         self.supply = gains[self.junctions] @ self._basis
-        self._width = len(self.junctions) + len(self.pipes) + self._basis.shape[1]
+        nodes = len(self.junctions) * (1 + self.is_thermal)
+        self._width = nodes + len(self.pipes) + self._basis.shape[1]
 
     def _exchange(self, index: int) -> Floats:
         return np.append(np.zeros(self._width - self._basis.shape[1]), self._basis[index])
 
-    def _row(self, column: int, measures: str, junction: int | None, runs: list[Place]) -> Floats:
-        row, first_end = np.zeros(self._width), len(self._lumps)
+    def _row(self, column: int, measures: str, junction: int) -> Floats:
+        row, first_end, nodes = np.zeros(self._width), len(self._lumps), len(self.junctions)
+        place = self.network.places[column]
         if measures == "pressure" and junction in self.node:
             row[self.node[junction]] = 1
+        elif measures == "temperature" and junction in self.node and self.is_thermal:
+            row[nodes + len(self.pipes) + self.node[junction]] = 1
         elif column in self._offtakes:
             row += self._exchange(first_end + len(self._ends) + self._offtakes.index(column))
-        elif measures == "flow" and not runs:
-            row += self._exchange(first_end + self._ends.index(junction or 0))
-        for run in runs:
-            name = self._whole.links[run.link or 0].name
-            pieces = [i for i, link in enumerate(self.network.links) if link.name == name]
-            piece = min(pieces, key=lambda i: _misfit(self.network, i, run.along_m))
-            if piece in self._lumps:
-                row += self._exchange(self._lumps.index(piece))
-            else:
-                row[len(self.junctions) + self.links.index(piece)] += 1
+        elif measures == "flow" and self._is_end(self.network, place):
+            row += self._exchange(first_end + self._ends.index(junction))
+        elif measures == "flow":
+            for link in np.flatnonzero(self.network.metered(place)).tolist():
+                if link in self._lumps:
+                    row += self._exchange(self._lumps.index(link))
+                else:
+                    row[nodes + self.links.index(link)] += 1
         return row
 
     def _place_spans(self, sensed: list[int]) -> None:
@@ -149,7 +206,29 @@ def _joints(network: Network, link: int) -> tuple[int, int]:
     return network.links[link].start, network.links[link].end
 
 
-def _misfit(network: Network, piece: int, along_m: float) -> float:
-    """Least for the short piece that begins or ends there."""
-    link = network.links[piece]
-    return abs(link.offset_m + link.length_m / 2 - along_m)
+def _watched(site: AnyLineSite, meters: list[int]) -> Network:
+    """The network cut at its sensors, with what lies outside them as links of no length."""
+    network = site.network.divided()
+    at = [network.junction_at(place) for place in network.places]
+    sensed = {
+        j for j, c in zip(at, site.channels, strict=True) if c.measures in ("pressure", "flow")
+    }
+    inner = np.abs(network.incidence)
+    while leaves := list({*np.flatnonzero(inner.sum(axis=1) == 1)} - sensed - {*network.stated_pa}):
+        inner[:, inner[leaves].any(axis=0)] = 0
+    if not any(
+        link.is_pipe and own.any() for link, own in zip(network.links, inner.T, strict=True)
+    ):
+        return network
+    links = [
+        link if own.any() else replace(link, kind="restriction", length_m=0.0)
+        for link, own in zip(network.links, inner.T, strict=True)
+    ]
+    # A meter beside such a link, or beside a pump or valve, reads what passes that.
+    places = list(network.places)
+    for i in meters:
+        joined = np.flatnonzero(network.incidence[at[i]]).tolist()
+        drawn = any(c.offtake and j == at[i] for c, j in zip(site.channels, at, strict=True))
+        if len(joined) == 2 and at[i] not in network.sources + network.sinks and not drawn:
+            places[i] = next((Place(None, k) for k in joined if not links[k].is_pipe), places[i])
+    return replace(network, links=tuple(links), places=tuple(places))

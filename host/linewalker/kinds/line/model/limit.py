@@ -1,102 +1,93 @@
 """The smallest leak and the smallest bias that a line's filter would find, as it stands."""
 
 import math
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from linewalker.base.diagnosis import Cover
-from linewalker.base.events import percent, span
-from linewalker.estimation.glr import deviations_ahead
-from linewalker.estimation.state import indices
-from linewalker.kinds.line.model.estimator import Estimator
-from linewalker.kinds.line.model.faults import LEAK_COST
+from linewalker.base.durations import DAY_S
+from linewalker.base.samples import Floats
+from linewalker.estimation.glr import OLDEST_TICKS, signatures_ahead
+from linewalker.kinds.line.model.estimator import THRESHOLD_SDS, Estimator
 
-_THRESHOLD_SDS = math.sqrt(2 * LEAK_COST)
-_WINDOW_SETTLINGS, _WINDOW_TICKS = 3, (30, 240)
-_OUTER_SHARE = 0.25  # of a piece: how near an end a leak is tried
+_LEAST_LEAK, _HIDDEN = 1e-3, 0.6  # of the flow; and of the meters' dead bands, added up
+_STRAYS = 1.5  # times what the meters have strayed the other way, as real ones do in bursts
+_WINDOW_SETTLINGS, _WINDOW_TICKS = 3, 32  # within which a sudden leak counts as found
+_NEARLY = 1.15  # times the least size, which is found much sooner
+_FAINT = 0.09  # of the length: so near an end with no meter, no leak is promised
 
 
-@dataclass(frozen=True)
+def least_leak_kg_s(estimator: Estimator) -> float:
+    """Below this a loss is no event, however sure the statistics are of it."""
+    bands = np.sort(estimator.seen.band[estimator.space.grid.is_meter])[-2:]
+    hidden = max(_HIDDEN * float(bands.sum()), _STRAYS * estimator.strayed_kg_s)
+    return max(_LEAST_LEAK * estimator.space.flow, hidden)
+
+
+def least_biases(estimator: Estimator) -> Floats:
+    """The same for each sensor's error."""
+    instruments = estimator.space.errors.instruments
+    return instruments.tolerances * instruments.sizes + estimator.seen.band
+
+
 class Limits:
-    """In SI, within `window_s`. They are infinite where nothing would be found."""
+    """In SI, for faults that begin now. A size is infinite where nothing would be found.
 
-    by_pipe: dict[str, float]
-    by_sensor: dict[str, float]
-    window_s: float
+    `pieces` and `biases` are found within `window_s`. `worst` is the hardest leak, as a state.
+    """
 
-    @classmethod
-    def of(cls, estimator: Estimator) -> "Limits":
-        assert estimator.gain
+    def __init__(self, estimator: Estimator) -> None:
+        update = estimator.typical
+        assert update
         space, grid, tick_s = estimator.space, estimator.space.grid, estimator.tick_s
-        ticks = int(np.clip(_WINDOW_SETTLINGS * space.settling_s / tick_s, *_WINDOW_TICKS))
-        unit = np.eye(len(space.layout))
+        self._least, unit = least_leak_kg_s(estimator), np.eye(len(space.layout))
         nodes = unit[:, space.leaks] / space.leak_rates(estimator.filter.x)
-        ends = nodes[:, grid.starts], nodes[:, grid.ends]
-        leaks = [a + _OUTER_SHARE * (b - a) for a, b in (ends, ends[::-1])]
-        directions = np.hstack([*leaks, unit[:, indices(space.errors.offsets)]])
-        sizes = _THRESHOLD_SDS * deviations_ahead(estimator.gain, directions, ticks)[-1]
-        pieces = sizes[: 2 * len(grid.pipes)].reshape(2, -1).max(axis=0)
-        pieces[(pieces > space.flow) | estimator.slack] = np.inf
-        by_pipe: dict[str, list[float]] = {}
-        for pipe, size in zip(grid.pipes, pieces.tolist(), strict=True):
-            by_pipe.setdefault(pipe.name, []).append(size)
-        biases = sizes[2 * len(grid.pipes) :]
-        biases = np.maximum(
-            biases, space.errors.accuracies * space.errors.sizes + estimator.seen.bands
+        leaks = (nodes[:, grid.starts] + nodes[:, grid.ends]) / 2
+        horizon_s = max(_WINDOW_SETTLINGS * space.settling_s, _WINDOW_TICKS * tick_s)
+        self.slow_s = max(min(DAY_S, OLDEST_TICKS * tick_s / 2), 2 * horizon_s)
+        self._widths, self._white = signatures_ahead(
+            update.F, update.gain, np.hstack([leaks, unit[:, space.errors.offsets]]),
+            self.slow_s / tick_s,
+        )  # fmt: skip
+        self._ages_s = tick_s * self._widths.cumsum()
+        information = ((self._white**2).sum(axis=1) * self._widths[:, None]).cumsum(axis=0)
+        caution = estimator.caution(self._widths.cumsum())[:, None]
+        self._sizes = THRESHOLD_SDS * np.sqrt(caution / (information + 1e-200))
+        self._delay_s = 2 * tick_s  # before a tick is complete, and confirmed
+
+        last = int(np.searchsorted(self._ages_s, horizon_s))
+        pieces, biases = np.split(self._sizes[last], [len(grid.pipes)])
+        bare = [node for node in grid.tips if node not in grid.sensor_nodes[grid.is_meter]]
+        apart_m = (grid.apart_m[grid.starts] + grid.apart_m[grid.ends])[:, bare] / 2
+        is_faint = (apart_m < _FAINT * grid.lengths_m.sum()).any(axis=1)
+        self._watched = np.flatnonzero((pieces < space.flow) & ~estimator.slack.pieces & ~is_faint)
+        self._piece = max(self._watched, key=pieces.item, default=0)
+        sizes = np.maximum(self._sizes[:, self._piece], self._least)
+        last = int(np.argmax(sizes <= _NEARLY * sizes[last]))
+        self.ticks, self.worst = int(self._widths[: last + 1].sum()), leaks[:, self._piece]
+        self.window_s, self.noisy_kg_s = (
+            self._ages_s[last] + self._delay_s,
+            self._sizes[last, self._piece],
         )
-        biases[biases > space.errors.sizes] = np.inf
-        worst = {k: max(filter(math.isfinite, v), default=math.inf) for k, v in by_pipe.items()}
-        return cls(worst, dict(zip(grid.names, biases.tolist(), strict=True)), ticks * tick_s)
+        self.pieces = np.full(len(pieces), np.inf)
+        self.pieces[self._watched] = np.maximum(self._sizes[last, self._watched], self._least)
+        self.biases = np.maximum(biases, least_biases(estimator))
+        self.biases[self.biases > space.errors.instruments.sizes] = np.inf
 
     @property
-    def worst_kg_s(self) -> float | None:
-        return max(filter(math.isfinite, self.by_pipe.values()), default=None)
+    def sudden_kg_s(self) -> float | None:
+        return float(self.pieces[self._watched].max()) if len(self._watched) else None
 
-    def figures(self, estimator: Estimator) -> dict[str, Any]:
-        site, grid = estimator.space.site, estimator.space.grid
-        gains = [site.scales[i].gain for i in grid.columns]
-        used = {*grid.columns, *grid.valves}
-        return {
-            "smallest_leak_kg_s": self.worst_kg_s,
-            "smallest_leak_by_pipe_kg_s": self.by_pipe,
-            "window_s": self.window_s,
-            "smallest_bias": {
-                k: v / g for (k, v), g in zip(self.by_sensor.items(), gains, strict=True)
-            },
-            "unused_channels": [c.name for i, c in enumerate(site.channels) if i not in used],
-        }
+    def within(self, span_s: float) -> float:
+        """The smallest sudden leak that is found so soon, at the worst place."""
+        if span_s <= self._delay_s + self._ages_s[0]:
+            return math.inf
+        sizes = self._sizes[:, self._watched].max(axis=1)
+        return max(float(np.interp(span_s - self._delay_s, self._ages_s, sizes)), self._least)
 
-
-def flow_words(kg_s: float) -> str:
-    return f"{float(f'{kg_s:.2g}'):g} kg/s"
-
-
-def line_cover(estimator: Estimator, figures: dict[str, Any], remarks: list[str]) -> Cover:
-    space, limits = estimator.space, Limits.of(estimator)
-    figures = figures | limits.figures(estimator)
-    if limits.worst_kg_s is None:
-        return Cover.blinded(
-            "the model would find no leak as the line is now", figures, " ".join(remarks)
-        )
-    flow = float(np.abs(estimator.filter.x[space.q]).max())
-    share = (
-        f" ({percent(limits.worst_kg_s / flow)} of the flow)"
-        if flow > max(limits.worst_kg_s * 1.1, space.flow / 10)
-        else ""
-    )
-    words = [
-        f"The smallest sudden leak that is found now is {flow_words(limits.worst_kg_s)}"
-        f"{share}, within {span(limits.window_s, 2)}."
-    ]
-    if unseen := [name for name, size in limits.by_pipe.items() if math.isinf(size)]:
-        words.append(f"The model would find none in {', '.join(unseen)}.")
-    if unfit := dict.fromkeys(np.array(space.grid.span_names)[space.unfit]):
-        words.append(
-            f"The pressures along {', '.join(unfit)} do not fit its flow, so a leak there gets no "
-            "place: check their units and places, and the elevation."
-        )
-    if unchecked := [name for name, size in limits.by_sensor.items() if math.isinf(size)]:
-        words.append(f"Nothing checks {', '.join(unchecked)} now.")
-    return Cover(" ".join(words + remarks), False, figures)
+    @property
+    def slow_kg_s(self) -> float:
+        """The size at which one is found that grows evenly for `slow_s`."""
+        widths = self._widths[:, None]
+        ramp = (self._white[:, :, self._piece] * widths).cumsum(axis=0) / widths.sum()
+        size = THRESHOLD_SDS / math.sqrt((ramp**2 * widths).sum() + 1e-300)
+        return max(size, self.sudden_kg_s or 0.0)

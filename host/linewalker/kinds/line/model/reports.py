@@ -4,27 +4,40 @@ from typing import Any
 
 import numpy as np
 
-from linewalker.base.events import INTERVAL_95, Event, distance
+from linewalker.base.events import INTERVAL_95, Event, distance, rounded
 from linewalker.base.lifecycle import EventLog
 from linewalker.estimation.causes import Cause
 from linewalker.kinds.line.model.estimator import Estimator
-from linewalker.kinds.line.model.faults import Fault, Faults
+from linewalker.kinds.line.model.faults import LEAK_COST, Fault, Faults
 from linewalker.kinds.line.model.hypotheses import FRICTION, LEAK, SENSOR
+from linewalker.kinds.line.model.inputs import STIRRED
+from linewalker.kinds.line.model.limit import least_biases, least_leak_kg_s
 
 _TIE = 4.0  # nats, within which another cause fits as well
+_MOVED = 0.5, 1.8  # of a sensor's error, that its own reading shows
+_DOUBT = 0.25  # of a leak's gain, that is then conceded to that sensor
 _CONFIRMING_TICKS = {LEAK: 0.5, SENSOR: 2.5, FRICTION: 5.5}
-_LEAST_LEAK = 1e-3  # of the flow
-_LEAST_ACCURACIES = 0.5  # an error of less is never held against a sensor
 _LEAST_BLOCKAGE = 0.15  # in the logarithm of friction; a batch or the weather does less at once
 _OVER_SHARE, _GROWN_SHARE = 0.25, 0.25  # of a fault's greatest size
+_SLIGHT = 0.15  # of the same
+_LEAST_DRIVE = 0.5  # of a hole's flow at the usual pressure
+_STILL = 0.02  # of its size: a fault that changes by less has stopped growing
+_DRIFTING = 1 / 3  # of its age, over which an error must have grown to be a drift
 _VAGUE = 0.2  # of the line's length: a place with a greater deviation is not given
 _POOR_FIT = 6.0  # the innovations' mean square, from which no place is given
-_METER_ERROR = "It cannot be told from a meter error: check"
+_BESIDE_SDS = 2.5  # of its place, within which a leak may be a meter's error
 _LIKELY = 0.02  # the chance from which a pipe is named as a leak's possible place
+_BATCH = (
+    "A batch of another density that passes a mass meter looks the same; a densitometer would tell."
+)
+_GRADIENT = (
+    "It shows only in the pressures along the line, as would an unmetered offtake, or a valve or "
+    "a pig that suddenly changes the friction."
+)
 
 
 class Reports:
-    """`ended_loss` is where a loss that had been taken as normal has stopped."""
+    """`ended_loss` says where a loss that had been taken as normal has stopped."""
 
     def __init__(self, estimator: Estimator, faults: Faults, log: EventLog) -> None:
         self._estimator, self._faults, self._log = estimator, faults, log
@@ -34,75 +47,163 @@ class Reports:
     def update(self, now_s: float) -> None:
         for fault in self._faults.dropped:
             if fault.event:
-                instead = any(other.cause for other in self._faults.open)
+                instead = any(other.lead for other in self._faults.open)
                 why = "another cause" if instead else "nothing"
                 self._log.withdraw(fault.event, now_s, f"later samples showed {why}.")
         for fault in self._faults.open:
-            if not any(cause.size * fault.peak < 0 for cause in fault.later):
-                fault.peak = fault.size if fault.cause else max(fault.peak, fault.size, key=abs)
-            fault.is_over = self._is_over(fault)
-            if not fault.event and not fault.is_over and self._is_sure(fault):
-                fault.event = self._raised(fault, now_s)
+            fault.is_over |= self._is_over(fault)
+            if fault.event and self._was_draining(fault):
+                self._log.withdraw(fault.event, now_s, "a hill was going slack.")
+                fault.event = None
+            if not fault.event and fault.gone_s == np.inf and self._is_sure(fault):
+                fault.event = None if self._ends_batch(fault, now_s) else self._raised(fault, now_s)
             if fault.event and fault.is_over:
-                self._log.end(fault.event, now_s)
-                if fault.kind == LEAK:
-                    self._log.revise(fault.event, rate_kg_s=self._rate(fault, fault.peak))
-            elif fault.event and (fault.kind == LEAK or abs(fault.size) > abs(fault.peak) / 2):
+                self._end(fault, fault.event, now_s)
+            elif (
+                fault.event
+                and fault.gone_s == np.inf
+                and (fault.kind == LEAK or abs(fault.size) > abs(fault.peak) / 2)
+            ):
                 self._revise(fault, fault.event, now_s)
 
     def _subject(self, fault: Fault) -> int:
         return int(self._hypotheses.subjects[fault.candidate])
 
-    def _is_over(self, fault: Fault) -> bool:
-        if fault.kind == SENSOR and self._estimator.seen.is_frozen[self._subject(fault)]:
-            return False
-        young_s = _CONFIRMING_TICKS[SENSOR] * self._estimator.tick_s
-        unsure = sum(c.sd * self._faults.extent(c) for c in fault.later)
-        if (fault.cause and not fault.later) or any(
-            self._faults.age_s(c) < young_s for c in fault.later
-        ):
-            return False
-        left = fault.size * np.sign(fault.peak) if fault.kind == LEAK else abs(fault.size)
-        return bool(left + unsure < _OVER_SHARE * abs(fault.peak))
+    def _youngest_s(self, fault: Fault) -> float:
+        return min((self._faults.ages_s(cause)[-1] for cause in fault.causes), default=np.inf)
 
-    def _rivals(self, cause: Cause) -> list[int]:
-        """The best candidate of each other verdict that fits about as well."""
-        groups, gains = self._hypotheses.candidates.groups, cause.gains.max(axis=0)
-        close = (gains > cause.gain - _TIE * max(self._estimator.misfit, 1)) & (
-            groups != groups[cause.candidate]
+    def _is_over(self, fault: Fault) -> bool:
+        estimator = self._estimator
+        if fault.kind == SENSOR and estimator.seen.frozen[self._subject(fault)]:
+            return False
+        drive = self._rate(fault, 1.0) if fault.kind == LEAK else 1.0
+        left, sd = fault.size * np.sign(fault.peak), fault.sd * bool(fault.causes)
+        fault.proven = max(fault.proven, (left - 2 * sd) * min(drive, 1.0))
+        # With little pressure behind it, a leak's rate does not show whether it is mended.
+        is_gone = abs(left) + sd < _OVER_SHARE * fault.proven or fault.kind == LEAK and left < 0
+        if not (is_gone and drive > _LEAST_DRIVE):
+            fault.gone_s = np.inf
+            return False
+        fault.gone_s = min(fault.gone_s, estimator.t_s)
+        lasting_s = _CONFIRMING_TICKS[SENSOR] * estimator.tick_s + estimator.space.settling_s * (
+            fault.kind == LEAK
         )
-        return list(
-            {groups[k]: int(k) for k in sorted(np.flatnonzero(close), key=gains.item)}.values()
+        return bool(estimator.t_s - fault.gone_s > lasting_s)
+
+    def _was_draining(self, fault: Fault) -> bool:
+        """Whether it began just before its span went slack, and more leaves than enters."""
+        estimator = self._estimator
+        return bool(
+            fault.kind == LEAK
+            and estimator.t_s - fault.onset_s < self._faults.patience_s
+            and estimator.slack.was_beside(self._hypotheses.pieces[fault.candidate], estimator.t_s)
+            and (self._grid.supply @ estimator.filter.x[estimator.space.free]).sum() < 0
+        )
+
+    def _end(self, fault: Fault, event: Event, now_s: float) -> None:
+        if fault.kind == LEAK:
+            self._log.revise(event, rate_kg_s=self._rate(fault, fault.peak))
+            now_s += fault.gone_s - self._estimator.t_s
+        elif fault.causes and not fault.causes[-1].terms[-1] % 2:
+            now_s = self._estimator.t_s - self._youngest_s(fault) + self._estimator.tick_s
+        self._log.end(event, now_s)
+
+    def _ends_batch(self, fault: Fault, now_s: float) -> bool:
+        """Whether it is an earlier fault's batch, come to the next meter. Both are then over."""
+        batches = self._faults.batches
+        meter, error = batches.meter_of(fault) or (0, 0.0)
+        for earlier in self._faults.open:
+            first = batches.meter_of(earlier)
+            if (
+                earlier.event
+                and first
+                and error * first[1] > 0
+                and batches.is_due(earlier, meter, fault.pumped_kg)
+            ):
+                if abs(error) > (1 - _OVER_SHARE) * abs(first[1]) and abs(
+                    fault.pace
+                ) * self._faults.patience_s < _STILL * abs(error):
+                    fault.is_over = earlier.is_over = True
+                    if earlier.kind == LEAK:
+                        why = "it was a batch, which has reached the other meter."
+                        self._log.withdraw(earlier.event, now_s, why)
+                    self._log.end(earlier.event, now_s)
+                return True
+        return False
+
+    def _rivals(self, cause: Cause) -> list[Cause]:
+        """Those that fit about as well. A sensor whose own reading has moved so is given room."""
+        estimator, h, rivals = self._estimator, self._hypotheses, []
+        for rival in cause.rivals:
+            room, j = _TIE * max(estimator.misfit, 1), h.subjects[rival.candidate]
+            if h.kinds[rival.candidate] == SENSOR and self._grid.is_pressure[j] and rival.size:
+                share = (
+                    estimator.seen.value[j] - estimator.began[rival.terms[0] // 2, j]
+                ) / rival.size
+                room += (_MOVED[0] < share < _MOVED[1]) * (_TIE + _DOUBT * cause.gain)
+            rivals += [rival] * bool(rival.gain > cause.gain - room)
+        return rivals
+
+    def _is_twin(self, fault: Fault, rival: Cause) -> bool:
+        """Whether it is a loss that ends beside this meter, which no waiting would tell from it."""
+        h, like = self._hypotheses, self._faults.leak_like.get(self._subject(fault))
+        if not (fault.kind == SENSOR and like and h.is_leak[rival.candidate] and rival.peak < 0):
+            return False
+        return bool(
+            h.to_nodes_m(rival.candidate)[like[0]] < _VAGUE / 2 * self._grid.lengths_m.sum()
         )
 
     def _is_sure(self, fault: Fault) -> bool:
-        estimator, faults, cause = self._estimator, self._faults, fault.cause
-        if estimator.t_s - fault.first_s < _CONFIRMING_TICKS[fault.kind] * estimator.tick_s:
+        estimator, faults, cause = self._estimator, self._faults, fault.lead
+        # A large leak's own waves have hidden it for a tick or two, and they confirm it.
+        is_stirring = estimator.unrest > 2 * STIRRED * estimator.space.flow
+        is_plain = fault.kind == LEAK and is_stirring and cause and cause.gain > LEAK_COST
+        confirming_s = _CONFIRMING_TICKS[fault.kind] * estimator.tick_s
+        if estimator.t_s - fault.first_s < confirming_s and not is_plain:
             return False
         is_young = estimator.t_s - fault.first_s < faults.patience_s
-        if cause and (cause.gain < 0 or (is_young and self._rivals(cause))):
+        least = LEAK_COST * max(estimator.misfit - 1, 0)  # noise that is still being learned
+        if cause and cause.gain < least:
+            return False
+        if cause and is_young and not all(self._is_twin(fault, r) for r in self._rivals(cause)):
             return False
         if fault.kind == LEAK:
             if fault.size < 0:
-                self.ended_loss = self._hypotheses.place(fault.candidate)[0]
+                name, along_m = self._hypotheses.place(fault.candidate)
+                is_named = estimator.space.site.line.pipe_names
+                self.ended_loss = f"in {name}" if is_named else f"near {distance(along_m)}"
+            piece = self._hypotheses.pieces[fault.candidate]
+            if estimator.slack.was_beside(piece, estimator.t_s - faults.patience_s):
+                return False
             # A leak stirs the line by less than its own size, so it never holds itself off.
-            stir = estimator.seen.bend[self._grid.is_meter].max(initial=estimator.seen.unrest)
-            return bool(fault.size > _LEAST_LEAK * estimator.space.flow + 2 * stir)
+            stir = estimator.seen.bend[self._grid.is_meter].max(initial=estimator.unrest)
+            return bool(fault.size > least_leak_kg_s(estimator) + 2 * stir)
         # A leak's first waves, a slack pipe and a poor fit leave errors that are no one's fault.
         leaks = (other for other in faults.open if other.kind == LEAK)
         if any(faults.begin_together(fault.onset_s, leak.onset_s) for leak in leaks):
             return False
-        if estimator.slack.any() or estimator.misfit > _POOR_FIT:
+        if estimator.slack.pieces.any() or estimator.misfit > _POOR_FIT:
             return False
         if fault.kind == FRICTION:
             # A valve or a pump with no sensors beside it may have done it.
-            sudden = cause and not (fault.is_growing or self._grid.drops)
+            sudden = cause and not (self._drifts(cause) or self._grid.drops)
             return bool(sudden and self._subject(fault) and fault.size > _LEAST_BLOCKAGE)
-        errors, j = estimator.space.errors, self._subject(fault)
-        if estimator.seen.values[j] == 0 and not estimator.seen.is_frozen[j]:
-            return False
-        least = _LEAST_ACCURACIES * errors.accuracies[j] * errors.sizes[j] + estimator.seen.bands[j]
-        return bool(abs(fault.size) > least)
+        j = self._subject(fault)
+        is_large = abs(fault.size) > least_biases(estimator)[j]
+        return bool(
+            (fault.causes or j in faults.leak_like) and is_large and estimator.seen.value[j] != 0
+        )
+
+    def _drifts(self, cause: Cause) -> bool:
+        """Whether it took much of its age to reach half of its peak."""
+        ages_s = np.append(self._faults.ages_s(cause), 0)
+        reached = int(np.argmax(np.abs(cause.course) > abs(cause.peak) / 2))
+        by_ramp = reached and any(term % 2 for term in cause.terms[:reached])
+        return bool(
+            by_ramp
+            and ages_s[0] - ages_s[reached]
+            > min(_DRIFTING * ages_s[0], self._faults.patience_s / 4)
+        )
 
     def _raised(self, fault: Fault, now_s: float) -> Event:
         if fault.kind == SENSOR:
@@ -116,57 +217,74 @@ class Reports:
         return float(size * rates @ self._hypotheses.nodes(fault.candidate))
 
     def _revise(self, fault: Fault, event: Event, now_s: float) -> None:
-        estimator, j = self._estimator, self._subject(fault)
         said: dict[str, Any] = {"onset_s": fault.onset_s, "evidence": dict(event.evidence)}
-        if cause := fault.cause:
+        if cause := fault.lead:
+            # A slight term ahead of the one that raised the alarm is no onset.
+            onsets_s = self._estimator.t_s - self._faults.ages_s(cause)
+            is_main = np.abs(cause.parts) > _SLIGHT * abs(cause.peak)
+            main_s = onsets_s[is_main & (onsets_s < event.start_s)].tolist()
+            said["onset_s"] = min(main_s, default=fault.onset_s)
             said["evidence"] |= {"deviations": abs(cause.size) / cause.sd}
-            said["could_also_be"] = [self._words(cause, k) for k in self._rivals(cause)]
+            said["could_also_be"] = [self._words(rival) for rival in self._rivals(cause)]
         if fault.kind == LEAK:
             self._leak(fault, event, now_s, said)
         elif fault.kind == FRICTION:
-            said |= {
-                "where": self._grid.span_names[j - 1],
-                "rate_share": 1 - np.exp(-fault.size / 2),
-            }
+            said["where"] = self._grid.span_names[self._subject(fault) - 1]
+            said["rate_share"] = float(1 - np.exp(-fault.size / 2))
             said["note"] = "Its resistance has risen at once: a valve may have been throttled."
         else:
-            site, column = estimator.space.site, self._grid.columns[j]
-            error, unit = fault.size / site.scales[column].gain, site.channels[column].unit
-            unit = unit.removesuffix("g") if site.scales[column].offset else unit  # a difference
-            frozen = estimator.seen.is_frozen[j] or event.fault == "frozen"
-            drifts = fault.is_growing if fault.cause else event.fault == "drift"
-            said["fault"] = "frozen" if frozen else "drift" if drifts else "bias"
-            said["evidence"] |= {"error": error}
-            side = "high" if error > 0 else "low"
-            said["note"] = f"It reads {abs(error):.2g} {unit} too {side}, by the other sensors."
-        if not estimator.space.site.line.pipe_names:
+            self._sensor(fault, event, said)
+        if not self._estimator.space.site.line.pipe_names:
             said["where"] = None  # one pipe, which has no name
         self._log.revise(event, **said)
 
-    def _words(self, cause: Cause, candidate: int) -> str:
+    def _words(self, cause: Cause) -> str:
+        candidate = cause.candidate
         kind, subject = self._hypotheses.kinds[candidate], self._hypotheses.subjects[candidate]
         if kind == SENSOR:
             return f"an error of {self._grid.names[subject]}"
         if kind == FRICTION:
             return f"a change of friction in {['the line', *self._grid.span_names][subject]}"
-        gains = cause.sizes[cause.gains[:, candidate].argmax(), candidate] < 0
-        return "the end of a loss that was taken as normal" if gains else "a leak"
+        return "a leak" if cause.peak > 0 else "the end of a loss that was taken as normal"
+
+    def _sensor(self, fault: Fault, event: Event, said: dict[str, Any]) -> None:
+        site, j = self._estimator.space.site, self._subject(fault)
+        scale, unit = site.scales[self._grid.columns[j]], site.channels[self._grid.columns[j]].unit
+        error, unit = fault.size / scale.gain, unit.removesuffix("g") if scale.offset else unit
+        frozen = self._estimator.seen.frozen[j] or event.fault == "frozen"
+        drifts = self._drifts(fault.lead) if fault.lead else event.fault == "drift"
+        said["fault"] = "frozen" if frozen else "drift" if drifts else "bias"
+        said["evidence"] |= {"error": error, "unit": unit}
+        side = "high" if error > 0 else "low"
+        said["note"] = (
+            f"It reads {rounded(abs(error), 2)} {unit} too {side}, compared with what the other "
+            "sensors imply."
+        )
+        said["note"] += f" {_BATCH}" * (j in self._faults.batches.meters)
 
     def _leak(self, fault: Fault, event: Event, now_s: float, said: dict[str, Any]) -> None:
         estimator, rate = self._estimator, self._rate(fault, fault.size)
-        news_s = max(event.grew_s or 0.0, event.start_s)
-        news = [c for c in fault.later if estimator.t_s - self._faults.age_s(c) > news_s]
-        more = sum(cause.size * self._faults.extent(cause) for cause in news)
-        unsure = sum(cause.sd * self._faults.extent(cause) for cause in news)
-        if more > max(_GROWN_SHARE * abs(fault.size - more), _TIE * unsure):
+        since_s, more = estimator.t_s - max(event.grew_s or 0.0, event.start_s), 0.0
+        for cause in fault.causes:
+            ages_s = self._faults.ages_s(cause)
+            if ages_s[0] > self._faults.patience_s or not self._rivals(cause):
+                more += cause.parts[ages_s < since_s].sum()
+        if more > max(_GROWN_SHARE * abs(fault.size - more), _TIE * fault.sd):
             self._log.grow(event, now_s, rate)
-        said |= {"rate_kg_s": rate, "rate_share": None}
-        flow = np.abs(estimator.filter.x[estimator.space.q]).max()
-        if flow > estimator.space.flow / 10:
-            said["rate_share"] = rate / flow
-        said["evidence"] |= {"rate_sd_kg_s": self._rate(fault, fault.sd)}
-        if fault.cause:
-            self._place(fault, fault.cause, said)
+        flow = float(np.abs(estimator.filter.x[estimator.space.q]).max())
+        said |= {
+            "rate_kg_s": rate,
+            "rate_share": rate / flow if flow > estimator.space.flow / 10 else None,
+        }
+        why = "More has entered than has left, beyond what the line can have stored."
+        said["evidence"] |= {
+            "why": why
+            if self._grid.is_meter.sum() > 1
+            else "The pressure gradient has a bend in it.",
+            "rate_sd_kg_s": self._rate(fault, fault.sd),
+        }
+        if fault.lead:
+            self._place(fault, fault.lead, said)
             if event.grew_s:
                 del said["note"]
 
@@ -177,35 +295,28 @@ class Reports:
         for pipe, chance in zip(grid.pipes, np.bincount(h.pieces, chances), strict=True):
             by_pipe[pipe.name] = by_pipe.get(pipe.name, 0.0) + chance
         within = [pipe for pipe, chance in by_pipe.items() if chance > _LIKELY or pipe == name]
-        apart_m = h.distances_m(fault.candidate)
-        meters = [
-            grid.names[j]
-            for j, (node, _) in self._faults.leak_like.items()
-            if apart_m[h.is_leak & (h.candidates.first == node) & (h.shares == 0)
-                       | h.is_leak & (h.candidates.second == node) & (h.shares == 1)].min()
-            < INTERVAL_95 * fault.place_sd_m
-        ]  # fmt: skip
-        said |= {
-            "where": name,
-            "position_m": along_m,
-            "position_sd_m": fault.place_sd_m,
-            "note": "",
-        }
-        said["evidence"] |= {"within": within, "may_be_meter": meters}
-        said["could_also_be"] += [f"an error of {meter}" for meter in meters]
+        near = h.to_nodes_m(fault.candidate) < _BESIDE_SDS * fault.place_sd_m
+        meters = [j for j, (node, _) in self._faults.leak_like.items() if near[node]]
+        names, notes = [grid.names[j] for j in meters], []
         unfit = estimator.space.unfit @ grid.spans[h.pieces[fault.candidate]]
-        if estimator.misfit > _POOR_FIT or estimator.slack.any() or unfit:
-            said["note"] = "The model does not fit the line now, so the place is not known."
-            by_pipe, said["evidence"]["within"] = dict.fromkeys(by_pipe, 0.0), list(by_pipe)
+        if estimator.misfit > _POOR_FIT or estimator.slack.pieces.any() or unfit:
+            notes.append("The model does not fit the line now, so the place is not known.")
+            by_pipe, within = dict.fromkeys(by_pipe, 0.0), list(by_pipe)
         elif fault.place_sd_m > _VAGUE * grid.lengths_m.sum():
-            said["note"] = "The leak is too small, or too new, for its place to be known."
-        if said["note"]:
+            notes.append("The leak is too small, or too new, for its place to be known.")
+        at_an_end = any(not estimator.space.site.channels[grid.columns[j]].offtake for j in meters)
+        said |= {"where": name, "position_m": along_m, "position_sd_m": fault.place_sd_m}
+        if notes or at_an_end:
             said |= {"position_m": None, "position_sd_m": None}
             said["where"] = name if by_pipe[name] > 1 - _LIKELY else None
-        elif len(within) > 1:
-            others = " or ".join(pipe for pipe in within if pipe != name)
-            said["note"] = (
+        elif others := " or ".join(pipe for pipe in within if pipe != name):
+            notes.append(
                 f"It may be up to {distance(INTERVAL_95 * fault.place_sd_m)} away, in {others}."
             )
         if meters:
-            said["note"] = f"{said['note']} {_METER_ERROR} {' and '.join(meters)}.".strip()
+            notes.append(f"It cannot be told from a meter error: check {' and '.join(names)}.")
+        notes += [_BATCH] * bool({*meters} & {*self._faults.batches.meters})
+        notes += [_GRADIENT] * int(grid.is_meter.sum() < 2)
+        said["evidence"] |= {"within": within, "may_be_meter": names}
+        also = said["could_also_be"] + [f"an error of {meter}" for meter in names]
+        said |= {"could_also_be": list(dict.fromkeys(also)), "note": " ".join(notes)}

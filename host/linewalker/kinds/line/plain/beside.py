@@ -185,7 +185,7 @@ class Beside:
         since_s = self.plain.now_s - self.patience_s
         is_slack = any(stop_s > since_s for _, stop_s in self.plain.slack_spans())
         if (cover.blind or is_slack) and not plain.blind:
-            why = f"The finer estimate is not available: {cover.reason or 'it needs a full pipe'}."
+            why = f"The line's model is not running: {cover.reason or 'it needs a full pipe'}."
             cover = Cover(f"{plain.summary} {why}")
             figures = {k: v for k, v in figures.items() if k not in _ESTIMATORS_OWN} | plain.figures
         elif cover.blind and plain.calibrating and not cover.calibrating:

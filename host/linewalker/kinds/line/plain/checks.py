@@ -24,6 +24,7 @@ from linewalker.tightness.watch import ShutInWatch
 _SHORTEST_TICK_S, _TICKS_A_CROSSING = 0.5, 12
 _STANDS_IN_TICKS = 12  # for a channel that is logged less often than the others
 _OVERRANGE = 0.25  # of the span: a value farther below the range is a fault's code
+_MOST_NAMED = 6
 
 
 class PlainChecks:
@@ -157,13 +158,16 @@ class PlainChecks:
     def capability(self) -> Section:
         """What the site file alone says that these checks will watch."""
         rows = [["Check", "Watches", "Finds"]]
+        titles: dict[str, list[str]] = {}
         for balance in self.balances:
-            finds = f"A loss of {percent(balance.share)} of the flow, if it is steady and quiet"
-            rows.append(["Balance", balance.zone.title, finds])
-        for each in (*self.balances, self._unmetered):
-            if each and len(each.zone.volume.taps):
-                taps = ", ".join(each.zone.names[len(each.zone.meters) :])
-                rows.append(["Rupture", taps, "A sudden loss of about a third of the flow"])
+            titles.setdefault(percent(balance.share), []).append(balance.zone.title)
+        for share, alike in titles.items():
+            finds = f"A loss of {share} of the flow, if it is steady and quiet"
+            rows.append(["Balance", _first_and_last(alike, "; "), finds])
+        zones = [each.zone for each in (*self.balances, self._unmetered) if each]
+        if taps := list(dict.fromkeys(n for zone in zones for n in zone.names[len(zone.meters) :])):
+            finds = "A sudden loss of about a third of the flow"
+            rows.append(["Rupture", _first_and_last(taps, ", "), finds])
         if self._shut_in and self._shut_in.can_be_shut:
             rows.append(["Tightness", "Each shut section", "A fall that cooling does not explain"])
         text = "" if self.balances else "A balance needs a flow meter at every end of a section."
@@ -171,3 +175,9 @@ class PlainChecks:
 
     def sections(self) -> list[Section]:
         return balance_sections(self.figures().get("balances", []), self._wording)
+
+
+def _first_and_last(names: list[str], between: str) -> str:
+    if len(names) > _MOST_NAMED:
+        names = [names[0], f"{len(names) - 2} more", names[-1]]
+    return between.join(names)

@@ -107,7 +107,7 @@ def _advice(stations: list[Station]) -> str:
         " A second transducer, on the same node, tells which way a wave goes. The station then "
         "hears a leak while pumps and valves move, or beside a tank, and gives its rate."
     )
-    third = " A third station tells a leak from two moves at once outside."
+    third = " A third station would tell a leak from two valves or pumps that move at once."
     return text + third * (len(stations) == 2)
 
 

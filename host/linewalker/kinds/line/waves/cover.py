@@ -67,8 +67,8 @@ def wave_cover(
         for opening_s in openings_s
     )
     if quick > MOST_FLOWS * max(acoustics.usual_flow_kg_s(s.pressure_pa) for s in needed):
-        cause = "friction and noise swallow a front on its way between the stations"
-        return Cover(f"Pressure waves find no leak for sure: {cause}.", blind=True)
+        cause = "a wave fades below the noise between the stations"
+        return Cover(f"Pressure waves cannot be relied on: {cause}.", blind=True)
     flow = min(abs(stretch.flow_kg_s) for stretch in needed)
     moving = all(stretch.velocity_m_s > _LEAST_VELOCITY_M_S for stretch in needed)
     share = f" (about {rounded(100 * quick / flow)} % of the flow)" if moving else ""
@@ -83,7 +83,7 @@ def wave_cover(
     if any(max(stretch.threshold_ratios()) > _RINGING for stretch in fresh):
         now = max(_smallest_kg_s(s, acoustics, triggers, openings_s[1], lately=True) for s in fresh)
         figures["smallest_leak_now_kg_s"] = now = max(now, quick, slow)
-        summary += f" While the line rings, it takes {rounded(now)} kg/s."
+        summary += f" During surges the limit is {rounded(now)} kg/s."
     best = min(needed, key=lambda stretch: stretch.transit.time_sd)
     known = "measured" if best.transit.measured else "not measured yet, but taken"
     spread = (

@@ -135,7 +135,7 @@ class Leaks:
 def _limits(stretch: Stretch) -> str:
     notes = []
     if not stretch.transit.measured:
-        notes.append("No wave has timed this stretch yet, so the place rests on the stated speed.")
+        notes.append("No wave speed is measured here yet, so the place rests on the stated speed.")
     if not stretch.has_pairs:
         notes.append(
             "A single transducer cannot tell which way a wave goes: the rate is rough, and two "

@@ -7,34 +7,24 @@ import numpy as np
 
 from linewalker.base.samples import Floats
 from linewalker.base.units import STANDARD_K
-from linewalker.kinds.line.leak.layout import Layout
 from linewalker.kinds.line.site import LineSite
 from linewalker.network.gas import density_kg_m3
+from linewalker.network.hydraulics import GAS_VISCOSITY_PA_S
 from linewalker_core import line as core
 from linewalker_core.pipes import darcy_friction
 
 _SEGMENTS, _PAPER_SEGMENTS = 40, 10
 _USUAL_FRICTION = 0.02
 _USUAL_LIQUID_SPEED_M_S = 1100.0
-_USUAL_GAS_VISCOSITY_PA_S = 1.2e-5
-# A line gas's isentropic sound speed is some 20 % above its isothermal one, so it takes in
-# some 40 % more once it has cooled.
+# A line gas's isentropic sound speed is some 20 % above its isothermal one.
 _ISENTROPIC_RATIO = 1.2
-_SLOW_SHARE = 0.2  # half of that, since how fast it cools is not known
-_HEAT_TRANSFER_W_M2_K = 3.0  # of a buried line
-_GAS_J_KG_K, _OIL_J_KG_K, _WATER_J_KG_K = 2600.0, 2000.0, 4200.0
-_GAS_EXPANSION_K, _WATER_EXPANSION_K = 1.3 / STANDARD_K, 2e-4  # a real gas's, at line pressure
-_OIL_EXPANSION = 614.0  # over the density squared, for crude oil (API MPMS 11.1)
-_WATER_KG_M3 = 980.0  # a denser liquid is taken to be mostly water
-_MOST_EXPANSION_K = 0.004  # about a liquefied gas's, where the law for oils runs away
 
 
 @dataclass(frozen=True)
 class Pipe:
     """The density is `rho0 + rho1 * p`.
 
-    With a `viscosity`, friction follows the Reynolds number and `friction` multiplies it. A gas
-    warms as it is packed and takes in `slow_share` more as it cools.
+    With a `viscosity`, friction follows the Reynolds number and `friction` multiplies it.
     """
 
     length: float
@@ -46,8 +36,6 @@ class Pipe:
     friction: float
     roughness: float = 0.0
     viscosity: float = 0.0
-    slow_share: float = 0.0
-    expansion: float = 0.0  # for each kelvin
     model: str = "default"
 
     @property
@@ -95,12 +83,6 @@ class Pipe:
         outlet = ends[0] ** power + share * (ends[1] ** power - ends[0] ** power)
         return math.sqrt(max(outlet, 1.0)) if self.rho1 else outlet
 
-    def cooling_s(self, pressure: float) -> float:
-        """The time constant in which the fluid takes the ground's temperature."""
-        liquid = _WATER_J_KG_K if self.rho0 > _WATER_KG_M3 else _OIL_J_KG_K
-        heat = self.density(pressure) * (_GAS_J_KG_K if self.rho1 else liquid)
-        return heat * self.diameter / (4 * _HEAT_TRANSFER_W_M2_K)
-
     def settling_s(self, flow: float, pressure: float) -> float:
         """The time constant in which a disturbance spreads through the line."""
         speed = abs(flow) / (self.area * self.density(pressure))
@@ -116,20 +98,12 @@ def friction_law(diameter: float, roughness: float, viscosity: float, flow: floa
     return max(64 / reynolds, darcy_friction(max(reynolds, 2300.0), roughness / diameter))
 
 
-def require_fluid(site: LineSite) -> None:
-    fluid = site.line.fluid
-    if fluid.phase == "liquid" and not fluid.density:
-        raise site.refusal("line.fluid.density", "this key is required to model a liquid's flow")
-    if fluid.phase == "gas" and not (fluid.sound_speed or fluid.composition):
-        cause = "this key, or a composition, is required to model a gas's flow"
-        raise site.refusal("line.fluid.sound_speed", cause)
-
-
-def stated_pipe(site: LineSite, layout: Layout, pressure_pa: float) -> Pipe:
+def stated_pipe(
+    site: LineSite, pressure_pa: float, ends_m: tuple[float, float] | None = None
+) -> Pipe:
     """What the site file says or implies, for a line at about this pressure."""
-    require_fluid(site)
-    line = site.line
-    assert line
+    site.require_fluid()
+    line, (start_m, end_m) = site.line, ends_m or (0.0, site.line.length)
     fluid, speed, rho0, rho1 = line.fluid, line.fluid.sound_speed, 0.0, 0.0
     if fluid.phase == "liquid":
         rho0, speed = fluid.density or 0.0, speed or _USUAL_LIQUID_SPEED_M_S
@@ -140,45 +114,32 @@ def stated_pipe(site: LineSite, layout: Layout, pressure_pa: float) -> Pipe:
     else:
         assert speed
         rho1 = 1 / speed**2
-    viscosity = fluid.viscosity or (_USUAL_GAS_VISCOSITY_PA_S if rho1 else 0.0)
+    viscosity = fluid.viscosity or (GAS_VISCOSITY_PA_S if rho1 else 0.0)
     stated = line.friction and line.leak.friction != "colebrook"
     follows_flow = not stated and line.roughness is not None and viscosity > 0
     return Pipe(
-        layout.length_m,
+        end_m - start_m,
         line.diameter,
-        np.array(line.elevation or [(0.0, 0.0)]) - [layout.start_m, 0.0],
+        np.array(line.elevation or [(0.0, 0.0)]) - [start_m, 0.0],
         rho0,
         rho1,
         speed,
         1.0 if follows_flow else line.friction or _USUAL_FRICTION,
         line.roughness or 0.0,
         viscosity if follows_flow else 0.0,
-        0.0 if fluid.sound_speed or not rho1 else _SLOW_SHARE,
-        _expansion(rho0) if fluid.expansion is None else fluid.expansion,
         line.leak.model,
     )
 
 
-def _expansion(density: float) -> float:
-    if not density:
-        return _GAS_EXPANSION_K
-    return (
-        _WATER_EXPANSION_K
-        if density > _WATER_KG_M3
-        else min(_OIL_EXPANSION / density**2, _MOST_EXPANSION_K)
-    )
-
-
-def nominal_state(site: LineSite, layout: Layout) -> tuple[Pipe, float, float, float]:
+def nominal_state(site: LineSite) -> tuple[Pipe, float, float, float]:
     """The pipe, its inlet and outlet pressures, and its flow, from any two in `line.nominal`."""
     line = site.line
-    assert line
     p_in, p_out = line.nominal.inlet_pressure, line.nominal.outlet_pressure
     flow = line.nominal_flow_kg_s()
     if [p_in, p_out, flow].count(None) > 1:
         cause = "needs two of inlet_pressure, outlet_pressure and flow, to fix an operating point"
         raise site.refusal("line.nominal", cause)
-    pipe = stated_pipe(site, layout, float(np.mean([p for p in (p_in, p_out) if p])))
+    pipe = stated_pipe(site, float(np.mean([p for p in (p_in, p_out) if p])))
     if p_in and p_out:
         return pipe, p_in, p_out, pipe.steady_flow(p_in, p_out)
     assert flow is not None

@@ -8,20 +8,19 @@ import numpy as np
 from numba.extending import register_jitable
 
 from linewalker.base.samples import Floats
-from linewalker.kinds.line.leak import hydraulics  # noqa: F401 - it lets numba call friction_law
-from linewalker.kinds.line.leak.pipe import Pipe, friction_law
+from linewalker.kinds.line.paper.pipe import Pipe, friction_law
 from linewalker.kinds.line.settings import MODELS
 from linewalker_core import line as core
+from linewalker_core.pipes import darcy_friction
 
 _BASE, _AMDA, _AMSS = (MODELS.index(name) for name in ("base", "amda", "amss"))
 _COURANT = 0.17  # the paper's
 _MAX_SUBSTEPS = 10_000
 _FOREVER_S = 1e7
-_NO_PLACES = np.empty(0)
 
 for _function in (
     core.backward_weights, core.assemble, core.assemble_paper, core.solve_thomas, core.solve_dense,
-    core.solve_diagonal, core.steady,
+    core.solve_diagonal, core.steady, darcy_friction, friction_law,
 ):  # fmt: skip
     register_jitable(error_model="numpy")(_function)
 _MOST_PASSES = 40  # over one step, each linearised about the last
@@ -32,14 +31,14 @@ _STEP_SLACK = 0.05  # so that rounding does not add a step
 
 @numba.njit(cache=True, error_model="numpy")
 def _run_default(
-    pipe: Any, extra: Any, slope: Floats, inputs: Floats, places: Floats, rates: Floats,
+    pipe: Any, extra: Any, slope: Floats, inputs: Floats,
     state: Floats, last: Floats, flows: Floats,
 ) -> None:  # fmt: skip
     dz, area, diameter, friction, speed, rho0, rho1 = pipe
     roughness, viscosity = extra
     x, x1, x2, about = state[0], state[1], state[2], state[3]
     rows, n = (state[5], state[6], state[7], state[8]), len(x) - 1
-    main, right = rows[1], rows[3]
+    main = rows[1]
     for k in range(len(inputs)):
         dt = inputs[k, 0] - last[0]
         starting = dt >= _FOREVER_S
@@ -51,31 +50,17 @@ def _run_default(
         for attempt in range(_MOST_PASSES):
             for d in range(n + 1):
                 about[d] = x[d]
-            first = friction * inputs[k, 3] * friction_law(diameter, roughness, viscosity, x[0])
+            first = friction * friction_law(diameter, roughness, viscosity, x[0])
             per_flow = 0.0
             if viscosity and abs(x[n] - x[0]) < 0.5 * abs(x[0]) and x[n] != x[0]:
                 law = friction_law(diameter, roughness, viscosity, x[n])
-                per_flow = (friction * inputs[k, 3] * law - first) / (x[n] - x[0])
+                per_flow = (friction * law - first) / (x[n] - x[0])
             elif viscosity:
                 most = max(abs(x[0]), abs(x[n]))
-                first = friction * inputs[k, 3] * friction_law(diameter, roughness, viscosity, most)
+                first = friction * friction_law(diameter, roughness, viscosity, most)
             now = (dz, area, diameter, first, speed, rho0, rho1)
             core.assemble(now, slope, ends, about, weights, x1, x2, rows, per_flow)
             stiffness = min(main[0], main[n]) * (rho0 + rho1 * ends[0]) * diameter * area * area
-            # A leak is shared between the nodes on each side of it; an end takes its share as is.
-            at_inlet = at_outlet = 0.0
-            for j in range(len(places)):
-                node, rate = places[j] * n, rates[k, j]
-                if node < 1:
-                    at_inlet += rate * (1 - node)
-                    right[1] -= rate * node / (2 * dz)
-                elif node >= n - 1:
-                    at_outlet += rate * (node - n + 1)
-                    right[n - 1] -= rate * (n - node) / (2 * dz)
-                else:
-                    d = 2 * int((node - 1) / 2) + 1
-                    right[d] -= rate * (d + 2 - node) / (4 * dz)
-                    right[d + 2] -= rate * (node - d) / (4 * dz)
             core.solve_thomas(rows, x)
             moved = abs(x[0] - about[0]) + abs(x[n] - about[n])
             if first * moved <= _LINEAR_SHARE * stiffness and not (
@@ -85,7 +70,7 @@ def _run_default(
         if starting:
             for d in range(n + 1):
                 x1[d] = x[d]
-        flows[k, 0], flows[k, 1], flows[k, 2] = x[0] + at_inlet, x[n] - at_outlet, x[2 * (n // 4)]
+        flows[k, 0], flows[k, 1] = x[0], x[n]
         last[0], last[1] = inputs[k, 0], 1e-9 if starting else dt
 
 
@@ -124,11 +109,11 @@ def _run_paper(
                 else:
                     core.solve_thomas(rows, x)
                 before, last[1] = after, dt / count
-        flows[k, 0], flows[k, 1], flows[k, 2] = x[0], x[n], x[2 * (n // 4)]
+        flows[k, 0], flows[k, 1] = x[0], x[n]
         last[0], last[2], last[3] = inputs[k, 0], ends[0], ends[1]
 
 
-class Model:
+class EndFlows:
     """Predicts the end flows. It starts settled."""
 
     def __init__(self, pipe: Pipe) -> None:
@@ -139,15 +124,9 @@ class Model:
         # The latest time, step and end pressures.
         self._last = np.array([-np.inf, 1e-9, 0.0, 0.0])
 
-    def run(
-        self, inputs: Floats, places: Floats = _NO_PLACES, rates: Floats | None = None
-    ) -> Floats:
-        """Inlet, outlet and middle flow, for rows of (time, both pressures, a factor on friction).
-
-        Leaks, which only the default model takes, are at `places` from 0 to 1; `rates` has a
-        column for each.
-        """
-        pipe, flows = self._pipe, np.empty((len(inputs), 3))
+    def run(self, inputs: Floats) -> Floats:
+        """The inlet's and outlet's flows, for rows of a time and both pressures."""
+        pipe, flows = self._pipe, np.empty((len(inputs), 2))
         if len(inputs) and self._last[0] == -np.inf:
             ends = inputs[0, 1:3]
             self._state[:3, 1::2] = np.linspace(ends[0], ends[1], pipe.segments + 1)[1::2]
@@ -157,8 +136,7 @@ class Model:
                 self._state[:3, ::2] = pipe.steady_flow(*ends)
         shared = (self._coefficients, self._extra, self._slopes, np.ascontiguousarray(inputs))
         if pipe.model == "default":
-            rates = np.empty((len(inputs), 0)) if rates is None else np.ascontiguousarray(rates)
-            _run_default(*shared, places, rates, self._state, self._last, flows)
+            _run_default(*shared, self._state, self._last, flows)
         else:
             _run_paper(MODELS.index(pipe.model), *shared, self._state, self._last, flows)
         return flows

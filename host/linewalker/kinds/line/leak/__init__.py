@@ -1,1 +1,0 @@
-"""Finds, sizes and locates a leak on a long line. See docs/line.md."""

@@ -1,0 +1,149 @@
+"""All that the filter needs of each tick, which the readings alone decide."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from linewalker.base.samples import Floats
+from linewalker.estimation.conditioning import Conditioner
+from linewalker.estimation.state import ProcessNoise
+from linewalker.kinds.line.model.densities import Densities
+from linewalker.kinds.line.model.space import DAILY_RAD_S, Space
+from linewalker.signals.ticks import MEAN, Ticks
+
+GAP_TICKS = 4
+STIRRED = 0.002  # of the flow: the unrest at which the line itself has moved
+_CUT_OFF, _CUT_OFF_TICKS = 0.005, 256  # a meter reads zero below about twice this share of the flow
+_SHUT = 0.005  # the opening below which a valve is shut
+_UNKNOWN = 1e60  # the variance of a reading that is missing
+_FRONT_SDS = 3.0  # so that the ticks in which a batch may arrive add up to no evidence
+_MOVE_SETTLINGS = 2  # within which changes add up to one move
+_USUAL_TICKS = 8  # over which a tick's length is averaged
+_SHARED = 3.0  # times what another sensor shows, up to which a bend is the line's own
+_ECHO = 0.3  # of the line's bend and of its own, that any sensor may be off by
+_LEAST_LAG_TICKS = 0.75  # as a tick's mean is not its middle value
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """A row a tick. The readings y are the sensors', the anchors' and then the shut valves'."""
+
+    t_s: list[float]
+    known_s: list[float]  # when it could be judged
+    dt_s: list[float]
+    tick_s: list[float]  # the usual one
+    seen: np.recarray
+    y: Floats
+    noise: Floats  # the part of R that a poor fit widens
+    transient: Floats  # and the rest
+    entries: Floats  # of H
+    process: ProcessNoise
+    weights: Floats  # of the states that drive the pipes
+    is_moving: list[bool]
+    is_typical: list[bool]  # unless one sensor alone has jumped
+    unrest: list[float]  # how sharply the line itself bends, in kg/s
+    salience: list[float]
+    before: Floats  # the sensors' levels in the tick before, and the mass pumped until then
+    moved: list[float]  # see `Space.moved`
+
+
+class TickReader:
+    """Turns ticks of the grid's sensors and valves into `Inputs`, starting from the `first`."""
+
+    def __init__(self, space: Space, first: Ticks) -> None:
+        self._space, grid, line = space, space.grid, space.site.line
+        bands = np.array([line.resolution(space.site.channels[i]) for i in grid.columns], float)
+        self._densities = {j: Densities(space, apart_m) for j, apart_m in grid.tracked.items()}
+        sensors = first.channels[:, : len(grid.columns)].copy()
+        for k, j in enumerate(self._densities, -len(self._densities)):
+            sensors[:, j, MEAN] /= Densities(space, 0).take(
+                0 * first.times[:, 0], first.channels[:, k, MEAN]
+            )[0]
+        self.tick_s = float(np.median(np.diff(first.times[:, 0])))
+        move_ticks = _MOVE_SETTLINGS * space.settling_s / self.tick_s
+        self._conditioner = Conditioner(sensors, space.errors.instruments.sizes, bands, move_ticks)
+        self.first_levels = self._conditioner.first_levels
+        self._t_s = first.times[0, 0] - self.tick_s
+        self._last = np.append(self.first_levels, 0.0)
+        # From the levels' changes: that of the flow, of the pack, and of each feed's compression.
+        heats = [grid.is_meter / max(grid.is_meter.sum(), 1)]
+        heats += [grid.is_pressure / grid.is_pressure.sum() * space.capacity_kg_pa] * space.is_gas
+        for node in space.feeds * space.is_gas:
+            apart_m = np.where(grid.is_pressure, grid.apart_m[node, grid.sensor_nodes], np.inf)
+            heats.append(np.eye(len(apart_m))[apart_m.argmin()] * space.flow / space.pressure)
+        self._heats, self._recent = np.array(heats), np.zeros((len(heats), len(space.cooling_s)))
+
+    def read(self, ticks: Ticks) -> Inputs:
+        """Of all but the last of these, as each is judged beside the next."""
+        space, grid, count = self._space, self._space.grid, len(self._space.grid.columns)
+        t_s, sensors = ticks.times[:-1, 0], ticks.channels[:-1, :count].copy()
+        following = ticks.channels[1:, :count, MEAN].copy()
+        dt_s, self._t_s = np.diff(t_s, prepend=self._t_s)[:, None], t_s[-1]
+        usual_s = np.empty(dt_s.shape)
+        for k, step_s in enumerate(dt_s[:, 0].tolist()):
+            self.tick_s += (min(step_s, 2 * GAP_TICKS * self.tick_s) - self.tick_s) / _USUAL_TICKS
+            usual_s[k] = self.tick_s
+        fronts = np.zeros((len(t_s), count))
+        for k, (j, densities) in enumerate(self._densities.items(), -len(self._densities)):
+            passed_kg = np.nan_to_num(sensors[:, j, MEAN]) * dt_s[:, 0]
+            ratios, ranges = densities.take(passed_kg, ticks.channels[:-1, k, MEAN])
+            sensors[:, j, MEAN] /= ratios
+            following[:, j] /= ratios
+            fronts[:, j] = _FRONT_SDS * ranges * space.flow
+        seen = self._conditioner.take(sensors, following)
+        # When the line itself bends, more than one sensor shows it.
+        scales = np.where(grid.is_pressure, space.impedance, grid.is_meter)
+        unrest = np.sort(seen.bend * (grid.is_meter + grid.is_pressure / space.impedance))[:, -2:-1]
+        lag_ticks = np.maximum(space.errors.instruments.lags_s / usual_s, _LEAST_LAG_TICKS)
+        transient = (lag_ticks * np.minimum(seen.bend, _SHARED * unrest * scales)) ** 2
+        transient += _ECHO**2 * ((unrest * scales) ** 2 + seen.bend**2) + seen.spike + fronts**2
+
+        process = space.process_noise(seen, unrest, dt_s)
+        process.fixed[:, space.p] += (dt_s > GAP_TICKS * usual_s) * (space.pressure / 10) ** 2
+        at_rest = grid.is_meter & (seen.value == 0) & (seen.held < _CUT_OFF_TICKS)
+        fading = 1 - process.kept[:, space.errors.flutter] ** 2
+        process.fixed[:, space.errors.flutter] += at_rest * (_CUT_OFF * space.flow) ** 2 * fading
+
+        _, values, variances = space.anchors
+        shut, each = (
+            ticks.channels[:-1, count : count + len(grid.valves), MEAN] < _SHUT,
+            np.ones((len(t_s), 1)),
+        )
+        y = np.hstack([np.nan_to_num(seen.value - space.zeros), each * values, 0.0 * shut])
+        others = [each * variances, np.where(shut, (STIRRED * space.flow + unrest) ** 2, _UNKNOWN)]
+        transient = np.hstack([np.where(np.isnan(seen.value), _UNKNOWN, transient), *others])
+        weights = np.ones((len(t_s), space.leaks.stop))
+        flows = np.nan_to_num(seen.level[:, grid.is_meter]).max(axis=1, initial=0)
+        pumped_kg = np.cumsum(np.append(self._last[-1], flows * dt_s[:, 0]))[1:]
+        levels = np.vstack([self._last, np.column_stack([seen.level, pumped_kg])])
+        changes, self._last = np.nan_to_num(np.diff(levels[:, :-1], axis=0)), levels[-1]
+        weights[:, space.packing] = self._packing(changes, t_s, dt_s)
+        is_moving = np.sort(seen.still[:, scales > 0])[:, 1] <= GAP_TICKS * space.is_gas
+        is_moving |= unrest[:, 0] > STIRRED * space.flow
+        is_typical = (unrest[:, 0] > 0) | ~(seen.bend + seen.spike).any(axis=1)
+        return Inputs(
+            t_s.tolist(), ticks.times[1:, 1].tolist(), dt_s[:, 0].tolist(), usual_s[:, 0].tolist(),
+            seen, y, np.pad(seen.noise, ((0, 0), (0, y.shape[1] - count))), transient,
+            space.errors.entries(seen.level, seen.rate / usual_s), process, weights,
+            is_moving.tolist(), is_typical.tolist(), unrest[:, 0].tolist(),
+            seen.salience.max(axis=1).clip(0).tolist(), levels[:-1],
+            space.moved(seen, scales > 0)[:, 0].tolist(),
+        )  # fmt: skip
+
+    def _packing(self, changes: Floats, t_s: Floats, dt_s: Floats) -> Floats:
+        """The known flows that the `packing` states scale."""
+        recent, kept = (
+            np.empty((len(t_s), *self._recent.shape)),
+            np.exp(-dt_s / self._space.cooling_s),
+        )
+        for k, signals in enumerate(_by_row(changes, self._heats)[..., None]):
+            recent[k] = self._recent = kept[k] * self._recent + signals
+        recent[:, 1:2] /= self._space.cooling_s
+        return np.column_stack(
+            [np.cos(DAILY_RAD_S * t_s), np.sin(DAILY_RAD_S * t_s), recent.reshape(len(t_s), -1)]
+        )
+
+
+def _by_row(rows: Floats, weights: Floats) -> Floats:
+    """A product whose rounding does not depend on how many rows there are."""
+    return (rows[:, None] * weights).sum(axis=2)

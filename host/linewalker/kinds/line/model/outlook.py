@@ -1,0 +1,127 @@
+"""What a line's model can see now, in words and figures."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from linewalker.base.events import distance, percent, rounded, span
+from linewalker.kinds.line.model.budget import advice, uncertainty_shares
+from linewalker.kinds.line.model.estimator import Estimator
+from linewalker.kinds.line.model.grid import Grid
+from linewalker.kinds.line.model.limit import Limits
+from linewalker.kinds.line.site import AnyLineSite
+from linewalker.network.hydraulics import darcy
+
+_WHOLE_LINE = 0.98  # of the length; a shorter stretch is named
+_SHOWN_SHARE, _MOST_SHOWN = 0.1, 3  # of the variance; and of the terms
+
+
+def scope_words(site: AnyLineSite, grid: Grid) -> list[str]:
+    """What the site's sensors leave out."""
+    words, last = [], grid.pipes[-1]
+    if grid.is_meter.sum() < 2:
+        words.append(
+            "With fewer than two meters only the pressure gradient is watched: a slow leak looks "
+            "like a change of friction, and one in the last tenth of either end is faint."
+        )
+    if not site.line.pipe_names and grid.lengths_m.sum() < _WHOLE_LINE * site.line.extent_m:
+        ends = distance(grid.pipes[0].offset_m), distance(last.offset_m + last.length_m)
+        words.append(f"Only the stretch from {ends[0]} to {ends[1]} is watched.")
+    verb = "is" if len(grid.unused) == 1 else "are"
+    return words + [f"{', '.join(grid.unused)} {verb} not used by the model."] * bool(grid.unused)
+
+
+class Outlook:
+    """`figures` are for JSON. There is no outlook if `limits.sudden_kg_s` is None."""
+
+    def __init__(self, estimator: Estimator) -> None:
+        self._estimator, self.limits = estimator, Limits(estimator)
+        site, grid, limits = estimator.space.site, estimator.space.grid, self.limits
+        self.by_pipe = {
+            name: max(
+                (
+                    s
+                    for pipe, s in zip(grid.pipes, limits.pieces.tolist(), strict=True)
+                    if pipe.name == name and s < math.inf
+                ),
+                default=math.inf,
+            )
+            for name in dict.fromkeys(pipe.name for pipe in grid.pipes)
+        }
+        gains = [site.scales[i].gain for i in grid.columns]
+        self.figures: dict[str, Any] = {
+            "smallest_leak_kg_s": limits.sudden_kg_s,
+            "smallest_leak_by_pipe_kg_s": self.by_pipe,
+            "window_s": float(limits.window_s),
+            "smallest_bias": dict(zip(grid.names, (limits.biases / gains).tolist(), strict=True)),
+            "noise": dict(
+                zip(grid.names, (estimator.seen.noise**0.5 / gains).tolist(), strict=True)
+            ),
+            "calibration": self._calibration(),
+        }
+        if limits.sudden_kg_s:
+            shares = uncertainty_shares(estimator, limits)
+            loss, threshold = estimator.imbalance()
+            self.figures |= {
+                "imbalance_kg_s": loss if math.isfinite(threshold) else None,
+                "imbalance_threshold_kg_s": threshold if math.isfinite(threshold) else None,
+                "smallest_slow_leak_kg_s": limits.slow_kg_s,
+                "slow_leak_growth_s": limits.slow_s,
+                "uncertainty_shares": shares,
+                "would_help_most": advice(estimator, next(iter(shares))),
+            }
+
+    def _calibration(self) -> dict[str, float]:
+        space, x = self._estimator.space, self._estimator.filter.x
+        grid, errors, flow = space.grid, space.errors, float(np.mean(x[space.q]))
+        factors = [
+            math.exp(x[block][0] + x[block][1 : len(grid.span_names) + 1].mean())
+            for block in (space.friction, space.capacity)
+        ]
+        meters = np.flatnonzero(grid.is_meter)
+        offsets = self._estimator.H[meters, errors.offsets.start :] @ x[errors.offsets.start :]
+        factors[1] *= 1 - x[space.warming][2:4].sum()  # what a gas takes in as it cools
+        speed = (space.capacity_kg_pa * factors[1] / space.pipes.sizes.volume.sum()) ** -0.5
+        return {
+            "friction": darcy(grid.pipes[0], space.flow) * factors[0],
+            "sound_speed_m_s": float(speed),
+            "meter_offset_kg_s": float(offsets[0] - offsets[-1]) if len(meters) else 0.0,
+            "flow_kg_s": flow,
+        }
+
+    def sudden_words(self) -> str:
+        space, kg_s = self._estimator.space, self.limits.sudden_kg_s or math.inf
+        flow = float(np.abs(self._estimator.filter.x[space.q]).max())
+        share = f" ({percent(kg_s / flow)} of the flow)" * (flow > max(kg_s, space.flow / 10))
+        return (
+            f"The smallest sudden leak that is found now is {rounded(kg_s, 2)} kg/s{share}, within "
+            f"{span(self.limits.window_s, 2)}."
+        )
+
+    def slow_words(self) -> str:
+        shares = self.figures["uncertainty_shares"]
+        largest = [term for term in shares if shares[term] > _SHOWN_SHARE][:_MOST_SHOWN]
+        return (
+            f"One that grows over {span(self.limits.slow_s, 2)} is found at "
+            f"{rounded(self.limits.slow_kg_s, 2)} kg/s. The largest uncertainties: "
+            f"{', '.join(largest or list(shares)[:1])}. "
+            f"What would help most: {self.figures['would_help_most']}."
+        )
+
+    def gaps(self) -> list[str]:
+        """What it cannot see."""
+        space, words = self._estimator.space, []
+        if unseen := [name for name, size in self.by_pipe.items() if math.isinf(size)]:
+            words.append(f"The model would find no leak in {', '.join(unseen)}.")
+        if unfit := dict.fromkeys(np.array(space.grid.span_names)[space.unfit]):
+            where = ", ".join(unfit) if space.site.line.pipe_names else "the line"
+            words.append(
+                f"The pressures along {where} do not fit its flow, so a leak there gets "
+                "no place: check their units and places, and the elevation."
+            )
+        if unchecked := [
+            k for k, size in self.figures["smallest_bias"].items() if math.isinf(size)
+        ]:
+            words.append(f"Nothing checks {', '.join(unchecked)} now.")
+        return words

@@ -1,0 +1,60 @@
+"""A line's first estimate: the nearly steady flow that fits its first readings."""
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from linewalker.base.samples import Floats
+from linewalker.kinds.line.model.space import UNSTATED_HEAD, Space
+
+_UNSTEADY = 0.1  # of the flow, by which the first readings may be from steady
+_FIRST_READINGS = 0.003  # of their sizes
+_INCREDIBLE = 4.0  # deviations of a span's head or friction, past which the site is wrong there
+
+
+def first_estimate(space: Space, levels: Floats) -> tuple[Floats, Floats]:
+    """x and P. Some of the readings may be NaN. A span that fits no flow is given any head."""
+    prior_sd = space.layout.prior_sd
+    while True:
+        x, P = _fit(space, levels)
+        sds = np.abs(x) / prior_sd
+        sds = np.maximum(sds[space.heads], sds[space.friction][1:])
+        sds *= prior_sd[space.heads] < space.pressure
+        if sds.max() <= _INCREDIBLE:
+            note_heads(space, x)
+            return x, P
+        prior_sd[space.heads.start + sds.argmax()] = space.pressure
+
+
+def note_heads(space: Space, x: Floats) -> None:
+    """A span that fitted no flow at first, as in a transient, may come to fit."""
+    is_free = space.layout.prior_sd[space.heads] == space.pressure
+    space.unfit = is_free & (np.abs(x[space.heads]) > UNSTATED_HEAD * space.pressure)
+
+
+def _fit(space: Space, levels: Floats) -> tuple[Floats, Floats]:
+    known, sd, errors, pipes = np.isfinite(levels), space.layout.prior_sd, space.errors, space.pipes
+    H, (rows, values, variances) = errors.readings(space.truth), space.anchors
+    H[errors.varying] = errors.entries(levels[None], np.zeros((1, len(levels))))
+    H, y = np.vstack([H[known], rows]), np.append((levels - space.zeros)[known], values)
+    noise = np.append(_FIRST_READINGS * errors.instruments.sizes[known], variances**0.5)
+    mean, n, point = np.zeros(len(sd)), space.p.stop, space.widened(space.point)
+    mean[space.p], point[:, space.daily.start + 1 : space.packing.stop] = space.pressure, 0
+    heat = np.full(space.t.stop - space.t.start, space.flow * pipes.sizes.cp[0])
+    unsteady = _UNSTEADY * np.concatenate(
+        [np.full(n, space.flow / n), pipes.sizes.inertia * space.flow / space.settling_s, heat]
+    )
+
+    def linearised(z: Floats) -> tuple[Floats, Floats]:
+        x = mean + sd * z
+        left, J = pipes.linearised(point @ x, 1e9, 1.0)
+        slopes = np.vstack([J @ point / unsteady[:, None], H / noise[:, None], np.diag(1 / sd)])
+        return np.concatenate([left / unsteady, (H @ x - y) / noise, z]), slopes * sd
+
+    start = np.zeros(len(sd))
+    start[space.q] = pipes.sizes.flow / sd[space.q]
+    fit = least_squares(
+        lambda z: linearised(z)[0], start, lambda z: linearised(z)[1], method="lm", max_nfev=60
+    )
+    _, values, axes = np.linalg.svd(np.nan_to_num(fit.jac), full_matrices=False)
+    root = sd[:, None] * axes.T / np.maximum(values, 1.0)
+    return mean + sd * fit.x, root @ root.T
