@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from linewalker.estimation.causes import Candidates, Choice
-from linewalker.estimation.filters import Transition, make_filter
+from linewalker.estimation.filters import Jacobian, make_filter
 from linewalker.estimation.glr import ONSETS, TERMS, GlrBank, signatures_ahead
 
 # A level that decays, a supply to it, and a bias of each of its three sensors.
@@ -15,7 +15,7 @@ Q, R, PRIOR = np.diag([0.1, 0, 0, 0, 0]) + 1e-12 * np.eye(5), np.ones(3), 1e-12 
 STATES = np.arange(1, 5)
 EACH = np.arange(4)
 CANDIDATES = Candidates(EACH, EACH, np.zeros(4), EACH, np.full(4, 1e4))
-STEP = Transition(F[:1, :2].copy(), np.ones((5, 1)))
+STEP = Jacobian(F[:1, :2].copy(), np.ones((5, 1)))
 
 
 def readings(faults, ticks=60):

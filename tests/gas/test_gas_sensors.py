@@ -130,10 +130,10 @@ def test_samples_of_the_studys_targets():
     assert all(targets.five_at_once((99, i)) for i in range(3))
     assert all(targets.small_bias((99, i)) <= (30, 0) for i in range(3))
     assert targets.small_bias((0, 1, 21)) <= (30, 0)  # the inlet's thermometer, the hardest
-    trial = paper.faulty_trial(paper.Case("moderate", paper.PRODUCT, (99,)))
+    trial = paper.faulty_trial(paper.PaperCase("moderate", paper.PRODUCT, (99,)))
     assert trial.caught[trial.faults < 2][trial.faulty[trial.faults < 2] >= 0].all()
     assert (
-        paper.healthy_rmse(paper.Case("moderate", paper.PRODUCT, (99,))) < (0.2, 0.9, 0.3)
+        paper.healthy_rmse(paper.PaperCase("moderate", paper.PRODUCT, (99,))) < (0.2, 0.9, 0.3)
     ).all()
 
 

@@ -11,7 +11,7 @@ from linewalker.base.events import Event
 from linewalker.base.samples import Block
 from linewalker.kinds.table import load_site, parse_site, start_diagnosis
 from linewalker_hil.leaktest.healthy_pass import HealthyPass, run_healthy
-from linewalker_hil.leaktest.model import Leak, Place
+from linewalker_hil.leaktest.model import Leak, LeakPlace
 from linewalker_hil.leaktest.report import verdict
 from linewalker_hil.leaktest.run import LeakTest, leak_model
 from linewalker_hil.leaktest.snapshot import restored, snapshot
@@ -139,13 +139,15 @@ def test_on_a_real_burn_leaks_are_shares_that_open_fast_and_slowly_while_it_runs
 
 def test_a_limit_is_not_said_to_have_held_while_a_larger_leak_was_missed():
     def said(*more):
-        found = Trial(Leak(Place("a", None), 0.1, 1, 0.01), "", 1, 0.04, None, 2, Event("leak", 1))
+        found = Trial(
+            Leak(LeakPlace("a", None), 0.1, 1, 0.01), "", 1, 0.04, None, 2, Event("leak", 1)
+        )
         healthy = HealthyPass([], Cover(""), [], 8, 0, [])
         return verdict(LeakTest(healthy, [found, *more], [], ""))
 
     assert "limit held" in said()[0] and said()[1] == ""
     for stated, within_s in ((None, None), (0.15, None), (0.04, 0.1)):
-        leak = Leak(Place("a", None), 0.2, 2, 0.2)
+        leak = Leak(LeakPlace("a", None), 0.2, 2, 0.2)
         text, tone = said(Trial(leak, "", 1, stated, None, 2, within_s=within_s))
         assert "held" not in text and "0.2 kg/s went unfound" in text and tone
 

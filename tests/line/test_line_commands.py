@@ -6,7 +6,7 @@ import pytest
 from lines import GAS, HOUR, OIL, diagnosed, line, samples, shipped, simulation
 from linewalker.base.errors import InputError
 from linewalker.kinds.line.model.capability import assess_model
-from linewalker.kinds.line.model.limit import Limits
+from linewalker.kinds.line.model.limit import DetectionLimits
 from linewalker_hil.kinds.line.ranking import TABLE_5, rankings
 from linewalker_hil.kinds.line.study import run_study
 from linewalker_hil.study import Runner
@@ -60,7 +60,7 @@ def test_any_two_nominal_values_give_the_third(table):
 def test_check_promises_what_the_diagnosis_starts_from_and_a_baseline_does_better():
     site = shipped("gas-100km")
     promised, block = assess_model(site).figures["smallest_leak_kg_s"]["2 h"], samples(site, "7 h")
-    unlearned = Limits(diagnosed(site, block.split(HOUR)[0]).estimator).within(2 * HOUR)
+    unlearned = DetectionLimits(diagnosed(site, block.split(HOUR)[0]).estimator).within(2 * HOUR)
     assert promised == pytest.approx(unlearned, rel=0.4)
     assert diagnosed(site, block, 6 * HOUR).cover().figures["smallest_leak_kg_s"] < promised / 1.5
 

@@ -15,7 +15,7 @@ from linewalker.kinds.line.model.diagnosis import LineDiagnosis
 from linewalker.kinds.table import assess, diagnose, parse_site
 from linewalker.logs.reader import Log
 from linewalker_hil.kinds.line_leaks import line_leaks
-from linewalker_hil.leaktest.model import Leak, Place
+from linewalker_hil.leaktest.model import Leak, LeakPlace
 from linewalker_hil.shipped import example
 from peers import public_data
 from wave_lines import ImageLine, diagnosed
@@ -210,7 +210,7 @@ def test_a_wave_is_timed_across_a_joint_and_placed_in_its_own_pipe():
 def test_the_leak_tests_model_loses_what_the_leak_takes():
     site = station()
     rows = played(site, duration="10 min")
-    change = line_leaks(site).change(rows, Leak(Place("first", 8e3), 1.0, 0.0, 1.0))
+    change = line_leaks(site).change(rows, Leak(LeakPlace("first", 8e3), 1.0, 0.0, 1.0))
     assert change[-1, 4] - change[-1, 5] == pytest.approx(1.0, rel=0.05)
     assert (change[-1, :4] <= 0).all()
 

@@ -6,7 +6,13 @@ import pytest
 
 from linewalker.base.samples import Block
 from linewalker.kinds.table import assess, design_nodes, load_site, start_diagnosis
-from linewalker_hil.kinds.waves.trials import Healthy, Layout, Trial, run_healthy, run_trial
+from linewalker_hil.kinds.waves.trials import (
+    Healthy,
+    StationLayout,
+    WaveTrial,
+    run_healthy,
+    run_trial,
+)
 from linewalker_hil.shipped import example
 from wave_lines import ImageLine, assert_located, diagnosed, leaks
 
@@ -143,6 +149,6 @@ def test_check_gives_no_figure_where_friction_swallows_every_front():
 
 
 def test_on_the_harnesss_plant_a_small_leak_is_found_and_moves_raise_nothing():
-    outcome = run_trial(Trial(Layout(), 0.01, (0.05, 0.3), seed=3))
+    outcome = run_trial(WaveTrial(StationLayout(), 0.01, (0.05, 0.3), seed=3))
     assert outcome.delay_s < 15 and abs(outcome.error_m) < 60 and abs(outcome.size_error) < 0.3
-    assert outcome.others == run_healthy(Healthy(Layout(), 240, 5, seed=3)) == 0
+    assert outcome.others == run_healthy(Healthy(StationLayout(), 240, 5, seed=3)) == 0

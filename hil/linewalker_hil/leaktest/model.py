@@ -13,7 +13,7 @@ _SPIKE_FILTER_ROWS = 5
 
 
 @dataclass(frozen=True)
-class Place:
+class LeakPlace:
     """As an event gives it. An event or a detection limit may name what is `beside` it instead."""
 
     where: str | None
@@ -27,7 +27,7 @@ class Place:
 
 @dataclass(frozen=True)
 class Leak:
-    place: Place
+    place: LeakPlace
     rate_kg_s: float
     onset_s: float
     opening_s: float
@@ -39,13 +39,13 @@ class LeakModel(Protocol):
     One with `knows_flow = False` has rates that mean something only as shares of its flow.
     """
 
-    places: list[Place]  # in the order in which they are worth trying
+    places: list[LeakPlace]  # in the order in which they are worth trying
     assumptions: str  # what the log cannot tell the model, in a sentence
 
     def watch_s(self, step_s: float) -> float:
         """For how long a leak is worth following, in rows this far apart."""
 
-    def flow_kg_s(self, healthy: Block, place: Place) -> float:
+    def flow_kg_s(self, healthy: Block, place: LeakPlace) -> float:
         """The flow of which a leak's size is a share. It is above zero, even at a standstill."""
 
     def change(self, healthy: Block, leak: Leak) -> Floats:

@@ -18,7 +18,7 @@ from linewalker.site.channel import SI_UNITS
 from linewalker.site.file import Site
 from linewalker_hil.kinds.table import LEAK_MODELS, load
 from linewalker_hil.leaktest.healthy_pass import HealthyPass, run_healthy
-from linewalker_hil.leaktest.model import Leak, LeakModel, Place, step_s
+from linewalker_hil.leaktest.model import Leak, LeakModel, LeakPlace, step_s
 from linewalker_hil.leaktest.snapshot import restored, snapshot
 from linewalker_hil.leaktest.trial import Rerun, Trial, attributed, run_case
 from linewalker_hil.study import Runner, progress
@@ -89,7 +89,7 @@ def parse_size(site: Site, text: str) -> Size:
     return size
 
 
-def stated_kg_s(cover: Cover, place: Place, flow_kg_s: float) -> float | None:
+def stated_kg_s(cover: Cover, place: LeakPlace, flow_kg_s: float) -> float | None:
     """The detection limit that holds now at this place, or else the poorest beside it."""
     figures, limit = cover.figures, cover.limit
     shares = figures.get("smallest_leak_now_share") or figures.get("smallest_leak_share")
@@ -196,7 +196,7 @@ def _trials(
     Where the detection limit speaks of slow leaks too, every other window's are slow.
     """
 
-    def usual_kg_s(place: Place) -> float | None:
+    def usual_kg_s(place: LeakPlace) -> float | None:
         flow = model.flow_kg_s(rows, place)
         stated = [kg_s for one in covers if (kg_s := stated_kg_s(one, place, flow))]
         return float(np.median(stated)) if stated else None

@@ -10,8 +10,8 @@ from linewalker.base.durations import DAY_S
 from linewalker.base.samples import Floats
 from linewalker.site.tables import Fraction, Instant, Table, si
 from linewalker_hil.plant import solver
-from linewalker_hil.plant.grid import Grid
-from linewalker_hil.plant.instruments import Instrument
+from linewalker_hil.plant.grid import PlantGrid
+from linewalker_hil.plant.instruments import PlantInstrument
 from linewalker_hil.scenario import Scenario
 
 _THINNING = 0.005  # of a liquid's friction, for each kelvin
@@ -32,7 +32,7 @@ class Carried(Table):
     # The share by which the inlet's temperature rises, for each share by which its pressure does.
     compressor_heating: Annotated[Fraction, Field(ge=0, le=1)] = 0.0
     batches: list[Batch] = Field(default=[], alias="batch", max_length=100)
-    instruments: dict[str, Instrument] = Field(default={}, alias="channel")
+    instruments: dict[str, PlantInstrument] = Field(default={}, alias="channel")
 
     @property
     def is_thermal(self) -> bool:
@@ -40,7 +40,7 @@ class Carried(Table):
 
 
 def carry(
-    grid: Grid, scenario: Scenario, table: Carried, inlets: list[int], cooling_s: float,
+    grid: PlantGrid, scenario: Scenario, table: Carried, inlets: list[int], cooling_s: float,
     expansion: float, rng: np.random.Generator,
 ) -> None:  # fmt: skip
     """For a grid that has all its pipes. They start as the days before have left them."""

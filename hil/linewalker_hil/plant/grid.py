@@ -27,7 +27,7 @@ class Emptied(Exception):
 
 
 @dataclass(frozen=True)
-class Bore:
+class PlantBore:
     """A pipe as it is built, with a height at each node. Its density is rho0 + rho1 p.
 
     `friction` is the factor, the roughness and the viscosity that `solver.darcy` takes.
@@ -65,7 +65,7 @@ class Bore:
 
 
 @dataclass(frozen=True)
-class Run:
+class PipeRun:
     """A pipe in the grid. A place on it is a share of its length."""
 
     nodes: list[int]
@@ -91,7 +91,7 @@ class Run:
         return [(solver.START_FLOW, reach, 1 - share), (solver.END_FLOW, reach, share)]
 
 
-class Grid:
+class PlantGrid:
     """Build it from its sources on, name its drives and probes, and then `sample` it."""
 
     def __init__(self, dt_s: float, ground_k: float = STANDARD_K) -> None:
@@ -125,9 +125,9 @@ class Grid:
         ends = {"start": start, "end": end}
         return _add(self.lumps, solver.LUMP, q=flow, conductance=conductance, **ends, **fields)
 
-    def pipe(self, start: int, bore: Bore, flow: float, end: int | None = None) -> Run:
+    def pipe(self, start: int, bore: PlantBore, flow: float, end: int | None = None) -> PipeRun:
         """It makes its own end, unless that is given."""
-        run, count = Run([start], len(self.reaches)), len(bore.heights) - 1
+        run, count = PipeRun([start], len(self.reaches)), len(bore.heights) - 1
         pressures, impedance = (
             bore.steady_pressures(self.nodes[start]["p"], flow),
             bore.speed / bore.area,

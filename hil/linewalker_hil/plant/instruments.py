@@ -17,7 +17,7 @@ from linewalker_hil.scenario import Scenario
 _PEGS_BEYOND = 0.5 / 16  # of its range: 20.5 mA
 
 
-class Instrument(Table):
+class PlantInstrument(Table):
     damping: Annotated[Instant, Field(le=3600)] = 0.0  # a first-order lag
     skew: Annotated[Instant, Field(le=3600)] = 0.0  # by which its readings are late
     curve: Annotated[Fraction, Field(ge=-0.5, le=0.5)] = 0.0  # its error at half the first reading
@@ -35,7 +35,7 @@ class Transmitter:
     """One channel. It adds the channel's `noise` itself, as that comes before the rounding."""
 
     def __init__(
-        self, site: Site, scenario: Scenario, name: str, settings: Instrument,
+        self, site: Site, scenario: Scenario, name: str, settings: PlantInstrument,
         noise: Floats, period_s: float, rng: np.random.Generator,
     ) -> None:  # fmt: skip
         names = [channel.name for channel in site.channels]

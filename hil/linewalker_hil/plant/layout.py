@@ -13,7 +13,7 @@ from linewalker.network.graph import Link, Network
 from linewalker.site.channel import SI_UNITS
 from linewalker.site.file import Site
 from linewalker_hil.plant.gas import GAS_VISCOSITY, fastest_m_s, real_gas
-from linewalker_hil.plant.grid import Bore, Grid, Run
+from linewalker_hil.plant.grid import PipeRun, PlantBore, PlantGrid
 from linewalker_hil.plant.plumbed_tables import Build, JunctionBuild, LinkBuild
 from linewalker_hil.scenario import Scenario
 
@@ -117,7 +117,7 @@ class Layout:
             return min(step_s, *transits)
         return min(step_s, _FAST_STEP_S) if self._period_s <= _FAST_PERIOD_S else step_s
 
-    def _bore(self, link: Link) -> Bore:
+    def _bore(self, link: Link) -> PlantBore:
         friction, _, density, diameter = self._errors
         fluid, speed = link.fluid, self._speed(link)
         crossings = link.length_m / speed / self.grid.dt_s
@@ -125,7 +125,7 @@ class Layout:
         viscosity = fluid.viscosity or (GAS_VISCOSITY if fluid.is_gas else 1e-3)
         law = (friction, 2e-5 if link.roughness_m is None else link.roughness_m, viscosity)
         rho = (0.0, density / speed**2) if fluid.is_gas else (self.density(link), 0.0)
-        return Bore(
+        return PlantBore(
             link.length_m, link.diameter_m * diameter, speed, *rho,
             (friction * link.friction, 0.0, 0.0) if link.friction else law,
             link.heights_m(np.linspace(0, link.length_m, reaches + 1)),
@@ -134,7 +134,7 @@ class Layout:
     def _lay(self, source_pa: float) -> None:
         network = self.network
         ground_k = getattr(self.site.system, "ground_temperature", None) or STANDARD_K
-        self.grid = grid = Grid(self._step_s(), ground_k)
+        self.grid = grid = PlantGrid(self._step_s(), ground_k)
         self.nodes = {j: grid.node(self.given_pa(j) or source_pa) for j in network.sources}
         if not self.fluid.is_gas:
             grid.medium["least_pa"] = _BOILING_PA
@@ -143,7 +143,7 @@ class Layout:
             grid.medium["heat_transfer"] = _HEAT_TRANSFER if stated is None else stated
             highest_pa = 2 * max(map(self.pressure, network.sources))
             grid.gas = real_gas(self.fluid.composition, highest_pa, grid.medium)
-        self.runs: dict[int, Run] = {}
+        self.runs: dict[int, PipeRun] = {}
         self.lumps: dict[int, int] = {}
         for i, (link, flow) in enumerate(zip(network.links, self.flows, strict=True)):
             start = self.nodes[link.start]

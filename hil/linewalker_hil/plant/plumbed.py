@@ -12,7 +12,7 @@ from linewalker.base.units import ATMOSPHERE_PA, split_quantity
 from linewalker.network.graph import Network, Place
 from linewalker.site.channel import SI_UNITS
 from linewalker.site.file import Site
-from linewalker_hil.kinds.feed.disturbances import WARM_UP_S, Coloured, Lag, Supply, Transducers
+from linewalker_hil.kinds.feed.disturbances import WARM_UP_S, Coloured, FeedTransducers, Lag, Supply
 from linewalker_hil.plant import solver
 from linewalker_hil.plant.carried import carry
 from linewalker_hil.plant.grid import Probe, Signal
@@ -85,7 +85,7 @@ class PlumbedPlant:
         self._masses = [i for i, name in enumerate(measures) if name == "mass"]
         self._left_kg = np.full(len(self._masses), _TANK_KG)
         rest = np.full(len(self._pressures), highest_pa)
-        self._transducers = Transducers(build, highest_pa, rest, self._grid.dt_s, rng)
+        self._transducers = FeedTransducers(build, highest_pa, rest, self._grid.dt_s, rng)
         self._readout.then = self._on_steps
         self._transmitters = [
             Transmitter(site, scenario, name, settings, self.noise.copy(), self.period_s, rng)

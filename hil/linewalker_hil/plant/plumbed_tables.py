@@ -5,7 +5,7 @@ from typing import Annotated
 from pydantic import Field
 
 from linewalker.site.tables import Fraction, Instant, Pressure, Table, si
-from linewalker_hil.kinds.feed.disturbances import Disturbances as Restless
+from linewalker_hil.kinds.feed.disturbances import FeedDisturbances as Restless
 from linewalker_hil.plant.carried import Carried
 
 Share = Annotated[Fraction, Field(ge=0, le=1)]

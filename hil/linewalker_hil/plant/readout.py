@@ -10,7 +10,7 @@ from linewalker.base.samples import Floats
 from linewalker.base.units import parse_unit
 from linewalker.site.file import Site
 from linewalker_hil.plant import solver
-from linewalker_hil.plant.grid import Emptied, Grid, Probe, Run, Signal
+from linewalker_hil.plant.grid import Emptied, PipeRun, PlantGrid, Probe, Signal
 from linewalker_hil.plant.instruments import Transmitter
 from linewalker_hil.scenario import Scenario
 
@@ -21,7 +21,7 @@ class Readout:
     `then` may change the values on the solver's own steps, before they are sampled.
     """
 
-    def __init__(self, site: Site, grid: Grid, density: float) -> None:
+    def __init__(self, site: Site, grid: PlantGrid, density: float) -> None:
         self._site, self._grid, self._density = site, grid, density
         self._width = len(site.channels)
         self._repeated: dict[int, Signal] = {}
@@ -37,7 +37,7 @@ class Readout:
         for k, what in enumerate((solver.TEMPERATURE, solver.NODE_BATCH), 1):
             probes[k * self._width + column] = [(what, *node) for node in nodes]
 
-    def on_pipe(self, column: int, run: Run, place: float, gain: float = 1.0) -> None:
+    def on_pipe(self, column: int, run: PipeRun, place: float, gain: float = 1.0) -> None:
         flow = [(what, reach, gain * weight) for what, reach, weight in run.flow(place)]
         self.read(column, flow, run.around(place))
 

@@ -46,7 +46,7 @@ def differences(step: Step, x: Floats, nudges: Floats) -> tuple[Floats, Floats]:
 
 
 @dataclass(slots=True)
-class Transition:
+class Jacobian:
     """An F whose first `rows` depend on some leading states, and whose others are a diagonal."""
 
     rows: Floats
@@ -76,7 +76,7 @@ class Filter(ABC):
     def predict(self, step: Step) -> None:
         """Advance without process noise, which `widen` adds."""
 
-    def predict_with(self, step: Step, moved: Floats, F: Floats | Transition) -> None:
+    def predict_with(self, step: Step, moved: Floats, F: Floats | Jacobian) -> None:
         """The same, for a caller that has linearised the step already."""
         self.predict(step)
 
@@ -109,7 +109,7 @@ class Extended(Filter):
         moved, self._F = linearise(step, self.x, self.P)
         self.predict_with(step, moved, self._F)
 
-    def predict_with(self, step: Step, moved: Floats, F: Floats | Transition) -> None:
+    def predict_with(self, step: Step, moved: Floats, F: Floats | Jacobian) -> None:
         self.x, self.P = moved, F @ np.ascontiguousarray((F @ self.P).T)
 
     def jacobian(self) -> Floats:

@@ -15,7 +15,7 @@ from scipy.linalg import blas
 
 from linewalker.base.compiling import njit
 from linewalker.base.samples import Floats
-from linewalker.estimation.filters import Gain, Transition
+from linewalker.estimation.filters import Gain, Jacobian
 
 ONSETS = 10
 TERMS = 2 * ONSETS  # a step and then a ramp, from each onset
@@ -84,7 +84,7 @@ class GlrBank:
     def forget(self) -> None:
         self.e[:] = self._sums[:] = self._onsets[:] = self.loudest = self._filled = 0
 
-    def update(self, F: Transition, gain: Gain) -> Floats:
+    def update(self, F: Jacobian, gain: Gain) -> Floats:
         """Returns the whitened signatures of this tick."""
         if self._filled == len(self._pending):
             _ = self.C
@@ -186,7 +186,7 @@ def _add(sums: Floats, white: Floats, innovations: Floats) -> float:
 
 
 def signatures_ahead(
-    F: Transition, gain: Gain, directions: Floats, ticks: float
+    F: Jacobian, gain: Gain, directions: Floats, ticks: float
 ) -> tuple[Floats, Floats]:
     """The whitened innovations that a step in each direction would leave, if the filter stayed as
     it is. They are by sample, reading and direction; each sample stands for its width in ticks."""

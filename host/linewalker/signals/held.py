@@ -18,7 +18,7 @@ class Resampled:
     after_gap: NDArray[np.bool_]
 
 
-class Resampler:
+class HeldResampler:
     """Each of its rows, `dt_s` apart, is the mean of `oversample` of the log's."""
 
     def __init__(self, dt_s: float, rest: Floats, oversample: int = 1) -> None:

@@ -52,7 +52,7 @@ class Bore(Table):
         return self
 
 
-class Link(Table):
+class LinkTable(Table):
     kind: ClassVar[str]
 
     name: Name
@@ -61,26 +61,26 @@ class Link(Table):
     fluid: Fluid | None = None
 
 
-class Pipe(Link, Bore):
+class Pipe(LinkTable, Bore):
     kind = "pipe"
 
     sound_speed: SoundSpeed | None = None
 
 
-class Restriction(Link):
+class Restriction(LinkTable):
     kind = "restriction"
 
     flow: str | None = None
     cavitating: Annotated[bool, Field(strict=True)] = False
 
 
-class Valve(Link):
+class Valve(LinkTable):
     kind = "valve"
 
     flow: str | None = None
 
 
-class Pump(Link):
+class Pump(LinkTable):
     kind = "pump"
 
 
@@ -106,7 +106,7 @@ class Plumbing(System):
 
     @model_validator(mode="after")
     def _check_links(self) -> Self:
-        tables: tuple[Sequence[Link], ...] = (
+        tables: tuple[Sequence[LinkTable], ...] = (
             self.pipes,
             self.restrictions,
             self.valves,
@@ -140,7 +140,7 @@ class Plumbing(System):
         return self
 
     @cached_property
-    def links(self) -> list[Link]:
+    def links(self) -> list[LinkTable]:
         """In the order of flow: each comes after all that feed it."""
         links = [*self.pipes, *self.restrictions, *self.valves, *self.pumps]
         feeding = {
@@ -172,7 +172,7 @@ class Plumbing(System):
     def pipe_names(self) -> list[str]:
         return list(dict.fromkeys([*(link.name for link in self.links), *self.junction_names]))
 
-    def flow_kg_s(self, link: Link) -> float | None:
+    def flow_kg_s(self, link: LinkTable) -> float | None:
         """Its usual flow, if that is stated."""
         if (text := getattr(link, "flow", None)) is None:
             return None
@@ -180,14 +180,14 @@ class Plumbing(System):
             raise ValueError("should be greater than 0")
         return flow
 
-    def link_of(self, channel: Channel) -> Link | None:
+    def link_of(self, channel: Channel) -> LinkTable | None:
         """None for a channel at a junction, which a name that both have means if it can."""
         on_link = channel.along is not None or channel.measures in ("opening", "speed")
         if channel.at in self.junction_names and not on_link:
             return None
         return next((link for link in self.links if link.name == channel.at), None)
 
-    def _in(self, link: Link) -> Self:
+    def _in(self, link: LinkTable) -> Self:
         return self.model_copy(update={"fluid": self.fluids[link.name]})
 
     def for_channel(self, channel: Channel) -> Self:

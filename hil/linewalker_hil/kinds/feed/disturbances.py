@@ -20,7 +20,7 @@ _PUMP_WANDER, _PUMP_WANDER_S = 0.003, 2.0
 _THIRD_HARMONIC = 0.25
 
 
-class Disturbances(Table):
+class FeedDisturbances(Table):
     """A scenario's [disturbances]."""
 
     damping: Annotated[float, si("Hz"), Field(ge=0, le=100)] = 0.0
@@ -79,7 +79,7 @@ class Coloured:
 class Supply:
     """Its pressure, over the nominal one."""
 
-    def __init__(self, table: Disturbances, dt: float, rng: np.random.Generator) -> None:
+    def __init__(self, table: FeedDisturbances, dt: float, rng: np.random.Generator) -> None:
         self._table, self._dt = table, dt
         self._hunt, self._saw, self._blade = rng.uniform(0, 1, 3)
         noise, wander = rng.spawn(2)
@@ -107,12 +107,12 @@ class Supply:
         return 1 + swing * eased(t_s, -WARM_UP_S, _SOFT_START_S) - sagged
 
 
-class Transducers:
+class FeedTransducers:
     """From the pressures at the taps, on the solver's steps, to what is sampled."""
 
     def __init__(
         self,
-        table: Disturbances,
+        table: FeedDisturbances,
         supply_pa: float,
         rest: Floats,
         dt: float,

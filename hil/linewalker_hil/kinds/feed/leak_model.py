@@ -13,7 +13,7 @@ from linewalker.kinds.feed.manifold import Manifold
 from linewalker.kinds.feed.operating_point import LoggedPoint, tapped_junctions
 from linewalker.kinds.feed.site import AnyFeedSite, FeedSite
 from linewalker_hil.kinds.feed.plant import feed_plant
-from linewalker_hil.leaktest.model import Leak, Place, levels, step_s
+from linewalker_hil.leaktest.model import Leak, LeakPlace, levels, step_s
 from linewalker_hil.scenario import Scenario
 
 _WATCH_ROWS, _LEAST_WATCH_S = 2000, 2.0
@@ -65,14 +65,14 @@ class ManifoldLeaks(FeedLeaks):
         self._site, self._manifold = site, Manifold(site)
         lumped, lengths = site.feed.model == "lumped", self._manifold.geometry[:, 0]
         self.places = [
-            Place(name, None if lumped else float(_ALONG[i % len(_ALONG)] * lengths[i]))
+            LeakPlace(name, None if lumped else float(_ALONG[i % len(_ALONG)] * lengths[i]))
             for i, name in enumerate(self._manifold.names)
         ]
 
     def watch_s(self, step_s: float) -> float:
         return max(_WATCH_ROWS * min(step_s, 1 / self._site.nodes[0].rate), _LEAST_WATCH_S)
 
-    def flow_kg_s(self, healthy: Block, place: Place) -> float:
+    def flow_kg_s(self, healthy: Block, place: LeakPlace) -> float:
         """That of the pipe itself."""
         return float(self._manifold.flows[self._manifold.names.index(place.where or "")])
 
@@ -107,19 +107,19 @@ class StandLeaks(FeedLeaks):
         seen = {c.network.links[i].name for c in find_circuits(site) for i in c.links}
         names, watched = network.junctions, [k for k in network.links if k.name in seen]
         self.places = [
-            Place(k.name, _ALONG[i % len(_ALONG)] * k.length_m, (names[k.start], names[k.end]))
+            LeakPlace(k.name, _ALONG[i % len(_ALONG)] * k.length_m, (names[k.start], names[k.end]))
             for i, k in enumerate(k for k in watched if k.is_pipe)
         ]
         for j in sorted({k.start for k in watched} & {k.end for k in watched}):
             if not any(k.is_pipe and j in (k.start, k.end) for k in watched):
-                self.places.append(Place(names[j], None))
+                self.places.append(LeakPlace(names[j], None))
         if not self.places:
             raise site.refusal(None, "no pipe or junction lies between two known pressures")
 
     def watch_s(self, step_s: float) -> float:
         return _LEAST_WATCH_S
 
-    def flow_kg_s(self, healthy: Block, place: Place) -> float:
+    def flow_kg_s(self, healthy: Block, place: LeakPlace) -> float:
         """What passes the place."""
         point = LoggedPoint(self._site, self._at_onset(healthy))
         names, links = (

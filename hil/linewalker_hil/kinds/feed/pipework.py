@@ -13,14 +13,14 @@ from linewalker.base.units import ATMOSPHERE_PA
 from linewalker.kinds.feed.manifold import Manifold
 from linewalker_hil.kinds.feed.disturbances import (
     WARM_UP_S,
-    Disturbances,
+    FeedDisturbances,
+    FeedTransducers,
     Lag,
     Supply,
-    Transducers,
 )
 from linewalker_hil.kinds.feed.rig import AsBuilt, Outflows
 from linewalker_hil.plant import solver
-from linewalker_hil.plant.grid import Bore, Grid, Run, columns
+from linewalker_hil.plant.grid import PipeRun, PlantBore, PlantGrid, columns
 from linewalker_hil.scenario import Scenario
 
 _REACHES = range(10, 21)  # of the shortest pipe
@@ -44,7 +44,7 @@ class Pipework:
     ) -> None:  # fmt: skip
         self._outflows, self._turbulence = outflows, scenario.turbulence
         table, speed, lengths = (
-            scenario.disturbed(Disturbances),
+            scenario.disturbed(FeedDisturbances),
             built.fluid[1],
             built.geometry[:, 0],
         )
@@ -53,16 +53,18 @@ class Pipework:
         if period_s / dt > _MOST_STEPS_A_SAMPLE:
             raise scenario.refusal(None, "period", "is far too long for this manifold's ringing")
         reaches = np.maximum(np.rint(lengths / reach_m).astype(np.int64), 2)
-        self._grid = grid = Grid(dt)
+        self._grid = grid = PlantGrid(dt)
         grid.medium["damping"] = 2 * table.damping * dt
         grid.start_s = -WARM_UP_S if scenario.disturbances else 0.0
         supply, (density, _, viscosity) = grid.node(built.supply[0]), built.fluid
-        runs: list[Run] = []
+        runs: list[PipeRun] = []
         for (length, bore_m, rough), flow, n in zip(
             built.geometry, manifold.flows, reaches, strict=True
         ):
             darcy = solver.darcy(built.friction, rough, viscosity, bore_m, flow)
-            bore = Bore(length, bore_m, speed, density, 0.0, (darcy, 0.0, 0.0), np.zeros(n + 1))
+            bore = PlantBore(
+                length, bore_m, speed, density, 0.0, (darcy, 0.0, 0.0), np.zeros(n + 1)
+            )
             runs.append(grid.pipe(runs[0].nodes[-1] if runs else supply, bore, flow))
         grid.probes = [run.probe(solver.PRESSURE, 1.0) for run in runs]
         rest = np.array([grid.nodes[run.nodes[-1]]["p"] for run in runs])
@@ -86,7 +88,7 @@ class Pipework:
         supply_rng, tap_rng, self._rng = rng.spawn(3)
         swing = Supply(table, dt, supply_rng)
         grid.drive(solver.HELD_PA, supply, lambda t_s: built.supply[0] * swing(t_s))
-        grid.between = Transducers(table, built.supply[0], rest, dt, tap_rng)
+        grid.between = FeedTransducers(table, built.supply[0], rest, dt, tap_rng)
         self._valves = Lag(table.valve_lag, dt, manifold.draw)
         self._gust_scale = math.sqrt(period_s / dt)  # so that a sample's mean has the stated size
 

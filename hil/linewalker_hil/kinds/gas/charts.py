@@ -5,12 +5,12 @@ import numpy as np
 from linewalker.base.section import Section
 from linewalker.kinds.line.gas.model import KINDS
 from linewalker.report.plots import COLOURS, styled
-from linewalker_hil.kinds.gas.paper import Trial
+from linewalker_hil.kinds.gas.paper import PaperTrial
 from linewalker_hil.kinds.gas.published import FAULTS
 from linewalker_hil.kinds.gas.records import NODES
 
 
-def roc_curves(trials: dict[str, Trial]) -> Section:
+def roc_curves(trials: dict[str, PaperTrial]) -> Section:
     from plotly.subplots import make_subplots
 
     figure = make_subplots(
@@ -37,7 +37,7 @@ def roc_curves(trials: dict[str, Trial]) -> Section:
     return Section("ROC curves", text, figure=figure)
 
 
-def confusion(trial: Trial) -> np.ndarray:
+def confusion(trial: PaperTrial) -> np.ndarray:
     """Samples by faulty sensor and named sensor, counted from 1; 0 is none."""
     counts = np.zeros((3 * NODES + 1,) * 2, int)
     rows = (trial.faults == FAULTS.index("weak bias")) | (trial.faults < 0)
@@ -45,7 +45,7 @@ def confusion(trial: Trial) -> np.ndarray:
     return counts
 
 
-def confusion_matrices(trials: dict[str, Trial]) -> Section:
+def confusion_matrices(trials: dict[str, PaperTrial]) -> Section:
     from plotly.subplots import make_subplots
 
     figure = make_subplots(

@@ -11,7 +11,7 @@ from linewalker.site.tables import Duration, Fraction, Instant, Table, si
 from linewalker_hil.scenario import eased
 
 
-class Disturbances(Table):
+class GasDisturbances(Table):
     """A scenario's [disturbances]."""
 
     compressor_boost: Annotated[float, si("Pa", difference=True), Field(ge=0, le=1e7)] = 0.0

@@ -4,13 +4,13 @@ import numpy as np
 
 from linewalker.base.samples import Block, Floats
 from linewalker.kinds.line.gas.prior import fit_steady, plausible
-from linewalker.kinds.line.gas.process_noise import ProcessNoise
+from linewalker.kinds.line.gas.process_noise import GasProcessNoise
 from linewalker.kinds.line.gas.space import StateSpace
 from linewalker.kinds.line.gas.steady import nominal_model, rough_profile
 from linewalker.kinds.line.site import LineSite
 from linewalker_hil.kinds.gas.plant import GasPlant
 from linewalker_hil.kinds.line_leaks import places
-from linewalker_hil.leaktest.model import Leak, Place, levels, step_s
+from linewalker_hil.leaktest.model import Leak, LeakPlace, levels, step_s
 from linewalker_hil.scenario import Scenario
 
 _WATCH_ROWS = 400  # each of which takes the diagnosis some milliseconds
@@ -28,11 +28,11 @@ class GasLeaks:
     def watch_s(self, step_s: float) -> float:
         return _WATCH_ROWS * step_s
 
-    def flow_kg_s(self, healthy: Block, place: Place) -> float:
+    def flow_kg_s(self, healthy: Block, place: LeakPlace) -> float:
         space, boundaries, _ = self._operating_points(healthy, 1)
         x = np.zeros(space.size)
         x[space.field] = rough_profile(space.model, boundaries[0])
-        return ProcessNoise(space, x).flow_kg_s
+        return GasProcessNoise(space, x).flow_kg_s
 
     def change(self, healthy: Block, leak: Leak) -> Floats:
         t_s = healthy.t_s - healthy.t_s[0]

@@ -20,7 +20,7 @@ _QUIET_ROWS = 15  # between faults
 
 
 @dataclass(frozen=True)
-class Case:
+class PaperCase:
     """`method` is a filter's name, that name after "fusing", or the product."""
 
     snr: str
@@ -29,7 +29,7 @@ class Case:
 
 
 @dataclass(frozen=True)
-class Trial:
+class PaperTrial:
     """A row a sample. `faults` indexes `FAULTS`; it and the sensors are -1 for none."""
 
     faults: NDArray[np.intp]
@@ -54,7 +54,7 @@ def known_boundaries(model: GasModel, values: Floats) -> Step:
 
 
 def estimate(
-    case: Case, truth: Floats, readings: Floats
+    case: PaperCase, truth: Floats, readings: Floats
 ) -> tuple[Floats, NDArray[np.bool_], Floats]:
     """The estimates, the readings that were left out, and `Trial.scores`."""
     scores = np.zeros((len(truth), 2, 3))
@@ -83,13 +83,13 @@ def estimate(
     return estimates, left_out, scores
 
 
-def healthy_rmse(case: Case) -> Floats:
+def healthy_rmse(case: PaperCase) -> Floats:
     rng = np.random.default_rng(case.seed)
     truth = records.true_values(rng, HOUR_ROWS)
     return records.rmse(estimate(case, truth, records.measured(rng, truth, case.snr))[0], truth)
 
 
-def faulty_trial(case: Case) -> Trial:
+def faulty_trial(case: PaperCase) -> PaperTrial:
     """Each of the four faults on a sensor of each quantity, one after another."""
     rng, shapes = np.random.default_rng(case.seed), []
     for choice in rng.permutation(3 * len(FAULTS)):
@@ -113,4 +113,6 @@ def faulty_trial(case: Case) -> Trial:
     estimates, left_out, scores = estimate(case, truth, readings)
     errors = abs(readings - estimates) / records.noise_sd(case.snr) * left_out
     named = np.where(left_out.any(axis=1), errors.argmax(axis=1), -1)
-    return Trial(faults, faulty, named, left_out[np.arange(rows), faulty] & (faulty >= 0), scores)
+    return PaperTrial(
+        faults, faulty, named, left_out[np.arange(rows), faulty] & (faulty >= 0), scores
+    )

@@ -11,10 +11,10 @@ from linewalker.base.samples import Floats
 from linewalker.base.units import STANDARD_K, split_quantity
 from linewalker.kinds.line.site import LineSite
 from linewalker.site.channel import SI_UNITS
-from linewalker_hil.kinds.gas.disturbances import Disturbances
+from linewalker_hil.kinds.gas.disturbances import GasDisturbances
 from linewalker_hil.plant import solver
 from linewalker_hil.plant.gas import GAS_VISCOSITY, fastest_m_s, real_gas
-from linewalker_hil.plant.grid import Bore, Emptied, Grid, columns
+from linewalker_hil.plant.grid import Emptied, PlantBore, PlantGrid, columns
 from linewalker_hil.plant.readout import Readout
 from linewalker_hil.scenario import Move, Scenario, eased
 
@@ -43,7 +43,7 @@ class GasPlant:
     ) -> None:  # fmt: skip
         self._scenario, self._rng, line = scenario, rng, site.line
         self.period_s = scenario.period or line.sample_period or _PERIOD_S
-        self._disturbances = table = scenario.disturbed(Disturbances)
+        self._disturbances = table = scenario.disturbed(GasDisturbances)
         if table.compressor_run + table.compressor_ramp > table.compressor_every:
             cause = "should be no less than compressor_run and compressor_ramp together"
             raise scenario.refusal(None, "disturbances.compressor_every", cause)
@@ -128,7 +128,7 @@ class GasPlant:
         return values
 
 
-def _empty_line(site: LineSite, friction_gain: float) -> tuple[Grid, Bore]:
+def _empty_line(site: LineSite, friction_gain: float) -> tuple[PlantGrid, PlantBore]:
     line, fluid = site.line, site.line.fluid
     assert fluid.composition
     highest_pa = 1.5 * max(
@@ -137,14 +137,14 @@ def _empty_line(site: LineSite, friction_gain: float) -> tuple[Grid, Bore]:
     ground_k = line.ground_temperature or _USUAL_GROUND_K
     longest_s = line.length / _REACHES / fastest_m_s(fluid.composition)
     # The step is the same whatever a log's period, and so then is the gas's course.
-    grid = Grid(_PERIOD_S / math.ceil(_PERIOD_S / longest_s), ground_k)
+    grid = PlantGrid(_PERIOD_S / math.ceil(_PERIOD_S / longest_s), ground_k)
     grid.medium["heat_transfer"] = line.heat_transfer
     grid.gas = real_gas(fluid.composition, highest_pa, grid.medium)
     friction = (friction_gain, line.roughness or 0.0, fluid.viscosity or GAS_VISCOSITY)
     if line.friction or line.roughness is None:
         friction = (friction_gain * (line.friction or 0.01), 0.0, 0.0)
     heights = site.network.links[0].heights_m(np.linspace(0, line.length, _REACHES + 1))
-    return grid, Bore(line.length, line.diameter, 1.0, 1.0, 0.0, friction, heights)
+    return grid, PlantBore(line.length, line.diameter, 1.0, 1.0, 0.0, friction, heights)
 
 
 def _operating_point(site: LineSite, friction_gain: float) -> tuple[float, float, float]:

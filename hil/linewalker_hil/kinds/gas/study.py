@@ -12,7 +12,7 @@ from linewalker.base.samples import Floats
 from linewalker.base.section import Section
 from linewalker.kinds.line.gas.model import KINDS
 from linewalker_hil.kinds.gas import charts, paper, published, targets
-from linewalker_hil.kinds.gas.paper import PRODUCT, Case, Trial
+from linewalker_hil.kinds.gas.paper import PRODUCT, PaperCase, PaperTrial
 from linewalker_hil.kinds.gas.records import NODES
 from linewalker_hil.study import Runner, Study
 
@@ -93,7 +93,7 @@ def harder(runner: Runner, runs: int, seed: int) -> Part:
 
 
 def _grouped(
-    runner: Runner, what: str, function: Callable[[Case], Result], cases: list[Case]
+    runner: Runner, what: str, function: Callable[[PaperCase], Result], cases: list[PaperCase]
 ) -> dict[tuple[str, str], list[Result]]:
     groups: dict[tuple[str, str], list[Result]] = {}
     for case, result in zip(cases, runner.map(what, function, cases), strict=True):
@@ -103,7 +103,7 @@ def _grouped(
 
 def accuracy(runner: Runner, runs: int, seed: int) -> Part:
     cases = [
-        Case(snr, method, case_seed)
+        PaperCase(snr, method, case_seed)
         for snr, methods in published.RMSE.items()
         for method in (*methods, PRODUCT)
         for case_seed in _seeds(seed, 4, math.ceil(runs / 5))
@@ -119,13 +119,13 @@ def accuracy(runner: Runner, runs: int, seed: int) -> Part:
 
 def detection(runner: Runner, runs: int, seed: int) -> Part:
     cases = [
-        Case(snr, method, case_seed)
+        PaperCase(snr, method, case_seed)
         for snr, methods in published.ACCURACY.items()
         for method in (*methods, PRODUCT)
         for case_seed in _seeds(seed, 5, runs if snr == "moderate" else math.ceil(runs / 5))
     ]
     trials = {
-        key: Trial(*map(np.concatenate, zip(*map(astuple, group), strict=True)))
+        key: PaperTrial(*map(np.concatenate, zip(*map(astuple, group), strict=True)))
         for key, group in _grouped(runner, "Faults", paper.faulty_trial, cases).items()
     }
     rows, figures = [["SNR", "Filter", "Quantity", *published.FAULTS]], {}
@@ -153,7 +153,7 @@ def detection(runner: Runner, runs: int, seed: int) -> Part:
     return [table, *plots], {"detected_percent": figures}
 
 
-def _detected(trial: Trial) -> Floats:
+def _detected(trial: PaperTrial) -> Floats:
     """Per cent, a row a quantity and a column a fault."""
     shares = np.empty((len(KINDS), len(published.FAULTS)))
     for quantity, fault in np.ndindex(*shares.shape):

@@ -12,7 +12,7 @@ from linewalker_hil.scenario import Move, Scenario, eased
 _ENDS = ("inlet", "outlet")
 
 
-class Boundaries:
+class LineEnds:
     """An end holds what its moves set; without any, its nominal pressure, or else the flow.
 
     `start` has a row of both ends' pressures, and one of their flows. Offtakes begin shut. They

@@ -8,7 +8,7 @@ import numpy as np
 from linewalker.base.samples import Floats
 from linewalker.kinds.line.paper import method as paper
 from linewalker.kinds.line.paper.models import EndFlows
-from linewalker.kinds.line.paper.pipe import Pipe, nominal_state
+from linewalker.kinds.line.paper.pipe import PaperPipe, nominal_state
 from linewalker.kinds.line.site import LineSite
 from linewalker.site.tables import read_table
 from linewalker_hil.kinds.line.plant import LinePlant
@@ -32,7 +32,7 @@ class _SlowLeakPlant(LinePlant):
         return -np.expm1(-(t_s - fault.start).clip(0) / _GROWTH_S)
 
 
-def _line() -> tuple[LineSite, Pipe, float, float, float]:
+def _line() -> tuple[LineSite, PaperPipe, float, float, float]:
     site = read_table(example("gas-100km.toml"), LineSite)
     return site, *nominal_state(site)
 

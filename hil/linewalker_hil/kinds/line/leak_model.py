@@ -14,10 +14,10 @@ import numpy as np
 
 from linewalker.base.errors import InputError
 from linewalker.base.samples import Block, Floats
-from linewalker.kinds.line.paper.pipe import Pipe, stated_pipe
+from linewalker.kinds.line.paper.pipe import PaperPipe, stated_pipe
 from linewalker.kinds.line.site import LineSite
 from linewalker_hil.kinds.line_leaks import PLACE_STEPS, places, sensors
-from linewalker_hil.leaktest.model import Leak, Place, levels, step_s
+from linewalker_hil.leaktest.model import Leak, LeakPlace, levels, step_s
 
 # An end's droop is the share by which its pressure gives, over the share by which its flow does.
 # A pump's curve and a valve each have about a half. A gas is fed through a regulator, and
@@ -47,7 +47,7 @@ class LineLeaks:
     def watch_s(self, step_s: float) -> float:
         return max(_WATCH_ROWS * step_s, _LEAST_WATCH_S)
 
-    def flow_kg_s(self, healthy: Block, place: Place) -> float:
+    def flow_kg_s(self, healthy: Block, place: LeakPlace) -> float:
         pipe, ends = self._operating_point(healthy)
         slowest = _SLOWEST_M_S * pipe.area * pipe.density(float(ends[:, :2].mean()))
         return max(float(np.abs(ends[:, 2:]).mean()), slowest)
@@ -83,7 +83,7 @@ class LineLeaks:
             raise InputError(None, None, "it would empty the line")
         return change
 
-    def _operating_point(self, healthy: Block) -> tuple[Pipe, Floats]:
+    def _operating_point(self, healthy: Block) -> tuple[PaperPipe, Floats]:
         """For each row, the pressures at the inlet and outlet, and then the flows."""
         line, values = self._site.line, levels(healthy)
         pressures, flows = (
@@ -109,7 +109,7 @@ class LineLeaks:
             ends[:, 2:] = line.nominal_flow_kg_s() or 0.0
         return pipe, ends
 
-    def _friction_gain(self, pipe: Pipe, ends: Floats) -> float:
+    def _friction_gain(self, pipe: PaperPipe, ends: Floats) -> float:
         """The logged pressure drop, over the one that the site file gives at the logged flow."""
         p_in, p_out, *flows = np.median(ends, axis=0).tolist()
         flow, driven = sum(flows) / 2, pipe.steady_flow(p_in, p_out)

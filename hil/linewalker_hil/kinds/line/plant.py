@@ -9,13 +9,13 @@ from scipy.optimize import brentq
 from linewalker.base.events import Event
 from linewalker.base.samples import Floats
 from linewalker.base.units import STANDARD_K
-from linewalker.kinds.line.paper.pipe import Pipe, nominal_state
+from linewalker.kinds.line.paper.pipe import PaperPipe, nominal_state
 from linewalker.kinds.line.site import USUAL_NOISE, LineSite
 from linewalker.network.hydraulics import expansion_k, heat_law
-from linewalker_hil.kinds.line.boundaries import Boundaries
+from linewalker_hil.kinds.line.boundaries import LineEnds
 from linewalker_hil.plant import solver
 from linewalker_hil.plant.carried import Carried, carry
-from linewalker_hil.plant.grid import Bore, Grid, columns
+from linewalker_hil.plant.grid import PlantBore, PlantGrid, columns
 from linewalker_hil.plant.instruments import Transmitter
 from linewalker_hil.plant.readout import Readout
 from linewalker_hil.scenario import Fault, Scenario
@@ -55,10 +55,10 @@ class LinePlant:
             stated.sound_speed * speed,
         )
         kelvin = line.ground_temperature or line.nominal.inlet_temperature or STANDARD_K
-        self._grid = grid = Grid(line.length / n / sound_speed, kelvin)
+        self._grid = grid = PlantGrid(line.length / n / sound_speed, kelvin)
         if self.period_s > _MAX_STEPS_A_SAMPLE * grid.dt_s:
             raise scenario.refusal(None, "period", "is far too long for so short a line")
-        bore = Bore(
+        bore = PlantBore(
             line.length, line.diameter * diameter, sound_speed, stated.rho0 * density,
             stated.rho1 * density / speed**2,
             (stated.friction * friction, stated.roughness, stated.viscosity),
@@ -68,7 +68,7 @@ class LinePlant:
         run = grid.pipe(grid.node(pressures[0]), bore, flow)
 
         offtakes = np.flatnonzero([channel.offtake for channel in site.channels])
-        boundaries = Boundaries(site, scenario, np.array([pressures[[0, -1]], [flow, flow]]))
+        boundaries = LineEnds(site, scenario, np.array([pressures[[0, -1]], [flow, flow]]))
         inlet, outlet, *drawn = columns(boundaries.at, 2 + len(offtakes))
         for end, sign, signal in ((0, -1.0, inlet), (-1, 1.0, outlet)):
             if boundaries.by_flow[-end]:
@@ -105,7 +105,7 @@ class LinePlant:
         ]
         self.noise[[transmitter.column for transmitter in self._transmitters]] = 0.0
 
-    def _count_reaches(self, pipe: Pipe, flow: float, pressure: float) -> int:
+    def _count_reaches(self, pipe: PaperPipe, flow: float, pressure: float) -> int:
         """Enough for about a step a sample, and for friction to take little from a wave in each."""
         speed = abs(flow) / (pipe.area * pipe.density(pressure))
         damping = pipe.darcy(flow) * speed / pipe.diameter * pipe.transit_s
@@ -127,7 +127,7 @@ class LinePlant:
 
 
 def settled(
-    site: LineSite, bore: Bore, p_in: float, p_out: float, flow: float
+    site: LineSite, bore: PlantBore, p_in: float, p_out: float, flow: float
 ) -> tuple[Floats, float]:
     """The pressures and the flow. What the site states is kept; the rest moves with the errors."""
     nominal, pressures = site.line.nominal, bore.steady_pressures

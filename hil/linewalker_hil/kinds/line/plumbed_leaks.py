@@ -11,7 +11,7 @@ from linewalker.kinds.line.model.space import Space
 from linewalker.kinds.line.model.start import first_estimate
 from linewalker.kinds.line.site import AnyLineSite
 from linewalker_hil.kinds.line_plants import line_plant
-from linewalker_hil.leaktest.model import Leak, Place, levels, step_s
+from linewalker_hil.leaktest.model import Leak, LeakPlace, levels, step_s
 from linewalker_hil.scenario import Scenario
 
 _SHARES = (0.4, 0.75, 0.2)  # of a pipe's length
@@ -31,7 +31,7 @@ class PlumbedLeaks:
         self._site, self._grid = site, Grid(site)
         pipes = sorted(site.network.links, key=lambda link: -link.length_m)
         self.places = [
-            Place(pipe.name, share * pipe.length_m)
+            LeakPlace(pipe.name, share * pipe.length_m)
             for share in _SHARES
             for pipe in pipes
             if pipe.is_pipe
@@ -46,7 +46,7 @@ class PlumbedLeaks:
             raise InputError(None, None, self._grid.shortfall(np.isfinite(readings)))
         return readings
 
-    def flow_kg_s(self, healthy: Block, place: Place) -> float:
+    def flow_kg_s(self, healthy: Block, place: LeakPlace) -> float:
         return Space(self._site, self._grid, self._readings(healthy)).flow
 
     def change(self, healthy: Block, leak: Leak) -> Floats:

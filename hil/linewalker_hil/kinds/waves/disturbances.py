@@ -20,7 +20,7 @@ _RIPPLE_REACH_M = 1500.0  # in which the ripple falls by a factor of e
 _SPEED_SWAY, _SWAY_S = 0.003, 23.0  # of a pump under its regulator
 
 
-class Disturbances(Table):
+class WaveDisturbances(Table):
     """The keys of a scenario's [disturbances]. See docs/waves.md."""
 
     wander: Swing = 0.0
@@ -51,11 +51,11 @@ class ColouredNoise:
         return np.asarray(values)
 
 
-class Transducers:
+class WaveTransducers:
     """What each pressure transducer adds. Ripple is too fine for the grid, so it is added here."""
 
     def __init__(
-        self, given: Disturbances, delays_s: Floats, at_m: Floats, period_s: float,
+        self, given: WaveDisturbances, delays_s: Floats, at_m: Floats, period_s: float,
         rng: np.random.Generator,
     ) -> None:  # fmt: skip
         self._given, self._delays_s, count = given, delays_s, len(at_m)

@@ -9,7 +9,7 @@ from linewalker.base.samples import Floats
 from linewalker.base.units import split_quantity
 from linewalker.kinds.line.site import LineSite
 from linewalker.site.channel import SI_UNITS
-from linewalker_hil.kinds.waves.disturbances import WANDER_S, ColouredNoise, Disturbances
+from linewalker_hil.kinds.waves.disturbances import WANDER_S, ColouredNoise, WaveDisturbances
 from linewalker_hil.scenario import Move, Scenario, eased
 
 _ENDS = ("inlet", "outlet")
@@ -25,7 +25,7 @@ class Ends:
     """
 
     def __init__(
-        self, site: LineSite, scenario: Scenario, given: Disturbances,
+        self, site: LineSite, scenario: Scenario, given: WaveDisturbances,
         start: tuple[float, float, float, float], step_s: float, rng: np.random.Generator,
     ) -> None:  # fmt: skip
         """`start` is the pressure at each end, the flow, and what the line loses to friction."""

@@ -8,10 +8,10 @@ from linewalker.base.units import STANDARD_K
 from linewalker.kinds.line.site import LineSite
 from linewalker.kinds.line.waves.acoustics import Acoustics
 from linewalker_hil.kinds.line.plant import settled
-from linewalker_hil.kinds.waves.disturbances import Disturbances, Transducers
+from linewalker_hil.kinds.waves.disturbances import WaveDisturbances, WaveTransducers
 from linewalker_hil.kinds.waves.ends import Ends
 from linewalker_hil.plant import solver
-from linewalker_hil.plant.grid import Bore, Emptied, Grid, columns
+from linewalker_hil.plant.grid import Emptied, PlantBore, PlantGrid, columns
 from linewalker_hil.plant.readout import Readout, emptied
 from linewalker_hil.scenario import Fault, Scenario
 
@@ -31,7 +31,7 @@ class WavePlant:
     ) -> None:
         if scenario.turbulence:
             raise scenario.refusal(None, "turbulence", "does not apply; give disturbances.eddies")
-        line, given = site.line, scenario.disturbed(Disturbances)
+        line, given = site.line, scenario.disturbed(WaveDisturbances)
         self._site, self._scenario = site, scenario
         self.period_s, self.duration_s = period_s, _DURATION_S
         *errors, inlet_meter, outlet_meter = scenario.factors(*_ERRORS)
@@ -39,7 +39,7 @@ class WavePlant:
         speed = stated.speed_m_s * errors[1]
         n = min(max(round(line.length / speed / _STEP_S), _FEWEST_REACHES), _MOST_REACHES)
         kelvin = line.ground_temperature or line.nominal.inlet_temperature or STANDARD_K
-        grid = Grid(line.length / n / speed, kelvin)
+        grid = PlantGrid(line.length / n / speed, kelvin)
         bore = self._bore(grid, stated, given, n, errors)
         nominal, point = line.nominal, stated.operating_point()
         p_in, p_out = nominal.inlet_pressure, nominal.outlet_pressure
@@ -75,7 +75,7 @@ class WavePlant:
             )
         self._pressures = np.flatnonzero(measures == "pressure")
         heard = at[self._pressures]
-        self._transducers = Transducers(given, heard / speed, heard, period_s, transducers_rng)
+        self._transducers = WaveTransducers(given, heard / speed, heard, period_s, transducers_rng)
         readings = {"pressure": pressures.mean(), "flow": flow}
         usual = {name: share * readings[name] for name, share in _USUAL_NOISE.items()}
         self.noise = np.array(
@@ -86,8 +86,13 @@ class WavePlant:
         )
 
     def _bore(
-        self, grid: Grid, stated: Acoustics, given: Disturbances, n: int, errors: list[float]
-    ) -> Bore:
+        self,
+        grid: PlantGrid,
+        stated: Acoustics,
+        given: WaveDisturbances,
+        n: int,
+        errors: list[float],
+    ) -> PlantBore:
         line, (friction, speed, density, diameter) = self._site.line, errors
         nominal = line.nominal
         point = stated.operating_point()
@@ -103,7 +108,7 @@ class WavePlant:
         heights = self._site.network.links[0].heights_m(np.linspace(0, line.length, n + 1))
         fluid = (0.0, density / speed**2) if is_gas else (rho, 0.0)
         darcy = friction * stated.darcy(point[0])
-        return Bore(line.length, diameter, speed, *fluid, (darcy, 0.0, 0.0), heights)
+        return PlantBore(line.length, diameter, speed, *fluid, (darcy, 0.0, 0.0), heights)
 
     def _position_m(self, fault: Fault) -> float:
         try:

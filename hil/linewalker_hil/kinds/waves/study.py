@@ -11,9 +11,9 @@ from linewalker_hil.kinds.waves.trials import (
     BASELINE_S,
     PERIOD_S,
     Healthy,
-    Layout,
     Outcome,
-    Trial,
+    StationLayout,
+    WaveTrial,
     run_healthy,
     run_trial,
 )
@@ -22,10 +22,10 @@ from linewalker_hil.study import Runner, Study
 _RUNS = 20
 _PAIRS = "Liquid, a pair at each end"
 _LAYOUTS = {
-    _PAIRS: Layout(),
-    "Liquid, a single at each end": Layout((1, 1)),
-    "Liquid, three singles": Layout((1, 1, 1)),
-    "Gas, a pair at each end": Layout(is_gas=True),
+    _PAIRS: StationLayout(),
+    "Liquid, a single at each end": StationLayout((1, 1)),
+    "Liquid, three singles": StationLayout((1, 1, 1)),
+    "Gas, a pair at each end": StationLayout(is_gas=True),
 }
 _QUICK_S, _SLOW_S = (0.05, 0.3), (0.3, 1.0)
 _LEAKS = ((0.005, _QUICK_S), (0.01, _QUICK_S), (0.02, _SLOW_S))
@@ -64,7 +64,7 @@ def run_study(runner: Runner, runs: int | None, seed: int) -> Study:
         rows: list[tuple[str, ...]] = [(*heading, "Median error", "Worst", "Delay", "Other events")]
         for k, (share, openings_s) in enumerate(_GAS_LEAKS if layout.is_gas else _LEAKS):
             first = (10 * seed + k) * 100_000
-            trials = [Trial(layout, share, openings_s, first + i) for i in range(runs)]
+            trials = [WaveTrial(layout, share, openings_s, first + i) for i in range(runs)]
             scores = _scores(runner.map(f"{name}, {100 * share:g} %", run_trial, trials))
             figures.append({"layout": name, "share": share, "opening_s": openings_s, **scores})
             _, found, *counts, median_m, worst_m, delay_s, others = scores.values()

@@ -19,7 +19,7 @@ _AFTER_S = 30.0  # that a log goes on for, once the leak's first echo has crosse
 _BLOCK_ROWS = 15000
 
 
-class Fluid(NamedTuple):
+class TrialFluid(NamedTuple):
     table: dict[str, str]
     speed_m_s: float
     density_kg_m3: float
@@ -28,13 +28,13 @@ class Fluid(NamedTuple):
     noise_pa: float
 
 
-WATER = Fluid({"phase": "liquid", "viscosity": "1 mPa*s"}, 1200.0, 998.0, 1.3, 8e5, 500.0)
-DIESEL = Fluid({"phase": "liquid", "viscosity": "3.5 mPa*s"}, 1100.0, 840.0, 1.5, 8e5, 500.0)
-GAS = Fluid({"phase": "gas"}, 380.0, 35.0, 5.0, 50e5, 500.0)
+WATER = TrialFluid({"phase": "liquid", "viscosity": "1 mPa*s"}, 1200.0, 998.0, 1.3, 8e5, 500.0)
+DIESEL = TrialFluid({"phase": "liquid", "viscosity": "3.5 mPa*s"}, 1100.0, 840.0, 1.5, 8e5, 500.0)
+GAS = TrialFluid({"phase": "gas"}, 380.0, 35.0, 5.0, 50e5, 500.0)
 
 
 @dataclass(frozen=True)
-class Layout:
+class StationLayout:
     """`stations` has 1 for each single transducer, and 2 for each pair."""
 
     stations: tuple[int, ...] = (2, 2)
@@ -44,7 +44,7 @@ class Layout:
 class RandomLine:
     """10 to 30 km of 0.25 to 0.5 m. Its wave speed is 3 % from the site's, either way."""
 
-    def __init__(self, layout: Layout, rng: np.random.Generator) -> None:
+    def __init__(self, layout: StationLayout, rng: np.random.Generator) -> None:
         self.fluid = fluid = GAS if layout.is_gas else (WATER, DIESEL)[rng.integers(2)]
         self.length_m = length_m = round(rng.uniform(10e3, 30e3))
         diameter_m, self._error = rng.uniform(0.25, 0.5), rng.choice([-0.03, 0.03])
@@ -120,8 +120,8 @@ def diagnosed(site: LineSite, scenario: Scenario, seed: int) -> Diagnosis:
 
 
 @dataclass(frozen=True)
-class Trial:
-    layout: Layout
+class WaveTrial:
+    layout: StationLayout
     share: float  # of the flow
     openings_s: tuple[float, float]  # the least and the most
     seed: int
@@ -138,7 +138,7 @@ class Outcome:
     others: int = 0  # events besides the leak's
 
 
-def run_trial(trial: Trial) -> Outcome:
+def run_trial(trial: WaveTrial) -> Outcome:
     rng = np.random.default_rng([trial.seed, 16])
     line = RandomLine(trial.layout, rng)
     first_m, last_m = line.places_m[0], line.places_m[-1]
@@ -165,7 +165,7 @@ def run_trial(trial: Trial) -> Outcome:
 
 @dataclass(frozen=True)
 class Healthy:
-    layout: Layout
+    layout: StationLayout
     duration_s: float
     moves: int
     seed: int

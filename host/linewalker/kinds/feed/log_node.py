@@ -13,7 +13,7 @@ from linewalker.kinds.feed.verdicts import Verdicts
 from linewalker.nodes.converter import Codes
 from linewalker.nodes.replay import Replay
 from linewalker.report.trace import Trace
-from linewalker.signals.held import BRIDGED_SAMPLES, Resampler
+from linewalker.signals.held import BRIDGED_SAMPLES, HeldResampler
 from linewalker_core import registers, sprt
 from linewalker_core.detector import ALARM, VERDICT
 from linewalker_core.registers import CAPTURE_BEFORE, CAPTURE_FRAMES
@@ -65,7 +65,7 @@ class ReplayedNode:
         self.energies = Trace(len(design.plan["program"]["tests"]))
         self.verdicts = verdicts
         self._healthy_until_s = healthy_until_s
-        self._resampler = Resampler(design.dt_s, point.at_rest(), design.plan["oversample"])
+        self._resampler = HeldResampler(design.dt_s, point.at_rest(), design.plan["oversample"])
         # A command holds until the next; a sensor that stays silent reads as a broken wire.
         self._patience = np.full(width, np.inf)
         self._patience[self._pressures] = _SILENT_SAMPLES

@@ -12,7 +12,7 @@ from linewalker.kinds.feed.notes import Notes
 from linewalker.kinds.feed.operating_point import OperatingPoint, crossing_s
 from linewalker.kinds.feed.site import AnyFeedSite, FeedSite
 from linewalker.nodes.design import period_us
-from linewalker.signals.held import Resampler
+from linewalker.signals.held import HeldResampler
 
 MIN_BASELINE_ROWS = 500
 MAX_BASELINE_ROWS = 60000
@@ -45,7 +45,7 @@ def design_at(point: OperatingPoint, healthy: Block | None, period_s: float) -> 
     site, n, values = point.site, oversample(point.site, period_s), None
     if healthy is not None:
         _require_rows(len(healthy), n)
-        resampler = Resampler(n * period_s, point.at_rest(), n)
+        resampler = HeldResampler(n * period_s, point.at_rest(), n)
         values = resampler.take(healthy[: n * MAX_BASELINE_ROWS]).values
     if not (isinstance(site, FeedSite) and site.feed.model == "lumped"):
         from linewalker.kinds.feed.distributed.design import design_distributed

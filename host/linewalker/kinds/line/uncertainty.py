@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from linewalker.base.events import span
+from linewalker.base.events import rounded, span
 
 NOISE, ROUNDING, LAG, ACCURACY, DRIFT, TEMPERATURE, PACK, FRICTION = TERMS = (
     "noise", "rounding and dead band", "lag and skew", "meter accuracy", "sensor drift",
@@ -13,7 +13,7 @@ _SHOWN_SHARE, _MOST_SHOWN = 0.1, 3  # of the variance; and of the terms
 
 
 @dataclass(frozen=True)
-class Outlook:
+class Budget:
     slow_kg_s: float
     slow_s: float  # over which a slow leak grows to that
     shares: dict[str, float]  # of the variance, that would go with each term; largest first
@@ -24,8 +24,8 @@ class Outlook:
         largest = [term for term, share in self.shares.items() if share > _SHOWN_SHARE]
         largest = largest[:_MOST_SHOWN] or list(self.shares)[:1]
         return (
-            f"One that grows over {span(self.slow_s, 2)} is found at {self.slow_kg_s:.2g} kg/s. "
-            f"{proviso}{' ' * bool(proviso)}"
+            f"One that grows over {span(self.slow_s, 2)} is found at "
+            f"{rounded(self.slow_kg_s, 2)} kg/s. {proviso}{' ' * bool(proviso)}"
             f"The largest uncertainties: {', '.join(largest)}. "
             f"What would help most: {self.advice}."
         )

@@ -5,11 +5,11 @@ import math
 import numpy as np
 
 from linewalker.base.samples import Floats
-from linewalker.kinds.line.gas.hypotheses import Cause, Hypotheses
-from linewalker.kinds.line.gas.process_noise import ProcessNoise
+from linewalker.kinds.line.gas.hypotheses import GasCause, GasHypotheses
+from linewalker.kinds.line.gas.process_noise import GasProcessNoise
 from linewalker.kinds.line.gas.space import RATES_FADE_S, StateSpace
 
-_MOVES = (Cause.TURN, Cause.EARLY_STEP, Cause.LATE_STEP)
+_MOVES = (GasCause.TURN, GasCause.EARLY_STEP, GasCause.LATE_STEP)
 # Of a move's deviation: the parts that come early or late between two rows, and that then stop.
 _EARLY, _LATE, _STOPPING = 0.4, 0.3, 0.5
 _AFTER_SUDDEN = 0.3  # of a sudden move, which the next may equal
@@ -25,7 +25,7 @@ class Boundaries:
     path between two rows is taken to be about as bent as the rows themselves show it to be.
     """
 
-    def __init__(self, space: StateSpace, hypotheses: Hypotheses) -> None:
+    def __init__(self, space: StateSpace, hypotheses: GasHypotheses) -> None:
         self._space, self._hypotheses = space, hypotheses
         self.volatility = np.ones(3)  # of each, over a calm one
         self._usual_bend, self._last_bend = np.ones(3), np.zeros(3)  # as shares of a move
@@ -50,14 +50,16 @@ class Boundaries:
         self._usual_bend, self._last_bend = self._usual_bend.clip(_LEAST_BEND, 1), shares.clip(0, 1)
         return extra
 
-    def raise_volatility(self, process_noise: ProcessNoise, moves: Floats, span_s: float) -> None:
+    def raise_volatility(
+        self, process_noise: GasProcessNoise, moves: Floats, span_s: float
+    ) -> None:
         """After a sudden move, more is likely."""
         likely = _AFTER_SUDDEN * moves / process_noise.boundary_moves(span_s)
         self.volatility = np.maximum(self.volatility, likely)
 
     def adapt(self, scores: Floats) -> None:
         """From each hypothesis's score in an ordinary row."""
-        surprise = np.minimum(scores[self._hypotheses.of[Cause.TURN]] ** 2, _MOST_SCORE2)
+        surprise = np.minimum(scores[self._hypotheses.of[GasCause.TURN]] ** 2, _MOST_SCORE2)
         pace = np.where(self.volatility > _FAR, _FAST_PACE, _PACE)
         self.volatility *= np.exp(pace * (surprise - _USUAL_SCORE2))
         self.volatility = self.volatility.clip(1, _MOST)

@@ -7,7 +7,7 @@ from linewalker.base.events import distance, span
 from linewalker.base.lifecycle import EventLog
 from linewalker.base.section import Section
 from linewalker.kinds.line.gas.cover import leak_cover
-from linewalker.kinds.line.gas.instruments import Instruments, is_calibrated
+from linewalker.kinds.line.gas.instruments import GasInstruments, is_calibrated
 from linewalker.kinds.line.gas.noise import assumed_noise
 from linewalker.kinds.line.gas.sensitivity import ROWS, sensitivity
 from linewalker.kinds.line.gas.space import StateSpace
@@ -29,7 +29,7 @@ def assess_gas(site: LineSite) -> Capability:
         site.line.sample_period or DEFAULT_PERIOD_S,
     )
     noise = assumed_noise(space, boundary)
-    validator = Validator(space, boundary, Instruments(space, noise), EventLog())
+    validator = Validator(space, boundary, GasInstruments(space, noise), EventLog())
     readings = space.read_field(field)
     for row in range(_SETTLING_ROWS):
         validator.take(row * period_s, readings, in_baseline=True)

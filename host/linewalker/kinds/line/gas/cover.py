@@ -9,11 +9,11 @@ from linewalker.base.diagnosis import Cover
 from linewalker.base.events import distance, span
 from linewalker.kinds.line.gas.outlook import outlook
 from linewalker.kinds.line.gas.sensitivity import END_SHARE, ROWS, Sensitivity, sensitivity
-from linewalker.kinds.line.gas.tracker import Tracker
+from linewalker.kinds.line.gas.tracker import GasTracker
 from linewalker.kinds.line.gas.validator import Validator
 
 
-def leak_cover(tracker: Tracker, found: Sensitivity) -> tuple[str, dict[str, object]]:
+def leak_cover(tracker: GasTracker, found: Sensitivity) -> tuple[str, dict[str, object]]:
     """The words, and the figures that only a line that is covered all along has."""
     seen = found.leak_kg_s[np.isfinite(found.leak_kg_s)]
     if not len(seen):

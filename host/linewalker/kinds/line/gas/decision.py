@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 from linewalker.base.samples import Floats
 from linewalker.kinds.line.gas.explanation import Term, explain
 from linewalker.kinds.line.gas.glr import Evidence
-from linewalker.kinds.line.gas.hypotheses import MARGIN, Cause, Hypotheses, least_size
-from linewalker.kinds.line.gas.process_noise import ProcessNoise
+from linewalker.kinds.line.gas.hypotheses import MARGIN, GasCause, GasHypotheses, least_size
+from linewalker.kinds.line.gas.process_noise import GasProcessNoise
 
 _VAST = 30.0  # deviations in one row, past which a tie cannot be left open
 _HASTE = 3.0  # more nats asked of a boundary move so new that it looks like a sensor's step
@@ -20,7 +20,7 @@ _PATIENCE_ROWS = 20  # for which two explanations may tie
 
 
 def sudden_causes(
-    hypotheses: Hypotheses, d: Floats, C: Floats, precisions: Floats, allowed: NDArray[np.bool_]
+    hypotheses: GasHypotheses, d: Floats, C: Floats, precisions: Floats, allowed: NDArray[np.bool_]
 ) -> list[Term]:
     """Causes other than sensors that plainly began in this row, from its evidence alone."""
     terms = explain(hypotheses, d, C, precisions, allowed)
@@ -42,11 +42,11 @@ def sudden_causes(
 
 
 class Decision:
-    def __init__(self, hypotheses: Hypotheses, evidence: Evidence) -> None:
+    def __init__(self, hypotheses: GasHypotheses, evidence: Evidence) -> None:
         self._hypotheses, self._evidence, self._waited = hypotheses, evidence, 0
 
     def sort(
-        self, terms: list[Term], process_noise: ProcessNoise, lasting: Floats, settling_s: float
+        self, terms: list[Term], process_noise: GasProcessNoise, lasting: Floats, settling_s: float
     ) -> tuple[list[Term], list[Term]]:
         """The causes to act on now, and those that tie with a rival. The rest are too small."""
         if not terms:
@@ -59,7 +59,9 @@ class Decision:
         tied = [term for term in real + benign if self._is_tied(term, process_noise)]
         self._waited = self._waited + 1 if tied else 0
         # What comes on gradually may be a leak, which is plain only once the line has settled.
-        gradual = [t for t in tied if hypotheses.causes[t.hypothesis] in (Cause.DRIFT, Cause.LEAK)]
+        gradual = [
+            t for t in tied if hypotheses.causes[t.hypothesis] in (GasCause.DRIFT, GasCause.LEAK)
+        ]
         early = any(self._evidence.ages_s[term.column] < settling_s for term in gradual)
         if self._waited > _PATIENCE_ROWS and not early:
             tied, self._waited = [], 0
@@ -80,10 +82,10 @@ class Decision:
     def _extent(self, term: Term) -> float:
         """What turns a term's size into the present error."""
         hypotheses, i = self._hypotheses, term.hypothesis
-        grows = hypotheses.grows[i] or hypotheses.causes[i] == Cause.TURN
+        grows = hypotheses.grows[i] or hypotheses.causes[i] == GasCause.TURN
         return float(self._evidence.ages_s[term.column]) if grows else 1.0
 
-    def least(self, term: Term, process_noise: ProcessNoise, lasting: Floats) -> float:
+    def least(self, term: Term, process_noise: GasProcessNoise, lasting: Floats) -> float:
         """The size past which neither noise nor the model's lasting errors could feign it."""
         extent, of = self._extent(term), np.array([term.hypothesis])
         feigned = self._evidence.feigned(term.column)[None] * extent
@@ -94,7 +96,7 @@ class Decision:
         cost = self._hypotheses.costs[term.hypothesis]
         return float(least_size(cost, term.variance * extent**2, tolerance)) / extent
 
-    def _is_tied(self, term: Term, process_noise: ProcessNoise) -> bool:
+    def _is_tied(self, term: Term, process_noise: GasProcessNoise) -> bool:
         """A gross cause cannot wait: it would lead the filter past where evidence is linear."""
         fault, kind = (
             self._hypotheses.faults[term.hypothesis],

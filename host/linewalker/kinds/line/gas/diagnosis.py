@@ -11,7 +11,7 @@ from linewalker.base.samples import Block, Quality
 from linewalker.base.section import Section
 from linewalker.kinds.line.gas import figures
 from linewalker.kinds.line.gas.cover import gas_cover
-from linewalker.kinds.line.gas.instruments import Instruments, is_calibrated
+from linewalker.kinds.line.gas.instruments import GasInstruments, is_calibrated
 from linewalker.kinds.line.gas.noise import assumed_noise
 from linewalker.kinds.line.gas.space import StateSpace
 from linewalker.kinds.line.gas.steady import nominal_model
@@ -80,7 +80,7 @@ class GasDiagnosis:
                     noise[i] = learned
                 elif declared > _UNDERSTATED * noise[i]:
                     noise[i] = declared
-        instruments = Instruments(self._space, noise, steps)
+        instruments = GasInstruments(self._space, noise, steps)
         self.validator = Validator(self._space, self._nominal, instruments, self._log)
         self._validate(held)
 

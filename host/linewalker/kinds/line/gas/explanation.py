@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from linewalker.base.samples import Floats
-from linewalker.kinds.line.gas.hypotheses import Cause, Hypotheses
+from linewalker.kinds.line.gas.hypotheses import GasCause, GasHypotheses
 
 _MOST_CAUSES = 24
 
@@ -27,12 +27,12 @@ class Term:
 
 
 def explain(
-    hypotheses: Hypotheses, d: Floats, C: Floats, precisions: Floats, allowed: NDArray[np.bool_]
+    hypotheses: GasHypotheses, d: Floats, C: Floats, precisions: Floats, allowed: NDArray[np.bool_]
 ) -> list[Term]:
     """`precisions` and `allowed` have an entry a hypothesis; `d` and `C` may have several slots."""
     of = np.arange(len(d)) % len(hypotheses)
     search = _Search(
-        d, C, precisions[of], hypotheses.costs[of], hypotheses.causes[of] == Cause.LEAK
+        d, C, precisions[of], hypotheses.costs[of], hypotheses.causes[of] == GasCause.LEAK
     )
     allowed, groups, faults = allowed[of], hypotheses.groups[of], hypotheses.faults[of]
     best, chosen = search.run(allowed)

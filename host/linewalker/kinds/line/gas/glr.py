@@ -12,7 +12,7 @@ from scipy.linalg import blas
 from linewalker.base.samples import Floats
 from linewalker.estimation.filters import square_root
 from linewalker.estimation.local_filters import Bank
-from linewalker.kinds.line.gas.hypotheses import Cause, Hypotheses
+from linewalker.kinds.line.gas.hypotheses import GasCause, GasHypotheses
 
 SLOTS = 4  # onsets kept for each hypothesis
 OLDEST_ROWS, _OLDEST_DELAYS = 1000, 6
@@ -23,7 +23,7 @@ _YOUTH = 0.7  # how much a recent onset is preferred, as it has had less time to
 class Evidence:
     """A column is one hypothesis in one slot, slot by slot."""
 
-    def __init__(self, hypotheses: Hypotheses, states: int) -> None:
+    def __init__(self, hypotheses: GasHypotheses, states: int) -> None:
         self._hypotheses, self._count = hypotheses, len(hypotheses)
         columns = SLOTS * self._count
         self.e, self.d = np.zeros((states, columns)), np.zeros(columns)
@@ -127,7 +127,7 @@ class Evidence:
     def feigned(self, column: int) -> Floats:
         """The size that this column takes from a unit bias of each sensor, at its worst onset."""
         overlap = np.append(self._lower[column, :column], self._lower[column:, column])
-        biases = overlap.reshape(SLOTS, -1)[:, self._hypotheses.of[Cause.BIAS]]
+        biases = overlap.reshape(SLOTS, -1)[:, self._hypotheses.of[GasCause.BIAS]]
         return abs(biases).max(axis=0) / overlap[column]
 
     def credit(self, columns: NDArray[np.intp], scores: Floats) -> None:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from linewalker.base.samples import Floats
 from linewalker.estimation.local_filters import GATE
-from linewalker.kinds.line.gas.process_noise import ProcessNoise
+from linewalker.kinds.line.gas.process_noise import GasProcessNoise
 from linewalker.kinds.line.gas.space import LEAKS, StateSpace
 
 MARGIN = 5.0  # in nats, by which a fault must beat every other explanation
@@ -16,7 +16,7 @@ LEAST_BIAS = 0.25  # a lasting error of this share of a sensor's noise is never 
 _LEAST_LEAK = 1e-3  # the same for a leak, as a share of the flow
 
 
-class Cause(IntEnum):
+class GasCause(IntEnum):
     BIAS = 0
     DRIFT = 1
     LEAK = 2
@@ -47,7 +47,7 @@ def least_size(cost: Any, variance: Any, tolerance: Any) -> Any:
     return np.maximum(by_noise, GATE * np.sqrt(tolerance) + _CLEAR * np.sqrt(variance))
 
 
-class Hypotheses:
+class GasHypotheses:
     """`subjects` are sensors, leak sites, boundaries or leaks, as the cause says."""
 
     def __init__(self, space: StateSpace) -> None:
@@ -70,23 +70,26 @@ class Hypotheses:
         sites = len(space.sites_m)
         subjects = [range(sensors), exposed, [*range(sites)] * (1 + (sensors <= FEW_SENSORS))]
         subjects += [boundaries, boundaries, boundaries, range(LEAKS)]
-        self.causes: NDArray[np.intp] = np.repeat(list(Cause), [len(part) for part in subjects])
+        self.causes: NDArray[np.intp] = np.repeat(list(GasCause), [len(part) for part in subjects])
         self.subjects: NDArray[np.intp] = np.array([i for part in subjects for i in part])
-        self.of = {cause: np.flatnonzero(self.causes == cause) for cause in Cause}
-        self.of[Cause.LEAK], self.slow_leaks = np.split(self.of[Cause.LEAK], [sites])
-        self.grows = self.causes == Cause.DRIFT  # so that its size is for each second of its age
+        self.of = {cause: np.flatnonzero(self.causes == cause) for cause in GasCause}
+        self.of[GasCause.LEAK], self.slow_leaks = np.split(self.of[GasCause.LEAK], [sites])
+        self.grows = self.causes == GasCause.DRIFT  # so that its size is for each second of its age
         self.grows[self.slow_leaks] = True
-        self.of_sensor = self.causes <= Cause.DRIFT
-        self.faults = self.causes <= Cause.LEAK
+        self.of_sensor = self.causes <= GasCause.DRIFT
+        self.faults = self.causes <= GasCause.LEAK
         # Hypotheses of one group are the same verdict: a sensor, a boundary, or a leak.
         self.groups = np.where(self.of_sensor, self.subjects, sensors + self.subjects)
-        self.groups[self.causes == Cause.LEAK], self.groups[self.of[Cause.LEAK_CHANGE]] = -1, -2
+        self.groups[self.causes == GasCause.LEAK], self.groups[self.of[GasCause.LEAK_CHANGE]] = (
+            -1,
+            -2,
+        )
         # Which of p, m and T each one's size is.
         self.kinds = np.where(self.groups < 0, 1, self.subjects)
         self.kinds[self.of_sensor] = space.kinds[self.subjects[self.of_sensor]]
-        self.delayed = np.flatnonzero((self.causes == Cause.DRIFT) & (self.subjects == first))
+        self.delayed = np.flatnonzero((self.causes == GasCause.DRIFT) & (self.subjects == first))
         self.costs = _COSTS[self.causes]
-        for cause in (Cause.EARLY_STEP, Cause.LATE_STEP):
+        for cause in (GasCause.EARLY_STEP, GasCause.LATE_STEP):
             self.costs[self.of[cause][2]] = RARE_COST
         # An offtake's meter that reads low is a leak there, to every other sensor.
         offtakes = self.of_sensor & np.isin(self.subjects, np.flatnonzero(space.is_offtake))
@@ -96,12 +99,12 @@ class Hypotheses:
         self.kicks = np.zeros((space.size, len(self)))
         self._late_kicks = np.zeros_like(self.kicks)
         self.direct = np.zeros((sensors, len(self)))
-        self.kicks[space.rates, self.of[Cause.TURN]] = np.eye(3)
-        self.kicks[space.model.boundaries, self.of[Cause.EARLY_STEP]] = 1
-        self.kicks[space.leak_rates, self.of[Cause.LEAK_CHANGE]] = np.eye(LEAKS)
-        self._late_kicks[space.model.boundaries, self.of[Cause.LATE_STEP]] = 1
+        self.kicks[space.rates, self.of[GasCause.TURN]] = np.eye(3)
+        self.kicks[space.model.boundaries, self.of[GasCause.EARLY_STEP]] = 1
+        self.kicks[space.leak_rates, self.of[GasCause.LEAK_CHANGE]] = np.eye(LEAKS)
+        self._late_kicks[space.model.boundaries, self.of[GasCause.LATE_STEP]] = 1
         self.direct[self.subjects[self.of_sensor], self.of_sensor] = 1
-        self._leaks = np.flatnonzero(self.causes == Cause.LEAK)
+        self._leaks = np.flatnonzero(self.causes == GasCause.LEAK)
         self.direct[:, self._leaks] = space.site_readings[:, self.subjects[self._leaks]]
 
     def __len__(self) -> int:
@@ -119,7 +122,7 @@ class Hypotheses:
         if compressing:
             self.costs[~self.faults] = _COSTS[self.causes[~self.faults]]
 
-    def delay_s(self, process_noise: ProcessNoise) -> float:
+    def delay_s(self, process_noise: GasProcessNoise) -> float:
         """How long the `delayed` hypotheses take to show."""
         return self._next_m / process_noise.speed_m_s
 
@@ -138,22 +141,22 @@ class Hypotheses:
         """What each adds directly to the readings, for a row of ages a slot."""
         return self.direct[:, None] * np.where(self.grows, ages_s, 1.0)
 
-    def precisions(self, process_noise: ProcessNoise, x: Floats) -> Floats:
+    def precisions(self, process_noise: GasProcessNoise, x: Floats) -> Floats:
         """The inverse of the variance of each one's size, before any evidence."""
         large = _LARGE * (process_noise.pressure_pa, process_noise.flow_kg_s, 1)
         sd = _STEP_SHARE * large[self.kinds]
         sd[self.of_sensor] = _SENSOR_TIMES * large[self.kinds[self.of_sensor]]
-        sd[self.of[Cause.TURN]], sd[self.slow_leaks] = large / _TURN_S, large[1] / _TURN_S
-        sd[self.of[Cause.LEAK_CHANGE]] = _NO_LEAK_KG_S
+        sd[self.of[GasCause.TURN]], sd[self.slow_leaks] = large / _TURN_S, large[1] / _TURN_S
+        sd[self.of[GasCause.LEAK_CHANGE]] = _NO_LEAK_KG_S
         for rate, _ in self._space.leaks(x):
-            sd[self.of[Cause.LEAK_CHANGE][rate - self._space.leak_rates.start]] = (
+            sd[self.of[GasCause.LEAK_CHANGE][rate - self._space.leak_rates.start]] = (
                 process_noise.flow_kg_s
             )
         return sd**-2
 
     def tolerances(
         self,
-        process_noise: ProcessNoise,
+        process_noise: GasProcessNoise,
         lasting: Floats,
         held: Floats,
         of: NDArray[np.intp],
@@ -175,6 +178,6 @@ class Hypotheses:
         subject = self.subjects[hypothesis]
         if self.of_sensor[hypothesis]:
             return self._space.model.site.channels[subject].name
-        if self.causes[hypothesis] in (Cause.LEAK, Cause.LEAK_CHANGE):
+        if self.causes[hypothesis] in (GasCause.LEAK, GasCause.LEAK_CHANGE):
             return "a leak"
         return f"a change of {('inlet pressure', 'outlet flow', 'inlet temperature')[subject]}"

@@ -10,7 +10,7 @@ import numpy as np
 from linewalker.base.durations import DAY_S
 from linewalker.base.samples import Floats
 from linewalker.kinds.line.gas.hypotheses import FEW_SENSORS
-from linewalker.kinds.line.gas.process_noise import ProcessNoise
+from linewalker.kinds.line.gas.process_noise import GasProcessNoise
 from linewalker.kinds.line.gas.space import StateSpace
 from linewalker.kinds.line.site import LineSite
 
@@ -36,7 +36,7 @@ def is_calibrated(site: LineSite) -> bool:
     )
 
 
-class Instruments:
+class GasInstruments:
     """`noise` is each sensor's deviation, and `steps` its rounding or dead band, in SI."""
 
     def __init__(self, space: StateSpace, noise: Floats, steps: Floats | None = None) -> None:
@@ -55,7 +55,7 @@ class Instruments:
         self._lags_s = np.array([channel.lag or 0.0 for channel in channels])
         self._tested: Floats | None = None  # the lowest and highest level of each so far
 
-    def _sizes(self, process_noise: ProcessNoise) -> Floats:
+    def _sizes(self, process_noise: GasProcessNoise) -> Floats:
         return np.array([process_noise.pressure_pa, process_noise.flow_kg_s, 1])[self._space.kinds]
 
     def start(self, x: Floats, P: Floats) -> None:
@@ -63,11 +63,11 @@ class Instruments:
         space = self._space
         if space.calibrated:
             share = _GAIN_SHARE[space.kinds]
-            zeros = self._accuracy * self._sizes(ProcessNoise(space, x)) * np.sqrt(1 - share**2)
+            zeros = self._accuracy * self._sizes(GasProcessNoise(space, x)) * np.sqrt(1 - share**2)
             P[space.offsets, space.offsets] = np.diag(zeros**2)
             P[space.gains, space.gains] = np.diag((self._accuracy * share)[space.gained] ** 2)
 
-    def advance(self, process_noise: ProcessNoise, x: Floats, span_s: float) -> Floats:
+    def advance(self, process_noise: GasProcessNoise, x: Floats, span_s: float) -> Floats:
         """The variance that each state gains: by drift, and at a level that has not been seen."""
         space, variance = self._space, np.zeros(len(x))
         if not space.calibrated:

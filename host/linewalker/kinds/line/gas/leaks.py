@@ -7,7 +7,7 @@ import numpy as np
 from linewalker.base.durations import HOUR_S
 from linewalker.base.samples import Floats
 from linewalker.estimation.filters import Filter
-from linewalker.kinds.line.gas.process_noise import ProcessNoise
+from linewalker.kinds.line.gas.process_noise import GasProcessNoise
 from linewalker.kinds.line.gas.space import LEAKS, StateSpace
 
 _FEWEST_SETTLING_ROWS = 3
@@ -22,14 +22,14 @@ _NEW_PLACE_SD, _NEW_RATE_SD = 0.5, 0.3  # of a cell and of the rate, beyond the 
 _APART_CELLS, _APART_DEVIATIONS = 2, 4  # at which two leaks are told apart
 
 
-class Leaks:
+class LeakStates:
     def __init__(self, space: StateSpace) -> None:
         self._space = space
         self._ages_s: dict[int, float] = {}  # since it was last fitted, by its rate's state
         self._open_s: dict[int, float] = {}  # since it began
         self.settling_s = 0.0
 
-    def advance(self, process_noise: ProcessNoise, x: Floats, span_s: float) -> Floats:
+    def advance(self, process_noise: GasProcessNoise, x: Floats, span_s: float) -> Floats:
         """The variance that each state gains. A new leak is left free until the line has settled,
         as the first waves to reach the sensors can fit a wrong place and rate.
         """

@@ -11,25 +11,25 @@ from linewalker.base.events import distance
 from linewalker.base.samples import Floats
 from linewalker.kinds.line import uncertainty as u
 from linewalker.kinds.line.gas.glr import OLDEST_ROWS
-from linewalker.kinds.line.gas.hypotheses import Cause
+from linewalker.kinds.line.gas.hypotheses import GasCause
 from linewalker.kinds.line.gas.sensitivity import Sensitivity
-from linewalker.kinds.line.gas.tracker import Tracker
+from linewalker.kinds.line.gas.tracker import GasTracker
 
 _ONSETS = (0.0, 0.5, 0.75, 0.9)  # shares of a slow leak's growth, from which a step may be fitted
 
 
-def outlook(tracker: Tracker, found: Sensitivity) -> u.Outlook:
+def outlook(tracker: GasTracker, found: Sensitivity) -> u.Budget:
     rows = round(found.window_s / tracker.span_s)
     weights = _trace(tracker, found.contrast, rows) @ tracker.bank.W
     shares = u.largest_first(_shares(tracker, weights))
     advice = _advice(tracker, found, next(iter(shares)), weights)
-    return u.Outlook(*_slow_leak(tracker, found, rows), shares, advice)
+    return u.Budget(*_slow_leak(tracker, found, rows), shares, advice)
 
 
-def _slow_leak(tracker: Tracker, found: Sensitivity, sudden_rows: int) -> tuple[float, float]:
+def _slow_leak(tracker: GasTracker, found: Sensitivity, sudden_rows: int) -> tuple[float, float]:
     """Its size in mid-line, and how long it takes to grow to that."""
     rows = max(min(round(DAY_S / tracker.span_s), OLDEST_ROWS), 2 * sudden_rows)
-    space, sites = tracker.space, tracker.hypotheses.of[Cause.LEAK]
+    space, sites = tracker.space, tracker.hypotheses.of[GasCause.LEAK]
     middle = sites[abs(space.sites_m - space.model.line.length / 2).argmin()]
     step = _trace(tracker, np.eye(len(tracker.hypotheses))[middle], rows)
     weights, ramp = step @ tracker.bank.W, np.cumsum(step, axis=0) / rows
@@ -44,7 +44,7 @@ def _slow_leak(tracker: Tracker, found: Sensitivity, sudden_rows: int) -> tuple[
     return float(max(sudden_kg_s / shown, found.leak_kg_s.max())), rows * tracker.span_s
 
 
-def _trace(tracker: Tracker, sizes: Floats, rows: int) -> Floats:
+def _trace(tracker: GasTracker, sizes: Floats, rows: int) -> Floats:
     """The innovations, row by row, that hypotheses of these sizes leave from now on."""
     hypotheses, bank, F = tracker.hypotheses, tracker.bank, tracker.F
     forcing, direct = hypotheses.forcing() @ sizes, hypotheses.direct[tracker.used] @ sizes
@@ -55,7 +55,7 @@ def _trace(tracker: Tracker, sizes: Floats, rows: int) -> Floats:
     return trace
 
 
-def _shares(tracker: Tracker, weights: Floats) -> dict[str, float]:
+def _shares(tracker: GasTracker, weights: Floats) -> dict[str, float]:
     """Of the variance of the innovations' sum with these weights."""
     bank, space = tracker.bank, tracker.space
     adjoints, of_readings = np.zeros((len(weights) + 1, space.size)), np.empty_like(weights)
@@ -87,7 +87,7 @@ def _shares(tracker: Tracker, weights: Floats) -> dict[str, float]:
     return {term: min(variance / total, 1.0) for term, variance in variances.items()}
 
 
-def _advice(tracker: Tracker, found: Sensitivity, term: str, weights: Floats) -> str:
+def _advice(tracker: GasTracker, found: Sensitivity, term: str, weights: Floats) -> str:
     space, used = tracker.space, np.flatnonzero(tracker.used)
     if tracker.used[space.along(1)].sum() < 2:
         return "a flow meter at each end"

@@ -5,7 +5,7 @@ from scipy.linalg import block_diag
 from scipy.optimize import least_squares
 
 from linewalker.base.samples import Floats
-from linewalker.kinds.line.gas.process_noise import CORRECTIONS_SD, ProcessNoise, smooth
+from linewalker.kinds.line.gas.process_noise import CORRECTIONS_SD, GasProcessNoise, smooth
 from linewalker.kinds.line.gas.space import StateSpace
 from linewalker.kinds.line.gas.steady import rough_profile, steady_field
 
@@ -54,7 +54,7 @@ def first_estimate(space: StateSpace, nominal: Floats, readings: Floats) -> tupl
     x[space.offtakes] = drawn
     x[space.leak_places] = -model.line.length
 
-    process_noise = ProcessNoise(space, x)
+    process_noise = GasProcessNoise(space, x)
     flow, pressure = process_noise.flow_kg_s, process_noise.pressure_pa
     wave = _TRANSIENT_SHARE * flow * process_noise.impedance
     pascals = _OF_PRESSURE * pressure + _OF_DROP * process_noise.drop_pa + _OF_WAVE * wave

@@ -39,7 +39,7 @@ _BESIDE_DEVIATIONS, _BESIDE_CELLS, _NEAR_CELLS, _NEAR_SHARE = 3, 0.2, 3, 0.4
 _STEP_SHARE, _STEP_FLOOR, _STEP_WHITE, _STEP_REACH = 0.15, 0.2, 0.3, 0.2
 
 
-class ProcessNoise:
+class GasProcessNoise:
     """Worked out from the estimate `x`, so that it suits any line and any operating point."""
 
     def __init__(self, space: StateSpace, x: Floats) -> None:

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from linewalker.base.samples import Floats
-from linewalker.kinds.line.gas.hypotheses import RARE_COST, Cause, least_size
-from linewalker.kinds.line.gas.tracker import Tracker
+from linewalker.kinds.line.gas.hypotheses import RARE_COST, GasCause, least_size
+from linewalker.kinds.line.gas.tracker import GasTracker
 
 ROWS = 30  # within which a sensor's fault is to be found
 END_SHARE = 0.1  # of the length: so near an end meter, a leak may be taken for its fault
@@ -30,10 +30,10 @@ class Sensitivity:
     contrast: Floats  # a size for each hypothesis: a unit of it, less what that fault explains
 
 
-def sensitivity(tracker: Tracker) -> Sensitivity:
+def sensitivity(tracker: GasTracker) -> Sensitivity:
     """From the filter's last row, as if the line stayed as it is."""
     hypotheses, space = tracker.hypotheses, tracker.space
-    sensors, sites = hypotheses.of[Cause.BIAS], hypotheses.of[Cause.LEAK]
+    sensors, sites = hypotheses.of[GasCause.BIAS], hypotheses.of[GasCause.LEAK]
     stride = math.ceil(_SETTLING_TIMES * tracker.leaks.settling_s / (ROWS * tracker.span_s))
     stride = min(stride, _MOST_STRIDE)
     C, long = _information(tracker, stride)
@@ -68,7 +68,7 @@ def sensitivity(tracker: Tracker) -> Sensitivity:
     return Sensitivity(bias, leaks[inner], window_s, alike, limit, worst_m, contrast)
 
 
-def _information(tracker: Tracker, stride: int) -> tuple[Floats, Floats]:
+def _information(tracker: GasTracker, stride: int) -> tuple[Floats, Floats]:
     """C of causes that begin now, after ROWS rows and after `stride` times as many."""
     hypotheses, bank, F = tracker.hypotheses, tracker.bank, tracker.F
     forcing, direct = hypotheses.forcing(), hypotheses.direct[tracker.used]
@@ -92,9 +92,9 @@ def _information(tracker: Tracker, stride: int) -> tuple[Floats, Floats]:
     return sums[0], sums[1]
 
 
-def _smallest(tracker: Tracker, C: Floats) -> Floats:
+def _smallest(tracker: GasTracker, C: Floats) -> Floats:
     hypotheses, information = tracker.hypotheses, np.maximum(C.diagonal(), 1e-150)
-    feigned = C[:, hypotheses.of[Cause.BIAS]] / information[:, None]
+    feigned = C[:, hypotheses.of[GasCause.BIAS]] / information[:, None]
     each = np.arange(len(hypotheses))
     tolerances = hypotheses.tolerances(
         tracker.process_noise, tracker.lasting, tracker.held, each, feigned

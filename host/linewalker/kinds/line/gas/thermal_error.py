@@ -12,7 +12,7 @@ from scipy.ndimage import maximum_filter1d
 
 from linewalker.base.durations import DAY_S, HOUR_S
 from linewalker.base.samples import Floats
-from linewalker.kinds.line.gas.process_noise import ProcessNoise
+from linewalker.kinds.line.gas.process_noise import GasProcessNoise
 from linewalker.kinds.line.gas.space import StateSpace
 
 _SWING_SHARE = 0.1
@@ -44,7 +44,7 @@ class ThermalError:
         self.of_model = self.tolerated = np.zeros(len(space.kinds))
 
     def advance(
-        self, process_noise: ProcessNoise, x: Floats, change: Floats, span_s: float
+        self, process_noise: GasProcessNoise, x: Floats, change: Floats, span_s: float
     ) -> None:
         """From a row's estimate, and the change that had been predicted at each sensor."""
         model, kinds = self._space.model, self._space.kinds

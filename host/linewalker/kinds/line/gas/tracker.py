@@ -13,10 +13,10 @@ from linewalker.kinds.line.gas.boundaries import Boundaries
 from linewalker.kinds.line.gas.decision import Decision, sudden_causes
 from linewalker.kinds.line.gas.explanation import Term, explain
 from linewalker.kinds.line.gas.glr import Evidence
-from linewalker.kinds.line.gas.hypotheses import LEAST_BIAS, MARGIN, Cause, Hypotheses
-from linewalker.kinds.line.gas.instruments import Instruments
-from linewalker.kinds.line.gas.leaks import Leaks
-from linewalker.kinds.line.gas.process_noise import ProcessNoise
+from linewalker.kinds.line.gas.hypotheses import LEAST_BIAS, MARGIN, GasCause, GasHypotheses
+from linewalker.kinds.line.gas.instruments import GasInstruments
+from linewalker.kinds.line.gas.leaks import LeakStates
+from linewalker.kinds.line.gas.process_noise import GasProcessNoise
 from linewalker.kinds.line.gas.row import Row
 from linewalker.kinds.line.gas.space import StateSpace
 from linewalker.kinds.line.gas.thermal_error import ThermalError
@@ -29,20 +29,20 @@ _LEAST_BEND, _MOST_BEND = 0.1, 3.0  # of a move: worth a second update, and left
 _MISFIT_ROWS, _MISFIT_READINGS, _MOST_T2 = 20, 400, 9.0
 _LOST_SHARE, _LOST_SENSORS = 1 / 8, 2  # more that fail with a move mean that the estimate has
 _PAPER_UNITS = (1e6, 1.0, 1.0)
-_LEAKS = (Cause.LEAK, Cause.LEAK_CHANGE)
+_LEAKS = (GasCause.LEAK, GasCause.LEAK_CHANGE)
 
 
 class Lost(ArithmeticError):
     """The line has gone too far from the estimate for a linear correction."""
 
 
-class Tracker:
-    def __init__(self, space: StateSpace, estimator: Filter, instruments: Instruments) -> None:
+class GasTracker:
+    def __init__(self, space: StateSpace, estimator: Filter, instruments: GasInstruments) -> None:
         self.space, self.filter, self._instruments = space, estimator, instruments
         self._slopes: Floats = np.zeros(len(instruments.noise))  # of the true values
-        self.hypotheses = Hypotheses(space)
+        self.hypotheses = GasHypotheses(space)
         self._evidence = Evidence(self.hypotheses, space.size)
-        self._waves, self.leaks = UnmodelledWaves(space), Leaks(space)
+        self._waves, self.leaks = UnmodelledWaves(space), LeakStates(space)
         self._thermal = ThermalError(space)
         self._boundaries = Boundaries(space, self.hypotheses)
         self._decision = Decision(self.hypotheses, self._evidence)
@@ -53,13 +53,13 @@ class Tracker:
         """NaN leaves a sensor out. A row `in_baseline` opens no leak."""
         hypotheses, evidence, used = self.hypotheses, self._evidence, np.isfinite(readings)
         before = self.filter.x
-        self.process_noise = process_noise = ProcessNoise(self.space, before)
+        self.process_noise = process_noise = GasProcessNoise(self.space, before)
         births = self._predict(span_s, readings)
         hypotheses.weigh(used, bool(self._thermal.unforeseeable.any()))
         forcing = hypotheses.forcing()
         evidence.advance(self.F, births, forcing, span_s, hypotheses.delay_s(process_noise))
         self.precisions = hypotheses.precisions(process_noise, before)
-        allowed = ~(in_baseline & (hypotheses.causes == Cause.LEAK))
+        allowed = ~(in_baseline & (hypotheses.causes == GasCause.LEAK))
         # Before the first row nothing is known, so nothing but a sensor can be surprising.
         allowed &= self._started
         self._started, testable = True, used & ~self._thermal.unforeseeable
@@ -117,7 +117,7 @@ class Tracker:
     def imbalance_kg_s(self) -> tuple[float | None, float | None]:
         """The loss that mid-line's longest evidence shows, with open leaks; and its threshold."""
         hypotheses, x = self.hypotheses, self.filter.x
-        site = hypotheses.of[Cause.LEAK][len(self.space.sites_m) // 2]
+        site = hypotheses.of[GasCause.LEAK][len(self.space.sites_m) // 2]
         column, size, variance = self._evidence.oldest(site, self.precisions[site])
         if not self._evidence.C[column, column] > 0:
             return None, None
@@ -192,7 +192,7 @@ class Tracker:
         allowed = allowed.copy()
         allowed[hypotheses.slow_leaks] = False
         sudden = sudden_causes(hypotheses, d, G.T @ WG, self.precisions, allowed)
-        sites = hypotheses.of[Cause.LEAK]
+        sites = hypotheses.of[GasCause.LEAK]
         for term in sudden:
             if term.hypothesis in sites and term.margin >= MARGIN:
                 self.leaks.take_in(self.filter, d[sites], information[sites], errors[:, sites])
@@ -213,7 +213,7 @@ class Tracker:
             raise Lost
         Q = self._boundaries.noise(births, moves, moves, span_s) + np.outer(opening, opening)
         self.filter.widen(Q + self.process_noise.step_error(change))
-        turns = hypotheses.kicks @ (sizes * (hypotheses.causes != Cause.LEAK_CHANGE))
+        turns = hypotheses.kicks @ (sizes * (hypotheses.causes != GasCause.LEAK_CHANGE))
         ends = [self.space.step(x[:, None], span_s)[:, 0] for x in (before, before + turns)]
         curvature = ends[1] - ends[0] - self.F @ turns
         if np.isfinite(curvature).all():
@@ -244,16 +244,16 @@ class Tracker:
         for term in accepted:
             cause = hypotheses.causes[term.hypothesis]
             subject = hypotheses.subjects[term.hypothesis]
-            if cause == Cause.LEAK:
+            if cause == GasCause.LEAK:
                 opening = opening or term
                 continue
-            if cause <= Cause.DRIFT:
+            if cause <= GasCause.DRIFT:
                 case = self._decision.case(term) | self._indicators(subject)
-                row.isolated[int(subject)] = Cause(cause).name.lower(), case
+                row.isolated[int(subject)] = GasCause(cause).name.lower(), case
             else:
                 row.moved = True
-                row.unsettled |= cause == Cause.LEAK_CHANGE
-                if cause != Cause.LEAK_CHANGE:
+                row.unsettled |= cause == GasCause.LEAK_CHANGE
+                if cause != GasCause.LEAK_CHANGE:
                     self._boundaries.volatility[subject] *= 2
             error, root = self._evidence.accept(term.column, self.precisions[term.hypothesis])
             self.filter.shift(error)
@@ -263,11 +263,11 @@ class Tracker:
         for term in accepted + tied:
             if hypotheses.of_sensor[term.hypothesis]:
                 row.rejected[hypotheses.subjects[term.hypothesis]] = True
-            row.unsettled |= hypotheses.causes[term.hypothesis] == Cause.LEAK
+            row.unsettled |= hypotheses.causes[term.hypothesis] == GasCause.LEAK
         if opening:
             row.leak = self._decision.case(opening)
             slow = hypotheses.grows[opening.hypothesis]
-            sites = hypotheses.slow_leaks if slow else hypotheses.of[Cause.LEAK]
+            sites = hypotheses.slow_leaks if slow else hypotheses.of[GasCause.LEAK]
             best = self._evidence.best(sites, self.precisions)
             self.leaks.take_in(self.filter, *best, self._evidence.ages_s[opening.column])
             self._evidence.forget(np.arange(len(self._evidence.d)))

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from linewalker.base.samples import Floats
-from linewalker.kinds.line.gas.process_noise import ProcessNoise
+from linewalker.kinds.line.gas.process_noise import GasProcessNoise
 from linewalker.kinds.line.gas.space import StateSpace
 
 _NEGLIGIBLE = 2e-3  # of the flow
@@ -25,7 +25,7 @@ class UnmodelledWaves:
         self._flows: Floats = np.zeros(len(nodes))
 
     def excite(
-        self, process_noise: ProcessNoise, place_m: float, flow_kg_s: float, span_s: float
+        self, process_noise: GasProcessNoise, place_m: float, flow_kg_s: float, span_s: float
     ) -> None:
         """A change that came unforeseen within this span. In a long one it may have been smooth."""
         model = self._space.model
@@ -37,11 +37,11 @@ class UnmodelledWaves:
             beyond = np.maximum(abs(model.positions_m - place_m) / model.spacing_m - crossed, 0)
             self._flows = np.maximum(self._flows, size * _AHEAD**beyond)
 
-    def excite_ends(self, process_noise: ProcessNoise, moves: Floats, span_s: float) -> None:
+    def excite_ends(self, process_noise: GasProcessNoise, moves: Floats, span_s: float) -> None:
         self.excite(process_noise, 0, moves[0] / process_noise.impedance, span_s)
         self.excite(process_noise, self._space.model.line.length, moves[1], span_s)
 
-    def advance(self, process_noise: ProcessNoise, span_s: float) -> None:
+    def advance(self, process_noise: GasProcessNoise, span_s: float) -> None:
         """They spread at the speed of sound, and friction wears them down."""
         if not self._flows.any():
             return
@@ -52,6 +52,6 @@ class UnmodelledWaves:
         self._flows = (reach * self._flows).max(axis=1) * fading
         self._flows[self._flows < _SPENT * _NEGLIGIBLE * process_noise.flow_kg_s] = 0
 
-    def variance(self, process_noise: ProcessNoise) -> Floats:
+    def variance(self, process_noise: GasProcessNoise) -> Floats:
         """Of the field: a row each for p, m and T."""
         return np.outer([process_noise.impedance, 1, 0], _ERROR_SHARE * self._flows) ** 2

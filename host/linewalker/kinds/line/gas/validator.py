@@ -10,14 +10,14 @@ from linewalker.base.errors import InputError
 from linewalker.base.lifecycle import EventLog
 from linewalker.base.samples import Floats
 from linewalker.estimation.filters import Filter, make_filter
-from linewalker.kinds.line.gas.instruments import Instruments
+from linewalker.kinds.line.gas.instruments import GasInstruments
 from linewalker.kinds.line.gas.leak_event import LeakEvent
 from linewalker.kinds.line.gas.prior import first_estimate, plausible
 from linewalker.kinds.line.gas.process_noise import CORRECTIONS_SD
 from linewalker.kinds.line.gas.row import Row
 from linewalker.kinds.line.gas.sensor_events import SensorEvents
 from linewalker.kinds.line.gas.space import StateSpace
-from linewalker.kinds.line.gas.tracker import Tracker
+from linewalker.kinds.line.gas.tracker import GasTracker
 
 _GAP_ROWS, _GAP_S, _LONGEST_S = 8, 600.0, 6 * HOUR_S  # past which the line is found anew
 _RESTART_ROWS = 50  # before which a fresh estimate is not given up again
@@ -30,12 +30,12 @@ _PERIOD_PACE, _GAP_PERIODS = 0.2, 4  # how fast the usual period is learned, and
 
 class Validator:
     def __init__(
-        self, space: StateSpace, nominal: Floats, instruments: Instruments, log: EventLog
+        self, space: StateSpace, nominal: Floats, instruments: GasInstruments, log: EventLog
     ) -> None:
         self.space, self._nominal, self._log = space, nominal, log
         self._instruments, self.noise = instruments, instruments.noise
         self.sensors = SensorEvents(space, instruments.steps, log)
-        self.tracker: Tracker | None = None
+        self.tracker: GasTracker | None = None
         self.restarts, self.trouble = 0, ""
         self._leaks: dict[tuple[int, int], LeakEvent] = {}
         self._slow: tuple[Floats, Floats] | None = None  # the last good estimate
@@ -125,7 +125,7 @@ class Validator:
                 )
             for rate, _ in self.space.leaks(x):
                 P[rate, rate] += x[rate] ** 2 / 4
-        self.tracker, self._rows = Tracker(self.space, self._filter(x, P), self._instruments), 0
+        self.tracker, self._rows = GasTracker(self.space, self._filter(x, P), self._instruments), 0
 
     def _filter(self, x: Floats, P: Floats) -> Filter:
         return make_filter(self.space.model.line.validation.filter, x, P, self.space.places())

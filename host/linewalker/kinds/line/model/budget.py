@@ -7,16 +7,12 @@ back to each source of error by the adjoint recursion.
 import numpy as np
 
 from linewalker.estimation.state import indices
+from linewalker.kinds.line import uncertainty as u
 from linewalker.kinds.line.model.estimator import Estimator
-from linewalker.kinds.line.model.limit import Limits
-
-NOISE, ROUNDING, LAG, ACCURACY, DRIFT, TEMPERATURE, PACK, FRICTION = (
-    "noise", "rounding and dead band", "lag and skew", "meter accuracy", "sensor drift",
-    "temperature", "line pack", "friction drift",
-)  # fmt: skip
+from linewalker.kinds.line.model.limit import DetectionLimits
 
 
-def uncertainty_shares(estimator: Estimator, limits: Limits) -> dict[str, float]:
+def _shares(estimator: Estimator, limits: DetectionLimits) -> dict[str, float]:
     """The share of the variance that would go with each term, the largest first."""
     update, space, seen = estimator.typical, estimator.space, estimator.seen
     assert update
@@ -48,35 +44,37 @@ def uncertainty_shares(estimator: Estimator, limits: Limits) -> dict[str, float]
 
     brief = noise + of_states[errors.flutter]
     variances = {
-        NOISE: brief @ (1 - coarse),
-        ROUNDING: brief @ coarse,
-        LAG: variance(errors.lags) + (of_readings * R)[:count].sum() - noise.sum(),
-        ACCURACY: variance(errors.gains, errors.curves),
-        DRIFT: variance(errors.offsets, errors.wander),
-        TEMPERATURE: variance(space.packing, space.t, space.heat),
-        PACK: variance(space.capacity),
-        FRICTION: variance(space.friction, space.exponent, space.heads),
+        u.NOISE: brief @ (1 - coarse),
+        u.ROUNDING: brief @ coarse,
+        u.LAG: variance(errors.lags) + (of_readings * R)[:count].sum() - noise.sum(),
+        u.ACCURACY: variance(errors.gains, errors.curves),
+        u.DRIFT: variance(errors.offsets, errors.wander),
+        u.TEMPERATURE: variance(space.packing, space.t, space.heat),
+        u.PACK: variance(space.capacity),
+        u.FRICTION: variance(space.friction, space.exponent, space.heads),
     }
     shares = {term: min(float(value / total), 1.0) for term, value in variances.items()}
     # A leak must pass the meters' bands and strays, whatever the statistics say.
-    term = ROUNDING if coarse.any() else NOISE
+    term = u.ROUNDING if coarse.any() else u.NOISE
     shares[term] = max(shares[term], 1 - (limits.noisy_kg_s / (limits.sudden_kg_s or 1)) ** 2)
-    return dict(sorted(shares.items(), key=lambda pair: -pair[1]))
+    return u.largest_first(shares)
 
 
-def advice(estimator: Estimator, term: str) -> str:
+def _advice(estimator: Estimator, term: str) -> str:
     """What would bear most on that term."""
     space, grid, seen = estimator.space, estimator.space.grid, estimator.seen
     if grid.is_meter.sum() < 2:
         return "a flow meter at each end"
     noisiest, coarsest = (grid.names[np.argmax(v * grid.is_meter)] for v in (seen.noise, seen.band))
-    if term == FRICTION and not space.is_gas:
+    if term == u.FRICTION and not space.is_gas:
         return "pressure sensors along the line, or a stated friction_drift"
-    return {
-        NOISE: f"a quieter sensor than {noisiest}, or more samples of each channel",
-        ROUNDING: f"finer rounding, or a narrower dead band, first on {coarsest}",
-        LAG: "meters with less damping, stamped by one clock",
-        ACCURACY: "meters that are proved over the whole range of flow",
-        DRIFT: "steadier meters, or a longer baseline to show that they are steady",
-        TEMPERATURE: "a baseline of some days, or a stated daily_temperature",
-    }.get(term, "a pressure sensor near the middle of the longest span")
+    if term == u.TEMPERATURE:
+        return "a baseline of some days, or a stated daily_temperature"
+    if term in (u.PACK, u.FRICTION):
+        return "a pressure sensor near the middle of the longest span"
+    return u.instrument_advice(term, noisiest, coarsest)
+
+
+def budget(estimator: Estimator, limits: DetectionLimits) -> u.Budget:
+    shares = _shares(estimator, limits)
+    return u.Budget(limits.slow_kg_s, limits.slow_s, shares, _advice(estimator, next(iter(shares))))

@@ -115,8 +115,8 @@ def assess_model(site: AnyLineSite) -> Capability:
         rows.append((name, *cells))
     text = (
         f"At the worst place on a steady line that carries {rounded(space.flow, 3)} kg/s, sampled "
-        f"every {span(period_s)}. {outlook.slow_words()} That is with the stated or usual flow and "
-        "errors of the instruments: analyze a healthy log with --baseline to learn the real ones."
+        f"every {span(period_s)}. {outlook.budget.words()} That is with the stated or usual "
+        "flow and instrument errors: analyze a healthy log with --baseline to learn the real ones."
     )
     sensors, more = _sensors(site, diagnosis, outlook)
     return Capability(

@@ -217,7 +217,7 @@ class LineDiagnosis:
                 "the model would find no leak as the line is now", figures, " ".join(remarks)
             )
         return Cover(
-            " ".join([outlook.sudden_words(), outlook.slow_words(), *remarks]), False, figures
+            " ".join([outlook.sudden_words(), outlook.budget.words(), *remarks]), False, figures
         )
 
     def _meters_disagree(self, estimator: Estimator) -> bool:

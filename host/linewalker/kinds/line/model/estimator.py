@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from linewalker.base.samples import Floats
-from linewalker.estimation.filters import Gain, Transition, make_filter
+from linewalker.estimation.filters import Gain, Jacobian, make_filter
 from linewalker.estimation.glr import ONSETS, GlrBank
 from linewalker.estimation.sensor_errors import FLUTTER_TICKS, Levels
 from linewalker.estimation.state import indices
@@ -38,7 +38,7 @@ class Update:
     """One of the filter's, from which to look ahead. `noise` is the readings' part of R."""
 
     tick: int
-    F: Transition
+    F: Jacobian
     gain: Gain
     R: Floats
     noise: Floats
@@ -231,7 +231,7 @@ class Estimator:
         else:
             space.pipes.correct(point[None], self._undo, dt_s, theta)
             moved[:count] = point[:count]
-        self.F = Transition(self._slopes * inputs.weights[k], inputs.process.kept[k, :, None])
+        self.F = Jacobian(self._slopes * inputs.weights[k], inputs.process.kept[k, :, None])
         self.filter.predict_with(partial(self._step, moved, dt_s, theta), moved, self.F)
 
     def _linearise(self, start: Floats, moved: Floats, dt_s: float, theta: float) -> None:
@@ -261,7 +261,7 @@ class Estimator:
             moved[:count], B[:count] = point[:count], theta * self._slopes[:, free]
             if not (left and inputs.salience[k] > 1):
                 break
-            F = Transition(self._slopes * inputs.weights[k], inputs.process.kept[k, :, None])
+            F = Jacobian(self._slopes * inputs.weights[k], inputs.process.kept[k, :, None])
             HB, HF = self.H @ B * space.flow, self.H @ (F @ np.eye(len(B)))
             S = HF @ self.filter.P @ HF.T + HB @ HB.T + np.diag(self.R)
             move = space.flow * HB.T @ np.linalg.solve(S, inputs.y[k] - self.H @ moved)

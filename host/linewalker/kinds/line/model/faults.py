@@ -40,7 +40,7 @@ _WALK = 0.02  # of its size, by which a steady fault may change in its own age
 
 
 @dataclass(eq=False)
-class Fault:
+class LineFault:
     """Sizes are in its state's unit. `settled` is the part that the filter has been handed, and
     `base` what the state held before. The first of its `causes` places it, until it is `fixed`."""
 
@@ -74,9 +74,11 @@ class Fault:
 class Faults:
     def __init__(self, estimator: Estimator) -> None:
         self._estimator, self._hypotheses = estimator, estimator.hypotheses
-        self.open: list[Fault] = []
-        self._doubted: list[Fault] = []  # whose events stand a while, as they may be chosen again
-        self.dropped: list[Fault] = []  # that the last review gave up
+        self.open: list[LineFault] = []
+        self._doubted: list[
+            LineFault
+        ] = []  # whose events stand a while, as they may be chosen again
+        self.dropped: list[LineFault] = []  # that the last review gave up
         self.batches = Batches(estimator)
         self._due = self._unexplained = self._unowned = 0.0
         grid = estimator.space.grid
@@ -179,13 +181,13 @@ class Faults:
         costs[:, 1::2] += _RAMP_COST
         return costs * estimator.caution(), steps_only
 
-    def _is_known(self, fault: Fault) -> bool:
+    def _is_known(self, fault: LineFault) -> bool:
         """Whether more of it is expected. A pressure that was never blamed is not suspect."""
         subject = self._hypotheses.subjects[fault.candidate]
         is_slight = fault.kind == SENSOR and not (fault.event or subject in self.leak_like)
         return fault.is_fixed and not is_slight
 
-    def _alike(self, fault: Fault, sd_m: float = 0.0) -> np.ndarray:
+    def _alike(self, fault: LineFault, sd_m: float = 0.0) -> np.ndarray:
         """The candidates that would be more of this fault."""
         h = self._hypotheses
         if fault.kind != LEAK:
@@ -238,7 +240,7 @@ class Faults:
                 owner.causes.append(cause)
                 continue
             same = [f for f in waiting if f.kind == kind and self._may_lead(f, cause)]
-            fault = same[0] if same else Fault(kind, cause.candidate, onset_s, estimator.t_s)
+            fault = same[0] if same else LineFault(kind, cause.candidate, onset_s, estimator.t_s)
             waiting = [other for other in waiting if other is not fault]
             fault.candidate, fault.causes, fault.chosen_s = cause.candidate, [cause], estimator.t_s
             fault.onset_s, fault.place_sd_m, fault.peak = onset_s, sd_m, cause.peak
@@ -247,12 +249,12 @@ class Faults:
         self._doubted = [f for f in waiting if f.event and estimator.t_s - f.chosen_s < doubt_s]
         self.dropped = [fault for fault in waiting if fault not in self._doubted]
 
-    def _may_lead(self, fault: Fault, cause: Cause) -> bool:
+    def _may_lead(self, fault: LineFault, cause: Cause) -> bool:
         if fault.kind == LEAK:
             return fault.peak * cause.peak > 0
         return bool(self._alike(fault)[cause.candidate])
 
-    def _owner(self, cause: Cause, onset_s: float, sd_m: float) -> Fault | None:
+    def _owner(self, cause: Cause, onset_s: float, sd_m: float) -> LineFault | None:
         is_leak = self._hypotheses.is_leak[cause.candidate]
         for fault in reversed(self.open):
             if is_leak and fault.kind == LEAK:
@@ -265,7 +267,7 @@ class Faults:
         leaks = [fault for fault in self.open if fault.kind == LEAK and fault.event]
         return leaks[-1] if is_leak and cause.peak < 0 and leaks else None
 
-    def _state(self, fault: Fault) -> int:
+    def _state(self, fault: LineFault) -> int:
         return int(self._estimator.bank.states[self._hypotheses.candidates.first[fault.candidate]])
 
     def _size(self) -> None:
@@ -306,7 +308,7 @@ class Faults:
             if fault.causes or now_s > then_s + self.patience_s:
                 fault.paced = now_s, fault.size
 
-    def _walk(self, fault: Fault) -> float:
+    def _walk(self, fault: LineFault) -> float:
         """By how much the filter lets it change in one second."""
         estimator = self._estimator
         age_s = max(estimator.t_s - fault.onset_s, estimator.tick_s)
@@ -350,7 +352,7 @@ class Faults:
                 self.open.remove(fault)
                 self._unowned += fault.size * (fault.kind == LEAK)
 
-    def _hand_over(self, fault: Fault) -> None:
+    def _hand_over(self, fault: LineFault) -> None:
         estimator, h, bank = self._estimator, self._hypotheses, self._estimator.bank
         for cause in fault.causes:
             k, weights = cause.candidate, h.candidates.weights(bank, cause.candidate, cause.terms)

@@ -8,7 +8,7 @@ from linewalker.base.events import INTERVAL_95, Event, span
 from linewalker.base.samples import Floats
 from linewalker.base.section import Section
 from linewalker.kinds.line.model.estimator import Estimator
-from linewalker.kinds.line.model.faults import Fault
+from linewalker.kinds.line.model.faults import LineFault
 from linewalker.kinds.line.model.grid import Grid
 from linewalker.kinds.line.model.hypotheses import SENSOR
 from linewalker.kinds.line.site import AnyLineSite, LineSite
@@ -29,7 +29,7 @@ class Traces:
         self._latest: Floats = np.empty((0, 3 + 3 * len(grid.columns)))
         self._ticks, self._loss = 0, (np.nan, np.nan)
 
-    def add(self, estimator: Estimator, faults: Sequence[Fault]) -> None:
+    def add(self, estimator: Estimator, faults: Sequence[LineFault]) -> None:
         for fault in faults:
             if fault.kind == SENSOR and fault.event:
                 sensor = estimator.hypotheses.subjects[fault.candidate]

@@ -29,7 +29,7 @@ def least_biases(estimator: Estimator) -> Floats:
     return instruments.tolerances * instruments.sizes + estimator.seen.band
 
 
-class Limits:
+class DetectionLimits:
     """In SI, for faults that begin now. A size is infinite where nothing would be found.
 
     `pieces` and `biases` are found within `window_s`. `worst` is the hardest leak, as a state.

@@ -6,15 +6,14 @@ from typing import Any
 import numpy as np
 
 from linewalker.base.events import distance, percent, rounded, span
-from linewalker.kinds.line.model.budget import advice, uncertainty_shares
+from linewalker.kinds.line.model.budget import budget
 from linewalker.kinds.line.model.estimator import Estimator
 from linewalker.kinds.line.model.grid import Grid
-from linewalker.kinds.line.model.limit import Limits
+from linewalker.kinds.line.model.limit import DetectionLimits
 from linewalker.kinds.line.site import AnyLineSite
 from linewalker.network.hydraulics import darcy
 
 _WHOLE_LINE = 0.98  # of the length; a shorter stretch is named
-_SHOWN_SHARE, _MOST_SHOWN = 0.1, 3  # of the variance; and of the terms
 
 
 def scope_words(site: AnyLineSite, grid: Grid) -> list[str]:
@@ -36,7 +35,7 @@ class Outlook:
     """`figures` are for JSON. There is no outlook if `limits.sudden_kg_s` is None."""
 
     def __init__(self, estimator: Estimator) -> None:
-        self._estimator, self.limits = estimator, Limits(estimator)
+        self._estimator, self.limits = estimator, DetectionLimits(estimator)
         site, grid, limits = estimator.space.site, estimator.space.grid, self.limits
         self.by_pipe = {
             name: max(
@@ -61,15 +60,12 @@ class Outlook:
             "calibration": self._calibration(),
         }
         if limits.sudden_kg_s:
-            shares = uncertainty_shares(estimator, limits)
+            self.budget = budget(estimator, limits)
             loss, threshold = estimator.imbalance()
             self.figures |= {
                 "imbalance_kg_s": loss if math.isfinite(threshold) else None,
                 "imbalance_threshold_kg_s": threshold if math.isfinite(threshold) else None,
-                "smallest_slow_leak_kg_s": limits.slow_kg_s,
-                "slow_leak_growth_s": limits.slow_s,
-                "uncertainty_shares": shares,
-                "would_help_most": advice(estimator, next(iter(shares))),
+                **self.budget.figures(),
             }
 
     def _calibration(self) -> dict[str, float]:
@@ -97,16 +93,6 @@ class Outlook:
         return (
             f"The smallest sudden leak that is found now is {rounded(kg_s, 2)} kg/s{share}, within "
             f"{span(self.limits.window_s, 2)}."
-        )
-
-    def slow_words(self) -> str:
-        shares = self.figures["uncertainty_shares"]
-        largest = [term for term in shares if shares[term] > _SHOWN_SHARE][:_MOST_SHOWN]
-        return (
-            f"One that grows over {span(self.limits.slow_s, 2)} is found at "
-            f"{rounded(self.limits.slow_kg_s, 2)} kg/s. The largest uncertainties: "
-            f"{', '.join(largest or list(shares)[:1])}. "
-            f"What would help most: {self.figures['would_help_most']}."
         )
 
     def gaps(self) -> list[str]:

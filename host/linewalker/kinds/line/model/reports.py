@@ -8,7 +8,7 @@ from linewalker.base.events import INTERVAL_95, Event, distance, rounded
 from linewalker.base.lifecycle import EventLog
 from linewalker.estimation.causes import Cause
 from linewalker.kinds.line.model.estimator import Estimator
-from linewalker.kinds.line.model.faults import LEAK_COST, Fault, Faults
+from linewalker.kinds.line.model.faults import LEAK_COST, Faults, LineFault
 from linewalker.kinds.line.model.hypotheses import FRICTION, LEAK, SENSOR
 from linewalker.kinds.line.model.inputs import STIRRED
 from linewalker.kinds.line.model.limit import least_biases, least_leak_kg_s
@@ -66,13 +66,13 @@ class Reports:
             ):
                 self._revise(fault, fault.event, now_s)
 
-    def _subject(self, fault: Fault) -> int:
+    def _subject(self, fault: LineFault) -> int:
         return int(self._hypotheses.subjects[fault.candidate])
 
-    def _youngest_s(self, fault: Fault) -> float:
+    def _youngest_s(self, fault: LineFault) -> float:
         return min((self._faults.ages_s(cause)[-1] for cause in fault.causes), default=np.inf)
 
-    def _is_over(self, fault: Fault) -> bool:
+    def _is_over(self, fault: LineFault) -> bool:
         estimator = self._estimator
         if fault.kind == SENSOR and estimator.seen.frozen[self._subject(fault)]:
             return False
@@ -90,7 +90,7 @@ class Reports:
         )
         return bool(estimator.t_s - fault.gone_s > lasting_s)
 
-    def _was_draining(self, fault: Fault) -> bool:
+    def _was_draining(self, fault: LineFault) -> bool:
         """Whether it began just before its span went slack, and more leaves than enters."""
         estimator = self._estimator
         return bool(
@@ -100,7 +100,7 @@ class Reports:
             and (self._grid.supply @ estimator.filter.x[estimator.space.free]).sum() < 0
         )
 
-    def _end(self, fault: Fault, event: Event, now_s: float) -> None:
+    def _end(self, fault: LineFault, event: Event, now_s: float) -> None:
         if fault.kind == LEAK:
             self._log.revise(event, rate_kg_s=self._rate(fault, fault.peak))
             now_s += fault.gone_s - self._estimator.t_s
@@ -108,7 +108,7 @@ class Reports:
             now_s = self._estimator.t_s - self._youngest_s(fault) + self._estimator.tick_s
         self._log.end(event, now_s)
 
-    def _ends_batch(self, fault: Fault, now_s: float) -> bool:
+    def _ends_batch(self, fault: LineFault, now_s: float) -> bool:
         """Whether it is an earlier fault's batch, come to the next meter. Both are then over."""
         batches = self._faults.batches
         meter, error = batches.meter_of(fault) or (0, 0.0)
@@ -144,7 +144,7 @@ class Reports:
             rivals += [rival] * bool(rival.gain > cause.gain - room)
         return rivals
 
-    def _is_twin(self, fault: Fault, rival: Cause) -> bool:
+    def _is_twin(self, fault: LineFault, rival: Cause) -> bool:
         """Whether it is a loss that ends beside this meter, which no waiting would tell from it."""
         h, like = self._hypotheses, self._faults.leak_like.get(self._subject(fault))
         if not (fault.kind == SENSOR and like and h.is_leak[rival.candidate] and rival.peak < 0):
@@ -153,7 +153,7 @@ class Reports:
             h.to_nodes_m(rival.candidate)[like[0]] < _VAGUE / 2 * self._grid.lengths_m.sum()
         )
 
-    def _is_sure(self, fault: Fault) -> bool:
+    def _is_sure(self, fault: LineFault) -> bool:
         estimator, faults, cause = self._estimator, self._faults, fault.lead
         # A large leak's own waves have hidden it for a tick or two, and they confirm it.
         is_stirring = estimator.unrest > 2 * STIRRED * estimator.space.flow
@@ -205,18 +205,18 @@ class Reports:
             > min(_DRIFTING * ages_s[0], self._faults.patience_s / 4)
         )
 
-    def _raised(self, fault: Fault, now_s: float) -> Event:
+    def _raised(self, fault: LineFault, now_s: float) -> Event:
         if fault.kind == SENSOR:
             event = Event("sensor", now_s, channel=self._grid.names[self._subject(fault)])
         else:
             event = Event("leak" if fault.kind == LEAK else "blockage", now_s)
         return self._log.add(event)
 
-    def _rate(self, fault: Fault, size: float) -> float:
+    def _rate(self, fault: LineFault, size: float) -> float:
         rates = self._estimator.space.leak_rates(self._estimator.filter.x)
         return float(size * rates @ self._hypotheses.nodes(fault.candidate))
 
-    def _revise(self, fault: Fault, event: Event, now_s: float) -> None:
+    def _revise(self, fault: LineFault, event: Event, now_s: float) -> None:
         said: dict[str, Any] = {"onset_s": fault.onset_s, "evidence": dict(event.evidence)}
         if cause := fault.lead:
             # A slight term ahead of the one that raised the alarm is no onset.
@@ -247,7 +247,7 @@ class Reports:
             return f"a change of friction in {['the line', *self._grid.span_names][subject]}"
         return "a leak" if cause.peak > 0 else "the end of a loss that was taken as normal"
 
-    def _sensor(self, fault: Fault, event: Event, said: dict[str, Any]) -> None:
+    def _sensor(self, fault: LineFault, event: Event, said: dict[str, Any]) -> None:
         site, j = self._estimator.space.site, self._subject(fault)
         scale, unit = site.scales[self._grid.columns[j]], site.channels[self._grid.columns[j]].unit
         error, unit = fault.size / scale.gain, unit.removesuffix("g") if scale.offset else unit
@@ -262,7 +262,7 @@ class Reports:
         )
         said["note"] += f" {_BATCH}" * (j in self._faults.batches.meters)
 
-    def _leak(self, fault: Fault, event: Event, now_s: float, said: dict[str, Any]) -> None:
+    def _leak(self, fault: LineFault, event: Event, now_s: float, said: dict[str, Any]) -> None:
         estimator, rate = self._estimator, self._rate(fault, fault.size)
         since_s, more = estimator.t_s - max(event.grew_s or 0.0, event.start_s), 0.0
         for cause in fault.causes:
@@ -288,7 +288,7 @@ class Reports:
             if event.grew_s:
                 del said["note"]
 
-    def _place(self, fault: Fault, cause: Cause, said: dict[str, Any]) -> None:
+    def _place(self, fault: LineFault, cause: Cause, said: dict[str, Any]) -> None:
         h, grid, estimator = self._hypotheses, self._grid, self._estimator
         chances, (name, along_m) = self._faults.chances(cause), h.place(fault.candidate)
         by_pipe: dict[str, float] = {}

@@ -74,6 +74,7 @@ class Space:
             self.ground_k, line.heat_transfer if grid.is_thermal else None,
         )  # fmt: skip
         sizes = self.pipes.sizes
+        self._gauge_pa = float(sizes.gauge[0])
         self.impedance = float(np.mean(slope**-0.5 / areas))  # Pa for each kg/s of a wave
         self.transit_s = float(grid.apart_m.max() * np.mean(slope**0.5))
         self.content_kg, self.capacity_kg_pa = sizes.volume @ self.rho, sizes.volume @ slope
@@ -221,4 +222,4 @@ class Space:
     def leak_rates(self, x: Floats) -> Floats:
         """What a unit leak at each node loses, for a state or for rows of them."""
         gauges = np.maximum(x[..., self.p] - ATMOSPHERE_PA, LEAST_GAUGE_PA)
-        return np.sqrt(gauges / self.pipes.sizes.gauge[0])
+        return np.sqrt(gauges / self._gauge_pa)

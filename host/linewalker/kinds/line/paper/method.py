@@ -12,7 +12,7 @@ from linewalker.base.samples import Block, Floats
 from linewalker.kinds.kind import Corrected
 from linewalker.kinds.line.model.diagnosis import LineDiagnosis
 from linewalker.kinds.line.paper.models import EndFlows
-from linewalker.kinds.line.paper.pipe import Pipe, stated_pipe
+from linewalker.kinds.line.paper.pipe import PaperPipe, stated_pipe
 from linewalker.kinds.line.site import LineSite
 
 STEP_S = 4.76
@@ -169,7 +169,7 @@ class PaperDiagnosis(LineDiagnosis):
             )
 
 
-def colebrook_friction(pipe: Pipe, p_in: float, p_out: float) -> float | None:
+def colebrook_friction(pipe: PaperPipe, p_in: float, p_out: float) -> float | None:
     """Eqs 23 and 24, from the pressures alone; None if they drive no turbulent flow.
 
     The correction of eq 24 is for a density that follows the pressure, so a liquid has none.

@@ -8,7 +8,7 @@ import numpy as np
 from numba.extending import register_jitable
 
 from linewalker.base.samples import Floats
-from linewalker.kinds.line.paper.pipe import Pipe, friction_law
+from linewalker.kinds.line.paper.pipe import PaperPipe, friction_law
 from linewalker.kinds.line.settings import MODELS
 from linewalker_core import line as core
 from linewalker_core.pipes import darcy_friction
@@ -116,7 +116,7 @@ def _run_paper(
 class EndFlows:
     """Predicts the end flows. It starts settled."""
 
-    def __init__(self, pipe: Pipe) -> None:
+    def __init__(self, pipe: PaperPipe) -> None:
         self._pipe, self._slopes = pipe, pipe.slopes()
         self._coefficients = pipe.coefficients(pipe.friction)
         self._extra = (float(pipe.roughness), float(pipe.viscosity))

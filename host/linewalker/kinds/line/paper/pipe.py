@@ -21,7 +21,7 @@ _ISENTROPIC_RATIO = 1.2
 
 
 @dataclass(frozen=True)
-class Pipe:
+class PaperPipe:
     """The density is `rho0 + rho1 * p`.
 
     With a `viscosity`, friction follows the Reynolds number and `friction` multiplies it.
@@ -100,7 +100,7 @@ def friction_law(diameter: float, roughness: float, viscosity: float, flow: floa
 
 def stated_pipe(
     site: LineSite, pressure_pa: float, ends_m: tuple[float, float] | None = None
-) -> Pipe:
+) -> PaperPipe:
     """What the site file says or implies, for a line at about this pressure."""
     site.require_fluid()
     line, (start_m, end_m) = site.line, ends_m or (0.0, site.line.length)
@@ -117,7 +117,7 @@ def stated_pipe(
     viscosity = fluid.viscosity or (GAS_VISCOSITY_PA_S if rho1 else 0.0)
     stated = line.friction and line.leak.friction != "colebrook"
     follows_flow = not stated and line.roughness is not None and viscosity > 0
-    return Pipe(
+    return PaperPipe(
         end_m - start_m,
         line.diameter,
         np.array(line.elevation or [(0.0, 0.0)]) - [start_m, 0.0],
@@ -131,7 +131,7 @@ def stated_pipe(
     )
 
 
-def nominal_state(site: LineSite) -> tuple[Pipe, float, float, float]:
+def nominal_state(site: LineSite) -> tuple[PaperPipe, float, float, float]:
     """The pipe, its inlet and outlet pressures, and its flow, from any two in `line.nominal`."""
     line = site.line
     p_in, p_out = line.nominal.inlet_pressure, line.nominal.outlet_pressure

@@ -11,7 +11,7 @@ from linewalker.base.samples import Floats
 from linewalker.kinds.line.plain import zone as z
 from linewalker.kinds.line.plain.ledger import Ledger
 from linewalker.kinds.line.plain.loss import Loss, Windows
-from linewalker.kinds.line.plain.ratio import MeterRatio, Stretch
+from linewalker.kinds.line.plain.ratio import MeterRatio, TickSpan
 from linewalker.kinds.line.plain.rupture import find_ruptures, witnesses
 from linewalker.kinds.line.site import AnyLineSite
 from linewalker.signals.lookback import Lookback, doubling
@@ -219,7 +219,7 @@ class Balance:
         start, end = self._run_start, self._past.rows[-1]
         if end[z.CLOCK] > start[z.CLOCK] and self._is_clean and not self.loss.is_open:
             unsure_kg = float(self._transient_kg(end, start)) / 2
-            self.ratio.add(Stretch(self._now_s, end - start, unsure_kg, self._scatter))
+            self.ratio.add(TickSpan(self._now_s, end - start, unsure_kg, self._scatter))
         if self._past.count >= _FIRST_TICKS and math.isinf(self.ratio.healthy_s):
             self.ratio.healthy_s = self._now_s
         self.ratio.learn(self._now_s)

@@ -19,7 +19,7 @@ _LEAST_CREEPS = 5  # the flow that shares refer to, in a line that has not yet r
 
 
 @dataclass(frozen=True)
-class Stretch:
+class TickSpan:
     """Some ticks: the change of the totals, and each window's scatter as squares and a count."""
 
     end_s: float
@@ -36,7 +36,7 @@ class MeterRatio:
 
     def __init__(self, zone: Zone, windows: int, healthy_s: float) -> None:
         self._zone, self.healthy_s, terms = zone, healthy_s, len(zone.meters) + 2
-        self._waiting: deque[Stretch] = deque()
+        self._waiting: deque[TickSpan] = deque()
         self._normal, self._scatter = np.zeros((terms + 1, terms + 1)), np.zeros((2, windows))
         self.scale_kg_s, self.unsettled_share = _LEAST_CREEPS * zone.volume.creep_kg_s, _STARTING
         self._solve()
@@ -64,7 +64,7 @@ class MeterRatio:
         """As a share of the flow: the most that any meter's reading is corrected by."""
         return float(np.abs(self._fit[: len(self._zone.meters) - 1]).max(initial=0.0))
 
-    def add(self, stretch: Stretch) -> None:
+    def add(self, stretch: TickSpan) -> None:
         self._waiting.append(stretch)
 
     def forget_since(self, t_s: float) -> None:

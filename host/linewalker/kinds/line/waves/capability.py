@@ -21,7 +21,7 @@ from linewalker.kinds.line.waves.design import (
     shortest_transit_s,
     stated_noise_pa,
 )
-from linewalker.kinds.line.waves.layout import SLOWEST_HZ, Station, find_stations
+from linewalker.kinds.line.waves.layout import SLOWEST_HZ, WaveStation, find_stations
 from linewalker.kinds.line.waves.matched import design_shapes, openings_s
 from linewalker.kinds.line.waves.noise import SEGMENT, Noise
 from linewalker.kinds.line.waves.observers import Observer
@@ -95,12 +95,12 @@ def assess_waves(site: LineSite) -> Capability:
     return Capability([Section(_TITLE, text + _advice(stations), rows)], {"waves": figures})
 
 
-def _named(station: Station) -> str:
+def _named(station: WaveStation) -> str:
     apart = f", {distance(station.spacing_m)} apart" if station.is_pair else ""
     return f"{station.name} ({distance(station.at_m)}{apart})"
 
 
-def _advice(stations: list[Station]) -> str:
+def _advice(stations: list[WaveStation]) -> str:
     if all(station.is_pair for station in stations):
         return ""
     text = (
@@ -111,7 +111,7 @@ def _advice(stations: list[Station]) -> str:
     return text + third * (len(stations) == 2)
 
 
-def _layouts(stations: list[Station], acoustics: Acoustics) -> dict[str, list[Station]]:
+def _layouts(stations: list[WaveStation], acoustics: Acoustics) -> dict[str, list[WaveStation]]:
     layouts = {"as they are": stations}
     gaps_m = np.diff([station.at_m for station in stations])
     spacing_m = float(f"{min(_PAIR_S * acoustics.speed_m_s, gaps_m.min() / 10):.2g}")
@@ -125,14 +125,14 @@ def _layouts(stations: list[Station], acoustics: Acoustics) -> dict[str, list[St
     return layouts | {name: [*stations[: k + 1], middle, *stations[k + 1 :]]}
 
 
-def _moved(station: Station, by_m: float, spacing_m: float) -> Station:
+def _moved(station: WaveStation, by_m: float, spacing_m: float) -> WaveStation:
     first = replace(station.transducers[0], at_m=station.transducers[0].at_m + by_m)
     second = replace(first, at_m=first.at_m + spacing_m)
-    return Station((first, second) if spacing_m else (first,))
+    return WaveStation((first, second) if spacing_m else (first,))
 
 
 def _smallest_kg_s(
-    stations: list[Station], acoustics: Acoustics, point: tuple[float, float],
+    stations: list[WaveStation], acoustics: Acoustics, point: tuple[float, float],
     noise_pa_root_s: float, period_s: float,
 ) -> list[float]:  # fmt: skip
     speed, sample_s = acoustics.speed_m_s, period_s / SAMPLES_A_ROW

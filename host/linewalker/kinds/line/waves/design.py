@@ -10,8 +10,8 @@ from linewalker.base.history import Fetching
 from linewalker.base.samples import Block
 from linewalker.kinds.line.site import LineSite
 from linewalker.kinds.line.waves.acoustics import Acoustics
-from linewalker.kinds.line.waves.layout import Station, fast_columns, find_stations, stretches
-from linewalker.kinds.line.waves.resample import Resampler
+from linewalker.kinds.line.waves.layout import WaveStation, fast_columns, find_stations, stretches
+from linewalker.kinds.line.waves.resample import WaveResampler
 from linewalker.kinds.line.waves.transit import transit_range_s
 from linewalker.kinds.line.waves.trigger import Test, design_tests, trigger_program
 from linewalker.nodes.design import (
@@ -39,7 +39,7 @@ _USUAL_NOISE = 1e-4  # of a transducer's usual pressure, in a conversion
 _LEARNED_S = 600.0  # of a healthy log
 
 
-def row_s(stations: Sequence[Station], acoustics: Acoustics) -> float:
+def row_s(stations: Sequence[WaveStation], acoustics: Acoustics) -> float:
     """The period of history that suits these stations."""
     transit_s = shortest_transit_s(stations, acoustics)
     if transit_s > _LONG_TRANSIT_S:
@@ -47,16 +47,16 @@ def row_s(stations: Sequence[Station], acoustics: Acoustics) -> float:
     return max(s for s in _ROWS_S[:-1] if s <= max(transit_s / _TRANSIT_ROWS, _ROWS_S[0]))
 
 
-def shortest_transit_s(stations: Sequence[Station], acoustics: Acoustics) -> float:
+def shortest_transit_s(stations: Sequence[WaveStation], acoustics: Acoustics) -> float:
     return float(np.diff([station.at_m for station in stations]).min()) / acoustics.speed_m_s
 
 
-def longest_transit_s(stations: Sequence[Station], acoustics: Acoustics) -> float:
+def longest_transit_s(stations: Sequence[WaveStation], acoustics: Acoustics) -> float:
     length_m = max(stations[j].at_m - stations[i].at_m for i, j in stretches(len(stations)))
     return transit_range_s(length_m / acoustics.speed_m_s, acoustics.speed_sd)[1]
 
 
-def fetching(stations: Sequence[Station], acoustics: Acoustics) -> Fetching:
+def fetching(stations: Sequence[WaveStation], acoustics: Acoustics) -> Fetching:
     """From what left the other stations before a front, to its echoes, which time the line."""
     transit_s = longest_transit_s(stations, acoustics)
     return Fetching(
@@ -64,7 +64,7 @@ def fetching(stations: Sequence[Station], acoustics: Acoustics) -> Fetching:
     )
 
 
-def node_row_s(site: LineSite, stations: Sequence[Station]) -> float:
+def node_row_s(site: LineSite, stations: Sequence[WaveStation]) -> float:
     names = {transducer.node for station in stations for transducer in station.transducers}
     nodes = [node for node in site.nodes if node.name in names]
     slow_link = any(node.baud < _QUICK_BAUD for node in nodes)
@@ -72,7 +72,7 @@ def node_row_s(site: LineSite, stations: Sequence[Station]) -> float:
     return max(row_s(stations, Acoustics.of(site.line)), finest_s, *(1 / n.rate for n in nodes))
 
 
-def node_stations(site: LineSite) -> list[Station]:
+def node_stations(site: LineSite) -> list[WaveStation]:
     """Those that the site's nodes listen at; none if they are too slow for so short a line."""
     if not (stations := find_stations(site, fast_columns(site))):
         return []
@@ -84,7 +84,9 @@ def stated_noise_pa(site: LineSite, column: int) -> float:
     return site.scales[column].noise or _USUAL_NOISE * site.line.usual_high("pressure")
 
 
-def node_tests(site: LineSite, stations: Sequence[Station], node: Node) -> tuple[list[Test], int]:
+def node_tests(
+    site: LineSite, stations: Sequence[WaveStation], node: Node
+) -> tuple[list[Test], int]:
     """The node's tests, for the noise that the site states, and its conversions in a sample."""
     history_s, columns = node_row_s(site, stations), site.channels_on(node)
     oversample = oversample_for(node, history_s / SAMPLES_A_ROW)
@@ -101,7 +103,7 @@ def design_line_nodes(site: LineSite, healthy: Iterable[Block] | None) -> list[N
     return [_listening(site, stations, d, log) if stations else d for d in design_samplers(site)]
 
 
-def _first_part(site: LineSite, stations: list[Station], healthy: Iterable[Block]) -> Block:
+def _first_part(site: LineSite, stations: list[WaveStation], healthy: Iterable[Block]) -> Block:
     if not stations:
         raise site.refusal("--baseline", "this site's nodes have no thresholds to learn")
     blocks = []
@@ -115,7 +117,7 @@ def _first_part(site: LineSite, stations: list[Station], healthy: Iterable[Block
 
 
 def _listening(
-    site: LineSite, stations: list[Station], design: NodeDesign, healthy: Block | None
+    site: LineSite, stations: list[WaveStation], design: NodeDesign, healthy: Block | None
 ) -> NodeDesign:
     node, columns = design.node, design.channels
     tests, oversample = node_tests(site, stations, node)
@@ -140,7 +142,7 @@ def _learned(
 ) -> list[Test]:
     interval_s = float(np.median(np.diff(healthy.t_s))) if len(healthy) > 1 else math.inf
     if interval_s <= SAMPLES_A_ROW * period_s:
-        resampler = Resampler([[column] for column in columns], period_s, interval_s)
+        resampler = WaveResampler([[column] for column in columns], period_s, interval_s)
         _, samples = resampler.take(healthy, float(healthy.t_s[-1]))
         learned = [test.learned(dict(zip(columns, samples.T, strict=True))) for test in tests]
         if all(learned):

@@ -20,7 +20,7 @@ class Transducer:
 
 
 @dataclass(frozen=True)
-class Station:
+class WaveStation:
     """One transducer, or a pair, in the order of their places."""
 
     transducers: tuple[Transducer, ...]
@@ -48,12 +48,12 @@ class Station:
     def outer(self, side: int) -> Transducer:
         return self.inner(-side)
 
-    def only(self, columns: set[int]) -> "Station | None":
+    def only(self, columns: set[int]) -> "WaveStation | None":
         left = tuple(t for t in self.transducers if t.column in columns)
-        return Station(left) if left else None
+        return WaveStation(left) if left else None
 
 
-def find_stations(site: LineSite, columns: set[int] | None = None) -> list[Station]:
+def find_stations(site: LineSite, columns: set[int] | None = None) -> list[WaveStation]:
     """From the inlet on, of these channels or of all. There are none unless there are two."""
     nodes = {i: node.name for node in site.nodes for i in site.channels_on(node)}
     transducers = sorted(
@@ -77,15 +77,15 @@ def find_stations(site: LineSite, columns: set[int] | None = None) -> list[Stati
     return [_station(group) for group in groups] if len(groups) > 1 else []
 
 
-def _station(group: list[Transducer]) -> Station:
+def _station(group: list[Transducer]) -> WaveStation:
     """A pair needs one clock, so one node."""
     pairs = [
-        Station((first, last))
+        WaveStation((first, last))
         for first in group
         for last in group
         if last.at_m - first.at_m >= NEAREST_PAIR_M and first.node == last.node
     ]
-    return max(pairs, key=lambda pair: pair.spacing_m, default=Station((group[0],)))
+    return max(pairs, key=lambda pair: pair.spacing_m, default=WaveStation((group[0],)))
 
 
 def stretches(count: int) -> list[tuple[int, int]]:

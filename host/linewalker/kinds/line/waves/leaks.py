@@ -32,7 +32,7 @@ class Estimate(NamedTuple):
 
 
 @dataclass(eq=False)
-class _Step:
+class _LeakStep:
     stretch: Stretch
     front: Front
     estimate: Estimate
@@ -41,7 +41,7 @@ class _Step:
 @dataclass(eq=False)
 class _Leak:
     event: Event
-    steps: list[_Step] = field(default_factory=list)
+    steps: list[_LeakStep] = field(default_factory=list)
 
     def rates_kg_s(self) -> list[float]:
         """After each of its steps."""
@@ -49,7 +49,7 @@ class _Leak:
         return [sum(rates[: i + 1]) for i in range(len(rates))]
 
 
-class Leaks:
+class WaveLeaks:
     def __init__(self, acoustics: Acoustics, log: EventLog) -> None:
         self.log, self._acoustics = log, acoustics
         self._leaks: list[_Leak] = []
@@ -66,7 +66,7 @@ class Leaks:
         return Estimate(position_m, sd_m, source.onset_s, rate, abs(rate) * source.step_sd)
 
     def add(self, stretch: Stretch, front: Front, now_s: float) -> None:
-        step = _Step(stretch, front, self.estimate(stretch, front))
+        step = _LeakStep(stretch, front, self.estimate(stretch, front))
         new = step.estimate
         for leak in self._leaks:
             for i, known in enumerate(leak.steps):
@@ -144,12 +144,12 @@ def _limits(stretch: Stretch) -> str:
     return " ".join(notes)
 
 
-def _is_recent(step: _Step, now_s: float) -> bool:
+def _is_recent(step: _LeakStep, now_s: float) -> bool:
     lasting_s = _REVISED_TRANSITS * step.stretch.transit.time_s + _REVISED_S
     return now_s < step.estimate.onset_s + lasting_s
 
 
-def _is_same(one: _Step, other: _Step) -> bool:
+def _is_same(one: _LeakStep, other: _LeakStep) -> bool:
     """Whether two stretches have heard one front: they share a station that it reached."""
     near_s = one.front.opening_s + other.front.opening_s
     return any(

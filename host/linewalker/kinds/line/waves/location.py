@@ -12,7 +12,7 @@ _STEP_SD = 0.06  # of a front's height: its shape and its spreading are not quit
 
 
 @dataclass(frozen=True)
-class Source:
+class WaveOrigin:
     """`share` runs from 0 at the first station to 1 at the second. A leak's step is negative."""
 
     share: float
@@ -22,7 +22,7 @@ class Source:
     step_sd: float  # as a share
 
 
-def locate(front: Front, transit: Transit, clock_sd_s: float) -> Source:
+def locate(front: Front, transit: Transit, clock_sd_s: float) -> WaveOrigin:
     first, second = front.arrivals
     time_s, lead_s = transit.time_s, first.t_s - second.t_s + transit.skew_s
     share = 0.5 + lead_s / (2 * time_s)
@@ -34,7 +34,7 @@ def locate(front: Front, transit: Transit, clock_sd_s: float) -> Source:
     sds = np.hypot([a.step_sd for a in front.arrivals], _STEP_SD)
     weights = 1 / (sds**2 + (transit.fading_sd * ways) ** 2)
     weights /= weights.sum()
-    return Source(
+    return WaveOrigin(
         share,
         math.sqrt(variance) / (2 * time_s),
         (first.t_s + second.t_s - time_s - front.opening_s) / 2,

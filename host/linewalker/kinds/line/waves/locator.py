@@ -9,8 +9,8 @@ from linewalker.base.lifecycle import EventLog
 from linewalker.kinds.line.waves.acoustics import Acoustics
 from linewalker.kinds.line.waves.design import longest_transit_s
 from linewalker.kinds.line.waves.fronts import Front
-from linewalker.kinds.line.waves.layout import Station, stretches
-from linewalker.kinds.line.waves.leaks import Leaks
+from linewalker.kinds.line.waves.layout import WaveStation, stretches
+from linewalker.kinds.line.waves.leaks import WaveLeaks
 from linewalker.kinds.line.waves.recording import Recording
 from linewalker.kinds.line.waves.residuals import End
 from linewalker.kinds.line.waves.stretch import Stretch
@@ -26,15 +26,15 @@ class Locator:
     """`active` holds the stretches that the usable transducers give, by their two stations."""
 
     def __init__(
-        self, stations: Sequence[Station], acoustics: Acoustics, healthy_s: float, log: EventLog
+        self, stations: Sequence[WaveStation], acoustics: Acoustics, healthy_s: float, log: EventLog
     ) -> None:
         self.stations, self._acoustics, self._healthy_s = stations, acoustics, healthy_s
         self.recording = Recording(
             _KEPT_TRANSITS * longest_transit_s(stations, acoustics) + _KEPT_S
         )
-        self.leaks = Leaks(acoustics, log)
+        self.leaks = WaveLeaks(acoustics, log)
         self.active: dict[tuple[int, int], Stretch] = {}
-        self._made: dict[tuple[Station, Station], Stretch] = {}
+        self._made: dict[tuple[WaveStation, WaveStation], Stretch] = {}
 
     def use(self, columns: set[int]) -> None:
         """A pair that loses a transducer goes on as a single, and a lost station is bridged."""
@@ -51,7 +51,7 @@ class Locator:
     def is_ready(self) -> bool:
         return all(stretch.is_ready for stretch in self.active.values())
 
-    def _end(self, station: Station, index: int, side: int) -> End:
+    def _end(self, station: WaveStation, index: int, side: int) -> End:
         if 0 <= index - side < len(self.stations):
             return End(station, side, self.stations[index - side], math.inf)
         echo_m = station.at_m if side > 0 else self._acoustics.line.length - station.at_m

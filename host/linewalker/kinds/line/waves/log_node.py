@@ -17,8 +17,8 @@ from linewalker.kinds.line.waves.design import (
     row_s,
     shortest_transit_s,
 )
-from linewalker.kinds.line.waves.layout import SLOWEST_HZ, Station
-from linewalker.kinds.line.waves.resample import Resampler
+from linewalker.kinds.line.waves.layout import SLOWEST_HZ, WaveStation
+from linewalker.kinds.line.waves.resample import WaveResampler
 from linewalker.kinds.line.waves.trigger import Test, design_tests, trigger_program
 from linewalker_core.detector import IDLE_SAMPLES
 from linewalker_core.fixed import FixedEngine
@@ -32,7 +32,7 @@ _CODES_A_SD = 2  # of the keenest test, so that rounding costs it nothing
 class RateCheck:
     """Finds the first rows that come fast enough for waves."""
 
-    def __init__(self, stations: Sequence[Station], acoustics: Acoustics) -> None:
+    def __init__(self, stations: Sequence[WaveStation], acoustics: Acoustics) -> None:
         rows_s = shortest_transit_s(stations, acoustics) / FEWEST_TRANSIT_ROWS
         self._slowest_s = _JITTER * min(1 / SLOWEST_HZ, rows_s)
         self._latest_s: dict[int, Floats] = {
@@ -57,13 +57,13 @@ class LogNode:
     """Its thresholds come from each survey, during which everything is searched anyway."""
 
     def __init__(
-        self, stations: Sequence[Station], acoustics: Acoustics, interval_s: float
+        self, stations: Sequence[WaveStation], acoustics: Acoustics, interval_s: float
     ) -> None:
         self._row_s = max(row_s(stations, acoustics), float(f"{interval_s:.2g}"))
         self._every = min(max(math.floor(_JITTER * self._row_s / interval_s), 1), SAMPLES_A_ROW)
         self.period_s = self._row_s / self._every
         columns = [[transducer.column for transducer in s.transducers] for s in stations]
-        self._resampler = Resampler(columns, self.period_s, interval_s)
+        self._resampler = WaveResampler(columns, self.period_s, interval_s)
         self._fetching = fetching(stations, acoustics)
         self._designed = design_tests(stations, acoustics.speed_m_s, self.period_s, self._row_s)
         self.tests: dict[int, Test] = {}

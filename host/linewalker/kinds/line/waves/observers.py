@@ -15,7 +15,7 @@ import numpy as np
 import scipy
 
 from linewalker.base.samples import Floats
-from linewalker.kinds.line.waves.layout import Station
+from linewalker.kinds.line.waves.layout import WaveStation
 from linewalker.kinds.line.waves.recording import Recording
 
 _SAME_SPACING = 0.03  # pairs that differ by less need no matching
@@ -37,7 +37,7 @@ class Observer:
     """
 
     recording: Recording
-    station: Station
+    station: WaveStation
     side: int
     slowness_s_m: float
     matched_m: float = 0.0

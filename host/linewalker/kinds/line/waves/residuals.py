@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 
 from linewalker.base.samples import Floats
 from linewalker.kinds.line.waves.fronts import Arrival, Heard
-from linewalker.kinds.line.waves.layout import Station
+from linewalker.kinds.line.waves.layout import WaveStation
 from linewalker.kinds.line.waves.matched import KnownWave, Scan, Shape, design_shapes
 from linewalker.kinds.line.waves.noise import Noise
 from linewalker.kinds.line.waves.observers import Observer
@@ -35,9 +35,9 @@ _SUBTRACT_WITHIN = 0.1  # of the slowest opening: the transit's deviation, for s
 class End:
     """One station's side of a stretch. `behind` is the next station out."""
 
-    station: Station
+    station: WaveStation
     side: int
-    behind: Station | None
+    behind: WaveStation | None
     echo_m: float  # to the end of the line, or infinite with a station behind
     shapes: list[Shape] = field(default_factory=list)
     scan: Scan | None = None  # the latest

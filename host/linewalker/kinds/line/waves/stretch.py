@@ -9,7 +9,7 @@ import numpy as np
 from linewalker.base.samples import Floats
 from linewalker.kinds.line.waves.acoustics import Acoustics
 from linewalker.kinds.line.waves.fronts import Front, Heard
-from linewalker.kinds.line.waves.location import Source, locate
+from linewalker.kinds.line.waves.location import WaveOrigin, locate
 from linewalker.kinds.line.waves.matched import openings_s
 from linewalker.kinds.line.waves.noise import SEGMENT
 from linewalker.kinds.line.waves.observers import Observer
@@ -76,7 +76,7 @@ class Stretch:
         span_s = self.transit.time_s + self.tail_s
         return [end.scan.threshold_ratio(span_s) if end.scan else 1.0 for end in self.ends]
 
-    def locate(self, front: Front) -> Source:
+    def locate(self, front: Front) -> WaveOrigin:
         return locate(front, self.transit, self.clock_sd_s)
 
     def search(self, now_s: float) -> list[Front]:

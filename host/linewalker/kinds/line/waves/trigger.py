@@ -16,7 +16,7 @@ import scipy
 from numpy.polynomial import polynomial
 
 from linewalker.base.samples import Floats
-from linewalker.kinds.line.waves.layout import Station
+from linewalker.kinds.line.waves.layout import WaveStation
 from linewalker.kinds.line.waves.observers import front
 from linewalker.kinds.line.waves.recording import bridged
 from linewalker.nodes.program import MOST_DELAY, ProgramBuilder, Signals
@@ -79,7 +79,7 @@ class Test:
 
 
 def design_tests(
-    stations: Sequence[Station], speed_m_s: float, period_s: float, history_s: float
+    stations: Sequence[WaveStation], speed_m_s: float, period_s: float, history_s: float
 ) -> list[Test]:
     """For each side of each station that has a stretch."""
     tests: list[Test] = []
