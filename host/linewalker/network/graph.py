@@ -190,7 +190,7 @@ class Network:
         return (flows, True) if known.any() else (flows / flows.max(), False)
 
 
-def _link(plumbing: tables.Plumbing, table: tables.Link) -> Link:
+def _link(plumbing: tables.Plumbing, table: tables.LinkTable) -> Link:
     ends = (plumbing.junction_names.index(name) for name in (table.start, table.end))
     fluid, cavitating = plumbing.fluids[table.name], getattr(table, "cavitating", False)
     link = Link(table.name, table.kind, next(ends), next(ends), fluid, plumbing.flow_kg_s(table))
