@@ -1,3 +1,4 @@
+import gc
 import os
 
 # Tests run in parallel, and the matrices are small.
@@ -10,6 +11,7 @@ from linewalker.kinds.feed.models import design_feed
 from linewalker.kinds.table import parse_site
 from manifolds import lox_table
 
+gc.set_threshold(50_000)  # as the command does
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
 

@@ -18,7 +18,7 @@ from linewalker_hil.simulation import Simulation
 
 
 @pytest.mark.parametrize(
-    "name", ["ethanol-stand", "gas-100km", "gas-150km", "water-13", "water-main", "water-net3"]
+    "name", ["ethanol-stand", "products-line", "gas-150km", "water-13", "water-main", "water-net3"]
 )
 def test_every_kind_goes_on_alike_from_its_state(name):
     site = load_site(example(f"{name}.toml"))

@@ -131,13 +131,12 @@ def test_the_products_line_agrees_with_the_plant_that_was_written_apart():
     links = tuple(replace(link, roughness_m=2e-5) for link in site.network.links)
     network = replace(site.network, links=links).divided()
     at = [network.junction_at(place) for place in network.places]
-    for taps in ([0, 1, 2], [3, 4, 5]):
-        links = [next(k for k in network.links if k.start == at[taps[0]])]
-        while links[-1].end != at[taps[-1]]:
+    for first in (0, 1, 3, 4):
+        links = [next(k for k in network.links if k.start == at[first])]
+        while links[-1].end != at[first + 1]:
             links.append(next(k for k in network.links if k.start == links[-1].end))
-        pipes, point = settled(links, read[taps[0]], read[6])
-        p = dict(zip([links[0].start, *(k.end for k in links)], point[pipes.p], strict=True))
-        assert np.diff([p[at[i]] for i in taps]) == pytest.approx(np.diff(read[taps]), abs=0.2e5)
+        pipes, point = settled(links, read[first], read[6])
+        assert point[pipes.p][-1] == pytest.approx(read[first + 1], abs=0.2e5)
 
 
 def test_the_plant_gives_joukowskys_surge_when_a_valve_slams():

@@ -1,5 +1,7 @@
 """The command's entry point. Commands import their libraries late, so that --help is quick."""
 
+import atexit
+import gc
 import logging
 import os
 import sys
@@ -84,6 +86,9 @@ _group(
 def main() -> None:
     # The matrices are small, so further threads would only spin.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # The libraries' many objects would be searched for cycles as they load, and again at the exit.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     # pymodbus logs each failure that it also raises.
     logging.getLogger("pymodbus").setLevel(logging.CRITICAL)
     notices = logging.getLogger("linewalker.base.compiling")

@@ -33,9 +33,10 @@ _KNOWN = np.dtype([(name, float) for name in (
 # `value` is without spikes and `level` without noise. `rate` is the level's change in a tick, and
 # `moved` what the square of its recent change has grown by. `noise` and `spike` are variances.
 # `held` counts the ticks for which it has not changed, and `step` is its last change.
+# `roughening` is its noise over its usual noise.
 SEEN = np.dtype([(name, float) for name in (
     "value", "level", "rate", "moved", "noise", "spike", "band", "held", "step", "bend", "frozen",
-    "salience", "still", "spread",
+    "salience", "still", "spread", "roughening",
 )])  # fmt: skip
 
 
@@ -125,6 +126,7 @@ def _learn_noise(m: np.record, value: float, after: float, out: np.record) -> No
     m.square1, m.square2 = square, m.square1
     out.noise = max(m.usual, min(m.lately, _PLAINLY * (m.lately - m.usual)), least)
     out.noise = max(out.noise, m.wild - _PLAINLY**2 * out.noise)
+    out.roughening = out.noise / max(m.usual, least)
 
 
 @njit(inline="always")

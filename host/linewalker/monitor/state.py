@@ -19,6 +19,7 @@ from types import MethodType
 from typing import Any
 
 import numpy as np
+from numpy.lib.recfunctions import structured_to_unstructured, unstructured_to_structured
 
 import linewalker_core
 from linewalker.base.lifecycle import EventLog
@@ -155,6 +156,8 @@ class _Encoder:
             return ["dict", kind.__name__, getattr(value, "default_factory", None), *pairs]
         if kind is np.ndarray:
             return self._array(value)
+        if kind is np.recarray:
+            return ["records", value.dtype.names, structured_to_unstructured(value, copy=True).view(np.ndarray).copy()]
         if kind in _BY_ARGUMENTS:
             return ["made", kind.__name__, *_BY_ARGUMENTS[kind](value)]
         if kind is np.random.Generator:
@@ -239,6 +242,8 @@ class _Decoder:
                 value = np.ndarray(shape, _dtype(dtype), base, offset, strides)
             case "objects", shape, *items:
                 return np.fromiter(items, object, len(items)).reshape(shape)
+            case "records", names, numbers:
+                return unstructured_to_structured(numbers, names=names).view(np.recarray)
             case "made", name, *arguments:
                 return next(kind for kind in _BY_ARGUMENTS if kind.__name__ == name)(*arguments)
             case "random", state:

@@ -34,6 +34,7 @@ _MATURE = {LEAK: 12, SENSOR: 4, FRICTION: 3}  # times that, at which a cause is 
 _AT_ONCE_TICKS = 4
 _MODEL_PLACE_SD = 0.005  # of the length: the grid, and friction that is less even than it has it
 _WAVE_PLACE_SD, _COURSE_PLACE_SD = 0.1, 0.04  # the same: before it settles, and for a rough course
+_COURSE_ACCURACIES = 8.0
 _SAME_PLACE_SDS, _SAME_PLACE = 3.0, 0.04
 _MOVE_SHARE = 0.5  # of a relative move of the line, by which a fault may change with it
 _WALK = 0.02  # of its size, by which a steady fault may change in its own age
@@ -216,7 +217,9 @@ class Faults:
         is_rough = space.settling_s > 2 * space.transit_s and (
             cause.terms[1:] or cause.terms[0] % 2
         )
-        variance += (_COURSE_PLACE_SD * self._extent_m) ** 2 * bool(is_rough)
+        accuracy = space.errors.instruments.accuracies[space.grid.is_meter].max(initial=0) or 1.0
+        rough = min(_COURSE_PLACE_SD, _COURSE_ACCURACIES * accuracy)  # good meters place it anyway
+        variance += (rough * self._extent_m) ** 2 * bool(is_rough)
         return math.hypot(variance**0.5, (_MODEL_PLACE_SD / flowing**2 + young) * self._extent_m)
 
     def begin_together(self, a_s: float, b_s: float) -> bool:

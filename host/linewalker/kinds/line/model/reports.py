@@ -19,6 +19,7 @@ _DOUBT = 0.25  # of a leak's gain, that is then conceded to that sensor
 _CONFIRMING_TICKS = {LEAK: 0.5, SENSOR: 2.5, FRICTION: 5.5}
 _LEAST_BLOCKAGE = 0.15  # in the logarithm of friction; a batch or the weather does less at once
 _OVER_SHARE, _GROWN_SHARE = 0.25, 0.25  # of a fault's greatest size
+_ROUGHENING = 2.0  # times a sensor's usual variance
 _SLIGHT = 0.15  # of the same
 _LEAST_DRIVE = 0.5  # of a hole's flow at the usual pressure
 _STILL = 0.02  # of its size: a fault that changes by less has stopped growing
@@ -141,6 +142,7 @@ class Reports:
                     estimator.seen.value[j] - estimator.began[rival.terms[0] // 2, j]
                 ) / rival.size
                 room += (_MOVED[0] < share < _MOVED[1]) * (_TIE + _DOUBT * cause.gain)
+                room *= abs(share) > _MOVED[0] / 2  # or the truth must have moved just as it erred
             rivals += [rival] * bool(rival.gain > cause.gain - room)
         return rivals
 
@@ -162,7 +164,8 @@ class Reports:
         if estimator.t_s - fault.first_s < confirming_s and not is_plain:
             return False
         is_young = estimator.t_s - fault.first_s < faults.patience_s
-        least = LEAK_COST * max(estimator.misfit - 1, 0)  # noise that is still being learned
+        # A noise that has just grown is still underrated.
+        least = LEAK_COST * max(estimator.seen.roughening.max() - _ROUGHENING, 0)
         if cause and cause.gain < least:
             return False
         if cause and is_young and not all(self._is_twin(fault, r) for r in self._rivals(cause)):
