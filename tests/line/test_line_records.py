@@ -39,6 +39,7 @@ def test_a_healthy_record_raises_nothing(source, baseline_s):
         (GAS, 72 * HOUR, 0.02, 86 * HOUR, 12 * HOUR),
         (GAS, 72 * HOUR, -0.02, 96 * HOUR, 12 * HOUR),
         (THREE_PUMPS, 180, -0.03, 200, 120),
+        (THREE_PUMPS, 180, -0.03, 360, 120),
         (THREE_PUMPS, 180, 0.03, 400, 120),
         (ONE_PUMP, 180, -0.03, 190, 120),
         (ONE_PUMP, 180, -0.03, 300, 120),

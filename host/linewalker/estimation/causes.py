@@ -19,7 +19,7 @@ _TERM_COST, _TIMING_COST = 7.0, 1.5  # in nats, of each term after a cause's fir
 _MOST_RIVALS, _NEAR = 2, 0.6  # of the best single term's gain, from which another's is refined
 _RAMP_SCALES = 10.0  # a ramp that has ended is two, each of which is far larger than their sum
 _USUAL_SHARE, _SIZE_COST = 0.02, 2.0  # of its scale; and nats for each e-fold that it is larger
-_REVERSED = 0.3  # of its peak, past which a cause that has changed its sign costs as the other sign
+_REVERSED = 0.3  # of its peak or a usual size: a cause that turns by more costs as the other sign
 
 Shape = tuple[int, tuple[int, ...]]  # a candidate and its terms
 
@@ -135,7 +135,8 @@ class Choice:
         rows, now = np.arange(len(c)), course[:, -1]
         peaks, first = course[rows, np.abs(course).argmax(axis=1)], terms[rows, ages.argmax(axis=1)]
         costs = self._costs[(peaks < 0) * 1, first, c]
-        other = course * np.sign(peaks)[:, None] < -_REVERSED * np.abs(peaks)[:, None]
+        slight = _REVERSED * np.minimum(np.abs(peaks), _USUAL_SHARE * candidates.scales[c])
+        other = course * np.sign(peaks)[:, None] < -slight[:, None]
         costs = np.where(
             other.any(axis=1), self._costs[:, first, c].max(axis=0) + _TERM_COST, costs
         )

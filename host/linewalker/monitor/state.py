@@ -157,7 +157,11 @@ class _Encoder:
         if kind is np.ndarray:
             return self._array(value)
         if kind is np.recarray:
-            return ["records", value.dtype.names, structured_to_unstructured(value, copy=True).view(np.ndarray).copy()]
+            return [
+                "records",
+                value.dtype.names,
+                structured_to_unstructured(value, copy=True).view(np.ndarray).copy(),
+            ]
         if kind in _BY_ARGUMENTS:
             return ["made", kind.__name__, *_BY_ARGUMENTS[kind](value)]
         if kind is np.random.Generator:

@@ -66,6 +66,7 @@ class LineFault:
     proven: float = 0.0  # the most that it has surely been
     gone_s: float = math.inf  # since when it has seemed to be over
     event: Event | None = None
+    full_rates: dict[str, float | None] = field(default_factory=dict)  # before it fell
 
     @property
     def lead(self) -> Cause | None:

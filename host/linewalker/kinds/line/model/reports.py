@@ -103,7 +103,7 @@ class Reports:
 
     def _end(self, fault: LineFault, event: Event, now_s: float) -> None:
         if fault.kind == LEAK:
-            self._log.revise(event, rate_kg_s=self._rate(fault, fault.peak))
+            self._log.revise(event, **fault.full_rates)
             now_s += fault.gone_s - self._estimator.t_s
         elif fault.causes and not fault.causes[-1].terms[-1] % 2:
             now_s = self._estimator.t_s - self._youngest_s(fault) + self._estimator.tick_s
@@ -220,7 +220,8 @@ class Reports:
         return float(size * rates @ self._hypotheses.nodes(fault.candidate))
 
     def _revise(self, fault: LineFault, event: Event, now_s: float) -> None:
-        said: dict[str, Any] = {"onset_s": fault.onset_s, "evidence": dict(event.evidence)}
+        said: dict[str, Any] = {"evidence": dict(event.evidence)}
+        said["onset_s"] = fault.onset_s if event.onset_s is None else event.onset_s
         if cause := fault.lead:
             # A slight term ahead of the one that raised the alarm is no onset.
             onsets_s = self._estimator.t_s - self._faults.ages_s(cause)
@@ -275,10 +276,11 @@ class Reports:
         if more > max(_GROWN_SHARE * abs(fault.size - more), _TIE * fault.sd):
             self._log.grow(event, now_s, rate)
         flow = float(np.abs(estimator.filter.x[estimator.space.q]).max())
-        said |= {
-            "rate_kg_s": rate,
-            "rate_share": rate / flow if flow > estimator.space.flow / 10 else None,
-        }
+        share = rate / flow if flow > estimator.space.flow / 10 else None
+        rates = {"rate_kg_s": rate, "rate_share": share}
+        if fault.size > (1 - _SLIGHT) * fault.peak or not fault.full_rates:
+            fault.full_rates = rates
+        said |= rates
         why = "More has entered than has left, beyond what the line can have stored."
         said["evidence"] |= {
             "why": why
