@@ -66,9 +66,9 @@ class Estimator:
         self._middle = int(grid.apart_m.max(axis=1).argmin())
         self._free_slopes = np.eye(len(space.layout))[:, space.free].copy()
         self._per_stray = (_STRAY * space.pipes.scales) ** -2
-        self._start(*first_estimate(space, levels))
+        self.start(*first_estimate(space, levels))
 
-    def _start(self, x: Floats, P: Floats) -> None:
+    def start(self, x: Floats, P: Floats) -> None:
         self.filter = make_filter(self._filter_name, x, P)
         self.typical: Update | None = None
         self.bank = GlrBank(self.hypotheses.states, len(x), len(self.H))
@@ -87,7 +87,7 @@ class Estimator:
         gains = indices(space.errors.gains)
         fresh[gains], P[gains], P[:, gains] = x[gains], 0, 0
         P[gains, gains] = (1e-6 + np.abs(x[gains]) / 10) ** 2
-        self._start(fresh, P)
+        self.start(fresh, P)
 
     @property
     def seen(self) -> np.recarray:
