@@ -27,6 +27,7 @@ _MISFIT_TICKS, _USUAL_MISFIT = 8, 2.0  # the innovations' mean square, past whic
 _FLOWING = 0.2  # of the usual flow, below which friction is not tested
 _SLOW_S = 2400.0  # from which a test shows drift, and the turn of the day
 _NARROWEST_DAY, _WIDEST_DAY = 0.01, 36.0  # times the usual variance
+_HEAT_SHOWN = 0.15  # of the warming terms, from which a gas is seen to be heated
 _WAVE_ERROR = 0.15  # of a flow's change in a tick
 _DAILY_TICKS, _YOUNG_TICKS = 16, 64
 _LEARNED_TICKS = 256  # an older test may be showing a slow fault
@@ -122,6 +123,9 @@ class Estimator:
         self.variances = inputs.process.fixed[k] + self.levels.factors * inputs.process.learned[k]
         if dt_s < space.transit_s:  # the scheme damps and delays the waves that it follows
             self.variances[space.q] += (_WAVE_ERROR * (self.filter.x[space.q] - flows)) ** 2
+        if inputs.warmer[k]:
+            shown = -self.filter.x[space.warming].sum() / _HEAT_SHOWN - 1
+            self.variances[space.friction] += inputs.warmer[k] * min(max(shown, 0.0), 1.0)
         Q.flat[:: len(Q) + 1] += self.variances
         self.filter.widen(Q)
         gain = self.filter.update(inputs.y[k], H, self.R)

@@ -46,6 +46,7 @@ class Inputs:
     unrest: list[float]  # how sharply the line itself bends, in kg/s
     salience: list[float]
     before: Floats  # the sensors' levels in the tick before, and the mass pumped until then
+    warmer: list[float]  # the variance that friction gains, if compression heats this gas
     moved: list[float]  # see `Space.moved`
 
 
@@ -121,8 +122,7 @@ class TickReader:
         levels = np.vstack([self._last, np.column_stack([seen.level, pumped_kg])])
         changes, self._last = np.nan_to_num(np.diff(levels[:, :-1], axis=0)), levels[-1]
         weights[:, space.packing], heated = self._packing(changes, t_s, dt_s)
-        warmer = _WARM_FRICTION * heated / space.flow
-        process.fixed[:, space.friction] += warmer**2 * dt_s / space.cooling_s[-1]
+        warmer = (_WARM_FRICTION * heated / space.flow) ** 2 * dt_s / space.cooling_s[-1]
         is_moving = np.sort(seen.still[:, scales > 0])[:, 1] <= GAP_TICKS * space.is_gas
         is_moving |= unrest[:, 0] > STIRRED * space.flow
         is_typical = (unrest[:, 0] > 0) | ~(seen.bend + seen.spike).any(axis=1)
@@ -131,7 +131,7 @@ class TickReader:
             seen, y, np.pad(seen.noise, ((0, 0), (0, y.shape[1] - count))), transient,
             space.errors.entries(seen.level, seen.rate / usual_s), process, weights,
             is_moving.tolist(), is_typical.tolist(), unrest[:, 0].tolist(),
-            seen.salience.max(axis=1).clip(0).tolist(), levels[:-1],
+            seen.salience.max(axis=1).clip(0).tolist(), levels[:-1], warmer[:, 0].tolist(),
             space.moved(seen, scales > 0)[:, 0].tolist(),
         )  # fmt: skip
 

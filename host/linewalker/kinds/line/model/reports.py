@@ -165,7 +165,7 @@ class Reports:
             return False
         is_young = estimator.t_s - fault.first_s < faults.patience_s
         # A noise that has just grown is still underrated.
-        least = LEAK_COST * max(estimator.seen.roughening.max() - _ROUGHENING, 0)
+        least = LEAK_COST * min(max(estimator.seen.roughening.max() - _ROUGHENING, 0), 1)
         if cause and cause.gain < least:
             return False
         if cause and is_young and not all(self._is_twin(fault, r) for r in self._rivals(cause)):
@@ -290,7 +290,7 @@ class Reports:
         }
         if fault.lead:
             self._place(fault, fault.lead, said)
-            if event.grew_s:
+            if event.grew_s and not said["evidence"]["may_be_meter"]:
                 del said["note"]
 
     def _place(self, fault: LineFault, cause: Cause, said: dict[str, Any]) -> None:
