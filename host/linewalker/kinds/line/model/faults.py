@@ -23,6 +23,7 @@ LEAK_COST, _SENSOR_COST, _FRICTION_COST = 13.0, 16.0, 18.0
 _KNOWN_COST, _FROZEN_COST = 9.0, 6.0  # for more of a known fault; for a reading that has stopped
 UNTESTED_DAYS_S = 1.5 * DAY_S  # until one day has been seen, and half of it to come again
 _DAYLIKE_S, _WIDEST_DAY_SDS = 5400.0, 12
+_MOVED_LATELY = 1e-8  # a second, of `Inputs.warmer`: a gas's inlet has moved by 3 %
 _RAMP_COST = 1.5
 _LEAST_MISFIT = 1.3  # by which a place's likelihood is tempered
 _UNDOING = 0.6  # of a meter's error; a loss of more than this is that error's end
@@ -132,6 +133,8 @@ class Faults:
         estimator, h = self._estimator, self._hypotheses
         if len(causes) != 1 or estimator.t_s > UNTESTED_DAYS_S or any(f.event for f in self.open):
             return False
+        if estimator.inputs.warmer[estimator.row] > _MOVED_LATELY * estimator.tick_s:
+            return False  # a leak that opened in the move comes out as slowly
         (cause,), space = causes, estimator.space
         is_flow = (
             h.is_leak[cause.candidate]
