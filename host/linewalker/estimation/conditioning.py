@@ -22,7 +22,8 @@ _FROZEN_HOLDS, _FROZEN_TICKS = (
     25,
     8,
 )  # a hold this many times the usual, and this long, is no chance
-_SHARED = 3.0  # times what another sensor shows, up to which a move is the plant's
+_FEW_STEPS = 3.0  # that show a dead band
+_ODD_HOLDS = 3.0  # times the longest hold so far
 _CALMING = 0.6  # of a bend, that is left after a tick
 
 _KNOWN = np.dtype([(name, float) for name in (
@@ -57,7 +58,7 @@ class Conditioner:
         known["size"], known.stated_band, known.seen = sizes, bands, len(first) / 2
         known.still, known.kept = np.inf, 1 - 1 / max(move_ticks, _RECENT_TICKS)
         known.step = first[..., STEP].min(axis=0)
-        known.steps = _SHARED * np.isfinite(known.step)
+        known.steps = _FEW_STEPS * np.isfinite(known.step)
         self.first_levels = np.array(
             [np.median(c[np.isfinite(c)][:3]) if np.isfinite(c).any() else np.nan for c in means.T]
         )
@@ -98,11 +99,11 @@ def _learn_band(m: np.record, tick: Floats, out: np.record) -> None:
         m.repeats += (tick[REPEATS] / tick[COUNT] - m.repeats) / m.seen
     # A leak may be what first moves a reading, and must not pass for its dead band.
     m.step, m.steps = min(m.step, tick[STEP]), m.steps + (tick[STEP] < np.inf)
-    widest = (_WIDEST_BAND if m.steps >= _SHARED else _UNSEEN_BAND) * m.size
+    widest = (_WIDEST_BAND if m.steps >= _FEW_STEPS else _UNSEEN_BAND) * m.size
     coarseness = min(max((m.repeats - _DITHERED) / (_COARSE - _DITHERED), 0.0), 1.0)
     out.band = coarseness * min(m.step, widest) if math.isnan(m.stated_band) else m.stated_band
     is_long = m.held_samples * (1 - m.repeats) > _FROZEN_HOLDS and m.held > _FROZEN_TICKS
-    is_odd = m.held > _SHARED * m.longest or m.repeats < (_DITHERED + _COARSE) / 2
+    is_odd = m.held > _ODD_HOLDS * m.longest or m.repeats < (_DITHERED + _COARSE) / 2
     out.held, out.frozen = m.held, is_long and is_odd and m.y1 != 0
 
 

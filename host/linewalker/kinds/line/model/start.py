@@ -20,15 +20,10 @@ def first_estimate(space: Space, levels: Floats) -> tuple[Floats, Floats]:
         sds = np.maximum(sds[space.heads], sds[space.friction][1:])
         sds *= prior_sd[space.heads] < space.pressure
         if sds.max() <= _INCREDIBLE:
-            note_heads(space, x)
+            is_free = prior_sd[space.heads] == space.pressure
+            space.unfit = is_free & (np.abs(x[space.heads]) > UNSTATED_HEAD * space.pressure)
             return x, P
         prior_sd[space.heads.start + sds.argmax()] = space.pressure
-
-
-def note_heads(space: Space, x: Floats) -> None:
-    """A span that fitted no flow at first, as in a transient, may come to fit."""
-    is_free = space.layout.prior_sd[space.heads] == space.pressure
-    space.unfit = is_free & (np.abs(x[space.heads]) > UNSTATED_HEAD * space.pressure)
 
 
 def _fit(space: Space, levels: Floats) -> tuple[Floats, Floats]:
