@@ -125,3 +125,24 @@ def test_a_capability_s_table_is_in_the_site_s_unit():
     section = Wording.of(site()).converted(Section("Leaks", "At 122.3 kg/s.", rows))
     assert section.text == "At 441.2 m3/h." and section.rows[0][1] == "Flow, m3/h"
     assert section.rows[1] == ["s1", "441.2 or more", "1.8 m3/h", "0.4 %"]
+
+
+@pytest.mark.parametrize(
+    ("unit", "said"),
+    [("psig", "2.9 psi"), ("bar(a)", "0.2 bar"), ("kPa", "20 kPa"), ("mH2O", "2 mH2O")],
+)
+def test_a_difference_of_pressure_is_in_the_unit_of_the_site_s_gauges(unit, said):
+    table = line_table("127.0.0.1:502")
+    for channel in table["channel"]:
+        channel |= {"unit": unit} if channel["measures"] == "pressure" else {}
+    text = Wording.of(parse_site(table)).in_own_unit("It fell by 2e+04 Pa, or 20000 Pa/h; 3 Paris.")
+    assert text == f"It fell by {said}, or {said}/h; 3 Paris."
+
+
+def test_a_plot_of_rates_is_in_the_site_s_unit():
+    curves = [Curve("loss", np.arange(2.0), np.array([0.0, 9.98]))]
+    figure = time_plot([Panel("p, K", curves), Panel("loss, kg/s", curves, limits=(0, 9.98))])
+    figure = Wording.of(site()).converted(Section("Loss", figure=figure)).figure
+    assert [trace.y[-1] for trace in figure.data] == pytest.approx([9.98, 36])
+    axis = figure.layout.yaxis2
+    assert (axis.title.text, axis.range[1]) == ("loss, m3/h", pytest.approx(36))

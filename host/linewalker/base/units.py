@@ -34,6 +34,7 @@ class Unit:
     dimension: tuple[int, ...]
     name: str
     reference: str = ""
+    of_difference: str = ""  # the spelling without that mark: "psi" for "psig"
 
     def measures(self, si_unit: str) -> bool:
         return self.dimension == parse_unit(si_unit).dimension
@@ -73,7 +74,7 @@ def _referenced(spelling: str) -> Iterator[Unit]:
             offset = ATMOSPHERE_PA if reference == "gauge" else 0.0
             for unit in units:
                 if unit.dimension == PA.powers:
-                    yield replace(unit, offset=offset, reference=reference)
+                    yield replace(unit, offset=offset, reference=reference, of_difference=match[1])
 
 
 def _unit(factors: Factors) -> Unit:

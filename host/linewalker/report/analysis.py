@@ -65,7 +65,7 @@ class Analysis:
     def _sections(self) -> list[Section]:
         wording = Wording.of(self.site)
         events = event_table("Events", self.events, wording, self._when, self.end_s)
-        return [events, *self.notes, self._limit(wording)]
+        return [events, *map(wording.converted, self.notes), self._limit(wording)]
 
     def _limit(self, wording: Wording) -> Section:
         cover, limit = self.cover, self.cover.limit
@@ -83,6 +83,5 @@ class Analysis:
 
     def write_report(self, path: Path, plots: list[Section]) -> None:
         tone = "alarm" if standing(self.events) else "blind" if self.cover.blind else ""
-        write_report(
-            path, self.site.name, self.source, (self.verdict(), tone), self._sections() + plots
-        )
+        sections = [*self._sections(), *map(Wording.of(self.site).converted, plots)]
+        write_report(path, self.site.name, self.source, (self.verdict(), tone), sections)

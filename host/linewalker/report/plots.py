@@ -1,8 +1,8 @@
 """Time plots in the reports' common style."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from html import escape
+from html import escape, unescape
 from typing import Any
 
 import numpy as np
@@ -80,6 +80,22 @@ def styled(figure: Any, height: int) -> Any:
         margin={"l": 70, "r": 20, "t": 20, "b": 45},
         colorway=COLOURS,
     )
+
+
+def relabelled(figure: Any, relabel: Callable[[str], tuple[str, float]]) -> Any:
+    """Change its y axes' units. `relabel` gives a label's new text, and the new unit's size."""
+    for axis in figure.select_yaxes():
+        label, size = relabel(axis.title.text or "")
+        if size == 1:
+            continue
+        axis.title.text = as_text(unescape(label))
+        if axis.range:
+            is_log = axis.type == "log"
+            axis.range = [y - np.log10(size) if is_log else y / size for y in axis.range]
+        for trace in figure.data:
+            if (trace.yaxis or "y") == axis.plotly_name.replace("axis", ""):
+                trace.y = np.asarray(trace.y, float) / size
+    return figure
 
 
 def gap_rows(t_s: Floats, longest_s: float = 0.0) -> NDArray[np.intp]:

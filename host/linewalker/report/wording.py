@@ -15,6 +15,7 @@ from linewalker.base.lifecycle import standing
 from linewalker.base.section import Section
 from linewalker.base.units import parse_unit
 from linewalker.report.html import Detailed
+from linewalker.report.plots import relabelled
 from linewalker.site.file import Site
 from linewalker.site.plumbing import Plumbing
 
@@ -22,7 +23,7 @@ MOST_ROWS = 500  # of a list of events or journal entries
 _UNITS = {"_kg_m3": "kg/m³", "_kg_s": "kg/s", "_m_s": "m/s", "_pa": "Pa", "_m": "m", "_s": "s"}
 _NOT_FIGURES = ("why", "plot", "end_unseen", "within")  # of the evidence
 _NUMBER = r"\d+(?:\.\d+)?(?:e[-+]?\d+)?"
-_RATE = re.compile(rf"(?<![\w.,])({_NUMBER}) kg/s\b")
+_QUANTITY = re.compile(rf"(?<![\w.,])({_NUMBER}) (kg/s|Pa)\b")
 # By kind or fault, for an event whose diagnosis gives no sentence of its own.
 _WHY = {
     "leak": "The readings changed as they do when fluid escapes.",
@@ -46,13 +47,17 @@ _MOST_SENSORS = 8  # evidence that names more than these does not tell them from
 class Wording:
     """A site's own units and advice. It is plain data, so that a store can keep it.
 
-    One `flow_unit` is `flow_kg_s`, and one `amount_unit` is `amount_kg`.
+    One `flow_unit` is `flow_kg_s`, and likewise for an amount and a difference of pressure.
+    A diagnosis writes "0.5 kg/s" or "2e+04 Pa" in its sentences, and ends a column's heading or an
+    axis's label with ", kg/s" or ", Pa". They are converted where people read them.
     """
 
     flow_unit: str = "kg/s"
     flow_kg_s: float = 1.0
     amount_unit: str = "kg"
     amount_kg: float = 1.0
+    pressure_unit: str = "Pa"
+    pressure_pa: float = 1.0
     advice: dict[str, Any] = field(default_factory=dict)
     milliseconds: bool = False  # whether times are given so finely
     junctions: list[str] = field(default_factory=list)
@@ -73,9 +78,12 @@ class Wording:
         system = site.system
         along = {c.name: system.position_m(c.at) for c in site.channels if c.measures in _HYDRAULIC}
         links = system.links if isinstance(system, Plumbing) else []
+        gauge = next((c.unit for c in site.channels if c.measures == "pressure"), "Pa")
         wording = cls(
             text,
             gain,
+            pressure_unit=parse_unit(gauge).of_difference or gauge,
+            pressure_pa=parse_unit(gauge).gain,
             advice=advice,
             milliseconds=system.detects_on_node,
             junctions=sorted({name for link in links for name in (link.start, link.end)}),
@@ -96,29 +104,40 @@ class Wording:
         return f"{rounded(kg_s / self.flow_kg_s, 3)} {self.flow_unit}"
 
     def in_own_unit(self, text: str) -> str:
-        """A diagnosis's sentence, with each of its rates in the site's unit."""
-        return _RATE.sub(lambda rate: f"{self._in_own_digits(rate[1])} {self.flow_unit}", text)
+        """A diagnosis's sentence, with its rates and pressure differences in the site's units."""
+
+        def own(found: re.Match[str]) -> str:
+            unit, size = self._own[found[2]]
+            return f"{_divided(found[1], size)} {unit}"
+
+        return _QUANTITY.sub(own, text)
 
     def converted(self, section: Section) -> Section:
-        """With its rates in the site's unit: in sentences, and in columns headed ", kg/s"."""
-        if not section.rows:
-            return replace(section, text=self.in_own_unit(section.text))
-        heading, *rows = section.rows
-        is_rate = [name.endswith(", kg/s") and self.flow_unit != "kg/s" for name in heading]
+        """With its sentences, its table and its plot in the site's units."""
+        rows = section.rows
+        if rows:
+            names, sizes = zip(*map(self._label, rows[0]), strict=True)
+            rows = [list(names), *(list(map(self._cell, row, sizes)) for row in rows[1:])]
+        figure = section.figure and relabelled(section.figure, self._label)
+        return Section(section.title, self.in_own_unit(section.text), rows, figure)
 
-        def cell(text: str, is_bare: bool) -> str:
-            if not is_bare:
-                return self.in_own_unit(text)
-            return re.sub(_NUMBER, lambda number: self._in_own_digits(number[0]), text)
+    @property
+    def _own(self) -> dict[str, tuple[str, float]]:
+        return {
+            "kg/s": (self.flow_unit, self.flow_kg_s),
+            "Pa": (self.pressure_unit, self.pressure_pa),
+        }
 
-        names = [n.replace("kg/s", self.flow_unit) for n in heading]
-        table = [names, *(list(map(cell, row, is_rate)) for row in rows)]
-        return replace(section, text=self.in_own_unit(section.text), rows=table)
+    def _label(self, text: str) -> tuple[str, float]:
+        """A heading in the site's unit, and that unit's size in the old one."""
+        name, comma, si_unit = text.rpartition(", ")
+        unit, size = self._own.get(si_unit, (si_unit, 1.0))
+        return name + comma + unit, size
 
-    def _in_own_digits(self, kg_s: str) -> str:
-        """It has been rounded once already, so further digits would be made up."""
-        digits = len(kg_s.partition("e")[0].replace(".", "").strip("0"))
-        return rounded(float(kg_s) / self.flow_kg_s, max(digits, 2))
+    def _cell(self, text: str, size: float) -> str:
+        if size != 1:
+            return re.sub(_NUMBER, lambda number: _divided(number[0], size), text)
+        return self.in_own_unit(text) if _QUANTITY.search(text) else text
 
     def headline(self, event: Event) -> str:
         event = replace(event, fault=_FAULTS.get(str(event.fault), event.fault))
@@ -228,6 +247,12 @@ class Wording:
             "details": self.details(event),
             "advice": self.what_to_do(event),
         }
+
+
+def _divided(number: str, size: float) -> str:
+    """It has been rounded once already, so further digits would be made up."""
+    digits = len(number.partition("e")[0].replace(".", "").strip("0"))
+    return rounded(float(number) / size, max(digits, 2))
 
 
 def _neighbours(site: Site) -> dict[str, list[str]]:
