@@ -23,6 +23,10 @@ class Episodes:
         self._open: Event | None = None
         self._good_rows, self._good_since_s = 0, 0.0
 
+    @property
+    def is_open(self) -> bool:
+        return self._open is not None
+
     def add(
         self,
         t_s: Floats,
@@ -32,8 +36,6 @@ class Episodes:
         unit: str,
     ) -> None:
         """`alarm` indexes FAULTS. A row is `bad` if it has one, and good if not."""
-        if not len(t_s) or not (self._open or alarm.any()):
-            return
         starts = np.flatnonzero(np.diff(2 * alarm + bad, prepend=-1))
         for start, length in zip(starts, np.diff(starts, append=len(t_s)), strict=True):
             if bad[start]:

@@ -11,6 +11,7 @@ from linewalker.screening.erratic import ErraticCheck
 from linewalker.screening.frozen import FrozenCheck, Mask
 from linewalker.screening.limits import Limits
 from linewalker.screening.stall import StallCheck
+from linewalker.signals.held import carried
 from linewalker.site.file import Site
 
 _BAD_VALUES = 3  # within RANGE_WINDOW values raise an event; fewer are only marked
@@ -18,15 +19,6 @@ _DROPOUT_ROWS, _DROPOUT_S = 30, 60.0
 _TIMES_USUAL_INTERVAL = 10
 _FIRST_VALUES_S = 7200.0  # an analyser may report once an hour
 _NO_FLOW = 0.02  # of the greatest so far
-
-
-def _carried(values: Floats, last: Floats) -> Floats:
-    """`last`, then each row, with what is missing filled from above."""
-    rows = np.vstack([last, values])
-    if not np.isnan(rows).any():
-        return rows
-    known = np.where(np.isnan(rows), 0, np.arange(len(rows))[:, None])
-    return np.take_along_axis(rows, np.maximum.accumulate(known), axis=0)
 
 
 class _DropoutCheck:
@@ -41,6 +33,10 @@ class _DropoutCheck:
             return present
         if not self.rows:
             self._last_s = t_s[0]
+        if present.all():
+            self.rows, self.values = self.rows + len(t_s), self.values + len(t_s)
+            self._last_row, self._last_s = self.rows, t_s[-1]
+            return ~present
         row = self.rows + 1 + np.arange(len(t_s))
         values = self.values + np.cumsum(present)
         last_row = np.maximum.accumulate(np.where(present, row, self._last_row))
@@ -72,11 +68,12 @@ class _ChannelScreen:
     ) -> None:
         """Changes `quality`, and raises events."""
         present = (quality != Quality.MISSING) & (quality != Quality.STALE)
-        good = np.flatnonzero(quality == Quality.GOOD)
+        good = quality == Quality.GOOD
         stuck = quality == Quality.STUCK  # as a node found it
-        held, stuck[good] = self._frozen.check(t_s[good], values[good], should_move[good])
-        quality[good[held]] = Quality.STUCK
-        quality[good[erratic[good]]] = Quality.SPIKE
+        held, rows = np.zeros_like(good), slice(None) if good.all() else good
+        held[rows], stuck[rows] = self._frozen.check(t_s[rows], values[rows], should_move[rows])
+        quality[held] = Quality.STUCK
+        quality[good & erratic] = Quality.SPIKE
         broken = quality == Quality.OUT_OF_RANGE
         recent = np.append(self._recently_broken, broken[present])
         self._recently_broken, total = recent[-RANGE_WINDOW:], np.cumsum(recent)
@@ -86,10 +83,10 @@ class _ChannelScreen:
         alarm[stuck] = FROZEN
         repeated = total[RANGE_WINDOW:] - total[:-RANGE_WINDOW] >= _BAD_VALUES
         alarm[np.flatnonzero(present)[repeated & broken[present]]] = RANGE
-        telling = present | (alarm > 0)
-        readings = (values[telling] - self._scale.offset) / self._scale.gain
-        bad = broken | (alarm > 0)
-        self.episodes.add(t_s[telling], alarm[telling], bad[telling], readings, self._channel.unit)
+        if self.episodes.is_open or alarm.any():
+            own, bad = present | (alarm > 0), broken | (alarm > 0)
+            readings = (values[own] - self._scale.offset) / self._scale.gain
+            self.episodes.add(t_s[own], alarm[own], bad[own], readings, self._channel.unit)
         self._last_s = t_s[-1] if len(t_s) else self._last_s
 
     def finish(self) -> None:
@@ -121,14 +118,15 @@ class Screen:
         return sorted(self._log.events, key=lambda event: self._names.index(event.channel))
 
     def mark(self, block: Block) -> Block:
-        quality = block.quality.copy()
+        # Column by column in memory, since every check runs down a channel.
+        quality = np.array(block.quality, order="F")
+        block = Block(block.t_s, np.asfortranarray(block.values), quality)
         quality[self.stall.check(block)] = Quality.STALE
         for i, channel in enumerate(self._channels):
             broken = channel.limits.broken_by(block.values[:, i]) & (quality[:, i] == Quality.GOOD)
             quality[broken, i] = Quality.OUT_OF_RANGE
-        marked = Block(block.t_s, block.values, quality)
-        trusted = marked.trusted()
-        filled = _carried(trusted, self._last)
+        trusted = block.trusted()
+        filled = carried(np.vstack([self._last, trusted]))
         should_move = self._should_move(trusted, filled)
         erratic = self._erratic.check(block.t_s, filled[1:])
         live = ((quality != Quality.MISSING) & (quality != Quality.STALE)).any(axis=1)
@@ -144,7 +142,7 @@ class Screen:
             )
             quality[rows, i] = marks
             self.counts[i] += np.bincount(quality[:, i], minlength=len(Quality))
-        return marked
+        return block
 
     def _should_move(self, values: Floats, filled: Floats) -> Mask:
         """Where others move, and it is not at a natural rest."""

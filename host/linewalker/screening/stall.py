@@ -26,9 +26,10 @@ class StallCheck:
 
     def check(self, block: Block) -> Mask:
         stalled = np.zeros(len(block), bool)
-        present = np.isfinite(block.trusted()).sum(axis=1) > 1
+        values = block.trusted()
+        present = np.isfinite(values).sum(axis=1) > 1
         if self._applies and present.any():
-            rows = np.vstack([self._last, block.trusted()[present]])
+            rows = np.vstack([self._last, values if present.all() else values[present]])
             zero, frozen = self._zero(rows), self._frozen(rows)
             stalled[present], self._last = zero | frozen, rows[-1]
             self.reason = "every channel has stopped changing" if frozen[-1] else ""

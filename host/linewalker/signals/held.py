@@ -10,6 +10,15 @@ from linewalker.base.samples import Block, Floats
 BRIDGED_SAMPLES = 3  # holding a value for this long disturbs the observers less than stopping does
 
 
+def carried(rows: Floats) -> Floats:
+    """With what is missing filled from above."""
+    missing = np.isnan(rows)
+    if not missing.any():
+        return rows
+    source = np.where(missing, 0, np.arange(len(rows))[:, None])
+    return np.take_along_axis(rows, np.maximum.accumulate(source), axis=0)
+
+
 @dataclass(frozen=True)
 class Resampled:
     t_s: Floats

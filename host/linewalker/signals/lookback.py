@@ -3,9 +3,10 @@
 import numpy as np
 
 from linewalker.base.samples import Floats
+from linewalker.signals.held import carried
 
 _FINENESS = 16  # an old row is kept within about an eighth of its age
-_LONGEST_RUN = 128  # rows between thinnings
+_LONGEST_RUN = 1024  # rows between thinnings
 
 
 class Lookback:
@@ -22,9 +23,12 @@ class Lookback:
         self._numbers = np.append(self._numbers, self.count + np.arange(len(rows)))
         self.count, self.room = self.count + len(rows), self.room - len(rows)
 
+    def find(self, t_s: Floats) -> np.ndarray:
+        """The place of the latest row at or before each time, or else of the first."""
+        return np.maximum(np.searchsorted(self.rows[:, 0], t_s + 1e-9) - 1, 0)
+
     def before(self, t_s: Floats) -> Floats:
-        """The latest row at or before each time, or else the first."""
-        return self.rows[np.maximum(np.searchsorted(self.rows[:, 0], t_s + 1e-9) - 1, 0)]
+        return self.rows.take(self.find(t_s), axis=0)
 
     def lagged(self, rows: Floats) -> Floats:
         """By row, lag and column."""
@@ -54,10 +58,12 @@ class PromptMeans:
         """The times and means of the ticks that these rows end. One with no value has NaN."""
         index = np.floor(t_s / self._length_s + 1e-6)
         ends = np.flatnonzero(np.diff(index, prepend=self._index))
-        known = np.isfinite(values)
-        parts = np.stack([np.where(known, values, 0.0), known], axis=1)
-        parts = np.concatenate([[self._open], parts, [0 * self._open]])
-        sums = np.add.reduceat(parts, np.append(0, ends + 2))
+        known, starts = np.isfinite(values), np.append(0, ends + 1)
+        starts = starts[starts < len(t_s)]
+        sums = np.zeros((len(ends) + 1, *self._open.shape))
+        for k, part in enumerate((np.where(known, values, 0.0), known)):
+            sums[: len(starts), k] = np.add.reduceat(part, starts, dtype=float)
+        sums[0] += self._open
         self._index, self._open = index[-1], sums[-1]
         return t_s[ends], sums[:-1, 0] / np.where(sums[:-1, 1] > 0, sums[:-1, 1], np.nan)
 
@@ -70,10 +76,8 @@ class Latest:
         self._values, self._at_s = np.full(columns, np.nan), np.full(columns, -np.inf)
 
     def take(self, t_s: Floats, values: Floats) -> Floats:
-        rows = np.vstack([self._values, values])
+        rows = carried(np.vstack([self._values, values]))
         at_s = np.vstack([self._at_s, np.where(np.isnan(values), -np.inf, t_s[:, None])])
-        source = np.where(np.isnan(rows), 0, np.arange(len(rows))[:, None])
-        held = np.maximum.accumulate(source), np.arange(rows.shape[1])
-        rows, at_s = rows[held], at_s[held]
+        at_s = np.maximum.accumulate(at_s)
         self._values, self._at_s = rows[-1], at_s[-1]
         return np.where(t_s[:, None] - at_s[1:] <= self._lasts_s, rows[1:], np.nan)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from linewalker.base.samples import Floats
+from linewalker.signals.held import carried
 
 # What a tick holds for each channel. A step is the least change between two samples.
 MEAN, COUNT, REPEATS, STEP = range(4)
@@ -78,10 +79,7 @@ class Resampler:
         good = np.isfinite(rows)
         counts = np.add.reduceat(good, starts, dtype=float)
         means = np.add.reduceat(np.where(good, rows, 0), starts) / np.where(counts, counts, np.nan)
-        filled = np.vstack([self._last, rows[:, 1:]])
-        if not good.all():
-            known = np.where(np.isnan(filled), 0, np.arange(len(filled))[:, None])
-            filled = np.take_along_axis(filled, np.maximum.accumulate(known), axis=0)
+        filled = carried(np.vstack([self._last, rows[:, 1:]]))
         self._last, steps = filled[-1], np.abs(np.diff(filled, axis=0))
         repeats = np.add.reduceat((steps == 0) & good[:, 1:], starts, dtype=float)
         least = np.minimum.reduceat(np.where(steps > 0, steps, np.inf), starts)

@@ -11,6 +11,7 @@ from linewalker.base.events import INTERVAL_95
 from linewalker.base.samples import Block, Floats
 from linewalker.base.units import split_quantity
 from linewalker.network.volumes import Volume
+from linewalker.signals.held import carried
 from linewalker.signals.lookback import PromptMeans
 from linewalker.site.channel import SI_UNITS
 from linewalker.site.system import System
@@ -93,7 +94,7 @@ def find_holds(
         return []
     t_s, values = (np.concatenate(parts) for parts in zip(*ticks, strict=True))
     isolation.closed(values)  # to learn the greatest flow, by which a still meter is known
-    closed = isolation.closed(_filled(values))
+    closed = isolation.closed(carried(values))
     shut = np.zeros((len(t_s), len(isolation.sections)), bool)
     for rows, own in isolation.runs(closed, closed.shape[1]):
         shut[rows] = own
@@ -107,11 +108,6 @@ def find_holds(
             hold = _measure(isolation, k, t_s[rows], values[rows], is_proven)
             holds += [hold] if hold else []
     return sorted(holds, key=lambda hold: hold.t_s[0])
-
-
-def _filled(values: Floats) -> Floats:
-    source = np.where(np.isnan(values), 0, np.arange(len(values))[:, None])
-    return np.take_along_axis(values, np.maximum.accumulate(source), axis=0)
 
 
 def _spans(t_s: Floats, shut: np.ndarray, settling_s: float) -> list[slice]:
@@ -148,7 +144,7 @@ def _measure(
     own = counts[section.taps] > max(counts[section.taps].max() / 2, _LEAST_TICKS)
     taps, shares = section.taps[own], section.shares[own] / section.shares[own].sum()
     thermometers = [i for i in isolation.thermometers[k] if counts[i] >= _LEAST_TICKS]
-    t_k = _filled(values)[:, thermometers]
+    t_k = carried(values)[:, thermometers]
     known = np.isfinite(values[:, taps]).all(axis=1) & np.isfinite(t_k).all(axis=1)
     if not own.any() or known.sum() < _LEAST_TICKS:
         return None

@@ -12,7 +12,7 @@ from linewalker.kinds.line.plain import zone as z
 from linewalker.kinds.line.plain.ledger import Ledger
 from linewalker.kinds.line.plain.loss import Loss, Windows
 from linewalker.kinds.line.plain.ratio import MeterRatio, TickSpan
-from linewalker.kinds.line.plain.rupture import find_ruptures, witnesses
+from linewalker.kinds.line.plain.rupture import Ruptures, find_ruptures, witnesses
 from linewalker.kinds.line.site import AnyLineSite
 from linewalker.signals.lookback import Lookback, doubling
 from linewalker.tightness.watch import WARM_K
@@ -20,6 +20,7 @@ from linewalker.tightness.watch import WARM_K
 _SDS = 4.0
 _HALF_TICKS = 3  # in each half of a window
 _FIRST_TICKS = 16  # that are taken as healthy where no baseline is declared
+_SAMPLED_ROWS = 64  # of each run, at the least
 _DAILY_K = {False: 2.5, True: 1.5}  # the deviation of the inlet's temperature: a liquid, a gas
 _WANDER_ACCURACIES = 0.4  # by which two meters part, between provings
 _GAS_WARMTH = 0.03  # of the flow: a gas that has been packed takes in more as it cools
@@ -60,6 +61,7 @@ class Balance:
             volume.mass_kg * volume.expansion_k * WARM_K[volume.is_gas] / volume.cooling_s
         )
         self._run_start: Floats | None = None
+        self._stride = 1
         self._scatter, self._is_clean = np.zeros((2, len(lags_s) - 1)), True
         self._first_kg_s = self._void_kg = self._spare_kg = self._now_s = 0.0
         self.lacking = list(zone.names[: len(zone.meters)])
@@ -110,16 +112,34 @@ class Balance:
         if self.is_refilling or slack.any():
             rows[:, z.REFILLED] += self._refill(t_s, lost_kg, steps, slack)
         rows = zone.record(past, rows)
-        windows = self._windows(t_s, rows)
         self._now_s = float(t_s[-1])
         ruptures = None
         if len(zone.volume.taps):
             ruptures = find_ruptures(
                 zone, past, rows, self._tick_s, max(ratio.scale_kg_s, self._first_kg_s)
             )
-        if (onset_s := self.loss.take(t_s, windows, ruptures)) is not None:
+        own = self._telling(rows, ruptures)
+        ruptures = ruptures and Ruptures(*(part[own] for part in ruptures))
+        windows = self._windows(t_s[own], rows[own])
+        if (onset_s := self.loss.take(t_s[own], windows, ruptures)) is not None:
             ratio.forget_since(onset_s)
             self._is_clean = False
+
+    def _is_sampled(self, rows: Floats) -> np.ndarray:
+        """Which rows the scatter is learned from. Windows overlap, so a few of each run will do."""
+        return np.asarray(rows[:, z.COUNT] % self._stride == 0)
+
+    def _telling(self, rows: Floats, ruptures: Ruptures | None) -> np.ndarray:
+        """The rows that need the whole threshold: those from the first that passes a part of it."""
+        past, ratio = self._past, self.ratio
+        sums = np.array([ratio.lost_kg(past.rows), *past.rows[:, [z.THROUGH, z.CLOCK]].T])
+        then = past.find(rows[:, z.CLOCK] - past.lags_s[1:, None])
+        lost_kg, through_kg, length_s = sums[:, None, -len(rows) :] - sums.take(then, axis=1)
+        least_kg = self.share * through_kg + _SDS * ratio.scatter_kg_s[:, None] * length_s
+        odd = (np.abs(lost_kg) > least_kg).any(axis=0) | (rows[:, z.IS_PEGGED] > 0)
+        odd |= self.loss.is_open | (ruptures.kg_s > 0 if ruptures else False)
+        odd[-1] = True  # for the detection limit
+        return np.asarray(np.logical_or.accumulate(odd) | self._is_sampled(rows))
 
     def _refill(self, t_s: Floats, lost_kg: Floats, steps: Floats, slack: np.ndarray) -> Floats:
         """What drains from a slack stretch is owed to it, and is no loss when it goes back.
@@ -182,7 +202,8 @@ class Balance:
         excess = np.maximum(
             uneven / 2 - transient - self._transient_kg(now, lagged[:, :-1]) / length_s, 0.0
         )
-        self._scatter += np.nansum(excess**2, axis=0), whole.sum(axis=0)
+        sampled = self._is_sampled(rows)
+        self._scatter += np.nansum(excess[sampled] ** 2, axis=0), whole[sampled].sum(axis=0)
         judged = (t_s > ratio.healthy_s)[:, None] & self.is_credible
         # Both halves must show it, so that a spike or a lump is no leak.
         alarm = judged & (loss > threshold) & (uneven < loss)
@@ -224,5 +245,6 @@ class Balance:
             self.ratio.healthy_s = self._now_s
         self.ratio.learn(self._now_s)
         self._past.end_run()
+        self._stride = max(self._past.room // _SAMPLED_ROWS, 1)
         self._run_start, self._is_clean = end, not self.loss.is_open
         self._scatter = np.zeros_like(self._scatter)

@@ -19,16 +19,13 @@ class Ledger:
     def add(self, t_s: Floats, amounts_kg: Floats) -> None:
         """What went in, came out, was packed and was lost in the tick that ends at each time."""
         for name, (length_s, _) in _PERIODS.items():
-            book, starts_s = (
-                self._books[name],
-                np.maximum(np.ceil(t_s / length_s) - 1, 0) * length_s,
-            )
-            for start_s in dict.fromkeys(starts_s.tolist()):
-                if not book or book[-1][0] != start_s:
-                    book.append(np.append(start_s, np.zeros(len(_KEYS) - 1)))
-                own = starts_s == start_s
-                book[-1][1] = t_s[own][-1]
-                book[-1][2:] += amounts_kg[own].sum(axis=0)
+            book, periods = self._books[name], np.maximum(np.ceil(t_s / length_s) - 1, 0)
+            firsts = np.flatnonzero(np.diff(periods, prepend=-1))
+            times_s = periods[firsts] * length_s, np.maximum.reduceat(t_s, firsts)
+            rows = np.column_stack([*times_s, np.add.reduceat(amounts_kg, firsts)])
+            if book and book[-1][0] == rows[0, 0]:
+                rows[0, 2:] += book.pop()[2:]
+            book.extend(rows)
 
     def figures(self) -> dict[str, Any]:
         return {

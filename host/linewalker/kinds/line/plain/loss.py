@@ -8,6 +8,7 @@ import numpy as np
 from linewalker.base.events import Event
 from linewalker.base.lifecycle import EventLog
 from linewalker.base.samples import Floats
+from linewalker.kinds.line.plain.rupture import Ruptures
 from linewalker.kinds.line.plain.zone import Zone
 
 _STEADY = 0.15  # of a loss: how far its halves may differ, and its noise reach, to size it
@@ -46,18 +47,16 @@ class Loss:
     def is_open(self) -> bool:
         return self._leak is not None and self._leak.is_open
 
-    def take(
-        self, t_s: Floats, windows: Windows, ruptures: tuple[Floats, Floats, Floats] | None
-    ) -> float | None:
+    def take(self, t_s: Floats, windows: Windows, ruptures: Ruptures | None) -> float | None:
         """Returns the time from which nothing may be learned, if a leak was raised."""
-        burst = np.zeros(len(t_s), bool) if ruptures is None else ruptures[0] > 0
+        burst = np.zeros(len(t_s), bool) if ruptures is None else ruptures.kg_s > 0
         suspect_s = None
         for i in range(len(t_s)) if self._leak or burst.any() or windows.alarm.any() else ():
             now_s = float(t_s[i])
             alarm = windows.alarm[i] & (now_s - windows.length_s[i] >= self._ended_s)
             if ruptures and burst[i] and not (self._leak and self._leak.rupture):
-                suspect_s = now_s - float(ruptures[1][i])
-                self.burst(now_s, float(ruptures[0][i]), suspect_s, ruptures[2][i])
+                suspect_s = now_s - float(ruptures.span_s[i])
+                self.burst(now_s, ruptures, i)
             elif self._leak:
                 self._follow(now_s, windows, i)
             elif alarm.any():
@@ -97,10 +96,11 @@ class Loss:
         self.log.revise(leak, evidence=leak.evidence | evidence, could_also_be=also)
         self._size(leak, windows, i, k)
 
-    def burst(self, t_s: float, rate_kg_s: float, onset_s: float, moved: Floats) -> Event:
+    def burst(self, t_s: float, ruptures: Ruptures, i: int) -> Event:
+        rate_kg_s, onset_s = float(ruptures.kg_s[i]), t_s - float(ruptures.span_s[i])
         zone, meters = self._zone, len(self._zone.meters)
         leak = self._leak if self._leak and self.is_open else self._open(t_s, onset_s, rate_kg_s)
-        falls = moved[meters:]
+        falls = ruptures.moved[i, meters:]
         if rate_kg_s > _GROWN * (leak.rate_kg_s or 0.0):
             self.log.grow(leak, t_s, rate_kg_s)
         deepest, self._told_kg_s = int(falls.argmax()), 0.0

@@ -5,6 +5,8 @@ takes more out or puts less in. A fall that has had time to show either, and sho
 leaving the pipe.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from linewalker.base.samples import Floats
@@ -19,6 +21,14 @@ _EARLIER_SETTLINGS = 2.0 ** np.arange(-2, 3)
 _WINDOWS = np.array([2.0, 4.0])  # times the wait
 
 
+class Ruptures(NamedTuple):
+    """By row: the loss or else 0, the span in which it came, and the `witnesses`."""
+
+    kg_s: Floats
+    span_s: Floats
+    moved: Floats
+
+
 def witnesses(zone: Zone, change: Floats) -> Floats:
     """How far each meter, and then each pressure, has moved as a leak moves it, in kg/s."""
     volume = zone.volume
@@ -28,24 +38,24 @@ def witnesses(zone: Zone, change: Floats) -> Floats:
 
 def find_ruptures(
     zone: Zone, past: Lookback, rows: Floats, tick_s: float, scale_kg_s: float
-) -> tuple[Floats, Floats, Floats]:
-    """For each row: the loss in kg/s or else 0, the span in which it came, and the `witnesses`."""
+) -> Ruptures | None:
     meters, t_s = len(zone.meters), rows[:, :1]
     waits_s = np.maximum(zone.volume.gaps_s, max(zone.lag_s, 2 * tick_s))
     # Two rows back at the least, so that in a slow log there is one between.
     previous_s = past.before(t_s - tick_s / 2)[..., CLOCK]
     start = past.before(np.minimum(t_s - _WINDOWS * waits_s.max(), previous_s - tick_s / 2))
     change = rows[:, None] - start
-    moved, length_s = witnesses(zone, change), np.maximum(change[..., CLOCK], tick_s)
+    length_s = np.maximum(change[..., CLOCK], tick_s)
     # Only what is new counts, so the meters need not agree.
-    passed_kg = change[..., zone.passed] - start[..., zone.flows] * change[..., CLOCK, None]
-    lost_kg = passed_kg.sum(axis=-1) - change[..., PACK]
+    ones = np.ones(meters)
+    counted_kg = change[..., zone.passed] @ ones - change[..., PACK]
+    lost_kg = counted_kg - start[..., zone.flows] @ ones * change[..., CLOCK]
     if zone.is_closed:
-        counted_kg = change[..., zone.passed].sum(axis=-1) - change[..., PACK]
         lost_kg = np.minimum(lost_kg, counted_kg + _FAINT * scale_kg_s * length_s)
     found = (lost_kg > _LEAST_SHARE * scale_kg_s * length_s) & (start[..., COUNT] > 1)
     if not found.any():
-        return np.zeros(len(rows)), length_s[:, 0], moved[:, 0]
+        return None
+    moved = witnesses(zone, change)
     drained_kg = np.abs(start - past.before(start[..., CLOCK] - length_s))[..., PACK]
     found &= np.maximum(start[..., UNSETTLED], drained_kg) < _CALM * lost_kg
     # Sensors at two places must show it, and one of them must be a pressure.
@@ -72,4 +82,4 @@ def find_ruptures(
         earlier = witnesses(zone, start - past.before(start[..., CLOCK] - back_s))[..., meters:]
         found &= np.abs(earlier[..., zone.open_taps]).max(axis=-1) < _CALM * falls.max(axis=-1)
     first = np.arange(len(rows)), found.argmax(axis=1)
-    return (found * lost_kg / length_s)[first], length_s[first], moved[first]
+    return Ruptures((found * lost_kg / length_s)[first], length_s[first], moved[first])

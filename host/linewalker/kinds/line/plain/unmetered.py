@@ -40,12 +40,11 @@ class UnmeteredRupture:
             own, kept = np.split(kept, [past.room])
             rows = zone.record(past, self._totals.take(t_s[own], values[own], pegged[own] != 0))
             scale_kg_s = _USUAL_CREEPS * zone.volume.creep_kg_s
-            rates, spans_s, moved = find_ruptures(zone, past, rows, self._tick_s, scale_kg_s)
-            for i in np.flatnonzero(rates).tolist():
-                if not self.loss.is_open:
-                    now_s = float(t_s[own[i]])
-                    leak = self.loss.burst(now_s, float(rates[i]), now_s - spans_s[i], moved[i])
-                    evidence = leak.evidence | {"end_unseen": True}
-                    self.loss.log.revise(leak, rate_kg_s=None, evidence=evidence)
+            found = find_ruptures(zone, past, rows, self._tick_s, scale_kg_s)
+            if found and found.kg_s.any() and not self.loss.is_open:
+                i = int(np.flatnonzero(found.kg_s)[0])
+                leak = self.loss.burst(float(t_s[own[i]]), found, i)
+                evidence = leak.evidence | {"end_unseen": True}
+                self.loss.log.revise(leak, rate_kg_s=None, evidence=evidence)
             if not past.room:
                 past.end_run()

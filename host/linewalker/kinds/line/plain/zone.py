@@ -113,12 +113,13 @@ class Zone:
         """Adds rows, with how much fluid recent changes may have put where no sensor shows it."""
         past.add(rows)
         volume, rows = self.volume, past.rows[-len(rows) :]
-        moved = np.abs(rows[:, None] - past.before(rows[:, :1] - self.settling_s * _SETTLING_LAGS))
-        hidden_kg = volume.capacity_kg_pa * moved[..., self.pressures] @ volume.shares
-        hidden_kg += (self.lag_s + volume.crossing_s / 4) * moved[..., self.flows].max(
-            axis=-1, initial=0.0
-        )
-        rows[:, UNSETTLED] += (hidden_kg * np.exp(-_SETTLING_LAGS)).max(axis=1)
+        then = past.find(rows[:, CLOCK] - self.settling_s * _SETTLING_LAGS[:, None])
+        levels = past.rows[:, self.flows.start :].T
+        moved = np.abs(levels[:, None, -len(rows) :] - levels.take(then, axis=1))
+        flows, pressures = np.split(moved, [len(self.meters)])
+        hidden_kg = volume.capacity_kg_pa * np.tensordot(volume.shares, pressures, 1)
+        hidden_kg += (self.lag_s + volume.crossing_s / 4) * flows.max(axis=0, initial=0.0)
+        rows[:, UNSETTLED] += (hidden_kg.T * np.exp(-_SETTLING_LAGS)).max(axis=1)
         return rows
 
     def usable(self, values: Floats, pegged: np.ndarray) -> np.ndarray:
@@ -154,13 +155,14 @@ class Totals:
         moved_at = np.maximum.accumulate(moved_at, axis=0)
         held = (_DEAD_BAND * np.abs(mean) * (count - moved_at > _HELD_TICKS)).sum(axis=1)
 
-        rows, through = np.zeros((len(t_s), len(last))), np.abs(mean).sum(axis=1) / 2
+        rows, through = np.zeros((len(t_s), len(last)), order="F"), np.abs(mean).sum(axis=1) / 2
         rows[:, CLOCK], rows[:, COUNT], rows[:, DOUBT] = dt_s, 1, held * dt_s
         rows[:, PACK] = volume.capacity_kg_pa * rises @ volume.shares
         rows[:, THROUGH], rows[:, CURVE] = through * dt_s, through**2 * dt_s
         rows[:, PEGGED] = is_pegged = pegged[:, zone.meters].any(axis=1)
         rows[:, zone.passed], rows[:, zone.pressures] = mean * dt_s[:, None], rises
-        rows = np.cumsum(np.vstack([last, rows]), axis=0)[1:]
+        rows[0] += last
+        rows = np.ascontiguousarray(np.cumsum(rows, axis=0))
         rows[:, zone.flows], rows[:, IS_PEGGED] = flows[1:], is_pegged
         # Between two rows, a change of flow may have come at any time.
         rows[:, UNSETTLED] = dt_s / 2 * np.abs(np.diff(flows, axis=0)).max(axis=1, initial=0.0)

@@ -20,6 +20,7 @@ from linewalker.kinds.line.waves.design import (
 from linewalker.kinds.line.waves.layout import SLOWEST_HZ, WaveStation
 from linewalker.kinds.line.waves.resample import WaveResampler
 from linewalker.kinds.line.waves.trigger import Test, design_tests, trigger_program
+from linewalker.signals.held import carried
 from linewalker_core.detector import IDLE_SAMPLES
 from linewalker_core.fixed import FixedEngine
 
@@ -111,10 +112,7 @@ class LogNode:
             self._engine = FixedEngine(program, compiled_kernel(program))
 
     def _fires(self, samples: Floats) -> bool:
-        filled = np.vstack([self._latest, samples])
-        if np.isnan(filled).any():
-            known = np.where(np.isnan(filled), 0, np.arange(len(filled))[:, None])
-            filled = np.take_along_axis(filled, np.maximum.accumulate(known), axis=0)
+        filled = carried(np.vstack([self._latest, samples]))
         self._latest = filled[-1]
         if not (self._engine and len(samples)):
             self._levels = self._latest
