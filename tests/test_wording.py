@@ -30,7 +30,7 @@ def site(**monitor):
         ("L/min", "600 L/min", "36000 L"),
         ("t/h", "35.9 t/h", "36 t"),
         ("bbl/d", "5430 bbl/d", "230 bbl"),
-        ("gpm", "159 gpm", "36 m3"),
+        ("gpm", "159 gpm", "9500 gal"),
     ],
 )
 def test_a_rate_and_an_hour_s_loss_are_in_the_site_s_unit(unit, rate, lost):
@@ -112,7 +112,7 @@ def test_terminal_and_report_say_the_same_and_the_report_calls_no_outside_servic
     analysis.write_report(tmp_path / "report.html", [Section("Plot", figure=figure)])
     terminal = capsys.readouterr().out
     report = (tmp_path / "report.html").read_text().partition("<h1>Cooling")[2]
-    said = "More went in. It began at about 2026-01-05 00:06:40. About 36 m3 lost so far."
+    said = "More went in. The leak began at about 2026-01-05 00:06:40. About 36 m3 lost so far."
     for words in ("2026-01-05 00:08:20", "36 m3/h", said):
         assert words in terminal and words in report
     assert advice["leak"] in terminal and "Close &lt;b&gt;V1" in report
@@ -146,3 +146,17 @@ def test_a_plot_of_rates_is_in_the_site_s_unit():
     assert [trace.y[-1] for trace in figure.data] == pytest.approx([9.98, 36])
     axis = figure.layout.yaxis2
     assert (axis.title.text, axis.range[1]) == ("loss, m3/h", pytest.approx(36))
+
+
+def test_a_sensor_that_is_out_of_range_is_named_with_its_reading_and_its_range():
+    table = line_table("127.0.0.1:502")
+    table["channel"][2]["range"] = ["0 m3/h", "450 m3/h"]
+    words = Wording.of(parse_site(table)).words
+
+    def said(channel):
+        seen = {"reading": 464.0, "unit": "m3/h"}
+        event = Event("sensor", 5.0, channel=channel, fault="range", onset_s=5.0, evidence=seen)
+        return words(event, None)["why"] + words(event, None)["began"]
+
+    assert said("q_in") == "q_in read 464 m3/h, which is outside its range of 0 m3/h to 450 m3/h."
+    assert said("q_out") == "q_out read 464 m3/h, which is not a possible value."

@@ -37,7 +37,8 @@ def state(station: Logbook) -> dict[str, Any]:
     shown = [r for r in records[:-_SHOWN_EVENTS] if r.is_open] + records[-_SHOWN_EVENTS:]
     figures = {key: value for key, value in cover.figures.items() if key != "balances"}
     figures["has_balances"] = bool(station.balances)
-    words = {"words": wording.in_own_unit(cover.summary), "table": wording.limit_rows(cover)}
+    sentences = wording.limit_sentences(cover, [r.event for r in shown if r.is_open], None)
+    words = {"words": " ".join(sentences), "table": wording.limit_rows(cover)}
     return {
         "format": FORMAT,
         "site": station.site.name,

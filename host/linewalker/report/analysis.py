@@ -1,7 +1,6 @@
 """A finished diagnosis, as JSON and as a report."""
 
-import re
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -51,32 +50,23 @@ class Analysis:
 
     def summary(self, *, brief: bool = False) -> list[Section]:
         """For a terminal, where a few events are explained below their table, not in a column."""
-        events, *others, limit = self._sections()
-        sentences = re.split(r"(?<=\.) (?=[A-Z])", limit.text)
-        limit = replace(limit, text="\n".join(sentences[: 1 if brief else None]))
+        events, *others = self._sections("\n", 1 if brief else None)
         if 0 < len(self.events) <= _FEW_EVENTS:
             head, *rows = events.rows
             several = len(rows) > 1
             whys = [f"At {start}: " * several + why for start, *_, why in rows]
             text = "\n".join(filter(None, [*whys, events.text]))
             events = Section(events.title, text, [row[:-1] for row in (head, *rows)])
-        return [events, *others, limit]
+        return [events, *others]
 
-    def _sections(self) -> list[Section]:
-        wording = Wording.of(self.site)
+    def _sections(self, separator: str = " ", most: int | None = None) -> list[Section]:
+        """With the `most` sentences on the detection limit, and this between them."""
+        wording, cover = Wording.of(self.site), self.cover
         events = event_table("Events", self.events, wording, self._when, self.end_s)
-        return [events, *map(wording.converted, self.notes), self._limit(wording)]
-
-    def _limit(self, wording: Wording) -> Section:
-        cover, limit = self.cover, self.cover.limit
-        sentences = [wording.in_own_unit(cover.summary)]
-        limits_kg_s = limit.usual_kg_s | limit.now_kg_s
-        rates = [(e.rate_kg_s, limits_kg_s.get(e.where)) for e in standing(self.events)]
-        if cover.blind:
-            sentences.append(wording.advice_on("blind"))
-        elif any(rate and rate < (own or limit.poorest_kg_s or 0.0) for rate, own in rates):
-            sentences.append("A leak below the limit is sometimes found, as one was here.")
-        return Section("Detection limit", " ".join(sentences).strip(), wording.limit_rows(cover))
+        sentences = wording.limit_sentences(cover, standing(self.events), most)
+        text = separator.join([*sentences, wording.advice_on("blind") * cover.blind]).strip()
+        limit = Section("Detection limit", text, wording.limit_rows(cover))
+        return [events, *map(wording.converted, self.notes), limit]
 
     def _when(self, _: Event, t_s: float) -> str:
         return time_of_day(self.started, t_s, milliseconds=self.site.system.detects_on_node)

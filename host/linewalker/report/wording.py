@@ -13,6 +13,7 @@ from linewalker.base.diagnosis import Cover
 from linewalker.base.events import Event, percent, plain, rounded, span
 from linewalker.base.lifecycle import standing
 from linewalker.base.section import Section
+from linewalker.base.spelling import regular
 from linewalker.base.units import parse_unit
 from linewalker.report.html import Detailed
 from linewalker.report.plots import relabelled
@@ -24,19 +25,20 @@ _UNITS = {"_kg_m3": "kg/m³", "_kg_s": "kg/s", "_m_s": "m/s", "_pa": "Pa", "_m":
 _NOT_FIGURES = ("why", "plot", "end_unseen", "within")  # of the evidence
 _NUMBER = r"\d+(?:\.\d+)?(?:e[-+]?\d+)?"
 _QUANTITY = re.compile(rf"(?<![\w.,])({_NUMBER}) (kg/s|Pa)\b")
+_SENTENCE_END = re.compile(r"(?<=\.) (?=[A-Z])")
 # By kind or fault, for an event whose diagnosis gives no sentence of its own.
 _WHY = {
     "leak": "The readings changed as they do when fluid escapes.",
     "rupture": "The readings changed at once, as they do when a pipe breaks.",
     "blockage": "Its pressure drop is higher than its flow explains.",
     "contamination": "The water quality changed more than its normal variation explains.",
-    "bias": "It reads a steady amount away from what the other sensors imply.",
-    "drift": "It is moving steadily away from what the other sensors imply.",
-    "frozen": "Its reading has stopped moving.",
-    "noise": "Its reading scatters far more than it should.",
-    "spike": "Its reading jumped, and came back.",
-    "range": "Its reading is outside the sensor's range.",
-    "dropout": "No usable reading arrives from it.",
+    "bias": "{} reads a steady amount away from what the other sensors imply.",
+    "drift": "{} is drifting away from what the other sensors imply.",
+    "frozen": "The reading of {} has stopped changing.",
+    "noise": "{} is far noisier than it should be.",
+    "spike": "The reading of {} jumped, and came back.",
+    "range": "{} reads outside its range.",
+    "dropout": "No usable reading arrives from {}.",
 }
 _FAULTS = {"range": "out of range", "dropout": "no signal", "noise": "noisy"}
 _HYDRAULIC = ("pressure", "flow")
@@ -63,6 +65,7 @@ class Wording:
     junctions: list[str] = field(default_factory=list)
     beside: dict[str, list[str]] = field(default_factory=dict)  # the channels at each place
     positions_m: dict[str, float] = field(default_factory=dict)  # of the channels along a line
+    ranges: dict[str, str] = field(default_factory=dict)  # as the site file states them
 
     @classmethod
     def of(cls, site: Site) -> Self:
@@ -89,8 +92,10 @@ class Wording:
             junctions=sorted({name for link in links for name in (link.start, link.end)}),
             beside=_neighbours(site),
             positions_m={name: x for name, x in along.items() if x is not None},
+            ranges={c.name: " to ".join(c.range) for c in site.channels if c.range},
         )
-        for amount in (text.partition("/")[0].strip(), "m3", "Sm3"):
+        spelled = text if "/" in text else regular(text)  # gpm is gal/min
+        for amount in (spelled.partition("/")[0].strip(), "m3", "Sm3"):
             with suppress(ValueError):
                 if unit.measures(f"{amount}/s"):
                     amount_kg = system.si_gain(parse_unit(f"{amount}/s"))
@@ -151,11 +156,13 @@ class Wording:
 
     def began(self, event: Event, when: Callable[[float], str]) -> str:
         """`when` gives a time of day, or else the time since the first sample."""
-        times = {"began at about": event.onset_s, "grew at": event.grew_s}
+        onset_s = None if event.onset_s == event.start_s else event.onset_s
+        times = {"began at about": onset_s, "grew at": event.grew_s}
         said = [f"{verb} {when(t_s)}" for verb, t_s in times.items() if t_s is not None]
         if not said or event.withdrawn:
             return ""
-        return f"It {', and '.join(said)}{'' if ':' in said[0] else ' from the first sample'}."
+        origin = "" if ":" in said[0] else ", counted from the first sample"
+        return f"The {event.kind.replace('sensor', 'fault')} {', and '.join(said)}{origin}."
 
     def sensors(self, event: Event) -> list[str]:
         """Those that its evidence names; or else those at its place, or on each side of it."""
@@ -172,11 +179,20 @@ class Wording:
         after = min((at for at in places if at > x), default=None)
         return [name for name, at in self.positions_m.items() if at in (before, after)]
 
+    def limit_sentences(self, cover: Cover, events: Sequence[Event], most: int | None) -> list[str]:
+        """The first of the diagnosis's own, and one for a leak that seems to contradict them."""
+        sentences, limit = _SENTENCE_END.split(self.in_own_unit(cover.summary))[:most], cover.limit
+        limits_kg_s = limit.usual_kg_s | limit.now_kg_s
+        rates = [(e.rate_kg_s, limits_kg_s.get(e.where, limit.poorest_kg_s)) for e in events]
+        if not cover.blind and any(rate and own and rate < own for rate, own in rates):
+            sentences.append("A leak below the limit is sometimes found, as one was here.")
+        return sentences
+
     def limit_rows(self, cover: Cover) -> list[list[str]]:
         """A table of the detection limits, where they differ by place."""
         columns: dict[str, dict[str, str]] = {}
         for heading, key in (
-            ("Smallest leak", "smallest_leak"),
+            ("Detection limit", "smallest_leak"),
             ("At present", "smallest_leak_now"),
         ):
             rates, shares = (cover.figures.get(f"{key}_{unit}") for unit in ("kg_s", "share"))
@@ -216,13 +232,21 @@ class Wording:
         """One sentence, and then whatever limits the conclusion."""
         if event.withdrawn:
             return event.note
-        subject = "rupture" if event.rupture else event.fault or event.kind
-        cause = event.evidence.get("why") or _WHY.get(subject, "")
         others = " or ".join(
             filter(None, (", ".join(event.could_also_be[:-1]), *event.could_also_be[-1:]))
         )
-        sentences = (cause, event.note, others and f"It could also be {others}.")
-        return self.in_own_unit(" ".join(filter(None, sentences)))
+        sentences = (event.evidence.get("why"), event.note, others and f"It could also be {others}.")
+        own = self.in_own_unit(" ".join(filter(None, sentences)))
+        return own if sentences[0] else f"{self._usual_cause(event)} {own}".strip()
+
+    def _usual_cause(self, event: Event) -> str:
+        evidence, stated = event.evidence, self.ranges.get(str(event.channel))
+        if event.fault == "range" and "reading" in evidence:
+            flaw = f"outside its range of {stated}" if stated else "not a possible value"
+            reading = f"{evidence['reading']:.5g} {evidence['unit']}"
+            return f"{event.channel} read {reading}, which is {flaw}."
+        subject = "rupture" if event.rupture else event.fault or event.kind
+        return _WHY.get(subject, "").format(event.channel)
 
     def details(self, event: Event) -> str:
         figures = {k: v for k, v in event.evidence.items() if k not in _NOT_FIGURES}
@@ -354,7 +378,7 @@ def event_table(
 def verdict(events: Sequence[Event], blind: bool, wording: Wording | None = None) -> str:
     if not (events := standing(events)):
         return (
-            "No event, but the diagnosis is blind: it could not have found one."
+            "No result: the diagnosis is blind, so it could not have found a fault."
             if blind
             else "No fault found."
         )
