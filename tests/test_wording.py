@@ -107,9 +107,10 @@ def test_terminal_and_report_say_the_same_and_the_report_calls_no_outside_servic
     analysis = Analysis(
         site(advice=advice), "", 1, 0, [event], Cover(""), started=datetime(2026, 1, 5), end_s=4000
     )
-    Output(False).analysis(analysis, None)
     figure = time_plot([Panel("p", [Curve("p", *[np.arange(3.0)] * 2)])])
-    analysis.write_report(tmp_path / "report.html", [Section("Plot", figure=figure)])
+    Output(False).report(
+        analysis.report([Section("Plot", figure=figure)]), tmp_path / "report.html"
+    )
     terminal = capsys.readouterr().out
     report = (tmp_path / "report.html").read_text().partition("<h1>Cooling")[2]
     said = "More went in. The leak began at about 2026-01-05 00:06:40. About 36 m3 lost so far."

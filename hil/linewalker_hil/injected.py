@@ -10,9 +10,8 @@ from linewalker.nodes.converter import Codes
 from linewalker.nodes.link import NodeLink, require_running
 from linewalker.site.node import Node
 from linewalker.sources.modbus.frames import sealed
+from linewalker.sources.modbus.instrument import TRIES
 from linewalker_core import registers
-
-_TRIES = 4
 
 
 class InjectedBoard(AbstractContextManager["InjectedBoard"]):
@@ -30,7 +29,7 @@ class InjectedBoard(AbstractContextManager["InjectedBoard"]):
             raise RunError(f"unit {node.unit} on {port} has another site's plan; flash it first")
         self._write(registers.COMMAND, [registers.COMMAND_INJECT])
         with NodeLink(port, node, timeout_s) as link:
-            link.tries = 2 * _TRIES
+            link.tries = 2 * TRIES
             if not require_running(link).injected:
                 raise RunError(f"unit {node.unit} on {port} does not take injected samples")
 
@@ -62,7 +61,7 @@ class InjectedBoard(AbstractContextManager["InjectedBoard"]):
         settings = (node.baud, 8, node.parity[0].upper(), node.stop_bits, timeout_s)
         try:
             with serial.serial_for_url(self.port, *settings) as port:
-                for _ in range(_TRIES):
+                for _ in range(TRIES):
                     port.reset_input_buffer()
                     port.write(request)
                     # Whatever comes first, an adapter's echo say, is passed over.

@@ -13,7 +13,7 @@ from linewalker.base.diagnosis import Cover, Diagnosis
 from linewalker.base.errors import RunError
 from linewalker.base.events import Event
 from linewalker.base.samples import Block
-from linewalker.monitor.conditions import SILENT_S
+from linewalker.monitor.align import MISSED_POLLS, SILENT_S
 from linewalker.monitor.gather import Gatherer
 from linewalker.monitor.station import Station
 from linewalker.monitor.store import Store
@@ -151,7 +151,7 @@ def _steps(plant: HarnessedSite) -> Iterator[float]:
     period_s = plant.simulation.period_s
     end_s = (plant.simulation.rows - 1) * period_s
     longest_s = _FEED_STEP_S if plant.site.system.detects_on_node else math.inf
-    noticed_s = max(SILENT_S, 3 * plant.site.monitor.poll) + period_s
+    noticed_s = max(SILENT_S, MISSED_POLLS * plant.site.monitor.poll) + period_s
     stops = {end_s}
     for fault in plant.link_faults:
         stops |= {fault.start, fault.start + noticed_s}

@@ -13,6 +13,7 @@ from linewalker.base.errors import RunError
 from linewalker.nodes.bundle import copy_firmware, known_answer
 from linewalker.nodes.converter import Codes
 from linewalker_core import plan as plans
+from linewalker_hil.rig import STALL_S
 from linewalker_hil.terminal import open_pty
 
 _MAIN = """
@@ -20,7 +21,6 @@ import sys
 from linewalker_node.boards.simulated import main
 main(int(sys.argv[1]), int(sys.argv[2]))
 """
-_STALL_S = 30
 
 
 def micropython_command() -> list[str] | None:
@@ -72,7 +72,7 @@ class NodeProcess(ExitStack):
         size = select.PIPE_BUF // frame * frame
         try:
             for at in range(0, len(data), size):
-                if not select.select([], [self._converter], [], _STALL_S)[1]:
+                if not select.select([], [self._converter], [], STALL_S)[1]:
                     raise RunError("the node has stopped taking samples")
                 os.write(self._converter, data[at : at + size])
         except BrokenPipeError:

@@ -7,7 +7,7 @@ from linewalker.base.errors import RunError
 from linewalker.nodes.converter import Codes
 from linewalker.nodes.link import NodeLink, Status, require_running
 
-_STALL_S = 30
+STALL_S = 30
 
 
 class Target(Protocol):
@@ -29,7 +29,7 @@ def lock_step(node: Target, link: NodeLink, codes: Codes) -> Status:
     """Hand over conversions, in whole samples, and wait until the node has worked them off."""
     target = require_running(link).samples + len(codes) // link.oversample
     node.send(codes)
-    deadline = time.monotonic() + _STALL_S
+    deadline = time.monotonic() + STALL_S
     while (status := link.status()).samples < target:
         if time.monotonic() > deadline:
             raise RunError("the node has stopped working on its samples")

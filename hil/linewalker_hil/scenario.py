@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import Field, PrivateAttr, ValidationInfo, model_validator
+from pydantic import Field, model_validator
 
 from linewalker.base.errors import InputError, suggest
 from linewalker.base.events import Event
@@ -15,6 +15,7 @@ from linewalker.site.channel import SI_UNITS
 from linewalker.site.file import Site
 from linewalker.site.tables import (
     Duration,
+    FileTable,
     Fraction,
     Instant,
     Misplaced,
@@ -130,7 +131,7 @@ class Move(Table):
 Entry = Fault | Move | Expectation
 
 
-class Scenario(Table):
+class Scenario(FileTable):
     format: Annotated[int, readable_format(FORMAT)] = 1
     duration: Duration | None = None
     period: Duration | None = None
@@ -144,13 +145,6 @@ class Scenario(Table):
     # Only a suite reads these two. An empty list expects that nothing is found.
     baseline: Duration | None = None
     expectations: list[Expectation] | None = Field(default=None, alias="expect", max_length=1000)
-
-    _path: Path | None = PrivateAttr(default=None)
-
-    @model_validator(mode="after")
-    def _remember_path(self, info: ValidationInfo) -> Self:
-        self._path = (info.context or {}).get("path")
-        return self
 
     def refusal(self, table: Entry | None, key: str, cause: str) -> InputError:
         """For a key that does not suit the site."""

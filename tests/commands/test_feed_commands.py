@@ -80,6 +80,8 @@ def test_check_says_how_small_a_leak_is_found():
         (["analyze", SITE, LEAK, "--baseline", "6"], "--baseline"),
         (["simulate", SITE, "-o", "no/folder/log.csv"], "log.csv: cannot be written"),
         (["simulate", SITE, "-o", SITE], "is also an input"),
+        (["analyze", SITE, "absent.csv", "--baseline", LEAK, "--report", LEAK], "is also an input"),
+        (["study", "line", "--report", "no/folder/study.html"], "its folder does not exist"),
     ],
 )
 def test_bad_input_is_one_line_and_status_2(tmp_path, arguments, message):

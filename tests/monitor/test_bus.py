@@ -30,6 +30,13 @@ from linewalker_hil.wire import Wire
 from peers import linewalker, linewalker_json
 from stations import network, until, virtual_site
 
+
+def polled(gatherer, now):
+    for visit in (visit for scheduler in gatherer.schedulers for visit in scheduler.visit_all()):
+        gatherer.take(visit)
+    return gatherer.aligner.take(now)
+
+
 METER = Instrument(
     name="meter", unit=9, read=[{"channel": "a", "address": 0}, {"channel": "b", "address": 10}]
 )
@@ -204,10 +211,10 @@ def test_a_serial_bus_and_pymodbus_s_server_as_a_gateway_fill_the_same_rows(tmp_
         site = network(**table)
         with virtual_site(site, tmp_path) as plant:
             with closing(Gatherer(site, plant.port, plant.clock)) as gatherer:
-                blocks = [gatherer.poll()]
+                blocks = [polled(gatherer, plant.clock())]
                 for _ in range(4):
                     plant.step(0.5, gatherer)
-                    blocks.append(gatherer.poll())
+                    blocks.append(polled(gatherer, plant.clock()))
             assert len(gatherer.schedulers) == 2
     values = np.vstack([block.trusted() for block in blocks])
     assert len(values) == 21 and np.isfinite(values).all()

@@ -117,7 +117,8 @@ def test_a_month_s_blind_time_and_sensitivity(tmp_path):
         month = reports.month(store, *map(int, MONTH.split("-")), NOON + 36000)
     assert month.figures["blind_by_cause_s"] == {"Blind: no q": 1800} and len(log.spans) < 70
     assert list(month.figures["smallest_leak_kg_s"].values()) == [0.5, 2.0, 2.0]
-    assert month.banner[0].endswith("Blind for 30 min of 10 h (5 %).") and month.plots
+    assert month.banner[0].endswith("Blind for 30 min of 10 h (5 %).")
+    assert month.sections[-1].figure
 
 
 def test_a_transient_s_poor_limit_stands_only_for_its_own_seconds():

@@ -172,7 +172,7 @@ def test_events_that_a_node_had_to_drop_are_counted_once(tmp_path):
         for _ in range(2):
             station = bench.start()
             bench.run(1)
-            assert +station.gatherer.dropped == {"n1": 8}
+            assert [contact.dropped for contact in station.gatherer.contacts.values()] == [8, 0, 0]
             assert len(bench.events()) == 16
             assert bench.alarms()["dropped:n1"] == "unacknowledged"
             bench.kill()

@@ -17,6 +17,10 @@ LogPaths = Annotated[
 ScenarioPath = Annotated[
     Path | None, typer.Option("--scenario", help="What happens to the plant; healthy if left out.")
 ]
+ReportPath = Annotated[Path | None, typer.Option(help="Write a report to this HTML file.")]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
+]
 Seed = Annotated[int, typer.Option(min=0, help="The same seed gives the same noise.")]
 Json = Annotated[
     bool, typer.Option("--json", help="Print one JSON document, and all else on stderr.")

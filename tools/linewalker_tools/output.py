@@ -8,14 +8,10 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from io import TextIOWrapper
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from linewalker.base.events import FORMAT, plain
-from linewalker.base.lifecycle import standing
-from linewalker.base.section import Section
-
-if TYPE_CHECKING:
-    from linewalker.report.analysis import Analysis
+from linewalker.base.section import Report, Section
 
 
 def _spell_out(error: UnicodeError) -> tuple[str, int]:
@@ -78,10 +74,15 @@ class Output:
             with self._printing():
                 print(json.dumps({"format": FORMAT, **plain(fields)}, indent=2), flush=True)
 
-    def analysis(self, analysis: "Analysis", report: Path | None, *, brief: bool = False) -> None:
-        self.say(f"{analysis.site.name}. {analysis.source}")
-        self.say(f"\n{analysis.verdict()}", "bold red" if standing(analysis.events) else "bold")
-        self.sections(analysis.summary(brief=brief))
-        if report:
-            self.say(f"\nReport: {report.resolve()}")
-        self.document({**analysis.to_json(), "report": str(report.resolve()) if report else None})
+    def report(self, report: Report, path: Path | None) -> None:
+        from linewalker.report.html import write_report
+
+        if path:
+            write_report(path, report.title, report.source, report.banner, report.sections)
+        self.say(f"{report.title}. {report.source}")
+        if report.banner:
+            self.say(f"\n{report.banner[0]}", "bold red" if report.banner[1] == "alarm" else "bold")
+        self.sections(report.tables)
+        if path:
+            self.say(f"\nReport: {path.resolve()}")
+        self.document(report.figures | {"report": path and str(path.resolve())})

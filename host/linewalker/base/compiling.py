@@ -8,7 +8,7 @@ from numba.core import event
 __all__ = ["njit"]
 
 
-class _Notice(event.Listener):
+class _CompileListener(event.Listener):
     is_given = False
 
     def on_start(self, happening: event.Event) -> None:
@@ -21,4 +21,4 @@ class _Notice(event.Listener):
         pass
 
 
-event.register("numba:compile", _Notice())
+event.register("numba:compile", _CompileListener())

@@ -1,6 +1,7 @@
 """What a diagnosis concludes. One fault is one event."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from decimal import Decimal
 from typing import Any, Literal
@@ -10,6 +11,7 @@ from linewalker.base.durations import DAY_S, HOUR_S
 Kind = Literal["leak", "blockage", "sensor", "contamination"]
 FORMAT = 1  # of the JSON of commands, routes and notifications
 INTERVAL_95 = 1.96  # standard deviations on each side
+FEW = 3  # items that a sentence names before it counts the rest
 _FIELDS = {
     "leak": (
         "where",
@@ -141,3 +143,8 @@ def span(seconds: float, digits: int = 4) -> str:
         if seconds >= start:
             return f"{rounded(seconds / size, digits)} {unit}"
     return f"{rounded(seconds, digits)} s"
+
+
+def first_few(items: Iterable[str]) -> str:
+    texts = list(items)
+    return "; ".join(texts[:FEW] + [f"and {len(texts) - FEW} more"] * (len(texts) > FEW))

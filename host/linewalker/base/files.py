@@ -31,6 +31,9 @@ def replacing(path: Path) -> Iterator[TextIO]:
 
 
 def refuse_overwrite(output: Path | None, *inputs: Path | None) -> None:
+    """Or a missing folder: before the work, which can take minutes."""
+    if output and not output.parent.is_dir():
+        raise InputError(output, None, "cannot be written: its folder does not exist")
     for source in inputs:
         if output and source and output.exists() and source.exists() and output.samefile(source):
             raise InputError(output, None, "is also an input; name another file for the output")

@@ -1,4 +1,4 @@
-"""What a diagnosis hands to a report or a terminal."""
+"""What is handed to a report or a terminal."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,6 +13,21 @@ class Section:
     text: str = ""
     rows: Sequence[Sequence[str]] = ()
     figure: Any = None
+
+
+@dataclass(frozen=True)
+class Report:
+    """A command's result: `tables` for the terminal, `sections` for the file, `figures` for JSON.
+
+    `banner` is the verdict and its tone: "alarm", "blind" or "".
+    """
+
+    title: str
+    source: str
+    banner: tuple[str, str] | None
+    tables: Sequence[Section]
+    sections: Sequence[Section]
+    figures: dict[str, Any]
 
 
 def listing(title: str, heading: Sequence[str], rows: Sequence[Sequence[str]]) -> Section:

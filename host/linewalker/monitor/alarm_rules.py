@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from linewalker.base.diagnosis import Cover
+from linewalker.base.events import first_few
 from linewalker.monitor import conditions
 from linewalker.monitor.alarms import BLIND, Condition, Priority
 from linewalker.monitor.records import DEAD
@@ -126,7 +127,7 @@ class AlarmRules:
                 return faults
         old = [cause.text for key, cause in causes.items() if key in self._tolerated]
         old += [f"{name} is out of service" for name in station.out_of_service]
-        reason = conditions.listed([*(new or [cover.reason or "nothing can be detected"]), *old])
+        reason = first_few([*(new or [cover.reason or "nothing can be detected"]), *old])
         text = f"blind to new {station.site.system.fault}s: {reason}"
         blind = Condition("high", text, aftermath=not causes)
         return {BLIND: blind} | faults | conditions.as_causes(BLIND, causes)
@@ -138,8 +139,7 @@ class AlarmRules:
         return waiting or bool(diagnosis and diagnosis.starting)
 
     def _counts(self) -> dict[str, tuple[int, int]]:
-        gatherer = self._station.gatherer
-        return {n: (c.restarts, gatherer.dropped[n]) for n, c in gatherer.contacts.items()}
+        return {n: (c.restarts, c.dropped) for n, c in self._station.gatherer.contacts.items()}
 
     def _of_upkeep(self) -> dict[str, Condition]:
         station, store, true = self._station, self._station.store, dict(self._station.outside)
@@ -170,10 +170,9 @@ class AlarmRules:
             text = f"{store.path} cannot be written: {station.backlog.failure}"
             true["store"] = Condition("high", text)
         for name, (since, cause) in station.outbox.failures.items():
-            if station.clock() > since + _UNDELIVERED_S or station.alarms.is_active(
-                f"notify:{name}"
-            ):
-                true[f"notify:{name}"] = Condition("medium", f"{name} cannot be reached: {cause}")
+            key = f"notify:{name}"
+            if station.clock() > since + _UNDELIVERED_S or station.alarms.is_active(key):
+                true[key] = Condition("medium", f"{name} cannot be reached: {cause}")
         for name, why in station.trips().items():
             if why:
                 true[f"trip:{name}"] = Condition("high", f"tripped: {why}")

@@ -13,9 +13,10 @@ from numpy.typing import NDArray
 
 from linewalker.base.samples import Block, Floats, Quality
 
-_PATIENCE_S = 5.0
+# A source is waited for, and its reading stands, until it counts as silent.
+SILENT_S = 5.0
+MISSED_POLLS = 3
 _SLIP = 0.75  # of a block; more than a half, so that jitter cannot make a source hop between rows
-_HELD_READINGS = 3
 
 
 @dataclass
@@ -69,15 +70,13 @@ class Aligner:
         """One block or reading, with the site time of its first sample."""
         source = self._sources[name]
         if source.held:
-            row = round(start_s / self.period_s)
+            row = max(round(start_s / self.period_s), self._next)
             source.owes_from = round((start_s + source.span_s) / self.period_s)
         else:
             rows_a_block = source.span_s / self.period_s
             place = self._place(source, start_s / source.span_s)
             row = math.floor((place + 0.5) * rows_a_block)
             source.owes_from = math.floor((place + 1.5) * rows_a_block)
-        if source.held:
-            row = max(row, self._next)
         if row >= self._next:
             if row not in self._open:
                 self._open[row] = _Row(self._width, now)
@@ -95,7 +94,7 @@ class Aligner:
     def take(self, now: float) -> Block | None:
         """The rows that every source has passed, or that have waited long enough."""
         complete = min(source.owes_from for source in self._sources.values())
-        overdue = now - _PATIENCE_S - 2 * self.period_s
+        overdue = now - SILENT_S - 2 * self.period_s
         times, rows = [], []
         for number in sorted(self._open):
             if number >= complete and self._open[number].arrived > overdue:
@@ -112,7 +111,7 @@ class Aligner:
         for source in self._sources.values():
             columns = source.columns
             if source.held and (row.quality[columns] != Quality.STALE).any():
-                source.held_until_s = t_s + _HELD_READINGS * source.span_s
+                source.held_until_s = t_s + MISSED_POLLS * source.span_s
             elif source.held and t_s <= source.held_until_s:
                 row.add(columns, self._previous.values[columns], self._previous.quality[columns])
         self._previous = row

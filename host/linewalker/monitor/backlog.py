@@ -9,13 +9,11 @@ from linewalker.base.samples import Block
 from linewalker.monitor.cover_log import CoverLog
 from linewalker.monitor.outbox import Outbox
 from linewalker.monitor.records import Records
-from linewalker.monitor.rows import Boot, Entry, Transaction
+from linewalker.monitor.rows import MOST_UNSTORED, Boot, Entry, Transaction
 from linewalker.monitor.store import Store
 from linewalker_core.registers import BLOCK_SLOTS
 
 _MOST_VALUES = 2_000_000
-_MOST_BLOCKS = 20000
-_MOST_ENTRIES = 10000
 _MOST_CAPTURES = 100
 
 
@@ -30,7 +28,7 @@ class Backlog:
         self.captures: dict[int, Block] = {}
         self.cover = CoverLog()
         self.blocks: deque[Block] = deque()
-        self.entries: deque[Entry] = deque(maxlen=_MOST_ENTRIES)
+        self.entries: deque[Entry] = deque(maxlen=MOST_UNSTORED)
         self.rows: int = store.fact("rows", 0)
         self.skipped_rows: int = store.fact("skipped_rows", 0)
         self.last_row_s: float | None = store.fact("last_row_s")
@@ -51,7 +49,7 @@ class Backlog:
         self.rows += len(block)
         self.blocks.append(block)
         self._values += block.values.size
-        while self._values > _MOST_VALUES or len(self.blocks) > _MOST_BLOCKS:
+        while self._values > _MOST_VALUES or len(self.blocks) > MOST_UNSTORED:
             lost = self.blocks.popleft()
             self._values -= lost.values.size
             self.rows -= len(lost)

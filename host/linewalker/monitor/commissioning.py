@@ -13,7 +13,8 @@ from linewalker.monitor.buses import open_buses
 from linewalker.monitor.readings import Conversions
 from linewalker.screening.limits import Limits
 from linewalker.site.file import Site
-from linewalker.site.sources import BYTE_ORDERS, Instrument, Register
+from linewalker.site.sources import Instrument, Register
+from linewalker.site.wiring import BYTE_ORDERS
 from linewalker.sources.modbus.bus import NoReply, Refused
 from linewalker.sources.modbus.instrument import TRIES, ModbusSource, decode
 from linewalker.sources.plausible import is_absurd

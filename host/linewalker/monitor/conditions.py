@@ -1,19 +1,17 @@
 """What deserves an alarm: each open event, and whatever keeps the host from seeing one."""
 
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 
-from linewalker.base.events import Event
+from linewalker.base.events import Event, first_few
 from linewalker.monitor.alarms import Condition, Priority
+from linewalker.monitor.align import MISSED_POLLS, SILENT_S
 from linewalker.monitor.contact import Contact
 from linewalker.report.wording import Wording
 from linewalker.sources.source import LinkError
 
-SILENT_S = 5.0
 DELIVERING = ("good", "degraded")
-_MISSED_POLLS = 3
-_NAMED_CAUSES = 3
 
 States = Sequence[tuple[Contact, str]]
 
@@ -30,7 +28,7 @@ def of_event(number: int, event: Event, wording: Wording) -> tuple[str, Conditio
 def state_of(contact: Contact, now: float, started: float, poll_s: float) -> str:
     """One of good, degraded, waiting, silent, no values, wrong plan and stalled."""
     every_s = poll_s if contact.node else contact.input.span_s
-    limit_s = max(SILENT_S, _MISSED_POLLS * every_s)
+    limit_s = max(SILENT_S, MISSED_POLLS * every_s)
     # It must have been called in vain: the host itself may have been held up.
     if contact.failure and now - (started if contact.heard is None else contact.heard) > limit_s:
         return "silent"
@@ -60,12 +58,6 @@ def lost_channels(states: States, names: Sequence[str]) -> Iterator[str]:
         if state not in ("good", "waiting"):
             columns = lasting_problems(contact) if state == "degraded" else contact.input.columns
             yield from (names[column] for column in columns)
-
-
-def listed(causes: Iterable[str]) -> str:
-    texts = list(causes)
-    more = [f"and {len(texts) - _NAMED_CAUSES} more"] * (len(texts) > _NAMED_CAUSES)
-    return "; ".join(texts[:_NAMED_CAUSES] + more)
 
 
 def of_contacts(
@@ -98,7 +90,7 @@ def of_contacts(
             lost[f"silent:{name}"] = f"{title} is silent: {contact.failure}", columns
         elif state == "no values":
             latest = sorted(contact.problems.values(), reverse=True)
-            text = f"{title} gives no usable value: {listed(p.text for p in latest if p.text)}"
+            text = f"{title} gives no usable value: {first_few(p.text for p in latest if p.text)}"
             lost[f"silent:{name}"] = text, columns
         elif state == "wrong plan":
             text = f"{title} {contact.misfit}, so it is not used; flash it"

@@ -47,6 +47,7 @@ class Contact:
     # Plan notes and notices for its reader, in order. They wait here while a capture is fitted.
     inbox: deque[list[int] | Notice] = field(default_factory=deque)
     restarts: int = 0
+    dropped: int = 0  # event records that it overwrote unread
     last_block_s: float = -math.inf
     diagnose_means: Callable[[Block], None] | None = None  # in place of its reader's own way
 

@@ -8,10 +8,10 @@ from typing import Any
 from linewalker.base.diagnosis import Cover
 from linewalker.base.durations import HOUR_S
 from linewalker.base.events import plain
-from linewalker.monitor.rows import CoverSpan, Imbalance
+from linewalker.monitor.rows import MOST_UNSTORED, CoverSpan, Imbalance
 
 _SHORTEST_SPAN_S, _SPAN_S = 10.0, 600.0  # a steady month is about 4,500 rows
-_MOST_WAITING = 20000
+GAP_ROWS = 10  # missing in a row, from which the time counts as not monitored
 _IMBALANCE_S = 0.9  # about once a second
 _BALANCED_DAYS = 400
 
@@ -23,7 +23,7 @@ class CoverLog:
 
     def __init__(self) -> None:
         self.spans: dict[float, CoverSpan] = {}
-        self.imbalance: deque[Imbalance] = deque(maxlen=_MOST_WAITING)
+        self.imbalance: deque[Imbalance] = deque(maxlen=MOST_UNSTORED)
         self._span: CoverSpan | None = None
         self._imbalance_s = -math.inf
 
@@ -40,7 +40,7 @@ class CoverLog:
         elif smallest is not None:
             last = last._replace(smallest_kg_s=max(smallest, last.smallest_kg_s or 0.0))
         self._span = self.spans[last.start] = last
-        if len(self.spans) > _MOST_WAITING:
+        if len(self.spans) > MOST_UNSTORED:
             del self.spans[next(iter(self.spans))]
         if "imbalance_kg_s" in figures and t_s and t_s >= self._imbalance_s + _IMBALANCE_S:
             self._imbalance_s = t_s

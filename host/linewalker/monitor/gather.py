@@ -1,10 +1,9 @@
 """Gathers a site's nodes and sources into rows of samples and records of events.
 
 It has no thread and reads no clock but the one it is given, so a harness can run it in lock-step:
-hand the nodes up to 32 blocks, set the clock to the last sample's time, and call `poll`.
+hand the nodes up to 32 blocks, set the clock to the last sample's time, and step its station.
 """
 
-from collections import Counter
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import NamedTuple
@@ -64,9 +63,6 @@ class Gatherer:
         self.site = site
         self.timeline = Timeline(clock(), now_s)
         self.boots = {(boot.node, boot.boot_id): boot for boot in boots}
-        self.dropped: Counter[str] = Counter()  # event records, by node
-        for boot in self.boots.values():
-            self.dropped[boot.node] += boot.dropped
         self.changed_boots: dict[tuple[str, int], Boot] = {}
         self.captures: dict[int, Block] = {}  # by event, for the caller to take away
         self.contacts: dict[str, Contact] = {}
@@ -118,7 +114,8 @@ class Gatherer:
 
     def _add_node(self, node: NodeReader, bus: Bus) -> None:
         settings = node.design.node
-        read = {b.boot_id: b.last_event for b in self.boots.values() if b.node == settings.name}
+        boots = [boot for boot in self.boots.values() if boot.node == settings.name]
+        read, dropped = {b.boot_id: b.last_event for b in boots}, sum(b.dropped for b in boots)
         link = NodeLink(bus, settings)
         plan, trip = node.design.plan, self.trip_nodes.get(settings.name)
         recorder = Recorder(settings, plan) if is_recorded(plan) else None
@@ -130,7 +127,7 @@ class Gatherer:
         self._scheduler(bus).add(poller, every_s)
         title = "the node" if settings.name == "node" else f"node {settings.name}"
         given = Input(node.design.channels, node.span_s)
-        self.contacts[settings.name] = Contact(settings, title, bus, given, node)
+        self.contacts[settings.name] = Contact(settings, title, bus, given, node, dropped=dropped)
 
     def _add_source(self, settings: SourceSettings, source: Source) -> None:
         self._scheduler(source.link).add(SourcePoller(settings.name, source), settings.every)
@@ -142,18 +139,6 @@ class Gatherer:
     def close(self) -> None:
         for scheduler in self.schedulers:
             scheduler.link.close()
-
-    def visit_all(self) -> None:
-        for scheduler in self.schedulers:
-            for visit in scheduler.visit_all():
-                self.take(visit)
-                while contact := self.awaiting_fit():
-                    self.take_fitted(contact, self.fit(contact))
-
-    def poll(self) -> Block | None:
-        """Visit every unit, and return the rows that are complete."""
-        self.visit_all()
-        return self.aligner.take(self._clock())
 
     def take(self, visit: Visit) -> None:
         contact = self.contacts[visit.name]
@@ -260,7 +245,7 @@ class Gatherer:
         number = reg.number(notice.record, reg.EVENT_NUMBER, 2)
         dropped, boot.last_event = number - boot.last_event - fitted.understood, number
         boot.dropped += dropped
-        self.dropped[boot.node] += dropped
+        contact.dropped += dropped
         assert contact.node
         for event in contact.node.events:
             record = self.records.take(event, boot.node)

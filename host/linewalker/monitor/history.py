@@ -14,14 +14,15 @@ from linewalker.nodes.design import NodeDesign
 from linewalker.nodes.link import HistoryHead, NodeLink, Status
 from linewalker.sources.modbus.bus import MAX_READ, Refused
 
-_BUS_S = 1.0  # that a visit may spend on history, so that the other units get their turn
+# What is long is read in instalments, so that the bus's other units get their turn.
+WORDS_A_VISIT = 6 * MAX_READ
+_BUS_S = 1.0  # that a visit may spend on history
 _BITS_A_WORD = 22
-_MOST_WORDS = 6 * MAX_READ
 _LEAST_S = 1.5  # of rows: fewer are not worth the requests around them
 
 
 @dataclass
-class _Boot:
+class _BootHistory:
     """One boot of a node. Rows count from 0."""
 
     boot_id: int
@@ -39,7 +40,7 @@ class Histories:
 
     def __init__(self, designs: Iterable[NodeDesign]) -> None:
         self._designs = {d.node.name: d for d in designs if "fetching" in d.plan.get("history", ())}
-        self._boots: dict[str, _Boot] = {}
+        self._boots: dict[str, _BootHistory] = {}
         self._wanted: list[tuple[float, float]] = []  # in the host's time, apart and in order
         self._surveyed = -math.inf
         self._lock = threading.Lock()
@@ -50,7 +51,7 @@ class Histories:
             return False
         boot = self._boots.get(name)
         if not boot or boot.boot_id != status.boot_id:
-            boot = _Boot(status.boot_id, NodeClock(design.plan["period_us"] / 1e6))
+            boot = _BootHistory(status.boot_id, NodeClock(design.plan["period_us"] / 1e6))
         head = None
         if boot.has_history:
             asked = clock()
@@ -79,7 +80,9 @@ class Histories:
                     boot.fetched.append((int(rows.samples[0]) // head.every - 1, values))
         return more
 
-    def _note_trigger(self, design: NodeDesign, boot: _Boot, head: HistoryHead, now: float) -> None:
+    def _note_trigger(
+        self, design: NodeDesign, boot: _BootHistory, head: HistoryHead, now: float
+    ) -> None:
         wanted = Fetching(**design.plan["history"]["fetching"])
         if boot.probed is None or now >= self._surveyed + wanted.every_s:
             self._surveyed = now
@@ -101,10 +104,10 @@ class Histories:
         self._wanted = merged
 
     def _next_rows(
-        self, design: NodeDesign, boot: _Boot, head: HistoryHead
+        self, design: NodeDesign, boot: _BootHistory, head: HistoryHead
     ) -> tuple[int, int, bool]:
         origin, period_s = _row_times(design, boot.clock)
-        words = min(design.node.baud * _BUS_S / _BITS_A_WORD, _MOST_WORDS)
+        words = min(design.node.baud * _BUS_S / _BITS_A_WORD, WORDS_A_VISIT)
         most = max(int(words / head.channels), 1)
         for start, end in self._wanted:
             oldest = max(boot.next_row, head.newest_row - head.rows)

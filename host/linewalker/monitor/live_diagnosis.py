@@ -25,7 +25,7 @@ from linewalker.monitor.records import Records
 from linewalker.site.file import Site
 
 _SLICE_ROWS = 50
-_MOST_WAITING = 100000  # blocks
+MOST_WAITING = 100000  # visits or blocks, for a thread that has fallen behind
 _UNSAVED_ROWS, _UNSAVED_WORK_S = 2000, 3.0  # the most that a restart has to do again
 _PASSED_S = HOUR_S / 2  # for which the diagnosis that ran must have seen a loss, and let it pass
 _DRIFT_LIMITS = 4  # times the detection limit; a greater loss is a leak, whoever let it pass
@@ -57,7 +57,7 @@ class LiveDiagnosis:
         self._site, self._period_s, self._note = site, period_s, note
         self._current, self._successor = current, successor
         self._waiting = deque(stored)
-        self._histories: deque[History] = deque(maxlen=_MOST_WAITING)
+        self._histories: deque[History] = deque(maxlen=MOST_WAITING)
         self._replay_until_s = diagnosed_s if self._waiting or self._is_fed else None
         self._added_s = current.fed_s
         t_s = np.concatenate([[current.fed_s] * self._is_fed, *(b.t_s for b in self._waiting)])
@@ -100,7 +100,7 @@ class LiveDiagnosis:
         return 0.0 if self.starting or self.failure else self._added_s - self._current.fed_s
 
     def add(self, block: Block) -> None:
-        if len(self._waiting) >= _MOST_WAITING:
+        if len(self._waiting) >= MOST_WAITING:
             self._fail("it cannot keep up with the samples")
         if not self.failure:
             self._added_s = float(block.t_s[-1])

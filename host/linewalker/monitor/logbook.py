@@ -22,7 +22,7 @@ from linewalker.monitor.store import Store
 from linewalker.report.wording import Wording
 from linewalker.site.file import Site
 
-_RECENT_ENTRIES = 50
+SHOWN = 50  # of the latest events and journal entries, on the page
 
 Tell = Callable[[Entry, str], None]
 
@@ -55,7 +55,7 @@ class Logbook(ABC):
         self.outbox = Outbox(routes, store.outbox(), store.fact("last_message", 0))
         self.backlog = Backlog(store, records, self.outbox, period_s)
         self.alarms = AlarmList(store.alarms(), self._alarm_changed)
-        self.journal = deque(store.journal(_RECENT_ENTRIES), _RECENT_ENTRIES)
+        self.journal = deque(store.journal(SHOWN), SHOWN)
         self.out_of_service: dict[str, dict[str, Any]] = {
             name: note
             for name, note in store.fact("out_of_service", {}).items()
@@ -81,9 +81,6 @@ class Logbook(ABC):
     def calibration(self) -> str:
         """A phrase, while a baseline is being learned or waits to be."""
         return ""
-
-    def dropped_events(self, node: str) -> int:
-        return 0
 
     def trips(self) -> dict[str, str | None]:
         """By node that has a trip output: why it is latched, if it is."""

@@ -8,19 +8,16 @@ from typing import NamedTuple
 import numpy as np
 
 from linewalker.base.errors import RunError
-from linewalker.monitor.history import Histories
+from linewalker.monitor.history import WORDS_A_VISIT, Histories
 from linewalker.monitor.trips import TripWatch
 from linewalker.nodes.converter import Codes
 from linewalker.nodes.link import NodeBlock, NodeLink, Status
 from linewalker.nodes.recording import RawSamples, Recorder
-from linewalker.sources.modbus.bus import MAX_READ
+from linewalker.sources.modbus.instrument import TRIES
 from linewalker.sources.source import Reading, Source
 from linewalker_core import registers as reg
 
-TRIES = 4
-# A backlog or a capture is read in instalments, so that the bus's other units get their turn.
 _EVENTS_A_VISIT = 8
-_WORDS_A_VISIT = 6 * MAX_READ
 _CAPTURE_WAIT_S = 2.0
 
 
@@ -111,7 +108,7 @@ class NodePoller:
         read = self._read.get(boot, 0)
         events = _unread(read, status.last_event, reg.EVENT_SLOTS)[:_EVENTS_A_VISIT]
         records = {number: link.event(number) for number in events}
-        most = max(_WORDS_A_VISIT // (reg.BLOCK_MEANS + 2 * status.channels), 1)
+        most = max(WORDS_A_VISIT // (reg.BLOCK_MEANS + 2 * status.channels), 1)
         numbers = _unread(self._last_block, status.last_block, reg.BLOCK_SLOTS)[:most]
         blocks = dict(zip(numbers, link.blocks(numbers, status.channels), strict=True))
         if records or blocks:
@@ -165,8 +162,8 @@ class NodePoller:
             return None
         address, words = self._capture
         left = reg.CAPTURE_FRAMES * status.channels - len(words)
-        words += link.read(address + reg.CAPTURE_CODES + len(words), min(left, _WORDS_A_VISIT))
-        if left > _WORDS_A_VISIT:
+        words += link.read(address + reg.CAPTURE_CODES + len(words), min(left, WORDS_A_VISIT))
+        if left > WORDS_A_VISIT:
             return None
         self._capture = None
         if link.find_capture(sample) != address or link.status().boot_id != status.boot_id:

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from linewalker.base.samples import Floats, Quality
+from linewalker.monitor.align import SILENT_S
 from linewalker.monitor.contact import Contact, Problem
 from linewalker.site.conversion import Conversion, amount_unit, looks_like_total
 from linewalker.site.file import Site
@@ -17,7 +18,6 @@ from linewalker.sources.source import Reading, no_reading
 
 _AGES = 10  # the least of so many is the source's own delay, and not a value at rest
 _WATCHED = 200  # changes of a flow, which are searched for the signs of a total
-_LONGEST_DELAY_S = 5.0  # rows wait no longer
 
 
 class Conversions:
@@ -75,7 +75,7 @@ class SourceSamples:
     def delay_s(self) -> float:
         """How long its values take to reach us, by their own times."""
         least_s = min(self._ages_s, default=0.0)
-        return least_s if least_s <= _LONGEST_DELAY_S else 0.0
+        return least_s if least_s <= SILENT_S else 0.0  # rows wait no longer
 
     def take(self, readings: Sequence[Reading], at: float) -> tuple[Floats, NDArray[np.uint8]]:
         contact, problems, readings = self._contact, {}, self._convert(readings, at)

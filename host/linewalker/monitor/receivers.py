@@ -25,11 +25,7 @@ _ABOUT_THE_MESSAGE = (400, 413, 422)
 _MENTION = re.compile(r"(?<=@)(?=everyone|here|channel|all|room)|(?<=<)(?=[@!])")
 
 
-class Undelivered(RunError):
-    pass
-
-
-class Rejected(Undelivered):
+class Rejected(RunError):
     """The receiver is there, and will not have this message. It may take others."""
 
 
@@ -69,13 +65,13 @@ class Webhook:
             self._opener.open(posting, timeout=_TIMEOUT_S).close()
         except HTTPError as error:
             error.close()
-            kind = Rejected if error.code in _ABOUT_THE_MESSAGE else Undelivered
+            kind = Rejected if error.code in _ABOUT_THE_MESSAGE else RunError
             raise kind(f"it answers with status {error.code}") from None
         except (OSError, HTTPException, ValueError) as error:
             cause = error.reason if isinstance(error, URLError) else error
             if hasattr(cause, "verify_message"):
-                raise Undelivered("its certificate is not trusted") from None
-            raise Undelivered(getattr(cause, "strerror", None) or "it does not answer") from None
+                raise RunError("its certificate is not trusted") from None
+            raise RunError(getattr(cause, "strerror", None) or "it does not answer") from None
 
 
 class Apprise:
@@ -112,7 +108,7 @@ class Apprise:
         calling = body["state"] == "unacknowledged"
         tone = "info" if not calling else "failure" if body["priority"] == "high" else "warning"
         if not self._service.notify(text, title, tone, body_format="text"):
-            raise Undelivered("Apprise could not deliver to it")
+            raise RunError("Apprise could not deliver to it")
 
 
 class Publisher:
@@ -132,7 +128,7 @@ class Publisher:
         self._broker.require()
         topic = f"{self._topic}/{'alarms' if 'key' in body else 'events'}"
         if not _is_taken(self._broker.client.publish(topic, json.dumps(body), qos=1), _TIMEOUT_S):
-            raise Undelivered("it does not confirm what is published")
+            raise RunError("it does not confirm what is published")
 
     def send_state(self, state: dict[str, Any]) -> None:
         self._broker.require()

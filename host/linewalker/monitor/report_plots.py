@@ -23,11 +23,11 @@ from linewalker.report.plots import (
     styled,
     time_plot,
 )
+from linewalker.report.trace import POINTS
 from linewalker.report.wording import Wording
 from linewalker.site.channel import SI_UNITS
 
-_POINTS = 1500
-_LEAST_LEAD_S = 300.0
+AROUND_S = 600.0  # that a report shows on either side of an incident
 _CURVES = 6  # of one quantity; more cannot be told apart
 
 
@@ -44,8 +44,8 @@ def of_incident(store: Store, record: Record, wording: Wording) -> list[Section]
         )
     onset_s = event.start_s if event.onset_s is None else event.onset_s
     end_s = store.fact("last_row_s", event.start_s) if event.end_s is None else event.end_s
-    lead_s = max(_LEAST_LEAD_S, (end_s - onset_s) / 4)
-    window = onset_s - lead_s, end_s + lead_s, (end_s - onset_s + 2 * lead_s) / _POINTS
+    lead_s = max(AROUND_S, (end_s - onset_s) / 4)
+    window = onset_s - lead_s, end_s + lead_s, (end_s - onset_s + 2 * lead_s) / POINTS
     if points := store.imbalance(*window):
         t_s, *rates = np.array(points, float).T
         loss, threshold = (rate / wording.flow_kg_s for rate in rates)

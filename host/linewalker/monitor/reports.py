@@ -2,7 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from datetime import datetime
 from typing import Any
 
@@ -11,25 +11,13 @@ import numpy as np
 from linewalker.base.durations import DAY_S
 from linewalker.base.errors import InputError
 from linewalker.base.events import percent, rounded, span
-from linewalker.base.section import Section, listing
-from linewalker.monitor import report_plots
+from linewalker.base.section import Report, Section, listing
 from linewalker.monitor.records import CLOSINGS, Record
+from linewalker.monitor.report_plots import AROUND_S, of_incident, of_month
 from linewalker.monitor.rows import CoverSpan, Entry
 from linewalker.monitor.store import Store
 from linewalker.report.balances import balance_sections
 from linewalker.report.wording import MOST_ROWS, Wording, event_table, local_time
-
-_AROUND_S = 600.0  # of the journal, on either side of an incident
-
-
-@dataclass(frozen=True)
-class Report:
-    title: str
-    source: str
-    banner: tuple[str, str]
-    tables: list[Section]
-    plots: list[Section]
-    figures: dict[str, Any]
 
 
 def events_in_words(
@@ -54,20 +42,24 @@ def incident(store: Store, number: int) -> Report:
     if not (record := store.record(number)):
         raise InputError(store.path, None, f"has no event {number}; `events` lists them")
     event, wording = record.event, store.wording
-    until = np.inf if event.end_s is None else record.time_of(event.end_s) + _AROUND_S
+    until = np.inf if event.end_s is None else record.time_of(event.end_s) + AROUND_S
     key = f"sensor:{event.channel}" if event.kind == "sensor" else f"event:{number}"
-    entries = store.journal(start=record.raised - _AROUND_S, until=until)
+    entries = store.journal(start=record.raised - AROUND_S, until=until)
     if event.kind != "sensor":  # it may be acknowledged long after it has ended
         entries += [entry for entry in store.journal(start=until) if entry.alarm == key]
     own = [entry for entry in entries if entry.alarm == key]
-    near = [e for e in entries if e.alarm == key or abs(e.time - record.raised) <= _AROUND_S]
+    near = [e for e in entries if e.alarm == key or abs(e.time - record.raised) <= AROUND_S]
     headline = wording.headline(event)
+    tables = [
+        events_in_words("The event", store, [record]),
+        _journal("What happened", near, wording),
+    ]
     return Report(
         f"{store.site_name}: event {number}",
         f"From {store.path.name}. Times are in {_zone(record.raised)}.",
         (headline[0].upper() + headline[1:], "alarm" if _is_real(record) else ""),
-        [events_in_words("The event", store, [record]), _journal("What happened", near, wording)],
-        report_plots.of_incident(store, record, wording),
+        tables,
+        [*tables, *of_incident(store, record, wording)],
         {
             "event": record.to_json(),
             "words": record.words(wording, store.fact("last_row_s")),
@@ -105,6 +97,19 @@ def month(store: Store, year: int, number: int, now: float) -> Report:
         blindness = f"Blind for {span(blind_s, 3)} of {span(covered_s, 3)} ({share})."
     longest = sorted(seconds.items(), key=lambda pair: -pair[1])
     causes = [[cause.removeprefix("Blind: "), span(s, 3)] for cause, s in longest]
+    tables = [
+        events_in_words("Events", store, records),
+        _closing_table(faults, closings),
+        _alarm_table(alarms),
+        Section(
+            "Blind time",
+            f"Counted from {local_time(since)}." if covered_s else blindness,
+            [["Cause", "For"], *causes[:MOST_ROWS]] if causes else (),
+        ),
+        Section("Detection limit", _sensitivity_text(sensitivity, wording)),
+        *balance_sections(balances, wording, local_time),
+        _journal("Site edits and maintenance", [e for e in entries if _is_upkeep(e)], wording),
+    ]
     return Report(
         f"{store.site_name}: {datetime(year, number, 1):%B %Y}",
         f"From {store.path.name}. Times are in {_zone(start)}.",
@@ -113,20 +118,8 @@ def month(store: Store, year: int, number: int, now: float) -> Report:
             f"Tests: {closings['test']}. Alarms of all kinds raised: {raised}. {blindness}",
             "alarm" if real else "" if seeing_s > blind_s else "blind",
         ),
-        [
-            events_in_words("Events", store, records),
-            _closing_table(faults, closings),
-            _alarm_table(alarms),
-            Section(
-                "Blind time",
-                f"Counted from {local_time(since)}." if covered_s else blindness,
-                [["Cause", "For"], *causes[:MOST_ROWS]] if causes else (),
-            ),
-            Section("Detection limit", _sensitivity_text(sensitivity, wording)),
-            *balance_sections(balances, wording, local_time),
-            _journal("Edits and service", [e for e in entries if _is_upkeep(e)], wording),
-        ],
-        report_plots.of_month(spans, wording),
+        tables,
+        [*tables, *of_month(spans, wording)],
         {
             "month": f"{year:04}-{number:02}",
             "events": [record.to_json() for record in records],
@@ -163,7 +156,7 @@ def _closing_table(faults: Sequence[Record], closings: dict[str, Any]) -> Sectio
         rows.append([words, str(closings[key or "not_closed"]), listed])
     rate, share, text = closings["false_in_30_days"], closings["false_share"], ""
     if rate is not None:
-        text = f"The false-alarm rate is {rounded(rate, 2)} per 30 days of detection."
+        text = f"The false-alarm rate is {rounded(rate, 2)} per 30 days of monitoring."
         text += " It may rise as the other events are closed." * bool(closings["not_closed"])
     if share is not None:
         text += f" Of those closed as real or false, {percent(share)} were false."
@@ -227,7 +220,7 @@ def _alarm_table(alarms: Sequence[dict[str, Any]]) -> Section:
         wait = "withdrawn" if wait_s is None else f"within {span(round(wait_s))}"
         wait = "not yet" if alarm["still_unacknowledged"] else wait
         rows.append([str(alarm["raised"]), alarm["priority"] or "", wait, alarm["text"]])
-    return listing("Alarms", ["Times", "Priority", "Acknowledged", "As last announced"], rows)
+    return listing("Alarms", ["Times raised", "Priority", "Acknowledged", "Latest text"], rows)
 
 
 def _sensitivity(spans: Sequence[CoverSpan]) -> dict[str, float] | None:

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 from linewalker.base.samples import Block
 from linewalker.monitor.records import Record
 
+MOST_UNSTORED = 20000  # of each kind, that wait while the disk is full
+
 
 @dataclass
 class Boot:

@@ -24,7 +24,7 @@ _MOST_WAITING = 3000  # stretches, while the disk is full
 
 
 @dataclass
-class _Run:
+class _OpenRun:
     """Its times all come from one estimate of its boot's start, so that they are even."""
 
     boot_id: int
@@ -55,7 +55,7 @@ class Runs:
         self._design = design
         self._period_s: float = design.plan["period_us"] / 1e6 if design else 1.0
         self._margin = round(_MARGIN_S / self._period_s)
-        self._runs: deque[_Run] = deque()
+        self._runs: deque[_OpenRun] = deque()
         self._before: deque[RawSamples] = deque()
         self._boot_id: int | None = None
 
@@ -81,7 +81,7 @@ class Runs:
             run.active = end if is_active else run.active
         elif is_active:
             first = self._before[0].first
-            self._runs.append(_Run(boot_id, offset_s, first, first, end))
+            self._runs.append(_OpenRun(boot_id, offset_s, first, first, end))
             self._runs[-1].waiting.extend(self._before)
 
     def save(self, db: sqlite3.Connection) -> Iterator[str]:
@@ -97,7 +97,7 @@ class Runs:
         except sqlite3.Error:
             return  # the store's own save meets the same trouble, and reports it
 
-    def _store(self, db: sqlite3.Connection, run: _Run) -> None:
+    def _store(self, db: sqlite3.Connection, run: _OpenRun) -> None:
         assert self._design
         number, expected, converter = run.number, run.next, self._design.converter
         head = {

@@ -5,7 +5,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Protocol
 
-from linewalker.monitor.pollers import TRIES, Visit
+from linewalker.monitor.pollers import Visit
+from linewalker.sources.modbus.instrument import TRIES
 from linewalker.sources.source import SharedLink
 
 _REST = 3  # after a fruitless call, the units that answer get this many times as long

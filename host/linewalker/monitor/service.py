@@ -9,15 +9,16 @@ from dataclasses import dataclass
 
 from linewalker.base.errors import RunError
 from linewalker.monitor.alarms import Condition
+from linewalker.monitor.live_diagnosis import MOST_WAITING
 from linewalker.monitor.notifier import Notifier
-from linewalker.monitor.pollers import TRIES, Visit
+from linewalker.monitor.pollers import Visit
 from linewalker.monitor.scheduler import Poller, Scheduler
 from linewalker.monitor.station import Station
+from linewalker.sources.modbus.instrument import TRIES
 
 _SHARED_S = 0.1  # visits that bring no alarm share a turn
 _IDLE_S = 0.5
 _STOP_S = 3.0
-_MOST_WAITING = 100000
 
 
 class SiteService:
@@ -43,7 +44,7 @@ class SiteService:
 
     @property
     def takes_visits(self) -> bool:
-        return not self.done.is_set() and self._visits.qsize() <= _MOST_WAITING
+        return not self.done.is_set() and self._visits.qsize() <= MOST_WAITING
 
     def put(self, visit: Visit) -> None:
         self._visits.put(visit)

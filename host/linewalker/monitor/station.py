@@ -140,9 +140,6 @@ class Station(Logbook):
     def now_s(self) -> float:
         return self.gatherer.timeline.now_s(self.clock())
 
-    def dropped_events(self, node: str) -> int:
-        return self.gatherer.dropped[node]
-
     def trips(self) -> dict[str, str | None]:
         return dict.fromkeys(self.gatherer.trip_nodes) | self.gatherer.trips()
 
@@ -207,16 +204,14 @@ class Station(Logbook):
 
     def _keep_state(self, name: str, checkpoint: Callable[[], bytes | None]) -> None:
         cause = ""
+        data: bytes | None = b""
         try:
             if (data := checkpoint()) is None:
                 return
         except state.Unstorable as error:
-            data, cause = (
-                b"",
-                f"the diagnosis cannot be saved, so a restart will be slower: {error}",
-            )
+            cause = f"the diagnosis cannot be saved, so a restart will be slower: {error}"
         with self.lock:
-            self.backlog.states[name] = self._version, data
+            self.backlog.states[name] = self._version, data or b""
             if cause and not self._unstorable:
                 self._unstorable = cause
                 self.note(DIAGNOSIS, "noted", cause)

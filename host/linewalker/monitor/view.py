@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 
 from linewalker.base.diagnosis import Cover
-from linewalker.base.events import FORMAT, plain
+from linewalker.base.events import FORMAT, first_few, plain
 from linewalker.base.lifecycle import standing
 from linewalker.base.samples import Block, Quality
 from linewalker.monitor import conditions, messages
 from linewalker.monitor.alarms import Alarm
 from linewalker.monitor.contact import Contact
 from linewalker.monitor.corrections import corrected, in_force
-from linewalker.monitor.logbook import Logbook
+from linewalker.monitor.cover_log import GAP_ROWS
+from linewalker.monitor.logbook import SHOWN, Logbook
 from linewalker.monitor.records import DEAD, Record
 from linewalker.monitor.rows import Entry
 from linewalker.report.balances import balance_sections
@@ -24,9 +25,8 @@ from linewalker.site.sources import MqttBroker, OpcUaServer
 
 # NAMUR NE 107's, and one for a channel that nothing is heard of.
 STATUSES = ("good", "out of specification", "failure", "no data")
-_SHOWN_EVENTS = 50
 _TREND_POINTS = 600
-_GAP_STEPS, _IMBALANCE_GAP_STEPS = 2.5, 10
+_GAP_STEPS = 2.5
 _SERVERS = {OpcUaServer: "opcua", MqttBroker: "mqtt"}
 
 
@@ -34,7 +34,7 @@ def state(station: Logbook) -> dict[str, Any]:
     states, alarms = station.states(), station.alarms.listed()
     cover, wording = station.cover(states), station.wording
     records = list(station.records.by_id.values())
-    shown = [r for r in records[:-_SHOWN_EVENTS] if r.is_open] + records[-_SHOWN_EVENTS:]
+    shown = [r for r in records[:-SHOWN] if r.is_open] + records[-SHOWN:]
     figures = {key: value for key, value in cover.figures.items() if key != "balances"}
     figures["has_balances"] = bool(station.balances)
     sentences = wording.limit_sentences(cover, [r.event for r in shown if r.is_open], None)
@@ -118,7 +118,7 @@ def _gravest(station: Logbook, alarms: list[Alarm], cover: Cover) -> tuple[str, 
         seen = "no fault can be found yet" if cover.blind else "no fault found so far"
         return "blind", f"{calibration}; {seen}"
     if shelved := [alarm for alarm in active if alarm.state == "shelved"]:
-        return "blind", f"shelved, and still active: {conditions.listed(a.text for a in shelved)}"
+        return "blind", f"shelved, and still active: {first_few(a.text for a in shelved)}"
     idle = f"; out of service: {', '.join(station.out_of_service)}"
     return "", "no fault found" + idle * bool(station.out_of_service)
 
@@ -145,7 +145,7 @@ def _unit(station: Logbook, contact: Contact, state: str) -> dict[str, Any]:
         "runtime": status.runtime if status else None,
         "simulated": bool(status and status.injected),
         "missed_samples": status.missed_samples if status else 0,
-        "dropped_events": station.dropped_events(contact.unit.name),
+        "dropped_events": contact.dropped,
     }
 
 
@@ -217,7 +217,7 @@ def trend(station: Logbook, span_s: float, until: float | None = None) -> dict[s
     table, wording = np.array(points, float).reshape(-1, 3), station.wording
     # There is one for each time that the diagnosis ran, which may have taken many rows.
     usual_s = float(np.median(np.diff(table[:, 0]))) if len(table) > 1 else 0.0
-    longest_s = max(longest_s, _IMBALANCE_GAP_STEPS * usual_s)
+    longest_s = max(longest_s, GAP_ROWS * usual_s)
     losses = _with_gaps(table[:, 0], table[:, 1:] / wording.flow_kg_s, longest_s)
     imbalance = {"t_s": losses.t_s, "loss": losses.values[:, 0], "threshold": losses.values[:, 1]}
     limits = loss_limits(*losses.values.T)

@@ -1,19 +1,16 @@
 """A finished diagnosis, as JSON and as a report."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
-from pathlib import Path
 from typing import Any
 
 from linewalker.base.diagnosis import Cover
-from linewalker.base.events import FORMAT, Event, plain
+from linewalker.base.events import FEW, FORMAT, Event, plain
 from linewalker.base.lifecycle import standing
-from linewalker.base.section import Section
-from linewalker.report.html import write_report
+from linewalker.base.section import Report, Section
 from linewalker.report.wording import Wording, event_table, time_of_day, verdict
 from linewalker.site.file import Site
-
-_FEW_EVENTS = 3
 
 
 @dataclass
@@ -51,7 +48,7 @@ class Analysis:
     def summary(self, *, brief: bool = False) -> list[Section]:
         """For a terminal, where a few events are explained below their table, not in a column."""
         events, *others = self._sections("\n", 1 if brief else None)
-        if 0 < len(self.events) <= _FEW_EVENTS:
+        if 0 < len(self.events) <= FEW:
             head, *rows = events.rows
             several = len(rows) > 1
             whys = [f"At {start}: " * several + why for start, *_, why in rows]
@@ -71,7 +68,8 @@ class Analysis:
     def _when(self, _: Event, t_s: float) -> str:
         return time_of_day(self.started, t_s, milliseconds=self.site.system.detects_on_node)
 
-    def write_report(self, path: Path, plots: list[Section]) -> None:
+    def report(self, plots: Sequence[Section] = (), *, brief: bool = False) -> Report:
         tone = "alarm" if standing(self.events) else "blind" if self.cover.blind else ""
         sections = [*self._sections(), *map(Wording.of(self.site).converted, plots)]
-        write_report(path, self.site.name, self.source, (self.verdict(), tone), sections)
+        banner, tables = (self.verdict(), tone), self.summary(brief=brief)
+        return Report(self.site.name, self.source, banner, tables, sections, self.to_json())

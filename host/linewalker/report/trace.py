@@ -4,7 +4,7 @@ import numpy as np
 
 from linewalker.base.samples import Floats
 
-_POINTS = 1000
+POINTS = 1000
 
 
 class Trace:
@@ -28,7 +28,7 @@ class Trace:
             rows = np.vstack([self._spans[-1:], rows])
             self._spans = self._spans[:-1]
         self._spans = np.vstack([self._spans, self._merge(rows)])
-        while len(self._spans) > 2 * _POINTS:
+        while len(self._spans) > 2 * POINTS:
             self.rows_a_span *= 2
             self._spans = self._merge(self._spans)
 

@@ -10,7 +10,7 @@ from functools import partial
 from typing import Any, Self
 
 from linewalker.base.diagnosis import Cover
-from linewalker.base.events import Event, percent, plain, rounded, span
+from linewalker.base.events import Event, first_few, percent, plain, rounded, span
 from linewalker.base.lifecycle import standing
 from linewalker.base.section import Section
 from linewalker.base.spelling import regular
@@ -235,7 +235,11 @@ class Wording:
         others = " or ".join(
             filter(None, (", ".join(event.could_also_be[:-1]), *event.could_also_be[-1:]))
         )
-        sentences = (event.evidence.get("why"), event.note, others and f"It could also be {others}.")
+        sentences = (
+            event.evidence.get("why"),
+            event.note,
+            others and f"It could also be {others}.",
+        )
         own = self.in_own_unit(" ".join(filter(None, sentences)))
         return own if sentences[0] else f"{self._usual_cause(event)} {own}".strip()
 
@@ -347,7 +351,7 @@ def _entry(key: str, value: Any) -> str:
 def event_table(
     title: str,
     events: Sequence[Event],
-    wording: Wording | None = None,
+    wording: Wording,
     when: Callable[[Event, float], str] = lambda _, t_s: span(t_s),
     now_s: float | None = None,
     most: int = MOST_ROWS,
@@ -355,16 +359,15 @@ def event_table(
     explained: bool = True,
     words: Callable[[Event], dict[str, str]] | None = None,
 ) -> Section:
-    """Unless `explained` with a `wording`, only what and when. `words` replaces the wording's."""
+    """Unless `explained`, only what and when. `words` replaces the wording's."""
     if not events:
         return Section(title, "None.")
-    rows, advice = [["Start", "End", "What"]], []
-    if wording and explained:
-        rows = [["Alarm at", "Ended", "What", "Why"]]
+    rows = [["Alarm at", "Ended", "What", "Why"] if explained else ["Start", "End", "What"]]
+    advice = []
     for event in events[:most]:
         end = "still open" if event.end_s is None else when(event, event.end_s)
-        rows.append([when(event, event.start_s), end, (wording or Wording()).headline(event)])
-        if wording and explained:
+        rows.append([when(event, event.start_s), end, wording.headline(event)])
+        if explained:
             said = words(event) if words else wording.words(event, now_s, partial(when, event))
             sentences = (said.get(key) for key in ("why", "began", "lost", "closed"))
             rows[-1].append(Detailed(" ".join(filter(None, sentences)), said["details"]))
@@ -375,13 +378,8 @@ def event_table(
     return Section(title, "\n".join(texts), rows)
 
 
-def verdict(events: Sequence[Event], blind: bool, wording: Wording | None = None) -> str:
-    if not (events := standing(events)):
-        return (
-            "No result: the diagnosis is blind, so it could not have found a fault."
-            if blind
-            else "No fault found."
-        )
-    more = f"; and {len(events) - 3} more" if len(events) > 3 else ""
-    gravest = sorted(events, key=lambda event: (event.kind == "sensor", not event.is_open))[:3]
-    return "; ".join((wording or Wording()).headline(event) for event in gravest) + more
+def verdict(events: Sequence[Event], blind: bool, wording: Wording) -> str:
+    gravest = sorted(standing(events), key=lambda e: (e.kind == "sensor", not e.is_open))
+    if not gravest and blind:
+        return "No result: the diagnosis is blind, so it could not have found a fault."
+    return first_few(map(wording.headline, gravest)) or "No fault found."

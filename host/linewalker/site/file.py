@@ -7,7 +7,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Self
 
-from pydantic import Field, PrivateAttr, ValidationInfo, model_validator
+from pydantic import Field, model_validator
 
 from linewalker.base.errors import InputError, suggest
 from linewalker.base.samples import Floats
@@ -18,19 +18,13 @@ from linewalker.site.monitor import MonitorSettings
 from linewalker.site.node import Node
 from linewalker.site.plumbing import Plumbing
 from linewalker.site.system import System
-from linewalker.site.tables import (
-    Misplaced,
-    Name,
-    Table,
-    readable_format,
-    require_unique,
-)
+from linewalker.site.tables import FileTable, Misplaced, Name, readable_format, require_unique
 
 FORMAT = 1
 MAX_CHANNELS = 1000
 
 
-class Site(Table):
+class Site(FileTable):
     format: Annotated[int, readable_format(FORMAT)] = 1
     name: Name = "Unnamed site"
     log: LogSettings = LogSettings()
@@ -38,21 +32,17 @@ class Site(Table):
     channels: list[Channel] = Field(default=[], alias="channel", max_length=MAX_CHANNELS)
     nodes: list[Node] = Field(default=[Node()], alias="node", min_length=1)
 
-    _path: Path | None = PrivateAttr(default=None)
-
     @model_validator(mode="after")
-    def _check(self, info: ValidationInfo) -> Self:
-        self._path = (info.context or {}).get("path")
+    def _check(self) -> Self:
         require_unique([channel.name for channel in self.channels], ("channel",))
         require_unique([node.name for node in self.nodes], ("node",))
         if self.system.detects_on_node and len(self.nodes) > 1:
             raise Misplaced(("node", 1), "one node reads the whole of this kind of site")
         self.system.check_channels(self.channels)
+        names = [node.name for node in self.nodes]
         for i, channel in enumerate(self.channels):
             if channel.along is not None and not isinstance(self.system, Plumbing):
                 raise Misplaced(("channel", i, "along"), "is for a site with [[pipe]] tables")
-        names = [node.name for node in self.nodes]
-        for i, channel in enumerate(self.channels):
             if channel.node not in (None, *names):
                 cause = f'there is no node "{channel.node}"; {suggest(str(channel.node), names)}'
                 raise Misplaced(("channel", i, "node"), cause)

@@ -8,7 +8,8 @@ from pydantic import AfterValidator, Field, model_validator
 
 from linewalker.site.log import Code, UnitText, Zone
 from linewalker.site.secrets import Secret
-from linewalker.site.tables import Duration, Instant, Misplaced, Name, Table, one_of
+from linewalker.site.tables import Duration, Gain, Instant, Misplaced, Name, Table, one_of
+from linewalker.site.wiring import BYTE_ORDERS, Baud, Parity
 
 # struct's letter for each type of number.
 NUMBER_TYPES = {
@@ -21,7 +22,6 @@ NUMBER_TYPES = {
     "int64": "q",
     "uint64": "Q",
 }
-BYTE_ORDERS = ("ABCD", "CDAB", "BADC", "DCBA")
 OPCUA_POLICIES = ("Basic256Sha256", "Aes128Sha256RsaOaep", "Aes256Sha256RsaPss")
 
 _Text = Annotated[str, Field(min_length=1, max_length=1000)]
@@ -75,8 +75,8 @@ class BusSettings(Table):
     port: Annotated[str, Field(min_length=1)] | None = None
     gateway: Annotated[str, AfterValidator(_address)] | None = None
     nodes: list[Name] = []
-    baud: Annotated[int, Field(ge=1200, le=1_000_000, strict=True)] | None = None
-    parity: Annotated[str, one_of("none", "even", "odd")] | None = None
+    baud: Baud | None = None
+    parity: Parity | None = None
     stop_bits: Literal[1, 2] | None = None
     timeout: Annotated[Duration, Field(le=60)] = 0.5
     pause: _Pause = 0.0
@@ -93,15 +93,9 @@ class Point(Table):
 
     channel: Name
     unit: UnitText | None = None
-    scale: float = 1.0
+    scale: Gain = 1.0
     offset: float = 0.0
     no_value: list[int | float] = []
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        if not self.scale:
-            raise Misplaced(("scale",), "cannot be 0")
-        return self
 
 
 class Register(Point):
@@ -139,7 +133,7 @@ class Instrument(_Polled):
     read: list[Register] = Field(min_length=1)
 
 
-class _Server(_Polled):
+class _LoggedIn(_Polled):
     """Its files' paths count from the site file's folder."""
 
     stale_after: Duration | None = None
@@ -162,7 +156,7 @@ class _Server(_Polled):
         return self
 
 
-class OpcUaServer(_Server):
+class OpcUaServer(_LoggedIn):
     url: Annotated[_Text, _url("opc.tcp")]
     mode: Annotated[str, one_of("None", "Sign", "SignAndEncrypt")] = "None"
     policy: Annotated[str, one_of(*OPCUA_POLICIES)] = OPCUA_POLICIES[0]
@@ -181,7 +175,7 @@ class OpcUaServer(_Server):
         return self
 
 
-class MqttBroker(_Server):
+class MqttBroker(_LoggedIn):
     url: Annotated[_Text, _url("mqtt", "mqtts")]
     ca: _Text | None = None
     strict_certificates: bool | None = None

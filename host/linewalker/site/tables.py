@@ -14,6 +14,7 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    PrivateAttr,
     ValidationError,
     model_validator,
 )
@@ -46,6 +47,15 @@ class Table(BaseModel):
                 if key not in known:
                     raise Misplaced((key,), f"unknown key; {suggest(key, known)}")
         return data
+
+
+class FileTable(Table):
+    """The top of a file."""
+
+    _path: Path | None = PrivateAttr(default=None)
+
+    def model_post_init(self, context: Any) -> None:
+        self._path = (context or {}).get("path")
 
 
 def si(unit: str, *, difference: bool = False) -> BeforeValidator:
@@ -87,6 +97,15 @@ Instant = Annotated[float, si("s"), Field(ge=0)]
 Pressure = Annotated[float, si("Pa"), Field(gt=0)]
 Temperature = Annotated[float, si("K"), Field(gt=0)]
 Fraction = Annotated[float, si("%")]
+
+
+def _not_zero(number: float) -> float:
+    if not number:
+        raise ValueError("cannot be 0")
+    return number
+
+
+Gain = Annotated[float, AfterValidator(_not_zero)]
 
 T = TypeVar("T", bound=Table)
 

@@ -6,7 +6,9 @@ from typing import Annotated, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from linewalker.base.units import split_quantity, to_si
-from linewalker.site.tables import Duration, Misplaced, Table, one_of
+from linewalker.site.tables import Duration, Gain, Misplaced, Table, one_of
+
+BYTE_ORDERS = ("ABCD", "CDAB", "BADC", "DCBA")
 
 Unit = Annotated[int, Field(ge=1, le=247, strict=True)]
 Baud = Annotated[int, Field(ge=1200, le=1_000_000, strict=True)]
@@ -44,8 +46,8 @@ class ModbusTransducer(Table):
     base: Literal[0, 1] = 0
     function: Literal[3, 4] = 3
     type: Annotated[str, one_of("int16", "uint16", "int32", "uint32", "float32")] = "float32"
-    order: Annotated[str, one_of("ABCD", "CDAB", "BADC", "DCBA")] = "ABCD"
-    scale: float = 1.0
+    order: Annotated[str, one_of(*BYTE_ORDERS)] = "ABCD"
+    scale: Gain = 1.0
     offset: float = 0.0
     every: Annotated[Duration, Field(le=100)] = 1.0
 
@@ -57,8 +59,6 @@ class ModbusTransducer(Table):
     def _check(self) -> Self:
         if not 0 <= self.address - self.base <= 65536 - self.words:
             raise Misplaced(("address",), f"does not exist when addresses start at {self.base}")
-        if not self.scale:
-            raise Misplaced(("scale",), "cannot be 0")
         return self
 
 

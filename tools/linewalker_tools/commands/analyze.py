@@ -7,7 +7,16 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from linewalker.base.errors import InputError
-from linewalker_tools.options import BaselineOrLog, Json, LogPaths, SitePath, span_or_log
+from linewalker.base.events import span
+from linewalker.base.files import refuse_overwrite, replacing
+from linewalker_tools.options import (
+    BaselineOrLog,
+    Json,
+    LogPaths,
+    ReportPath,
+    SitePath,
+    span_or_log,
+)
 from linewalker_tools.output import Output
 
 if TYPE_CHECKING:
@@ -22,10 +31,10 @@ def analyze(
     site_path: SitePath,
     log_paths: LogPaths,
     baseline: BaselineOrLog = None,
-    report: Annotated[Path | None, typer.Option(help="Write a report to this HTML file.")] = None,
+    report: ReportPath = None,
     corrected: Annotated[
         Path | None,
-        typer.Option(help="For a gas line: write each channel's best estimate to this CSV file."),
+        typer.Option(help="For a line: write each channel's best estimate to this CSV file."),
     ] = None,
     db: Annotated[
         Path | None,
@@ -34,7 +43,6 @@ def analyze(
     as_json: Json = False,
 ) -> None:
     """Diagnose a log."""
-    from linewalker.base.files import replacing
     from linewalker.kinds.table import kind_of, load_site, start_diagnosis
     from linewalker.logs.quality import DataQuality
     from linewalker.logs.reader import Log
@@ -43,9 +51,9 @@ def analyze(
     from linewalker_hil.study import progress
 
     named = {"--report": report, "--corrected": corrected, "--db": db}
-    _check_outputs({flag: path for flag, path in named.items() if path}, site_path, *log_paths)
-    site = load_site(site_path)
     baseline_s, earlier_path = span_or_log(baseline)
+    _check_outputs(named, site_path, earlier_path, *log_paths)
+    site = load_site(site_path)
     if earlier_path and corrected:
         raise InputError(None, "--corrected", "needs --baseline to be a span of the log itself")
     with progress("Reading") as show:
@@ -62,7 +70,11 @@ def analyze(
             started = log.start.timestamp() if log.start else time.time() - log.span_s
             recorder = outputs.enter_context(recording(db, site, started))
         try:
-            _check_baseline(baseline_s, log)
+            if baseline_s and baseline_s > log.span_s:
+                cause = (
+                    f"{span(baseline_s)} is longer than the log, which covers {span(log.span_s)}"
+                )
+                raise InputError(None, "--baseline", f"{cause}; leave some of it to diagnose")
             if earlier_path:
                 earlier = Log(site, earlier_path)
                 diagnosis = kind_of(site).after(site, earlier, earlier.span_s)
@@ -93,10 +105,8 @@ def analyze(
         )
         if recorder:
             recorder.finish(analysis)
-    if report:
-        analysis.write_report(report, diagnosis.sections())
     output = Output(as_json)
-    output.analysis(analysis, report)
+    output.report(analysis.report(diagnosis.sections() if report else ()), report)
     if corrected:
         output.say(f"\nCorrected values: {corrected.resolve()}")
     if db:
@@ -105,25 +115,12 @@ def analyze(
             output.say("The log has no dates, so there it is shown as if it had just ended.")
 
 
-def _check_outputs(outputs: dict[str, Path], *inputs: Path) -> None:
-    """Before the work, which can take minutes."""
-    from linewalker.base.files import refuse_overwrite
-
+def _check_outputs(outputs: dict[str, Path | None], *inputs: Path | None) -> None:
     flags: dict[Path, str] = {}
     for flag, path in outputs.items():
         refuse_overwrite(path, *inputs)
-        if not path.parent.is_dir():
-            raise InputError(path, None, "cannot be written: its folder does not exist")
-        if (other := flags.setdefault(path.resolve(), flag)) != flag:
+        if path and (other := flags.setdefault(path.resolve(), flag)) != flag:
             raise InputError(path, None, f"is named by both {other} and {flag}")
-
-
-def _check_baseline(baseline_s: float | None, log: "Log") -> None:
-    from linewalker.base.events import span
-
-    if baseline_s is not None and baseline_s > log.span_s:
-        cause = f"{span(baseline_s)} is longer than the log, which covers {span(log.span_s)}"
-        raise InputError(None, "--baseline", f"{cause}; leave some of it to diagnose")
 
 
 def _with_progress(

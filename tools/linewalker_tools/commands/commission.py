@@ -37,7 +37,7 @@ def commission(
 
 
 def _section(result: "ChannelReading") -> Section:
-    from linewalker.site.sources import BYTE_ORDERS
+    from linewalker.site.wiring import BYTE_ORDERS
 
     rows = [["Register", "Words", *BYTE_ORDERS]]
     for place in result.alternatives:

@@ -6,8 +6,10 @@ from typing import Annotated
 import typer
 
 from linewalker.base.errors import InputError
+from linewalker.base.events import span
+from linewalker.base.files import refuse_overwrite
 from linewalker_hil.kinds.table import SUBJECTS, load
-from linewalker_tools.options import Json, Seed, Subject
+from linewalker_tools.options import Json, ReportPath, Seed, Subject
 from linewalker_tools.output import Output
 from linewalker_tools.serving import address, stop_on_signals
 
@@ -16,7 +18,7 @@ _DEFAULT = Subject("feed")
 
 def demo(
     subject: Annotated[Subject, typer.Argument(help="Which example to run.")] = _DEFAULT,
-    report: Annotated[Path | None, typer.Option(help="Where to write the report.")] = None,
+    report: ReportPath = None,
     serve: Annotated[
         bool, typer.Option("--serve", help="Show it live on the operator's page, until stopped.")
     ] = False,
@@ -33,17 +35,15 @@ def demo(
             raise InputError(None, "--report", "does not apply with --serve")
         _serve(subject, http, seed, Output(as_json))
         return
+    refuse_overwrite(report := report or Path(f"linewalker-{subject}.html"))
     result = load(SUBJECTS[subject].demo)(seed)
-    report = report or Path(f"linewalker-{subject}.html")
-    result.analysis.write_report(report, result.plots)
-    Output(as_json).analysis(result.analysis, report, brief=True)
+    Output(as_json).report(result.analysis.report(result.plots, brief=True), report)
 
 
 def _serve(subject: Subject, http: str | None, seed: int, output: Output) -> None:
     stop = stop_on_signals()
     import webbrowser
 
-    from linewalker.base.events import span
     from linewalker.monitor.listening import listen, url_of
     from linewalker.monitor.web import serving_page
     from linewalker_hil.live import play, staged
@@ -57,7 +57,9 @@ def _serve(subject: Subject, http: str | None, seed: int, output: Output) -> Non
         url, injected = url_of(page), plant.simulation.injected
         pace = "in real time" if show.pace == 1 else f"at up to {show.pace:g} times real time"
         output.say(f"{plant.site.name}, simulated {pace}, is at {url} until Ctrl-C.")
-        output.say(f"After {span(injected[0].start_s)} comes: {injected[0].headline()}.")
+        output.say(
+            f"Simulated from {span(injected[0].start_s)}: {station.wording.headline(injected[0])}."
+        )
         output.document(
             {"url": url, "runtime": plant.runtime, "injected": [e.to_json() for e in injected]}
         )

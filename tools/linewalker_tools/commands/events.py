@@ -39,7 +39,9 @@ def events(
         for a in alarms
         if not any(other.key == a.part_of for other in alarms)
     ]
-    output.sections([table, listing("Alarms", ["Raised", "Priority", "State", "What"], standing)])
+    output.sections(
+        [table, listing("Standing alarms", ["Raised", "Priority", "State", "What"], standing)]
+    )
     if journal:
         rows = [[local_time(entry.time), entry.sentence()] for entry in entries]
         output.sections([listing("Journal", ["Time", "What"], rows)])

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from linewalker.base.errors import InputError, suggest
-from linewalker.base.events import span
+from linewalker.base.events import first_few, span
 from linewalker.base.section import Section
 from linewalker_tools.options import Json, Seed, SitePath
 from linewalker_tools.output import Output
@@ -86,7 +86,6 @@ def _row(result: "CaseResult") -> list[str]:
     played, took = result.playback, f"{result.wall_s:.1f} s"
     if not played:
         return [result.case.name, result.verdict, "", "", took, ""]
-    reported = "; ".join(found.headline() for found in result.found[:3]) or "nothing"
-    reported += f"; and {len(result.found) - 3} more" * (len(result.found) > 3)
+    reported = first_few(found.headline() for found in result.found) or "nothing"
     simulated = span(played.simulated_s)
     return [result.case.name, result.verdict, played.runtime, simulated, took, reported]

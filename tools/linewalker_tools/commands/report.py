@@ -28,15 +28,13 @@ def report(
     from linewalker.base.files import refuse_overwrite
     from linewalker.monitor import reports
     from linewalker.monitor.store import Store
-    from linewalker.report.html import write_report
 
     if event and month:
         raise InputError(None, "--month", "does not apply to one event")
     chosen = re.fullmatch(r"(2[0-9]{3})-(0?[1-9]|1[0-2])", month or time.strftime("%Y-%m"))
     if not chosen:
         raise InputError(None, "--month", "should be a year and a month, such as 2027-03")
-    if path:
-        refuse_overwrite(path, db, db.with_name(f"{db.name}-wal"))
+    refuse_overwrite(path, db, db.with_name(f"{db.name}-wal"))
     with Store(db) as store, store.refusing_damage():
         year, number = map(int, chosen.groups())
         if not month and store.fact("analysed"):
@@ -46,12 +44,4 @@ def report(
             if event
             else reports.month(store, year, number, time.time())
         )
-    if path:
-        write_report(path, made.title, made.source, made.banner, made.tables + made.plots)
-    output = Output(as_json)
-    output.say(f"{made.title}. {made.source}")
-    output.say(f"\n{made.banner[0]}", "bold")
-    output.sections(made.tables)
-    if path:
-        output.say(f"\nReport: {path.resolve()}")
-    output.document({**made.figures, "report": path and str(path.resolve())})
+    Output(as_json).report(made, path)
