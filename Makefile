@@ -49,8 +49,9 @@ peers:
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
+# Python compiles what it imports; pip would compile 0.2 GB, most of which is never used.
 .venv/.installed: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable .
+	$(BIN)/python -m pip install --quiet --no-compile --editable .
 	@touch $@
 
 .venv/.installed-test: pyproject.toml | $(BIN)/python

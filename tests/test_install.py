@@ -79,6 +79,19 @@ def test_every_package_has_a_wheel(platform, python):
     assert not lacking
 
 
+def test_the_source_uses_every_package_that_a_plain_install_asks_for():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    files = (path for folder in ("host", "hil", "tools") for path in (ROOT / folder).rglob("*.py"))
+    source = "\n".join(path.read_text() for path in files)
+    named = re.findall(
+        r'(?:^ *(?:from|import) |(?:find_spec|package_folder)\(")(\w+)', source, re.M
+    )
+    by_module = metadata.packages_distributions()
+    used = {canonicalize_name(name) for module in named for name in by_module.get(module, ())}
+    asked = {canonicalize_name(Requirement(text).name) for text in project["dependencies"]}
+    assert {name for name in asked if installed(name)} - used <= {"tzdata"}  # zoneinfo's
+
+
 def test_a_composition_without_pyaga8_says_what_is_lacking(monkeypatch):
     monkeypatch.setitem(sys.modules, "pyaga8", None)
     with pytest.raises(RunError, match="pip install pyaga8"):

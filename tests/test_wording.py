@@ -72,6 +72,8 @@ def test_limits_by_place_are_a_table_and_a_smaller_leak_does_not_contradict_them
     limit = Analysis(site(), "", 1, 0, found, Cover("", figures=figures)).summary()[-1]
     assert limit.rows[1:] == [["a", "3.6 m3/h, or 1 % of the flow"], ["b", "72 m3/h"]]
     assert (limit.title, limit.text[:14]) == ("Detection limit", "A leak below t")
+    found[0].evidence["found_by"] = "pressure waves"
+    assert not Analysis(site(), "", 1, 0, found, Cover("", figures=figures)).summary()[-1].text
 
 
 def test_the_sensors_of_an_alarm_are_those_that_it_names_or_else_those_around_it():

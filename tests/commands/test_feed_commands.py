@@ -8,7 +8,8 @@ import pytest
 
 from linewalker.kinds.table import design_nodes, load_site
 from linewalker.nodes.link import NodeLink
-from linewalker_hil.kinds.feed.demo import run_demo
+from linewalker_hil.demo import run_demo
+from linewalker_hil.kinds.table import SUBJECTS
 from linewalker_hil.playback import play
 from linewalker_hil.process import micropython_command
 from linewalker_hil.scenario import load_scenario
@@ -47,9 +48,9 @@ def test_a_node_hears_a_sudden_leak_through_field_noise_and_the_host_places_it()
 
 def test_without_micropython_the_demo_says_so(monkeypatch):
     monkeypatch.setattr("linewalker_hil.process.micropython_command", lambda: None)
-    analysis = run_demo(seed=1).analysis
-    assert analysis.extra["runtime"] == "cpython" and "under CPython" in analysis.source
-    assert analysis.verdict().startswith("leak at manifold")
+    report = run_demo(SUBJECTS["feed"].demo, seed=1)
+    assert report.figures["runtime"] == "cpython" and "under CPython" in report.source
+    assert report.banner[0].startswith("leak at manifold")
 
 
 def test_a_simulated_log_is_repeatable_and_analyze_reads_it(tmp_path):

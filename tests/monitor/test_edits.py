@@ -85,7 +85,7 @@ def test_a_new_model_recalibrates_but_never_takes_an_open_leak_for_normal(room):
     room.table["line"]["friction"] = 0.021
     assert room.start().diagnosis.baseline.start_s < 2
     assert [event["end_s"] for event in room.run(30)["events"]] == [None]
-    assert "would take the open leak for normal" in room.journal("site")[-1]
+    assert "would learn the open leak as normal" in room.journal("site")[-1]
 
 
 def test_a_new_unit_s_baseline_waits_for_the_open_leak_which_is_still_followed(room):

@@ -1,17 +1,30 @@
 """The one table of the harness's plants, demos and studies.
 
-Entries are `module:name` below this package, loaded on use, so that --help stays quick.
+Plants and studies are `module:name` below this package, loaded on use, so that --help stays quick.
 """
 
 from dataclasses import dataclass
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any
 
+from linewalker.base.durations import HOUR_S
+
 if TYPE_CHECKING:
     from numpy.random import Generator
 
     from linewalker.site.file import Site
     from linewalker_hil.scenario import Scenario
+
+
+@dataclass(frozen=True)
+class Demo:
+    """Two of the examples, and the `plant` in words. With no `nodes`, its log is diagnosed."""
+
+    site: str
+    scenario: str
+    plant: str
+    nodes: int = 0
+    baseline_s: float | None = None
 
 
 @dataclass(frozen=True)
@@ -31,7 +44,7 @@ class Subject:
     `endurance` takes (runner, seconds, seed), and counts false alarms over so long.
     """
 
-    demo: str
+    demo: Demo
     study: str
     show: Show
     endurance: str | None = None
@@ -50,9 +63,16 @@ LEAK_MODELS = {
     "line": "line_leaks:line_leaks",
 }
 
+_BURN = Demo(
+    "ethanol-stand",
+    "ethanol-run",
+    "A simulated run, from a shut valve through blowdown to shutdown, with rough combustion.",
+    nodes=1,
+)
+
 SUBJECTS = {
     "feed": Subject(
-        "feed.demo:run_demo",
+        _BURN,
         "feed.study:run_study",
         Show(
             "lox-stand.toml", {"kind": "leak", "at": "s2", "rate": "0.3 kg/s", "start": "15 s"}, 1
@@ -60,7 +80,7 @@ SUBJECTS = {
         "feed.endurance:run_endurance",
     ),
     "stands": Subject(
-        "feed.demo:run_demo",
+        _BURN,
         "feed.runs:run_study",
         Show(
             "ethanol-stand.toml",
@@ -75,7 +95,13 @@ SUBJECTS = {
         ),
     ),
     "line": Subject(
-        "line.demo:run_demo",
+        Demo(
+            "gas-100km",
+            "gas-100km-leak",
+            "Simulated, with friction 5 % and the inlet meter 0.5 % off the site file. "
+            "The first 8 h are the baseline.",
+            baseline_s=8 * HOUR_S,
+        ),
         "line.study:run_study",
         Show(
             "gas-100km.toml",
@@ -85,7 +111,13 @@ SUBJECTS = {
         ),
     ),
     "waves": Subject(
-        "waves.demo:run_demo",
+        Demo(
+            "water-main",
+            "water-main-leak",
+            "Simulated with hum, ripple and eddies, and waves 3 % slower than the site file says. "
+            "The pump slows before the leak opens. The two nodes' clocks are 50 ppm apart.",
+            nodes=2,
+        ),
         "waves.study:run_study",
         Show(
             "water-main.toml",
@@ -96,7 +128,12 @@ SUBJECTS = {
         "waves.study:run_endurance",
     ),
     "gas": Subject(
-        "gas.demo:run_demo",
+        Demo(
+            "gas-150km",
+            "gas-faults",
+            "Simulated on three nodes, with roughness and heat transfer 5 % off the site file.",
+            nodes=3,
+        ),
         "gas.study:run_study",
         Show(
             "gas-150km.toml",
@@ -111,7 +148,11 @@ SUBJECTS = {
         ),
     ),
     "water": Subject(
-        "water.demo:run_demo",
+        Demo(
+            "water-net3",
+            "water-net3",
+            "Simulated by EPANET, with demands that the diagnosis does not know.",
+        ),
         "water.study:run_study",
         Show(
             "water-net3.toml",

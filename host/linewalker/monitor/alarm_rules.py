@@ -31,7 +31,7 @@ class AlarmRules:
         for name, queue in station.outbox.queues.items():  # it stands until a message gets through
             if queue and station.alarms.is_active(f"notify:{name}"):
                 station.outbox.tried(
-                    name, station.clock(), "no message has reached it since the start"
+                    name, station.clock(), "no message has reached it since the monitor started"
                 )
         # Since when each fault has stood while the diagnosis could see, and those that did so long.
         self._tolerated = {a.key for a in station.alarms.listed() if a.active and not a.part_of}

@@ -67,7 +67,7 @@ def resume_diagnosis(
         baseline = Baseline(None, span_s or (baseline or Baseline()).span_s)
     elif not recalibrate and span_s not in (None, baseline.span_s, wanted and wanted.span_s):
         kept = f"a baseline of {span(baseline.span_s)}" if baseline.span_s else "no baseline"
-        cause = f"was calibrated with {kept}; add --recalibrate to learn anew from now"
+        cause = f"was calibrated with {kept}; add --recalibrate to learn a new one from now"
         raise InputError(store.path, None, cause)
     current = successor = None
     if data := store.state(DIAGNOSIS, state.version_for(site)):

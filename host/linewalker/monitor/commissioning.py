@@ -54,7 +54,9 @@ class ChannelReading:
 def commission(site: Site, port: str | None, wait_s: float) -> list[ChannelReading]:
     """It only reads. `wait_s` is for sources that tell their values in their own time."""
     if not site.monitor.sources:
-        raise site.refusal("monitor", "there is no instrument or server to read; scan finds nodes")
+        raise site.refusal(
+            "monitor", "there is no instrument or server to read; to find nodes, use scan"
+        )
     columns = {channel.name: i for i, channel in enumerate(site.channels)}
     # As for the monitor, `port` leaves the claimed instruments alone if a node needs it.
     nodes = [n for n in site.nodes if site.channels_on(n) and (port or site.monitor.bus_of(n))]

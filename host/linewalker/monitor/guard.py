@@ -29,7 +29,7 @@ def refusal(
     """An HTTP status and the cause. `public` is for the page's own files, which hold no data."""
     host = headers.get("host", "")
     if not token and not is_loopback(_hostname(host)):
-        return 403, "without a token, only loopback's own names are answered"
+        return 403, "without a token, the page answers only as localhost or 127.0.0.1"
     if token and not (public or bears(headers, token) or bears(headers, read_token)):
         return 401, "a token is needed"
     if method in ("GET", "HEAD"):

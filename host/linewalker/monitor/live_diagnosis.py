@@ -197,7 +197,7 @@ class LiveDiagnosis:
         self.wanted = replace(wanted, start_s=max([wanted.start_s or 0.0, *ends_s]))
         if self._is_held and not was_held:
             self._note(
-                f"the new baseline would take the open {self._site.system.fault} for normal, so "
+                f"the new baseline would learn the open {self._site.system.fault} as normal, so "
                 "it waits until that has ended, or is closed as a false alarm"
             )
         successor, old = None if self._is_successor_outdated() else self._successor, self.baseline

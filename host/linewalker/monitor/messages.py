@@ -57,7 +57,7 @@ def as_text(body: dict[str, Any]) -> tuple[str, str]:
         f"Raised at {local_time(body['raised'], zone=True)}.",
     ]
     if (count := body.get("count", 1)) > 1:
-        lines.append(f"It has come on {count} times; you will be told once it has stayed off.")
+        lines.append(f"It has been raised {count} times. You will be told when it stays away.")
     if not calling:
         by, comment = body["by"] and f" by {body['by']}", body["comment"] and f": {body['comment']}"
         done = _DONE.get(action, action.capitalize())

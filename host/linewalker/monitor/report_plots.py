@@ -54,7 +54,7 @@ def of_incident(store: Store, record: Record, wording: Wording) -> list[Section]
         figure = _around_alarm(
             [Panel(wording.flow_unit, curves, limits=loss_limits(loss, threshold))]
         )
-        sections.append(Section("Imbalance against its threshold", figure=figure))
+        sections.append(Section("Estimated loss and its alarm threshold", figure=figure))
     if not (rows := store.thinned(*window)):
         return [*sections, Section("Readings", "The store no longer has the samples of that time.")]
     figure = _around_alarm(_panels(store, rows, event.start_s, named))

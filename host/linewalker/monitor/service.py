@@ -142,7 +142,9 @@ def run(sites: Sequence[SiteService], stop: threading.Event, failed: dict[str, s
         _stop(sites, threads, done)
     for station in (site.station for site in sites):
         if failure := station.backlog.failure:
-            raise RunError(f"{station.store.path}: the latest news is not stored: {failure}")
+            raise RunError(
+                f"{station.store.path}: the latest events and samples are not stored: {failure}"
+            )
 
 
 def _stop(

@@ -183,6 +183,8 @@ class Wording:
         """The first of the diagnosis's own, and one for a leak that seems to contradict them."""
         sentences, limit = _SENTENCE_END.split(self.in_own_unit(cover.summary))[:most], cover.limit
         limits_kg_s = limit.usual_kg_s | limit.now_kg_s
+        # A line's waves have a limit of their own, which their sentence gives.
+        events = [e for e in events if "waves" not in e.evidence.get("found_by", "")]
         rates = [(e.rate_kg_s, limits_kg_s.get(e.where, limit.poorest_kg_s)) for e in events]
         if not cover.blind and any(rate and own and rate < own for rate, own in rates):
             sentences.append("A leak below the limit is sometimes found, as one was here.")

@@ -16,7 +16,7 @@ def commission(
     site_path: SitePath,
     port: Annotated[
         str | None,
-        typer.Option(metavar="PATH", help="The serial port of the instruments that no bus claims."),
+        typer.Option(metavar="PATH", help="The serial port of instruments on no [[monitor.bus]]."),
     ] = None,
     wait: Annotated[str, typer.Option(metavar="SPAN", help="For MQTT's first messages.")] = "10s",
     as_json: Json = False,

@@ -8,7 +8,7 @@ import typer
 from linewalker.base.errors import InputError
 from linewalker.base.events import span
 from linewalker.base.files import refuse_overwrite
-from linewalker_hil.kinds.table import SUBJECTS, load
+from linewalker_hil.kinds.table import SUBJECTS
 from linewalker_tools.options import Json, ReportPath, Seed, Subject
 from linewalker_tools.output import Output
 from linewalker_tools.serving import address, stop_on_signals
@@ -35,9 +35,10 @@ def demo(
             raise InputError(None, "--report", "does not apply with --serve")
         _serve(subject, http, seed, Output(as_json))
         return
+    from linewalker_hil.demo import run_demo
+
     refuse_overwrite(report := report or Path(f"linewalker-{subject}.html"))
-    result = load(SUBJECTS[subject].demo)(seed)
-    Output(as_json).report(result.analysis.report(result.plots, brief=True), report)
+    Output(as_json).report(run_demo(SUBJECTS[subject].demo, seed), report)
 
 
 def _serve(subject: Subject, http: str | None, seed: int, output: Output) -> None:

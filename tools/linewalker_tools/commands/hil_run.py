@@ -32,7 +32,7 @@ def hil_run(
     seed: Seed = 0,
     as_json: Json = False,
 ) -> None:
-    """Play scenarios against a site's nodes; fail unless just what they expect is reported."""
+    """Play scenarios against a site's nodes; fail unless exactly the expected is reported."""
     from linewalker.base.files import refuse_overwrite, replacing
     from linewalker.kinds.table import load_site
     from linewalker_hil.suite.cases import load_suite, run_case
@@ -75,7 +75,7 @@ def _board(
             raise InputError(None, "--node", "applies only with --image or --port")
         return None
     if not (names := unit_names(site, instruments=False)):
-        raise site.refusal("node", "there is no node for a board to be")
+        raise site.refusal("node", "the site has no node that a board could stand in for")
     if node and node not in names:
         raise InputError(None, "--node", f'the site has no "{node}"; {suggest(node, names)}')
     # The harness links to the port from another folder.

@@ -26,7 +26,7 @@ def monitor(
     ],
     port: Annotated[
         str | None,
-        typer.Option(metavar="PATH", help="The serial port of the units that no bus claims."),
+        typer.Option(metavar="PATH", help="The serial port of units on no [[monitor.bus]]."),
     ] = None,
     http: Annotated[
         str | None,

@@ -13,8 +13,10 @@ def scan(
     baud: Annotated[int, typer.Option(min=1200, max=1_000_000)] = 115200,
     parity: Annotated[str, typer.Option(help="none, even or odd.")] = "none",
     stop_bits: Annotated[int, typer.Option(min=1, max=2)] = 1,
-    units: Annotated[str, typer.Option(metavar="FIRST-LAST", help="Which to call.")] = "1-247",
-    timeout: Annotated[str, typer.Option(metavar="SPAN", help="The wait for each.")] = "50ms",
+    units: Annotated[
+        str, typer.Option(metavar="FIRST-LAST", help="The unit numbers to try.")
+    ] = "1-247",
+    timeout: Annotated[str, typer.Option(metavar="SPAN", help="The wait for each reply.")] = "50ms",
     as_json: Json = False,
 ) -> None:
     """Find the nodes and other Modbus units on a serial port. It only reads."""
@@ -44,6 +46,6 @@ def scan(
         rows.append([str(unit), what])
         listed.append({"unit": unit, "node": bool(status), **(vars(status) if status else {})})
     output = Output(as_json)
-    none = f"None answers at {baud} baud with {parity} parity."
+    none = f"No unit answers at {baud} baud with {parity} parity."
     output.sections([Section(f"Units on {port}", "" if found else none, rows if found else ())])
     output.document({"units": listed})

@@ -14,7 +14,7 @@ _MOST_HEALTHY_S = 3.6e6
 
 
 def study(
-    subject: Annotated[Subject, typer.Argument(help="Whose paper to repeat.")],
+    subject: Annotated[Subject, typer.Argument(help="Which study to run.")],
     runs: Annotated[
         int | None,
         typer.Option(min=1, max=100000, help="Runs of each case, if not the study's own number."),
