@@ -8,7 +8,9 @@ import sys
 from pathlib import Path
 
 import pytest
+from typer.main import get_command
 
+from linewalker_tools.cli import app
 from peers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -48,3 +50,16 @@ def test_links_lead_somewhere(page):
         target = page.parent / name if name else page
         assert target.exists(), name
         assert not anchor or anchor in anchors(target), f"{name}#{anchor}"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_commands_options_and_examples_that_are_named_exist(page):
+    text = page.read_text()
+    for words in map(str.split, re.findall(r"(?:^|[`$] ?)linewalker ([a-z][^`\n|#]*)", text, re.M)):
+        command = get_command(app)
+        while hasattr(command, "commands") and words:
+            command = command.commands[words.pop(0)]
+        known = {flag for parameter in command.params for flag in parameter.opts}
+        assert {word for word in words if word.startswith("--")} <= known, words
+    for name in re.findall(r"\b(?:examples|tests)/[\w./-]*\w(?![\w./-]*\*)", text):
+        assert (ROOT / name).exists(), name

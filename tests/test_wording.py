@@ -93,6 +93,11 @@ def test_a_diagnosis_s_own_rates_are_converted():
     assert said == "From 360 m3/h, -1.8 m3/h; 3 kg/s2, x2 kg/s."
 
 
+def test_an_event_s_details_are_in_the_site_s_units_too():
+    event = Event("leak", 5.0, evidence={"threshold_kg_s": 9.98, "chi_square": 28000.4})
+    assert Wording.of(site()).details(event) == "threshold 36 m3/h, chi square 28000"
+
+
 def test_the_time_of_day_follows_a_change_of_the_clocks():
     started = datetime(2026, 3, 29, 1, 30, tzinfo=ZoneInfo("Europe/Berlin"))
     assert time_of_day(started, 3600) == "2026-03-29 03:30:00 CEST"

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from linewalker.kinds.table import load_site
 from linewalker.monitor.station import Station
-from linewalker_hil.kinds.table import Show
+from linewalker_hil.kinds.table import LiveDemo
 from linewalker_hil.playback import monitored
 from linewalker_hil.scenario import Scenario
 from linewalker_hil.shipped import example
@@ -19,7 +19,7 @@ _TURN_S = 0.1
 
 
 @contextmanager
-def staged(show: Show, seed: int) -> Iterator[tuple[VirtualSite, Station]]:
+def staged(show: LiveDemo, seed: int) -> Iterator[tuple[VirtualSite, Station]]:
     site = load_site(example(show.site))
     scenario = Scenario.model_validate({"fault": [show.fault]})
     with (

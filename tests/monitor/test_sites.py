@@ -75,7 +75,7 @@ def test_an_analysed_log_is_a_store_for_the_page_and_never_replaces_a_monitor_s(
     with (
         Store(db, site := load_site(path), writer=True) as store,
         listen(("127.0.0.1", 0), None) as listener,
-        web.serving_page(analysed.Review(site, store), listener, None),
+        web.serving_page(analysed.AnalysedLog(site, store), listener, None),
         httpx.Client(base_url=url_of(listener), trust_env=False, timeout=30) as client,
     ):
         tables = client.get("/api/balances").json()["sections"]

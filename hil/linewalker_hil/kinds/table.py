@@ -28,7 +28,7 @@ class Demo:
 
 
 @dataclass(frozen=True)
-class Show:
+class LiveDemo:
     """`pace` is the plant's seconds in each of ours, so that the fault is not long in coming."""
 
     site: str
@@ -46,7 +46,7 @@ class Subject:
 
     demo: Demo
     study: str
-    show: Show
+    show: LiveDemo
     endurance: str | None = None
 
 
@@ -74,7 +74,7 @@ SUBJECTS = {
     "feed": Subject(
         _BURN,
         "feed.study:run_study",
-        Show(
+        LiveDemo(
             "lox-stand.toml", {"kind": "leak", "at": "s2", "rate": "0.3 kg/s", "start": "15 s"}, 1
         ),
         "feed.endurance:run_endurance",
@@ -82,7 +82,7 @@ SUBJECTS = {
     "stands": Subject(
         _BURN,
         "feed.runs:run_study",
-        Show(
+        LiveDemo(
             "ethanol-stand.toml",
             {
                 "kind": "leak",
@@ -103,7 +103,7 @@ SUBJECTS = {
             baseline_s=8 * HOUR_S,
         ),
         "line.study:run_study",
-        Show(
+        LiveDemo(
             "gas-100km.toml",
             {"kind": "leak", "at": "40 km", "rate": "1 kg/s", "start": "80 min"},
             300,
@@ -119,7 +119,7 @@ SUBJECTS = {
             nodes=2,
         ),
         "waves.study:run_study",
-        Show(
+        LiveDemo(
             "water-main.toml",
             {"kind": "leak", "at": "4.2 km", "rate": "0.9 kg/s", "start": "60 s", "ramp": "0.2 s"},
             4,
@@ -135,7 +135,7 @@ SUBJECTS = {
             nodes=3,
         ),
         "gas.study:run_study",
-        Show(
+        LiveDemo(
             "gas-150km.toml",
             {
                 "kind": "sensor",
@@ -154,7 +154,7 @@ SUBJECTS = {
             "Simulated by EPANET, with demands that the diagnosis does not know.",
         ),
         "water.study:run_study",
-        Show(
+        LiveDemo(
             "water-net3.toml",
             {"kind": "contamination", "at": "123", "rate": "1 g/s", "start": "30 min"},
             300,

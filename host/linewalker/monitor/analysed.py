@@ -99,7 +99,7 @@ def recording(path: Path, site: Site, started: float) -> Iterator[AnalysisWriter
             Path(f"{draft}{suffix}").unlink(missing_ok=True)
 
 
-class Review(Logbook):
+class AnalysedLog(Logbook):
     """Such a store as the page shows it, at the log's end. Its events can still be closed."""
 
     def __init__(self, site: Site, store: Store) -> None:

@@ -65,7 +65,7 @@ _SHORT_CELL = 30  # characters, which are not wrapped
 _WIDE_ROW = 90  # characters that fit across a tablet, with a sentence counted as a short cell
 
 
-class Detailed(str):
+class DetailedCell(str):
     """A table's cell with more behind a link. A terminal shows only the cell."""
 
     details: str
@@ -117,7 +117,7 @@ def _section(section: Section) -> str:
 def _cell(tag: str, text: str) -> str:
     style = ' class="short"' if len(text) <= _SHORT_CELL else ""
     html = escape(text)
-    if isinstance(text, Detailed) and text.details:
+    if isinstance(text, DetailedCell) and text.details:
         html += f"<details><summary>Details</summary>{escape(text.details)}</details>"
         style = ""
     return f"<{tag}{style}>{html}</{tag}>"

@@ -15,7 +15,7 @@ from linewalker.base.lifecycle import standing
 from linewalker.base.section import Section
 from linewalker.base.spelling import regular
 from linewalker.base.units import parse_unit
-from linewalker.report.html import Detailed
+from linewalker.report.html import DetailedCell
 from linewalker.report.plots import relabelled
 from linewalker.site.file import Site
 from linewalker.site.plumbing import Plumbing
@@ -256,7 +256,7 @@ class Wording:
 
     def details(self, event: Event) -> str:
         figures = {k: v for k, v in event.evidence.items() if k not in _NOT_FIGURES}
-        return describe_evidence(plain(figures))
+        return self.in_own_unit(describe_evidence(plain(figures)))
 
     def what_to_do(self, event: Event) -> str:
         place = event.where or event.channel or next(iter(event.candidates), None)
@@ -335,7 +335,7 @@ def describe_evidence(evidence: Any) -> str:
         return " ".join(describe_evidence(item) for item in evidence) or "none"
     if evidence is None:
         return "unknown"
-    return f"{evidence:.4g}" if isinstance(evidence, float) else str(evidence)
+    return f"{float(rounded(evidence, 4)):g}" if isinstance(evidence, float) else str(evidence)
 
 
 def _entry(key: str, value: Any) -> str:
@@ -372,7 +372,7 @@ def event_table(
         if explained:
             said = words(event) if words else wording.words(event, now_s, partial(when, event))
             sentences = (said.get(key) for key in ("why", "began", "lost", "closed"))
-            rows[-1].append(Detailed(" ".join(filter(None, sentences)), said["details"]))
+            rows[-1].append(DetailedCell(" ".join(filter(None, sentences)), said["details"]))
             advice.append(said["advice"])
     texts = [f"What to do: {text}" for text in dict.fromkeys(advice) if text]
     if len(events) > most:

@@ -66,7 +66,7 @@ def monitor(
         elif not analysed.is_analysed(db):
             running = [_open(stack, sites[0], db, port, calibration, output, "")]
         elif page and not (port or modbus or any(calibration)):
-            review = analysed.Review(
+            review = analysed.AnalysedLog(
                 sites[0], stack.enter_context(Store(db, sites[0], writer=True))
             )
         else:
