@@ -79,7 +79,7 @@ class Output:
 
         if path:
             write_report(path, report.title, report.source, report.banner, report.sections)
-        self.say(f"{report.title}. {report.source}")
+        self._console.print(f"{report.title}. {report.source}")
         if report.banner:
             self.say(f"\n{report.banner[0]}", "bold red" if report.banner[1] == "alarm" else "bold")
         self.sections(report.tables)

@@ -66,7 +66,7 @@ LEAK_MODELS = {
 _BURN = Demo(
     "ethanol-stand",
     "ethanol-run",
-    "A simulated run, from a shut valve through blowdown to shutdown, with rough combustion.",
+    "A simulated burn, from a shut valve to shutdown.",
     nodes=1,
 )
 
