@@ -5,7 +5,7 @@ from array import array
 from linewalker_core import codes as limits
 from linewalker_core import registers
 from linewalker_core.native import Any, const, micropython, ptr16, ptr32
-from linewalker_node.scale import Scale
+from linewalker_node.scale import Scaler
 from linewalker_node.server import ILLEGAL_ADDRESS, ILLEGAL_VALUE
 
 _LONGEST_RAMP_MS = const(3600000)
@@ -44,7 +44,7 @@ def _follow(s: ptr32, codes: ptr16, at: int, count: int, width: int):
         k += _WORDS
 
 
-def _scaled(scale: Scale, data: bytearray, at: int) -> int:
+def _scaled(scale: Scaler, data: bytearray, at: int) -> int:
     return scale.of_float(data[at] << 8 | data[at + 1], data[at + 2] << 8 | data[at + 3])
 
 
@@ -54,11 +54,11 @@ class Demands:
     def __init__(self, plan: dict[str, Any], checks: Any) -> None:
         self._channels = plan["demands"]
         self._scales = [
-            Scale(1 / channel["gain"], -channel["offset"] / channel["gain"], 0xFFFF)
+            Scaler(1 / channel["gain"], -channel["offset"] / channel["gain"], 0xFFFF)
             for channel in (plan["channels"][i] for i in self._channels)
         ]
-        self._ramp_ms = Scale(1000, 0, _LONGEST_RAMP_MS)
-        self._ramp_samples = Scale(1e6 / plan["period_us"], 0, _MOST_SAMPLES)
+        self._ramp_ms = Scaler(1000, 0, _LONGEST_RAMP_MS)
+        self._ramp_samples = Scaler(1e6 / plan["period_us"], 0, _MOST_SAMPLES)
         self._checks = checks
         length = 1 + _WORDS * len(self._channels)
         self._state = array("i", [length] + [0] * (length - 1))

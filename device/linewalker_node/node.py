@@ -24,10 +24,10 @@ def serve(board: Any, folder: str) -> None:
     command = registers.COMMAND_RESTART
     while command and command != registers.COMMAND_MAINTENANCE:
         tidy_heap(True)
-        command = Node(board, folder, command == registers.COMMAND_INJECT).run()
+        command = Firmware(board, folder, command == registers.COMMAND_INJECT).run()
 
 
-class Node:
+class Firmware:
     def __init__(self, board: Any, folder: str, injected: bool = False) -> None:
         self.board = board
         self.status = status = array("H", [0] * registers.STATUS_WORDS)

@@ -56,6 +56,11 @@ class Pipeline:
             from linewalker_node.trip import Trip
 
             self.trip = Trip(plan["trip"], self.ring, status, self.events)
+        self.ruptures: Any = None
+        if "rupture" in plan:
+            from linewalker_node.rupture import RuptureCheck
+
+            self.ruptures = RuptureCheck(plan["rupture"], self, status)
         self._status = status
         self._alarm = array("H", (0, 0, 0))  # its sample
 
@@ -94,6 +99,9 @@ class Pipeline:
                 if not blocks.add(codes, 0, 0, sums, at, done, status):
                     tend()
                     blocks.close(sums, self.blocks.words, self.checks.marks, status)
+                    if self.ruptures is not None:
+                        tend()
+                        self.ruptures.look()
                 if captures is not None and captures.copying:
                     tend()
                     captures.advance(done)

@@ -8,7 +8,7 @@ _BITS = const(29)  # of a mantissa, so that sums are small integers still
 _FRACTION_BITS = const(8)
 
 
-class Scale:
+class Scaler:
     """gain * number + bias, rounded: -1 if it is below 0, and `most` + 1 if above or no number."""
 
     def __init__(self, gain: float, bias: float, most: int) -> None:

@@ -5,7 +5,7 @@ import struct
 from linewalker_core import codes
 from linewalker_core.native import Any, const
 from linewalker_node import rtu
-from linewalker_node.scale import Scale
+from linewalker_node.scale import Scaler
 
 _OLDEST_MS = const(10000000)
 _REST_TIMEOUTS = const(20)  # between polls of a silent one, so that it leaves the bus to the rest
@@ -16,7 +16,7 @@ class _Value:
 
     def __init__(self, poll: dict[str, Any]) -> None:
         self.channel, self.every_ms = poll["channel"], poll["every_ms"]
-        self.stale_ms, self._scale = poll["stale_ms"], Scale(poll["gain"], poll["bias"], 0xFFFF)
+        self.stale_ms, self._scale = poll["stale_ms"], Scaler(poll["gain"], poll["bias"], 0xFFFF)
         self._is_float, self._is_signed = poll["type"] == "float32", poll["type"].startswith("int")
         self.size = int(poll["type"][-2:]) // 8
         order = poll["order"]

@@ -18,14 +18,13 @@ from linewalker.nodes.link import NodeLink
 from linewalker.site.file import Site
 from linewalker_core.registers import BLOCK_SLOTS, COMMAND_RESET_TRIP
 from linewalker_hil.instrument import SimulatedInstrument
-from linewalker_hil.rig import lock_step
+from linewalker_hil.rig import STALL_S, lock_step
 from linewalker_hil.scenario import Scenario
 from linewalker_hil.simulation import Simulation
 from linewalker_hil.virtual_node import NodeBoard, VirtualNode, conversion_us
 from linewalker_hil.wire import PortLink, Wire
 
 _SLICE_S = 0.01
-_STALL_S = 30
 _MOST_ROWS = 1000
 _TRIP_STEP_S = 0.05  # in lock-step, a valve starts to shut at most so long after a trip
 _VALVE_S = 0.1
@@ -82,7 +81,7 @@ class VirtualSite:
             self._hand_over(first)
             for design in self.designs:
                 target = self._nodes[design.node.name].target
-                with NodeLink(target.port, design.node, _STALL_S / 3) as master:
+                with NodeLink(target.port, design.node, STALL_S / 3) as master:
                     none = design.converter.codes(first.values[:0, design.channels])
                     self.runtime = lock_step(target, master, none).runtime
                     if design.node.name in self._armed:
@@ -115,7 +114,7 @@ class VirtualSite:
         node = self._nodes[name]
         with self._off_the_wire(node):
             node.start()
-            with NodeLink(node.target.port, node.design.node, _STALL_S / 3) as master:
+            with NodeLink(node.target.port, node.design.node, STALL_S / 3) as master:
                 master.status()
         self.wire.attach(node.design.node.unit, node.target.port)
 
@@ -168,7 +167,7 @@ class VirtualSite:
     def step(self, seconds: float, gatherer: Gatherer | None = None) -> None:
         """In lock-step: go on by so long, and wait until the nodes it can reach have caught up."""
         self._hand_over(self.simulation.take(max(round(seconds * 1e6 / self._period_us), 1)))
-        deadline = time.monotonic() + _STALL_S
+        deadline = time.monotonic() + STALL_S
         for design in self.designs if gatherer else ():
             assert gatherer
             link = NodeLink(gatherer.contacts[design.node.name].bus, design.node)
@@ -185,7 +184,7 @@ class VirtualSite:
 
 def _reset_trip(link: NodeLink) -> None:
     """As an operator does before a run."""
-    deadline = time.monotonic() + _STALL_S
+    deadline = time.monotonic() + STALL_S
     while not link.status().samples and time.monotonic() < deadline:
         time.sleep(_SLICE_S)
     link.command(COMMAND_RESET_TRIP)

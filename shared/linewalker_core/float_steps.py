@@ -40,7 +40,7 @@ class _Sums:
         return sums if self._constants is None else sums + self._constants
 
 
-class _Step:
+class _FloatStep:
     def __init__(self, step: dict[str, Any], program: dict[str, Any]) -> None:
         rows = _rows(step)
         self._sums, self._drag = _Sums(rows), 1 << step["shift"] if step["op"] == "drag" else 0
@@ -168,7 +168,7 @@ def stages(program: dict[str, Any]) -> tuple[list[Any], list[Delay]]:
         if is_loop and is_state_space(run):
             found.append(_StateSpace(run, program))
             continue
-        steps = [(Delay if step["op"] == "delay" else _Step)(step, program) for step in run]
+        steps = [(Delay if step["op"] == "delay" else _FloatStep)(step, program) for step in run]
         delays += [step for step in steps if isinstance(step, Delay)]
         found.append(_Loop(steps) if is_loop else steps[0])
     return found, delays

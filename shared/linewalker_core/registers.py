@@ -116,6 +116,7 @@ TRIP_LIMIT = const(2)
 TRIP_STALLED = const(3)
 TRIP_NO_HOST = const(4)
 TRIP_LEAK = const(5)
+TRIP_RUPTURE = const(7)
 TRIP_COMMAND = const(8)
 
 PHASE_IDLE = const(1)
@@ -143,7 +144,10 @@ SCHEME_FLOW = const(7)
 # A finding is a cause, and in its low byte the pipe (for a leak) or the node's channel.
 FINDING_CAUSE_SHIFT = const(8)
 FINDING_ENDED = const(0x8000)
-CAUSES = ("", "leak", "bias", "noise", "range", "frozen", "spike", "dropout", "blockage", "trip")
+CAUSES = (
+    "", "leak", "bias", "noise", "range", "frozen", "spike", "dropout", "blockage", "trip",
+    "rupture",
+)  # fmt: skip
 CAUSE_LEAK = const(1)
 CAUSE_BIAS = const(2)
 CAUSE_NOISE = const(3)
@@ -153,6 +157,7 @@ CAUSE_SPIKE = const(6)
 CAUSE_DROPOUT = const(7)
 CAUSE_BLOCKAGE = const(8)
 CAUSE_TRIP = const(9)  # the low byte is its cause
+CAUSE_RUPTURE = const(10)  # the low byte is which of the plan's watches found it
 
 # Block n is in slot n % BLOCK_SLOTS: a header, then two words a channel.
 BLOCKS = const(2000)

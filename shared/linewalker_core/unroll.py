@@ -50,7 +50,7 @@ def source(program: dict[str, Any]) -> str:
         f"    m[{DUE}] = heard + 1",
         "    break",
     ]
-    body = ["        " + line for line in _Sample(program).lines + tail]
+    body = ["        " + line for line in _SampleCode(program).lines + tail]
     return "\n".join(head + body + ["    return done", ""])
 
 
@@ -94,7 +94,7 @@ def _operands(step: dict[str, Any]) -> list[int]:
     return sorted({signal for row in step["rows"] for signal in row[2]})
 
 
-class _Sample:
+class _SampleCode:
     """The lines for one sample. A signal stays in a local until its last use."""
 
     def __init__(self, program: dict[str, Any]) -> None:

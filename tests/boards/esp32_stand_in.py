@@ -120,7 +120,7 @@ class machine:
 
 sys.modules["machine"] = machine
 from linewalker_node.boards import chip, esp32, usb  # noqa: E402
-from linewalker_node.node import Node  # noqa: E402
+from linewalker_node.node import Firmware  # noqa: E402
 
 chip.time = usb.time = time
 
@@ -137,7 +137,7 @@ class Unplugged:
 
 chip.UsbPort = Unplugged
 board = esp32.Board()
-node = Node(board, ".")
+node = Firmware(board, ".")
 requests = [bytes(request) for request in load("requests.json")]
 
 
@@ -150,7 +150,7 @@ def restart_as_s3():
 
     esp32.sys, machine.link.byte_us = S3, 520
     board.stop()
-    node = Node(board, ".")
+    node = Firmware(board, ".")
 
 
 def run(turns, step_us=200, ask=False):

@@ -231,9 +231,9 @@ def test_an_earlier_program_s_watchdog_is_stopped_before_anything_is_copied(imag
 AS_AN_S3 = f"""
 import micropython
 from linewalker_node.boards import rp2, usb
-from linewalker_node.node import Node
+from linewalker_node.node import Firmware
 is_ready = usb._is_ready
-node = Node(rp2.Board(), "{FOLDER}")
+node = Firmware(rp2.Board(), "{FOLDER}")
 port = node.servers[0].port
 port.is_fast = False
 usb._is_ready = lambda poller: poller is port._writable or is_ready(poller)

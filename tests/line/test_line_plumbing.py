@@ -129,9 +129,7 @@ def test_a_larger_leak_is_found_no_later_with_meters_that_saturate(link, where):
         (event,) = standing(diagnose(site, [Block.of(rows.t_s, pegged)], 600).events)
         assert (event.kind, event.is_open) == ("leak", True)
         starts_s.append(event.start_s)
-    assert (
-        min(starts_s) > 900 and max(starts_s) <= starts_s[0] + 10
-    )  # its own waves widen the noise
+    assert min(starts_s) > 900 and max(starts_s) == starts_s[0]
 
 
 def test_a_gas_with_an_energy_equation_is_left_alone_as_its_inlet_warms_and_shows_a_leak():

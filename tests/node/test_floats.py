@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from linewalker_node.floats import float_scales, means_as_floats
-from linewalker_node.scale import Scale
+from linewalker_node.scale import Scaler
 from peers import on_micropython
 
 MAGNITUDES = st.floats(-9, 9).map(lambda power: 10**power)
@@ -31,7 +31,7 @@ def test_a_mean_becomes_its_float(gain, offset_codes, code, fraction):
 @given(MAGNITUDES, st.booleans(), st.floats(-1e6, 1e6), st.floats(-9000, 75000) | st.floats())
 def test_a_number_becomes_its_code(size, falls, bias, aim):
     gain = -size if falls else size
-    scale = Scale(gain, bias, 65535)
+    scale = Scaler(gain, bias, 65535)
     with np.errstate(over="ignore"):
         number = float(np.float32((aim - bias) / gain))
 
@@ -51,10 +51,10 @@ def test_both_are_the_same_on_micropython(tmp_path):
 import json
 from array import array
 from linewalker_node.floats import *
-from linewalker_node.scale import Scale
+from linewalker_node.scale import Scaler
 cases, words = {json.dumps(cases)}, array("H", [0] * 198)
 means_as_floats(words, array("H", [30000, 0x8000] * 99), 0, float_scales(cases), 99)
-back = [Scale(1 / g, -o / g, 65535).of_float(*words[2 * i : 2 * i + 2]) for i, (g, o) in enumerate(cases)]
+back = [Scaler(1 / g, -o / g, 65535).of_float(*words[2 * i : 2 * i + 2]) for i, (g, o) in enumerate(cases)]
 print(json.dumps([list(words), back]))
 """  # noqa: E501
     words, back = on_micropython(tmp_path, script)

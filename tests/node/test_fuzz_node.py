@@ -16,7 +16,7 @@ from linewalker.sources.modbus.frames import sealed
 from linewalker_core import plan as plans
 from linewalker_core import registers
 from linewalker_node.boards.simulated import SimulatedBoard
-from linewalker_node.node import Node
+from linewalker_node.node import Firmware
 from linewalker_node.transducers import Transducers
 from manifolds import manifold
 
@@ -42,7 +42,7 @@ class Bench(SimulatedBoard):
     def __init__(self, folder, plan, injected=False):
         (folder / "plan.lwp").write_bytes(plan)
         self.incoming, self.replies, self.time_us, self.unit = b"", [], 0, 1
-        self.node = Node(self, str(folder), injected)
+        self.node = Firmware(self, str(folder), injected)
 
     def open_links(self, plan):
         return [(self, plan["link"]["baud"] if plan else 115200)]

@@ -9,7 +9,7 @@ from lines import HOUR, OIL, leak, line, samples
 from linewalker.base.diagnosis import Cover
 from linewalker.base.lifecycle import standing
 from linewalker.base.samples import Block
-from linewalker.kinds.line.plain.beside import CheckedLine
+from linewalker.kinds.line.checked import CheckedLine
 from linewalker.kinds.line.plain.checks import PlainChecks
 from linewalker.kinds.table import diagnose, parse_site
 from linewalker_hil.scenario import Scenario
@@ -49,17 +49,17 @@ def found(plant, times, seed):
     run = Simulation(parse_site(made.built), Scenario.model_validate(scenario), seed)
     site, log = saturating(made, Block.join(list(run)), onset_s, np.random.default_rng(seed))
     events = [e for e in diagnose(site, [log], baseline_s).events if not e.withdrawn]
-    return events, onset_s, log.t_s[1] - log.t_s[0]
+    return events, onset_s
 
 
 @pytest.mark.parametrize(("seed", "plant"), list(enumerate(PLANTS)))
 def test_a_leak_that_is_found_is_found_no_later_at_3_10_and_100_times_its_size(seed, plant):
     smallest_s = None
     for times in (1, 3, 10, 100):
-        events, onset_s, period_s = found(plant, times, seed)
+        events, onset_s = found(plant, times, seed)
         assert [event.kind for event in events] == ["leak"], (times, events)
         smallest_s = smallest_s or events[0].start_s
-        assert onset_s < events[0].start_s <= smallest_s + period_s, times
+        assert onset_s < events[0].start_s <= smallest_s, times
 
 
 def test_a_leak_that_grows_for_hours_in_a_young_log_stands_at_its_end():
@@ -77,6 +77,14 @@ def test_a_surge_is_no_rupture_with_two_meters_one_or_none(condition):
     for block in Simulation(parse_site(made.built), scenario, 0):
         checks.feed(block)
     assert checks.methods and not any(checks.methods)
+
+
+def test_a_gas_that_cools_after_it_is_packed_is_no_leak():
+    made = case("gas", "swings+compressor+slow", np.random.default_rng(20))
+    scenario = Scenario.model_validate(made.scenario | {"duration": "78 h"})
+    checks = PlainChecks(parse_site(made.site), made.baseline_s)
+    checks.feed(Block.join(list(Simulation(parse_site(made.built), scenario, 20))))
+    assert checks.balances and not any(checks.methods)
 
 
 @pytest.mark.parametrize("is_blind", [False, True])

@@ -11,7 +11,7 @@ from lines import HOUR, OIL, line, shipped
 from linewalker.base.diagnosis import Cover
 from linewalker.base.lifecycle import standing
 from linewalker.base.samples import Block
-from linewalker.kinds.line.plain.beside import CheckedLine
+from linewalker.kinds.line.checked import CheckedLine
 from linewalker.kinds.line.plain.checks import PlainChecks
 from linewalker.kinds.table import diagnose, parse_site
 from linewalker.logs.reader import Log

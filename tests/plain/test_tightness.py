@@ -127,7 +127,7 @@ def test_the_watch_finds_a_fall_that_steepens_and_takes_the_cooling_off_its_size
 
 def test_the_watch_says_that_a_fall_from_the_start_may_be_cooling(tmp_path):
     leaks, checks = watched(*held(tmp_path, 4 * T_S / HOUR))
-    assert not leaks and "north falls by 4 bar/h" in checks.remarks()[0]
+    assert not leaks and "north falls by 400000 Pa/h" in checks.remarks()[0]
     assert watched(*held(tmp_path, 15 * T_S / HOUR))[0]
 
 

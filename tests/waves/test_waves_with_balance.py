@@ -7,7 +7,7 @@ from linewalker.base.diagnosis import Cover
 from linewalker.base.events import Event
 from linewalker.base.lifecycle import EventLog
 from linewalker.base.samples import Block
-from linewalker.kinds.line.waves.with_balance import WithWaves
+from linewalker.kinds.line.checked import CheckedLine
 from linewalker.kinds.table import diagnose, parse_site
 from linewalker.monitor.records import Record, Records
 from linewalker_hil.scenario import Scenario
@@ -48,7 +48,7 @@ def shown(balance, closing_s=None):
         line.leak(4000, closing_s, -1.8)
     rows, seen = line.rows(100), []
     rows = Block.of(rows.t_s, np.column_stack([rows.values, np.full((len(rows), 2), 90.0)]))
-    diagnosis = WithWaves(line.site(channel=METERS), balance, 20.0)
+    diagnosis = CheckedLine(line.site(channel=METERS), balance, 20.0)
     for row in range(0, len(rows), 100):
         diagnosis.feed(rows[row : row + 100])
         seen += [event for event in diagnosis.events if event not in seen]

@@ -10,7 +10,7 @@ from linewalker_core import registers
 from linewalker_core.native import Any, const, micropython
 from linewalker_node import software_source, tidy_heap
 from linewalker_node.boards import chip, rp2
-from linewalker_node.node import Node
+from linewalker_node.node import Firmware
 
 _COLLECT_MS = const(250)
 _CALLS = const(20)
@@ -75,7 +75,7 @@ def run(folder: str, duration_ms: int, paced: bool, collect: bool) -> dict[str, 
     micropython.kbd_intr(-1)
     board = _Paced() if paced else rp2.Board()
     board.release_watchdog()
-    node: Any = Node(board, folder)
+    node: Any = Firmware(board, folder)
     if not node.pipeline:
         raise RuntimeError("the plan cannot run: state %d" % node.status[registers.PLAN_STATE])
     tidy_heap(False)

@@ -57,7 +57,7 @@ class _Rs485Port(UartPort):
         self._by_hand = True
 
 
-class Board(ChipBoard):
+class Esp32Board(ChipBoard):
     # The REPL is copied to a UART at 115200 baud, and a write to its full FIFO sleeps for a tick.
     usb_byte_us = 87
 
@@ -69,3 +69,6 @@ class Board(ChipBoard):
     def release_watchdog(self) -> None:
         # It cannot be stopped. This is 11 days, near the most that its 32-bit stages can count.
         machine.WDT(timeout=1000000000)
+
+
+Board = Esp32Board  # as every version of main.py asks for it

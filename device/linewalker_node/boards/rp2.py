@@ -17,7 +17,7 @@ _PWM = 0x400A8000 if _IS_RP2350 else 0x40050000
 _LONGEST_PWM_US = const(65536)
 
 
-class Board(ChipBoard):
+class Rp2Board(ChipBoard):
     _timer: Any = None
     _reader: Any = None
     if sys.implementation.version >= (1, 26):
@@ -57,3 +57,6 @@ class Board(ChipBoard):
 
     def release_watchdog(self) -> None:
         machine.mem32[_WATCHDOG_CTRL] = 0  # MicroPython has no call that clears its ENABLE
+
+
+Board = Rp2Board  # as every version of main.py asks for it

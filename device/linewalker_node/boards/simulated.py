@@ -18,7 +18,7 @@ from linewalker_node.rtu import TICKS_MASK
 _UNREAD = const(4096)  # frames that a node with no plan drops in a turn
 
 
-class _Port:
+class _PtyPort:
     sending, urgent, shared, is_fast = False, False, True, True
 
     def __init__(self, file: Any) -> None:
@@ -43,8 +43,8 @@ class SimulatedBoard:
         self._poller.register(samples, select.POLLIN)
         self._poller.register(link, select.POLLIN)
 
-    def open_links(self, plan: dict[str, Any] | None) -> list[tuple[_Port, int]]:
-        return [(_Port(self._link), plan["link"]["baud"] if plan else 115200)]
+    def open_links(self, plan: dict[str, Any] | None) -> list[tuple[_PtyPort, int]]:
+        return [(_PtyPort(self._link), plan["link"]["baud"] if plan else 115200)]
 
     def stop(self) -> None:
         self._ring = None

@@ -191,20 +191,24 @@ class Records:
     def _follow(self, record: Record, report: Event, event: Event, node: str | None) -> None:
         log, known = self._log, record.event
         before = known.to_json()
-        if not record.lead and record.node == node:
+        # The host's estimates of a node's rupture are the finer ones.
+        is_nodes = any(each.rupture for each in record.open_reports - {report})
+        refines = is_nodes and not node and not event.withdrawn
+        if refines or not record.lead and (record.node == node or event.rupture and event.is_open):
             record.lead = report
         (record.open_reports.add if event.is_open else record.open_reports.discard)(report)
         if record.lead is report and not event.withdrawn:
             known_s = known.start_s if known.grew_s is None else known.grew_s
             if event.grew_s is not None and event.grew_s > known_s + self._slack_s:
                 log.grow(known, event.grew_s, event.rate_kg_s)
-            log.revise(known, **estimates_of(event) | _kept(self._stored.get(record.id), event))
+            estimates = estimates_of(event) | _kept(self._stored.get(record.id), event)
+            log.revise(known, **estimates | {"rupture": event.rupture or is_nodes})
         elif record.lead is report and record.open_reports:
             record.lead = None  # another still sees the fault
         elif record.lead is report:
             log.withdraw(known, event.end_s or 0.0, why_withdrawn(event))
-        if event.end_s is not None and not record.open_reports:
-            log.end(known, event.end_s)
+        if event.end_s is not None and (refines or not record.open_reports):
+            self.close(record, event.end_s)
         if known.to_json() != before:
             self.changed[record.id] = self.by_id[record.id] = record
 
@@ -233,6 +237,9 @@ class Records:
             return not record.lead and (replayed or not later)
         if node and record.node:
             return False
+        if event.kind == "leak":  # a node's rupture, and the host's report of it
+            is_first = known.rupture and len(record.open_reports) < 2
+            return record.is_open and (event.rupture if node else is_first)
         # A diagnosis sees the samples that a node has condemned as missing.
         return event.kind == "sensor" and (
             record.is_open or event.fault in (known.fault, "dropout")

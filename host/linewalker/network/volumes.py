@@ -76,6 +76,16 @@ class Volumes:
     def between_taps(self, links: Iterable[int]) -> list[list[int]]:
         return self.network.groups(links, (self.junctions[i] or 0 for i in self.taps))
 
+    def downstream(self, meter: int) -> list[int]:
+        """The links into which what passes a meter flows on."""
+        network, junction = self.network, self.junctions[meter] or 0
+        metered = np.flatnonzero(network.metered(network.places[meter])).tolist()
+        links = [i for i in metered if network.links[i].start == junction]
+        links = links or network.leaving(junction)
+        for i in links:
+            links += [k for k in network.leaving(network.links[i].end) if k not in links]
+        return sorted(links)
+
     def enclosed(
         self, meters: Sequence[int], shut: Sequence[int] = ()
     ) -> list[tuple[list[int], Floats]]:

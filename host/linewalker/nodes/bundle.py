@@ -28,6 +28,7 @@ _OPTIONAL = {
     "demands": "linewalker_node/demands.py",
     "flows": "linewalker_core/flows.py",
     "history": "linewalker_node/history.py",
+    "rupture": "linewalker_node/rupture.py",
     "trip": "linewalker_node/trip.py",
 }
 _CONVERTERS = {"ad7606": "Ad7606", "mcp3208": "Mcp3208", "onchip": "OnChip"}

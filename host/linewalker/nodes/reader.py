@@ -12,6 +12,7 @@ from linewalker.nodes.link import NodeBlock, Status, plan_fault
 from linewalker.nodes.readout import CHECKED_FAULTS, channel_finding, node_evidence
 from linewalker.site.file import Site
 from linewalker_core import plan as plans
+from linewalker_core import registers as reg
 
 
 class NodeReader:
@@ -55,6 +56,18 @@ class NodeReader:
         With `codes` it may take seconds: the monitor calls it aside, and meanwhile only `misfit`,
         `preview` and `cover`.
         """
+        cause, watch = divmod(record[reg.EVENT_FINDING], 1 << reg.FINDING_CAUSE_SHIFT)
+        if cause == reg.CAUSE_RUPTURE and not self.log.open("leak"):
+            own = self.design.plan["rupture"][watch]
+            rate_kg_s = own["code_kg_s"] * reg.number(record, reg.EVENT_SIZE, 2)
+            leak = Event("leak", t_s, where=own["where"], rate_kg_s=rate_kg_s, rupture=True)
+            leak.evidence = {
+                "why": own["why"],
+                "found_by": "the node's rupture check",
+                "end_unseen": True,
+            }
+            leak.note = "The rate is what the node's meters showed at first. It may be larger."
+            self.log.add(leak)
         if (finding := channel_finding(record)) and finding.channel < len(self._names):
             name = self._names[finding.channel]
             event = next((e for e in self.events if e.channel == name and e.end_s is None), None)

@@ -34,20 +34,20 @@ class SelfTest:
 
 
 @dataclass(frozen=True)
-class _Snapshot:
+class _NodeCounters:
     status: Status
     errors: int
     sampling: list[int]
     t_s: float
 
 
-def _snapshot(link: NodeLink) -> _Snapshot:
+def _snapshot(link: NodeLink) -> _NodeCounters:
     status, t_s = require_running(link), time.monotonic()
     errors = link.read(reg.SAMPLER_ERRORS, 1)[0]
-    return _Snapshot(status, errors, link.read(reg.SAMPLING, reg.SAMPLING_KERNEL + 1), t_s)
+    return _NodeCounters(status, errors, link.read(reg.SAMPLING, reg.SAMPLING_KERNEL + 1), t_s)
 
 
-def _gain(first: _Snapshot, last: _Snapshot, at: int) -> int:
+def _gain(first: _NodeCounters, last: _NodeCounters, at: int) -> int:
     return (reg.number(last.sampling, at, 2) - reg.number(first.sampling, at, 2)) % 2**32
 
 
@@ -105,7 +105,7 @@ def self_test(link: NodeLink, seconds: float) -> SelfTest:
     return SelfTest(figures, _problems(figures))
 
 
-def _timing(first: _Snapshot, last: _Snapshot) -> dict[str, Any]:
+def _timing(first: _NodeCounters, last: _NodeCounters) -> dict[str, Any]:
     """A sample here is one conversion, whether or not the plan averages several."""
     sampling, before, after = last.sampling, first.status, last.status
     oversample, clock = sampling[reg.SAMPLING_OVERSAMPLE] or 1, sampling[reg.SAMPLING_CLOCK]

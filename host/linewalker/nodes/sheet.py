@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from linewalker.base.errors import InputError
+from linewalker.base.events import percent
 from linewalker.base.section import Section
 from linewalker.nodes.budget import tick_us
 from linewalker.nodes.design import NodeDesign
@@ -46,7 +47,7 @@ def _trip_sheet(wired: Wired) -> Section:
     causes = [text.replace(" was ", " is ", 1) for text, _ in wired.plan["trip"]["texts"]]
     blockage = None if trip.blockage is None else f"{100 * trip.blockage:g} %"
     sizes = {"leak": trip.leak, "rupture": trip.rupture, "blockage": blockage}
-    causes += [f"the host finds a {kind} of {size} or more" for kind, size in sizes.items() if size]
+    causes += [f"a {kind} of {size} or more is found" for kind, size in sizes.items() if size]
     causes += [f"the host is silent for {trip.host_timeout:g} s"] if trip.host_timeout else []
     rows = [
         [cause] for cause in ("It goes low when", *causes, "the node starts, or stops sampling")
@@ -74,15 +75,16 @@ def sheet(site: Site, wired: Wired) -> Section:
             signal = inputs[k].signal + " *" * (not channel.signal)
         rows.append((channel.name, source, signal, span))
         assumed |= any(cell.endswith("*") for cell in rows[-1][1:])
-    pins = ", ".join(f"{role} {pin}" for role, pin in wired.pins.items())
+    pins = ", ".join(f"{role.replace('#', '')} on {pin}" for role, pin in wired.pins.items())
     text = f"GPIO: {pins}."
     if wired.inputs:
         text += f" The converter reads {wired.adc.lowest_v:g} to {wired.adc.highest_v:g} V."
     if wired.inputs and node.adc == "ad7606":
         text += f" {_straps(wired.adc.highest_v)}"
     if wired.board.name == "rp2040":
-        each = f"{tick_us(wired.plan):.0f} of the {1e6 / node.rate:.0f} µs between samples"
-        text += f" The processor needs about {each}."
+        each_us = tick_us(wired.plan)
+        text += f" The processor needs about {each_us:.0f} µs for each sample, "
+        text += f"{percent(each_us * node.rate / 1e6)} of its time."
     if site.system.detects_on_node:
         text += f" {recording_advice(node, wired.plan)}"
     text += "".join(f" Warning: {warning}." for warning in wired.warnings)

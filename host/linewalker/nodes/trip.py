@@ -22,12 +22,12 @@ _MOST_SHIFT = 16  # beyond it the mean's fraction bits could not follow a small 
 _MOST_SAMPLES = 1 << 29
 _FEWEST_POLLS = 3  # in a host's time-out, so that one lost poll does not trip
 _TEXTS = {
-    "start": "the node has started, and has not been reset since",
+    "start": "the trip has not been reset since the node started",
     "stalled": "the node's converter stopped giving samples",
     "no host": "the host stopped polling the node",
     "leak": "the host found a leak above the size that trips",
     "blockage": "the host found a blockage above the size that trips",
-    "rupture": "the host found a rupture above the size that trips",
+    "rupture": "a rupture above the size that trips was found",
     "command": "a Modbus master commanded it",
 }
 
@@ -81,6 +81,11 @@ class TripSizes:
                     self._sizes[key] = system.quantity(text, *SI_UNITS["flow"]), False
             except ValueError as error:
                 raise site.refusal(f'node "{node.name}".trip.{key}', str(error)) from None
+
+    @property
+    def rupture_kg_s(self) -> float | None:
+        """From which a rupture trips a line's node."""
+        return min((size for size, _ in self._sizes.values()), default=None)
 
     def cause(self, event: Event) -> str | None:
         """A fault whose size cannot be told may be large, so it trips."""

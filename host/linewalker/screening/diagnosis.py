@@ -15,7 +15,7 @@ _KEPT = ("balances", "needed_channels", "unused_channels")  # figures that outla
 _CHECK = "Check the logger or gateway that serves them."
 
 
-def _one_cause(reports: Sequence[tuple[int, Event]]) -> Event:
+def one_cause(reports: Sequence[tuple[int, Event]]) -> Event:
     """The screen sees a fault directly, unless the channel is still wrong once that has passed."""
 
     def weight(pair: tuple[int, Event]) -> tuple[bool, bool, bool, float]:
@@ -27,10 +27,10 @@ def _one_cause(reports: Sequence[tuple[int, Event]]) -> Event:
 
 
 class Screened:
-    def __init__(self, site: Site, inner: Diagnosis) -> None:
+    def __init__(self, site: Site, inner: Diagnosis, tracker: Tracker | None = None) -> None:
         self.inner = inner
         self.screen = Screen(site)
-        self._tracker = Tracker(combine=_one_cause)
+        self._tracker = tracker or Tracker(combine=one_cause)
 
     @property
     def events(self) -> list[Event]:
@@ -49,13 +49,17 @@ class Screened:
     def _gather(self) -> None:
         self._tracker.take([self.screen.events, self.inner.events])
 
+    def _inner_cover(self) -> Cover:
+        return self.inner.cover()
+
     def cover(self) -> Cover:
-        cover = self.inner.cover()
+        cover = self._inner_cover()
         if reason := self.screen.stall.reason:
             kept = {key: cover.figures[key] for key in _KEPT if key in cover.figures}
             return Cover.blinded(reason, {"smallest_leak_kg_s": None, **kept}, _CHECK)
-        unused = [str(event.channel) for event in self.screen.events if event.end_s is None]
-        summary = f"{cover.summary} Not in use: {', '.join(unused)}."
+        faulty = {event.channel for event in self._tracker.log.open("sensor")}
+        unused = [str(e.channel) for e in self.screen.events if e.is_open and e.channel in faulty]
+        summary = f"{cover.summary} Sensors left out as faulty: {', '.join(unused)}."
         return replace(cover, summary=summary) if unused and not cover.blind else cover
 
     def sections(self) -> list[Section]:

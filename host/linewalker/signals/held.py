@@ -19,6 +19,16 @@ def carried(rows: Floats) -> Floats:
     return np.take_along_axis(rows, np.maximum.accumulate(source), axis=0)
 
 
+def bridged(values: Floats) -> Floats:
+    """About zero, with straight lines across the gaps, so that it can be filtered."""
+    known = np.flatnonzero(np.isfinite(values))
+    if not len(known):
+        return np.zeros(len(values))
+    if len(known) < len(values):
+        values = np.interp(np.arange(len(values)), known, values[known])
+    return np.asarray(values - values[0])
+
+
 @dataclass(frozen=True)
 class Resampled:
     t_s: Floats

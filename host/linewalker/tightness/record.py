@@ -1,12 +1,13 @@
 """The record of a tightness test, for people and as JSON."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from typing import Any
 
 import numpy as np
 
+from linewalker.base.durations import HOUR_S
 from linewalker.base.events import span
 from linewalker.base.section import Section
 from linewalker.report.plots import Curve, Panel, time_plot
@@ -14,6 +15,7 @@ from linewalker.report.wording import Wording, time_of_day
 from linewalker.site.file import Site
 from linewalker.tightness.holds import Allowed, Hold
 
+_GRAM_KG = 1e-3
 _PLOTTED_POINTS, _PLOTTED_HOLDS = 2000, 20
 
 
@@ -38,7 +40,7 @@ class TightnessRecord:
         failed = dict.fromkeys(self._name(h) for h in self.holds if not h.passes(self.allowed))
         limit = self.allowed.text if self.allowed else "noise and temperature can explain"
         if failed:
-            return f"Fail: the loss in {'; '.join(failed)} is more than {limit}."
+            return f"Fail: the loss in {', and in '.join(failed)} is more than {limit}."
         return f"Pass: no section loses more than {limit}."
 
     def _name(self, hold: Hold) -> str:
@@ -54,7 +56,7 @@ class TightnessRecord:
             "No thermometer is in the section, so the error allows for its cooling or warming "
             "as if it had been left to rest first.": hold.cooled_k is None,
             "The measured change of temperature is allowed for.": hold.cooled_k is not None,
-            "No channel shows that it was shut; that is taken on trust.": not hold.is_proven,
+            "No channel shows that it was shut; that is assumed.": not hold.is_proven,
             "If a tank is open to the section, its gas makes the loss far greater than this, and "
             "only the fall of pressure can be judged.": hold.has_tank,
         }
@@ -62,14 +64,17 @@ class TightnessRecord:
 
     def table(self) -> Section:
         wording, remarks = Wording.of(self.site), dict[str, list[str]]()
+        if wording.flow_unit == "kg/s":  # what a shut section loses is far less
+            wording = replace(wording, flow_unit="g/h", flow_kg_s=_GRAM_KG / HOUR_S)
+            wording = replace(wording, amount_unit="g", amount_kg=_GRAM_KG)
         rows = [["Section", "From", "For", "Pressure fell by", "Loss", "In all", "Result"]]
         for hold in self.holds:
-            gain, unit = self.site.scales[hold.taps[0]].gain, self._unit(hold)
             fall = np.array([hold.fall_pa_s, hold.error_pa_s])
             loss = fall * hold.section.capacity_kg_pa
             rows.append([
                 self._name(hold), time_of_day(self.started, float(hold.t_s[0])),
-                span(hold.length_s, 3), f"{_within(*fall * hold.length_s / gain)} {unit}",
+                span(hold.length_s, 3),
+                f"{_within(*fall * hold.length_s / wording.pressure_pa)} {wording.pressure_unit}",
                 f"{_within(*loss / wording.flow_kg_s)} {wording.flow_unit}",
                 f"{_within(*loss * hold.length_s / wording.amount_kg)} {wording.amount_unit}",
                 "pass" if hold.passes(self.allowed) else "FAIL",
@@ -78,22 +83,19 @@ class TightnessRecord:
                 remarks.setdefault(remark, []).append(self._name(hold))
         everywhere = len(self.holds)
         lines = [
-            text if len(names) == everywhere else f"In {'; '.join(dict.fromkeys(names))}: {text}"
+            text
+            if len(names) == everywhere
+            else f"{text} This is for {'; '.join(dict.fromkeys(names))}."
             for text, names in remarks.items()
         ]
         lead = "Errors are 95 % intervals."
         return Section("Holds", "\n".join([lead, *lines]), rows)
 
-    def _unit(self, hold: Hold) -> str:
-        """A difference of pressures is neither gauge nor absolute."""
-        unit = self.site.channels[hold.taps[0]].unit
-        return unit.removesuffix("g").strip() if self.site.scales[hold.taps[0]].offset else unit
-
     def plots(self) -> list[Section]:
-        sections = []
+        sections, wording = [], Wording.of(self.site)
         for hold in sorted(self.holds, key=lambda h: h.passes(self.allowed))[:_PLOTTED_HOLDS]:
             rows = slice(None, None, len(hold.t_s) // _PLOTTED_POINTS + 1)
-            t_s, gain = hold.t_s[rows] - hold.t_s[0], self.site.scales[hold.taps[0]].gain
+            t_s, gain = hold.t_s[rows] - hold.t_s[0], wording.pressure_pa
             first = hold.p_pa[: max(len(hold.t_s) // 100, 1)].mean(axis=0)
             curves = [
                 Curve(self.site.channels[tap].name, t_s, change / gain)
@@ -104,7 +106,7 @@ class TightnessRecord:
                 curves.append(Curve("at a steady temperature", t_s, change))
             curves.append(Curve("limit", t_s, -hold.limit_pa_s(self.allowed) * t_s / gain, True))
             title = f"{self._name(hold)}, from {time_of_day(self.started, float(hold.t_s[0]))}"
-            panel = Panel(f"change of pressure, {self._unit(hold)}", curves)
+            panel = Panel(f"change of pressure, {wording.pressure_unit}", curves)
             sections.append(Section(title, figure=time_plot([panel])))
         return sections
 

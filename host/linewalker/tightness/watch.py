@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from linewalker.base.durations import HOUR_S
-from linewalker.base.events import Event
+from linewalker.base.events import Event, rounded
 from linewalker.base.lifecycle import EventLog
 from linewalker.base.samples import Floats
 from linewalker.signals.lookback import Lookback, doubling
@@ -62,7 +62,7 @@ class ShutInWatch:
                 self._shut, self._began_s = shut, float(t_s[rows][0])
             end_s = self._seen_s + _BINS * self._bins_s[0]
             if self._leak and not (shut & self._falling).any() and t_s[rows][-1] > end_s:
-                self.log.revise(self._leak, note="It could be followed only while shut in.")
+                self.log.revise(self._leak, note="It can be measured only while shut in.")
                 self._end(end_s)
             if shut.any():
                 self._hold(t_s[rows], values[rows], usable[rows][0])
@@ -185,7 +185,10 @@ class ShutInWatch:
             self._leak,
             where=pipes[0] if self._is_named and len(pipes) == 1 else None,
             rate_kg_s=loss_kg_s - self._cooling_kg_s,
-            could_also_be=["a shut valve that passes", *[f"drift of {taps[0]}"] * (len(taps) == 1)],
+            could_also_be=[
+                "a leak through a shut valve",
+                *[f"drift of {taps[0]}"] * (len(taps) == 1),
+            ],
             evidence={
                 "why": f"{why}, which cooling does not explain.",
                 "found_by": "the tightness check",
@@ -232,4 +235,4 @@ class ShutInWatch:
 
 
 def _fall(pa_s: float) -> str:
-    return f"{float(f'{pa_s * HOUR_S / 1e5:.2g}'):g} bar/h"
+    return f"{rounded(pa_s * HOUR_S, 2)} Pa/h"

@@ -7,12 +7,13 @@ any of its reports does, so no method can withdraw what another has found.
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import combinations
 from typing import Any
 
 from linewalker.base.events import Event
 from linewalker.base.lifecycle import EventLog, standing
 
-_SAME_PLACE_SDS = 4.0
+SAME_PLACE_SDS = 4.0
 _PLACE = ("where", "position_m", "position_sd_m")
 
 
@@ -39,7 +40,7 @@ def same_fault(a: Event, b: Event) -> bool:
     if a.position_m is None or b.position_m is None or not (a.position_sd_m and b.position_sd_m):
         return True
     apart_m = abs(a.position_m - b.position_m)
-    return apart_m < _SAME_PLACE_SDS * math.hypot(a.position_sd_m, b.position_sd_m)
+    return apart_m < SAME_PLACE_SDS * math.hypot(a.position_sd_m, b.position_sd_m)
 
 
 def surest(reports: Sequence[tuple[int, Event]]) -> Event:
@@ -85,22 +86,56 @@ class Tracker:
         listed = {report for _, report in reports}
         for rank, report in sorted(reports, key=lambda pair: pair[1].start_s):
             if report not in self._tracks:
-                self._tracks[report] = track = self._track_for(rank, report)
-                track.reports.append((rank, report))
+                self._place(rank, report, report)
+        self._merge_repeats()
         for track in dict.fromkeys(self._tracks.values()):
             if track.event.is_open or any(_may_change(track, r) for _, r in track.reports):
-                self.log.follow(track.event, self._combine(track.reports))
+                self._follow(track)
         # A method may forget a report that is over, and then so does this.
         self._tracks = {r: t for r, t in self._tracks.items() if r in listed or t.event.is_open}
 
-    def _track_for(self, rank: int, report: Event) -> Track:
-        for track in reversed(dict.fromkeys(self._tracks.values())):
-            # Two reports of one method are two faults, unless one only follows the other.
-            twice = any(k == rank and end_s(r) > report.start_s for k, r in track.reports)
-            others = (r for k, r in track.reports if k != rank and not r.withdrawn)
-            if not twice and any(self._same(other, report) for other in others):
-                return track
-        return Track(self.log.add_like(report))
+    def end_closed(self) -> None:
+        """Ends the reports that cannot see a repair, once an operator has ended their event."""
+        for report, track in self._tracks.items():
+            if track.event.end_s is not None and report.evidence.get("end_unseen"):
+                self.log.end(report, track.event.end_s)
+
+    def _place(self, rank: int, report: Event, news: Event) -> Track:
+        tracks = reversed(dict.fromkeys(self._tracks.values()))
+        track = next((track for track in tracks if self._fits(track, rank, news)), None)
+        track = self._tracks[report] = track or Track(self.log.add_like(news))
+        track.reports.append((rank, report))
+        return track
+
+    def _fits(self, track: Track, rank: int, report: Event) -> bool:
+        # Two reports of one method are two faults, unless one only follows the other.
+        twice = any(k == rank and end_s(r) > report.start_s for k, r in track.reports)
+        others = (r for k, r in track.reports if k != rank and not r.withdrawn)
+        return not twice and any(self._same(other, report) for other in others)
+
+    def _merge_repeats(self) -> None:
+        """Better estimates may show that a lone report is of an earlier event's fault."""
+        tracks = [track for track in dict.fromkeys(self._tracks.values()) if track.event.is_open]
+        for first, later in combinations(sorted(tracks, key=lambda t: t.event.start_s), 2):
+            (rank, report), *others = later.reports
+            is_lone = not others and report.is_open and later.event.is_open
+            if is_lone and first.event.is_open and self._fits(first, rank, report):
+                self.log.merge(later.event, first.event)
+                first.reports.append((rank, report))
+                self._tracks[report] = first
+
+    def _follow(self, track: Track) -> None:
+        """A loss that grows after another method saw it end is a new one."""
+        combined = self._combine(track.reports)
+        for rank, report in track.reports[:]:
+            if report.is_open and (grew_s := report.grew_s) and grew_s > end_s(combined):
+                track.reports.remove((rank, report))
+                combined = self._combine(track.reports)
+                news = replace(report, start_s=grew_s, onset_s=grew_s, grew_s=None)
+                self._follow(self._place(rank, report, news))
+        if combined.grew_s == track.event.start_s:
+            combined = replace(combined, onset_s=combined.grew_s)
+        self.log.follow(track.event, combined)
 
 
 def _may_change(track: Track, report: Event) -> bool:

@@ -1,11 +1,10 @@
 import re
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from linewalker.base.errors import InputError
-from linewalker_tools.options import Json, LogPaths, SitePath, seconds
+from linewalker_tools.options import Json, LogPaths, ReportPath, SitePath, seconds
 from linewalker_tools.output import Output
 
 _LIMIT = 'The most that passes: a loss ("2 L/h"), a rate of fall ("0.1 bar/h") or a fall ("5 psi").'
@@ -21,24 +20,22 @@ def tightness(
     end: Annotated[
         str | None, typer.Option("--to", metavar="SPAN", help="End so far into the log.")
     ] = None,
-    report: Annotated[Path | None, typer.Option(help="Write a report to this HTML file.")] = None,
+    report: ReportPath = None,
     as_json: Json = False,
 ) -> None:
     """Judge each shut section over a hold: its loss, and pass or fail."""
     from linewalker.base.events import span
     from linewalker.base.files import refuse_overwrite
+    from linewalker.base.section import Report
     from linewalker.kinds.table import load_site
     from linewalker.logs.reader import Log
     from linewalker.network.volumes import Volumes
-    from linewalker.report.html import write_report
     from linewalker.screening.screen import Screen
     from linewalker.tightness.holds import Allowed, find_holds
     from linewalker.tightness.isolation import Isolation
     from linewalker.tightness.record import TightnessRecord
 
     refuse_overwrite(report, site_path, *log_paths)
-    if report and not report.parent.is_dir():
-        raise InputError(report, None, "cannot be written: its folder does not exist")
     site = load_site(site_path)
     try:
         allowed = None if limit is None else Allowed.parse(limit, site.system)
@@ -62,16 +59,10 @@ def tightness(
         cause = "has no hold: no section is shut, with usable pressures, for long enough to settle"
         raise InputError(log_paths[0], None, cause)
 
-    record, output = TightnessRecord(site, holds, allowed, log.start), Output(as_json)
+    record = TightnessRecord(site, holds, allowed, log.start)
     source = f"{log.name}: {log.rows} rows read, {log.skipped_rows} skipped."
-    output.say(f"{site.name}. {source}")
-    output.say(f"\n{record.verdict()}", "bold" if record.passed else "bold red")
-    output.sections([record.table()])
-    if report:
-        banner = record.verdict(), "" if record.passed else "alarm"
-        write_report(
-            report, f"{site.name}: tightness", source, banner, [record.table(), *record.plots()]
-        )
-        output.say(f"\nReport: {report.resolve()}")
-    counts = {"rows": log.rows, "skipped_rows": log.skipped_rows}
-    output.document({**counts, **record.to_json(), "report": report and str(report.resolve())})
+    banner, tables = (record.verdict(), "" if record.passed else "alarm"), [record.table()]
+    sections = tables + (record.plots() if report else [])
+    figures = {"rows": log.rows, "skipped_rows": log.skipped_rows, **record.to_json()}
+    result = Report(f"{site.name}: tightness", source, banner, tables, sections, figures)
+    Output(as_json).report(result, report)

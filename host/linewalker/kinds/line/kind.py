@@ -1,15 +1,14 @@
 """A long line, of liquid or gas."""
 
-import re
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import Any
 
 from linewalker.base.diagnosis import Capability, Diagnosis
 from linewalker.base.events import distance
 from linewalker.base.samples import Block
+from linewalker.base.section import Section
 from linewalker.kinds.kind import Corrected, Kind
-from linewalker.kinds.line.estimators import assess_estimators, estimators
+from linewalker.kinds.line.estimators import assess_line_model, line_model
 from linewalker.kinds.line.site import AnyLineSite, LineSite, PlumbedLineSite
 from linewalker.kinds.line.waves.layout import fast_columns, find_stations
 from linewalker.kinds.line.waves.reader import ListeningReader
@@ -18,16 +17,15 @@ from linewalker.nodes.design import NodeDesign
 from linewalker.nodes.reader import NodeReader
 from linewalker.site.plumbing import is_plumbing
 
-_BLIND = re.compile(r"Blind to (slow )?leaks:")
 _TICKS = 4  # of the drawing's scale
 
 
 def _diagnosis(
     site: AnyLineSite, baseline_s: float | None, corrected: Corrected | None = None
 ) -> Diagnosis:
-    from linewalker.kinds.line.plain.beside import CheckedLine
+    from linewalker.kinds.line.checked import CheckedLine
 
-    return CheckedLine(site, estimators(site, baseline_s, corrected), baseline_s)
+    return CheckedLine(site, line_model(site, baseline_s, corrected), baseline_s)
 
 
 class LineKind(Kind[AnyLineSite]):
@@ -46,23 +44,32 @@ class LineKind(Kind[AnyLineSite]):
 
     def capability(self, site: AnyLineSite) -> Capability:
         from linewalker.kinds.line.plain.checks import PlainChecks
+        from linewalker.kinds.line.plain.on_node import node_rows
+        from linewalker.kinds.line.waves.capability import assess_waves
 
-        found, plain = assess_estimators(site), PlainChecks(site, None)
-        sections, figures = [*found.sections, plain.capability()], found.figures
-        if plain.balances and figures.get("blind"):
-            words = "Only the plain checks apply. For a finer estimate"
-            sections = [replace(s, text=_BLIND.sub(words, s.text)) for s in sections]
-            figures = figures | {"blind": False}
-        return Capability(sections, figures)
+        model, waves, plain = assess_line_model(site), assess_waves(site), PlainChecks(site, None)
+        sections, figures = model.sections, model.figures | waves.figures
+        others = ["pressure waves"] * bool((figures.get("waves") or {}).get("live"))
+        others += ["the flow balance, rupture and tightness checks"] * bool(plain.balances)
+        if figures.get("blind") and others:
+            text = f"Only {' and '.join(others)} apply. "
+            text += f"The line model cannot run: {figures['reason']}."
+            sections, figures = [Section("Leaks", text)], figures | {"blind": False}
+        checks = plain.capability(node_rows(site))
+        return Capability([*sections, *waves.sections, checks], figures)
 
     def design_nodes(
         self, site: AnyLineSite, healthy: Iterable[Block] | None = None
     ) -> list[NodeDesign]:
-        if not isinstance(site, LineSite) or not find_stations(site, fast_columns(site)):
-            return super().design_nodes(site, healthy)
-        from linewalker.kinds.line.waves.design import design_line_nodes
+        from linewalker.kinds.line.plain.on_node import with_rupture_check
 
-        return design_line_nodes(site, healthy)
+        if isinstance(site, LineSite) and find_stations(site, fast_columns(site)):
+            from linewalker.kinds.line.waves.design import design_line_nodes
+
+            designs = design_line_nodes(site, healthy)
+        else:
+            designs = super().design_nodes(site, healthy)
+        return [with_rupture_check(site, design) for design in designs]
 
     def node_reader(self, site: AnyLineSite, design: NodeDesign) -> NodeReader:
         return (ListeningReader if "history" in design.plan else NodeReader)(site, design)

@@ -83,7 +83,9 @@ def assess_model(site: AnyLineSite) -> Capability:
     diagnosis, line = LineDiagnosis(site, math.inf), site.line
     grid, is_plain = diagnosis.grid, isinstance(site, LineSite) and not line.is_thermal
     if why := grid.shortfall(np.ones(len(grid.columns), bool)):
-        return Capability([Section("Leaks", f"Blind to leaks: {why}.")], {"blind": True})
+        return Capability(
+            [Section("Leaks", f"Blind to leaks: {why}.")], {"blind": True, "reason": why}
+        )
     figures = {"blind": False, "leak_channels": grid.names, "unused_channels": grid.unused}
     watched = " ".join([f"The model uses {len(grid.names)} sensors.", *scope_words(site, grid)])
     if is_plain and len(line.nominal.model_fields_set - {"inlet_temperature"}) < 2:

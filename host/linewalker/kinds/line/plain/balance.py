@@ -10,7 +10,7 @@ from linewalker.base.durations import DAY_S
 from linewalker.base.samples import Floats
 from linewalker.kinds.line.plain import zone as z
 from linewalker.kinds.line.plain.ledger import Ledger
-from linewalker.kinds.line.plain.loss import Loss, Windows
+from linewalker.kinds.line.plain.loss import BalanceWindows, Loss
 from linewalker.kinds.line.plain.ratio import MeterRatio, TickSpan
 from linewalker.kinds.line.plain.rupture import Ruptures, find_ruptures, witnesses
 from linewalker.kinds.line.site import AnyLineSite
@@ -23,7 +23,7 @@ _FIRST_TICKS = 16  # that are taken as healthy where no baseline is declared
 _SAMPLED_ROWS = 64  # of each run, at the least
 _DAILY_K = {False: 2.5, True: 1.5}  # the deviation of the inlet's temperature: a liquid, a gas
 _WANDER_ACCURACIES = 0.4  # by which two meters part, between provings
-_GAS_WARMTH = 0.03  # of the flow: a gas that has been packed takes in more as it cools
+_GAS_SHARE = 0.03  # of the flow: two end pressures give only a rough pack of a gas
 _CAPACITY = 0.3  # the share by which the pack may be misjudged
 _LOW_FLOW = 0.2  # of the greatest, below which a meter's error shrinks no more
 _CREDIBLE = 0.3  # the share by which two meters of one flow may disagree
@@ -56,7 +56,7 @@ class Balance:
         )
         daily_k = _DAILY_K[volume.is_gas] if daily_k is None else daily_k
         self.share = _SDS * daily_k * volume.expansion_k + _WANDER_ACCURACIES * zone.accuracy
-        self.share += 2 * site.line.leak.daily_drift + _GAS_WARMTH * volume.is_gas
+        self.share += 2 * site.line.leak.daily_drift + _GAS_SHARE * volume.is_gas
         self._cooling_kg_s = (
             volume.mass_kg * volume.expansion_k * WARM_K[volume.is_gas] / volume.cooling_s
         )
@@ -115,9 +115,13 @@ class Balance:
         self._now_s = float(t_s[-1])
         ruptures = None
         if len(zone.volume.taps):
-            ruptures = find_ruptures(
-                zone, past, rows, self._tick_s, max(ratio.scale_kg_s, self._first_kg_s)
-            )
+            scale_kg_s, least_kg_s = max(ratio.scale_kg_s, self._first_kg_s), math.inf
+            if not self.is_calibrating and self.is_credible:
+                # A sudden loss is measured from one tick, which scatters more than a window does.
+                tick_kg_s = ratio.scatter_kg_s[0] * math.sqrt(past.lags_s[1] / self._tick_s)
+                least_kg_s = (2 * self.share + ratio.unsettled_share) * scale_kg_s
+                least_kg_s += _SDS * tick_kg_s
+            ruptures = find_ruptures(zone, past, rows, self._tick_s, scale_kg_s, least_kg_s)
         own = self._telling(rows, ruptures)
         ruptures = ruptures and Ruptures(*(part[own] for part in ruptures))
         windows = self._windows(t_s[own], rows[own])
@@ -178,7 +182,7 @@ class Balance:
         timing_kg = unseen_s * moved[..., zone.flows].max(axis=-1)
         return pack_kg + timing_kg + now[..., z.UNSETTLED] + start[..., z.UNSETTLED]
 
-    def _windows(self, t_s: Floats, rows: Floats) -> Windows:
+    def _windows(self, t_s: Floats, rows: Floats) -> BalanceWindows:
         zone, ratio, now = self.zone, self.ratio, rows[:, None]
         lagged = self._past.lagged(rows)
         changes = now - lagged
@@ -198,6 +202,11 @@ class Balance:
         threshold += (self.share + ratio.unsettled_share) * flow + self._cooling_kg_s * (
             through < flow
         )
+        if zone.volume.is_gas:
+            # A gas that has been packed is warm, and takes in more as it cools.
+            cooling_s = zone.volume.cooling_s
+            packed_kg = (now - self._past.before(lagged[:, 1:, z.CLOCK] - cooling_s))[..., z.PACK]
+            threshold += _CAPACITY * np.maximum(packed_kg, 0.0) / (cooling_s + length_s)
 
         excess = np.maximum(
             uneven / 2 - transient - self._transient_kg(now, lagged[:, :-1]) / length_s, 0.0
@@ -222,7 +231,7 @@ class Balance:
         inflow = rows[:, zone.flows] @ (zone.signs > 0)
         outflow = np.abs(rows[:, zone.flows]) @ (zone.signs < 0)
         running = np.minimum(np.abs(inflow), outflow) > _LOW_FLOW * ratio.scale_kg_s
-        return Windows(
+        return BalanceWindows(
             length_s,
             loss,
             threshold,

@@ -1,5 +1,6 @@
 """A line's plain checks on the same ticks: balances with their ruptures, tightness and gradient."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -45,14 +46,7 @@ class PlainChecks:
         crossing_s = min((zone.volume.crossing_s for zone in zones), default=whole.crossing_s)
         tick_s = max(crossing_s / _TICKS_A_CROSSING, _SHORTEST_TICK_S)
         self.balances = [
-            Balance(
-                site,
-                zone,
-                tick_s,
-                Loss(zone, is_named),
-                baseline_s,
-            )
-            for zone in zones
+            Balance(site, zone, tick_s, Loss(zone, is_named), baseline_s) for zone in zones
         ]
         unmetered = open_zone(site, volumes)
         self._unmetered = unmetered and UnmeteredRupture(
@@ -120,7 +114,7 @@ class PlainChecks:
             return []
         remarks = self._gradient.remarks()
         if not remarks and any(balance.is_refilling for balance in self.balances):
-            remarks.append("A stretch that was slack may still be refilling.")
+            remarks.append("A stretch that ran part full (slack) may still be refilling.")
         return remarks + (self._shut_in.remarks() if self._shut_in else [])
 
     def figures(self) -> dict[str, Any]:
@@ -130,7 +124,8 @@ class PlainChecks:
     def cover(self) -> Cover:
         if self._shut_in and (limit_kg_s := self._shut_in.limit_kg_s()):
             summary = (
-                f"While shut in, a leak of {limit_kg_s:.2g} kg/s is found by the pressure's fall."
+                f"While the line is shut in, the detection limit is {limit_kg_s:.2g} kg/s, from "
+                "the fall in pressure."
             )
             return Cover(summary, False, {"smallest_leak_kg_s": limit_kg_s})
         if not self.balances:
@@ -145,8 +140,8 @@ class PlainChecks:
             return Cover.blinded("the meters disagree", more=more)
         limit = max((b.limit for b in fed if b.limit), key=lambda limit: limit.kg_s)
         summary = (
-            f"The balance from {' and from '.join(b.zone.title for b in fed)} finds a leak of "
-            f"{limit.kg_s:.2g} kg/s within {span(limit.window_s, 2)}."
+            f"The flow balance from {' and from '.join(b.zone.title for b in fed)} has a "
+            f"detection limit of {limit.kg_s:.2g} kg/s within {span(limit.window_s, 2)}."
         )
         return Cover(summary, False, {"smallest_leak_kg_s": limit.kg_s, "window_s": limit.window_s})
 
@@ -155,29 +150,30 @@ class PlainChecks:
         meters = [b.zone.names[: len(b.zone.meters)] for b in self.balances]
         return [name for name in wanted if all(name in own for own in meters)]
 
-    def capability(self) -> Section:
+    def capability(self, on_nodes: Sequence[list[str]] = ()) -> Section:
         """What the site file alone says that these checks will watch."""
         rows = [["Check", "Watches", "Finds"]]
         titles: dict[str, list[str]] = {}
         for balance in self.balances:
             titles.setdefault(percent(balance.share), []).append(balance.zone.title)
         for share, alike in titles.items():
-            finds = f"A loss of {share} of the flow, if it is steady and quiet"
-            rows.append(["Balance", _first_and_last(alike, "; "), finds])
+            finds = f"At best {share} of the flow; meter noise raises this"
+            rows.append(["Balance", _listed(alike, "; ", "sections"), finds])
         zones = [each.zone for each in (*self.balances, self._unmetered) if each]
         if taps := list(dict.fromkeys(n for zone in zones for n in zone.names[len(zone.meters) :])):
             finds = "A sudden loss of about a third of the flow"
-            rows.append(["Rupture", _first_and_last(taps, ", "), finds])
+            rows.append(["Rupture", _listed(taps, ", ", "pressures"), finds])
         if self._shut_in and self._shut_in.can_be_shut:
             rows.append(["Tightness", "Each shut section", "A fall that cooling does not explain"])
+        rows += on_nodes
         text = "" if self.balances else "A balance needs a flow meter at every end of a section."
-        return Section("Plain checks", text, rows if rows[1:] else ())
+        return Section("Balance, rupture and tightness checks", text, rows if rows[1:] else ())
 
     def sections(self) -> list[Section]:
         return balance_sections(self.figures().get("balances", []), self._wording)
 
 
-def _first_and_last(names: list[str], between: str) -> str:
+def _listed(names: list[str], between: str, things: str) -> str:
     if len(names) > _MOST_NAMED:
-        names = [names[0], f"{len(names) - 2} more", names[-1]]
+        return f"{len(names)} {things}, from {names[0]} to {names[-1]}"
     return between.join(names)

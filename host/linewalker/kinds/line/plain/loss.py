@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from linewalker.base.events import Event
+from linewalker.base.events import Event, rounded
 from linewalker.base.lifecycle import EventLog
 from linewalker.base.samples import Floats
 from linewalker.kinds.line.plain.rupture import Ruptures
@@ -20,7 +20,7 @@ _WITNESS = 0.1  # of a loss
 
 
 @dataclass(frozen=True)
-class Windows:
+class BalanceWindows:
     """By row and window, in kg/s; NaN where there is no such window yet."""
 
     length_s: Floats
@@ -47,14 +47,14 @@ class Loss:
     def is_open(self) -> bool:
         return self._leak is not None and self._leak.is_open
 
-    def take(self, t_s: Floats, windows: Windows, ruptures: Ruptures | None) -> float | None:
+    def take(self, t_s: Floats, windows: BalanceWindows, ruptures: Ruptures | None) -> float | None:
         """Returns the time from which nothing may be learned, if a leak was raised."""
         burst = np.zeros(len(t_s), bool) if ruptures is None else ruptures.kg_s > 0
         suspect_s = None
         for i in range(len(t_s)) if self._leak or burst.any() or windows.alarm.any() else ():
             now_s = float(t_s[i])
             alarm = windows.alarm[i] & (now_s - windows.length_s[i] >= self._ended_s)
-            if ruptures and burst[i] and not (self._leak and self._leak.rupture):
+            if ruptures and burst[i] and self._is_news(now_s, ruptures, i):
                 suspect_s = now_s - float(ruptures.span_s[i])
                 self.burst(now_s, ruptures, i)
             elif self._leak:
@@ -65,6 +65,11 @@ class Loss:
                 self._raise(now_s, windows, i, k)
         return suspect_s
 
+    def _is_news(self, t_s: float, ruptures: Ruptures, i: int) -> bool:
+        if ruptures.is_large[i]:
+            return not (self._leak and self._leak.rupture)
+        return not self._leak and t_s - ruptures.span_s[i] >= self._ended_s
+
     def _open(self, t_s: float, onset_s: float, rate_kg_s: float) -> Event:
         volume = self._zone.volume
         where = volume.pipes[0] if self._is_named and len(volume.pipes) == 1 else None
@@ -73,7 +78,7 @@ class Loss:
         self._leak, self._told_kg_s = self.log.add(leak), 0.0
         return leak
 
-    def _raise(self, t_s: float, windows: Windows, i: int, k: int) -> None:
+    def _raise(self, t_s: float, windows: BalanceWindows, i: int, k: int) -> None:
         zone, length_s, loss = self._zone, float(windows.length_s[i, k]), float(windows.loss[i, k])
         leak = self._open(t_s, t_s - length_s, loss)
         moved = windows.moved[i, k]
@@ -81,7 +86,7 @@ class Loss:
         is_large = bool(loss > _LARGE * windows.scale_kg_s)
         suspect = zone.names[int(moved[: len(zone.meters)].argmax())]
         evidence = {
-            "why": f"From {zone.title}, more goes in than comes out or is stored.",
+            "why": f"From {zone.title}, more flows in than flows out or builds up in the pipe.",
             "found_by": "the balance",
             "window_s": length_s,
             "is_large": is_large,
@@ -101,23 +106,31 @@ class Loss:
         zone, meters = self._zone, len(self._zone.meters)
         leak = self._leak if self._leak and self.is_open else self._open(t_s, onset_s, rate_kg_s)
         falls = ruptures.moved[i, meters:]
-        if rate_kg_s > _GROWN * (leak.rate_kg_s or 0.0):
+        if onset_s < leak.start_s:
+            self.log.revise(leak, rate_kg_s=max(rate_kg_s, leak.rate_kg_s or 0.0))
+        elif rate_kg_s > _GROWN * (leak.rate_kg_s or 0.0):
             self.log.grow(leak, t_s, rate_kg_s)
         deepest, self._told_kg_s = int(falls.argmax()), 0.0
         fall_pa = falls[deepest] * zone.volume.crossing_s / zone.volume.capacity_kg_pa
         evidence = {
             "why": f"The pressure at {zone.names[meters + deepest]} fell suddenly by "
-            f"{fall_pa / 1e5:.3g} bar, with no less going in and no more coming out.",
+            f"{rounded(fall_pa, 3)} Pa. Inflow did not fall and outflow did not rise, so no "
+            "pump or valve explains it.",
             "found_by": "the rupture check",
         }
-        self.log.revise(leak, rupture=True, evidence=leak.evidence | evidence, could_also_be=[])
+        self.log.revise(
+            leak,
+            rupture=bool(ruptures.is_large[i]),
+            evidence=leak.evidence | evidence,
+            could_also_be=[],
+        )
         if self._is_named:
             beside = [(taps, pipe) for taps, pipe in zone.spans if deepest in taps]
             likeliest = max(beside, key=lambda s: s[1].length_m * falls[s[0]].min(), default=None)
             self.log.revise(leak, where=likeliest[1].name if likeliest else leak.where)
         return leak
 
-    def _follow(self, t_s: float, windows: Windows, i: int) -> None:
+    def _follow(self, t_s: float, windows: BalanceWindows, i: int) -> None:
         leak, loss, threshold = self._leak, windows.loss[i], windows.threshold[i]
         assert leak and leak.rate_kg_s
         # A line that has been stopped and has drained shows no loss, and is not mended for that.
@@ -138,7 +151,7 @@ class Loss:
             self._size(leak, windows, i, k)
         self._told_kg_s = self._told_kg_s or float(loss[k]) * sharp.any()
 
-    def _size(self, leak: Event, windows: Windows, i: int, k: int) -> None:
+    def _size(self, leak: Event, windows: BalanceWindows, i: int, k: int) -> None:
         rate_kg_s = float(windows.loss[i, k])
         share = rate_kg_s / windows.scale_kg_s if windows.running[i] or leak.rupture else None
         self.log.revise(leak, rate_kg_s=rate_kg_s, rate_share=share)

@@ -5,6 +5,7 @@ takes more out or puts less in. A fall that has had time to show either, and sho
 leaving the pipe.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +14,9 @@ from linewalker.base.samples import Floats
 from linewalker.kinds.line.plain.zone import CLOCK, COUNT, PACK, UNSETTLED, Zone
 from linewalker.signals.lookback import Lookback
 
-_LEAST_SHARE = 0.25  # of the flow, lost over the window
-_FAINT = 0.1  # of the greatest change, below which another counts as none
+LEAST_SHARE = 0.25  # of the flow, lost over the window
+FAINT = 0.1  # of the greatest change, below which another counts as none
+USUAL_CREEPS = 50  # the flow that a rupture is a share of, at the least
 _CALM = 0.15  # of the loss, that may have been unsettled before it
 _INWARD = 0.8  # of the deepest fall, that one at an open end may reach
 _EARLIER_SETTLINGS = 2.0 ** np.arange(-2, 3)
@@ -27,6 +29,7 @@ class Ruptures(NamedTuple):
     kg_s: Floats
     span_s: Floats
     moved: Floats
+    is_large: np.ndarray
 
 
 def witnesses(zone: Zone, change: Floats) -> Floats:
@@ -37,8 +40,14 @@ def witnesses(zone: Zone, change: Floats) -> Floats:
 
 
 def find_ruptures(
-    zone: Zone, past: Lookback, rows: Floats, tick_s: float, scale_kg_s: float
+    zone: Zone,
+    past: Lookback,
+    rows: Floats,
+    tick_s: float,
+    scale_kg_s: float,
+    least_kg_s: float = math.inf,
 ) -> Ruptures | None:
+    """A loss that is too small for a rupture is found in the same way, from `least_kg_s` up."""
     meters, t_s = len(zone.meters), rows[:, :1]
     waits_s = np.maximum(zone.volume.gaps_s, max(zone.lag_s, 2 * tick_s))
     # Two rows back at the least, so that in a slow log there is one between.
@@ -51,35 +60,43 @@ def find_ruptures(
     counted_kg = change[..., zone.passed] @ ones - change[..., PACK]
     lost_kg = counted_kg - start[..., zone.flows] @ ones * change[..., CLOCK]
     if zone.is_closed:
-        lost_kg = np.minimum(lost_kg, counted_kg + _FAINT * scale_kg_s * length_s)
-    found = (lost_kg > _LEAST_SHARE * scale_kg_s * length_s) & (start[..., COUNT] > 1)
+        lost_kg = np.minimum(lost_kg, counted_kg + FAINT * scale_kg_s * length_s)
+    is_large = lost_kg > LEAST_SHARE * scale_kg_s * length_s
+    found = (is_large | (lost_kg > least_kg_s * length_s)) & (start[..., COUNT] > 1)
     if not found.any():
         return None
     moved = witnesses(zone, change)
     drained_kg = np.abs(start - past.before(start[..., CLOCK] - length_s))[..., PACK]
     found &= np.maximum(start[..., UNSETTLED], drained_kg) < _CALM * lost_kg
     # Sensors at two places must show it, and one of them must be a pressure.
-    faint, falls = _FAINT * moved.max(axis=-1, keepdims=True), moved[..., meters:]
+    faint, falls = FAINT * moved.max(axis=-1, keepdims=True), moved[..., meters:]
     # Friction makes a long line's change of flow small beside that of its pressure.
     faint_flow = np.minimum(faint[..., 0], _CALM * lost_kg / length_s)
     shown = np.concatenate([moved[..., :meters] > faint_flow[..., None], falls > faint], axis=-1)
     found &= (shown @ zone.stations > 0).sum(axis=-1) > 1
     found &= (falls > faint).any(axis=-1)
-    deepest = falls.argmax(axis=-1)
+    # The wait is that of the pressure which led the fall: by tap, how all stood a wait ago.
+    then_s = np.maximum(t_s[..., None] - waits_s, start[..., CLOCK, None])
+    led = witnesses(zone, past.before(then_s) - start[:, :, None])[..., meters:]
+    own = np.diagonal(led, axis1=-2, axis2=-1)
+    has_led = (own >= led.max(axis=-1)) & (own > FAINT * falls.max(axis=-1, keepdims=True))
+    found &= has_led.any(axis=-1)
     for waits in range(int(_WINDOWS[-1])):
-        then_s = np.maximum(t_s - waits * waits_s[deepest], start[..., CLOCK])
+        then_s = np.maximum(t_s - waits * waits_s[has_led.argmax(axis=-1)], start[..., CLOCK])
         then = witnesses(zone, past.before(then_s) - start)
         found &= (then > -faint).all(axis=-1)
         found &= then[..., :meters].min(axis=-1, initial=0.0) > -faint_flow
         # Beside an end with no meter, it must not begin at that end.
         outer = then[..., meters:][..., zone.open_taps].max(axis=-1, initial=0.0)
         found &= outer < np.maximum(_INWARD * then[..., meters:].max(axis=-1), faint[..., 0])
-        if waits == 1:
-            there = np.take_along_axis(then[..., meters:], deepest[..., None], -1)[..., 0]
-            found &= there > _FAINT * falls.max(axis=-1)
     # Nor may such an end have moved shortly before, as the rest of the line follows it slowly.
     for back_s in zone.settling_s * _EARLIER_SETTLINGS if zone.open_taps else ():
         earlier = witnesses(zone, start - past.before(start[..., CLOCK] - back_s))[..., meters:]
         found &= np.abs(earlier[..., zone.open_taps]).max(axis=-1) < _CALM * falls.max(axis=-1)
-    first = np.arange(len(rows)), found.argmax(axis=1)
-    return Ruptures((found * lost_kg / length_s)[first], length_s[first], moved[first])
+    first = np.arange(len(rows)), (found * (1 + is_large)).argmax(axis=1)
+    return Ruptures(
+        (found * lost_kg / length_s)[first],
+        length_s[first],
+        moved[first],
+        (found & is_large)[first],
+    )

@@ -4,13 +4,12 @@ import numpy as np
 
 from linewalker.base.samples import Floats
 from linewalker.kinds.line.plain.loss import Loss
-from linewalker.kinds.line.plain.rupture import find_ruptures
+from linewalker.kinds.line.plain.rupture import USUAL_CREEPS, find_ruptures
 from linewalker.kinds.line.plain.zone import Totals, Zone
 from linewalker.kinds.line.site import AnyLineSite
 from linewalker.network.volumes import Volumes
 from linewalker.signals.lookback import Lookback
 
-_USUAL_CREEPS = 50  # the flow that a rupture is a share of, at the least
 _REMEMBERED_SETTLINGS = 8
 
 
@@ -39,7 +38,7 @@ class UnmeteredRupture:
         while len(kept):
             own, kept = np.split(kept, [past.room])
             rows = zone.record(past, self._totals.take(t_s[own], values[own], pegged[own] != 0))
-            scale_kg_s = _USUAL_CREEPS * zone.volume.creep_kg_s
+            scale_kg_s = USUAL_CREEPS * zone.volume.creep_kg_s
             found = find_ruptures(zone, past, rows, self._tick_s, scale_kg_s)
             if found and found.kg_s.any() and not self.loss.is_open:
                 i = int(np.flatnonzero(found.kg_s)[0])

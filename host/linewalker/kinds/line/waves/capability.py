@@ -10,7 +10,7 @@ import numpy as np
 from linewalker.base.diagnosis import Capability
 from linewalker.base.events import distance
 from linewalker.base.section import Section
-from linewalker.kinds.line.site import LineSite
+from linewalker.kinds.line.site import AnyLineSite, LineSite
 from linewalker.kinds.line.waves.acoustics import Acoustics
 from linewalker.kinds.line.waves.design import (
     FEWEST_TRANSIT_ROWS,
@@ -23,7 +23,6 @@ from linewalker.kinds.line.waves.design import (
 )
 from linewalker.kinds.line.waves.layout import SLOWEST_HZ, WaveStation, find_stations
 from linewalker.kinds.line.waves.matched import design_shapes, openings_s
-from linewalker.kinds.line.waves.noise import SEGMENT, Noise
 from linewalker.kinds.line.waves.observers import Observer
 from linewalker.kinds.line.waves.reach import (
     MOST_FLOWS,
@@ -33,28 +32,26 @@ from linewalker.kinds.line.waves.reach import (
     step_sd_pa,
 )
 from linewalker.kinds.line.waves.recording import Recording
+from linewalker.kinds.line.waves.runs import find_runs
 from linewalker.kinds.line.waves.trigger import design_tests
+from linewalker.signals.spectrum import SEGMENT, NoiseSpectrum
 
 _TITLE = "Pressure waves"
+_MOST_NAMED = 4
 _SUPPOSED_HZ = 100.0  # for a site whose nodes are slow
 _WANDER_PA, _WANDER_S = 1000.0, 1.0  # of the pressure at a pump or a regulator
 _PAIR_S = 0.1  # the way between a suggested pair's transducers
 _SPLINE_POWER = 12  # reading the history multiplies its spectrum by this power of a sinc
 
 
-def beside_balance(site: LineSite, balance: Capability) -> Capability:
-    waves = assess_waves(site)
-    figures = balance.figures | waves.figures
-    if not (balance.figures.get("blind") and node_stations(site)):
-        return Capability([*balance.sections, *waves.sections], figures)
-    sections = [
-        replace(section, text=section.text.replace("Blind to leaks", "Blind to slow leaks"))
-        for section in balance.sections
-    ]
-    return Capability([*waves.sections, *sections], figures | {"blind": False})
-
-
-def assess_waves(site: LineSite) -> Capability:
+def assess_waves(site: AnyLineSite) -> Capability:
+    if not isinstance(site, LineSite):
+        rows = [(run.name, _listed(find_stations(run.site))) for run in find_runs(site)]
+        text = (
+            f"A log of {SLOWEST_HZ:g} Hz or more is searched for a sudden leak's pressure wave. "
+            "The nodes of this site do not detect waves."
+        )
+        return Capability([Section(_TITLE, text, [("In", "Timed at"), *rows])] * bool(rows), {})
     listening, acoustics = node_stations(site), Acoustics.of(site.line)
     if not (stations := listening or find_stations(site)):
         text = "With a fast pressure transducer near each end, a sudden leak is found by its wave."
@@ -64,15 +61,15 @@ def assess_waves(site: LineSite) -> Capability:
         nodes = {transducer.node for station in stations for transducer in station.transducers}
         hz = min(node.rate for node in site.nodes if node.name in nodes)
         period_s = node_row_s(site, stations)
-        text = "The nodes listen for a sudden leak's wave"
+        text = "The nodes detect a sudden leak's pressure wave"
     else:
         hz = max(_SUPPOSED_HZ, 10 ** math.ceil(math.log10(least_hz)))
         period_s = max(row_s(stations, acoustics), 1 / hz)
         text = (
-            f"No nodes listen for waves, which takes a rate of {math.ceil(least_hz)} Hz or more; a "
-            f"log that is as fast is searched for them. At {hz:g} Hz they would be heard"
+            f"Detecting pressure waves needs {math.ceil(least_hz)} Hz or more, from nodes or in a "
+            f"log; this site's nodes are slower. At {hz:g} Hz they would be detected"
         )
-    text += f" at {'; '.join(_named(station) for station in stations)}."
+    text += f" at {_listed(stations)}."
     figures: dict[str, Any] = {"live": bool(listening), "stations": [s.name for s in stations]}
     if not (point := acoustics.operating_point()):
         text += " Give line.nominal to learn how small a leak is found, or analyze a healthy log."
@@ -85,14 +82,23 @@ def assess_waves(site: LineSite) -> Capability:
         most = MOST_FLOWS * acoustics.usual_flow_kg_s(point[1])
         found = [rate if rate < most else None for rate in rates]
         share = " to ".join(rounded(100 * r / abs(point[0])) for r in found if r and point[0])
-        cells = (rounded(rate) if rate else "fades away" for rate in found)
+        cells = (rounded(rate) if rate else "none: the wave dies out" for rate in found)
         rows.append((name, *cells, share and f"{share} %"))
         figures["smallest_leak_kg_s"][name] = dict(zip(("0.1 s", "1 s"), found, strict=True))
+    if not any(any(rates.values()) for rates in figures["smallest_leak_kg_s"].values()):
+        text = "A leak's pressure wave dies out before it reaches the transducers of this line."
+        return Capability([Section(_TITLE, text)], {"waves": figures})
     text += (
         f" The table is for the worst place, with {rounded(noise_pa)} Pa of white noise, and "
-        f"ends that wander by {_WANDER_PA:g} Pa. A leak that opens slowly makes no wave."
+        f"end pressures that vary by {_WANDER_PA:g} Pa. A leak that opens slowly makes no wave."
     )
     return Capability([Section(_TITLE, text + _advice(stations), rows)], {"waves": figures})
+
+
+def _listed(stations: list[WaveStation]) -> str:
+    if len(stations) > _MOST_NAMED:
+        return f"{len(stations)} stations, from {stations[0].name} to {stations[-1].name}"
+    return "; ".join(map(_named, stations))
 
 
 def _named(station: WaveStation) -> str:
@@ -105,7 +111,7 @@ def _advice(stations: list[WaveStation]) -> str:
         return ""
     text = (
         " A second transducer, on the same node, tells which way a wave goes. The station then "
-        "hears a leak while pumps and valves move, or beside a tank, and gives its rate."
+        "detects a leak while pumps and valves move, or beside a tank, and gives its rate."
     )
     third = " A third station would tell a leak from two valves or pumps that move at once."
     return text + third * (len(stations) == 2)
@@ -146,7 +152,7 @@ def _smallest_kg_s(
         fading = -acoustics.fading_per_m(*point) * length_m
         sds_pa, firing_pa = [], []
         for station, side in zip(two, (1, -1), strict=True):
-            observer, noise = Observer(Recording(0), station, side, 1 / speed), Noise()
+            observer, noise = Observer(Recording(0), station, side, 1 / speed), NoiseSpectrum()
             far = math.exp(2 * fading)
             spectrum = 2 * white * (1 + far) if station.is_pair else white + wander * (1 + far)
             if station.is_pair and not all(s.is_pair for s in two):

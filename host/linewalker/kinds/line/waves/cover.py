@@ -52,13 +52,15 @@ def wave_cover(
     used = {t for s in active.values() for end in s.ends for t in end.station.transducers}
     lacking = ", ".join(t.name for s in stations for t in s.transducers if t not in used)
     if not active:
-        cause = f"they need two stations, and there is no usable fast reading of {lacking}"
-        return Cover(f"Pressure waves find nothing now: {cause}.", blind=True)
+        cause = f"two stations are needed, and there is no usable fast reading of {lacking}"
+        return Cover(f"No detection by pressure wave: {cause}.", True, reason=cause)
     # A stretch across a station counts only while that station is out of use.
     needed = [s for (i, j), s in active.items() if j == i + 1 or (i, i + 1) not in active]
     if not all(stretch.is_ready for stretch in needed) or now_s <= healthy_s:
-        summary = "Pressure waves find nothing yet: the line's noise is still being learned."
-        return Cover(summary, True, {"calibrating": True})
+        cause = "the line's noise is still being learned"
+        return Cover(
+            f"No detection by pressure wave yet: {cause}.", True, {"calibrating": True}, cause
+        )
     openings_s = [
         min(s, *(_SLOWEST * stretch.openings[-1] for stretch in needed)) for s in OPENINGS_S
     ]
@@ -68,7 +70,7 @@ def wave_cover(
     )
     if quick > MOST_FLOWS * max(acoustics.usual_flow_kg_s(s.pressure_pa) for s in needed):
         cause = "a wave fades below the noise between the stations"
-        return Cover(f"Pressure waves cannot be relied on: {cause}.", blind=True)
+        return Cover(f"No detection by pressure wave: {cause}.", True, reason=cause)
     flow = min(abs(stretch.flow_kg_s) for stretch in needed)
     moving = all(stretch.velocity_m_s > _LEAST_VELOCITY_M_S for stretch in needed)
     share = f" (about {rounded(100 * quick / flow)} % of the flow)" if moving else ""
@@ -76,7 +78,8 @@ def wave_cover(
     summary = (
         f"Pressure waves find a leak of {rounded(quick)} kg/s{share} that opens within "
         f"{openings_s[0]:.2g} s, or of {rounded(slow)} kg/s within {openings_s[1]:.2g} s, "
-        f"{_places(needed)}, {span(delay_s)} later at most. They miss one that opens slowly."
+        f"{_places(needed)}. The alarm comes within {span(delay_s)}. "
+        "A leak that opens slowly makes no wave."
     )
     figures: dict[str, Any] = {"smallest_leak_kg_s": max(quick, slow)}
     fresh = [stretch for stretch in needed if stretch.searched_s > now_s - _FRESH_S]
@@ -85,11 +88,11 @@ def wave_cover(
         figures["smallest_leak_now_kg_s"] = now = max(now, quick, slow)
         summary += f" During surges the limit is {rounded(now)} kg/s."
     best = min(needed, key=lambda stretch: stretch.transit.time_sd)
-    known = "measured" if best.transit.measured else "not measured yet, but taken"
+    known = "measured as" if best.transit.measured else "not measured yet, and is assumed to be"
     spread = (
         f"{best.speed_m_s:.0f} ± {math.ceil(INTERVAL_95 * best.transit.time_sd * best.speed_m_s)}"
     )
-    summary += f" Their speed is {known} as {spread} m/s."
+    summary += f" The wave speed is {known} {spread} m/s."
     summary += f" There is no usable fast reading of {lacking}." if lacking else ""
     figures["waves"] = {
         "smallest_leak_kg_s": {f"{openings_s[0]:.2g} s": quick, f"{openings_s[1]:.2g} s": slow},

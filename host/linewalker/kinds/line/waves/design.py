@@ -11,7 +11,6 @@ from linewalker.base.samples import Block
 from linewalker.kinds.line.site import LineSite
 from linewalker.kinds.line.waves.acoustics import Acoustics
 from linewalker.kinds.line.waves.layout import WaveStation, fast_columns, find_stations, stretches
-from linewalker.kinds.line.waves.resample import WaveResampler
 from linewalker.kinds.line.waves.transit import transit_range_s
 from linewalker.kinds.line.waves.trigger import Test, design_tests, trigger_program
 from linewalker.nodes.design import (
@@ -22,6 +21,7 @@ from linewalker.nodes.design import (
     period_us,
 )
 from linewalker.nodes.trigger import add_history, add_trigger
+from linewalker.signals.even import EvenResampler
 from linewalker.site.node import Node
 
 SAMPLES_A_ROW = 4  # of the history: enough to make a pair's delay a whole number of samples
@@ -142,7 +142,7 @@ def _learned(
 ) -> list[Test]:
     interval_s = float(np.median(np.diff(healthy.t_s))) if len(healthy) > 1 else math.inf
     if interval_s <= SAMPLES_A_ROW * period_s:
-        resampler = WaveResampler([[column] for column in columns], period_s, interval_s)
+        resampler = EvenResampler([[column] for column in columns], period_s, interval_s)
         _, samples = resampler.take(healthy, float(healthy.t_s[-1]))
         learned = [test.learned(dict(zip(columns, samples.T, strict=True))) for test in tests]
         if all(learned):

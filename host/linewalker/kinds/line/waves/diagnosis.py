@@ -1,30 +1,29 @@
 """Finds and locates a leak from its pressure wave, in a fast log or in the nodes' history."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from linewalker.base.diagnosis import Cover
-from linewalker.base.events import Event
 from linewalker.base.history import History
 from linewalker.base.lifecycle import EventLog
 from linewalker.base.samples import Block, Quality
-from linewalker.base.section import Section
-from linewalker.kinds.line.site import LineSite
 from linewalker.kinds.line.waves.acoustics import Acoustics
 from linewalker.kinds.line.waves.cover import Triggers, wave_cover
 from linewalker.kinds.line.waves.design import node_stations, node_tests
-from linewalker.kinds.line.waves.figures import arrival_sections
 from linewalker.kinds.line.waves.layout import find_stations
+from linewalker.kinds.line.waves.leaks import WaveLeaks
 from linewalker.kinds.line.waves.locator import SEARCH_S, Locator
 from linewalker.kinds.line.waves.log_node import LogNode, RateCheck
+from linewalker.kinds.line.waves.runs import Run
 from linewalker.nodes.design import period_us
 
 _USABLE = 0.9  # of a transducer's latest rows of history
 _SILENT_S, _SILENT_ROWS = 10.0, 3  # without a good block, a node's transducer is out of use
 
 
-def cut_at(block: Block, period_s: float) -> list[tuple[int, Block]]:
+def _cut_at(block: Block, period_s: float) -> list[tuple[int, Block]]:
     """In pieces, each with the number of the period that its rows lie in."""
     periods = np.floor(block.t_s / period_s).astype(np.int64)
     starts = [0, *(np.flatnonzero(np.diff(periods)) + 1).tolist()]
@@ -33,16 +32,13 @@ def cut_at(block: Block, period_s: float) -> list[tuple[int, Block]]:
 
 
 class WaveDiagnosis:
-    """It is idle until rows come fast enough, or a node's history does.
+    """It is idle until rows come fast enough, or a node's history does. Its leaks go in `log`."""
 
-    The site must have two stations.
-    """
-
-    def __init__(self, site: LineSite, baseline_s: float | None = None) -> None:
-        self._site, self._healthy_s = site, baseline_s or 0.0
+    def __init__(self, run: Run, baseline_s: float | None, log: EventLog) -> None:
+        self._run, self._healthy_s, site = run, baseline_s or 0.0, run.site
         self._acoustics, self._stations = Acoustics.of(site.line), find_stations(site)
         self._rate = RateCheck(self._stations, self._acoustics)
-        self.log = EventLog()
+        self._leaks = WaveLeaks(run, self._acoustics, log)
         self._locator: Locator | None = None
         self._log_node: LogNode | None = None
         self._waiting: list[Block] = []
@@ -55,17 +51,13 @@ class WaveDiagnosis:
     def in_use(self) -> bool:
         return self._locator is not None
 
-    @property
-    def events(self) -> list[Event]:
-        return self.log.events
-
     def feed(self, block: Block) -> None:
-        if not len(block):
-            return
+        columns = self._run.columns
+        block = Block(block.t_s, block.values[:, columns], block.quality[:, columns])
         self._interval_s = float(np.diff(block.t_s[-2:], prepend=self._now_s)[-1])
         self._now_s = float(block.t_s[-1])
         if not self._locator and (fast := self._rate.first_fast(block)):
-            self._locator = Locator(self._stations, self._acoustics, self._healthy_s, self.log)
+            self._locator = Locator(self._stations, self._acoustics, self._healthy_s, self._leaks)
             self._log_node = LogNode(self._stations, self._acoustics, fast[1])
             block = block[fast[0] :]
         if not self._log_node:
@@ -74,7 +66,7 @@ class WaveDiagnosis:
             if self._locator:
                 self._locator.use(self._delivered())
             return
-        for period, piece in cut_at(block, SEARCH_S):
+        for period, piece in _cut_at(block, SEARCH_S):
             if period > self._period:
                 self._work((self._period + 1) * SEARCH_S)
             self._period = period
@@ -103,11 +95,11 @@ class WaveDiagnosis:
             self._locator.search(until_s, last=last)
 
     def take_history(self, history: History) -> None:
-        if self._log_node:
+        if self._log_node or self._run.pipes:  # the nodes of plumbing only sample
             return
         if not self._locator:
-            site, stations = self._site, node_stations(self._site)
-            self._locator = Locator(stations, self._acoustics, self._healthy_s, self.log)
+            site, stations = self._run.site, node_stations(self._run.site)
+            self._locator = Locator(stations, self._acoustics, self._healthy_s, self._leaks)
             for node in site.nodes:
                 tests, oversample = node_tests(site, stations, node)
                 self._triggers += [(test, oversample * period_us(node) / 1e6) for test in tests]
@@ -121,11 +113,9 @@ class WaveDiagnosis:
         return set(np.flatnonzero(self._good_s >= self._now_s - silent_s).tolist())
 
     def cover(self) -> Cover:
-        if not self._locator:
-            return Cover("Pressure waves: the samples are too slow for them.", blind=True)
-        return wave_cover(
+        assert self._locator
+        cover = wave_cover(
             self._locator, self._acoustics, self._triggers, self._now_s, self._healthy_s
         )
-
-    def sections(self) -> list[Section]:
-        return arrival_sections(self.events)
+        where = f"In {self._run.name}: " if self._run.pipes else ""
+        return replace(cover, summary=where + cover.summary)

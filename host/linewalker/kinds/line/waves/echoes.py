@@ -12,8 +12,8 @@ import scipy
 from linewalker.base.samples import Floats
 from linewalker.kinds.line.waves.fronts import Heard
 from linewalker.kinds.line.waves.matched import without_line
-from linewalker.kinds.line.waves.recording import bridged
 from linewalker.kinds.line.waves.transit import SURE_SDS, Transit
+from linewalker.signals.held import bridged
 
 _MOST_REFLECTED = 0.6
 _LEAST_ALIKE = 0.6  # of a front's energy that the copy explains, after spreading on its way

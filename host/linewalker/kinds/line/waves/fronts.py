@@ -59,7 +59,7 @@ class Front:
     opening_s: float
 
 
-class _Window:
+class _FrontWindow:
     """One station's part. Its unknowns are arrival, height, blur, reflection and echo time."""
 
     def __init__(self, heard: Heard, opening_s: float) -> None:
@@ -148,7 +148,7 @@ class _Window:
 
 def fit_front(first: Heard, second: Heard, guess_s: float, slowest_s: float) -> Front | None:
     """None if either residual holds something other than a whole front, at most so slow."""
-    windows = [_Window(heard, guess_s) for heard in (first, second)]
+    windows = [_FrontWindow(heard, guess_s) for heard in (first, second)]
     parts = (slice(1, 1 + len(windows[0].start)), slice(1 + len(windows[0].start), None))
     both = list(zip(windows, parts, strict=True))
 

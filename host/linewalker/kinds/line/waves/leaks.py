@@ -9,9 +9,10 @@ from linewalker.base.lifecycle import EventLog
 from linewalker.kinds.line.waves.acoustics import Acoustics
 from linewalker.kinds.line.waves.figures import arrivals_plot
 from linewalker.kinds.line.waves.fronts import Front
+from linewalker.kinds.line.waves.runs import Run
 from linewalker.kinds.line.waves.stretch import Stretch
+from linewalker.tracking.tracker import SAME_PLACE_SDS
 
-_SAME_SDS = 4.0
 _LEAST_SD_M = 5.0  # a transducer's place along a line is seldom known better
 _CLOSED = 0.35  # of the greatest rate: less than this is left by the errors of two fronts
 _REVISED_TRANSITS, _REVISED_S = 3, 90.0  # for so long, a leak's echoes may time the line better
@@ -28,7 +29,7 @@ class Estimate(NamedTuple):
 
     def is_at(self, other: "Estimate") -> bool:
         sd_m = math.hypot(self.position_sd_m, other.position_sd_m)
-        return abs(self.position_m - other.position_m) <= _SAME_SDS * sd_m
+        return abs(self.position_m - other.position_m) <= SAME_PLACE_SDS * sd_m
 
 
 @dataclass(eq=False)
@@ -39,7 +40,7 @@ class _LeakStep:
 
 
 @dataclass(eq=False)
-class _Leak:
+class _WaveLeak:
     event: Event
     steps: list[_LeakStep] = field(default_factory=list)
 
@@ -50,9 +51,9 @@ class _Leak:
 
 
 class WaveLeaks:
-    def __init__(self, acoustics: Acoustics, log: EventLog) -> None:
-        self.log, self._acoustics = log, acoustics
-        self._leaks: list[_Leak] = []
+    def __init__(self, run: Run, acoustics: Acoustics, log: EventLog) -> None:
+        self.log, self._run, self._acoustics = log, run, acoustics
+        self._leaks: list[_WaveLeak] = []
 
     def estimate(self, stretch: Stretch, front: Front) -> Estimate:
         source = stretch.locate(front)
@@ -77,7 +78,7 @@ class WaveLeaks:
         there = (k for k in self._leaks if k.event.is_open and k.steps[0].estimate.is_at(new))
         if not (found := next(there, None)):
             if new.rate_kg_s > 0:
-                self._leaks.append(_Leak(self.log.add(Event("leak", now_s)), [step]))
+                self._leaks.append(_WaveLeak(self.log.add(Event("leak", now_s)), [step]))
                 self._report(self._leaks[-1])
             return
         found.steps.append(step)
@@ -99,7 +100,7 @@ class WaveLeaks:
     def are_recent(self, now_s: float) -> bool:
         return any(_is_recent(leak.steps[-1], now_s) for leak in self._leaks)
 
-    def _report(self, leak: _Leak) -> None:
+    def _report(self, leak: _WaveLeak) -> None:
         event, first, rates = leak.event, leak.steps[0], leak.rates_kg_s()
         best = min((step.estimate for step in leak.steps), key=lambda e: e.position_sd_m)
         stretch, names = first.stretch, [end.station.name for end in first.stretch.ends]
@@ -109,7 +110,7 @@ class WaveLeaks:
         evidence = {
             "found_by": "pressure waves",
             "why": f"A sudden fall of pressure reached {names[earlier]} {lead} before "
-            f"{names[not earlier]}, from between them.",
+            f"{names[not earlier]}, so it began between them.",
             "arrival_lags_s": {
                 n: t - min(arrivals_s) for n, t in zip(names, arrivals_s, strict=True)
             },
@@ -121,15 +122,24 @@ class WaveLeaks:
             "clock_sd_s": stretch.clock_sd_s,
             "plot": event.evidence.get("plot") or arrivals_plot(names, first.front),
         }
+        where, position_m = self._run.place(best.position_m)
+        evidence |= {"within": [pipe.name for pipe in self._run.pipes]} if where else {}
         self.log.revise(
             event,
-            position_m=best.position_m,
+            where=where,
+            position_m=position_m,
             position_sd_m=best.position_sd_m,
             onset_s=max(first.estimate.onset_s, 0.0),
             rate_kg_s=rates[-1] if event.is_open else max(rates),
             evidence=evidence,
             note=event.note if event.grew_s else _limits(stretch),
         )
+        # The meters give only the sum of several leaks.
+        together = self.log.open()
+        for each in together:
+            share = (each.rate_kg_s or 0.0) / sum(other.rate_kg_s or 0.0 for other in together)
+            if share < 1 or "share_of_open_leaks" in each.evidence:
+                self.log.revise(each, evidence=each.evidence | {"share_of_open_leaks": share})
 
 
 def _limits(stretch: Stretch) -> str:
@@ -139,7 +149,7 @@ def _limits(stretch: Stretch) -> str:
     if not stretch.has_pairs:
         notes.append(
             "A single transducer cannot tell which way a wave goes: the rate is rough, and two "
-            "moves at once outside the stations could look the same."
+            "pumps or valves that move at once, outside the stations, could look the same."
         )
     return " ".join(notes)
 

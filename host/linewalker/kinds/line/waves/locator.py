@@ -5,7 +5,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from linewalker.base.lifecycle import EventLog
 from linewalker.kinds.line.waves.acoustics import Acoustics
 from linewalker.kinds.line.waves.design import longest_transit_s
 from linewalker.kinds.line.waves.fronts import Front
@@ -26,13 +25,17 @@ class Locator:
     """`active` holds the stretches that the usable transducers give, by their two stations."""
 
     def __init__(
-        self, stations: Sequence[WaveStation], acoustics: Acoustics, healthy_s: float, log: EventLog
+        self,
+        stations: Sequence[WaveStation],
+        acoustics: Acoustics,
+        healthy_s: float,
+        leaks: WaveLeaks,
     ) -> None:
         self.stations, self._acoustics, self._healthy_s = stations, acoustics, healthy_s
         self.recording = Recording(
             _KEPT_TRANSITS * longest_transit_s(stations, acoustics) + _KEPT_S
         )
-        self.leaks = WaveLeaks(acoustics, log)
+        self.leaks = leaks
         self.active: dict[tuple[int, int], Stretch] = {}
         self._made: dict[tuple[WaveStation, WaveStation], Stretch] = {}
 

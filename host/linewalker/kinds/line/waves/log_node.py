@@ -18,8 +18,8 @@ from linewalker.kinds.line.waves.design import (
     shortest_transit_s,
 )
 from linewalker.kinds.line.waves.layout import SLOWEST_HZ, WaveStation
-from linewalker.kinds.line.waves.resample import WaveResampler
 from linewalker.kinds.line.waves.trigger import Test, design_tests, trigger_program
+from linewalker.signals.even import EvenResampler
 from linewalker.signals.held import carried
 from linewalker_core.detector import IDLE_SAMPLES
 from linewalker_core.fixed import FixedEngine
@@ -64,7 +64,7 @@ class LogNode:
         self._every = min(max(math.floor(_JITTER * self._row_s / interval_s), 1), SAMPLES_A_ROW)
         self.period_s = self._row_s / self._every
         columns = [[transducer.column for transducer in s.transducers] for s in stations]
-        self._resampler = WaveResampler(columns, self.period_s, interval_s)
+        self._resampler = EvenResampler(columns, self.period_s, interval_s)
         self._fetching = fetching(stations, acoustics)
         self._designed = design_tests(stations, acoustics.speed_m_s, self.period_s, self._row_s)
         self.tests: dict[int, Test] = {}

@@ -15,10 +15,11 @@ import scipy
 from numpy.typing import NDArray
 
 from linewalker.base.samples import Floats
-from linewalker.kinds.line.waves.noise import Noise
 from linewalker.kinds.line.waves.observers import Observer
-from linewalker.kinds.line.waves.recording import BLUR_ROWS, bridged
+from linewalker.kinds.line.waves.recording import BLUR_ROWS
+from linewalker.signals.held import bridged
 from linewalker.signals.noise import robust_sd
+from linewalker.signals.spectrum import NoiseSpectrum
 
 LEAST_SDS = 4.0  # at each of two stations
 SLOWEST_OPENING_S = 2.0  # a slower front is lost in the wander of the ends
@@ -95,7 +96,11 @@ class Peak:
 
 
 def design_shapes(
-    observer: Observer, noise: Noise, openings: Floats, echoes_s: Sequence[float], period_s: float
+    observer: Observer,
+    noise: NoiseSpectrum,
+    openings: Floats,
+    echoes_s: Sequence[float],
+    period_s: float,
 ) -> list[Shape]:
     shapes, order = [], len(noise.whitener) - 1
     for echo_s in echoes_s:

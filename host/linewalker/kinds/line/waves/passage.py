@@ -11,8 +11,8 @@ import numpy as np
 import scipy
 
 from linewalker.base.samples import Floats
-from linewalker.kinds.line.waves.noise import floored, median_spectrum, periodograms
-from linewalker.kinds.line.waves.recording import bridged
+from linewalker.signals.held import bridged
+from linewalker.signals.spectrum import floored, median_spectrum, periodograms
 
 _LEAST_SDS = 6.0  # of a correlation's peak
 _RIVAL = 0.75  # a second peak above this share of the first could be the true one, as with a tone

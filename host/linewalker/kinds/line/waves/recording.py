@@ -71,13 +71,3 @@ class Recording:
             return np.empty(0)
         start, end = ((t - kept.origin_s) / kept.period_s - kept.first for t in (start_s, end_s))
         return kept.values[max(math.ceil(start), 0) : max(math.ceil(end), 0)]
-
-
-def bridged(values: Floats) -> Floats:
-    """About zero, with straight lines across the gaps, so that it can be filtered."""
-    known = np.flatnonzero(np.isfinite(values))
-    if not len(known):
-        return np.zeros(len(values))
-    if len(known) < len(values):
-        values = np.interp(np.arange(len(values)), known, values[known])
-    return np.asarray(values - values[0])

@@ -15,10 +15,10 @@ from linewalker.base.samples import Floats
 from linewalker.kinds.line.waves.fronts import Arrival, Heard
 from linewalker.kinds.line.waves.layout import WaveStation
 from linewalker.kinds.line.waves.matched import KnownWave, Scan, Shape, design_shapes
-from linewalker.kinds.line.waves.noise import Noise
 from linewalker.kinds.line.waves.observers import Observer
-from linewalker.kinds.line.waves.recording import bridged
 from linewalker.kinds.line.waves.transit import SURE_SDS, Transit
+from linewalker.signals.held import bridged
+from linewalker.signals.spectrum import NoiseSpectrum
 
 ECHO_TRANSITS = 2.3  # within so many, a wave that left a station is back there
 # The shares of known waves that may be left in a residual:
@@ -44,7 +44,7 @@ class End:
     # Each front whose source is known, with its width.
     spent: list[tuple[Arrival, float]] = field(default_factory=list)
     subtracts: bool = False
-    _noise: Noise = field(default_factory=Noise)
+    _noise: NoiseSpectrum = field(default_factory=NoiseSpectrum)
 
     def echo_s(self, observer: Observer, transit: Transit) -> float:
         return min(2 * self.echo_m * observer.slowness_s_m, transit.time_s)
@@ -59,7 +59,7 @@ class End:
         timed = transit.one_way(-self.side)[1] < _SUBTRACT_WITHIN * openings[-1]
         subtracts = bool(timed and self.station.is_pair and other.station.is_pair)
         if subtracts != self.subtracts:
-            self.subtracts, self._noise = subtracts, Noise()
+            self.subtracts, self._noise = subtracts, NoiseSpectrum()
         residual, known = self._residual(observer, other, transit, t_s)
         if self._noise.learn(t_s, residual):
             echoes_s = [0.0]

@@ -11,13 +11,13 @@ from linewalker.kinds.line.waves.acoustics import Acoustics
 from linewalker.kinds.line.waves.fronts import Front, Heard
 from linewalker.kinds.line.waves.location import WaveOrigin, locate
 from linewalker.kinds.line.waves.matched import openings_s
-from linewalker.kinds.line.waves.noise import SEGMENT
 from linewalker.kinds.line.waves.observers import Observer
 from linewalker.kinds.line.waves.pairing import JOINT_SDS, one_front
 from linewalker.kinds.line.waves.passage import correlate
 from linewalker.kinds.line.waves.recording import Recording
 from linewalker.kinds.line.waves.residuals import ECHO_TRANSITS, End
 from linewalker.kinds.line.waves.transit import SURE_SDS, Measurement, TransitEstimator
+from linewalker.signals.spectrum import SEGMENT
 
 _MEASURE_ROWS = 1500  # of a span that passing waves are timed in
 _MOST_SPANS = 4  # that are put together while none shows a passage

@@ -18,8 +18,8 @@ from numpy.polynomial import polynomial
 from linewalker.base.samples import Floats
 from linewalker.kinds.line.waves.layout import WaveStation
 from linewalker.kinds.line.waves.observers import front
-from linewalker.kinds.line.waves.recording import bridged
 from linewalker.nodes.program import MOST_DELAY, ProgramBuilder, Signals
+from linewalker.signals.held import bridged
 from linewalker.signals.noise import robust_sd
 from linewalker_core import sprt
 

@@ -15,7 +15,7 @@ _PASSING_S = 2.0  # in a log without noise, a first wave takes up to this to pas
 _ABSURD_PA = 1e10
 
 
-class WaveResampler:
+class EvenResampler:
     """Sample k is the mean from k to k + 1 periods. `stations` lists each one's columns."""
 
     def __init__(

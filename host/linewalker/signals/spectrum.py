@@ -41,7 +41,7 @@ def floored(spectrum: Floats) -> Floats:
     return np.asarray(spectrum + _DEEPEST * np.median(spectrum))
 
 
-class Noise:
+class NoiseSpectrum:
     """`whitener` is the filter that leaves white noise of unit deviation."""
 
     def __init__(self) -> None:
