@@ -26,7 +26,7 @@ def flash(
     ] = None,
     as_json: Json = False,
 ) -> None:
-    """Put the firmware and a site's plan on a board that runs MicroPython."""
+    """Put the firmware and a site's plan on a MicroPython board."""
     from linewalker.kinds.table import load_site
 
     site = load_site(site_path)

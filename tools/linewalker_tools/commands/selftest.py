@@ -18,7 +18,7 @@ def selftest(
     seconds: Annotated[float, typer.Option(min=0.1, max=3600, help="How long to test.")] = 10,
     as_json: Json = False,
 ) -> None:
-    """Tell whether a flashed board works: its timing, inputs, link and arithmetic."""
+    """Test a flashed board: its timing, inputs and link."""
     from linewalker.base.errors import InputError
     from linewalker.nodes.link import NodeLink
     from linewalker.nodes.selftest import find_unit, patience_s, self_test

@@ -23,7 +23,7 @@ def tightness(
     report: ReportPath = None,
     as_json: Json = False,
 ) -> None:
-    """Judge each shut section over a hold: its loss, and pass or fail."""
+    """Test each shut section for tightness: its loss, pass or fail."""
     from linewalker.base.events import span
     from linewalker.base.files import refuse_overwrite
     from linewalker.base.section import Report
