@@ -205,4 +205,4 @@ def test_a_fault_that_the_diagnosis_also_finds_is_one_event(blamed_s, start_s):
         seen.update(diagnosis.events)
     diagnosis.finish()
     assert [(e.fault, e.start_s, e.end_s) for e in seen] == [("frozen", start_s, None)]
-    assert diagnosis.cover().summary == "All is seen. Not in use: p1."
+    assert diagnosis.cover().summary == "All is seen. Sensors left out as faulty: p1."
