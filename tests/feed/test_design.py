@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from linewalker.base.errors import InputError
-from linewalker.kinds.feed.lumped.responses import signature_matrix
 from linewalker.kinds.feed.models import design_feed
+from linewalker.kinds.feed.signatures import amplitudes
 from linewalker.kinds.table import parse_site
 from linewalker.nodes.proof import DesignError, prove_no_overflow, prove_stable
 from linewalker_core import plan as plans
@@ -16,10 +16,7 @@ from manifolds import events, leak, lox_table, manifold, samples
 
 @pytest.mark.parametrize("scheme", ["luenberger", "hgo"])
 def test_the_signature_matrix_holds_the_papers_table(lox_design, scheme):
-    matrix = signature_matrix(lox_design.point, lox_design.responses)
-    r9_to_r11 = np.array(
-        [matrix[0x100 + pipe][lox_design.schemes[scheme]][-3:] for pipe in (1, 2, 3, 0)]
-    )
+    r9_to_r11 = amplitudes(lox_design.responses)[lox_design.schemes[scheme]][-3:, [1, 2, 3, 0]].T
     table = r9_to_r11 > 0.05 * r9_to_r11.max(axis=1, keepdims=True)
     assert table.astype(int).tolist() == [[1, 0, 1], [1, 1, 1], [0, 1, 1], [0, 0, 1]]
 

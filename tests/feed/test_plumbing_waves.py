@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from linewalker.base.samples import Block
-from linewalker.kinds.feed.diagnosis import wave_diagnosis
+from linewalker.kinds.feed.arming import LongestRun
+from linewalker.kinds.feed.diagnosis import FeedDiagnosis, carries_waves
 from linewalker.kinds.feed.distributed.linearise import linearise
 from linewalker.kinds.feed.distributed.waveguide import ramp
 from linewalker.kinds.feed.manifold import Manifold
@@ -21,8 +22,8 @@ ORIFICES = manifold(*EQUAL, ends="orifice")
 RUN = tomllib.loads(example("ethanol-run.scenario.toml").read_text())
 
 
-def heard(site, block, baseline_s=None, earlier=None):
-    return run_through(wave_diagnosis(site, baseline_s, earlier), [block])
+def heard(site, block, baseline_s=None, healthy=None):
+    return run_through(FeedDiagnosis(site, baseline_s, healthy), [block])
 
 
 def stand(*taps, noise="0.02 bar"):
@@ -94,19 +95,22 @@ def test_a_small_leak_in_a_burn_is_placed_from_its_pipes_start_past_a_tap():
 def test_a_whole_healthy_run_raises_nothing_and_lets_the_next_be_heard_sooner():
     site = stand()
     earlier = run(site, seconds=9, seed=4)
-    diagnosis = wave_diagnosis(site)
+    diagnosis = FeedDiagnosis(site)
     diagnosis.feed(earlier[:900])
     assert diagnosis.cover().blind and diagnosis.cover().is_at_rest
     assert not run_through(diagnosis, [earlier[900:]]).events
     block = run(site, leak("run line", 0.02, 2.3, ramp="3 ms"), seconds=2.7)
-    assert [event.where for event in heard(site, block, earlier=[earlier]).events] == ["run line"]
+    (running := LongestRun(site)).take(earlier)
+    assert [event.where for event in heard(site, block, healthy=running.rows).events] == [
+        "run line"
+    ]
 
 
 @pytest.mark.parametrize("form", ["sites/small-stand.toml", "inputs/logs/stand.toml"])
 def test_a_valves_loss_does_not_split_a_leak_and_its_moves_blame_no_sensor(form):
     site = load_site(public_data(f"../{form}"))
     healthy, leaky = (
-        run_through(wave_diagnosis(site), Log(site, public_data(f"../field/stand/{name}.csv.gz")))
+        run_through(FeedDiagnosis(site), Log(site, public_data(f"../field/stand/{name}.csv.gz")))
         for name in ("healthy", "leak-with-waves")
     )
     (event,) = leaky.events
@@ -116,7 +120,7 @@ def test_a_valves_loss_does_not_split_a_leak_and_its_moves_blame_no_sensor(form)
 
 
 def test_plumbing_without_pipes_has_no_waves():
-    assert wave_diagnosis(load_site(example("hybrid-stand.toml"))) is None
+    assert not carries_waves(load_site(example("hybrid-stand.toml")))
 
 
 @pytest.mark.parametrize("model", ["distributed", "lumped"])

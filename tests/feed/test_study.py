@@ -34,12 +34,16 @@ def scheduler(tmp_path):
 def test_a_cluster_gives_the_numbers_that_local_processes_do(tmp_path, scheduler):
     from distributed import Client
 
-    arguments = "study", "feed", "--runs", 2, "--seed", 7
+    arguments = "study", "stands", "--runs", 1, "--seed", 7
     local = linewalker_json(*arguments, cwd=tmp_path)
     with Client(scheduler, timeout=60) as client:
         client.wait_for_workers(2, timeout=120)
         assert linewalker_json(*arguments, "--scheduler", scheduler, cwd=tmp_path) == local
         assert all(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
+
+
+def test_the_study_sets_its_figures_beside_the_papers(tmp_path):
+    local = linewalker_json("study", "feed", "--runs", 2, "--seed", 7, cwd=tmp_path)
     assert local["distributed"]["orifice"]["right_pipe_percent"]["value"] == 100
     assert local["paper"]["default"]["runs"] == 8
     assert local["paper"]["default"]["located_percent"]["value"] > 80

@@ -11,8 +11,8 @@ from manifolds import leak, samples
 
 
 @pytest.fixture(scope="module")
-def bank(lox):
-    return design_lumped(lox, schemes=["uio"])
+def bank(lox_design):
+    return design_lumped(lox_design.point, lox_design.disturbance, lox_design.dt_s, ["uio"])
 
 
 @pytest.mark.parametrize("engine_type", [FixedEngine, FloatEngine])

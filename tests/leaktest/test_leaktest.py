@@ -149,7 +149,7 @@ def test_a_limit_is_not_said_to_have_held_while_a_larger_leak_was_missed():
     for stated, within_s in ((None, None), (0.15, None), (0.04, 0.1)):
         leak = Leak(LeakPlace("a", None), 0.2, 2, 0.2)
         text, tone = said(Trial(leak, "", 1, stated, None, 2, within_s=within_s))
-        assert "held" not in text and "0.2 kg/s went unfound" in text and tone
+        assert "held" not in text and "0.2 kg/s were missed" in text and tone
 
 
 def test_a_site_that_cannot_leak_is_refused():

@@ -16,7 +16,7 @@ _GAP_STEPS = 10  # with no row for so many of the log's steps, nothing is being 
 
 
 @dataclass
-class Window:
+class TrialStart:
     """The diagnosis and its cover at some time, and the rows that follow."""
 
     state: bytes
@@ -33,7 +33,7 @@ class HealthyPass:
     covers: list[Cover]
     watched_s: float
     blind_s: float
-    windows: list[Window]
+    windows: list[TrialStart]
 
 
 def run_healthy(
@@ -45,7 +45,7 @@ def run_healthy(
     edges_s = np.linspace(first_s, last_s, COVER_CHECKS + 1)
     checks_s = (edges_s[1:] + edges_s[:-1]) / 2
     covers: list[Cover] = []
-    windows: list[Window] = []
+    windows: list[TrialStart] = []
     gaps_s, latest_s = np.zeros(COVER_CHECKS), first_s
     # The baseline is cut up too, for the sake of the progress bar.
     marks_s = np.sort(np.concatenate([checks_s, starts_s, np.linspace(0, first_s, 20)]))
@@ -53,7 +53,7 @@ def run_healthy(
         while len(covers) < COVER_CHECKS and checks_s[len(covers)] <= block.t_s[0]:
             covers.append(diagnosis.cover())
         while len(windows) < len(starts_s) and starts_s[len(windows)] <= block.t_s[0]:
-            windows.append(Window(snapshot(diagnosis), diagnosis.cover()))
+            windows.append(TrialStart(snapshot(diagnosis), diagnosis.cover()))
         for window in windows:
             end_s = (window.blocks or [block])[0].t_s[0] + watch_s
             room = most_rows - sum(map(len, window.blocks))

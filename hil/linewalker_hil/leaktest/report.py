@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
-from linewalker.base.events import distance, percent, span
+from linewalker.base.events import distance, percent, rounded, span
 from linewalker.base.section import Section
 from linewalker.report.plots import ALARM, COLOURS, as_text, styled, time_unit
-from linewalker.report.wording import event_table
+from linewalker.report.wording import Wording, event_table
 from linewalker_hil.leaktest.measures import by_size, larger_misses, measures, median, worst
 from linewalker_hil.leaktest.run import PROMISED_MULTIPLE, LeakTest
 from linewalker_hil.leaktest.trial import Trial
@@ -18,7 +18,7 @@ def verdict(test: LeakTest) -> tuple[str, str]:
     seen, false = figures["sensitivity"], figures["reliability"]["false_leak_alarms"]
     text = f"{seen['found']} of {seen['trials']} modelled leaks were found"
     if rate := seen["all_found_from_kg_s"]:
-        text += f", and every one from {rate:.3g} kg/s"
+        text += f", and every one from {rounded(rate, 3)} kg/s"
     elif share := seen["all_found_from_share"]:
         text += f", and every one from {percent(share)} of the flow"
     missed, early = seen["promised"] - seen["promised_found"], seen["promised_later"]
@@ -31,26 +31,27 @@ def verdict(test: LeakTest) -> tuple[str, str]:
         text += f". The detection limit held, for all {seen['promised']} of twice its size or more"
     if larger:
         worst_one = max(larger, key=lambda trial: trial.amount)
-        text += f". {len(larger)} of up to {worst_one.amount:.3g} {worst_one.unit} went unfound "
-        text += "at a time, place or opening speed for which the limit was higher, or not stated"
+        text += f". Leaks of up to {rounded(worst_one.amount, 3)} {worst_one.unit} were missed "
+        text += f"({len(larger)}), at a time, place or opening speed "
+        text += "for which the limit was higher, or not stated"
     if early:
-        text += f". {early} of twice the limit or more were not followed for as long as it asks"
-    text += f". The log as it is gave {false or 'no'} leak alarm{'s' * (false > 1)}."
+        text += f". {early} of twice the limit or more were not followed for its response time"
+    text += f". With nothing added, the log gave {false or 'no'} leak alarm{'s' * (false > 1)}."
     return text, "alarm" if missed or false else "" if held else "blind"
 
 
-def summary(test: LeakTest) -> list[Section]:
+def summary(test: LeakTest, wording: Wording) -> list[Section]:
     figures, healthy = measures(test), test.healthy
     alarms, blind = figures["reliability"], figures["robustness"]
     reliability = (
-        f"In {span(healthy.watched_s)} of the log as it is, leak alarms: "
+        f"In {span(healthy.watched_s)} of the log with nothing added, leak alarms: "
         f"{alarms['false_leak_alarms']}; sensor events: {alarms['sensor_events']}. A leak brought "
         f"other events in {alarms['trials_with_other_events']} of {len(test.trials)} trials."
     )
     robustness = f"Blind for {span(healthy.blind_s)} ({percent(blind['blind_share'])})"
     if not healthy.blind_s:
         robustness = "Never found blind"
-    events = event_table("", healthy.events).rows if healthy.events else ()
+    events = event_table("", healthy.events, wording).rows if healthy.events else ()
     return [
         Section("Sensitivity", " ".join(test.left_out), _size_table(test.trials)),
         Section("Reliability", reliability, events),
@@ -60,7 +61,7 @@ def summary(test: LeakTest) -> list[Section]:
     ]
 
 
-def sections(test: LeakTest) -> list[Section]:
+def sections(test: LeakTest, wording: Wording) -> list[Section]:
     """The whole of a report."""
     method = (
         "Each leak's effect is modelled from the site file, added to the log, and diagnosed from "
@@ -71,10 +72,10 @@ def sections(test: LeakTest) -> list[Section]:
         "Delay against size",
         "A cross is a leak that was not found, drawn at the time for which it was followed. The "
         "band is the range of the detection limit, over the trials' times and places.",
-        figure=_delay_plot(test.trials),
+        figure=_delay_plot(test.trials, wording),
     )
     listed = Section("Trials", rows=_trial_table(test.trials))
-    return [plot, *summary(test), listed, Section("Method", method)]
+    return [plot, *summary(test, wording), listed, Section("Method", method)]
 
 
 def _shown(value: float | None, write: Callable[[float], str]) -> str:
@@ -84,7 +85,7 @@ def _shown(value: float | None, write: Callable[[float], str]) -> str:
 def _size_table(trials: list[Trial]) -> list[tuple[str, ...]]:
     """Figures are medians."""
     rows: list[tuple[str, ...]] = [
-        ("Size", "kg/s", "Of the flow", "Found", "Delay", "Longest", "Rate off by", "Place off by")
+        ("Size", "Rate, kg/s", "Of flow", "Found", "Delay", "Longest", "Rate error", "Place error")
     ]
     for name, group in by_size(trials).items():
         rows.append(
@@ -103,7 +104,9 @@ def _size_table(trials: list[Trial]) -> list[tuple[str, ...]]:
 
 
 def _trial_table(trials: list[Trial]) -> list[tuple[str, ...]]:
-    rows = [("Onset", "Opens in", "Place", trials[0].unit, "Outcome", "Delay", "Reported")]
+    rows = [
+        ("Onset", "Opens in", "Place", f"Leak, {trials[0].unit}", "Outcome", "Delay", "Reported")
+    ]
     for trial in sorted(trials, key=lambda trial: trial.amount):
         leak, events = trial.leak, filter(None, (trial.alarm, *trial.others))
         rows.append(
@@ -129,16 +132,17 @@ def _accuracy(errors: dict[str, Any]) -> str:
         within = errors["positions_within_interval"]
         parts.append(f"{within} of {count} positions lay within their own 95 % intervals.")
     if named := errors["pipes_named"]:
-        parts.append(
-            f"{named - errors['pipes_wrong']} of {named} places that were named are right."
-        )
+        parts.append(f"{named - errors['pipes_wrong']} of {named} named places were right.")
     return " ".join(parts) or "No rate or position was given."
 
 
-def _delay_plot(trials: list[Trial]) -> Any:
+def _delay_plot(trials: list[Trial], wording: Wording) -> Any:
     import plotly.graph_objects as go
 
     unit, size = time_unit(median(trial.delay_s for trial in trials) or trials[0].watched_s)
+    rate_unit, rate = (
+        (wording.flow_unit, wording.flow_kg_s) if trials[0].knows_flow else (trials[0].unit, 1)
+    )
     # A logarithmic axis has no room for a delay of nothing.
     least_s = min(trial.leak.opening_s for trial in trials) / 10
     tried = sorted({t.leak.place for t in trials}, key=lambda p: (p.where or "", p.position_m or 0))
@@ -148,13 +152,13 @@ def _delay_plot(trials: list[Trial]) -> Any:
         marker = {"size": 9} | ({} if name in places else {"symbol": "x", "color": ALARM})
         times_s = [t.watched_s if t.delay_s is None else t.delay_s for t in group]
         figure.add_scatter(
-            x=[trial.amount for trial in group],
+            x=[trial.amount / rate for trial in group],
             y=[max(t_s, least_s) / size for t_s in times_s],
             text=[as_text(f"{t.leak.place}, from {span(t.leak.onset_s)}") for t in group],
             mode="markers", name=as_text(name), marker=marker, cliponaxis=False,
         )  # fmt: skip
     if stated := [t.stated_kg_s * t.amount / t.leak.rate_kg_s for t in trials if t.stated_kg_s]:
-        low, high = min(stated), max(stated)
+        low, high = min(stated) / rate, max(stated) / rate
         band = {"fill": "toself", "fillcolor": "rgba(90,102,115,0.15)", "hoverinfo": "skip"}
         figure.add_scatter(
             x=[low, low, high, high, low], y=[0, 1, 1, 0, 0], yaxis="y2", mode="lines",
@@ -166,7 +170,7 @@ def _delay_plot(trials: list[Trial]) -> Any:
         )  # fmt: skip
     axis = {"type": "log", "dtick": "D2", "tickformat": "~g"}
     figure.update_layout(
-        xaxis={"title": {"text": f"leak, {trials[0].unit}"}, **axis},
+        xaxis={"title": {"text": as_text(f"leak, {rate_unit}")}, **axis},
         yaxis={"title": {"text": f"delay, {unit}"}, **axis},
         yaxis2={"overlaying": "y", "range": [0, 1], "visible": False},
     )

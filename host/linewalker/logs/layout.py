@@ -188,9 +188,7 @@ def _only_column(
     if channel is not None and len(values := value_columns(layout, settings)) == 1:
         layout.fields[channel] = Field(values)
         if grid.header and not has_role(heading := grid.name(values[0]), "value"):
-            layout.grid.notes.append(
-                f'The column {quoted(heading)} is taken for "{names[channel]}".'
-            )
+            layout.grid.notes.append(f'The column {quoted(heading)} is read as "{names[channel]}".')
 
 
 def value_columns(layout: LogLayout, settings: LogSettings, known: Sequence[int] = ()) -> list[int]:

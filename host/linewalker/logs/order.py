@@ -151,5 +151,4 @@ def average_burst(spool: Spool, remarks: Remarks) -> None:
         means[:, TIME] = rows[count - 1, TIME] - np.unique(slots)[::-1] * later.step_s
         spool.trim(count - len(means), 0)
         spool.overwrite(means)
-        step = span(later.step_s)
-        remarks.note(f"The first {count} rows come faster, and are averaged to the usual {step}.")
+        remarks.note(f"The first {count} rows come faster than the rest, and are averaged.")

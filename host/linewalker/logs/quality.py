@@ -50,7 +50,7 @@ class DataQuality:
         self._counts = np.zeros((len(log.site.channels), len(_COUNTED)), int)
         self._spacings = [_Spacing() for _ in log.site.channels]
         self._samples = self._gaps = 0
-        self._latest_s = 0.0
+        self._latest_s, self._has_failed = 0.0, False
         self._longest_gap = (0.0, 0.0)  # its length and its start
 
     def add(self, block: Block) -> None:
@@ -66,6 +66,7 @@ class DataQuality:
         self._latest_s = block.t_s[-1]
 
     def add_marks(self, diagnosis: Diagnosis) -> None:
+        self._has_failed = any(e.fault in ("dropout", "frozen", "range") for e in diagnosis.events)
         if isinstance(diagnosis, Screened):
             self._counts = diagnosis.screen.counts[:, list(_COUNTED.values())]
 
@@ -109,7 +110,7 @@ class DataQuality:
             for name, counts in self._faults().items()
             if counts.any()
         ]
-        if not rows:
+        if not (rows or self._has_failed):
             sentences.append("No value is missing, out of range or frozen.")
         heading = ["Channel", "Missing", "Out of range", "Frozen"]
         text = " ".join(sentences + log.remarks.notes)

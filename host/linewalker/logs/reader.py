@@ -194,7 +194,7 @@ class Log:
         if not (self.site.log.sample_period or track.grab):
             check_unlabelled(spool, pace, self._names[track.channels[0]], remarks)
         if pace.rows_a_stamp > 1:
-            remarks.note("Rows share their time stamps, and are spaced evenly between them.")
+            remarks.note("Rows with the same time stamp are spread evenly up to the next one.")
             chunks = order.spread(chunks, pace)
         chunks = order.without_repeats(chunks, remarks)
         track.spool = self._shared.spool("tidy", len(track.channels), chunks)

@@ -174,7 +174,7 @@ def check_unlabelled(spool: Spool, pace: Pace, name: str, remarks: Remarks) -> N
     shared = pace.rows_a_stamp > 1
     period = _rows_a_stamp(pace) if shared else _rows_a_cycle(np.abs(np.diff(rows[:, TIME])))
     if period and _takes_turns(values, period):
-        turn = "each time has" if shared else "its rows go round"
+        turn = "each time has" if shared else "its rows cycle through"
         cause = f'"{name}" holds two series or more: {turn} {period} values, far apart'
         raise refusal(rows[1, LINE], f"{cause}; export them under different names")
     # At even steps, so would one signal that swings at half the sampling rate.

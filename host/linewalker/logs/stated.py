@@ -165,5 +165,5 @@ def check_heading(channel: Channel, cell: str, line: int | None, remarks: Remark
             check_unit(channel, ending, line, remarks)
         elif _form(channel, ending) == "value" and not _agrees(ending, channel):
             # Only a note, since P_PA may be pump A's pressure.
-            cause = f'The name "{channel.name}" speaks of {ending}, but its values are taken to be'
+            cause = f'The name "{channel.name}" suggests {ending}, but its values are taken to be'
             remarks.note(f"{cause} in {channel.unit}, as the site file says.")

@@ -124,7 +124,7 @@ def _tls(login: Login, strict: bool | None) -> ssl.SSLContext:
     return context
 
 
-class _Latest(NamedTuple):
+class _LastMessage(NamedTuple):
     """`measured_at` is on the monotonic clock."""
 
     reading: Reading
@@ -142,7 +142,7 @@ class MqttSource:
         self._points, self._zone = settings.read, settings.timezone
         self._topics = list(dict.fromkeys(point.topic for point in settings.read))
         self._stale_s = settings.stale_after or max(_STALE_S, _STALE_READS * settings.every)
-        self._latest: dict[int, _Latest] = {}
+        self._latest: dict[int, _LastMessage] = {}
         self._lacking: dict[int, str] = {}  # why a topic's messages gave a point nothing
         self._refused: dict[str, str] = {}
         self._flagged_good: set[int] = set()
@@ -170,7 +170,7 @@ class MqttSource:
         if content is payload.ABSENT:
             self._lacking[i] = "is neither a number nor JSON of up to 1 MB"
             if not (point.field or point.match or retained):
-                self._latest[i] = _Latest(no_reading(self._lacking[i]), now)
+                self._latest[i] = _LastMessage(no_reading(self._lacking[i]), now)
             return
         if not (found := payload.find(point, content)):
             self._lacking[i] = "is in none of the topic's messages"
@@ -186,7 +186,7 @@ class MqttSource:
         standing = before and not before.reading.problem and before.measured_at
         if standing and measured_at < now - self._stale_s < standing:
             return  # a gateway may send its backlog between live values
-        self._latest[i] = _Latest(value, measured_at, found.stamp)
+        self._latest[i] = _LastMessage(value, measured_at, found.stamp)
 
     def _flaw(self, i: int, found: payload.Found, age_s: float | None) -> Reading | None:
         point = self._points[i]

@@ -1,4 +1,3 @@
-from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -8,6 +7,8 @@ from linewalker_tools.options import (
     BaselineOrLog,
     Json,
     LogPaths,
+    ReportPath,
+    Scheduler,
     Seed,
     SitePath,
     seconds,
@@ -22,7 +23,7 @@ def leaktest(
     site_path: SitePath,
     log_paths: LogPaths,
     baseline: BaselineOrLog = None,
-    report: Annotated[Path | None, typer.Option(help="Write a report to this HTML file.")] = None,
+    report: ReportPath = None,
     size: Annotated[
         list[str] | None,
         typer.Option(help='A leak to try, such as "1 %" or "0.5 kg/s". Repeat it for more.'),
@@ -38,17 +39,16 @@ def leaktest(
         typer.Option(metavar="SPAN", help="How long each leak takes to open."),
     ] = None,
     seed: Seed = 0,
-    scheduler: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
-    ] = None,
+    scheduler: Scheduler = None,
     as_json: Json = False,
 ) -> None:
-    """Add modelled leaks to a healthy log, and give what the diagnosis makes of them."""
+    """Add modelled leaks to a healthy log, and see which are found."""
     from linewalker.base.events import span
     from linewalker.base.files import refuse_overwrite
+    from linewalker.base.section import Report
     from linewalker.kinds.table import load_site
     from linewalker.logs.reader import Log
-    from linewalker.report.html import write_report
+    from linewalker.report.wording import Wording
     from linewalker_hil.leaktest.measures import measures
     from linewalker_hil.leaktest.report import sections, summary, verdict
     from linewalker_hil.leaktest.run import Settings, leak_model, parse_size, run_leaktest
@@ -56,8 +56,6 @@ def leaktest(
 
     baseline_s, earlier = span_or_log(baseline)
     refuse_overwrite(report, site_path, *log_paths, *filter(None, [earlier]))
-    if report and not report.parent.is_dir():
-        raise InputError(report, None, "cannot be written: its folder does not exist")
     site = load_site(site_path)
     model = leak_model(site)
     try:
@@ -80,24 +78,19 @@ def leaktest(
         f"{log.name}: {log.rows} rows read, {log.skipped_rows} "
         f"skipped. Modelled leaks were added one at a time, and each was followed for {followed}."
     )
-    text, tone = verdict(test)
-    if report:
-        write_report(report, f"Leak test: {site.name}", source, (text, tone), sections(test))
-    output, cover = Output(as_json), test.healthy.cover
-    output.say(f"{site.name}. {source}")
-    output.say(f"\n{text}", "bold red" if tone else "bold")
-    output.sections(summary(test))
-    if report:
-        output.say(f"\nReport: {report.resolve()}")
-    output.document(
-        {
-            "rows": log.rows,
-            "skipped_rows": log.skipped_rows,
-            "trials": [trial.to_json() for trial in test.trials],
-            "left_out": test.left_out,
-            **measures(test),
-            "events": [event.to_json() for event in test.healthy.events],
-            "cover": {"summary": cover.summary, "blind": cover.blind, **cover.figures},
-            "report": str(report.resolve()) if report else None,
-        }
+    (text, tone), cover, wording = verdict(test), test.healthy.cover, Wording.of(site)
+    figures = {
+        "rows": log.rows,
+        "skipped_rows": log.skipped_rows,
+        "trials": [trial.to_json() for trial in test.trials],
+        "left_out": test.left_out,
+        **measures(test),
+        "events": [event.to_json() for event in test.healthy.events],
+        "cover": {"summary": cover.summary, "blind": cover.blind, **cover.figures},
+    }
+    tables = [*map(wording.converted, summary(test, wording))]
+    whole = [*map(wording.converted, sections(test, wording))] if report else []
+    banner = wording.in_own_unit(text), tone
+    Output(as_json).report(
+        Report(f"Leak test: {site.name}", source, banner, tables, whole, figures), report
     )

@@ -6,8 +6,9 @@ from functools import cache
 import numpy as np
 
 from linewalker.base.samples import Floats
-from linewalker.kinds.feed.lumped.baseline import learn_lumped
-from linewalker.kinds.feed.lumped.design import LumpedDesign, design_lumped
+from linewalker.kinds.feed.lumped.design import LumpedDesign, design_lumped, learn_lumped
+from linewalker.kinds.feed.lumped.observers import Disturbance
+from linewalker.kinds.feed.manifold import Manifold
 from linewalker.kinds.feed.site import FeedSite
 from linewalker.kinds.feed.verdicts import Verdicts
 from linewalker.nodes.converter import Codes
@@ -52,18 +53,20 @@ class SchemeResult:
     found_kg_s: float | None = None
 
 
+def _as_stated(site: FeedSite) -> LumpedDesign:
+    manifold = Manifold(site)
+    return design_lumped(manifold, Disturbance(manifold.stated_noise()), 1 / site.nodes[0].rate)
+
+
 @cache
 def _designs(condition: str, seed: int) -> dict[str, LumpedDesign]:
     site = stands.lox_stand("lumped", commanded=condition == "throttling")
+    node = _as_stated(site)
     if condition == "turbulence":
-        scenario = Scenario.model_construct(turbulence=TURBULENCE)
-        node = learn_lumped(
-            site, Simulation(site, scenario, seed).take(_BASELINE_ROWS).values, 1e-3
-        )
-    else:
-        node = design_lumped(site)
-    disturbance = replace(node.disturbance, excess=1.0)
-    designs = {name: design_lumped(site, disturbance, schemes=[name]) for name in SINGLE_SCHEMES}
+        healthy = Simulation(site, Scenario.model_construct(turbulence=TURBULENCE), seed)
+        node = learn_lumped(Manifold(site), healthy.take(_BASELINE_ROWS).values, node.dt_s)
+    given = Manifold(site), replace(node.disturbance, excess=1.0), node.dt_s
+    designs = {name: design_lumped(*given, schemes=[name]) for name in SINGLE_SCHEMES}
     for design in designs.values():
         design.plan["verdict"]["settle"] = min(design.plan["verdict"]["settle"], _SETTLE)
     return {**designs, "node": node}
@@ -73,7 +76,7 @@ def run_batch(batch: RunRange) -> list[SchemeResult]:
     key = [batch.seed, CONDITIONS.index(batch.condition)]
     if batch.condition == "random_manifolds":
         site = stands.random_stand("lumped", np.random.default_rng([*key, batch.runs.start, 1]))
-        designs = {"node": design_lumped(site)}
+        designs = {"node": _as_stated(site)}
     else:
         designs = _designs(batch.condition.replace("wrong_parameters", "paper"), batch.seed)
     return [

@@ -63,12 +63,7 @@ class Lumps:
             raise scenario.refusal(None, "period", "is far too long for this manifold's ringing")
         self._outflows = outflows
         self._at_rest = True
-        k = np.array(
-            [
-                pipes.coefficients(self._geometry[i], self._fluid, q)
-                for i, q in enumerate(manifold.flows)
-            ]
-        )
+        k = manifold.coefficients(self._geometry, self._fluid)
         k[:, 1] *= self._friction
         self._state = np.array(pipes.steady_state(k, self._supply, manifold.draw))
 
@@ -88,10 +83,8 @@ class Lumps:
             changed = np.flatnonzero(draws != manifold.draw)
             still = changed[0] // (manifold.n * steps) if len(changed) else len(t_s)
             self._at_rest = not len(changed)
-        resting, plant = (
-            np.tile(self._state, (still, 1)),
-            (self._geometry, self._fluid, self._friction),
-        )
+        resting = np.tile(self._state, (still, 1))
+        plant = self._geometry, self._fluid, self._friction
         moving = _integrate(*plant, self._supply, draws[still * steps :], self._state, dt, steps)
         states = np.vstack([resting, moving])
         return states[:, manifold.n : 2 * manifold.n]

@@ -1,17 +1,17 @@
 """When the wave method listens: only while the system runs, and once it has settled."""
 
 from collections import deque
-from collections.abc import Iterable
 
 import numpy as np
 
 from linewalker.base.samples import Block, Floats
 from linewalker.base.units import ATMOSPHERE_PA
 from linewalker.kinds.feed.changes import frozen_columns
-from linewalker.kinds.feed.distributed.linearise import UNNAMED_LOSS
+from linewalker.kinds.feed.drops import WORST_ZERO
 from linewalker.kinds.feed.flows.circuits import find_circuits
 from linewalker.kinds.feed.flows.phases import LONGEST_START_S, SETTLE_S, Gauge
 from linewalker.kinds.feed.manifold import Manifold
+from linewalker.kinds.feed.models import MAX_BASELINE_ROWS, oversample
 from linewalker.kinds.feed.operating_point import LoggedPoint, OperatingPoint
 from linewalker.kinds.feed.site import AnyFeedSite, FeedSite
 
@@ -25,10 +25,7 @@ class Arming:
     def __init__(self, site: AnyFeedSite) -> None:
         self._site, self.is_armed, self.has_stopped = site, False, False
         self._manifold = Manifold(site, is_logged=True) if isinstance(site, FeedSite) else None
-        circuits = [
-            c for c in find_circuits(site) if any(c.network.links[i].is_pipe for i in c.links)
-        ]
-        self._gauges = [Gauge(circuit) for circuit in circuits]
+        self._gauges = [Gauge(circuit) for circuit in find_circuits(site) if circuit.is_pipe.any()]
         self._starting: deque[Block] = deque()
         self._started_s = 0.0
         self._last = np.full(len(site.channels), np.nan)
@@ -57,7 +54,7 @@ class Arming:
         """A manifold is as its site says, unless a branch drops far more than by friction."""
         if manifold := self._manifold:
             above = (self._last - manifold.at_rest())[manifold.channels("pressure")[0]]
-            is_lossy = (above[0] - above > UNNAMED_LOSS * manifold.supply_pa).any()
+            is_lossy = (above[0] - above > WORST_ZERO * manifold.supply_pa).any()
             if not is_lossy or manifold.feed.model == "lumped":
                 return manifold
         return LoggedPoint(self._site, self._last)
@@ -81,19 +78,29 @@ class Arming:
         return self.is_armed or not is_still or bool(manifold.channels("demand")[0])
 
 
-def longest_run(site: AnyFeedSite, blocks: Iterable[Block], most_rows: int) -> Block | None:
-    """The longest stretch of a log in which the wave method would listen."""
-    arming, runs = Arming(site), [list[Block]()]
-    for block in blocks:
+class LongestRun:
+    """Keeps the longest stretch of a log in which the wave method would listen."""
+
+    def __init__(self, site: AnyFeedSite) -> None:
+        self._arming, self._longest, self._latest = Arming(site), list[Block](), list[Block]()
+        self._most_rows = MAX_BASELINE_ROWS * oversample(site, 1 / site.nodes[0].rate)
+
+    @property
+    def rows(self) -> Block | None:
+        longest = max(self._longest, self._latest, key=len)
+        return Block.join(longest) if longest else None
+
+    def take(self, block: Block) -> Block:
+        """Hands the block on."""
         for window in (block[i : i + WINDOW_ROWS] for i in range(0, len(block), WINDOW_ROWS)):
-            arming.take(window)
-            if arming.is_armed:
-                runs[-1].append(window)
-            elif runs[-1]:
+            if len(self._latest) * WINDOW_ROWS >= self._most_rows:
+                break
+            self._arming.take(window)
+            if self._arming.is_armed:
+                self._latest.append(window)
+            elif self._latest:
                 # Its last moments may hold the start of the shutdown.
-                end_s = runs[-1][-1].t_s[-1] - SETTLE_S
-                ended = [rows for rows in runs.pop() if rows.t_s[-1] < end_s]
-                runs = [max(*runs, ended, [], key=len), []]
-        if len(runs[-1]) * WINDOW_ROWS >= most_rows:
-            break
-    return Block.join(longest) if (longest := max(runs, key=len)) else None
+                end_s = self._latest[-1].t_s[-1] - SETTLE_S
+                ended = [rows for rows in self._latest if rows.t_s[-1] < end_s]
+                self._longest, self._latest = max(self._longest, ended, key=len), []
+        return block

@@ -3,12 +3,13 @@
 from linewalker.base.diagnosis import Capability
 from linewalker.base.events import percent, rounded
 from linewalker.base.section import Section
-from linewalker.kinds.feed.flows.circuits import find_circuits, unwatched
+from linewalker.kinds.feed.flows.circuits import find_circuits, has_flows, unwatched
 from linewalker.kinds.feed.flows.plan import LIMIT
+from linewalker.kinds.feed.flows.record import NEEDS
 from linewalker.kinds.feed.flows.steps import SUDDEN_S, untaught_limit
 from linewalker.kinds.feed.manifold import Manifold
 from linewalker.kinds.feed.models import design_site
-from linewalker.kinds.feed.site import FeedSite, StandSite
+from linewalker.kinds.feed.site import AnyFeedSite, FeedSite
 
 
 def assess_feed(site: FeedSite) -> Capability:
@@ -25,10 +26,10 @@ def assess_feed(site: FeedSite) -> Capability:
         rows.append((name, rounded(flow, 4), f"{pressure} {channel.unit}", *leaks))
     basis, assumed = design.basis()
     limits = (
-        "These limits are for a sudden leak, found by its pressure wave; one of twice the limit is "
-        "found. A slower leak is found by the flow balance. The limits are higher during surges. "
-        f"{basis}"
+        "These limits are for a sudden leak, found by its pressure wave; a leak of twice the limit "
+        f"is found reliably. The limits are higher during surges. {basis}"
     )
+    limits += " A slower leak is found by the flow balance, if large." * has_flows(site)
     if not site.feed.baseline:
         limits += " Turbulence and hum raise these figures: name a healthy log as feed.baseline."
     unknown = [c.name for c in site.channels if c.noise is None and c.measures != "demand"]
@@ -50,8 +51,8 @@ def assess_feed(site: FeedSite) -> Capability:
     return Capability([Section("Sudden leaks", limits, rows), Section("Plan", proof)], figures)
 
 
-def assess_stand(site: StandSite) -> Capability:
-    rows, limit = [["Place", "Detection limit", "Cannot be told from"]], untaught_limit()
+def assess_stand(site: AnyFeedSite) -> Capability:
+    rows, limit = [["Place", "Detection limit", "Looks the same as"]], untaught_limit()
     shares, rates = dict[str, float](), dict[str, float]()
     watched = [circuit for circuit in find_circuits(site) if circuit.is_watched]
     for circuit in watched:
@@ -68,11 +69,13 @@ def assess_stand(site: StandSite) -> Capability:
     unseen = unwatched(site, watched)
     text = (
         f"While running, on a quiet stand, for a leak that opens within {SUDDEN_S:g} s. Noise "
-        "raises these limits, and an earlier healthy run as feed.baseline lowers them. The node "
-        f"raises an alarm from {percent(LIMIT)}."
+        "raises these limits, and an earlier healthy run as feed.baseline lowers them."
+    )
+    text += f" A node's own alarm threshold is {percent(LIMIT)}." * (
+        "nodes" in site.model_fields_set
     )
     if not watched:
-        text = "No leak can be detected: that takes a pressure between two known ones, or a meter."
+        text = f"No leak can be detected. {NEEDS}"
     text += f" Not watched: {', '.join(unseen)}." if unseen and watched else ""
     figures = {
         "smallest_leak_share": shares,

@@ -6,15 +6,18 @@ import numpy as np
 
 from linewalker.base.samples import Block, Floats
 from linewalker.kinds.feed.operating_point import OperatingPoint
+from linewalker.kinds.feed.significance import ALARM_SDS
 
 MIN_ROWS = 100  # of a capture that can be fitted
+EDGE_ROWS = 6  # too near an end of it to tell a change from what came before or after
+NEAR_ROWS = 60  # within which two steps are one slow change, or a valve follows its command
+VALVE_GAIN_SD = 0.3  # of a valve's move, as a share of its command's
+NOISIER = 2.2  # a ratio of variances
+VAST = 1e6  # a ratio that is as good as infinite
 _FROZEN_ROWS = 64
-_NOISIER = 2.2  # a ratio of variances
 _WIDE, _VISITS = 100, 5  # deviations, and times at an extreme
-_SPIKE_SIGMAS = 6.2
-_ONSET_ROWS = 10  # after an alarm, in which an outlier may still fall
-_LEAST_STEP_SDS = 1.5  # of one sample; between two medians this is well clear of noise
 _STEP_SIGMAS = 5  # for each deviation of one sample, as if 25 samples showed it
+_LEAST_STEP_SDS = 1.5  # of one sample; between two medians this is well clear of noise
 
 
 @dataclass(frozen=True)
@@ -62,11 +65,10 @@ def grown_noisy(errors: Floats, alarm: int) -> tuple[int, float] | None:
     if min(len(before), len(after)) < MIN_ROWS // 2:
         return None
     ratios = (after.var(axis=0) + 1e-12) / (before.var(axis=0) + 1e-12)
-    if ratios.max() < _NOISIER * max(ratios.min(), 1):
+    if ratios.max() < NOISIER * max(ratios.min(), 1):
         return None
-    return int(ratios.argmax()), float(
-        np.log(ratios.max()) / np.sqrt(2 / len(before) + 2 / len(after))
-    )
+    sd = np.sqrt(2 / len(before) + 2 / len(after))
+    return int(ratios.argmax()), float(np.log(ratios.max()) / sd)
 
 
 def temperature_changes(point: OperatingPoint, capture: Block, alarm_s: float) -> list[HeardChange]:
@@ -80,21 +82,20 @@ def temperature_changes(point: OperatingPoint, capture: Block, alarm_s: float) -
         return []
     for channel in point.channels("temperature")[0]:
         series = capture.values[:, channel]
-        before, after = series[: alarm * 3 // 4], series[alarm + _ONSET_ROWS :]
+        before, after = series[: alarm * 3 // 4], series[alarm + EDGE_ROWS :]
         noise = max(float(np.diff(before).std()) / 2**0.5, stated[channel] / 2)
         grown = float(np.diff(after).std()) / 2**0.5 / noise
         step = float(np.median(after[:MIN_ROWS]) - np.median(before[-MIN_ROWS:]))
-        outlier = np.abs(series - np.median(before))[: alarm + _ONSET_ROWS].max()
+        outlier = np.abs(series - np.median(before))[: alarm + EDGE_ROWS].max()
         thirds = [np.median(third) for part in (before, after) for third in np.array_split(part, 3)]
         drift = float(np.ptp(np.reshape(thirds, (2, 3)), axis=1).max())
         if drift > max(noise, grown * noise, abs(step) / _STEP_SIGMAS):
             continue
-        if grown**2 > _NOISIER:
+        if grown**2 > NOISIER:
             found.append(HeardChange("noise", channel, alarm_s, 0.0, grown))
         elif abs(step) > max(_LEAST_STEP_SDS * noise, _STEP_SIGMAS * drift):
-            found.append(
-                HeardChange("bias", channel, alarm_s, step, abs(step) / noise * _STEP_SIGMAS)
-            )
-        elif outlier > _SPIKE_SIGMAS * noise:
+            sigmas = abs(step) / noise * _STEP_SIGMAS
+            found.append(HeardChange("bias", channel, alarm_s, step, sigmas))
+        elif outlier > ALARM_SDS * noise:
             found.append(HeardChange("spike", channel, alarm_s, outlier, outlier / noise))
     return found

@@ -1,8 +1,7 @@
 """What a feed site's plan and its diagnosis share, whichever model they come from."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
@@ -11,23 +10,24 @@ import numpy as np
 from linewalker.base.samples import Block, Floats
 from linewalker.kinds.feed.changes import HeardChange
 from linewalker.kinds.feed.distributed.knowledge import Knowledge
-from linewalker.kinds.feed.manifold import Manifold
-from linewalker.kinds.feed.operating_point import OperatingPoint, crossing_s
+from linewalker.kinds.feed.operating_point import OperatingPoint
+from linewalker.kinds.feed.program import WaveProgram
+from linewalker.kinds.feed.signatures import LATCH, NAMED_AFTER, amplitudes, naming_tables
+from linewalker.kinds.feed.significance import ALARM_SDS
+from linewalker.kinds.feed.thresholds import crest_tests, onset_sizes, onset_test, wald_tests
 from linewalker.nodes.converter import Codes, Converter
-from linewalker.nodes.proof import DesignError
-from linewalker.site.file import Site
-from linewalker_core import sprt
+from linewalker.nodes.design import node_plan
+from linewalker.nodes.proof import prove_no_overflow, prove_stable
 from linewalker_core.registers import CAPTURE_BEFORE
 
-LATCH = 200  # samples, to match the engine's memory
-KEEN_NOISE = 1.25  # of the planned variance; beyond it, noise alone would fire a one-crest test
-_MOST_CYCLES = 0.4  # a sample, a margin below the Nyquist limit of 0.5
+_KEEN_NOISE = 1.25  # of the planned variance; beyond it, noise alone would fire a one-crest test
 
 
 @dataclass(frozen=True)
 class FeedDesign(ABC):
     # Whether the node's own verdict is sure enough to stand where the host has none.
     node_names_pipes: ClassVar[bool]
+    crest_scheme: ClassVar[str]  # the last, whose tests fire on one sample
 
     point: OperatingPoint
     converter: Converter
@@ -36,6 +36,34 @@ class FeedDesign(ABC):
     schemes: dict[str, slice]  # each one's tests
     slowest_pole: float
     largest_integer: int
+    pipes: np.ndarray  # of each leak that the plan is made for
+    responses: Floats  # of the tests to 1 kg/s of each, in counts, as (sample, test, leak)
+
+    @classmethod
+    def proved(
+        cls, made: WaveProgram, colour: Floats, settle: int, leaks: Floats, pipes: np.ndarray,
+        alike: Iterable[Any], **own: Any,
+    ) -> Self:  # fmt: skip
+        """`colour` is each residual's spectral peak over its variance, and `leaks` are pressures
+        as (sample, sensor, leak). Those in a group of `alike` share a signature."""
+        point, program, tested, site = made.point, made.program, made.tested, made.point.site
+        keen, level = made.schemes.get(cls.crest_scheme, slice(len(tested), None)).start, 0
+        program["tests"] = wald_tests(tested[:keen], colour[:keen])
+        program["tests"] += crest_tests(tested[keen:], ALARM_SDS)
+        if made.jolts is not None:
+            program["onset"] = onset_test(list(range(len(made.pressures))), made.jolts, colour)
+            level = round(_KEEN_NOISE * program["onset"]["healthy"])
+        sizes = amplitudes(responses := made.respond(leaks))
+        by_pipe = [(int(pipes[group[0]]), sizes[:, group].mean(axis=1)) for group in alike]
+        verdict = {"settle": settle, "latch": LATCH, "first_keen": keen, "keen_level": level}
+        steps, period_s = made.step_responses(NAMED_AFTER), made.dt / made.oversample
+        verdict |= naming_tables(point, by_pipe, steps, made.schemes, colour)
+        plan = node_plan(site, site.nodes[0], made.converter, None, period_s, made.oversample)
+        plan |= {"engine": site.nodes[0].engine, "program": program, "verdict": verdict}
+        proofs = prove_stable(program), prove_no_overflow(program)
+        return cls(
+            point, made.converter, made.dt, plan, made.schemes, *proofs, pipes, responses, **own
+        )
 
     def captured(self, codes: Codes, alarm_s: float) -> Block:
         """A node's capture, as the samples around its alarm."""
@@ -55,9 +83,18 @@ class FeedDesign(ABC):
     def smallest_leaks_kg_s(self) -> dict[str, float]:
         """By pipe. A sudden leak of twice this is found."""
 
-    @abstractmethod
     def smallest_onsets_kg_s(self, level: int = 0) -> dict[str, float]:
-        """The same under reduced cover, for the engine's present `level` if that is raised."""
+        """The same during a surge, for the engine's present `level` if that is raised."""
+        rates = onset_sizes(self.plan["program"]["onset"], self.responses[:LATCH], level)
+        calm = self.smallest_leaks_kg_s()
+        return {
+            name: max(float(own.max()), calm[name]) for name, own in self.by_pipe(rates).items()
+        }
+
+    def by_pipe(self, values: Floats) -> dict[str, Floats]:
+        """From a value for each leak."""
+        names = np.array(self.point.names)[self.pipes]
+        return {name: values[names == name] for name in dict.fromkeys(names.tolist())}
 
     @abstractmethod
     def explain(
@@ -74,47 +111,4 @@ class FeedDesign(ABC):
 
     @abstractmethod
     def basis(self) -> tuple[str, dict[str, Any]]:
-        """What the cover rests on, in words and in figures."""
-
-
-def onset_sizes(onset: dict[str, Any], responses: Floats, level: int) -> Floats:
-    """The multiple of each response, as (sample, test, case), that fires the onset test."""
-    kept = 1 - 2**-sprt.RECENT_SHIFT
-    pool = (responses[:LATCH, onset["tests"]] ** 2).sum(axis=1)
-    lags = np.subtract.outer(np.arange(len(pool)), np.arange(len(pool)))
-    recent = np.tril(kept ** (np.abs(lags) + 1)) @ pool / 2**sprt.SQUARE_SHIFT
-    usual, excess = (
-        value / 2**sprt.LEVEL_TO_RECENT
-        for value in (onset["healthy"], max(level - onset["healthy"], 0))
-    )
-    return np.sqrt((onset["floor"] - usual + (onset["gain"] - 1) * excess) / recent.max(axis=0))
-
-
-def slowest_mode_hz(point: OperatingPoint) -> float:
-    if isinstance(point, Manifold):
-        return float(point.modes_rad_s()[0] / (2 * np.pi))
-    return 1 / (4 * crossing_s(point.network))
-
-
-def is_fast_enough(point: OperatingPoint, dt: float) -> bool:
-    return slowest_mode_hz(point) * dt <= _MOST_CYCLES
-
-
-def require_rate(point: OperatingPoint, dt: float) -> None:
-    if not is_fast_enough(point, dt):
-        raise DesignError(
-            f"the manifold rings at {slowest_mode_hz(point):.3g} Hz and above, "
-            f"too fast for {1 / dt:.4g} samples a second"
-        )
-
-
-@contextmanager
-def refusing_unsound(site: Site) -> Iterator[None]:
-    try:
-        with np.errstate(divide="raise", over="raise", invalid="raise"):
-            yield
-    except DesignError as error:
-        raise site.refusal("feed", f"no sound plan exists: {error}") from None
-    except (np.linalg.LinAlgError, FloatingPointError, ValueError):
-        cause = "no observer can be designed; check the units of the pipes, the fluid and the noise"
-        raise site.refusal("feed", cause) from None
+        """What the detection limit rests on, in words and in figures."""

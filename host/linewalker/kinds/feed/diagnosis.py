@@ -1,7 +1,6 @@
 """Diagnoses a feed site's samples by their waves, with a node's own plan and engine."""
 
 from collections import Counter
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -12,16 +11,20 @@ from linewalker.base.events import Event, span
 from linewalker.base.lifecycle import EventLog
 from linewalker.base.samples import Block
 from linewalker.base.section import Section
-from linewalker.kinds.feed import figures
-from linewalker.kinds.feed.arming import WINDOW_ROWS, Arming, longest_run
-from linewalker.kinds.feed.design import FeedDesign, is_fast_enough
+from linewalker.kinds.feed.arming import WINDOW_ROWS, Arming
+from linewalker.kinds.feed.design import FeedDesign
 from linewalker.kinds.feed.flows.circuits import find_circuits
 from linewalker.kinds.feed.log_node import BLIND, ReplayedNode
 from linewalker.kinds.feed.manifold import Manifold
-from linewalker.kinds.feed.models import MAX_BASELINE_ROWS, MIN_BASELINE_ROWS, design_at, oversample
+from linewalker.kinds.feed.models import (
+    MAX_BASELINE_ROWS,
+    MIN_BASELINE_ROWS,
+    design_at,
+    oversample,
+    too_slow,
+)
 from linewalker.kinds.feed.site import AnyFeedSite, FeedSite
 from linewalker.kinds.feed.verdicts import COVERS, Verdicts, listed
-from linewalker.nodes.design import period_us
 from linewalker.report.trace import Trace
 from linewalker.signals.despike import ZeroRuns
 from linewalker_core import registers
@@ -46,12 +49,10 @@ class FeedDiagnosis:
         self._zero_runs, self._measured = ZeroRuns(np.array(zeros)), Trace(len(zeros))
         self._window, self._held = list[Block](), list[Block]()
         self._period_s, self._oversample, self._other_windows = 0.0, 1, 0
-        self._node: ReplayedNode | None = (
-            None  # the latest, which listens only while `_is_listening`
-        )
+        self._node: ReplayedNode | None = None  # the latest, which may have stopped listening
         self._is_listening = self._is_over = self._learned_itself = False
         self._hindrance = ""
-        self._seconds, self._dismissed = Counter[int](), 0  # of the earlier nodes
+        self._seconds = Counter[int]()  # that the earlier nodes spent in each state
 
     @property
     def events(self) -> list[Event]:
@@ -107,10 +108,9 @@ class FeedDiagnosis:
     def _learn(self, window: Block) -> None:
         """Holds the rows until they have shown the noise. At too slow a rate, none are held."""
         if not self._period_s:
-            self._period_s, self._hindrance = _period_s(window), ""
+            self._period_s = _period_s(window)
             self._oversample = oversample(self._site, self._period_s)
-            if not is_fast_enough(self._arming.point(), self._period_s):
-                self._hindrance = f"{1 / self._period_s:.3g} samples a second are too few"
+            self._hindrance = too_slow(self._arming.point(), self._period_s)
         if self._hindrance:
             return
         self._held.append(window)
@@ -144,21 +144,17 @@ class FeedDiagnosis:
         try:
             design = design_at(point, healthy, dt_s)
         except InputError as error:
-            if isinstance(point, Manifold) and is_fast_enough(point, dt_s) and self._baseline_s:
+            if isinstance(point, Manifold) and self._baseline_s and not too_slow(point, dt_s):
                 raise
             self._hindrance = " ".join(filter(None, (error.place, error.cause)))
             return
-        if self._node:
-            self._seconds, self._dismissed = self._counts(self._node)
         verdicts, self._healthy = Verdicts(design, self._log), healthy
+        if self._node:
+            self._seconds += self._node.seconds
+            verdicts.dismissed = self._node.verdicts.dismissed
         self._node = ReplayedNode(design, verdicts, self._baseline_s or 0.0, held[:WINDOW_ROWS])
         self._is_listening = True
         self._node.feed(held)
-
-    def _counts(self, node: ReplayedNode) -> tuple[Counter[int], int]:
-        """The seconds in each state, and the alarms that were dismissed."""
-        own = {state: rows * node.design.dt_s for state, rows in node.replay.samples.items()}
-        return self._seconds + Counter(own), self._dismissed + node.verdicts.dismissed
 
     def cover(self) -> Cover:
         node, is_armed = self._node, self._arming.is_armed
@@ -168,11 +164,7 @@ class FeedDiagnosis:
             if self._arming.has_stopped and not is_armed:
                 return Cover.blinded("the line is not running steadily", {"idle": True})
             return Cover.blinded("too few samples so far", {"calibrating": True})
-        design, detector, (seconds, dismissed) = (
-            node.design,
-            node.replay.detector,
-            self._counts(node),
-        )
+        design, detector, seconds = node.design, node.replay.detector, self._seconds + node.seconds
         state = detector.cover if self._is_listening else registers.COVER_FULL
         smallest, total_s = design.smallest_leaks_kg_s(), seconds.total()
         reduced_s = total_s - seconds[registers.COVER_FULL]
@@ -180,32 +172,34 @@ class FeedDiagnosis:
             "smallest_leak_kg_s": smallest,
             "reduced_cover_s": reduced_s,
             "blind_s": sum(seconds[kind] for kind in BLIND),
-            "dismissed_alarms": dismissed,
+            "dismissed_alarms": node.verdicts.dismissed,
         }
-        summary = (
-            f"By its pressure wave, a sudden leak is found from {listed(smallest)}. For "
-            f"{span(reduced_s)} of the {span(total_s)}, surges or noise raised that limit."
-        )
+        summary = f"The detection limit for a sudden leak, by its wave, is {listed(smallest)}."
+        basis, learned = design.basis()
+        summary, found = f"{summary} {basis}".strip(), found | learned
+        if reduced_s:
+            summary += (
+                f" Surges or noise raised the limit for {span(reduced_s)} of the {span(total_s)}."
+            )
         if state in BLIND:
             summary = f"Blind to new leaks now: {COVERS[state]}. {summary}"
         elif state != registers.COVER_FULL:
             now = design.smallest_onsets_kg_s(detector.engine.level())
             found["smallest_leak_now_kg_s"] = now
-            summary += f" At present {COVERS[state]}; that is, from {listed(now)}."
+            summary += f" At present {COVERS[state]}: the limit is {listed(now)}."
         if not seconds[registers.COVER_FULL] and total_s > 2 and self._baseline_s is None:
-            summary += " The pressures never settled: learn its noise with --baseline."
-        basis, learned = design.basis()
-        summary, found = f"{summary} {basis}".strip(), found | learned
+            summary += " The pressures never settled: give a healthy span as --baseline."
         if self._learned_itself:
             first = span(_UNDECLARED_BASELINE_ROWS * design.dt_s)
             summary += f" Noise was learned from the first {first} of running."
         return Cover(summary, state in BLIND, found, COVERS[state] * (state in BLIND))
 
     def sections(self) -> list[Section]:
-        if not (node := self._node):
-            return []
-        measured = figures.measurements(self._site, self._measured, self.events)
-        return [measured, figures.energies(node.design, node.energies, self.events)]
+        from linewalker.kinds.feed.figures import wave_sections
+
+        return (
+            wave_sections(self._site, self._measured, self._node, self.events) if self._node else []
+        )
 
 
 def _period_s(rows: Block) -> float:
@@ -216,23 +210,12 @@ def _is_at(rows: Block, period_s: float) -> bool:
     return len(rows) > 1 and abs(_period_s(rows) / period_s - 1) < _OTHER_PERIOD
 
 
-def wave_diagnosis(
-    site: AnyFeedSite, baseline_s: float | None = None, earlier: Iterable[Block] | None = None
-) -> FeedDiagnosis | None:
-    """None for plumbing in which no wave can be followed. `earlier` is a healthy log."""
-    if not (isinstance(site, FeedSite) or _carries_waves(site)):
-        return None
-    most_rows = MAX_BASELINE_ROWS * oversample(site, period_us(site.nodes[0]) / 1e6)
-    healthy = None if earlier is None else longest_run(site, earlier, most_rows)
-    return FeedDiagnosis(site, baseline_s, healthy)
-
-
-def _carries_waves(site: AnyFeedSite) -> bool:
+def carries_waves(site: AnyFeedSite) -> bool:
+    """Whether they can be followed."""
+    if isinstance(site, FeedSite):
+        return True
     links = site.network.divided().links
     speeds = [link.fluid.sound_speed for link in links if link.is_pipe]
     sensors = sum(channel.measures == "pressure" for channel in site.channels)
-    is_heard = any(
-        circuit.taps and any(links[i].is_pipe for i in circuit.links)
-        for circuit in find_circuits(site)
-    )
+    is_heard = any(circuit.taps and circuit.is_pipe.any() for circuit in find_circuits(site))
     return is_heard and all(speeds) and len(speeds) <= _MOST_PIPES and 2 <= sensors <= _MOST_SENSORS

@@ -8,15 +8,15 @@ from linewalker.base.events import Event
 from linewalker.base.samples import Block
 from linewalker.base.section import Section
 from linewalker.kinds.feed.flows.diagnosis import FlowDiagnosis
+from linewalker.kinds.feed.site import FeedSite
 from linewalker.tracking.cover import best_cover
 from linewalker.tracking.tracker import Tracker
 
-_FIT_S = 0.5  # within which the waves have had their say of a log's samples
-_SAME_ONSET_S = 0.5
+_FIT_S = 0.5  # within which the waves have had their say of a change in a log
 
 
 def uncontradicted(flows: Iterable[Event], waves: Sequence[Event], until_s: float) -> list[Event]:
-    """The flows' faults up to then, less those where the waves heard one sensor step by itself.
+    """The flows' events up to then, less those where the waves heard one sensor step by itself.
 
     The flows cannot tell such a step from a leak. The waves can, as no other sensor hears it.
     """
@@ -25,23 +25,19 @@ def uncontradicted(flows: Iterable[Event], waves: Sequence[Event], until_s: floa
     def is_denied(fault: Event) -> bool:
         onset_s = fault.onset_s or fault.start_s
         return not fault.rupture and any(
-            abs((step.onset_s or step.start_s) - onset_s) < _SAME_ONSET_S
+            abs((step.onset_s or step.start_s) - onset_s) < _FIT_S
             and step.channel in fault.evidence.get("sensors_that_fit", ())
             for step in steps
         )
 
-    return [e for e in flows if e.kind != "sensor" and e.start_s <= until_s and not is_denied(e)]
+    return [e for e in flows if e.start_s <= until_s and not is_denied(e)]
 
 
 class WavesAndFlows:
-    """The waves are the surer of a leak's place.
+    """The waves are the surer of a leak's place."""
 
-    Where they lead, as on a manifold, they also check the sensors and give the detection limit.
-    """
-
-    def __init__(self, waves: Diagnosis, flows: FlowDiagnosis, waves_lead: bool) -> None:
+    def __init__(self, waves: Diagnosis, flows: FlowDiagnosis) -> None:
         self.waves, self.flows, self._tracker = waves, flows, Tracker()
-        self._waves_lead = waves_lead
 
     @property
     def events(self) -> list[Event]:
@@ -59,13 +55,12 @@ class WavesAndFlows:
         self._join(float("inf"))
 
     def cover(self) -> Cover:
+        """A manifold's limit is that of its waves. On plumbing, they add one for sudden leaks."""
         waves, flows = self.waves.cover(), self.flows.cover()
-        if self._waves_lead:
+        if isinstance(self.flows.site, FeedSite):
             return best_cover([waves, flows])
-        if waves.blind:
-            return flows
-        sudden = {"smallest_sudden_leak_kg_s": waves.figures["smallest_leak_kg_s"]}
-        return best_cover([flows, replace(waves, figures=sudden)])
+        sudden = {"smallest_sudden_leak_kg_s": waves.figures.get("smallest_leak_kg_s")}
+        return flows if waves.blind else best_cover([flows, replace(waves, figures=sudden)])
 
     def sections(self) -> list[Section]:
         waves, flows = self.waves.sections(), self.flows.sections()
@@ -74,6 +69,4 @@ class WavesAndFlows:
 
     def _join(self, until_s: float) -> None:
         waves = self.waves.events
-        flows = self.flows.events
-        sensors = [] if self._waves_lead else [e for e in flows if e.kind == "sensor"]
-        self._tracker.take([waves, [*uncontradicted(flows, waves, until_s), *sensors]])
+        self._tracker.take([waves, uncontradicted(self.flows.events, waves, until_s)])

@@ -1,6 +1,6 @@
 """Takes a log's rows as a node and its host would: alarm, capture, fit."""
 
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import dataclass
@@ -9,6 +9,7 @@ import numpy as np
 
 from linewalker.base.samples import Block, Floats
 from linewalker.kinds.feed.design import FeedDesign
+from linewalker.kinds.feed.significance import SELDOM_S
 from linewalker.kinds.feed.verdicts import Verdicts
 from linewalker.nodes.converter import Codes
 from linewalker.nodes.replay import Replay
@@ -20,7 +21,6 @@ from linewalker_core.registers import CAPTURE_BEFORE, CAPTURE_FRAMES
 
 BLIND = (registers.COVER_SETTLING, registers.COVER_DEGRADED)
 
-_SILENT_S = 1.0  # a temperature may be logged seldom
 _SILENT_SAMPLES = 100
 _TRACE_STRIDE = 20
 _KEPT_ROWS = 8 * CAPTURE_FRAMES
@@ -49,17 +49,18 @@ class ReplayedNode:
     def __init__(
         self, design: FeedDesign, verdicts: Verdicts, healthy_until_s: float, opening: Block
     ) -> None:
-        point, width = design.point, len(design.plan["channels"])
+        point, channels, width = (
+            design.point,
+            design.point.site.channels,
+            len(design.converter.gain),
+        )
         self.design = design
         self._pressures, _ = point.channels("pressure")
         temperatures, _ = point.channels("temperature")
         checks = deepcopy(design.plan["checks"])
-        sticks = _sticks(
-            np.rint(opening.trusted() / design.converter.gain), [self._pressures, temperatures]
-        )
-        for row, channel, sticky in zip(
-            checks["channels"], point.site.channels, sticks, strict=True
-        ):
+        codes = np.rint(opening.trusted() / design.converter.gain)
+        sticks = _sticks(codes, [self._pressures, temperatures])
+        for row, channel, sticky in zip(checks["channels"], channels, sticks, strict=True):
             row[2] *= sticky or channel.stuck_after is not None
         self.replay = Replay({**design.plan, "checks": checks, "oversample": 1})
         self.energies = Trace(len(design.plan["program"]["tests"]))
@@ -69,13 +70,18 @@ class ReplayedNode:
         # A command holds until the next; a sensor that stays silent reads as a broken wire.
         self._patience = np.full(width, np.inf)
         self._patience[self._pressures] = _SILENT_SAMPLES
-        self._patience[temperatures] = max(_SILENT_S / design.dt_s, _SILENT_SAMPLES)
+        self._patience[temperatures] = max(SELDOM_S / design.dt_s, _SILENT_SAMPLES)
         self._kept: Codes = np.empty((0, width), np.uint16)
         self._rows = self._first_kept = 0
         self._breaks = deque([0], maxlen=_KEPT_ROWS)  # rows at which sound samples start again
         self._pending: deque[_Pending] = deque()
         self._alarm = _Pending(None, 0.0, 0)
         self._cover = self.replay.detector.cover
+
+    @property
+    def seconds(self) -> Counter[int]:
+        """Spent in each state of the detector."""
+        return Counter({state: n * self.design.dt_s for state, n in self.replay.samples.items()})
 
     def feed(self, block: Block) -> None:
         rows = self._resampler.take(block)
@@ -110,10 +116,10 @@ class ReplayedNode:
             if self._cover in BLIND and detector.cover not in BLIND:
                 settling = self.design.plan["verdict"]["settle"]
                 self._breaks.append(max(self._rows - settling - 1, self._breaks[-1]))
-                first_s = (
-                    now - (self._rows - 1 - self._breaks[-1] - CAPTURE_BEFORE) * self.design.dt_s
+                since = self._rows - 1 - self._breaks[-1] - CAPTURE_BEFORE
+                self._pending.append(
+                    _Pending(None, now - since * self.design.dt_s, self._breaks[-1])
                 )
-                self._pending.append(_Pending(None, first_s, self._breaks[-1]))
             self._cover = detector.cover
             if news == ALARM:
                 self._alarm = _Pending(None, now, self._rows - 1 - CAPTURE_BEFORE)
@@ -166,5 +172,5 @@ class ReplayedNode:
         self._conclude(ended=True)
         for event in self.verdicts.log.events:
             if cut_short and event.start_s >= self._alarm.t_s:
-                note = event.note or "The log ends before the evidence is complete."
+                note = event.note or "The log ends too soon after the alarm to confirm it."
                 self.verdicts.log.revise(event, note=note)

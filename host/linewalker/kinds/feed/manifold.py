@@ -7,12 +7,13 @@ import numpy as np
 from scipy.linalg import expm
 
 from linewalker.base.samples import Floats
+from linewalker.base.units import STANDARD_K
 from linewalker.kinds.feed.operating_point import STATED_SD, OperatingPoint
 from linewalker.kinds.feed.site import FeedSite
 from linewalker.nodes.converter import Converter
 from linewalker_core import pipes
 
-_TEMPERATURE_SPAN_K, _AMBIENT_K = 50.0, 300.0
+_TEMPERATURE_SPAN_K = 50.0
 
 
 def hold(a: Floats, b: Floats, dt: float) -> tuple[Floats, Floats]:
@@ -33,21 +34,18 @@ class Manifold(OperatingPoint):
     def __init__(self, site: FeedSite, *, is_logged: bool = False) -> None:
         """A log's thermometers are not held to a node's narrow range, so a chill-down fits."""
         self.site, self.feed = site, site.feed
-        self._warmest_k = _AMBIENT_K * is_logged
+        self._warmest_k = STANDARD_K * is_logged
         self.names = self.feed.pipe_names
         self.n = n = len(self.names)
         fluid = self.feed.fluid
         self.fluid = np.array([fluid.density, fluid.sound_speed, fluid.viscosity])
-        self.geometry = np.array(
-            [(p.length, p.diameter, p.roughness) for p in (self.feed.main, *self.feed.branches)]
-        )
+        tables = self.feed.main, *self.feed.branches
+        self.geometry = np.array([(p.length, p.diameter, p.roughness) for p in tables])
         self.supply = np.array([self.feed.supply_pressure, self.feed.supply_temperature or 0.0])
         self.draw = np.array([0.0, *self.feed.flows_kg_s])
         self.carries = np.vstack([np.ones(n), np.eye(n)[1:]])  # from what is drawn to pipes' flows
         self.flows = self.carries @ self.draw
-        self.k = np.array(
-            [pipes.coefficients(self.geometry[i], self.fluid, self.flows[i]) for i in range(n)]
-        )
+        self.k = self.coefficients(self.geometry, self.fluid)
         self.pressures = np.array(pipes.steady_state(self.k, self.supply, self.draw)[n : 2 * n])
         if self.pressures.min() <= 0:
             pipe = self.names[int(self.pressures.argmin())]
@@ -57,9 +55,8 @@ class Manifold(OperatingPoint):
             )
             raise site.refusal("feed.supply_pressure", cause)
         # Where each branch discharges to; NaN for the main, and for an end that is not stated.
-        self.discharge_pa = np.array(
-            [None, *(branch.discharge_pressure for branch in self.feed.branches)], float
-        )
+        ends = (branch.discharge_pressure for branch in self.feed.branches)
+        self.discharge_pa = np.array([None, *ends], float)
         for i in np.flatnonzero(self.discharge_pa >= self.pressures):
             cause = f"should be below the branch's own {self.pressures[i] / 1e5:.3g} bar abs"
             raise site.refusal(f'feed.branch "{self.names[i]}".discharge_pressure', cause)
@@ -70,14 +67,22 @@ class Manifold(OperatingPoint):
         # Flow arriving in each pipe's cavity, for each pipe's flow.
         self.inflow = np.eye(n)
         self.inflow[0, 1:] = -1
-        self.impedance = np.sqrt(self.k[:, 2] / self.k[:, 0])
+
+    def coefficients(self, geometry: Floats, fluid: Floats) -> Floats:
+        """The paper's K1 to K4 of each pipe, at its usual flow."""
+        return np.array(
+            [pipes.coefficients(geometry[i], fluid, q) for i, q in enumerate(self.flows)]
+        )
+
+    @property
+    def impedance(self) -> Floats:
+        return np.sqrt(self.k[:, 2] / self.k[:, 0])
 
     def retuned(self, tuning: Floats) -> Self:
         """With K1, and then K3, of each pipe multiplied by e to these."""
         other, factors = copy.copy(self), np.exp(tuning).reshape(2, -1)
         other.k = self.k.copy()
         other.k[:, [0, 2]] *= factors.T
-        other.impedance = np.sqrt(other.k[:, 2] / other.k[:, 0])
         return other
 
     def channels(self, measures: str) -> tuple[list[int], list[int]]:
@@ -109,20 +114,14 @@ class Manifold(OperatingPoint):
             if not ranges[i, 0] < rest < ranges[i, 1]:
                 channel = self.site.channels[i]
                 reading = f"{(rest - scale.offset) / scale.gain:.4g} {channel.unit}"
-                raise self.site.refusal(
-                    f'channel "{channel.name}".range',
-                    f"does not hold the normal reading, {reading}",
-                )
+                cause = f"does not hold the normal reading, {reading}"
+                raise self.site.refusal(f'channel "{channel.name}".range', cause)
         return Converter.for_ranges(ranges)
 
     def hydraulics(self) -> Floats:
         k1, k3 = self.k[:, :1], self.k[:, 2:3]
-        return np.block(
-            [
-                [np.zeros((self.n, self.n)), k3 * self.inflow],
-                [-k1 * self.inflow.T, -np.diag(self.damping())],
-            ]
-        )
+        filling = [np.zeros((self.n, self.n)), k3 * self.inflow]
+        return np.block([filling, [-k1 * self.inflow.T, -np.diag(self.damping())]])
 
     def damping(self) -> Floats:
         return 2 * self.k[:, 1] * self.flows

@@ -6,19 +6,18 @@ import numpy as np
 
 from linewalker.base.samples import Floats
 from linewalker.base.units import ATMOSPHERE_PA
+from linewalker.kinds.feed.drops import USUAL_DROPS, filled_in, friction_pa
 from linewalker.kinds.feed.site import AnyFeedSite
 from linewalker.network.graph import Network
-from linewalker.network.hydraulics import pipe_resistance
 from linewalker.nodes.converter import Converter
 from linewalker.nodes.ranges import assumed_range
 from linewalker.signals.noise import white_noise
 from linewalker_core.codes import BOTTOM, TOP
 
 _ASSUMED_NOISE = 0.002  # of a channel's range
-_LOWEST_NOISE = 0.1  # of the stated noise: a baseline that is too clean must not set hair triggers
+LOWEST_NOISE = 0.1  # of the stated noise: a baseline that is too clean must not set hair triggers
+BASELINE_MARGIN = 1.2  # of a threshold, over the most that a baseline has shown
 _USUAL_M_S = 5.0  # in the narrowest pipe, where no flow is known
-_USUAL_DROP = 0.2  # of the supply's pressure, across a valve that no sensor spans
-_PIPE_WEIGHT = 100.0  # a pipe's drop is so much surer than such a valve's
 # Of the log of a resistance: where its drop is stated, where it is read, and with no flow known.
 STATED_SD, LOGGED_SD, _GUESSED_SD = 0.1, 0.3, 0.7
 
@@ -99,14 +98,10 @@ class LoggedPoint(OperatingPoint):
         network, pressures = self.network, np.full(len(self.network.junctions), np.nan)
         pressures[list(network.stated_pa)] = list(network.stated_pa.values())
         pressures[tapped_junctions(self)] = self._row[self._pressures]
-        unknown, is_pipe = np.isnan(pressures), np.array([k.is_pipe for k in network.links])
-        usual_pa = _USUAL_DROP * (np.nanmax(pressures) - ATMOSPHERE_PA)
-        drops = np.where(is_pipe, friction_pa(self), usual_pa)
-        left = drops + network.incidence.T @ np.nan_to_num(pressures)
-        weights = np.where(is_pipe, _PIPE_WEIGHT, 1.0)
-        across = -network.incidence[unknown] * weights
-        pressures[unknown] = np.linalg.lstsq(across.T, weights * left)[0].clip(ATMOSPHERE_PA)
-        return pressures
+        usual = np.full(len(network.links), np.nanmax(pressures) - ATMOSPHERE_PA).clip(1.0)
+        drops = friction_pa(network, self.link_kg_s), USUAL_DROPS["valve"] * usual
+        filled = filled_in(pressures, network.incidence, self.link_kg_s, *drops)
+        return np.where(np.isnan(pressures), filled.clip(ATMOSPHERE_PA), pressures)
 
     def channels(self, measures: str) -> tuple[list[int], list[int]]:
         return self._pressures if measures == "pressure" else [], []
@@ -127,16 +122,6 @@ def tapped_junctions(point: OperatingPoint) -> list[int]:
     return [network.junction_at(network.places[column]) or 0 for column in columns]
 
 
-def friction_pa(point: OperatingPoint) -> Floats:
-    """Each link's; none but a pipe has any."""
-    return np.array(
-        [
-            pipe_resistance(link, q, link.fluid.density or 1.0) * q * q if link.is_pipe else 0.0
-            for link, q in zip(point.network.links, point.link_kg_s, strict=True)
-        ]
-    )
-
-
 def crossing_s(network: Network) -> float:
     """How long a wave takes from a tank to the furthest end."""
     times_s = np.zeros(len(network.junctions))
@@ -151,4 +136,4 @@ def learned_noise(point: OperatingPoint, values: Floats) -> Floats:
     # A channel that was frozen in the baseline has taught nothing.
     noise = np.where(np.ptp(values, axis=0) > 0, white_noise(values), point.stated_noise())
     given = np.array([scale.noise or 0.0 for scale in point.site.scales])
-    return np.maximum(noise, np.maximum(_LOWEST_NOISE * given, point.converter().gain / 2))
+    return np.maximum(noise, np.maximum(LOWEST_NOISE * given, point.converter().gain / 2))

@@ -71,7 +71,7 @@ class FeedNodeReader(NodeReader):
         if unshared:
             basis += " Name the node's baseline as feed.baseline, and smaller leaks are found."
         self._full_cover = Cover(
-            f"By {source}, the smallest sudden leak that is found is {listed(smallest)}. {basis}",
+            f"The detection limit for a sudden leak is {listed(smallest)}, from {source}. {basis}",
             figures={"smallest_leak_kg_s": smallest, **figures},
         )
 
@@ -90,7 +90,7 @@ class FeedNodeReader(NodeReader):
     def cover(self, status: Status) -> Cover:
         state = COVERS.get(status.cover, "its state is unknown")
         if status.cover in (reg.COVER_RINGING, reg.COVER_MOVING):
-            return Cover(f"Reduced: {state}.")
+            return Cover(f"At present {state}.")
         if status.cover != reg.COVER_FULL:
             return Cover.blinded(state)
         return self._full_cover

@@ -5,21 +5,14 @@ from typing import Any
 import numpy as np
 
 from linewalker.base.samples import Floats
-from linewalker.kinds.feed.design import LATCH
 from linewalker.kinds.feed.operating_point import OperatingPoint
 from linewalker_core import registers, sprt
 from linewalker_core.signature import SIZE_SHIFT, WEIGHT_SHIFT
 
+LATCH = 200  # samples, to match the engine's memory
+NAMED_AFTER = LATCH + 30  # from a fault's start, with a usual delay to its alarm
 _MEMORY = 1 << sprt.MEMORY_SHIFT
-_TYPICAL_DELAY = 30  # samples from a fault to its alarm
-NAMED_AFTER = LATCH + _TYPICAL_DELAY
-
-Signature = tuple[int, Floats]  # a finding, and its residuals' amplitudes
 _QUIET_ENERGY = 1.5  # times the healthy energy, below which a residual counts as quiet
-
-
-def finding(cause: int, subject: int) -> int:
-    return cause << registers.FINDING_CAUSE_SHIFT | subject
 
 
 def amplitudes(residuals: Floats) -> Floats:
@@ -29,31 +22,25 @@ def amplitudes(residuals: Floats) -> Floats:
     return np.sqrt(np.tensordot(memory, residuals**2, 1) / 2**sprt.SQUARE_SHIFT)
 
 
-def sensor_signatures(point: OperatingPoint, steps: Floats) -> list[Signature]:
-    """From the residuals after a step in each channel, as (sample, residual, channel)."""
-    biases = amplitudes(steps)
-    # Added noise has a spike's pattern too.
-    spikes = np.linalg.norm(np.diff(steps[:NAMED_AFTER], axis=0, prepend=0), axis=0)
-    found = []
-    for i, channel in enumerate(point.site.channels):
-        if channel.measures != "demand":
-            found.append((finding(registers.CAUSE_BIAS, i), biases[:, i]))
-        if channel.measures == "pressure":
-            found.append((finding(registers.CAUSE_SPIKE, i), spikes[:, i]))
-    return found
-
-
 def naming_tables(
-    point: OperatingPoint, matrix: list[Signature], schemes: dict[str, slice], colour: Floats
-) -> dict[str, Any]:
-    """The part of a plan that names and sizes a fault."""
+    point: OperatingPoint, leaks: list[tuple[int, Floats]], steps: Floats,
+    schemes: dict[str, slice], colour: Floats,
+) -> dict[str, Any]:  # fmt: skip
+    """The part of a plan that names and sizes a fault. `leaks` are pipes with their amplitudes,
+    and `steps` the residuals after a step in each channel, as (sample, residual, channel)."""
+    matrix = [(registers.CAUSE_LEAK, pipe, sizes) for pipe, sizes in leaks]
+    # Added noise has a spike's pattern too.
+    biases, spikes = amplitudes(steps), np.linalg.norm(np.diff(steps, axis=0, prepend=0), axis=0)
+    for i, channel in enumerate(point.site.channels):
+        matrix += [(registers.CAUSE_BIAS, i, biases[:, i])] * (channel.measures != "demand")
+        matrix += [(registers.CAUSE_SPIKE, i, spikes[:, i])] * (channel.measures == "pressure")
     trust = 1 / np.sqrt(np.maximum(colour, 1))
     scatter = np.sqrt(np.minimum(colour / _MEMORY, 1))  # of a healthy energy, over its mean
     tables: list[dict[str, Any]] = []
     lengths = np.zeros(len(matrix))
     for scheme, rows in schemes.items():
         signatures = []
-        for hypothesis, (_, sizes) in enumerate(matrix):
+        for hypothesis, (_, _, sizes) in enumerate(matrix):
             pattern = (sizes * trust)[rows]
             if length := np.linalg.norm(pattern):
                 weights = np.rint(pattern / length * 2**WEIGHT_SHIFT).astype(int)
@@ -68,10 +55,10 @@ def naming_tables(
         "trust": np.rint(trust * 2**WEIGHT_SHIFT).astype(int).tolist(),
         "hypotheses": [
             [
-                code,
-                round(ppm) if code >> registers.FINDING_CAUSE_SHIFT == registers.CAUSE_LEAK else 0,
+                cause << registers.FINDING_CAUSE_SHIFT | i,
+                round(ppm) * (cause == registers.CAUSE_LEAK),
             ]
-            for (code, _), ppm in zip(matrix, ppm_a_count, strict=True)
+            for (cause, i, _), ppm in zip(matrix, ppm_a_count, strict=True)
         ],
         "schemes": tables,
     }

@@ -117,22 +117,10 @@ class Feed(FeedSystem):
         fluid = plain.Fluid.model_construct(**self.fluid.model_dump())
         junctions, stated = ["supply", *(f"end of {name}" for name in self.pipe_names)], {}
         flows = [sum(self.flows_kg_s), *self.flows_kg_s]
+        sizes = [(p.length, p.diameter, p.roughness) for p in (self.main, *self.branches)]
         links = [
-            Link(
-                name,
-                "pipe",
-                min(i, 1),
-                i + 1,
-                fluid,
-                flow,
-                False,
-                p.length,
-                p.diameter,
-                p.roughness,
-            )
-            for i, (name, p, flow) in enumerate(
-                zip(self.pipe_names, [self.main, *self.branches], flows, strict=True)
-            )
+            Link(name, "pipe", min(i, 1), i + 1, fluid, flows[i], False, *sizes[i])
+            for i, name in enumerate(self.pipe_names)
         ]
         for i, branch in enumerate(self.branches, 1):
             own_pa = branch.discharge_pressure
@@ -155,9 +143,8 @@ class Feed(FeedSystem):
                 raise Misplaced(("feed", "supply_temperature"), cause)
             pipes = self.pipe_names[1:] if channel.measures == "demand" else self.pipe_names
             if channel.at not in pipes:
-                cause = (
-                    f'no pipe "{channel.at}" can have this channel; {suggest(channel.at, pipes)}'
-                )
+                advice = suggest(channel.at, pipes)
+                cause = f'no pipe "{channel.at}" can have this channel; {advice}'
                 raise Misplaced(("channel", i, "at"), cause)
             if (channel.measures, channel.at) in seen:
                 cause = f"{channel.at} already has a {channel.measures} channel"
@@ -177,14 +164,7 @@ class Stand(FeedSystem, Plumbing):
     """Any plumbing, with its sizes and flows as far as they are known."""
 
     table: ClassVar[str] = "feed"
-    measures: ClassVar[tuple[str, ...]] = (
-        "pressure",
-        "temperature",
-        "flow",
-        "opening",
-        "mass",
-        "speed",
-    )
+    measures = ("pressure", "temperature", "flow", "opening", "mass", "speed")
     default_block_s: ClassVar[float] = 0.05  # the host watches the flows in the block means
 
     fluid: StandFluid

@@ -13,8 +13,7 @@ _DEVIATION_RATIO = 5.0
 _LOG_ODDS = 57.0
 # A coloured residual's bound is set so that noise reaches it about once in e**25 samples.
 _LOG_RUN_LENGTH = 25.0
-# A resonator's squared envelope over its healthy mean, which noise exceeds e**-22 of the time.
-_MOST_ONSET_GAIN = 24
+_MOST_ONSET_GAIN = 24  # times its mean, which ringing in one narrow band all but never reaches
 _FREEDOM_A_WINDOW = 1.6  # where a leaky sum's variance alone would give 2
 
 
@@ -60,3 +59,12 @@ def onset_test(tests: list[int], jolts: list[int], colour: Floats) -> dict[str, 
         "gain": min(round(ratio(3 * len(tests))), _MOST_ONSET_GAIN),
         "healthy": round(level),
     }
+
+
+def onset_sizes(onset: dict[str, Any], responses: Floats, level: int = 0) -> Floats:
+    """The multiple of each response, as (sample, test, case), that fires the onset test."""
+    kept, pool = 1 - 2**-sprt.RECENT_SHIFT, (responses[:, onset["tests"]] ** 2).sum(axis=1)
+    lags = np.subtract.outer(np.arange(len(pool)), np.arange(len(pool)))
+    recent = np.tril(kept ** (np.abs(lags) + 1)) @ pool / 2**sprt.SQUARE_SHIFT
+    raised = (onset["gain"] - 1) * max(level - onset["healthy"], 0) - onset["healthy"]
+    return np.sqrt((onset["floor"] + raised / 2**sprt.LEVEL_TO_RECENT) / recent.max(axis=0))

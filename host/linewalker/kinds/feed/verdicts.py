@@ -13,6 +13,7 @@ from linewalker.base.units import STANDARD_K
 from linewalker.kinds.feed.changes import MIN_ROWS, HeardChange, is_clipped, temperature_changes
 from linewalker.kinds.feed.design import FeedDesign
 from linewalker.kinds.feed.operating_point import LoggedPoint
+from linewalker.kinds.feed.significance import GONE, NAMING_S, SAME_FAULT_S
 from linewalker.nodes.readout import node_evidence
 from linewalker_core import registers, sprt
 from linewalker_core.codes import TOP
@@ -20,19 +21,17 @@ from linewalker_core.codes import TOP
 COVERS = {
     registers.COVER_NONE: "leak detection is not running",
     registers.COVER_FULL: "watching",
-    registers.COVER_SETTLING: "the observers are settling",
-    registers.COVER_RINGING: ("only larger leaks are found, during a surge or unusual noise"),
+    registers.COVER_SETTLING: "leak detection is starting up",
+    registers.COVER_RINGING: "only larger leaks are found, during a surge or unusual noise",
     registers.COVER_MOVING: "only larger leaks are found, during the surge of a commanded move",
-    registers.COVER_DEGRADED: "leak detection degraded: samples or a pressure sensor are missing",
+    registers.COVER_DEGRADED: "samples are missing, or a pressure sensor has failed",
 }
 
+_CLIPPED = "The surge drove a pressure sensor out of its range"
 _FITTED = ("bias", "noise")  # faults that a channel check's finding can supersede
-_SAME_FAULT_S = 1.0
 _SAME_ONSET = 30  # samples
-_GONE = 0.3  # of a fault's size
 _UNPROMPTED_SIGMAS = 8
 _UNDENIABLE_SIGMAS = 40
-_ONE_MOVE_S = 3.0  # within which a valve's further stirrings are the same move
 
 
 def listed(rates_kg_s: dict[str, float]) -> str:
@@ -72,20 +71,20 @@ class Verdicts:
             share = registers.number(record, registers.EVENT_SIZE, 2) / 1e6
             rate, note = share * float(self._point.link_kg_s[0]), ""
             if capture and is_clipped(self._point, capture):
-                note = "Its surge drove a pressure out of range, so the rate is at least this."
+                note = f"{_CLIPPED}, so the rate is at least this."
             self.log.add(
                 Event("leak", t_s, where=subject, rate_kg_s=rate, note=note, evidence=evidence)
             )
         elif cause == "leak" or cause and capture and is_clipped(self._point, capture):
-            why = (
-                "Its surge drove a pressure out of range" if capture else "Its samples are lacking"
-            )
-            note = f"{why}, so its pipe and rate are not known."
+            why = _CLIPPED if capture else "Its raw samples were not captured"
+            note = f"{why}, so the pipe and the rate are not known."
             self.log.add(Event("leak", t_s, note=note, evidence=evidence))
         elif cause:
             self._sensor(subject, cause, t_s, evidence)
         else:
-            note = "It came during a surge, and no capture tells where, or if it was a sensor."
+            note = (
+                "It came during a surge, and with no capture it cannot be told from a sensor fault."
+            )
             self.log.add(Event("leak", t_s, note=note, evidence=evidence))
 
     def _is_still_warm(self, name: str) -> bool:
@@ -153,11 +152,11 @@ class Verdicts:
         known = self.log.open("leak", where=pipe) if pipe else []
         if known and change.size is not None and (before := known[0].rate_kg_s) is not None:
             event, rate = known[0], before + change.size
-            if rate < _GONE * before:
+            if rate < GONE * before:
                 self.log.end(event, t_s)
                 return
             if rate < before:
-                note = f"It has shrunk from {before:.3g} kg/s."
+                note = f"It has shrunk from {rounded(before, 3)} kg/s."
                 self.log.revise(event, rate_kg_s=rate, note=note)
                 return
             if _is_same_place(event, change):
@@ -188,7 +187,7 @@ class Verdicts:
         if change.kind == "bias" and biased:
             fitted = biased[0].evidence.get("second_opinion", {})
             before = fitted.get("size", -size)
-            if abs(before + size) < _GONE * abs(before):
+            if abs(before + size) < GONE * abs(before):
                 self.log.end(biased[0], t_s)
             else:
                 resized = {"second_opinion": fitted | {"size": before + size}}
@@ -206,7 +205,7 @@ class Verdicts:
     ) -> Event | None:
         """The new event, unless this is more news of a known fault."""
         for event in self.log.open("sensor", channel=channel):
-            recent = t_s - event.start_s < _SAME_FAULT_S
+            recent = t_s - event.start_s < NAMING_S
             if event.fault in _FITTED and fault not in _FITTED and recent:
                 self.log.revise(event, fault=event.fault if fault == "spike" else fault)
                 return None
@@ -250,7 +249,7 @@ def _is_repeat(change: HeardChange, heard: HeardChange, near_s: float) -> bool:
     """Captures overlap, so two can hold one change; and a valve's move can fill several."""
     apart_s, subjects = abs(change.t_s - heard.t_s), {change.subject, heard.subject} - {None}
     if change.subject is None and change.valve is not None and change.valve == heard.valve:
-        return apart_s < _ONE_MOVE_S
+        return apart_s < SAME_FAULT_S
     return change.kind == heard.kind and len(subjects) < 2 and apart_s < near_s
 
 

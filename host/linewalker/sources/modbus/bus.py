@@ -65,7 +65,7 @@ class ReadShape(NamedTuple):
 
 
 @dataclass
-class _Unit:
+class _UnitState:
     # When each shape last went unanswered.
     owed: dict[ReadShape, float] = field(default_factory=dict)
     # The requests that it may yet answer, if it answers in order.
@@ -86,7 +86,7 @@ class Bus:
         self.requests = 0
         self.unanswered = 0
         self._timeout_s, self._pause_s = timeout_s, pause_s
-        self._units: dict[int, _Unit] = defaultdict(_Unit)
+        self._units: dict[int, _UnitState] = defaultdict(_UnitState)
         self._replied_at = self._unit_0_owed_at = -math.inf
 
     @property

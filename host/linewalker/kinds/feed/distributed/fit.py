@@ -11,31 +11,27 @@ from scipy.optimize import least_squares
 from scipy.signal import lfilter
 
 from linewalker.base.samples import Floats
-from linewalker.kinds.feed.changes import frozen_columns
+from linewalker.kinds.feed.changes import VALVE_GAIN_SD, VAST, frozen_columns
 from linewalker.kinds.feed.distributed.knowledge import LineNoise
 from linewalker.kinds.feed.distributed.waveguide import Waveguide, ramp
-from linewalker.kinds.feed.operating_point import LOGGED_SD, OperatingPoint
+from linewalker.kinds.feed.operating_point import LOGGED_SD, LOWEST_NOISE, OperatingPoint
+from linewalker.kinds.feed.significance import NO_GAIN
 from linewalker.signals.noise import white_noise
 from linewalker.signals.whitening import Autoregression, Whitener
 
 SHARPEST = 0.3  # samples: an opening that is any quicker looks the same
-_SLOWEST = 1000.0
 _MOST_EVALUATIONS = 14
-_ENOUGH = 0.3  # of -2 log likelihood
 
 # How far a line may be from its description, as deviations.
 _LENGTH_SD = 0.015
 _DAMPING_SD = 5.0  # a second
 _REFLECTION_SD = 0.01  # even of an end that holds its flow
 _FAINT_SIGMAS = 20.0  # of a leak's wave: smaller leaks are about equally common
-_VALVE_GAIN_SD = 0.2
 _MOST_SDS = 5.0
 
-_LEAST_NOISE = 0.1  # of the site's
 _USUAL_LAG_S = 0.02
 # The order of the autoregression, and the rows that the healthy line's spectrum counts as.
 _WITH_BASELINE, _WITH_DATA_SHEET = (32, 5000), (8, 40)
-_AS_GOOD_AS_KNOWN = 10**6
 
 _FLOWS = ("leak", "valve", "throttle")
 _FREE = {
@@ -96,19 +92,18 @@ class Capture:
     def __init__(
         self,
         point: OperatingPoint,
-        background: LineNoise,
+        healthy: LineNoise,
         values: Floats,
         dt: float,
-        *,
         calm: bool = False,
     ) -> None:
         """If the line is known to be `calm` but for one cause, its noise is the background's."""
-        (channels, _), known = point.channels("pressure"), background.knowledge
-        pressures, noise = values[:, channels], background.noise[channels]
+        (channels, _), known = point.channels("pressure"), healthy.knowledge
+        pressures, noise = values[:, channels], healthy.noise[channels]
         self.rows, self.n, self.dt, self.speed_sd = len(values), len(channels), dt, known.speed_sd
-        spectrum = background.spectrum / np.outer(noise, noise)
-        if not background.stretches:
-            noise = np.maximum(white_noise(pressures), _LEAST_NOISE * noise)
+        spectrum = healthy.spectrum / np.outer(noise, noise)
+        if not healthy.stretches:
+            noise = np.maximum(white_noise(pressures), LOWEST_NOISE * noise)
         self.y = (pressures - pressures[0]) / noise
         # A frozen sensor is left out: it is given noise that nothing can explain.
         self.frozen = frozen = frozen_columns(pressures)
@@ -127,12 +122,12 @@ class Capture:
         moving = np.flatnonzero(np.ptp(self.commands, axis=0))
         lag = max((known.valve_lag_s or _USUAL_LAG_S) / dt, SHARPEST)
         self.commanded = tuple(Excitation("command", int(pipe), 1.0, 0.0, lag) for pipe in moving)
-        # Friction and orifices bend the answer to a large move.
-        moved = self.commands[:, moving] - self.commands[0, moving]
-        inputs = np.column_stack([np.ones(self.rows), moved, moved**2])
-        order, weight = _WITH_BASELINE if background.stretches else _WITH_DATA_SHEET
+        inputs = np.column_stack(
+            [np.ones(self.rows), self.commands[:, moving] - self.commands[0, moving]]
+        )
+        order, weight = _WITH_BASELINE if healthy.stretches else _WITH_DATA_SHEET
         if calm:
-            weight, inputs = _AS_GOOD_AS_KNOWN, inputs[:, :1]
+            weight, inputs = int(VAST), inputs[:, :1]
         self.autoregression = Autoregression(spectrum, min(order, self.rows // 12), weight, inputs)
 
     def line(self, ends: int, errors: Floats) -> Waveguide:
@@ -189,23 +184,18 @@ class Capture:
         return Hypothesis(causes, ends, errors, left, whitener, cost)
 
     def refine(
-        self,
-        start: Hypothesis,
-        whitener: Whitener,
-        rows: int | None = None,
-        *,
-        roughly: bool = False,
+        self, start: Hypothesis, whitener: Whitener, rows: int | None = None, roughly: bool = False
     ) -> Hypothesis:
         """Least squares on the first `rows`. Early on, a wrong delay has not slipped a cycle.
 
         `roughly` leaves the line as it is, but for its speed of sound.
         """
-        problem = _Problem(self, start, whitener, min(rows or self.rows, self.rows), roughly)
+        problem = _LeastSquares(self, start, whitener, min(rows or self.rows, self.rows), roughly)
         low, high = problem.bounds()
         x = problem.x.clip(low + 1e-6, high - 1e-6)
         done = least_squares(
             problem.residuals, x, problem.jacobian, (low, high), x_scale="jac", xtol=None,
-            gtol=None, ftol=_ENOUGH / (problem.residuals(x) ** 2).sum(),
+            gtol=None, ftol=NO_GAIN / (problem.residuals(x) ** 2).sum(),
             max_nfev=_MOST_EVALUATIONS,
         )  # fmt: skip
         causes, errors = problem.unpack(done.x)
@@ -215,22 +205,18 @@ class Capture:
         last = dict(zip(causes[-1].free, variances[problem.last :], strict=False))
         share = start.causes[-1].size / causes[-1].size
         speed_sd = variances[problem.last + len(last)] ** 0.5 if problem.errors else 1.0
-        return replace(
-            found,
-            variances=(last["size"] * share**2, last.get("place", 0.0)),
-            speed_sd=speed_sd,
-            early_cost=2 * done.cost,
-        )
+        own = last["size"] * share**2, last.get("place", 0.0)
+        return replace(found, variances=own, speed_sd=speed_sd, early_cost=2 * done.cost)
 
     def priors(self, causes: tuple[Excitation, ...], errors: Floats) -> Floats:
         """As residuals. Quick openings are commoner than slow ones, and small leaks than large."""
         odds = [cause.opening for cause in causes]
         odds += [abs(c.size) / self._faint_kg_s for c in causes if c.kind in _FLOWS]
-        gains = [(c.size - 1) / _VALVE_GAIN_SD for c in causes if c.kind == "command"]
+        gains = [(c.size - 1) / VALVE_GAIN_SD for c in causes if c.kind == "command"]
         return np.concatenate([np.sqrt(2 * np.log1p(odds)), gains, errors])
 
 
-class _Problem:
+class _LeastSquares:
     """Unknowns are each cause's free figures, with its size as a multiple of the first guess."""
 
     def __init__(
@@ -241,22 +227,14 @@ class _Problem:
         self.last = len(self._owners) - len(start.causes[-1].free)
         rings = not all(cause.is_sensor for cause in start.causes)
         self.errors = rings * (1 if roughly else len(start.errors))  # how many are fitted
-        own = [
-            1.0 if name == "size" else getattr(start.causes[i], name) for i, name in self._owners
-        ]
+        own = [1.0 if k == "size" else getattr(start.causes[i], k) for i, k in self._owners]
         self.x = np.append(own, start.errors[: self.errors])
         self._y = whitener(capture.y)[: rows - whitener.order]
         self._known = whitener.known[: rows - whitener.order]
 
     def bounds(self) -> tuple[Floats, Floats]:
-        last = self._capture.rows - 2.0
-        own = {
-            "size": (0, 1e3),
-            "onset": (0, last),
-            "opening": (SHARPEST, _SLOWEST),
-            "place": (0, 1),
-            "easing": (0, 1),
-        }
+        own = dict.fromkeys(("place", "easing"), (0.0, 1.0)) | {"size": (0, 1e3)}
+        own |= {"onset": (0, self._capture.rows - 2), "opening": (SHARPEST, 2 * self._capture.rows)}
         pairs = [own[name] for _, name in self._owners]
         pairs += [(-_MOST_SDS, _MOST_SDS)] * (len(self.x) - len(pairs))
         low, high = np.array(pairs, float).T
@@ -266,9 +244,7 @@ class _Problem:
         changes: list[dict[str, Any]] = [{} for _ in self._start.causes]
         for (i, name), value in zip(self._owners, x.tolist(), strict=False):
             changes[i][name] = value * self._start.causes[i].size if name == "size" else value
-        causes = tuple(
-            replace(c, **new) for c, new in zip(self._start.causes, changes, strict=True)
-        )
+        causes = tuple(replace(c, **changes[i]) for i, c in enumerate(self._start.causes))
         return causes, np.append(x[len(self._owners) :], self._start.errors[self.errors :])
 
     def _many(self, xs: Floats) -> Floats:

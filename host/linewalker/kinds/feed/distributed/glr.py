@@ -7,29 +7,30 @@ import numpy as np
 from scipy.special import ndtr, softmax
 
 from linewalker.base.samples import Block, Floats
-from linewalker.kinds.feed.changes import HeardChange, grown_noisy
+from linewalker.kinds.feed.changes import NEAR_ROWS, NOISIER, HeardChange, grown_noisy
 from linewalker.kinds.feed.distributed.fit import Capture, Excitation, Hypothesis
 from linewalker.kinds.feed.distributed.knowledge import LineNoise
-from linewalker.kinds.feed.distributed.search import Contest, Search, is_same, subject
+from linewalker.kinds.feed.distributed.search import (
+    CALM_ROWS,
+    LEAST_PLACE_SD,
+    Contest,
+    Search,
+    is_same,
+    subject,
+)
 from linewalker.kinds.feed.operating_point import LoggedPoint, OperatingPoint
+from linewalker.kinds.feed.significance import WORTH_A_TRY
 
 # The probabilities with which a pipe is named, and with which its rivals go unmentioned.
 _LIKELY, _SURE = 0.75, 0.95
-_WORTH_NAMING = 0.03
-_POOR_FIT = "No leak in one pipe fits it well; check the site's lengths and ends."
+_POOR_FIT = "A single leak fits the readings poorly; check the site file's lengths and outlets."
 _HARMLESS = ("supply", "throttle")
-_MISFIT = 0.5  # of a leak's size: what a wrong resistance can add to it as a second one
 _PLACELESS = 0.02  # a cause with no place is as likely as a leak in this share of the pipes
 _SUDDEN_S = 0.03
 _QUICKEST_VALVE_S = 0.005
-_LEAST_PLACE_SD = 0.03  # of a pipe's length, which is itself not known much better
 _BENT_PLACE = 0.25  # of a leak's share of the flow: it bends the resistances, and so its place
 _VAGUE_PLACE_SD = 0.25
 _VAGUE_RATE_SD = 0.5  # of its log
-_COMMAND_ROWS = 50  # by which a valve may be off its command
-_CALM_ROWS = 80
-_HEARD_SIGMAS = 5.0
-_NOISIER = 2.0  # a deviation over the background's
 _UNCHANGED = 1.5  # a sensor's variance over its calm one, if it has heard nothing
 
 
@@ -40,8 +41,8 @@ def explain(
     alarm = int(np.searchsorted(block.t_s, alarm_s))
     # Samples that are only reviewed have their alarm at the end.
     reviewed, channels = alarm >= len(block) - 1, point.channels("pressure")[0]
-    steps = np.diff(block.values[: _CALM_ROWS // 2, channels], axis=0).std(axis=0) / np.sqrt(2)
-    if reviewed and (steps > _NOISIER * background.roughness).any():
+    steps = np.diff(block.values[:CALM_ROWS, channels], axis=0).std(axis=0) / np.sqrt(2)
+    if reviewed and (steps > NOISIER * background.roughness).any():
         return []  # nothing is known of this noise, and no alarm says when it might have changed
     search = Search(Capture(point, background, block.values, dt), 0 if reviewed else alarm)
     best, contests = search.run()
@@ -50,7 +51,7 @@ def explain(
         return []
     if noisy := not only_leaks and _noisy_sensor(search, best, alarm):
         return [HeardChange("noise", channels[noisy[0]], alarm_s, 0.0, noisy[1])]
-    reading = _Reading(point, search, best, float(block.t_s[0]))
+    reading = _Interpreter(point, search, best, float(block.t_s[0]))
     if not contests:
         # Though nothing is proved, something that fits no cause may have been heard.
         row = None if search.capture.commanded else search.grew_loud
@@ -67,12 +68,10 @@ def explain(
 
 
 def _noisy_sensor(search: Search, best: Hypothesis, alarm: int) -> tuple[int, float] | None:
-    """The only one that has grown less predictable, and stays so. Ringing is predictable."""
+    """The only one that has grown less predictable. Ringing is predictable."""
     errors = best.whitener.by_sensor(best.left) * ~search.capture.frozen
     alarm = max(alarm - best.whitener.order, 0)
-    late = np.vstack([errors[:alarm], errors[(alarm + len(errors)) // 2 :]])
-    found, lasting = grown_noisy(errors, alarm), grown_noisy(late, alarm)
-    if not (found and lasting and found[0] == lasting[0]):
+    if not (found := grown_noisy(errors, alarm)):
         return None
     others = np.delete(errors, found[0], axis=1)
     grown = others[alarm:].var(axis=0) > _UNCHANGED * others[: alarm * 3 // 4].var(axis=0)
@@ -82,13 +81,13 @@ def _noisy_sensor(search: Search, best: Hypothesis, alarm: int) -> tuple[int, fl
 def _is_commanded(capture: Capture, cause: Excitation) -> bool:
     """A valve does not follow a rough command exactly, and its error is not a leak."""
     row = round(cause.onset)
-    near = capture.commands[max(row - _COMMAND_ROWS, 0) : row + _COMMAND_ROWS]
+    near = capture.commands[max(row - NEAR_ROWS, 0) : row + NEAR_ROWS]
     smooth = np.vander(np.linspace(-1, 1, len(near)), 3)
     rough = np.abs(near - smooth @ np.linalg.lstsq(smooth, near)[0]).max()
     return cause.kind in ("leak", "valve") and bool(abs(cause.size) < rough)
 
 
-class _Reading:
+class _Interpreter:
     def __init__(
         self, point: OperatingPoint, search: Search, best: Hypothesis, first_s: float
     ) -> None:
@@ -108,15 +107,11 @@ class _Reading:
             cause = winner if subject(winner)[0] == "leak" else next(tied, winner)
             if subject(cause)[0] != "leak" or cause.opening * self._capture.dt > _SUDDEN_S:
                 break
-            if self._capture.share(cause) >= _MISFIT * self._capture.share(found[0][0]):
-                leaks.append(self.change(cause, contest))
+            leaks.append(self.change(cause, contest))
         if not is_poor:
             return leaks
-        opened = [leak for leak in leaks[:1] if found[0][0].size > 0]
-        return [
-            HeardChange("leak", None, leak.t_s, None, leak.sigmas, note=_POOR_FIT)
-            for leak in opened
-        ]
+        opened = leaks[:1] if found[0][0].size > 0 else []
+        return [HeardChange("leak", None, c.t_s, None, c.sigmas, note=_POOR_FIT) for c in opened]
 
     def change(self, cause: Excitation, contest: Contest) -> HeardChange:
         capture, point = self._capture, self._point
@@ -124,21 +119,17 @@ class _Reading:
         if cause.is_sensor:
             channel = point.channels("pressure")[0][cause.index]
             return HeardChange(cause.kind, channel, t_s, cause.size, sigmas)
-        odds = self._odds(contest).tolist()
+        fits = list(zip(contest.fits, self._odds(contest).tolist(), strict=True))
         shares: Counter[tuple[str, int]] = Counter()
-        for fit, share in zip(contest.fits, odds, strict=True):
+        for fit, share in fits:
             shares[subject(fit.causes[-1])] += share
         (likeliest, sureness), *_ = ranked = shares.most_common()
         if likeliest[0] == "leak" and likeliest != subject(cause):
             cause = next(f.causes[-1] for f in contest.fits if subject(f.causes[-1]) == likeliest)
-        own = [
-            pair
-            for pair in zip(contest.fits, odds, strict=True)
-            if subject(pair[0].causes[-1]) == subject(cause)
-        ]
+        own = [(fit, share) for fit, share in fits if subject(fit.causes[-1]) == subject(cause)]
         size, size_sd, place, place_sd = _blend(own, cause)
         place_sd = float(np.hypot(place_sd, _BENT_PLACE * capture.share(cause)))
-        near = [fit for fit, share in zip(contest.fits, odds, strict=True) if share > _WORTH_NAMING]
+        near = [fit for fit, share in fits if share > 1 - _SURE]
         line, opening_s = (
             capture.line(self._best.ends, self._best.errors),
             cause.opening * capture.dt,
@@ -148,21 +139,18 @@ class _Reading:
         at_end = place + 3 * place_sd > 1 and opening_s > _QUICKEST_VALVE_S
         at_end = at_end and cause.index in point.free_valves()
         valve = self._free_valve(near, cause) if at_end or opening_s > _SUDDEN_S else None
-        # A fall of the outflow raises no event, so its size is kept however unsure it is.
-        vague = HeardChange(
-            "leak", None, t_s, size if size < 0 else None, sigmas, valve=valve, figures=figures
-        )
-        likely = [one for one, share in ranked if share > _WORTH_NAMING]
+        likely = [one for one, share in ranked if share > 1 - _SURE]
         pipes = [self._pipes[index] for kind, index in likely if kind == "leak"]
         ends = [point.network.junctions[j] for pipe in pipes for j in (pipe.start, pipe.end)]
-        vague = replace(
-            vague,
+        # A fall of the outflow raises no event, so its size is kept however unsure it is.
+        vague = HeardChange(
+            "leak", None, t_s, size if size < 0 else None, sigmas, valve=valve, figures=figures,
             within=tuple(dict.fromkeys([*(pipe.name for pipe in pipes), *ends])),
             rivals=tuple(self._name(*one) for one in likely if one[0] != "leak"),
-        )
+        )  # fmt: skip
         if cause.onset + cause.opening > capture.rows:
             return replace(vague, note="It was still opening when the samples ended.")
-        rivals = (f"{self._name(*one)} ({100 * p:.0f} %)" for one, p in ranked if p > _WORTH_NAMING)
+        rivals = (f"{self._name(*one)} ({100 * p:.0f} %)" for one, p in ranked if p > 1 - _SURE)
         note = f"It may be {', or '.join(rivals)}." * (sureness < _SURE or likeliest[0] != "leak")
         if sureness < _LIKELY or likeliest[0] != "leak":
             return replace(vague, note=note)
@@ -170,12 +158,11 @@ class _Reading:
         named = replace(vague, subject=cause.index, note=note)
         joints = line.joints
         if joints.held[joints.pipes[cause.index, 0]] and place_sd > _VAGUE_RATE_SD * place:
-            why = "So near a tank, a small leak looks the same as a larger one that is nearer."
+            why = "So near the tank, its rate and its position cannot be told apart."
             return replace(named, note=f"{note} {why}".strip())
         if size_sd < _VAGUE_RATE_SD:
-            named = replace(
-                named, size=size, figures=figures | {"rate_sd_kg_s": abs(size) * size_sd}
-            )
+            figures["rate_sd_kg_s"] = abs(size) * size_sd
+            named = replace(named, size=size)
         else:
             named = replace(named, note=f"{note} The pressures do not give its rate.".strip())
         if place_sd > _VAGUE_PLACE_SD:
@@ -187,14 +174,13 @@ class _Reading:
     def unfitted(self, row: int, found: tuple[Excitation, Contest] | None) -> list[HeardChange]:
         """What needs no model: who heard something from this row on, and how it began."""
         calm, left, dt = max(row - 2, 2), self._search.undisturbed[0].left, self._capture.dt
-        before = left[max(calm - _CALM_ROWS, 0) : calm]
+        before = left[max(calm - CALM_ROWS, 0) : calm]
         after = left[calm : calm + 4 * self._search.early_rows]
         moved = (after - before.mean(axis=0)) / np.maximum(before.std(axis=0), 1.0)
         first = np.argmax(np.abs(moved) > np.abs(moved).max() / 3)
-        sudden = first // moved.shape[1] * dt < max(
-            _SUDDEN_S, self._capture.lines[0].joints.crossing_s
-        )
-        heard = np.flatnonzero(np.abs(moved).max(axis=0) > _HEARD_SIGMAS)
+        crossing_s = self._capture.lines[0].joints.crossing_s
+        sudden = first // moved.shape[1] * dt < max(_SUDDEN_S, crossing_s)
+        heard = np.flatnonzero((moved**2).max(axis=0) > WORTH_A_TRY)
         t_s, change = self._first_s + row * dt, self.change(*found) if found else None
         if len(heard) < 2 and found and change and found[0].is_sensor:
             return [change]
@@ -213,7 +199,7 @@ class _Reading:
         for i, fit in enumerate(contest.fits):
             cause, share = fit.causes[-1], _PLACELESS
             if cause.kind == "leak":
-                sd = max(fit.variances[1] ** 0.5, _LEAST_PLACE_SD / 3)
+                sd = max(fit.variances[1] ** 0.5, LEAST_PLACE_SD / 3)
                 inside = ndtr((1 - cause.place) / sd) - ndtr(-cause.place / sd)
                 share = (2 * np.pi) ** 0.5 * sd * inside * lengths[cause.index] / lengths.sum()
             repeat = any(is_same(fit, better) for better in contest.fits[:i])
@@ -252,4 +238,4 @@ def _blend(
     scatter = (values - mean) ** 2 + [fit.variances for fit, _ in fits]
     size_sd, place_sd = np.sqrt(np.average(scatter, axis=0, weights=weights)).tolist()
     size = float(np.copysign(np.exp(mean[0]), final.size))
-    return size, size_sd, float(mean[1]), float(np.hypot(place_sd, _LEAST_PLACE_SD))
+    return size, size_sd, float(mean[1]), float(np.hypot(place_sd, LEAST_PLACE_SD))

@@ -15,22 +15,19 @@ from linewalker.kinds.feed.distributed.knowledge import (
     LineNoise,
 )
 from linewalker.kinds.feed.distributed.linearise import linearise
-from linewalker.kinds.feed.distributed.search import PROOF, Search
+from linewalker.kinds.feed.distributed.search import Search
 from linewalker.kinds.feed.manifold import Manifold
+from linewalker.kinds.feed.significance import PLAIN_SDS, UNMISTAKABLE
 from linewalker.nodes.linear import Complexes
 
-_PLAIN = 4 * PROOF  # a move that is fainter teaches nothing that can be trusted
 _BRISK_S = 0.15  # a slower move, of a shape that we are not told, could be made by any end
 _AT_THE_END = 0.75
 
 _SPEEDS = np.exp(np.linspace(-0.15, 0.15, 61))
 _DROPS = (np.inf, *np.geomspace(100, 0.05, 31))  # of an end's pressure over the atmosphere
-_MAINS_HZ = np.outer(
-    (50, 60), np.arange(1, 8)
-).ravel()  # hum is alike on every channel, and no wave
+_MAINS_HZ = np.outer((50, 60), range(1, 8)).ravel()  # hum is on every channel, and is no wave
 _BINS_APART = 4  # of the grid, for estimates that are about independent
 _CHANCE = 1e-5
-_RULED_OUT = 16.0  # of chi squared: four deviations
 _LEAST_FITTING = 0.3  # of the coherent frequencies
 _SAME_END = 0.3  # of the log of 1 + R, which is what an end's sensor hears of a wave
 _NEAR_END = 0.1
@@ -58,10 +55,10 @@ def from_move(
         if cause.opening * dt > _BRISK_S:
             return Knowledge()
         rivals = search.with_each_end(fit.causes)
-    if before.cost - fit.cost < _PLAIN or search.is_poor(fit, cause):
+    if before.cost - fit.cost < UNMISTAKABLE or search.is_poor(fit, cause):
         return Knowledge()
     line = capture.line(fit.ends, fit.errors)
-    tied = (capture.line(r.ends, r.errors) for r in rivals if r.cost < fit.cost + _RULED_OUT)
+    tied = (capture.line(r.ends, r.errors) for r in rivals if r.cost < fit.cost + PLAIN_SDS**2)
     alike = all(_is_same_end(other.reflection, line.reflection) for other in tied)
     share = np.abs(capture.commands.mean(axis=0))[1:] / manifold.draw[1:]
     alike &= bool(share.min() > 0)  # a shut valve holds its flow, whatever it does when open
@@ -110,8 +107,8 @@ def from_noise(
     end, speed = np.unravel_index(misfits.argmin(), misfits.shape)
     if (by_bin[end, speed] < by_chance).mean() < _LEAST_FITTING:
         return Knowledge()
-    possible = misfits < misfits.min() + _RULED_OUT
-    speed_sd = np.ptp(np.log(_SPEEDS[possible.any(axis=0)])) / (2 * _RULED_OUT**0.5)
+    possible = misfits < misfits.min() + PLAIN_SDS**2
+    speed_sd = np.ptp(np.log(_SPEEDS[possible.any(axis=0)])) / (2 * PLAIN_SDS)
     learned = Knowledge(float(_SPEEDS[speed]) if speed_sd < LEARNED_SPEED_SD else None)
     allowed = possible.any(axis=1)
     if allowed[-len(assumed) :].all():

@@ -31,9 +31,6 @@ class Knowledge:
     def speed_sd(self) -> float:
         return SHEET_SPEED_SD if self.speed is None else LEARNED_SPEED_SD
 
-    def knows_ends(self, point: OperatingPoint) -> bool:
-        return len(self.lines(point)) == 1
-
     def lines(self, point: OperatingPoint, draw: Floats | None = None) -> list[Waveguide]:
         """A model for each kind of end that is still possible, at these demands."""
         found = linearise(point, self.speed or 1.0)
@@ -44,19 +41,18 @@ class Knowledge:
         return [line.throttled(np.abs(draw) / np.maximum(point.draw, 1e-30)) for line in found]
 
     def describe(self, point: OperatingPoint) -> tuple[str, dict[str, Any]]:
-        ends = self.knows_ends(point)
+        ends = len(self.lines(point)) == 1
         figures: dict[str, Any] = {"model_checked": self.speed is not None and ends}
         learned = []
         if self.speed is not None:
-            figures["sound_speed_m_s"] = speed = self.speed * (
-                point.network.links[0].fluid.sound_speed or 0.0
-            )
+            speed = self.speed * (point.network.links[0].fluid.sound_speed or 0.0)
+            figures["sound_speed_m_s"] = speed
             learned.append(f"a speed of sound of {speed:.4g} m/s")
         if ends:
             reflections = self.lines(point)[0].reflection
             figures["end_reflection"] = dict(zip(point.names[1:], reflections, strict=True))
             if self.ends:
-                learned.append(f"ends that reflect {', '.join(f'{r:.2f}' for r in reflections)}")
+                learned.append(f"end reflections of {', '.join(f'{r:.2f}' for r in reflections)}")
         if self.valve_lag_s is not None:
             figures["valve_lag_s"] = self.valve_lag_s
             learned.append(f"a valve's lag of {1000 * self.valve_lag_s:.0f} ms")
@@ -68,6 +64,7 @@ class Knowledge:
             )
         if not ends:
             text += " The branches' ends are not known, so the limits allow for any outlet."
+            text += " State each branch's discharge_pressure to lower them."
         return text.strip(), figures
 
 

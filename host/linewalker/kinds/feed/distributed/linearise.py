@@ -5,12 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from linewalker.base.units import ATMOSPHERE_PA
+from linewalker.kinds.feed.changes import VAST
 from linewalker.kinds.feed.distributed.waveguide import Joints, Waveguide
+from linewalker.kinds.feed.drops import CHOKING_LOSS, LEAST_DROP, WORST_ZERO, friction_pa
 from linewalker.kinds.feed.operating_point import (
     LoggedPoint,
     OperatingPoint,
     crossing_s,
-    friction_pa,
     tapped_junctions,
 )
 
@@ -18,11 +19,7 @@ from linewalker.kinds.feed.operating_point import (
 # pressure over the atmosphere: an outlet, and an injector.
 _END_DROPS = (np.inf, 1.0, 0.25)
 _LEAST_HEAD = 0.1  # of the pressure: a pipe near the atmosphere's is taken to leak into a vacuum
-_LEAST_DROP = 0.005  # of the supply's pressure; a sensor's zero can hide more
-_HELD = 1e6  # a held junction's leakage, over a pipe's admittance
-_LEAST_CHOKING = 0.9  # of its inlet's pressure, that a cavitating venturi recovers at most
 _CHAMBER_S = 0.02  # in which a chamber's pressure follows its flow
-UNNAMED_LOSS = 0.08  # of the supply's pressure: a pipe's further drop that is no sensor's zero
 
 
 def linearise(point: OperatingPoint, speed: float = 1.0) -> list[Waveguide]:
@@ -41,8 +38,8 @@ def linearise(point: OperatingPoint, speed: float = 1.0) -> list[Waveguide]:
     lumps = [(j, air, 2 * heads[j] / inflows[j], True) for j in open_ends]
     for link, flow in zip(network.links, flows, strict=True):
         if not link.is_pipe:
-            drop_pa = max(abs(p[link.start] - p[link.end]), _LEAST_DROP * point.supply_pa)
-            lumps.append((link.start, link.end, 2 * drop_pa / flow * _HELD**link.cavitating, False))
+            drop_pa = max(abs(p[link.start] - p[link.end]), LEAST_DROP * point.supply_pa)
+            lumps.append((link.start, link.end, 2 * drop_pa / flow * VAST**link.cavitating, False))
     starts, ends, resistances, guessed = map(np.array, zip(*sorted(lumps), strict=True))
     # Of the pipes at a lump's junctions, one that feeds it comes first.
     touches = [
@@ -63,23 +60,26 @@ def linearise(point: OperatingPoint, speed: float = 1.0) -> list[Waveguide]:
     )  # fmt: skip
 
     speeds = speed * np.array([pipe.fluid.sound_speed for pipe in pipes], float)
-    impedance, friction = speeds / [pipe.area_m2 for pipe in pipes], friction_pa(point)[index]
+    impedance, friction = (
+        speeds / [pipe.area_m2 for pipe in pipes],
+        friction_pa(network, flows)[index],
+    )
     unnamed = p[joins[:, 0]] - p[joins[:, 1]] - friction
     line = Waveguide(
         joints, impedance, np.array([pipe.length_m for pipe in pipes]) / speeds,
         2 * friction / flows[index],
-        2 * unnamed * (unnamed > UNNAMED_LOSS * point.supply_pa) / flows[index],
-        heads[joins[:, 1]], np.ones(len(lumps)), held * _HELD / impedance.min(), np.zeros(air + 1),
+        2 * unnamed * (unnamed > WORST_ZERO * point.supply_pa) / flows[index],
+        heads[joins[:, 1]], np.ones(len(lumps)), held * VAST / impedance.min(), np.zeros(air + 1),
     )  # fmt: skip
     lines = [
         line.resisting(np.where(guessed, drop * resistances, resistances))
         for drop in _END_DROPS[: None if open_ends else 1]
     ]
     # A site may not say that a venturi cavitates, and so passes no wave.
-    inner = [k for k in network.links if k.kind == "restriction" and not held[k.end]]
-    venturis = [
-        k.start for k in inner if p[k.end] < _LEAST_CHOKING * p[k.start] and not k.cavitating
+    inner = [
+        k for k in network.links if k.kind == "restriction" and not (held[k.end] or k.cavitating)
     ]
+    venturis = [k.start for k in inner if p[k.end] < (1 - CHOKING_LOSS) * p[k.start]]
     if is_logged and venturis:
         is_choked = np.isin(starts, venturis)
         lines += [replace(k, reflection=np.where(is_choked, 1.0, k.reflection)) for k in lines]

@@ -6,13 +6,13 @@ from linewalker.base.samples import Floats
 from linewalker.kinds.feed.distributed import spectra
 from linewalker.kinds.feed.distributed.taps import Selection, Taps
 from linewalker.kinds.feed.distributed.waveguide import Waveguide
+from linewalker.kinds.feed.program import PROCESS_NOISE
 
 # The most taps in a sum. They set the node's time a sample.
 _LUENBERGER_TERMS = 16
 _HIGH_GAIN_TERMS = 12
 _MATCHED_TERMS = 36
 
-_PROCESS_NOISE = 0.2  # of a sensor's noise: the waves that each lump is assumed to send in a sample
 _SMOOTHING = 4.0  # grains: the high-gain observers' epsilon
 _WORST_CASE_POWER = 6  # the higher, the more a design gives up for its faintest leak
 _ITERATIONS = 25
@@ -27,7 +27,7 @@ def luenberger(taps: Taps, covariance: Floats, lines: list[Waveguide], noise: Fl
     n = taps.sensors
     for line in lines:
         joints = line.joints
-        gusts = _PROCESS_NOISE * noise.mean() / line.impedance[joints.beside] / np.sqrt(len(lines))
+        gusts = PROCESS_NOISE * noise.mean() / line.impedance[joints.beside] / np.sqrt(len(lines))
         inflows = np.column_stack([joints.across(lump) for lump in range(len(gusts))])
         stirred = spectra.driven(line, taps.dt, inflows * gusts)
         covariance = covariance + taps.covariance(stirred)
@@ -77,7 +77,7 @@ def matched(covariance: Floats, leaks: Floats, groups: np.ndarray, count: int) -
     """
     selection = Selection(covariance)
     cases = selection.whitened(leaks).astype(np.float32)
-    own = cases[np.arange(len(cases)), np.linalg.norm(cases, axis=2).argmax(axis=1)]
+    own = cases[each := np.arange(len(cases)), np.linalg.norm(cases, axis=2).argmax(axis=1)]
     own /= np.linalg.norm(own, axis=1, keepdims=True)
     heard = np.abs(cases @ own.T).max(axis=1).astype(float) + 1e-9
     members = np.equal.outer(np.unique(groups), groups)
@@ -91,15 +91,10 @@ def matched(covariance: Floats, leaks: Floats, groups: np.ndarray, count: int) -
         # Each filter turns towards the cases that rely on it, the faint ones most.
         outputs = (cases @ directions.T).reshape(len(cases), -1)
         at = np.abs(outputs).argmax(axis=1)
-        peak, (sample, test) = (
-            outputs[np.arange(len(cases)), at].astype(float),
-            np.divmod(at, count),
-        )
+        peak, (sample, test) = outputs[each, at].astype(float), np.divmod(at, count)
         pull = np.abs(peak) ** -_WORST_CASE_POWER
         pull /= (members @ pull) @ members * peak
-        slope = (np.equal.outer(np.arange(count), test) * pull) @ cases[
-            np.arange(len(cases)), sample
-        ]
+        slope = (np.equal.outer(np.arange(count), test) * pull) @ cases[each, sample]
         slope /= np.maximum(np.linalg.norm(slope, axis=1, keepdims=True), 1e-30)
         directions += (slope / (turn / 2 + 3)).astype(np.float32)
         directions /= np.linalg.norm(directions, axis=1, keepdims=True)

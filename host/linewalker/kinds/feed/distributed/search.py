@@ -9,36 +9,22 @@ from scipy.fft import rfft
 
 from linewalker.kinds.feed.distributed.fit import Capture, Excitation, Hypothesis
 from linewalker.kinds.feed.distributed.scan import CaptureScan, Guess
+from linewalker.kinds.feed.significance import PLAIN_SDS, PROOF, UNMISTAKABLE, WORTH_A_TRY
 from linewalker.signals.whitening import Whitener
 
-# Twice the log of a likelihood ratio.
-PROOF = 48.0  # noise alone gives this to one of the causes about once in a year
-_WORTH_A_TRY = 25.0
-_UNMISTAKABLE = 200.0
-_WHITE_ENOUGH = 2.5  # times its mean, which a narrow band's power seldom exceeds
-_FAR_BEHIND = 30.0
-
 _CONTENDING = 0.5  # of the best one's gain
-_MOST_CONTENDERS = 8
-_FURTHER_STARTS = 6
-_MOST_FINALISTS = 6
-_MOST_STEPS_BACK = 4
+_MOST_FITS = 6  # at each stage of a contest
 _ROUGHNESS = 0.03  # of the gain: what an early fit can still make up
 _PROLONGATIONS = np.geomspace(1.2, 16, 16).tolist()
-_MOST_CAUSES = 4
-_LINEAR = (
-    0.15  # of the flow: what the model misses of a larger change would pass for further causes
-)
+_MOST_ROUNDS = 4  # of adding a cause, of stepping back to its start, and of fitting it anew
+_LINEAR = 0.15  # of the flow: the misfit of a larger change would pass for further causes
 _EARLY_TRANSITS, _EARLY_ROWS = 2, 20
 _POOR = 0.15  # of the energy heard, left unexplained
-_PLAINLY = 2.5  # times what chance could give
-_CHANCE_SDS = 4.0
-_LEAST_CALM_ROWS = 48  # before a cause, from which to learn the noise without it
-_OUT_OF_SAMPLE = (
-    1.3  # a whitener's errors on new rows, over those on the rows that it was fitted to
-)
+_PLAINLY = 2.5  # times the power that chance gives
+CALM_ROWS = 48  # before a cause, from which to learn the noise without it
+_OUT_OF_SAMPLE = 1.3  # a whitener's errors on new rows, over those on the rows it was fitted to
 _MINOR = 0.2  # of an earlier cause's effect: what its misfit can imitate
-_SAME_PLACE = 0.05  # of a pipe; two fits that end so near each other are one
+LEAST_PLACE_SD = 0.03  # of a pipe's length, which is itself not known much better
 
 
 @dataclass(frozen=True)
@@ -57,8 +43,8 @@ class Contest:
     def colour(self) -> float:
         """What the winner's shape finds at other moments, over what it would in white noise."""
         fit = self.fits[0]
-        shape, left = (
-            rfft(fit.whitener(x), axis=0) for x in (self.before.left - fit.left, fit.left)
+        shape, left = rfft(
+            [fit.whitener(self.before.left - fit.left), fit.whitener(fit.left)], axis=1
         )
         elsewhere = (np.abs((shape.conj() * left).sum(axis=1)) ** 2).sum()
         return float(elsewhere / (np.abs(shape) ** 2).sum() / (np.abs(left) ** 2).mean())
@@ -97,7 +83,7 @@ class Search:
         """The best explanation, and the contest that each of its causes won."""
         known = self.undisturbed[0]
         won: list[Contest] = []
-        while len(won) < _MOST_CAUSES:
+        while len(won) < _MOST_ROUNDS:
             contest = self.contest(known) if won else self.first
             if not self._is_won(contest) or won and self._is_minor(contest.fits[0]):
                 break
@@ -122,9 +108,9 @@ class Search:
 
     def contest(self, known: Hypothesis, holder: Excitation | None = None) -> Contest:
         """`holder` is a cause that has been found before, and takes part whatever the scan says."""
-        loudest = self._guesses(known, known.whitener)[0]
-        row = holder.onset if holder else loudest[2].onset if loudest[0] > _WORTH_A_TRY else None
-        if known is self.undisturbed[0] and not holder and loudest[0] < _UNMISTAKABLE:
+        loudest = self._scan.guesses(known.left, known.whitener)[0]
+        row = holder.onset if holder else loudest[2].onset if loudest[0] > WORTH_A_TRY else None
+        if known is self.undisturbed[0] and not holder and loudest[0] < UNMISTAKABLE:
             # Loud ringing that fits no cause is learned by the whitener, and so hides itself.
             row = self.grew_loud or row
         if row is None:
@@ -132,9 +118,8 @@ class Search:
         whitener, guesses, until = self._earliest(known, row)
         starts = [(known.ends, holder)] if holder else []
         starts += _contenders(guesses)
-        starts += [loudest[1:]] * (loudest[2].opening > self.early_rows)  # too slow for early rows
         fits = [self._begun(known, whitener, *start, until) for start in starts]
-        margin = _FAR_BEHIND + _ROUGHNESS * guesses[0][0]
+        margin = WORTH_A_TRY + _ROUGHNESS * guesses[0][0]
         leading = _leaders(fits, margin, lambda fit: fit.early_cost)
         swapped = [(fit.ends, c) for fit in leading for c in self._swapped(fit.causes[-1])]
         leading += [self._begun(known, whitener, *start, until) for start in swapped[:2]]
@@ -151,33 +136,23 @@ class Search:
         sums = np.cumsum((whitener(known.left) ** 2 - _PLAINLY * _OUT_OF_SAMPLE).sum(axis=1))
         end = int((sums - np.minimum.accumulate(sums)).argmax())
         start = int(sums[: end + 1].argmin())
-        return start + whitener.order if sums[end] - sums[start] > _UNMISTAKABLE else None
+        return start + whitener.order if sums[end] - sums[start] > UNMISTAKABLE else None
 
     def _earliest(self, known: Hypothesis, row: float) -> tuple[Whitener, list[Guess], int]:
         """Guesses at what began about this row, with a whitener that has not seen it, and the
         row up to which they hold. Ringing repeats itself, so the start is sought backwards."""
-        for _ in range(_MOST_STEPS_BACK):
+        for _ in range(_MOST_ROUNDS):
             whitener = self._whitener_before(known, row - 2 * self.early_rows)
             until = round(row) + 2 * self.early_rows
-            guesses = self._guesses(known, whitener, until)
+            guesses = self._scan.guesses(known.left, whitener, until)
             if guesses[0][2].onset > row - self.early_rows / 4:
                 break
             row = guesses[0][2].onset
         return whitener, guesses, until
 
-    def _guesses(
-        self, known: Hypothesis, whitener: Whitener, until: int | None = None
-    ) -> list[Guess]:
-        guesses = self._scan.guesses(known.left, whitener, until)
-        if all(cause.is_sensor for cause in known.causes):
-            return guesses
-        return [
-            (gain, known.ends, c) for gain, ends, c in guesses if ends == known.ends or c.is_sensor
-        ]
-
     def _whitener_before(self, fit: Hypothesis, row: float) -> Whitener:
         autoregression = self.capture.autoregression
-        return autoregression.fit(fit.left, max(int(row), autoregression.order + _LEAST_CALM_ROWS))
+        return autoregression.fit(fit.left, max(int(row), autoregression.order + CALM_ROWS))
 
     def _is_won(self, contest: Contest) -> bool:
         """Ringing with more modes than the whitener can learn matches a leak's at any moment, so
@@ -185,11 +160,9 @@ class Search:
         if contest.gain <= PROOF:
             return False
         fit = contest.fits[0]
-        return contest.colour < _WHITE_ENOUGH or self._is_plain(fit, fit.causes[-1])
-
-    def _is_plain(self, fit: Hypothesis, cause: Excitation) -> bool:
-        """Whether what followed this cause is far beyond the noise before it, fit or no fit."""
-        heard, _, chance = self._energies(fit, cause)
+        if contest.colour < _PLAINLY:
+            return True
+        heard, _, chance = self._energies(fit, fit.causes[-1])
         return heard > _PLAINLY * chance
 
     def is_poor(self, fit: Hypothesis, cause: Excitation) -> bool:
@@ -205,7 +178,7 @@ class Search:
         rows = slice(start, start + int(cause.opening) + 2 * self.early_rows)
         without = self.capture.y if cause.kind == "command" else self.undisturbed[0].left
         heard, left = (whitener(series)[rows] for series in (without, fit.left))
-        chance = _OUT_OF_SAMPLE * (left.size + _CHANCE_SDS * np.sqrt(2 * left.size))
+        chance = _OUT_OF_SAMPLE * (left.size + PLAIN_SDS * np.sqrt(2 * left.size))
         return float((heard**2).sum()), float((left**2).sum()), float(chance)
 
     def _swapped(self, leak: Excitation) -> list[Excitation]:
@@ -239,9 +212,9 @@ class Search:
 
     def _settled(self, fit: Hypothesis) -> Hypothesis:
         """As less is left unexplained, the whitener forgets the cause, and more of it counts."""
-        for _ in range(4):
+        for _ in range(_MOST_ROUNDS):
             better = self.capture.refine(fit, fit.whitener)
-            if better.cost > fit.cost - _FAR_BEHIND:
+            if better.cost > fit.cost - WORTH_A_TRY:
                 return min(fit, better, key=lambda one: one.cost)
             fit = better
         return fit
@@ -266,8 +239,8 @@ def _contenders(guesses: list[Guess]) -> list[tuple[int, Excitation]]:
     for ends, cause in close:
         subjects.setdefault((cause.kind, cause.index), (ends, cause))
         shapes.setdefault((cause.kind, cause.index, ends, int(3.99 * cause.place)), (ends, cause))
-    chosen = list(subjects.values())[:_MOST_CONTENDERS]
-    return chosen + [start for start in shapes.values() if start not in chosen][:_FURTHER_STARTS]
+    chosen = list(subjects.values())[:_MOST_FITS]
+    return chosen + [start for start in shapes.values() if start not in chosen][:_MOST_FITS]
 
 
 def _leaders(
@@ -277,10 +250,12 @@ def _leaders(
     for fit in ranked:
         if cost(fit) < cost(ranked[0]) + margin and not any(is_same(fit, k) for k in kept):
             kept.append(fit)
-    return kept[:_MOST_FINALISTS]
+    return kept[:_MOST_FITS]
 
 
 def is_same(first: Hypothesis, second: Hypothesis) -> bool:
     one, other = first.causes[-1], second.causes[-1]
     alike = (one.kind, one.index, first.ends) == (other.kind, other.index, second.ends)
-    return alike and abs(one.place - other.place) < _SAME_PLACE and abs(one.onset - other.onset) < 1
+    return (
+        alike and abs(one.place - other.place) < LEAST_PLACE_SD and abs(one.onset - other.onset) < 1
+    )

@@ -43,18 +43,12 @@ def measured(stretches: list[Floats], dt: float) -> tuple[Complexes, float]:
     size = grid_rows(dt)
     rows = min(size // 2, max(len(stretch) for stretch in stretches) // 2)
     window = np.hanning(rows)
-    segments = np.concatenate(
-        [
-            sliding_window_view(np.diff(stretch, axis=0), rows, axis=0)[:: rows // 3]
-            for stretch in stretches
-            if len(stretch) > rows
-        ]
-    )
+    steps = [np.diff(stretch, axis=0) for stretch in stretches if len(stretch) > rows]
+    segments = np.concatenate([sliding_window_view(s, rows, axis=0)[:: rows // 3] for s in steps])
     bins = rfft(segments * window, size).transpose(2, 1, 0)
     power = bins @ bins.conj().transpose(0, 2, 1) / len(segments) / (window**2).sum()
-    return power / (2 - 2 * np.cos(angles(dt)))[:, None, None], max(
-        len(segments) * _INDEPENDENT, 1.0
-    )
+    averages = max(len(segments) * _INDEPENDENT, 1.0)
+    return power / (2 - 2 * np.cos(angles(dt)))[:, None, None], averages
 
 
 def white(noise: Floats, dt: float) -> Complexes:

@@ -16,8 +16,7 @@ from linewalker.nodes.program import ProgramBuilder, Signals
 
 # Each stage's delay, and the slow mean's memory, in grains.
 _DELAYS = (1,) * 13 + (2, 2, 3, 4, 6, 9, 14)
-_MEAN = 96
-_COUNTS_A_SIGMA = 32
+MEAN_GRAINS = 96
 
 
 class Taps:
@@ -26,7 +25,7 @@ class Taps:
     def __init__(self, sensors: int, grain: float, dt: float) -> None:
         self.sensors, self.dt = sensors, dt
         self.delays = grain * np.array(_DELAYS)
-        self.kept = 1 - 1 / (grain * _MEAN)
+        self.kept = 1 - 1 / (grain * MEAN_GRAINS)
         late = np.exp(-1j * np.linspace(0, np.pi, len(spectra.angles(dt))))[:, None]
         lags = late / self.delays / (1 - (1 - 1 / self.delays) * late)
         self.gains: Complexes = np.cumprod(
@@ -62,10 +61,6 @@ class Taps:
         size = pressures.shape[1] + len(impulses)
         heard = rfft(impulses, size, axis=0) @ rfft(pressures, size, axis=1).transpose(1, 2, 0)
         return irfft(heard, size, axis=0)[: pressures.shape[1]].transpose(2, 0, 1)
-
-    def unit_pa(self, noise: Floats, supply_pa: float) -> float:
-        """Fine enough for the noise, yet wide enough for a swing of the supply's pressure."""
-        return max(float(noise.min()) / _COUNTS_A_SIGMA, supply_pa / 32768)
 
     def add(
         self, builder: ProgramBuilder, pressures: Signals, unit_pa: float, used: np.ndarray

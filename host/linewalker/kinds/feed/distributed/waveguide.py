@@ -21,7 +21,7 @@ Indices = NDArray[np.int64]
 # Interpolating a delay dulls a front; with this many steps that is lost in a transducer's lag.
 _STEPS_A_TRANSIT = 12
 _STEPS_A_SAMPLE = (2, 12)
-_UNCOUPLED = 1e-4  # of a junction's answer to its own inflow
+INAUDIBLE = 1e-4  # of the wave where it is sent
 
 
 @dataclass(frozen=True)
@@ -176,7 +176,7 @@ def _respond(
     for a in range(m):
         for b in range(m):
             forced[a] += gains[a, b] * into[b]
-            if abs(gains[a, b]) > _UNCOUPLED * max(gains[a, a], gains[b, b]):
+            if abs(gains[a, b]) > INAUDIBLE * max(gains[a, a], gains[b, b]):
                 pairs[coupled, 0], pairs[coupled, 1], coupled = a, b, coupled + 1
     start = 0
     while start < count and drive[start] == 0:

@@ -10,12 +10,10 @@ where κ is the share of its flow that the link has lost. Mass balances at the i
 import numpy as np
 
 from linewalker.base.samples import Floats
+from linewalker.kinds.feed.drops import LEAST_DROP, USUAL_DROPS, filled_in
 from linewalker.kinds.feed.flows.circuits import Circuit
 from linewalker_core import links as laws
 
-_LEAST_DROP = 0.002  # of the span; a smaller drop is lost in the sensors' zeros
-# How links with no tap between them are taken to share a drop, as shares of the span.
-_USUAL_DROPS = {"pipe": 0.02, "valve": 0.2, "restriction": 0.6, "pump": 0.5}
 BIAS_UNIT = 0.3  # of the span: about what a leak of the whole flow does to a pressure
 _LEAST_FRICTION = 0.6  # of a pipe's usual drop, whatever the sensors at its ends say
 _PUMP_WANDER = 300.0  # times any other link's: a pump adds whatever pressure it adds
@@ -37,7 +35,7 @@ class FlowModel:
         total = float(-(into[circuit.sources] @ usual[own]).sum())
         self.flows, self._into = usual[own] / total, into
         self.span_pa = max(float(circuit.span(point)), 1.0)
-        self.drops = self._drops()
+        self.pressures, self.drops = self._drops()
         metered = [point[c] * total / (weights @ usual) for c, weights in circuit.meters.items()]
         self.flow_kg_s = float(np.median(metered)) if metered else total if in_kg_s else None
 
@@ -58,57 +56,46 @@ class FlowModel:
         self._p[inner] = np.linalg.lstsq(into[inner] @ slopes[:, inner], drawn)[0]
         self._q = slopes @ self._p - lost
 
-        at = {column: j for j, columns in circuit.taps.items() for column in columns}
-        read = np.array(
-            [
-                self._p[at[c]]
-                if c in at
-                else point[c]
-                * (circuit.meters[c][own] @ self._q)
-                / (circuit.meters[c][own] @ self.flows)
-                for c in circuit.checked
-            ]
-        )
+        read = {c: self._p[j] for j, columns in circuit.taps.items() for c in columns}
+        for c, weights in circuit.meters.items():
+            read[c] = point[c] * (weights[own] @ self._q) / (weights[own] @ self.flows)
+        checked = np.array([read[c] for c in circuit.checked])
         self.residuals = np.eye(len(point))[circuit.checked]
-        self.residuals[:, [circuit.taps[j][0] for j in given]] -= read[:, n + m :]
-        self.wander = read[:, n : n + m] * [_PUMP_WANDER if k.kind == "pump" else 1 for k in links]
+        self.residuals[:, [circuit.taps[j][0] for j in given]] -= checked[:, n + m :]
+        self.wander = checked[:, n : n + m] * [
+            _PUMP_WANDER if k.kind == "pump" else 1 for k in links
+        ]
         self.causes += [("sensor", column) for column in circuit.checked]
-        self.bias_units = np.array(
-            [BIAS_UNIT * self.span_pa if c in at else point[c] for c in range(len(point))]
-        )
+        self.bias_units = point.copy()
+        self.bias_units[circuit.pressures] = BIAS_UNIT * self.span_pa
         biases = (self.residuals * self.bias_units)[:, circuit.checked]
-        self.signatures = np.hstack([read[:, : n + m], biases])
+        self.signatures = np.hstack([checked[:, : n + m], biases])
 
-    def _drops(self) -> Floats:
-        circuit, own, into = self.circuit, self.circuit.links, self._into
-        friction = circuit.friction_pa[own]
-        usual = np.array([_USUAL_DROPS[circuit.network.links[i].kind] for i in own]) * self.span_pa
+    def _drops(self) -> tuple[Floats, Floats]:
+        """Each junction's pressure, and each link's drop."""
+        circuit, into, friction = (
+            self.circuit,
+            self._into,
+            self.circuit.friction_pa[self.circuit.links],
+        )
+        kinds = [circuit.network.links[i].kind for i in circuit.links]
+        usual = np.array([USUAL_DROPS[kind] for kind in kinds]) * self.span_pa
         usual = np.where(friction > 0, friction, usual)
-        is_pipe = [circuit.network.links[i].is_pipe for i in own]
-        self.pressures = p = np.zeros(len(into))
-        known = list({*circuit.ends, *circuit.taps})
-        p[known] = [circuit.pressure(self.point, j) for j in known]
-        free = [j for j in circuit.inner if j not in known]
-        # A pipe of known flow keeps about its own friction, and the other links share the rest.
-        for _ in range(bool(free) * (3 if friction.any() else 1)):
-            mesh = into @ np.diag(self.flows / usual) @ into.T
-            p[free] = 0
-            p[free] = np.linalg.solve(mesh[np.ix_(free, free)], -mesh[free] @ p)
-            usual = np.where(is_pipe, usual, np.maximum(-into.T @ p, usual / 2))
-        least = np.maximum(_LEAST_FRICTION * usual * is_pipe, _LEAST_DROP * self.span_pa)
-        is_pump = [circuit.network.links[i].kind == "pump" for i in own]
-        return np.maximum(np.where(is_pump, np.abs(into.T @ p), -into.T @ p), least)
+        p: Floats = np.zeros(len(into))
+        p[circuit.inner] = np.nan
+        for j in {*circuit.ends, *circuit.taps}:
+            p[j] = circuit.pressure(self.point, j)
+        p = filled_in(p, into, self.flows, friction, usual)
+        drops = np.where(np.equal(kinds, "pump"), np.abs(into.T @ p), -into.T @ p)
+        return p, np.maximum(
+            drops, (_LEAST_FRICTION * usual * circuit.is_pipe).clip(LEAST_DROP * self.span_pa)
+        )
 
     def outflow_change(self, cause: int) -> float:
         """The share by which the flow into the sinks changes, for each unit of a cause."""
         if self.causes[cause][0] == "sensor":
             return 0.0
         return float((self._into[self.circuit.sinks] @ self._q[:, cause]).sum())
-
-    def inner_rise(self, cause: int) -> float:
-        """What a cause adds to the inner pressures that are read, in all."""
-        rows = np.isin(self.circuit.checked, self.circuit.inner_columns or self.circuit.checked)
-        return float(self.signatures[rows, cause].sum())
 
     @property
     def stirs(self) -> Floats:
@@ -132,7 +119,5 @@ class FlowModel:
             flows = np.where(stiff, self.flows + self._q[:, cause] * amplitude, flows)
             return float(self._into[index] @ flows - self._into[index] @ self.flows)
         k = self.circuit.links.index(index)
-        passing = (
-            self.flows[k] * max(1 + 2 * self._q[k, cause] * amplitude / self.flows[k], 0) ** 0.5
-        )
+        passing = self.flows[k] * max(1 + 2 * self.stirs[cause, k] * amplitude, 0) ** 0.5
         return float(np.clip(1 - passing / max(flows[k], 1e-9), -1, 1))

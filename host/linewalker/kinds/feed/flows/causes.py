@@ -11,20 +11,16 @@ from linewalker.kinds.feed.flows.balance import FlowModel
 from linewalker.kinds.feed.flows.circuits import Circuit
 from linewalker.kinds.feed.flows.phases import BURNING
 from linewalker.kinds.feed.flows.steps import residual_covariance
+from linewalker.kinds.feed.significance import PLAIN_SDS, TIE, WORTH_A_TRY
 from linewalker.kinds.feed.site import AnyFeedSite
 from linewalker.network.graph import Link
 
 _MOST_NAMED = 4
-_CLEAR = 30.0  # of chi-square, that a change must have before one of several residuals names it
-_TIE = 9.0  # of chi-square, within which causes fit alike
-_BLAME = 16.0  # of chi-square, by which a sensor must fit better still than any fault of the plant
 _WANDER = 0.003  # of each link's flow, while a fault opens
 _MODEL_ERROR = 0.04  # of the fault's size, in each link's flow
 # The same in a pipe, whose own drop is small and little known; more so with no flow stated.
 _PIPE_ERROR, _UNKNOWN_PIPE_ERROR = 0.4, 2.0
 _ALONE = 0.25  # what may be left of a change that one end's reading makes by itself
-_WIDE = 0.9  # of its travel, from which a valve can open no further
-_OWN_SDS = 4.0  # by which a reading must leave its course, for that to count
 _CONTRARY_SHARE = 0.3  # of what a cause would do to a chamber
 
 _LEAK, _BLOCKAGE, _STRAY_VALVE, _PIPE_BLOCKAGE, _MOVE, _SENSOR = range(6)  # the gravest first
@@ -41,7 +37,6 @@ class Verdict:
 
     report: Event | None
     biases: dict[int, float]
-    is_clear: bool = True  # or else a leak and a blockage of opposite effects still fit alike
 
 
 @dataclass(frozen=True)
@@ -52,11 +47,10 @@ class Shift:
     covariance: Floats  # of that change
     own: Floats  # how far each reading has left its own course
     own_sds: Floats
-    wander: float  # how far each link's flow may have strayed
 
 
 @dataclass(frozen=True, eq=False)
-class _Candidate:
+class _FittedCause:
     """Cause `k` of a balance, fitted to a shift. `index` is its junction, link or column."""
 
     balance: FlowModel
@@ -75,23 +69,13 @@ class _Candidate:
         return self.balance.circuit.places[self.index] if self.rank == _LEAK else self.link.name
 
     @property
-    def outflow(self) -> float:
-        return self.balance.outflow_change(self.k) * self.amplitude
-
-    @property
-    def rises(self) -> bool:
-        """Whether it lifts the inner pressures."""
-        return self.balance.inner_rise(self.k) * self.amplitude > 0
-
-    @property
     def bias(self) -> float:
         return float(self.amplitude * self.balance.bias_units[self.index])
 
     def words(self, site: AnyFeedSite) -> str:
         if self.rank == _SENSOR:
-            return (
-                f"{site.channels[self.index].name} reading too {'high' if self.bias > 0 else 'low'}"
-            )
+            way = "high" if self.bias > 0 else "low"
+            return f"{site.channels[self.index].name} reading too {way}"
         if self.rank == _LEAK:
             return f"a leak at {self.place}"
         if self.link.kind == "valve":
@@ -105,7 +89,8 @@ def name_change(
     """There is a balance for each form that the circuit may have, the likeliest first."""
     balance, circuit = balances[0], balances[0].circuit
     change, growth = balance.straightened(shift.change)
-    residual, precision = balance.residuals @ change, np.linalg.inv(_covariance(balance, shift))
+    residual = balance.residuals @ change
+    precision = np.linalg.inv(residual_covariance(balance, shift.covariance, _WANDER))
 
     def misfit(left: Floats) -> float:
         return float(left @ precision @ left)
@@ -114,25 +99,18 @@ def name_change(
         column, most = circuit.taps[j][0], _ALONE**2 * misfit(residual)
         alone = balance.residuals[:, column] * shift.own[column]
         fits = misfit(balance.residuals @ shift.own - alone) < most > misfit(residual - alone) / 4
-        if fits and abs(shift.own[column]) > _OWN_SDS * shift.own_sds[column]:
+        if fits and abs(shift.own[column]) > PLAIN_SDS * shift.own_sds[column]:
             blamed = j in circuit.sources or chamber_is_known
             return Verdict(_bias(site, column, shift.own[column]) if blamed else None, {})
 
     by_cause = zip(*(_fit(one, change, shift) for one in balances), strict=True)
     ranked = sorted((min(c, key=lambda c: c.misfit) for c in by_cause), key=lambda c: c.misfit)
-    doubt = _BLAME * (ranked[0].rank == _SENSOR)
-    fitting = [c for c in ranked if c.misfit < ranked[0].misfit + _TIE + doubt * (c.rank < _MOVE)]
-    # A graver cause that would have moved the pressures the other way must fit almost as well.
-    best = next((c for c in fitting if c.rank < _MOVE), fitting[0])
-    near = [c for c in fitting if c.rises == best.rises or c.misfit < best.misfit + _TIE / 2]
-    gravest = [c for c in near if c.rank == min(c.rank for c in near)]
-    first = gravest[0]
-    # A chamber that has followed the fault's flow clears the sensors.
-    is_followed = _chamber_denies(
-        balance, -first.outflow, shift.own, np.diag(shift.covariance) ** 0.5 / 2
-    )
-    sensors = [c for c in fitting if c.rank == _SENSOR]
-    biases = {c.index: c.bias for c in sensors if not is_followed}
+    # A sensor must fit far better than any fault of the plant.
+    lead = WORTH_A_TRY if ranked[0].rank == _SENSOR else TIE
+    fitting = [c for c in ranked if c.misfit < ranked[0].misfit + (lead if c.rank < _MOVE else TIE)]
+    gravest = [c for c in fitting if c.rank == min(c.rank for c in fitting)]
+    first, sensors = gravest[0], [c for c in fitting if c.rank == _SENSOR]
+    biases = {c.index: c.bias for c in sensors}
     if first.rank == _MOVE:
         return Verdict(None, biases)
     if first.rank == _SENSOR:
@@ -146,24 +124,19 @@ def name_change(
         if outlet := next((valve for valve in moves if valve.end in circuit.sinks), None):
             report.note = f"It may be the {outlet.name}, whose moves are not logged."
     rivals = [c for c in fitting if c not in named and (c in gravest or not _is_pipe(c))]
-    report = replace(report, could_also_be=list(dict.fromkeys(c.words(site) for c in rivals)))
-    is_torn = any(c.rank <= _BLOCKAGE and c.rises != first.rises for c in fitting)
-    return Verdict(
-        report, biases, not is_torn and (len(residual) == 1 or misfit(residual) > _CLEAR)
-    )
+    report.could_also_be = list(dict.fromkeys(c.words(site) for c in rivals))
+    return Verdict(report, biases)
 
 
-def _covariance(balance: FlowModel, shift: Shift) -> Floats:
-    return residual_covariance(balance, shift.covariance, np.hypot(_WANDER, shift.wander / 2))
-
-
-def _fit(balance: FlowModel, change: Floats, shift: Shift) -> list[_Candidate]:
+def _fit(balance: FlowModel, change: Floats, shift: Shift) -> list[_FittedCause]:
     """Each cause, by least squares. A link's law is doubted as far as the cause stirs it."""
     circuit, s = balance.circuit, balance.signatures.T[..., None]
-    residual, covariance = balance.residuals @ change, _covariance(balance, shift)
-    pipes = np.array([circuit.network.links[i].is_pipe for i in circuit.links])
+    residual = balance.residuals @ change
+    covariance = residual_covariance(balance, shift.covariance, _WANDER)
     known = circuit.friction_pa[circuit.links] > 0
-    errors = np.where(pipes, np.where(known, _PIPE_ERROR, _UNKNOWN_PIPE_ERROR), _MODEL_ERROR)
+    errors = np.where(
+        circuit.is_pipe, np.where(known, _PIPE_ERROR, _UNKNOWN_PIPE_ERROR), _MODEL_ERROR
+    )
     amplitudes, errors = np.zeros(len(s)), errors * balance.stirs
     for _ in range(3):
         doubts = (errors * amplitudes[:, None]) ** 2
@@ -172,27 +145,21 @@ def _fit(balance: FlowModel, change: Floats, shift: Shift) -> list[_Candidate]:
         amplitudes = weighted @ residual / np.maximum((weighted * s[..., 0]).sum(axis=1), 1e-30)
     left = residual[:, None] - s * amplitudes[:, None, None]
     # Those doubts cost half their usual price, so that ties stay ties.
-    misfits = (left * np.linalg.solve(total, left)).sum(axis=(1, 2)) + np.linalg.slogdet(total)[
-        1
-    ] / 2
+    misfits = (left * np.linalg.solve(total, left)).sum(axis=(1, 2))
+    misfits += np.linalg.slogdet(total)[1] / 2
     found = []
     for k, (kind, index) in enumerate(balance.causes):
-        one = _Candidate(balance, k, index, _rank(circuit, kind, index), amplitudes[k], misfits[k])
-        kind = one.link.kind if kind == "blockage" else kind
-        is_wide = (
-            one.rank == _STRAY_VALVE
-            and balance.point[circuit.openings[index]] > _WIDE
-            and circuit.openings[index] not in circuit.demands
-        )
-        if kind == "pump" or one.amplitude < 0 and (is_wide or kind not in ("valve", "sensor")):
-            one = replace(one, misfit=np.inf)
-        elif _chamber_denies(balance, one.outflow, shift.own, shift.own_sds):
-            one = replace(one, misfit=one.misfit + 2 * _TIE)
-        found.append(replace(one, misfit=one.misfit + _TIE * (one.rank == _PIPE_BLOCKAGE)))
+        rank, amplitude = _rank(circuit, kind, index), amplitudes[k]
+        kind = circuit.network.links[index].kind if kind == "blockage" else kind
+        if kind == "pump" or amplitude < 0 and kind not in ("valve", "sensor"):
+            misfits[k] = np.inf
+        elif _chamber_denies(balance, balance.outflow_change(k) * amplitude, shift):
+            misfits[k] += 2 * TIE
+        found.append(_FittedCause(balance, k, index, rank, amplitude, misfits[k]))
     return found
 
 
-def _is_pipe(cause: _Candidate) -> bool:
+def _is_pipe(cause: _FittedCause) -> bool:
     return cause.rank in (_PIPE_BLOCKAGE, _MOVE) and cause.link.is_pipe
 
 
@@ -207,17 +174,18 @@ def _rank(circuit: Circuit, kind: str, index: int) -> int:
     return _BLOCKAGE if not link.is_pipe else _MOVE if shares_a_valve else _PIPE_BLOCKAGE
 
 
-def _chamber_denies(balance: FlowModel, outflow: float, change: Floats, sds: Floats) -> bool:
+def _chamber_denies(balance: FlowModel, outflow: float, shift: Shift) -> bool:
     """A burning chamber's pressure cannot rise as its flow falls, nor fall as that rises."""
+    change, sds = shift.own, shift.own_sds
     for column in balance.circuit.chambers:
         gauge_pa = balance.point[column] + max(change[column], 0) - ATMOSPHERE_PA
-        least = max(_OWN_SDS * sds[column], _CONTRARY_SHARE * min(abs(outflow), 1) * gauge_pa)
+        least = max(PLAIN_SDS * sds[column], _CONTRARY_SHARE * min(abs(outflow), 1) * gauge_pa)
         if gauge_pa > BURNING * balance.span_pa and -np.sign(outflow) * change[column] > least:
             return True
     return False
 
 
-def _fault(fitting: list[_Candidate], growth: float) -> Event:
+def _fault(fitting: list[_FittedCause], growth: float) -> Event:
     first, circuit = fitting[0], fitting[0].balance.circuit
     network, places = circuit.network, {cause.index for cause in fitting}
     evidence = {"why": _WHY.get(first.rank, _BLOCKED), "found_by": "the flow observers"}
@@ -226,31 +194,15 @@ def _fault(fitting: list[_Candidate], growth: float) -> Event:
         share = abs(first.balance.size(first.k, first.amplitude / growth))
         event = Event("blockage", 0.0, where=None if within[1:] else within[0], rate_share=share)
         return replace(event, evidence=evidence | {"within": within})
-    first = next((cause for cause in fitting if cause.index in circuit.taps), first)
-    joined = [
-        {end for i in group for end in (network.links[i].start, network.links[i].end)}
-        for group in network.groups(i for i in circuit.links if network.links[i].is_pipe)
-    ]
-    tapped = circuit.taps.keys() & places
-    is_one_place = len(tapped) == 1 or not tapped and any(places <= group for group in joined)
-    is_one_place |= len(places) == 1
+    tapped = [cause for cause in fitting if cause.index in circuit.taps]
+    first, *others = tapped or fitting
     beside = [link.name for link in network.links if {link.start, link.end} & places]
     within = list(dict.fromkeys([*(network.junctions[c.index] for c in fitting), *beside]))
     share = abs(first.balance.size(first.k, first.amplitude / growth)) * growth**0.5
     event = Event("leak", 0.0, rate_share=share, evidence=evidence | {"within": within})
-    event.where = circuit.places[_nearest_tap(circuit, first.index)] if is_one_place else None
+    event.where = None if others else first.place
     event.rate_kg_s = share * first.balance.flow_kg_s if first.balance.flow_kg_s else None
     return event
-
-
-def _nearest_tap(circuit: Circuit, junction: int) -> int:
-    """Along plain pipe, whose friction is too little known to place a leak by."""
-    network, j = circuit.network, junction
-    while j not in circuit.taps and len(leaving := network.leaving(j)) == 1:
-        if not network.links[leaving[0]].is_pipe:
-            break
-        j = network.links[leaving[0]].end
-    return j if j in circuit.taps and j in circuit.inner else junction
 
 
 def _bias(site: AnyFeedSite, column: int, size: float) -> Event:

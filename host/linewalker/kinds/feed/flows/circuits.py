@@ -8,9 +8,9 @@ from typing import Self
 import numpy as np
 
 from linewalker.base.samples import Floats
+from linewalker.kinds.feed.drops import friction_pa
 from linewalker.kinds.feed.site import AnyFeedSite
 from linewalker.network.graph import Network
-from linewalker.network.hydraulics import pipe_resistance
 
 
 @dataclass(frozen=True)
@@ -41,6 +41,11 @@ class Circuit:
         links = list(self.network.links)
         links[index] = replace(links[index], cavitating=True)
         return replace(self, network=replace(self.network, links=tuple(links)))
+
+    @cached_property
+    def is_pipe(self) -> np.ndarray:
+        """For each of its links."""
+        return np.array([self.network.links[i].is_pipe for i in self.links])
 
     @cached_property
     def inner(self) -> list[int]:
@@ -109,15 +114,7 @@ class Circuit:
     @cached_property
     def friction_pa(self) -> Floats:
         """Of each of the network's links at its usual flow; 0 where that is not known."""
-        flows, in_kg_s = self.usual
-        return np.array(
-            [
-                pipe_resistance(link, q, link.fluid.density or 1.0) * q * q
-                if link.is_pipe and in_kg_s
-                else 0.0
-                for link, q in zip(self.network.links, flows, strict=True)
-            ]
-        )
+        return friction_pa(self.network, self.usual[0]) * self.usual[1]
 
     @cached_property
     def paths(self) -> list[Path]:
@@ -204,6 +201,10 @@ def find_circuits(site: AnyFeedSite, lacking: Collection[int] = ()) -> list[Circ
             )
         )
     return [circuit for circuit in circuits if circuit.sources and circuit.sinks]
+
+
+def has_flows(site: AnyFeedSite) -> bool:
+    return any(circuit.is_watched for circuit in find_circuits(site))
 
 
 def unwatched(site: AnyFeedSite, circuits: Iterable[Circuit]) -> list[str]:

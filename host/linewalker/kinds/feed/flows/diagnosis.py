@@ -1,7 +1,9 @@
 """Diagnoses a feed system's rows by its flows, from 20 samples a second up."""
 
+from collections import deque
 from collections.abc import Iterable
 from copy import deepcopy
+from itertools import chain
 from typing import Self
 
 import numpy as np
@@ -13,18 +15,19 @@ from linewalker.base.samples import Block, Floats, Quality
 from linewalker.base.section import Section
 from linewalker.kinds.feed.flows.circuits import find_circuits
 from linewalker.kinds.feed.flows.node_alarms import LogObservers, NodeAlarms
+from linewalker.kinds.feed.flows.phases import SETTLE_S
 from linewalker.kinds.feed.flows.plan import TICK_S
 from linewalker.kinds.feed.flows.record import RunRecord
 from linewalker.kinds.feed.flows.watch import Lessons, Watch
+from linewalker.kinds.feed.significance import SELDOM_S
 from linewalker.kinds.feed.site import AnyFeedSite
 from linewalker.signals.despike import Despiker, ZeroRuns
+from linewalker.signals.noise import FEWEST_ROWS
 from linewalker.signals.ticks import MEAN, Resampler, Ticks
 from linewalker.tracking.persistence import Persistence
 
-_PERIOD_ROWS = 12
-_LOST_S = 0.25  # for which a channel may lack a value before its circuit does without it
-_SLOW_S = 1.0  # a meter or a position may report so seldom
 _GAP_TICKS = 15
+_MOST_HELD = 4_000_000  # values of an earlier log, up to its first start
 
 
 class FlowDiagnosis:
@@ -40,10 +43,10 @@ class FlowDiagnosis:
         earlier: Self | None = None,
         is_log: bool = False,
     ) -> None:
-        self._site, self._baseline_s, self._log = site, baseline_s or 0.0, EventLog()
+        self.site, self._baseline_s, self._log = site, baseline_s or 0.0, EventLog()
         self.earlier, self.record = earlier, RunRecord(site)
-        self._lessons: dict[tuple[int, ...], Lessons] = (
-            deepcopy(earlier._lessons) if earlier else {}
+        self._lessons: dict[tuple[int, ...], Lessons] = deepcopy(
+            earlier._lessons if earlier else {}
         )
         measures = np.array([channel.measures for channel in site.channels])
         self._masses, width = np.flatnonzero(measures == "mass"), len(measures)
@@ -51,8 +54,9 @@ class FlowDiagnosis:
         self._zero_runs = ZeroRuns(np.where(np.isin(measures, ("pressure", "mass")), zeros, np.nan))
         self._despiker, self._held = Despiker(), list[Block]()
         self._resampler: Resampler | None = None
+        # A channel may lack a value for a while before its circuit does without it.
         self._lost = [
-            Persistence(_LOST_S if m == "pressure" else _SLOW_S, _LOST_S) for m in measures
+            Persistence(SETTLE_S if m == "pressure" else SELDOM_S, SETTLE_S) for m in measures
         ]
         self._used = {c for circuit in find_circuits(site) for c in circuit.columns}
         self._last, self._last_s = np.full(width, np.nan), -np.inf
@@ -66,19 +70,25 @@ class FlowDiagnosis:
 
     @classmethod
     def of_healthy(cls, site: AnyFeedSite, blocks: Iterable[Block]) -> Self:
-        """`blocks` are gone through for the start's tail and cavitation, and then for the rest."""
-        run, watches = cls(site), cls(site)._through(blocks).watches
-        run._lessons = {tuple(w.circuit.columns): w.first_lessons for w in watches}
-        for lessons in run._through(blocks)._lessons.values():
+        """Its first start is gone through twice: for its tail and any cavitation, and with them."""
+        first, run, rest, held, size = cls(site), cls(site), iter(blocks), deque[Block](), 0
+        for block in rest:
+            while size > _MOST_HELD:
+                size -= held.popleft().values.size
+            held.append(block)
+            size += block.values.size
+            first.feed(block)
+            if first.watches and all(watch.first_lessons.tail for watch in first.watches):
+                break
+        first.finish()
+        run._lessons = {tuple(w.circuit.columns): w.first_lessons for w in first.watches}
+        for block in chain(held, rest):
+            run.feed(block)
+        run.finish()
+        for lessons in run._lessons.values():
             lessons.wander.attest()
             lessons.shuts_at_once = any(event.rupture for event in run.events)
         return run
-
-    def _through(self, blocks: Iterable[Block]) -> Self:
-        for block in blocks:
-            self.feed(block)
-        self.finish()
-        return self
 
     @property
     def events(self) -> list[Event]:
@@ -89,21 +99,18 @@ class FlowDiagnosis:
             return
         if not self._resampler:
             self._held.append(block)
-            if len(block := Block.join(self._held)) < _PERIOD_ROWS:
+            if len(block := Block.join(self._held)) < FEWEST_ROWS:
                 return
-            period_s = float(f"{np.median(np.diff(block.t_s[:_PERIOD_ROWS])):.3g}")
-            self._resampler, self._held = Resampler(max(period_s, TICK_S), 2 * len(self._last)), []
-            self._node = (
-                LogObservers(self._site, self._resampler.length_s) if self._is_log else None
-            )
+            tick_s = max(float(f"{np.median(np.diff(block.t_s[:FEWEST_ROWS])):.3g}"), TICK_S)
+            self._resampler, self._held = Resampler(tick_s, 2 * len(self._last)), []
+            self._node = LogObservers(self.site, tick_s) if self._is_log else None
             self._find_circuits()
         values = block.trusted()
         self.record.measured.add(block.t_s, values)
         values = np.where(self._zero_runs.take(values), np.nan, values)
         condemned = ~np.isin(block.quality, (Quality.GOOD, Quality.MISSING, Quality.STALE))
-        self._take(
-            self._resampler.take(block.t_s, np.hstack([self._despiker.take(values), condemned]))
-        )
+        values = np.hstack([self._despiker.take(values), condemned])
+        self._take(self._resampler.take(block.t_s, values))
 
     def finish(self) -> None:
         if self._resampler:
@@ -113,15 +120,14 @@ class FlowDiagnosis:
         self._is_over = True
 
     def cover(self) -> Cover:
-        lacking = [self._site.channels[column].name for column in self._lacking]
+        lacking = [self.site.channels[column].name for column in self._lacking]
         return self.record.cover(self.watches, lacking, self._is_over, self.earlier is not None)
 
     def sections(self) -> list[Section]:
-        from linewalker.kinds.feed.flows.figures import run_sections
+        from linewalker.kinds.feed.figures import run_sections
 
-        return run_sections(
-            self._site, self.record, self.earlier.record if self.earlier else None, self.events
-        )
+        earlier = self.earlier.record if self.earlier else None
+        return run_sections(self.site, self.record, earlier, self.events)
 
     def _find_circuits(self) -> None:
         assert self._resampler
@@ -129,17 +135,16 @@ class FlowDiagnosis:
         self.watches = [
             kept.get(key := tuple(circuit.columns))
             or Watch(
-                self._site, circuit, self._resampler.length_s, self._log,
+                self.site, circuit, self._resampler.length_s, self._log,
                 self._lessons.setdefault(key, Lessons()),
             )
-            for circuit in find_circuits(self._site, self._lacking)
+            for circuit in find_circuits(self.site, self._lacking)
         ]  # fmt: skip
 
     def _take(self, ticks: Ticks) -> None:
         assert self._resampler
-        for (t_s, known_s), both in zip(
-            ticks.times.tolist(), ticks.channels[..., MEAN], strict=True
-        ):
+        means_by_tick = ticks.channels[..., MEAN]
+        for (t_s, known_s), both in zip(ticks.times.tolist(), means_by_tick, strict=True):
             means, condemned = np.split(both, 2)
             if t_s - self._last_s > _GAP_TICKS * self._resampler.length_s:
                 for watch in self.watches:
@@ -153,16 +158,13 @@ class FlowDiagnosis:
             outflows = (self._last - row)[self._masses] / (t_s - self._last_s)
             self._last, self._last_s, row = row, t_s, row.copy()
             row[self._masses] = outflows
-            self._tick(t_s, known_s, row, missing)
-
-    def _tick(self, t_s: float, known_s: float, row: Floats, missing: np.ndarray) -> None:
-        for watch in self.watches:
-            if not (
-                missing[watch.circuit.pressures].any() or np.isnan(row[watch.circuit.columns]).any()
-            ):
-                watch.take(known_s, np.nan_to_num(row), t_s < self._baseline_s)
-        self.record.add(t_s, row, self.watches)
-        self.alarms.settle(self._log, known_s, self._unwatched_s)
+            for watch in self.watches:
+                columns, pressures = watch.circuit.columns, watch.circuit.pressures
+                if not (missing[pressures].any() or np.isnan(row[columns]).any()):
+                    watch.take(known_s, np.nan_to_num(row), t_s < self._baseline_s)
+            self.record.add(t_s, row, self.watches)
+            self.alarms.settle(self._log, known_s, self._unwatched_s)
+        self.record.gather()
 
     def _note_losses(self, t_s: float, missing: np.ndarray, condemned: Floats) -> None:
         """A channel whose values have been `condemned` as bad has its event already."""
@@ -172,7 +174,7 @@ class FlowDiagnosis:
         for column in self._dropouts.keys() - set(lacking):
             self._log.end(self._dropouts.pop(column), t_s)
         for column in [c for c in lacking if c not in self._lacking and not condemned[c]]:
-            name, onset_s = self._site.channels[column].name, self._lost[column].changed_s
+            name, onset_s = self.site.channels[column].name, self._lost[column].changed_s
             found = Event("sensor", t_s, channel=name, fault="dropout", onset_s=onset_s)
             self._dropouts[column] = self._log.add(found)
         self._lacking = lacking

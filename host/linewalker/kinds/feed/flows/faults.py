@@ -10,16 +10,15 @@ from linewalker.base.samples import Floats
 from linewalker.kinds.feed.flows.balance import BIAS_UNIT
 from linewalker.kinds.feed.flows.causes import Shift, Verdict, name_change
 from linewalker.kinds.feed.flows.steps import Step
+from linewalker.kinds.feed.significance import GONE, NAMING_S
 from linewalker.kinds.feed.site import AnyFeedSite
 
-_RENAME_S = 1.0  # after which a fault's kind is well enough known to overrule its first name
-_GONE = 0.4  # of a fault's size
 _SAME_ERROR = 0.15  # of a bias
 _ZERO_SHIFT = 0.03  # of the span, by which a run may move a sound sensor's zero
 
 
 @dataclass
-class _Fault:
+class _OpenFault:
     event: Event
     step: Step
     verdict: Verdict
@@ -31,7 +30,7 @@ def _subject(event: Event) -> tuple[str, str | None]:
 
 class OpenFaults:
     def __init__(self, site: AnyFeedSite, log: EventLog) -> None:
-        self._site, self._log, self._faults = site, log, list[_Fault]()
+        self._site, self._log, self._faults = site, log, list[_OpenFault]()
 
     @property
     def any_open(self) -> bool:
@@ -39,7 +38,7 @@ class OpenFaults:
 
     def name(self, step: Step, change: Floats) -> Verdict:
         """For a change so large that nothing finer need be known of it."""
-        shift = Shift(change, np.diag(step.channel_noise**2), change, step.swing, step.wander)
+        shift = Shift(change, np.diag(step.channel_noise**2), change, step.swing)
         return name_change(self._site, [step.balance], shift, False)
 
     def take(self, step: Step, verdict: Verdict, t_s: float, row: Floats) -> bool:
@@ -49,10 +48,8 @@ class OpenFaults:
             if found and _subject(found) == _subject(fault.event):
                 self._log.revise(fault.event, **estimates_of(_dated(found, step, fault.event)))
                 fault.verdict = verdict
-            elif found and found.kind == "sensor" and fault.event.kind != "sensor":
-                # By now the readings are foretold too roughly to clear the plant; zeros may yet.
-                fault.verdict.biases.update(verdict.biases)
-            elif found and t_s > fault.event.start_s + _RENAME_S:
+            # By now the readings are foretold too roughly to blame a sensor; its zero may yet.
+            elif found and found.kind != "sensor" and t_s > fault.event.start_s + NAMING_S:
                 self._log.withdraw(fault.event, t_s, f"it proved to be: {found.headline()}.")
                 self._raise(found, step, verdict, t_s)
             return True
@@ -66,27 +63,27 @@ class OpenFaults:
         """A sensor that is still wrong with no flow, by what its bias would be, was the fault."""
         for fault in self._faults:
             for column, bias in fault.verdict.biases.items():
-                is_wrong = abs(errors[column] - bias) < _SAME_ERROR * abs(bias)
-                is_wrong &= (
-                    abs(bias) > _ZERO_SHIFT * fault.step.balance.bias_units[column] / BIAS_UNIT
+                least = _ZERO_SHIFT * fault.step.balance.bias_units[column] / BIAS_UNIT
+                is_wrong = (
+                    abs(errors[column] - bias) < _SAME_ERROR * abs(bias) and abs(bias) > least
                 )
                 if is_wrong and fault.event.is_open and fault.event.kind != "sensor":
                     name, onset_s = self._site.channels[column].name, fault.step.onset_s
-                    self._log.withdraw(fault.event, t_s, f"{name} is still wrong with no flow.")
+                    self._log.withdraw(fault.event, t_s, f"{name} still reads wrong with no flow.")
                     self._log.add(Event("sensor", t_s, channel=name, fault="bias", onset_s=onset_s))
 
     def _raise(self, found: Event, step: Step, verdict: Verdict, t_s: float) -> None:
         event = self._log.add(replace(_dated(found, step), start_s=t_s))
         self._faults = [fault for fault in self._faults if fault.event.is_open]
-        self._faults.append(_Fault(event, step, verdict))
+        self._faults.append(_OpenFault(event, step, verdict))
 
     def _change(
-        self, fault: _Fault, step: Step, found: Event | None, t_s: float, row: Floats
+        self, fault: _OpenFault, step: Step, found: Event | None, t_s: float, row: Floats
     ) -> bool:
         """Whether the step is this fault's end, or its growth."""
         event, first = fault.event, fault.step
         before, now = ((r - first.level) @ first.filter for r in (step.level, row))
-        if now < _GONE * before:
+        if now < GONE * before:
             self._log.end(event, t_s)
             return True
         if not (found and _subject(found) == _subject(event) and found.where == event.where):
@@ -102,5 +99,5 @@ class OpenFaults:
 
 def _dated(found: Event, step: Step, known: Event | None = None) -> Event:
     evidence = (known.evidence if known else {}) | found.evidence | {"limit_share": step.leak_limit}
-    note = "It was there as soon as the flow had settled. " * step.is_against_level + found.note
+    note = "It was already present when the flow settled. " * step.is_against_level + found.note
     return replace(found, onset_s=step.onset_s, evidence=evidence, note=note.strip())

@@ -9,19 +9,16 @@ from linewalker.base.samples import Floats
 from linewalker.kinds.feed.flows.balance import FlowModel
 from linewalker.kinds.feed.flows.causes import Shift, Verdict, name_change
 from linewalker.kinds.feed.flows.cavitation import possible_forms
-from linewalker.kinds.feed.flows.phases import Gauge
+from linewalker.kinds.feed.flows.phases import HOLD_S, LONGEST_START_S, MEAN_S, Gauge
 from linewalker.kinds.feed.flows.steps import TAIL_DOUBT, Step
 from linewalker.kinds.feed.flows.tail import Tail
 from linewalker.kinds.feed.site import AnyFeedSite
 from linewalker.signals.noise import tick_noise
 from linewalker.tracking.persistence import Persistence
 
-MEAN_S, _HOLD_S = 0.08, 0.14  # of two means, and between them, that show a change to be level
-_SLOWEST = 2.5  # times those, for a change that came slowly
-_GROWTH, _GROWTH_SDS, _LONGEST_HOLD_S = 0.08, 2.0, 3.0
+_GROWTH, _GROWTH_SDS = 0.08, 2.0  # within which two means show a change to be level
 DOUBT_S = 0.5  # for which a sensor, a move or a tie is given time to prove otherwise
 _REVIEW_S, _GROWN = 1.5, 1.2  # a fault's name and size are revised until so long after it so grew
-_GAIN_ERROR = 0.01  # of a reading's change
 
 
 class Inquiry:
@@ -34,13 +31,10 @@ class Inquiry:
         self.is_fault = False  # though most of the flow has stopped
         self.named_s: float | None = None
         self._size, self._grew_s, self._doubt = -np.inf, fired_s, Persistence(DOUBT_S, 0)
-        self._balances = [
-            FlowModel(f, step.level) for f in possible_forms(step.balance.circuit, sound)
-        ]
-        self._noise = _tick_covariance(sound, round(MEAN_S / tick_s))
-        slowness = np.clip((fired_s - step.onset_s) / 2 / _HOLD_S, 1, _SLOWEST)
-        self.ticks = max(round(MEAN_S * slowness / tick_s), 1)
-        self._hold = max(round(_HOLD_S * slowness / tick_s), 2)
+        self.ticks, self._hold = max(round(MEAN_S / tick_s), 1), max(round(HOLD_S / tick_s), 2)
+        forms = possible_forms(step.balance.circuit, sound, self.ticks)
+        self._balances = [FlowModel(form, step.level) for form in forms]
+        self._noise = _tick_covariance(sound, self.ticks)
 
     def is_due(self, t_s: float) -> bool:
         return t_s - self.fired_s >= (self._hold - 0.5) * self._tick_s
@@ -49,15 +43,13 @@ class Inquiry:
         return t_s + 1e-6 > max(self.named_s or t_s, self._grew_s) + _REVIEW_S
 
     def is_level(self, gauge: Gauge, times: Floats, rows: Floats) -> bool:
-        step, spans = (
-            self.step,
-            (np.s_[-self.ticks - self._hold : -self._hold], np.s_[-self.ticks :]),
-        )
+        step, ticks = self.step, self.ticks
+        spans = np.s_[-ticks - self._hold : -self._hold], np.s_[-ticks:]
         before, now = (step.change(times[s], rows[s]).mean(axis=0) @ step.filter for s in spans)
         noise = _GROWTH_SDS * step.noise * (2 / self.ticks) ** 0.5
-        is_draining = gauge.is_draining(step.level, *(rows[s].mean(axis=0) for s in spans))
+        is_draining = gauge.is_draining(*(rows[s].mean(axis=0) for s in spans))
         is_level = abs(now - before) < _GROWTH * abs(now) + noise and not is_draining
-        return bool(is_level or times[-1] > self.fired_s + _LONGEST_HOLD_S)
+        return bool(is_level or times[-1] > self.fired_s + LONGEST_START_S)
 
     def verdict(self, site: AnyFeedSite, times: Floats, rows: Floats, tail: Tail) -> Verdict | None:
         """None while it is too soon to say. Only a fault of the plant is urgent."""
@@ -69,12 +61,10 @@ class Inquiry:
         change = step.change(times, rows).mean(axis=0)
         unsettled = TAIL_DOUBT * np.diff(tail.at(np.array([step.course_s, t_s])), axis=0)
         covariance = self._noise * (1 / count + self._tick_s / step.reference_s)
-        covariance += unsettled.T @ unsettled + np.diag((_GAIN_ERROR * change) ** 2)
-        own_sds = np.maximum(step.doubt(times.mean()), np.diag(covariance) ** 0.5)
-        shift = Shift(change, covariance, step.departure(times, rows), own_sds, step.wander)
+        covariance += unsettled.T @ unsettled
+        own_sds = np.maximum(step.swing, np.diag(covariance) ** 0.5)
+        shift = Shift(change, covariance, step.departure(times, rows), own_sds)
         verdict = name_change(site, self._balances, shift, step.is_calm)
-        if not (verdict.is_clear or self.named_s or t_s > self._grew_s + DOUBT_S):
-            return None
         is_urgent = verdict.report is not None and verdict.report.kind != "sensor"
         return verdict if self._doubt.take(t_s, not is_urgent) or is_urgent else None
 

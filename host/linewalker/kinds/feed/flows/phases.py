@@ -6,24 +6,25 @@ import numpy as np
 
 from linewalker.base.samples import Floats
 from linewalker.base.units import ATMOSPHERE_PA
+from linewalker.kinds.feed.drops import LEAST_DROP, WORST_ZERO
 from linewalker.kinds.feed.flows.circuits import Circuit
+from linewalker.kinds.feed.significance import PLAIN_SDS
 from linewalker.signals.noise import tick_noise
 
 SETTLE_S, LONGEST_START_S = 0.3, 3.0
+MEAN_S, HOLD_S = 0.08, 0.14  # of a mean that stands for the present, and between two such
 _SHUT_OPENING = 0.05
-_WORST_ZERO_PA, _WORST_ZERO = 4e5, 0.08  # a drop is off by the lesser of these; of the span
-_LEAST_DROP = 0.004  # of the span, that shows a flow where the zeros are known
-_LEAST_INJECTOR = 0.03  # the same across an injector, whose drop is never small
+_WORST_ZERO_PA = 4e5  # however large the whole drop
+_LEAST_INJECTOR = 0.03  # of the span, that shows a flow; an injector's drop is never small
 _STOPPED, _TRICKLE = 0.05, 0.3  # of a run's drive: no flow, and what a moved zero may leave
 PURGE = 0.4  # of the line's pressure in a run, or of the supply's, that a purge may hold
 BURNING = 0.1  # of the span, above which a chamber's pressure follows the flow
 _LEAST_SPAN_PA = 0.2e5
 _LEAST_FRICTION = 0.3  # of a pipe's usual drop
-_DRAINING, _DRAINED = 0.04, 0.015  # of what is left, between two looks; and of what it had
+_DRAINING = 0.04  # of what is left, between two looks
 _MOVE = 0.02  # of a valve's travel
 # A run has settled once its drops' shares, and its chamber, keep within these over the window.
-_STEADY_FLOW, _STEADY_CHAMBER = 0.025, 0.08
-_STEADY_SDS = 4.0
+_STEADY_FLOW, _STEADY_CHAMBER = 0.05, 0.08
 
 
 class Phase(StrEnum):
@@ -49,10 +50,8 @@ class Gauge:
         self._only_pipes = all(circuit.kinds(path) == {"pipe"} for path in self._fixed)
         upstream = [path for path in paths if path.end not in circuit.sinks]
         self._upstream = [path for path in upstream if circuit.kinds(path) != {"pipe"}]
-        self._is_injector = any(
-            path.end in circuit.sinks and "restriction" in circuit.kinds(path)
-            for path in self._fixed
-        )
+        last = [circuit.kinds(path) for path in self._fixed if path.end in circuit.sinks]
+        self._least_share = _LEAST_INJECTOR * any("restriction" in kinds for kinds in last)
         self.has_zeros = has_zeros
         self.running: Floats | None = None  # the readings when it last ran
         self.rest_pa = ATMOSPHERE_PA  # the lowest reading when it was last shut
@@ -68,18 +67,16 @@ class Gauge:
     def doubt_pa(self, row: Floats) -> float:
         """How large a drop may be only the sensors' zeros."""
         span = float(self.circuit.span(row))
-        return _LEAST_DROP * span if self.has_zeros else min(_WORST_ZERO_PA, _WORST_ZERO * span)
+        return LEAST_DROP * span if self.has_zeros else min(_WORST_ZERO_PA, WORST_ZERO * span)
 
     def is_flowing(self, row: Floats) -> bool:
         circuit, span = self.circuit, float(self.circuit.span(row))
-        least = max(self.doubt_pa(row), _LEAST_INJECTOR * span * self._is_injector) * max(
-            len(self._fixed), 1
-        )
+        least = max(self.doubt_pa(row), self._least_share * span) * max(len(self._fixed), 1)
         if self._only_pipes and self._friction_pa:
             least = min(least, _LEAST_FRICTION * self._friction_pa)
         # A capped line has the whole drop at its end, and none on the way there.
         fed = [circuit.drop(row, path) for path in self._upstream]
-        is_fed = not fed or np.abs(fed).max() > _LEAST_DROP * span
+        is_fed = not fed or np.abs(fed).max() > LEAST_DROP * span
         is_over = self.running is not None and self.has_fallen(row, self.running)
         return bool(span > _LEAST_SPAN_PA and self.drive_pa(row) > least and is_fed and not is_over)
 
@@ -110,17 +107,14 @@ class Gauge:
         stated = [self.circuit.network.stated_pa.get(j, 0) for j in self.circuit.sinks]
         return not self.circuit.knows_every_valve or max(stated) > 2 * ATMOSPHERE_PA
 
-    def is_draining(self, running: Floats, earlier: Floats, row: Floats) -> bool:
+    def is_draining(self, earlier: Floats, row: Floats) -> bool:
         """Whether the line is still losing its pressure."""
-        had, before, left = map(self._line_pa, (running, earlier, row))
-        return bool(_DRAINED * had < left < (1 - _DRAINING) * before)
+        return 0 < self._line_pa(row) < (1 - _DRAINING) * self._line_pa(earlier)
 
     def openings(self, rows: Floats) -> Floats:
         """As shares of their travel. A demand counts as a share of its usual flow."""
-        circuit = self.circuit
-        scales = [
-            circuit.usual[0][i] if c in circuit.demands else 1 for i, c in circuit.openings.items()
-        ]
+        (usual, _), circuit = self.circuit.usual, self.circuit
+        scales = [usual[i] if c in circuit.demands else 1 for i, c in circuit.openings.items()]
         return rows[..., list(circuit.openings.values())] / scales
 
     def is_commanded_shut(self, row: Floats) -> bool:
@@ -138,11 +132,11 @@ class Gauge:
         """Whether the thirds of these rows agree in how the drop is shared out."""
         circuit, thirds = self.circuit, rows[len(rows) % 3 :].reshape(3, -1, rows.shape[1])
         span = circuit.span(thirds).clip(1.0)
-        levels = [(2 * _STEADY_FLOW, circuit.drop(thirds, path) / span) for path in circuit.paths]
+        levels = [(_STEADY_FLOW, circuit.drop(thirds, path) / span) for path in circuit.paths]
         levels += [(_STEADY_CHAMBER, thirds[..., column] / span) for column in circuit.chambers]
         for within, shares in levels:
             noise = tick_noise(shares.reshape(-1, 1), 1)[0] / shares.shape[1] ** 0.5
-            allowed = within * max(abs(shares.mean()), _WORST_ZERO) + _STEADY_SDS * noise
+            allowed = within * max(abs(shares.mean()), WORST_ZERO) + PLAIN_SDS * noise
             if np.ptp(shares.mean(axis=1)) > allowed:
                 return False
         return not self.is_moving(rows)
@@ -153,9 +147,9 @@ class Gauge:
         span, columns = max(float(circuit.span(row)), _LEAST_SPAN_PA), circuit.pressures
         early, late = (half[:, columns].mean(axis=0) for half in np.array_split(rows, 2))
         noise = tick_noise(rows[:, columns], 1) * 2 / len(rows) ** 0.5
-        if (np.abs(late - early) > _LEAST_DROP / 2 * span + 2 * noise).any():
+        if (np.abs(late - early) > LEAST_DROP / 2 * span + 2 * noise).any():
             return None
-        worst = min(_WORST_ZERO_PA, max(_WORST_ZERO * span, _LEAST_SPAN_PA))
+        worst = min(_WORST_ZERO_PA, max(WORST_ZERO * span, _LEAST_SPAN_PA))
         ends = [float(circuit.pressure(row, j)) for j in circuit.ends]
         levels = np.array([ATMOSPHERE_PA, *(p for p in ends if p > ATMOSPHERE_PA + worst)])
         errors = np.zeros(len(row))

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from linewalker.kinds.feed.flows.circuits import Circuit, Path, find_circuits
+from linewalker.kinds.feed.flows.phases import HOLD_S, SETTLE_S
 from linewalker.kinds.feed.site import AnyFeedSite
 from linewalker.nodes.converter import Converter
 from linewalker_core.flows import GAIN, MEAN_BITS, ONE
 
 TICK_S = 0.02  # a whole cycle of 50 Hz mains
 LIMIT = 0.08  # of the flow. The node tells of such a shift, and the host names or dismisses it
-_SETTLE_S, _HOLD_S = 0.3, 0.14
 _LEAST_DROP_PA = 0.3e5  # below which a link shows no flow
 _INERTIA = 0.1  # of the least flow: small, for a high gain, and enough to start from no flow
 _MOST_SAMPLES = 1000  # a tick, so that its sums stay small integers
@@ -27,32 +27,27 @@ def flow_settings(
     balances, names = [], site.feed.pipe_names
     for circuit in find_circuits(site):
         for junction in circuit.taps.keys() & set(circuit.inner):
-            ways = [
-                [p for p in circuit.paths if getattr(p, side) == junction]
-                for side in ("end", "start")
-            ]
-            whole = circuit.usual[0][circuit.network.leaving(junction)].sum()
-            paths = [*ways[0], *ways[1]]
-            beside = [path.links[-1 if path in ways[0] else 0] for path in paths]
+            entering = [path for path in circuit.paths if path.end == junction]
+            leaving = [path for path in circuit.paths if path.start == junction]
+            whole, paths = (
+                circuit.usual[0][circuit.network.leaving(junction)].sum(),
+                entering + leaving,
+            )
+            beside = [path.links[-1 if path in entering else 0] for path in paths]
             if len(set(beside)) < len(paths) or any("pump" in circuit.kinds(p) for p in paths):
                 continue
             shares = [circuit.network.incidence[junction, i] * circuit.usual[0][i] for i in beside]
-            after = [circuit.network.links[i] for i in ways[1][0].links]
+            after = [circuit.network.links[i] for i in leaving[0].links]
             blocked = next((link.name for link in after if not link.is_pipe), after[0].name)
             where = circuit.places[junction]
-            balances.append(
-                [
-                    names.index(where),
-                    names.index(blocked if blocked in names else where),
-                    list(range(len(links), len(links) + len(paths))),
-                    [round(ONE * share / whole) for share in shares],
-                ]
-            )
+            places = names.index(where), names.index(blocked if blocked in names else where)
+            own = list(range(len(links), len(links) + len(paths)))
+            balances.append([*places, own, [round(ONE * share / whole) for share in shares]])
             links += [_link(circuit, path, converter, unit_pa) for path in paths]
     if not balances:
         return None
     every = min(max(round(TICK_S / period_s), 1), _MOST_SAMPLES)
-    settle, hold = (max(round(seconds / every / period_s), 2) for seconds in (_SETTLE_S, _HOLD_S))
+    settle, hold = (max(round(seconds / every / period_s), 2) for seconds in (SETTLE_S, HOLD_S))
     used = sorted({link[k] for link in links for k in (0, 2) if link[k + 1]})
     timing = {"every": every, "settle": settle, "hold": hold, "limit": round(LIMIT * ONE)}
     return timing | {"channels": used, "links": links, "balances": balances}

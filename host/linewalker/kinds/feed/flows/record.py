@@ -19,13 +19,14 @@ from linewalker.report.trace import Trace
 _MOST_PHASES = 500
 _USUAL_QUANTILE = 0.9  # of the running time, for which the stated limit has held
 _ALIKE = 1.5  # limits within this ratio are stated as one
+NEEDS = "That needs a flow meter, or a pressure sensor between two measured or stated pressures."
 _NO_LIMIT = {
     Phase.UNKNOWN: "too few sensors give a reading",
     Phase.SHUT: "nothing flows",
     Phase.STARTING: "the flow has not settled",
     Phase.STOPPING: "the flow is stopping",
     Phase.DRY: "the tank has run dry",
-    Phase.RUNNING: "the flow has only just settled, or is too rough",
+    Phase.RUNNING: "the flow has only just settled, or is too unsteady",
 }
 
 
@@ -40,12 +41,12 @@ class PhaseSpan:
 
 
 @dataclass
-class _Running:
-    """A circuit's rows and limits while it ran."""
+class _CircuitRecord:
+    """While it ran: its rows, each followed by the limits at its places. Ticks wait for a batch."""
 
     circuit: Circuit
-    rows: Trace
-    limits: dict[str, Trace] = field(default_factory=dict)
+    trace: Trace
+    waiting: list[list[float]] = field(default_factory=list)
     flow_kg_s: float | None = None
 
 
@@ -54,61 +55,42 @@ class RunRecord:
         self.measured, self.limit = Trace(len(site.channels)), Trace(1)
         self.phases: deque[PhaseSpan] = deque(maxlen=_MOST_PHASES)
         self.zeros: dict[int, float] = {}
-        self._site = site
-        self._running: dict[tuple[int, ...], _Running] = {}
-        self._waiting: list[tuple[float, Floats, list[tuple[_Running, dict[str, float]]]]] = []
+        self._site, self._width = site, len(site.channels)
+        self._running, self._worst = dict[tuple[int, ...], _CircuitRecord](), list[list[float]]()
 
     def add(self, t_s: float, row: Floats, watches: list[Watch]) -> None:
         name = min((watch.phase for watch in watches), key=list(Phase).index, default=Phase.UNKNOWN)
         if not self.phases or self.phases[-1].name != name:
             self.phases.append(PhaseSpan(name, self.phases[-1].end_s if self.phases else t_s, t_s))
-        phase, running = self.phases[-1], []
+        phase, limits = self.phases[-1], [x for watch in watches for x in watch.limits.values()]
         phase.end_s = t_s
-        for watch in watches:
-            if watch.gauge.has_zeros:
-                self.zeros |= {c: float(watch.zeros[c]) for c in watch.circuit.pressures}
+        if limits:
+            phase.limit_share = max(phase.limit_share or 0.0, *limits)
+        self._worst.append([t_s, max(limits, default=np.nan)])
+        for watch in (watch for watch in watches if watch.gauge.has_zeros):
+            self.zeros |= {c: float(watch.zeros[c]) for c in watch.circuit.pressures}
         row = row - [self.zeros.get(column, 0.0) for column in range(len(row))]
         for watch in (watch for watch in watches if watch.phase == Phase.RUNNING):
-            key, limits = tuple(watch.circuit.columns), watch.limits
-            if key not in self._running:
-                self._running[key] = _Running(watch.circuit, Trace(len(row)))
-            if limits:
+            own = [watch.limits.get(name, np.nan) for name in watch.circuit.places.values()]
+            if (key := tuple(watch.circuit.columns)) not in self._running:
+                self._running[key] = _CircuitRecord(watch.circuit, Trace(len(row) + len(own)))
+            self._running[key].waiting.append([t_s, *row, *own])
+            if watch.limits:
                 self._running[key].flow_kg_s = watch.flow_kg_s
-                phase.limit_share = max(phase.limit_share or 0.0, *limits.values())
-            running.append((self._running[key], limits))
-        self._waiting.append((t_s, row, running))
-        if len(self._waiting) >= _MOST_PHASES:
-            self.gather()
 
     def gather(self) -> None:
-        """Ticks go into the traces in batches, as one at a time is slow."""
-        waiting, self._waiting = self._waiting, []
-
-        def add(trace: Trace, pairs: list[tuple[float, Any]]) -> None:
-            if pairs:
-                t_s, values = map(np.array, zip(*pairs, strict=True))
-                trace.add(t_s, values.reshape(len(t_s), -1))
-
-        worst = [
-            (t, max((v for _, own in r for v in own.values()), default=np.nan))
-            for t, _, r in waiting
-        ]
-        add(self.limit, worst)
-        for run in self._running.values():
-            own = [(t, row, limits) for t, row, r in waiting for other, limits in r if other is run]
-            add(run.rows, [(t, row) for t, row, _ in own])
-            for name in {name for _, _, limits in own for name in limits}:
-                pairs = [(t, limits[name]) for t, _, limits in own if name in limits]
-                add(run.limits.setdefault(name, Trace(1)), pairs)
-
-    def running_rows(self) -> list[tuple[Circuit, Floats]]:
-        self.gather()
-        return [(run.circuit, np.nan_to_num(run.rows.mean)) for run in self._running.values()]
+        """After each batch of ticks, as one at a time is slow."""
+        pairs = [(run.trace, run.waiting) for run in self._running.values()]
+        for trace, waiting in [(self.limit, self._worst), *pairs]:
+            if len(table := np.array(waiting)):
+                trace.add(table[:, 0], table[:, 1:])
+            waiting.clear()
 
     def resistances(self) -> dict[str, tuple[float, float | None]]:
         """For each path, its median share of its circuit's drop, and its CdA in m² if known."""
         found = {}
-        for circuit, rows in self.running_rows():
+        for run in self._running.values():
+            circuit, rows = run.circuit, np.nan_to_num(run.trace.mean[:, : self._width])
             for path in circuit.paths:
                 drops = circuit.drop(rows, path)
                 share = float(np.median(drops / circuit.span(rows).clip(1.0)))
@@ -116,11 +98,13 @@ class RunRecord:
         return found
 
     def cover(self, watches: list[Watch], lacking: list[str], is_over: bool, taught: bool) -> Cover:
-        self.gather()
         usual = {
-            name: (float(np.quantile(trace.greatest, _USUAL_QUANTILE)), run.flow_kg_s)
+            name: (float(np.nanquantile(limits, _USUAL_QUANTILE)), run.flow_kg_s)
             for run in self._running.values()
-            for name, trace in run.limits.items()
+            for name, limits in zip(
+                run.circuit.places.values(), run.trace.greatest.T[self._width :], strict=True
+            )
+            if np.isfinite(limits).any()
         }
         now = {n: (s, w.flow_kg_s) for w in watches for n, s in w.limits.items()}
         names = [channel.name for channel in self._site.channels]
@@ -137,8 +121,7 @@ class RunRecord:
             if not self.phases:
                 return Cover.blinded("too few samples so far", figures | {"calibrating": True})
             if not watched:
-                advice = "That takes a pressure between two measured or stated ones, or a meter."
-                return Cover.blinded("too few sensors to balance any flow", figures, advice)
+                return Cover.blinded("too few sensors to balance any flow", figures, NEEDS)
             name = Phase.STARTING if is_over and len(self.phases) > 1 else self.phases[-1].name
             return Cover.blinded(_NO_LIMIT[name], figures | {"idle": True})
         usual |= {name: limit for name, limit in now.items() if name not in usual}
@@ -150,16 +133,16 @@ class RunRecord:
         figures["opening_s"] = SUDDEN_S
         by_size = sorted((usual if is_over else now).items(), key=lambda item: item[1][0])
         (best, (least, _)), (worst, (most, _)) = by_size[0], by_size[-1]
-        stated = f"{percent(most)} of the flow"
+        stated = f"at most {percent(most)} of the flow"
         if most > _ALIKE * least:
             stated = f"from {percent(least)} of the flow at {best} to {percent(most)} at {worst}"
         summary = (
-            f"While running, the detection limit is {stated}, for a leak that opens within "
-            f"{span(SUDDEN_S)}."
+            f"While running, the flow balance's detection limit is {stated}, for a leak that "
+            f"opens within {span(SUDDEN_S)}."
         )
         poor = [name for w in watched for name in w.circuit.places.values() if name not in usual]
         if unseen := [*dict.fromkeys(poor + unwatched(self._site, (w.circuit for w in watches)))]:
-            summary += f" Not watched: {', '.join(unseen)}."
+            summary += f" The flow balance does not watch: {', '.join(unseen)}."
         if not taught:
             summary += " An earlier run as --baseline lowers it, and finds slower leaks."
         return Cover(summary, False, figures)

@@ -15,31 +15,30 @@ import numpy as np
 from linewalker.base.samples import Floats
 from linewalker.kinds.feed.flows.balance import FlowModel
 from linewalker.kinds.feed.flows.circuits import Circuit
+from linewalker.kinds.feed.flows.phases import SETTLE_S
 from linewalker.kinds.feed.flows.wander import (
     OPENINGS_S,
     ORDERS,
     PRIOR,
     RECENT_S,
     REFERENCE_S,
-    SPANS_S,
     Lesson,
     Wander,
 )
+from linewalker.kinds.feed.significance import PLAIN_SDS, SAME_FAULT_S
 from linewalker.signals.noise import tick_noise
 
 SUDDEN_S, _KNEE = 0.25, 3  # the opening that the stated limit is for; the test that sees a knee
-SIGMAS, _LEARNING_SIGMAS = 6.0, 4.0
+SIGMAS = 6.0
 _LEAST_REFERENCE_S = np.where(ORDERS, np.maximum(0.7 * OPENINGS_S, 0.25), 0.15)
 _ROUGH_WANDER = 4.0  # a second, times a tick's noise: a rough burn wanders the more
 _TAIL, _TAIL_S = 0.05, 0.25  # what may be left of a start once it seems settled, and its decay
 TAIL_DOUBT = 0.3  # of an earlier run's tail, by which this run's may differ
 _LEAST_REACH = 0.6  # of any wander, that a cause is taken to feel however well it is measured
 _ATTESTED = 10.0  # times as much counts running that is declared healthy
-_PROOF_S = 3.0  # for which running must stay sound before it is learned from
 _KNEE_GAIN = 4.0  # of the balance, for each share by which the supply bends
-_FILTER_WANDER, _FILTER_S = 0.005, 0.3  # at which the causes' filters are best
-_FORETOLD_S = 0.4  # past a step, beyond which its line says no more than its level
-_NOISE_S, _ROUGH_S = 0.06, 0.3
+_FILTER_WANDER = 0.005  # at which the causes' filters are best
+_NOISE_S = 0.06  # of the means in which noise is judged
 
 
 @dataclass(frozen=True)
@@ -57,7 +56,6 @@ class Step:
     noise: float  # of that amplitude in one tick
     channel_noise: Floats
     swing: Floats  # of each reading about its course, before the step
-    wander: float  # of each link's flow, that healthy running has shown in such a test
     reference_s: float  # over which the course was found
     onset_s: float
     recent: int  # ticks
@@ -66,22 +64,16 @@ class Step:
     leak_limit: float | None = None  # of the test that fired, as a share of the flow
 
     def change(self, t_s: Floats, rows: Floats) -> Floats:
-        return rows - self.level - np.outer(np.minimum(t_s - self.t_s, _FORETOLD_S), self.slope)
+        """Soon after a step, its line says no more than its level."""
+        return rows - self.level - np.outer(np.minimum(t_s - self.t_s, SETTLE_S), self.slope)
 
     def departure(self, t_s: Floats, rows: Floats) -> Floats:
         """How far each reading has left its own course, whatever the others explain of that."""
         return (rows - self.level - np.outer(t_s - self.course_s, self.course)).mean(axis=0)
 
-    def doubt(self, t_s: float) -> Floats:
-        """Of that departure, as a rough reading's course is unsure."""
-        ahead = (t_s - self.course_s) / self.reference_s
-        return self.swing * np.sqrt(_NOISE_S / self.reference_s * (1 + 12 * ahead**2) + 1 / 9)
-
     def size(self, t_s: Floats, rows: Floats) -> float:
-        """The recent amplitude, against the line or against the level that it had at the onset."""
-        t_s, rows = t_s[-self.recent :], rows[-self.recent :]
-        changes = self.change(t_s, rows), self.change(np.minimum(t_s, self.onset_s), rows)
-        return float(min((change @ self.filter).mean() for change in changes))
+        """The recent amplitude."""
+        return float((self.change(t_s, rows)[-self.recent :] @ self.filter).mean())
 
 
 def untaught_limit() -> float:
@@ -104,7 +96,7 @@ def _bend(circuit: Circuit, shares: Floats) -> tuple[float, float]:
     return (0.0, 0.0) if np.isinf(supply) else (min(abs(supply), abs(inner)), np.sign(supply))
 
 
-class _Windows(NamedTuple):
+class _TestWeights(NamedTuple):
     """Weights on the ticks, by test. A test that has too few ticks has all zeros."""
 
     recent: Floats  # give the recent mean
@@ -115,18 +107,11 @@ class _Windows(NamedTuple):
 
 
 @lru_cache(maxsize=1024)
-def _windows(count: int, tick_s: float) -> _Windows:
+def _windows(count: int, tick_s: float) -> _TestWeights:
     middles_s = np.zeros(len(ORDERS))
     recent, level, slope = np.zeros((3, len(ORDERS), count))
-    widths, gaps, longest, least = (
-        np.maximum(np.rint(seconds / tick_s), fewest).astype(int)
-        for seconds, fewest in (
-            (RECENT_S, 2),
-            (OPENINGS_S, 1),
-            (REFERENCE_S, 5),
-            (_LEAST_REFERENCE_S, 3),
-        )
-    )
+    spans = np.rint(np.array([RECENT_S, OPENINGS_S, REFERENCE_S, _LEAST_REFERENCE_S]) / tick_s)
+    widths, gaps, longest, least = np.maximum(spans.T, (2, 1, 5, 3)).T.astype(int)
     for k, width in enumerate(widths):
         stop = count - width - gaps[k]
         if stop < least[k]:
@@ -136,7 +121,7 @@ def _windows(count: int, tick_s: float) -> _Windows:
         slope[k, rows], ahead = centred / (centred @ centred), count - (width + 1) / 2 - rows.mean()
         level[k, rows] = 1 / len(rows) + ORDERS[k] * slope[k, rows] * ahead
         middles_s[k] = rows.mean() * tick_s
-    return _Windows(recent, level, slope / tick_s, widths, middles_s)
+    return _TestWeights(recent, level, slope / tick_s, widths, middles_s)
 
 
 class Steps:
@@ -149,12 +134,11 @@ class Steps:
         self.knee = 0.0  # the share by which the supply has lately fallen from its course
         self.limits = np.empty(0)
         self._staged: deque[Lesson] = deque()
-        self._knees: deque[float] = deque(maxlen=round(SPANS_S.max() / self._test_s) + 1)
 
     def aim(self, balance: FlowModel, rows: Floats) -> None:
         self.balance = balance
         self.channel_noise = tick_noise(rows, round(_NOISE_S / self._tick_s))
-        variances = self.channel_noise**2 * self._tick_s / _FILTER_S
+        variances = self.channel_noise**2 * self._tick_s / SETTLE_S
         # Each cause's least-squares amplitude from a row's change.
         s, covariance = (
             balance.signatures,
@@ -174,13 +158,14 @@ class Steps:
         weights, ready = windows.recent - windows.level, windows.recent.any(axis=1)
         changes, ages_s = weights @ rows, age_s + windows.middles_s
         amplitudes = changes @ self._filters.T
-        rough = tick_noise(rows[-max(round(_ROUGH_S / self._tick_s), 12) :] @ self._filters.T, 1)
+        rough = tick_noise(rows[-max(round(SETTLE_S / self._tick_s), 12) :] @ self._filters.T, 1)
         noise = np.maximum(self._noise, rough / 2) * (1 + len(rows) ** -0.5)  # few rows show it ill
         sds = np.outer(np.linalg.norm(weights, axis=1), noise)
 
         bend, way = _bend(circuit, changes[_KNEE] / rows[-1].clip(1.0))
         self.knee = self._fall(bend, way, windows.level[_KNEE - 1] @ rows, rows)
-        upset = np.hypot(self._bent(bend), _TAIL * np.exp(-ages_s / _TAIL_S) * (1 + ORDERS))
+        bent = _KNEE_GAIN * max(bend - self.wander.knee, 0)
+        upset = np.hypot(bent, _TAIL * np.exp(-ages_s / _TAIL_S) * (1 + ORDERS))
         wander, is_calm = self.wander.allowed(self._reach)
         unsettled = TAIL_DOUBT * np.abs(weights @ tails @ self._filters.T)
         upset = np.outer(upset, self._reach)
@@ -192,10 +177,10 @@ class Steps:
         # A line that bends back to where it was is no step.
         signs = np.sign(amplitudes)
         sizes = (signs * np.repeat(amplitudes[ORDERS == 0], 2, axis=0)).clip(0, np.abs(amplitudes))
-        excess = np.sqrt((sizes**2 - (_LEARNING_SIGMAS * sds) ** 2).clip(0))
+        excess = np.sqrt((sizes**2 - (PLAIN_SDS * sds) ** 2).clip(0))
         counted_s = np.asarray(ready, float) * self._test_s * (_ATTESTED if attested else 1)
         self._staged.append(Lesson(t_s[-1], excess, counted_s, bend))
-        self._learn(t_s[-1] - (0 if attested else _PROOF_S))
+        self._learn(t_s[-1] - (0 if attested else SAME_FAULT_S))  # once it has stayed sound
         # A choked injector does not feel its chamber. Until healthy running has shown otherwise,
         # a change counts only as far as it stands without the chamber's part in it.
         alone = amplitudes - changes[:, circuit.chambers] @ self._filters[:, circuit.chambers].T
@@ -210,7 +195,6 @@ class Steps:
         middle_s, before = float(windows.recent[k] @ t_s), windows.level[k] != 0
         departed = (rows - start - ORDERS[k] * np.outer(t_s - middle_s, course)) @ towards
         quiet = np.flatnonzero(departed < limit / 4)
-        strayed = (self.wander.peaks[k] / self._reach)[: len(circuit.inner)]
         return Step(
             balance=FlowModel(circuit, start),
             t_s=middle_s,
@@ -223,20 +207,12 @@ class Steps:
             noise=float(noise[cause]),
             channel_noise=self.channel_noise,
             swing=(rows[before] - np.outer(t_s[before], course)).std(axis=0),
-            wander=float(strayed.min()) if len(strayed) else 0.0,
             reference_s=float(np.ptp(t_s[before])),
             onset_s=float(t_s[quiet[-1] if len(quiet) else 0]),
             recent=int(windows.widths[k]),
             is_calm=bool(is_calm[k, cause]),
             leak_limit=min(limits[k, : len(circuit.inner)].tolist(), default=None),
         )
-
-    def _bent(self, bend: float) -> Floats:
-        """What the supply's bends within each test's span may have done to the balance."""
-        self._knees.append(bend)
-        worst = np.maximum.accumulate(np.array(self._knees)[::-1])
-        looks = np.rint((RECENT_S + OPENINGS_S) / self._test_s).astype(int).clip(1, len(worst))
-        return _KNEE_GAIN * (worst[looks - 1] - self.wander.knee).clip(0)
 
     def amplitudes(self, changes: Floats) -> Floats:
         """Of each cause, in what a like change of any link's resistance would give."""
@@ -252,7 +228,7 @@ class Steps:
         still, sign = 0 * balance.point, np.sign(amplitudes[k])
         return Step(
             balance, t_s[0], balance.point, still, still, t_s[0], sign * self._filters[k],
-            limits[k], self._noise[k], self.channel_noise, np.inf + still, 0.0, float(np.ptp(t_s)),
+            limits[k], self._noise[k], self.channel_noise, np.inf + still, float(np.ptp(t_s)),
             t_s[0], len(rows), is_against_level=True,
         )  # fmt: skip
 
@@ -277,5 +253,4 @@ class Steps:
         """What came after that time was a fault or a move, and teaches nothing."""
         self._learn(sound_until_s)
         self._staged.clear()
-        self._knees.clear()
         self.limits, self.knee = np.empty(0), 0.0

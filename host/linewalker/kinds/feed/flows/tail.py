@@ -12,9 +12,9 @@ import numpy as np
 from linewalker.base.samples import Floats
 from linewalker.kinds.feed.flows.balance import FlowModel
 from linewalker.kinds.feed.flows.phases import Gauge
+from linewalker.kinds.feed.significance import TIE
 
 _DECAYS_S = np.geomspace(0.3, 1.2, 25)
-_SHOWN = 9.0  # of chi-square for each residual: a fainter tail is only noise
 _LEAST_S = 1.5  # of running, that tell a tail from a drift
 
 
@@ -41,7 +41,7 @@ class Tail:
             fits.append((np.log(squares + 1e-30).sum(), float(decay_s), weights[0]))
         misfit, decay_s, left = min(fits, key=lambda fit: fit[0])
         without = np.log(np.linalg.lstsq(basis[:, 1:], residuals)[1] + 1e-30).sum()
-        left *= (without - misfit) * len(ages_s) > _SHOWN * len(left)
+        left *= (without - misfit) * len(ages_s) > TIE * len(left)  # or it is only noise
         sizes = np.zeros(len(point))
         sizes[circuit.checked] = left / _lag_pa(gauge, times[start], rows[start], decay_s)
         return cls(sizes, decay_s)

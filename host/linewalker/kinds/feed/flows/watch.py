@@ -13,8 +13,8 @@ from linewalker.kinds.feed.flows.causes import Verdict
 from linewalker.kinds.feed.flows.cavitation import possible_forms
 from linewalker.kinds.feed.flows.circuits import Circuit
 from linewalker.kinds.feed.flows.faults import OpenFaults
-from linewalker.kinds.feed.flows.inquiry import DOUBT_S, MEAN_S, Inquiry
-from linewalker.kinds.feed.flows.phases import LONGEST_START_S, SETTLE_S, Gauge, Phase
+from linewalker.kinds.feed.flows.inquiry import DOUBT_S, Inquiry
+from linewalker.kinds.feed.flows.phases import LONGEST_START_S, MEAN_S, SETTLE_S, Gauge, Phase
 from linewalker.kinds.feed.flows.rupture import judge_stop
 from linewalker.kinds.feed.flows.steps import SIGMAS, Steps
 from linewalker.kinds.feed.flows.tail import Tail
@@ -22,7 +22,6 @@ from linewalker.kinds.feed.flows.valves import ValveCheck
 from linewalker.kinds.feed.flows.wander import SPANS_S, Wander
 from linewalker.kinds.feed.site import AnyFeedSite
 
-_LOOK_S = 0.04  # between looks at the rows
 _AIM_S, _POINT_AGE_S = 0.4, 1.0  # how often the model is renewed, and about how old a point
 _FIRST_S = 3.5  # of running, from which a start's tail and any cavitation are learned
 _STAGE_S, _STAGE = 1.2, 0.15  # a start may go on so long after it first settled, by such a share
@@ -66,7 +65,8 @@ class Watch:
         self.flow_kg_s: float | None = None
         self.first_lessons, self.zeros = Lessons(), np.zeros(len(site.channels))
         self._site, self._tick_s, self._lessons = site, tick_s, lessons
-        self._look, self._settle = self._ticks(_LOOK_S), self._ticks(SETTLE_S, 6)
+        # It looks at the rows twice in each mean.
+        self._look, self._settle = self._ticks(MEAN_S / 2), self._ticks(SETTLE_S, 6)
         self._steps, self._tail = Steps(tick_s, self._look, lessons.wander), Tail(0 * self.zeros)
         self._faults, self._valves = OpenFaults(site, log), ValveCheck(self.gauge, log)
         # Times and readings. It is twice as long as need be, so it is seldom shifted.
@@ -111,7 +111,7 @@ class Watch:
         times, rows = times[times < until_s], rows[times < until_s]
         running, is_first = rows[times > self._settled_s], not self.first_lessons.tail
         if is_first and self._points and len(running) > self._settle and not self._faults.any_open:
-            form = possible_forms(self.circuit, running)[0]
+            form = possible_forms(self.circuit, running, self._ticks(MEAN_S))[0]
             tail = Tail.fit(Gauge(form, self.gauge.has_zeros), times, rows, self._settled_s)
             self.first_lessons = Lessons(tail=tail, form=form)
 

@@ -12,18 +12,18 @@ import numpy as np
 from scipy.fft import irfft
 
 from linewalker.base.samples import Floats
+from linewalker.kinds.feed.changes import VALVE_GAIN_SD
 from linewalker.kinds.feed.lumped.spectrum import Modes, Spectrum
 from linewalker.kinds.feed.lumped.tolerances import tuning_precision
 from linewalker.nodes.linear import Complexes
 
 KINDS = ("leak", "bias", "spike")
 
-LEAST_STIR = 1e-3
+_LEAST_STIR = 1e-3
 _NOISE_RANGE = (0.1, 2.0)  # wider, and a sensor whose ringing fits badly would pass for noisy
-_FASTEST_CHANGE = 50.0  # of a variance, in a round
 _LONGEST_RETUNE = 0.15
 _SLOW_CORNER, _SLOW_MATCH = 0.02, 0.1  # radians a sample
-_DEMAND_ERROR, _DEMAND_LAG = 0.3, 10.0  # deviations: a share, and samples
+_DEMAND_LAG = 10.0  # samples, as a deviation
 _SUDDEN = 0.3  # the scale of a leak's blur, samples squared
 _FIRST_STIRS = 0.3, 0.05  # only where the fit of the turbulence starts
 _ONSET_PRECISION = 1e-2  # a deviation of ten rows, which only keeps a faint leak's fit regular
@@ -50,7 +50,6 @@ class Guess:
     noise: Floats  # variances, over the spectrum's
     stir: Floats
     changes: tuple[Onset, ...] = ()
-    learns_noise: bool = True
 
 
 def first_guess(n: int) -> Guess:
@@ -98,9 +97,8 @@ class Fit:
         """A change's delay and blur in each bin, and a leak's kick at its first sample."""
         spectrum, modes, row = self.spectrum, self._modes, math.ceil(change.row)
         shift = np.exp(-1j * spectrum.angles * row - spectrum.angles**2 * change.blur / 2)
-        return shift * spectrum.unit, modes.kicks[:, change.pipe] * np.exp(
-            modes.rates * (row - change.row)
-        )
+        kick = modes.kicks[:, change.pipe] * np.exp(modes.rates * (row - change.row))
+        return shift * spectrum.unit, kick
 
     def _column(self, change: Onset) -> Complexes:
         shift, kick = self._timed(change)
@@ -115,21 +113,16 @@ class Fit:
         spectrum, modes, changes = self.spectrum, self._modes, self.guess.changes
         # A command changes evenly between two samples.
         self._pushes = (
-            modes.kicks[:, spectrum.moving] * (np.expm1(modes.rates) / modes.rates)[:, None]
+            modes.kicks[:, spectrum.moving] / (modes.rates / np.expm1(modes.rates))[:, None]
         )
-        pushed = modes.heard(self._pushes) * spectrum.moves[:, None, :]
-        nuisance = [
-            modes.heard(modes.free),
-            pushed,
-            pushed / spectrum.step[:, None, None],
-            spectrum.trends,
-        ]
+        pushed, step = modes.heard(self._pushes) * spectrum.moves[:, None, :], spectrum.step
+        nuisance = modes.heard(modes.free), pushed, pushed / step[:, None, None], spectrum.trends
         self._columns = np.concatenate([*map(self._column, changes), *nuisance], axis=2)
         self._weighted = self._weights @ self._columns
         self._normal = _inner(self._columns, self._weighted)
         prior = 1e-11 * self._normal.diagonal()
         first, count = len(changes) + len(modes.rates), len(spectrum.moving)
-        prior[first : first + 2 * count] = np.repeat([_DEMAND_ERROR**-2, _DEMAND_LAG**-2], count)
+        prior[first : first + 2 * count] = np.repeat([VALVE_GAIN_SD**-2, _DEMAND_LAG**-2], count)
         prior[first + 2 * count :] += spectrum.trend_precision
         self._normal += np.diag(prior)
         y = (spectrum.y - pushed.sum(axis=2))[:, :, None]
@@ -155,30 +148,21 @@ class Fit:
         spectrum, modes, guess = self.spectrum, self._modes, self.guess
         free, moved = np.split(self._sizes[len(guess.changes) :], [len(modes.rates)])
         gusts = self._gusted() * (self._colours @ guess.stir)[:, None]
-        kicked = (
-            modes.free @ free + (gusts / spectrum.step[:, None] * self._stir_kg_s) @ modes.kicks.T
-        )
+        kicked = (gusts / spectrum.step[:, None] * self._stir_kg_s) @ modes.kicks.T
+        kicked += modes.free @ free
         kicked += (spectrum.moves * (1 + moved[: len(spectrum.moving)])) @ self._pushes.T
-        early = (spectrum.moves @ self._pushes.T) * np.exp(-0.75 * modes.rates) / 2
         slopes, precision, values = [], [], [guess.tuning]
         for i, change in enumerate(self.changes):
             if change.kind == "leak":
                 shift, kick = self._timed(change)
                 kicked += np.outer(shift * change.size, kick)
-                part = math.ceil(change.row) - change.row
-                early += np.outer(
-                    shift * change.size * part, kick * np.exp(-(1 + part) / 2 * modes.rates)
-                )
                 later = modes.heard(-(modes.rates * kick)[:, None]) * shift[:, None, None]
                 blurred = self._columns[:, :, i : i + 1] * -(spectrum.angles**2 / 2)[:, None, None]
                 slopes += [later * change.size, blurred * change.size]
                 precision += [_ONSET_PRECISION, 2 / (_SUDDEN**2 + change.blur**2)]
                 values.append(np.array([0, change.blur]))
-        tuned, n = modes.slopes(kicked, early), spectrum.manifold.n
+        tuned, n = modes.slopes(kicked), spectrum.manifold.n
         tuned[:, :, n:] -= self._gusts * gusts[:, None, :]
-        # Pressures cannot tell a higher impedance from larger flows, so the prior alone sets it.
-        impedance = np.repeat([-1, 1], n) / np.sqrt(2 * n)
-        tuned -= (tuned @ impedance)[:, :, None] * impedance
         columns = np.concatenate([tuned, *slopes], axis=2)
         weighted = self._weights @ columns
         prior = np.diag([0.0] * len(guess.tuning) + precision)
@@ -199,54 +183,39 @@ class Fit:
         for change in guess.changes:
             later, blur = next(pairs) if change.kind == "leak" else (0, 0)
             row = change.row + min(max(later, -2), 2)
-            changes.append(
-                replace(change, row=row, blur=min(max(change.blur + blur, 0), _MOST_BLUR))
-            )
+            blur = min(max(change.blur + blur, 0), _MOST_BLUR)
+            changes.append(replace(change, row=row, blur=blur))
         # Each variance is scaled by what it explains over what it should.
         heard = (np.abs(self._gusted()) ** 2).sum(axis=1) @ self._colours
         due = 2 * np.einsum("kij,kji->k", self._weights, self._stirred).real @ self._colours
         # Where there is no turbulence the plain rule creeps towards zero, so falls are hastened.
         ratios = np.minimum(heard / due, (heard / due) ** 2)
-        stir = guess.stir * ratios.clip(1 / _FASTEST_CHANGE, _FASTEST_CHANGE) ** stride
-        noise = guess.noise
-        if guess.learns_noise:
-            due = 2 * np.einsum("kii->i", self._weights).real
-            noise = noise * ((np.abs(self._pull[:, :, 0]) ** 2).sum(axis=0) / due) ** stride
-        return replace(
-            guess,
-            tuning=(guess.tuning + retune).clip(-1, 1),
-            noise=noise.clip(*_NOISE_RANGE),
-            stir=np.maximum(stir, LEAST_STIR**2),
-            changes=tuple(changes),
-        )
+        stir = guess.stir * ratios**stride
+        due = 2 * np.einsum("kii->i", self._weights).real
+        noise = guess.noise * ((np.abs(self._pull[:, :, 0]) ** 2).sum(axis=0) / due) ** stride
+        tuning, stir = (guess.tuning + retune).clip(-1, 1), stir.clip(_LEAST_STIR**2)
+        return Guess(tuning, noise.clip(*_NOISE_RANGE), stir, tuple(changes))
 
     def scan(self) -> Floats:
         """One more change's signed size over its deviation, as (kind, pipe, row)."""
         spectrum, n = self.spectrum, self.spectrum.manifold.n
-        weighted, normal, _ = self._linearise()
+        weighted, normal, gradient = self._linearise()
         # What the present unknowns could take over does not count.
-        known = weighted @ np.linalg.inv(np.linalg.cholesky(normal)).T
-        probes = np.concatenate([self._pull, known], axis=2).astype(np.complex64)
+        root = np.linalg.inv(np.linalg.cholesky(normal))
+        probes = np.concatenate([self._pull, weighted @ root.T], axis=2).astype(np.complex64)
         step, leaks = spectrum.step[:, None], self._leaks
-        matched = [
-            leaks.conj().transpose(0, 2, 1) @ probes,
-            step.conj()[:, :, None] * probes,
-            probes,
-        ]
+        matched = leaks.conj().transpose(0, 2, 1) @ probes, step.conj()[..., None] * probes, probes
         bins = np.zeros((len(KINDS) * n, probes.shape[2], spectrum.rows // 2 + 1), np.complex64)
         bins[:, :, 1 : len(step) + 1] = np.concatenate(matched, axis=1).transpose(1, 2, 0)
         sums = irfft(bins, spectrum.rows) * (spectrum.rows / 2)
         own = np.einsum("kii->ki", self._weights).real
-        energies = [
-            (leaks.conj() * (self._weights @ leaks)).real.sum(axis=1),
-            own * np.abs(step) ** 2,
-            own,
-        ]
-        whole = np.concatenate(energies, axis=1).sum(axis=0)[:, None]
+        rung = (leaks.conj() * (self._weights @ leaks)).real.sum(axis=1)
+        whole = np.hstack([rung, own * np.abs(step) ** 2, own]).sum(axis=0)[:, None]
         left = whole - np.einsum("cpk,cpk->ck", sums[:, 1:], sums[:, 1:])
         # Part of the pull is towards a better value of the present unknowns.
-        towards = np.linalg.solve(np.linalg.cholesky(normal), self._linearise()[2])
-        pull = sums[:, 0] - np.einsum("cpk,p->ck", sums[:, 1:], towards.astype(np.float32))
+        pull = sums[:, 0] - np.einsum(
+            "cpk,p->ck", sums[:, 1:], (root @ gradient).astype(np.float32)
+        )
         return (pull / np.sqrt(np.maximum(left, 1e-4 * whole))).reshape(len(KINDS), n, -1)
 
     def errors(self) -> Floats:

@@ -11,49 +11,47 @@ import numpy as np
 
 from linewalker.base.events import span
 from linewalker.base.samples import Block, Floats
-from linewalker.kinds.feed.changes import HeardChange, frozen_columns, grown_noisy
+from linewalker.kinds.feed.changes import (
+    EDGE_ROWS,
+    NEAR_ROWS,
+    VAST,
+    HeardChange,
+    frozen_columns,
+    grown_noisy,
+)
 from linewalker.kinds.feed.lumped.fit import KINDS, Fit, Guess, Onset, first_guess, refine
 from linewalker.kinds.feed.lumped.spectrum import Spectrum
 from linewalker.kinds.feed.lumped.tolerances import leak_scale
 from linewalker.kinds.feed.manifold import Manifold
+from linewalker.kinds.feed.operating_point import LOWEST_NOISE
+from linewalker.kinds.feed.significance import PROOF, UNMISTAKABLE
 from linewalker.signals.noise import white_noise
 
 # Twice the log of the likelihood ratio.
-_PROOF = 38.0
-_CALM_PROOF = 50.0  # more than the noise that can sound a resonator would give
-_WORTH_A_TRY = 18.0
-_PLAIN = 25.0  # deviations, beyond which a change needs no such proof
+_PROOF, WORTH_A_TRY = 38.0, 18.0  # lower than for waves, as there are fewer causes to try
 _ITERATIONS = 12
 _UNLIKELY_CLOSING = 0.6  # weighs a fall of outflow where no leak is known
 
-_SAME_ROWS, _NEAR_ROWS = 6, 60
-_CALM_STIR = 0.02**2
-_EDGE_ROWS = 12  # too near an end to tell a change from the state there
 _MINOR = 0.05  # of the largest change: what a model's errors can imitate
 _COMMANDED = 0.7  # of a change's size: a command's step that could account for it
 _SLOW_RADIANS = 10  # of the fastest mode, while a leak opens
-_DEAF = 1e6
 _TRIED_SPEEDS = np.linspace(-0.1, 0.1, 11)
-_TRIAL_ITERATIONS = 8  # fewer, for a fit that is most often thrown away
 
 
 def explain(
-    manifold: Manifold,
-    capture: Block,
-    alarm_s: float,
-    leaking: Collection[int] = (),
+    manifold: Manifold, capture: Block, alarm_s: float, leaking: Collection[int] = (),
     was_calm: bool = False,
-) -> list[HeardChange]:
+) -> list[HeardChange]:  # fmt: skip
     """`leaking` are the pipes known to leak. `was_calm` if nothing rang before this alarm."""
     channels, _ = manifold.channels("pressure")
     values = capture.values
     # Never trust a channel far beyond its data sheet: a simulated one may have no noise at all.
     stated = np.array([manifold.site.scales[i].noise or 0.0 for i in channels])
-    least = np.maximum(stated / 2, manifold.converter().gain[channels])
+    least = np.maximum(LOWEST_NOISE * stated, manifold.converter().gain[channels])
     noise = np.maximum(white_noise(values[:, channels]), least)
     dt = float(capture.t_s[-1] - capture.t_s[0]) / (len(capture) - 1)
     frozen = frozen_columns(values[:, channels])
-    noise = np.where(frozen, _DEAF * noise, noise)
+    noise = np.where(frozen, VAST * noise, noise)
     spectrum = Spectrum(manifold, values, noise, dt)
     fit, before = _search(Fit(spectrum, first_guess(manifold.n)), leaking), 0
     if not fit.changes:
@@ -77,7 +75,7 @@ def explain(
         slow = opening_s * manifold.modes_rad_s()[-1] > _SLOW_RADIANS
         if slow and step.size > 0 and step.pipe not in leaking:
             # Only the slowest mode rang, and every pipe's leak rings that alike.
-            note = f"It took about {span(round(opening_s, 3))} to open, which hides its pipe."
+            note = f"It took about {span(round(opening_s, 3))} to open: too slow to locate."
             leak = replace(leak, subject=None, note=note)
         found.append(leak)
     return found
@@ -89,9 +87,8 @@ def _merged(changes: Collection[Onset]) -> list[Onset]:
     for change in sorted(changes, key=lambda change: change.row):
         for i, first in enumerate(merged):
             alike = (first.kind, first.pipe) == (change.kind, change.pipe) != ("spike", first.pipe)
-            reach = (
-                _NEAR_ROWS if first.size * change.size > 0 else _SAME_ROWS * (first.kind == "leak")
-            )
+            is_leak = first.kind == "leak"
+            reach = NEAR_ROWS if first.size * change.size > 0 else EDGE_ROWS * is_leak
             if alike and change.row - first.row < reach:
                 blur = first.blur + change.blur + (change.row - first.row) ** 2 / 4
                 sigmas = max(first.sigmas, change.sigmas)
@@ -105,7 +102,7 @@ def _merged(changes: Collection[Onset]) -> list[Onset]:
 def _commanded(change: Onset, demands: Floats) -> bool:
     """A valve's step looks like a leak if its moment is not quite the command's."""
     row = round(change.row)
-    near = demands[max(row - _NEAR_ROWS, 0) : row + _NEAR_ROWS]
+    near = demands[max(row - NEAR_ROWS, 0) : row + NEAR_ROWS]
     step = np.abs(np.diff(near, 2, axis=0)).max(initial=0)
     return change.kind == "leak" and step > _COMMANDED * abs(change.size)
 
@@ -122,17 +119,14 @@ def _best(fit: Fit, leaking: Collection[int]) -> tuple[Onset, float]:
     scores = sigmas**2
     closing = (sigmas[0] < 0) & ~np.isin(np.arange(len(sigmas[0])), list(leaking))[:, None]
     scores[0] *= np.where(closing, _UNLIKELY_CLOSING, 1)
-    scores[1:] *= _WORTH_A_TRY / _PROOF  # a sensor's change gains nothing from a better tuning
-    scores[:, :, :_EDGE_ROWS] = scores[:2, :, -3:] = 0
-    for known in fit.changes:
-        first = max(round(known.row) - _SAME_ROWS, 0)
-        scores[0, known.pipe, first : first + 2 * _SAME_ROWS] *= known.kind != "leak"
+    scores[1:] *= WORTH_A_TRY / _PROOF  # a sensor's change gains nothing from a better tuning
+    scores[:, :, :EDGE_ROWS] = scores[:2, :, -3:] = 0
     kind, pipe, row = np.unravel_index(scores.argmax(), scores.shape)
     return Onset(KINDS[kind], int(pipe), float(row)), float(scores.max())
 
 
-def _with(fit: Fit, changes: Collection[Onset]) -> Fit:
-    return Fit(fit.spectrum, replace(fit.guess, changes=tuple(changes)))
+def _refitted(fit: Fit, changes: Collection[Onset]) -> Fit:
+    return refine(Fit(fit.spectrum, replace(fit.guess, changes=tuple(changes))), _ITERATIONS)
 
 
 def _search(fit: Fit, leaking: Collection[int]) -> Fit:
@@ -141,16 +135,16 @@ def _search(fit: Fit, leaking: Collection[int]) -> Fit:
     for _ in range(fit.spectrum.manifold.n + 4):
         opened = [c.pipe for c in fit.changes if c.kind == "leak" and c.size > 0]
         change, score = _best(fit, [*leaking, *opened])
-        if score < _WORTH_A_TRY:
+        if score < WORTH_A_TRY:
             if settled:
                 break
             fit, settled = refine(fit, _ITERATIONS), True
             continue
-        trial = _pruned(refine(_with(fit, (*fit.changes, change)), _ITERATIONS))
-        if trial.cost > fit.cost - _WORTH_A_TRY:
+        trial = _pruned(_refitted(fit, (*fit.changes, change)))
+        if trial.cost > fit.cost - WORTH_A_TRY:
             break
         fit, settled = trial, True
-    while fit.changes and min(change.sigmas for change in fit.changes) < _PLAIN:
+    while fit.changes and min(change.sigmas for change in fit.changes) ** 2 < UNMISTAKABLE:
         simpler = _less_weakest(fit)
         if simpler.cost > fit.cost + _PROOF:
             break
@@ -159,15 +153,13 @@ def _search(fit: Fit, leaking: Collection[int]) -> Fit:
 
 
 def _less_weakest(fit: Fit) -> Fit:
-    return refine(
-        _with(fit, sorted(fit.changes, key=lambda change: change.sigmas)[1:]), _ITERATIONS
-    )
+    return _refitted(fit, sorted(fit.changes, key=lambda change: change.sigmas)[1:])
 
 
 def _pruned(fit: Fit) -> Fit:
     """A later change can make an earlier one needless."""
     while sigmas := [change.sigmas for change in fit.changes]:
-        if min(sigmas) > max(_WORTH_A_TRY**0.5, _MINOR * max(sigmas)):
+        if min(sigmas) > max(WORTH_A_TRY**0.5, _MINOR * max(sigmas)):
             break
         fit = _less_weakest(fit)
     return fit
@@ -180,12 +172,12 @@ def _search_from_calm(fit: Fit, values: Floats) -> Fit:
     demands, _ = spectrum.manifold.channels("demand")
     calm[: len(values), demands] = values[0, demands]
     longer = Spectrum(spectrum.manifold, calm, spectrum.noise, spectrum.dt)
-    still = Guess(np.zeros(2 * n), fit.guess.noise, np.full(2, 1e-5), learns_noise=False)
+    still = Guess(np.zeros(2 * n), fit.guess.noise, np.full(2, 1e-5))
     starts = [Fit(longer, replace(still, tuning=np.repeat([0, 2 * s], n))) for s in _TRIED_SPEEDS]
-    scores = [start.scan()[0, :, len(values) // 2 : -_EDGE_ROWS] for start in starts]
+    scores = [start.scan()[0, :, len(values) // 2 : -EDGE_ROWS] for start in starts]
     speed, pipe, row = np.unravel_index(np.argmax(scores), np.shape(scores))
     leak = Onset("leak", int(pipe), float(row + len(values) // 2))
-    found = refine(_with(starts[speed], [leak]), _TRIAL_ITERATIONS)
+    found = _refitted(starts[speed], [leak])
     (leak,) = found.changes
-    proved = leak.size > 0 and leak.sigmas**2 > _CALM_PROOF and found.guess.stir[0] < _CALM_STIR
+    proved = leak.size > 0 and leak.sigmas**2 > PROOF
     return found if proved else fit

@@ -1,29 +1,21 @@
 """One resonator a pipe, tuned to the mode that a leak there rings most."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from linewalker.base.samples import Floats
 from linewalker.kinds.feed.manifold import Manifold
+from linewalker.nodes.linear import Complexes
 
 # The band allows for a data sheet that is a few per cent off, and for an answer within 0.1 s.
 _BAND = 0.02  # of the frequency
 _LEAST_DECAY, _MOST_DECAY = 0.01, 0.3  # a sample
 
 
-@dataclass(frozen=True)
-class Tuning:
-    """For each resonator: its pole, and its weights on the pressures, for noise of 1."""
+def tune(manifold: Manifold, noise: Floats, gusts: Floats, dt: float) -> tuple[Complexes, Floats]:
+    """For each resonator: its pole, and its weights on the pressures, for noise of 1.
 
-    poles: np.ndarray[tuple[int], np.dtype[np.complex128]]
-    weights: Floats
-
-
-def tune(manifold: Manifold, noise: Floats, gusts: Floats, dt: float) -> Tuning:
-    """Modes closer than a resonator's band act as one, as those of equal branches do.
-
-    Behind a Kalman filter for outflows that fluctuate by `gusts`, ringing fades sooner.
+    Modes closer than a resonator's band act as one, as those of equal branches do. Behind a
+    Kalman filter for outflows that fluctuate by `gusts`, ringing fades sooner.
     """
     root_k3 = np.sqrt(manifold.k[:, 2])
     coupling = root_k3[:, None] * manifold.inflow * np.sqrt(manifold.k[:, 0])
@@ -47,7 +39,5 @@ def tune(manifold: Manifold, noise: Floats, gusts: Floats, dt: float) -> Tuning:
     weights = clusters[pipes, loudest]
     shares = (rung**2).sum(axis=2) * together[loudest]
     centres = shares @ angles / shares.sum(axis=1)
-    return Tuning(
-        np.exp(-decays[loudest] + 1j * centres),
-        weights / np.linalg.norm(weights, axis=1, keepdims=True) / noise,
-    )
+    weights /= np.linalg.norm(weights, axis=1, keepdims=True) * noise
+    return np.exp(-decays[loudest] + 1j * centres), weights

@@ -47,9 +47,7 @@ class Spectrum:
         self.trends = np.concatenate([line[:, None, None] * np.eye(manifold.n), bent], axis=2)
         # No error of friction is larger than the friction.
         reach = np.ptp(drops, axis=0)[changing] / noise.min()
-        self.trend_precision = np.concatenate(
-            [np.zeros(manifold.n), np.tile(reach + 1e-3, 2) ** -2]
-        )
+        self.trend_precision = np.pad(np.tile(reach + 1e-3, 2) ** -2, (manifold.n, 0))
         # What an impulse of 1 is, where white noise of 1 has real and imaginary parts of 1.
         self.unit = np.sqrt(2 / self.rows)
 
@@ -88,11 +86,8 @@ class Modes:
         """The pressures for 1 kg/s from each pipe from the first sample on, less a trend."""
         return self.heard(self.kicks) + self._spectrum.step[:, None, None] * self.steady
 
-    def slopes(self, kicked: Complexes, early: Complexes) -> Complexes:
-        """How the pressures change with each tuning, given all the kicks as (bin, mode).
-
-        `early` is the part of them that acts for the sample before their own.
-        """
+    def slopes(self, kicked: Complexes) -> Complexes:
+        """How the pressures change with each tuning, given all the kicks as (bin, mode)."""
         rates, poles = self.rates, np.exp(self.rates)
         apart = rates[:, None] - rates
         close = np.abs(apart) < 1e-6
@@ -101,7 +96,7 @@ class Modes:
         order = np.roll(np.arange(len(rates)), len(rates) // 2)
         rows = ((self._a - np.diag(self._a.diagonal())) @ self._shapes)[order]
         changes = self._inverse.T[order][:, :, None] * rows[:, None, :] * mixing
-        before = kicked * self.ring * self._spectrum.delay[:, None] + early
+        before = kicked * self.ring * self._spectrum.delay[:, None]
         moved = (before @ changes.reshape(-1, len(rates)).T).reshape(-1, len(order), len(rates))
         heard = (moved * self.ring[:, None, :]).reshape(-1, len(rates)) @ self._seen.T
         return heard.reshape(len(moved), len(order), -1).transpose(0, 2, 1)

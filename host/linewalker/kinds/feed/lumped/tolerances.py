@@ -6,11 +6,11 @@ from functools import cache
 import numpy as np
 
 from linewalker.base.samples import Floats
+from linewalker.kinds.feed.operating_point import STATED_SD
 
 # Deviations, as shares.
 _TOGETHER = 0.05  # sound speed; all lengths; all bores
 _SINGLY = 0.04  # one pipe's length or bore
-_FRICTION = 0.1
 _TUNING = 0.02  # of a fitted K1 or K3
 
 _OFFSET = 2.5  # a sensor's, in deviations of its noise
@@ -49,7 +49,7 @@ def leak_scale(tuning: Floats, drops: Floats, surplus: Floats, noise: Floats) ->
     spread = seen @ covariance @ seen.T
     spread[: 2 * n, : 2 * n] += _TUNING**2 * np.eye(2 * n)
     offsets = _OFFSET**2 * (noise[0] ** 2 + np.diag(noise[used] ** 2))
-    spread[2 * n :, 2 * n :] += _FRICTION**2 + offsets / np.outer(drops[used], drops[used])
+    spread[2 * n :, 2 * n :] += STATED_SD**2 + offsets / np.outer(drops[used], drops[used])
     impedance = np.concatenate([np.repeat([-1, 1], n), np.zeros(len(used))])
     weights = np.linalg.solve(spread, impedance)
     return math.exp(weights @ np.append(tuning, np.log1p(share[used])) / (weights @ impedance))

@@ -1,0 +1,15 @@
+"""How much evidence a feed site's methods ask for, and how long they wait for it."""
+
+PLAIN_SDS = 4.0  # deviations, from which a change counts in a judgement
+ALARM_SDS = 6.5  # and from which it alone raises an alarm: noise does so about once a month
+# Twice the log of a likelihood ratio.
+NO_GAIN = 0.3  # at which a close fit stops
+TIE = 9.0  # within which two causes fit alike
+WORTH_A_TRY = 25.0
+PROOF = 48.0  # noise alone gives this to one of a capture's causes about once a year
+UNMISTAKABLE = 200.0
+
+GONE = 0.3  # of a fault's size, below which it is over
+SELDOM_S = 1.0  # between the values of a thermometer, a meter or a position, at most
+NAMING_S = 1.0  # after which a fault's kind is well known
+SAME_FAULT_S = 3.0  # within which every report of one fault, or of one valve's move, comes in
