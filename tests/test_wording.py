@@ -168,3 +168,5 @@ def test_a_sensor_that_is_out_of_range_is_named_with_its_reading_and_its_range()
 
     assert said("q_in") == "q_in read 464 m3/h, which is outside its range of 0 m3/h to 450 m3/h."
     assert said("q_out") == "q_out read 464 m3/h, which is not a possible value."
+    for why, named in (("It is low.", "q_in is low."), ("Its zero moved.", "q_in's zero moved.")):
+        assert words(Event("sensor", 5.0, channel="q_in", evidence={"why": why}), 0)["why"] == named

@@ -243,6 +243,8 @@ class Wording:
             others and f"It could also be {others}.",
         )
         own = self.in_own_unit(" ".join(filter(None, sentences)))
+        if event.channel:  # a message may be read without its headline
+            own = re.sub(r"^It(s?)\b", lambda it: str(event.channel) + "'s" * bool(it[1]), own)
         return own if sentences[0] else f"{self._usual_cause(event)} {own}".strip()
 
     def _usual_cause(self, event: Event) -> str:
