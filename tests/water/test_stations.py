@@ -92,6 +92,13 @@ def test_a_log_that_opens_at_zero_does_not_stay_deaf():
     assert run(t_s, values).events[-1].onset_s == 7.5 * DAY_S
 
 
+@pytest.mark.parametrize(("day", "minutes", "events"), [(0.5, 30, 0), (0.5, 90, 1), (5.5, 30, 1)])
+def test_until_the_routine_is_known_a_brief_dip_must_be_deeper(day, minutes, events):
+    t_s, values = chlorine(int(day) + 1, 300)
+    values[during(t_s, day, minutes / 60)] -= 0.65
+    assert len(run(t_s, values).events) == events
+
+
 def test_a_new_daily_dip_becomes_routine():
     t_s, values = chlorine(16)
     for day in range(5, 16):

@@ -166,9 +166,9 @@ def test_bad_compartments_are_refused(flows, faults, message):
 def test_every_site_has_a_schematic(tmp_path):
     (tmp_path / "net.inp").write_text(SMALL, encoding="utf-8")
     for site in (load_site(example("water-13.toml")), network_site(tmp_path / "net.inp", [])):
-        plan = schematic(model_of(site))
-        assert len(set(plan.positions.values())) == len(plan.positions)
-        assert {name for link in plan.links for name in link} == set(plan.positions)
+        positions, links = schematic(model_of(site))
+        assert len(set(map(tuple, positions.values()))) == len(positions)
+        assert {name for link in links for name in link} == set(positions)
 
 
 def test_commands_find_the_inp_beside_the_site_and_name_an_unknown_node(tmp_path):

@@ -1,5 +1,6 @@
 """Proposes sensors for a water site, and tries the proposal against random layouts."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,8 @@ from linewalker.base.samples import Floats
 from linewalker.base.section import Section
 from linewalker.kinds.water import coverage
 from linewalker.kinds.water.compartments import Compartments
-from linewalker.kinds.water.isolability import Snapshot, compartment_snapshot, hourly_snapshots
-from linewalker.kinds.water.layouts import Relocation, isolating_layout, mending_move, merits
+from linewalker.kinds.water.isolability import FlowSnapshot, compartment_snapshot, hourly_snapshots
+from linewalker.kinds.water.layouts import best_layout, mending_move, merits
 from linewalker.kinds.water.network import Indices, WaterNetwork, model_of
 from linewalker.kinds.water.site import MAX_SENSORS, WaterSite
 from linewalker_hil.kinds.water.quality import Dose, Operation, QualityRun, uneven
@@ -37,7 +38,7 @@ def place(site: WaterSite, count: int, keep: bool, seed: int) -> Capability:
         raise InputError(None, "--sensors", f"this site has room for at most {most}")
 
     # Isolation needs a sensor for each source. With fewer, a network is planned to notice most.
-    snapshots: list[Snapshot] = []
+    snapshots: list[FlowSnapshot] = []
     if isinstance(model, Compartments):
         snapshots = [compartment_snapshot(model)]
     elif len(model.sources) <= count:
@@ -48,11 +49,11 @@ def place(site: WaterSite, count: int, keep: bool, seed: int) -> Capability:
     if move:
         layout = [*existing[: move.sensor], move.to, *existing[move.sensor + 1 :]]
     elif snapshots:
-        layout = isolating_layout(snapshots, kept, places, count)
+        layout = best_layout(partial(merits, snapshots), kept, places, count)
     else:
         assert isinstance(model, WaterNetwork)
         sources, hours = coverage.arrivals(model, site.water.first_sample)
-        layout = coverage.covering_layout(sources, hours, kept, places, count)
+        layout = best_layout(partial(coverage.coverage, sources, hours), kept, places, count)
 
     rng, free = np.random.default_rng(seed), np.setdiff1d(places, kept)
     layouts = {"proposed": [layout]} | ({"existing": [existing]} if existing else {})
@@ -60,7 +61,9 @@ def place(site: WaterSite, count: int, keep: bool, seed: int) -> Capability:
         kept + rng.choice(free, count - len(kept), replace=False).tolist()
         for _ in range(_RANDOM_LAYOUTS)
     ]
-    parts = [_proposal(site, model.names, layout, existing, move)]
+    parts = [
+        _proposal(model.names, layout, existing, move.described(site, model) if move else None)
+    ]
     if snapshots:
         parts.append(_isolation(snapshots, layouts))
     if isinstance(model, WaterNetwork):
@@ -70,24 +73,16 @@ def place(site: WaterSite, count: int, keep: bool, seed: int) -> Capability:
 
 
 def _proposal(
-    site: WaterSite,
-    names: list[str],
-    layout: list[int],
-    existing: list[int],
-    move: Relocation | None,
+    names: list[str], layout: list[int], existing: list[int], move: dict[str, str] | None
 ) -> tuple[Section, dict[str, Any]]:
     rows = [("At", "Sensor"), *((names[n], "existing" if n in existing else "new") for n in layout)]
-    figures: dict[str, Any] = {"sensors": [names[n] for n in layout], "move": None}
-    text = ""
-    if move:
-        channel = next(c for c in site.channels if c.at == names[existing[move.sensor]])
-        figures["move"] = {"channel": channel.name, "from": channel.at, "to": names[move.to]}
-        text = f"One move is enough: {channel.name} from {channel.at} to {names[move.to]}."
+    text = "One move is enough: {channel} from {from} to {to}.".format_map(move) if move else ""
+    figures = {"sensors": [names[n] for n in layout], "move": move}
     return Section("Proposed sensors", text, rows), figures
 
 
 def _isolation(
-    snapshots: list[Snapshot], layouts: dict[str, list[list[int]]]
+    snapshots: list[FlowSnapshot], layouts: dict[str, list[list[int]]]
 ) -> tuple[Section, dict[str, Any]]:
     sources = len(snapshots[0].sources)
     rows, figures = [("Layout", "Rank", "Tells any mix apart", "Rate error for 1 mg/L, g/s")], {}

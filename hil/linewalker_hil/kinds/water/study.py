@@ -20,17 +20,18 @@ from linewalker_hil.study import Runner, Study
 _RUNS = 30
 _RUNS_A_CLEAN_MONTH = 15  # which gives the months a tenth of the time
 _NET3 = "Net3, chlorine, demands 25 % off"
+_ALL = "all networks"
 _STATION = "one station, five signals"
 _FIELD = Conditions(demands=0.25)
 _ABSENT = Conditions(background=False, clean_days=0.25)
 
 # With the share of the runs that each gets. Most of those on ky4 reach no sensor.
 CONDITIONS = {
-    "demands exact": (_ABSENT, 0.15),
-    "each node 10 % off": (replace(_ABSENT, demands=0.1), 0.15),
-    "each node 25 % off": (replace(_ABSENT, demands=0.25), 0.25),
+    "demands exact": (_ABSENT, 0.5),
+    "each node 10 % off": (replace(_ABSENT, demands=0.1), 0.5),
+    "each node 25 % off": (replace(_ABSENT, demands=0.25), 0.5),
     _NET3: (_FIELD, 1.0),
-    "the same, hourly, pump times 1 h off": (replace(_FIELD, pump_times_h=1, period_s=HOUR_S), 0.4),
+    "the same, hourly, pump times 1 h off": (replace(_FIELD, pump_times_h=1, period_s=HOUR_S), 0.6),
     "ky4, demands 25 % off": (replace(_ABSENT, network="ky4", demands=0.25, period_s=900), 0.45),
     _STATION: (Conditions(network=None, period_s=600, clean_days=7), 0.3),
 }
@@ -59,7 +60,7 @@ def _share(hits: int, count: int) -> str:
 
 def _ranking(outcomes: dict[str, list[TrialResult]], runs: dict[str, int]) -> tuple[Section, Any]:
     head = "Conditions", "Moved a sensor", "Found", "First", "In first five", "Among those that fit"
-    sample = "Left by a grab sample, median", "Source among those left"
+    sample = "Left by a grab sample, median", "Without one", "Source among those left"
     rows: list[tuple[str, ...]] = [(*head, "That fit, median", "Start error, min", *sample)]
     figures = {}
     for name, reached in outcomes.items():
@@ -68,7 +69,8 @@ def _ranking(outcomes: dict[str, list[TrialResult]], runs: dict[str, int]) -> tu
         among = sum(outcome.place <= outcome.fits for outcome in found)
         errors_s = [abs(o.start_error_s) for o in found if o.place < np.inf] or [np.nan]
         error_s, fits = np.median(errors_s), np.median([float(o.fits) for o in found] or [np.nan])
-        leaves = np.median([o.sample_leaves for o in found if o.sample_leaves >= 0] or [np.nan])
+        pairs = [(o.sample_leaves, o.unaided_leaves) for o in found if o.sample_leaves >= 0]
+        leaves = np.median(pairs or [(np.nan, np.nan)], axis=0)
         kept = [o.sample_keeps_source for o in found if o.sample_keeps_source is not None]
         figures[name] = {
             "runs": runs[name],
@@ -80,17 +82,22 @@ def _ranking(outcomes: dict[str, list[TrialResult]], runs: dict[str, int]) -> tu
             "among_those_that_fit": among,
             "median_that_fit": fits,
             "median_start_error_s": error_s,
-            "median_share_left_by_sample": leaves,
+            "median_share_left_by_sample": leaves[0],
+            "median_share_left_without": leaves[1],
             "samples": len(kept),
             "samples_that_kept_the_source": sum(kept),
         }
         shares = (_share(hits, len(found)) for hits in (first, five, among))
         counts = f"{len(reached)} of {runs[name]}", str(len(found))
-        sampled = percent(leaves) if leaves >= 0 else "no runs", _share(sum(kept), len(kept))
+        sampled = (
+            *(percent(x) if pairs else "no runs" for x in leaves),
+            _share(sum(kept), len(kept)),
+        )
         rows.append((name, *counts, *shares, f"{fits:g}", f"{error_s / 60:.0f}", *sampled))
     text = (
         "Shares are of the injections that were found, with 95 % intervals. The grab sample is the "
-        "one advised half an hour after the alarm, and divides those that fit at that time."
+        "one advised half an hour after the alarm, and divides those that fit at that time. "
+        "Those left hold 90 % of the probability, and so do those counted without a sample."
     )
     return Section("Finding the source", text, rows), figures
 
@@ -130,6 +137,8 @@ def run_study(runner: Runner, runs: int | None, seed: int) -> Study:
         section, detection[name] = _detection(name, outcomes[name], months)
         sections.append(section)
     del outcomes[_STATION]
+    outcomes[_ALL] = [outcome for own in outcomes.values() for outcome in own]
+    counts[_ALL] = sum(counts.values()) - counts[_STATION]
     ranking, sources = _ranking(outcomes, counts)
     method = (
         "Simulated by EPANET, with chlorine that decays, wanders and dips, and field analysers. "

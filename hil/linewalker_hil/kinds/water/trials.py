@@ -13,6 +13,8 @@ from linewalker.base.lifecycle import standing
 from linewalker.base.samples import Block, Floats
 from linewalker.kinds.table import diagnose, start_diagnosis
 from linewalker.kinds.water.network import STEP_S, WaterNetwork
+from linewalker.kinds.water.ranking import fitting
+from linewalker.kinds.water.sampling import CREDIBLE_AFTER
 from linewalker.kinds.water.site import WaterSite
 from linewalker_hil.kinds.water.canary import Canary
 from linewalker_hil.kinds.water.plain import RollingMedian
@@ -104,6 +106,7 @@ class TrialResult:
     fits: int = 0  # the sources said to fit
     start_error_s: float = np.nan
     sample_leaves: float = np.nan  # this share of those that fit at the time
+    unaided_leaves: float = np.nan  # the same at the sample's confidence, but with no sample
     sample_keeps_source: bool | None = None
 
 
@@ -162,15 +165,18 @@ def _contaminations(diagnosis: Diagnosis, since_s: float = 0.0) -> list[Event]:
     return [event for event in events if event.kind == "contamination" and event.start_s >= since_s]
 
 
-def _sampled(evidence: dict[str, Any], truth: Injected) -> tuple[float, bool | None]:
+def _sampled(evidence: dict[str, Any], truth: Injected) -> tuple[float, float, bool | None]:
     """Takes the advised sample. Without one, every source is left."""
-    if len(fitting := evidence.get("fitting_sources", ())) < 2:
-        return np.nan, None
-    left = fitting
+    if len(fits := evidence.get("fitting_sources", ())) < 2:
+        return np.nan, np.nan, None
+    left = fits
     if sample := evidence.get("grab_sample"):
-        change, ranges = truth.grab(sample["at"], sample["time_s"]), sample["change_by_source"]
-        left = [name for name, (low, high) in ranges.items() if low <= change <= high] or fitting
-    return len(left) / len(fitting), truth.source in left if truth.source in fitting else None
+        change = truth.grab(sample["at"], sample["time_s"])
+        ranges = sample["change_by_source"].items()
+        left = [name for name, own in ranges if any(low <= change < high for low, high in own)]
+    unaided = fitting(np.array(evidence["probabilities"][: len(fits)]), CREDIBLE_AFTER).mean()
+    keeps = truth.source in left if truth.source in fits else None
+    return len(left) / len(fits), float(unaided), keeps
 
 
 def _alarms_s(baseline: Canary | RollingMedian, site: WaterSite, block: Block) -> Floats:

@@ -3,25 +3,22 @@
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
 from linewalker.base.durations import DAY_S
 from linewalker.base.events import Event
 from linewalker.base.lifecycle import EventLog
 from linewalker.base.samples import Floats
-from linewalker.kinds.water.detector import CLEAR, SILENT_INTERVALS, QualityDetector
-from linewalker.kinds.water.routine import GRAB_S
+from linewalker.kinds.water.detector import QualityDetector
+from linewalker.kinds.water.network import Flags
+from linewalker.kinds.water.scales import CLEAR, GRAB_S, PLUME_S, SILENT_INTERVALS
 from linewalker.kinds.water.scatter import Scatter
 from linewalker.kinds.water.site import WaterSite
 from linewalker.kinds.water.sudden import ALONE
-
-Flags = NDArray[np.bool_]
 
 # Sudden changes are scored in a usual day's largest. Those at one place that pass it are an alarm
 # if their product passes this, with none counted as more than one that is enough alone.
 _TOGETHER = 8.0
 _YOUNG = 3.0  # times a usual day's largest, and more: while the routine may not all have been seen
-_CORROBORATED_S = DAY_S / 2  # within which one plume may pass two places
 
 
 class QualityAlarms:
@@ -39,17 +36,13 @@ class QualityAlarms:
                 site.channels, site.scales, self.signal_of, strict=True
             )
         ]
-        self._dead: dict[int, Event] = {}
+        self.dead: dict[int, Event] = {}  # by channel
         self._outliers: dict[int, tuple[float, float]] = {}  # each one's time and departure
         self._now_s, self._baseline_s = 0.0, baseline_s
         self.sudden: list[int] = []  # the channels that are raised by a sudden change
         self.departures = np.zeros(len(site.channels))
         self.onsets_s = np.full(len(site.channels), np.nan)  # of those that have not settled
         self.clear = np.zeros(len(site.channels), bool)  # far past the routine at its worst
-
-    @property
-    def dead(self) -> list[int]:
-        return list(self._dead)
 
     def working(self) -> Flags:
         return np.array([one.ready and self._is_read(one) for one in self.detectors])
@@ -74,7 +67,7 @@ class QualityAlarms:
                 self._outliers.pop(i, None)
                 if detector.outlying and not 0 < detector.interval_s < GRAB_S:
                     self._outliers[i] = t_s, value - detector.expected.level
-                if (detector.zero.dead_since_s is not None) != (i in self._dead):
+                if (detector.zero.dead_since_s is not None) != (i in self.dead):
                     self._report_zero(i, t_s)
             if detector.departure and self._is_read(detector):
                 self.departures[i] = detector.departure
@@ -107,9 +100,7 @@ class QualityAlarms:
 
     def _corroborate(self, t_s: float) -> None:
         """Grab samples far out on the same side at two places are as good as two at one."""
-        self._outliers = {
-            i: one for i, one in self._outliers.items() if t_s - one[0] < _CORROBORATED_S
-        }
+        self._outliers = {i: one for i, one in self._outliers.items() if t_s - one[0] < PLUME_S}
         places: dict[tuple[int, bool], set[str]] = {}
         for i, (_, departure) in self._outliers.items():
             side = int(self.signal_of[i]), departure > 0
@@ -119,11 +110,11 @@ class QualityAlarms:
                 self.departures[i], self.onsets_s[i] = departure, onset_s
 
     def _report_zero(self, i: int, t_s: float) -> None:
-        if i in self._dead:
-            self._log.end(self._dead.pop(i), t_s)
+        if i in self.dead:
+            self._log.end(self.dead.pop(i), t_s)
             return
         event = Event("sensor", t_s, channel=self._site.channels[i].name, fault="dropout")
         event.evidence["why"] = "Its reading has dropped to zero and stayed there."
         event.note = "Check the analyser and its sample flow."
         event.onset_s = self.detectors[i].zero.dead_since_s
-        self._dead[i] = self._log.add(event)
+        self.dead[i] = self._log.add(event)

@@ -12,17 +12,22 @@ import numpy as np
 
 from linewalker.base.durations import HOUR_S
 from linewalker.base.samples import Floats
+from linewalker.kinds.water.scales import (
+    MOST_OF_A_DAY_H,
+    ROUTINE_DAYS,
+    SETTLED_S,
+    SIDES,
+    SLIP_H,
+    USUAL,
+    WEEK_S,
+)
 
-SIDES = 1, -1
-# In hours: all that is kept, as seasons change; the level's whole cycles; and the cycle's week.
-_KEPT, _LEVEL, _WEEK = 28 * 24, 48, 7 * 24
-_LEAST = 20  # hours with a reading, for which a predictor is tried before it is used
-_ONSET = 2  # the last hours may be the start of a change, which must not move its own limit
-_RECENT = slice(-6 - _ONSET, -_ONSET)
-_SLIP = 2  # hours by which a pump may be early or late
+_LEVEL_H = 48  # whole cycles, and more than any plume lasts
+_WORST = 1.2  # a limit is so many times the worst error, and a margin of deviations from the level
+# The worst error grows as the log of the time. So the margin is wider by this share for each factor
+# of e by which the record is short of what is kept.
+_SHORT_RECORD = 0.2
 _LEAST_CYCLE_DAYS = 1.5  # enough to test it on another day
-_OFF_SCHEDULE = 0.6  # the cycle's limit is at least this share of the level's, as pumps stray
-_WORST, _DEVIATIONS = 1.2, 2.1  # a limit: times the worst error, and deviations from the level
 
 
 @dataclass(frozen=True)
@@ -52,8 +57,8 @@ class Forecaster:
     """
 
     def __init__(self) -> None:
-        self._values = np.full(_KEPT, np.nan)  # by hour, with the present one last
-        self._errors = np.full((_KEPT, 2, 2, 2), np.nan)
+        self._values = np.full(2 * ROUTINE_DAYS * 24, np.nan)  # by hour, with the present one last
+        self._errors = np.full((len(self._values), 2, 2, 2), np.nan)
         self._lasted: list[list[float]] = []  # in this hour
         self._hour = -1
         self.references, self.limits = np.full((2, 2), np.nan), np.zeros(0)
@@ -61,7 +66,7 @@ class Forecaster:
 
     def advance(self, t_s: float) -> bool:
         """Whether this time is in a new hour, which has new references."""
-        if not (passed := min(int(t_s // HOUR_S) - self._hour, _KEPT)):
+        if not (passed := min(int(t_s // HOUR_S) - self._hour, len(self._values))):
             return False
         if self._lasted:
             furthest = np.max(self._lasted, axis=0).reshape(2, 2, 1)
@@ -80,12 +85,12 @@ class Forecaster:
 
     def allow(self, sign: int, size: float) -> None:
         """A departure from the level has proved to be routine, and so has the step back."""
-        errors = self._errors[-_ONSET - 1]
+        errors = self._errors[-SLIP_H - 1]
         errors[SIDES.index(sign)] = errors[..., 1] = size
         self._fit()
 
     def forget_the_onset(self) -> None:
-        self._values[-_ONSET:] = self._errors[-_ONSET:] = np.nan
+        self._values[-SLIP_H:] = self._errors[-SLIP_H:] = np.nan
         self._lasted = []
 
     def shift(self, step: float) -> None:
@@ -98,28 +103,30 @@ class Forecaster:
         self.references = np.full((2, 2), np.nan)
         if not len(known):
             return
-        first = min(known.searchsorted(known[-1] - _LEVEL), max(len(known) - _LEAST, 0))
+        first = min(known.searchsorted(known[-1] - _LEVEL_H), max(len(known) - MOST_OF_A_DAY_H, 0))
         values = self._values[known[first:]]
         level = float(_median(values[:, None])[0])
         self.expected = Expected(level, float(np.mean((values - level) ** 2) ** 0.5))
         self.references[:, 0] = level, -level
-        errors = self._errors[:-_ONSET]
+        # The last hours may be the start of a change, which must not move its own limit.
+        errors = self._errors[:-SLIP_H]
         counts = np.isfinite(errors[:, 0, 0]).sum(axis=0)
-        if counts[0] >= _LEAST:
+        if counts[0] >= MOST_OF_A_DAY_H:
             deviation = math.sqrt(np.nansum(errors[:, :, 1, 0] ** 2) / counts[0])
-            limits = _WORST * np.fmax.reduce(errors) + _DEVIATIONS * deviation
-            limits[..., 1] = limits[..., 1].clip(_OFF_SCHEDULE * limits[..., 0])
-            self.limits = np.where(counts >= _LEAST, limits, np.nan)
+            margin = USUAL * (1 + _SHORT_RECORD * math.log(len(errors) / counts[0]))
+            limits = _WORST * np.fmax.reduce(errors) + margin * deviation
+            self.limits = np.where(counts >= MOST_OF_A_DAY_H, limits, np.nan)
             self._fit_cycle()
 
     def _fit_cycle(self) -> None:
-        days = self._values[-_WEEK:].reshape(-1, 24)
+        days = self._values[-int(WEEK_S / HOUR_S) :].reshape(-1, 24)
         days = days - _median(days.T)[:, None]
         cycle, seen = _median(days), np.isfinite(days)
         if (count := seen.sum() / 24) < _LEAST_CYCLE_DAYS or np.isnan(cycle).any():
             return
-        offset = _median((self._values[_RECENT] - cycle[_RECENT])[:, None])[0]
-        near = np.vstack([days[:-1, -_SLIP - 1 :].T, days[1:, :_SLIP].T])  # to now, on earlier days
+        recent = slice(-int(SETTLED_S / HOUR_S) - SLIP_H, -SLIP_H)
+        offset = _median((self._values[recent] - cycle[recent])[:, None])[0]
+        near = np.vstack([days[:-1, -SLIP_H - 1 :].T, days[1:, :SLIP_H].T])  # to now, on past days
         highest = np.fmax.reduce([near, -near], axis=1)
         self.references[:, 1] = _median(highest.T) + [offset, -offset]
         # The cycle is in the forecast if it would have done better on days that it had not seen.

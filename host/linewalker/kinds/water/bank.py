@@ -11,11 +11,10 @@ from numpy.typing import NDArray
 from scipy.linalg import solve_continuous_are
 
 from linewalker.base.samples import Floats
-from linewalker.kinds.water.compartments import Compartments
+from linewalker.kinds.water.compartments import ROUNDING, Compartments
 
 MAX_CROSSTALK = 1e-7
 
-_GOOD_CROSSTALK = 1e-11
 # Rank decisions are delicate, so each of these is tried until a design passes its check.
 _TOLERANCES = (1e-10, 1e-13, 1e-8, 1e-15, 1e-6)
 _LEAST_STEADY_SHARE = 0.05  # of its peak gain: with less, a generator shows only changes
@@ -70,7 +69,7 @@ def design_bank(model: Compartments, noise: Floats, sources: list[int]) -> list[
             except (np.linalg.LinAlgError, ValueError):
                 continue
             designs.append(design)
-            if design.crosstalk < _GOOD_CROSSTALK:
+            if design.crosstalk < ROUNDING:
                 break
         if good := [design for design in designs if design.crosstalk < MAX_CROSSTALK]:
             bank.append(min(good, key=lambda design: design.crosstalk))

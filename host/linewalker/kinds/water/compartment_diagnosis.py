@@ -3,60 +3,57 @@
 import numpy as np
 
 from linewalker.base.diagnosis import Cover
-from linewalker.base.durations import HOUR_S
 from linewalker.base.lifecycle import standing
 from linewalker.base.samples import Floats
 from linewalker.base.section import Section
 from linewalker.kinds.water import figures
 from linewalker.kinds.water.bank import design_bank
 from linewalker.kinds.water.compartments import Compartments
-from linewalker.kinds.water.detector import SETTLED_S
-from linewalker.kinds.water.diagnosis import Incident, WaterDiagnosis, joined
+from linewalker.kinds.water.diagnosis import QUIET_S, Incident, WaterDiagnosis, joined
 from linewalker.kinds.water.isolability import compartment_snapshot
-from linewalker.kinds.water.naming import Naming
 from linewalker.kinds.water.ranking import probabilities
-from linewalker.kinds.water.routine import ROW_S
+from linewalker.kinds.water.residuals import Naming
 from linewalker.kinds.water.rows import Departures
-from linewalker.kinds.water.schematic import schematic
-from linewalker.kinds.water.single_source import single_sources
+from linewalker.kinds.water.scales import (
+    LEAST_READINGS,
+    PLUME_S,
+    PULSE_S,
+    ROW_S,
+    SETTLED_S,
+    SETTLINGS,
+    USUAL,
+)
 from linewalker.kinds.water.site import WaterSite
+from linewalker.kinds.water.tracing import trace_compartments
 from linewalker.report.trace import Trace
+from linewalker.signals.noise import FEWEST_ROWS
 
 _ROWS_TO_SETTLE = 100  # more would show nothing further of a response
-_SETTLINGS = 3  # in which a response is all there, and has been seen to stay
-_START_ROWS = 4, 20  # the bank starts after the first, or without silent sensors after the second
-_LEAST_SPAN_ROWS = 10  # to fit a start, an end and a rate
-_SPANS_KEPT = 2.1  # one on each side of an alarm, and a little more
-_LULL_S = 3 * HOUR_S  # in a record this long, signs this close together are one event,
-_LONGEST_LULL_S = 12 * HOUR_S  # and ones further apart than this are two, however slow the water
-_BRIEF_LULL_S = HOUR_S / 2  # in place of those, before a sudden or a plain change
 _POOR_FIT = 0.03  # unexplained; the flows are known, so one source should leave next to nothing
 _SILENT_NOISE = 1e3  # times the others', which gives a sensor next to no weight
-_BIAS_SDS = 2  # a forecast's error is seldom more
-_MAPPED_EVENTS = 20
-_CAUTION = 3.0  # for the shapes of injection that are not tried
 
 
 class CompartmentDiagnosis(WaterDiagnosis):
     """An alarm opens an event that lists the sources that fit. The bank then names its source."""
 
+    _model: Compartments
+
     def __init__(self, site: WaterSite, baseline_s: float | None) -> None:
         self._model = model = Compartments(site)
         settle_s = model.settle_s
         row_s = min(settle_s / _ROWS_TO_SETTLE, ROW_S)
-        super().__init__(site, baseline_s, row_s, min(_SETTLINGS * settle_s, SETTLED_S), np.inf)
+        super().__init__(site, baseline_s, row_s, min(SETTLINGS * settle_s, SETTLED_S), np.inf)
         snapshot = compartment_snapshot(model)
         self._reaches = snapshot.transfers[0, model.places].T > 0  # by source and channel
         self._separable = snapshot.separable(model.sensors)
         self._names = [model.names[source] for source in model.sources]
         self._naming: Naming | None = None
-        self._noise = np.zeros(0)  # for which the bank was designed
         self._trace = Trace(0)
         self._named: dict[int, Incident] = {}
         self._unnamed: Incident | None = None
         self._explained = np.zeros(len(site.channels), bool)
         self._rows, self._odd_since_s, self._moved_s = 0, np.inf, 0.0
-        self._span_s = _SETTLINGS * settle_s  # of the readings fitted on each side of an alarm
+        self._span_s = SETTLINGS * settle_s  # of the readings fitted on each side of an alarm
 
     def _followed(self) -> list[Incident]:
         return [self._unnamed] if self._unnamed and self._unnamed.due_s < np.inf else []
@@ -68,9 +65,9 @@ class CompartmentDiagnosis(WaterDiagnosis):
         return all(self._now_s > one.event.start_s + SETTLED_S for one in self._incidents())
 
     def _lull_s(self, incident: Incident) -> float:
-        """With no sign for this long, it is over."""
-        lull_s = max(self._span_s, _LULL_S if incident.event.start_s > _LULL_S else 0)
-        return min(lull_s, _LONGEST_LULL_S)
+        """With no sign for this long, it is over. In a brief test, that is soon."""
+        lull_s = max(self._span_s, PULSE_S if incident.event.start_s > PULSE_S else 0)
+        return min(lull_s, PLUME_S)
 
     def _is_over(self, incident: Incident) -> bool:
         return self._now_s > incident.last_sign_s + self._lull_s(incident)
@@ -78,15 +75,15 @@ class CompartmentDiagnosis(WaterDiagnosis):
     def _is_another(self, incident: Incident) -> bool:
         """Whether a change now is news: all had settled, or it was brief and this is plain."""
         brief = (
-            incident.sudden or max(self._moved_s - incident.event.start_s, self._span_s) < _LULL_S
+            incident.sudden or max(self._moved_s - incident.event.start_s, self._span_s) < PULSE_S
         )
         plain = self._alarms.sudden or (brief and self._alarms.clear.any())
-        lull_s = _BRIEF_LULL_S if plain else self._lull_s(incident)
+        lull_s = QUIET_S if plain else self._lull_s(incident)
         return self._now_s > self._moved_s + lull_s
 
     def _take(self) -> None:
         self._rows += 1
-        if self._rows >= _START_ROWS[0] and self._memory_s == np.inf:
+        if self._rows > LEAST_READINGS and self._memory_s == np.inf:
             self._start()
         elif self._naming:
             self._run_bank(*self._recent[-1][:2])
@@ -112,23 +109,24 @@ class CompartmentDiagnosis(WaterDiagnosis):
             self._include(incident, unexplained)
 
     def _start(self) -> None:
-        """Once the period and the noise are known."""
+        """Once the period and the noise are known, or without sensors that stay silent."""
         detectors = [self._alarms.detectors[i] for i in self._site.stations]
         ready = np.array([detector.ready for detector in detectors])
-        if not ready.all() and not (self._alarms.working().any() and self._rows > _START_ROWS[1]):
-            while len(self._recent) > _START_ROWS[1]:
+        if not ready.all() and not (self._alarms.working().any() and self._rows > 2 * FEWEST_ROWS):
+            while len(self._recent) > 2 * FEWEST_ROWS:
                 self._recent.popleft()
             return
         period_s = float(np.median(np.diff([row[0] for row in self._recent][1:])))
-        self._span_s = max(self._span_s, _LEAST_SPAN_ROWS * period_s)
-        self._memory_s = _SPANS_KEPT * self._span_s
+        self._span_s = max(self._span_s, FEWEST_ROWS * period_s)
+        self._memory_s = 2 * self._span_s + FEWEST_ROWS * period_s
         # A lone source needs no naming.
         if not self._site.has_bank or len(self._names) == 1 or not ready.any():
             return
         noise = np.array([detector.routine.noise for detector in detectors])
-        self._noise = np.where(ready, noise, _SILENT_NOISE * noise[ready].max())
-        if bank := design_bank(self._model, self._noise, self._separable):
-            self._naming = Naming(bank, self._noise, period_s, self._site.water.tolerance)
+        noise = np.where(ready, noise, _SILENT_NOISE * noise[ready].max())
+        if bank := design_bank(self._model, noise, self._separable):
+            tolerance = self._site.water.tolerance
+            self._naming = Naming(bank, noise, period_s, tolerance, self._recent[0][0])
             self._trace = Trace(len(bank))
             for t_s, values, _ in self._recent:
                 self._run_bank(t_s, values)
@@ -145,8 +143,8 @@ class CompartmentDiagnosis(WaterDiagnosis):
             excess[k] -= expected.at(np.array([t_s]))[0] if detector.ready else np.nan
             if detector.ready:
                 # What the forecast misses, beyond the noise that the bank was designed for.
-                missed = max(expected.deviation**2 / self._noise[k] ** 2 - 1, 0)
-                variance = max(variance, 1 / len(detector.routine.scatter) + _BIAS_SDS**2 * missed)
+                missed = max(expected.deviation**2 / self._naming.noise[k] ** 2 - 1, 0)
+                variance = max(variance, 1 / len(detector.routine.scatter) + USUAL**2 * missed)
         self._naming.add(t_s, excess, variance**0.5)
         self._trace.add(np.array([t_s]), self._naming.rates_kg_s[None])
 
@@ -192,6 +190,13 @@ class CompartmentDiagnosis(WaterDiagnosis):
         self._name_source(incident, self._names[source], named_at_s=self._now_s)
         return incident
 
+    def _name_source(self, incident: Incident, name: str, **found: float) -> None:
+        incident.found = {"sources_that_fit": 1, "fitting_sources": [name], **found}
+        incident.note = ""
+        self._pending.pop(incident, None)
+        self._log.revise(incident.event, candidates=[name])
+        self._describe(incident)
+
     def _readings_of(self, incident: Incident) -> Departures | None:
         start_s, places = incident.event.start_s, self._model.places
         if len(self._names) == 1:
@@ -200,7 +205,7 @@ class CompartmentDiagnosis(WaterDiagnosis):
             return None
         last_s = start_s + self._span_s
         incident.due_s = min(incident.due_s, last_s) if self._now_s < last_s else np.inf
-        changes = self._changes(incident, start_s - self._span_s, last_s, places)
+        changes = self._changes(incident, start_s - self._span_s, last_s)
         explained = places[self._explained & ~incident.sensors]
         changes.values[:, np.isin(changes.places, explained)] = np.nan
         return changes
@@ -208,37 +213,23 @@ class CompartmentDiagnosis(WaterDiagnosis):
     def _locate(self, incident: Incident, changes: Departures) -> None:
         raised = np.isin(self._model.places, changes.places[changes.raised.any(axis=0)])
         possible = np.flatnonzero(self._reaches[:, raised].any(axis=1)).tolist()
-        ranked = single_sources(self._model, possible, changes, self._site.water.tolerance)
+        ranked = trace_compartments(self._model, possible, changes, self._site.water.tolerance)
         fits = bool(ranked) and ranked[0].unexplained <= _POOR_FIT
         # If none fits, none is ruled out.
-        incident.ranked = ranked
-        incident.chances = probabilities(ranked, _CAUTION if fits else np.inf).tolist()
-        self._shortlist(incident, self._names, changes.is_mass, 0)
+        chances = probabilities(ranked, 1 if fits else np.inf)
+        self._shortlist(incident, ranked, chances, changes.is_mass)
         incident.note = "No single source fits: there may be several, or a sensor may be wrong."
         if fits:
             incident.note = "Each listed source fits the readings alone; a mix of sources may too."
         self._describe(incident)
 
-    def _unseen(self) -> list[str]:
-        seen = self._reaches[:, self._alarms.working()].any(axis=1)
-        return [name for name, one in zip(self._names, seen, strict=True) if not one]
-
     def _bank_names(self) -> list[str]:
         return [self._names[g.source] for g in self._naming.bank] if self._naming else []
 
     def cover(self) -> Cover:
-        named = self._bank_names()
-        more = f"These are named whatever the other sources do: {joined(named)}." if named else ""
-        return self._cover(self._unseen(), len(self._names), more)
+        named = joined(self._bank_names())
+        return self._cover(named and f"These sources can each be named, in any mix: {named}.")
 
     def sections(self) -> list[Section]:
-        events = standing(self.events)
-        sections = [
-            figures.site_map(
-                self._site, schematic(self._model), events[-_MAPPED_EVENTS:], self._unseen()
-            ),
-            figures.readings(self._site, self._readings, events),
-        ]
-        if self._naming:
-            sections.append(figures.rates(self._bank_names(), self._trace, events))
-        return sections
+        names, events = self._bank_names(), standing(self.events)
+        return super().sections() + ([figures.rates(names, self._trace, events)] if names else [])

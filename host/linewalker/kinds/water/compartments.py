@@ -12,9 +12,9 @@ from scipy.linalg import expm
 from linewalker.base.samples import Floats
 from linewalker.kinds.water.site import WaterSite
 
-_SLOWER, _FASTER = 7, 3  # times, than any compartment: the response is simple beyond these
+ROUNDING = 1e-10  # a gain or a singular value below this is none
+_BEYOND = 5  # times slower or faster than any compartment, the response is simple
 _SETTLED, _LONGER = 0.05, 1.4  # the share still to come; and the step of the search for that time
-_OVERFILLED = 1.001  # less is the rounding of a file's flows
 
 
 class Compartments:
@@ -30,6 +30,7 @@ class Compartments:
         self.sources = np.array([index(name) for name in site.water.faults or self.names])
         self.places = np.array([index(channel.at) for channel in site.channels], np.intp)
         self.sensors = self.places[site.stations]
+        self.ends = np.argwhere(self.flows_m3_s.T)  # rows of (from, to)
         self.a = (self.flows_m3_s - np.diag(self.outflows_m3_s)) / self.volumes_m3[:, None]
         self.b = np.diag(1 / self.volumes_m3)[:, self.sources]
         self.c = np.eye(len(tables))[self.sensors]
@@ -44,7 +45,7 @@ class Compartments:
         """In 1/s, from well below the slowest compartment's to well above the fastest's."""
         rates = -self.a.diagonal()
         return np.geomspace(
-            min(rates.min(), 1 / self.settle_s) / _SLOWER, _FASTER * rates.max(), count
+            min(rates.min(), 1 / self.settle_s) / _BEYOND, _BEYOND * rates.max(), count
         )
 
     def steps(self, period_s: float, count: int, places: NDArray[np.intp]) -> Floats:
@@ -66,7 +67,7 @@ class Compartments:
             t_s *= _LONGER
         return t_s
 
-    def overfilled(self) -> list[str]:
+    def overfilled(self, tolerance: float) -> list[str]:
         """Compartments that are sent more water than they pass on."""
-        surplus = self.flows_m3_s.sum(axis=1) > _OVERFILLED * self.outflows_m3_s
+        surplus = self.flows_m3_s.sum(axis=1) > (1 + tolerance + ROUNDING) * self.outflows_m3_s
         return [self.names[i] for i in np.flatnonzero(surplus)]

@@ -7,23 +7,34 @@ from statistics import median
 
 from linewalker.base.durations import DAY_S, HOUR_S
 from linewalker.kinds.water.background import Expected
-from linewalker.kinds.water.routine import GRAB_S, LEAST_READINGS, RARE, ROW_S, SPIKE_S, Routine
+from linewalker.kinds.water.routine import Routine
+from linewalker.kinds.water.scales import (
+    CLEAR,
+    GAP_INTERVALS,
+    GRAB_S,
+    LEAST_READINGS,
+    RARE,
+    ROUTINE_DAYS,
+    ROW_S,
+    SETTLED_S,
+    SILENT_INTERVALS,
+    SLIP_H,
+    SPIKE_S,
+    TURNOVER_S,
+    WEEK_S,
+    WINDOW_S,
+)
 from linewalker.kinds.water.scatter import Scatter
 from linewalker.kinds.water.site import WaterChannel
-from linewalker.kinds.water.sudden import RETURN_S, SuddenChange
+from linewalker.kinds.water.sudden import SuddenChange
 from linewalker.kinds.water.zeros import ZeroCheck
 from linewalker.site.channel import Scale
 
-_WINDOW, _WINDOW_SHARE = 40, 0.1  # of the running median: minutes, and the most of the record
-CLEAR = 1.8  # times its limit: further than the routine at its worst is likely to go
-SETTLED_S = 6 * HOUR_S  # then further changes are measured from the new level,
-_DISPLACED_S = 3 * DAY_S  # and after this it is no longer an alarm
+_WINDOW_SHARE = 0.1  # the most of the record that the running median holds
 _FOREIGN_S = 2 * DAY_S  # in place of SETTLED_S, for a substance that should not be there
 # So many excursions are routine if they come at about one time on days running, or if each lasts
-# until it settles, as when another source is run, and all come within two weeks.
-_REPEATS, _SLIP_S, _REGIMES_S = 3, 2 * HOUR_S, 14 * DAY_S
-SILENT_INTERVALS, _GAP_INTERVALS = 10, 4  # with no reading: it is not in use; it has had a gap
-_INTERVAL_GAIN = 0.2  # the usual interval is that of about the last five readings
+# until it settles, as when another source is run.
+_REPEATS = 3
 
 
 @dataclass
@@ -55,7 +66,7 @@ class QualityDetector:
         self._settings = channel.measures, scale, peers, baseline_s, lag_s
         self.routine, self.sudden = Routine(*self._settings), SuddenChange(channel.signs)
         self.zero = ZeroCheck(channel.measures, scale.offset)
-        self._readings: deque[tuple[float, float]] = deque(maxlen=_WINDOW + 1)
+        self._readings: deque[tuple[float, float]] = deque(maxlen=round(WINDOW_S / ROW_S) + 1)
         self._median = math.nan
         # By side, and outwards: the least reading over a spike's time, and over the window.
         self._lasted = {1: [math.nan] * 2, -1: [math.nan] * 2}
@@ -94,8 +105,8 @@ class QualityDetector:
         gap_s, self.read_s, own = t_s - self.read_s, t_s, self.routine
         if gap_s < math.inf:
             usual_s = min(gap_s, SILENT_INTERVALS * self.interval_s) or gap_s
-            gain = _INTERVAL_GAIN if self.interval_s else 1
-            self.interval_s += (usual_s - self.interval_s) * gain
+            readings = GAP_INTERVALS if self.interval_s else 1  # over which it is averaged
+            self.interval_s += (usual_s - self.interval_s) / readings
         level = math.nan if own.absent else own.scatter.level
         if self.zero.readings or (self.departure and not own.absent):
             level = self.expected.level
@@ -112,7 +123,7 @@ class QualityDetector:
         If it went on giving the old one, the new may be a true change, which is tested first.
         """
         last_s, last = self._readings[-1] if self._readings else (t_s, math.nan)
-        silent = t_s - last_s > _GAP_INTERVALS * self.interval_s
+        silent = t_s - last_s > GAP_INTERVALS * self.interval_s
         still_s = t_s - self._changed_s if value != last and not self.routine.absent else 0
         self._changed_s = t_s if value != last else self._changed_s
         if silent and still_s > DAY_S:
@@ -152,7 +163,7 @@ class QualityDetector:
     def _smooth(self, t_s: float, value: float) -> None:
         readings = self._readings
         readings.append((t_s, value))
-        since_s = t_s - min(_WINDOW * ROW_S, _WINDOW_SHARE * t_s)
+        since_s = t_s - min(WINDOW_S, _WINDOW_SHARE * t_s)
         while len(readings) > LEAST_READINGS and readings[0][0] < since_s:
             readings.popleft()
         values = sorted([value for _, value in readings])
@@ -182,7 +193,7 @@ class QualityDetector:
     def _raise(self, t_s: float, sign: int, reference: float, limit: float) -> None:
         self.routine.forget_the_onset()
         settled, past = self._settled, sign * self._readings[-1][1] - reference
-        if settled and sign * settled.step < 0 and t_s < settled.start_s + RETURN_S:
+        if settled and sign * settled.step < 0 and t_s < settled.start_s + WEEK_S:
             # The way back to its former level is no news.
             back = sign * min(max(past, limit), abs(settled.step))
             settled.step += back
@@ -223,21 +234,21 @@ class QualityDetector:
             away, age_s = self._median - settled.expected.level, t_s - settled.start_s
             lasting = settled.sign * away > settled.limit / 2
             foreign = settled.foreign and lasting
-            self.departure = away if foreign or (lasting and age_s < _DISPLACED_S) else 0.0
-            self._settled = settled if foreign or age_s < RETURN_S else None
+            self.departure = away if foreign or (lasting and age_s < TURNOVER_S) else 0.0
+            self._settled = settled if foreign or age_s < WEEK_S else None
             # Once it has been back, it is only the way back that is remembered.
             settled.limit = settled.limit if lasting else math.inf
 
     def _recognise(self, excursion: Excursion) -> None:
         """Operations repeat, and contamination does not."""
-        start_s = excursion.start_s
-        self._past = [one for one in self._past if one.start_s > start_s - _REGIMES_S] + [excursion]
+        start_s, since_s = excursion.start_s, excursion.start_s - ROUTINE_DAYS * DAY_S
+        self._past = [one for one in self._past if one.start_s > since_s] + [excursion]
         alike = [one for one in self._past if one.sign == excursion.sign]
         daily = {
             day: one.peak
             for day in range(_REPEATS)
             for one in alike
-            if abs(start_s - day * DAY_S - one.start_s) < _SLIP_S
+            if abs(start_s - day * DAY_S - one.start_s) < SLIP_H * HOUR_S
         }
         regimes = [one.peak for one in alike if one.step and excursion.step]
         if excursion.marginal and not excursion.step and 0 < self.routine.youth < 1:

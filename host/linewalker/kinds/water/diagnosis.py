@@ -11,21 +11,24 @@ import numpy as np
 from linewalker.base.diagnosis import Cover
 from linewalker.base.durations import HOUR_S
 from linewalker.base.events import Event, rounded
-from linewalker.base.lifecycle import EventLog
+from linewalker.base.lifecycle import EventLog, standing
 from linewalker.base.samples import Block, Floats
-from linewalker.kinds.water.alarms import Flags, QualityAlarms
-from linewalker.kinds.water.background import SIDES, Expected
-from linewalker.kinds.water.network import Indices
+from linewalker.base.section import Section
+from linewalker.kinds.water import figures
+from linewalker.kinds.water.alarms import QualityAlarms
+from linewalker.kinds.water.background import Expected
+from linewalker.kinds.water.compartments import Compartments
+from linewalker.kinds.water.figures import Listed
+from linewalker.kinds.water.network import Flags, WaterNetwork
 from linewalker.kinds.water.ranking import Candidate, fitting
 from linewalker.kinds.water.rows import Departures
+from linewalker.kinds.water.scales import RARE, SIDES, SPIKE_S
 from linewalker.kinds.water.site import WaterSite
 from linewalker.report.trace import Trace
 from linewalker.signals.lookback import PromptMeans
 
-_FAR = 5.0  # deviations
-_MOST_TELLING = 30.0  # deviations: no one reading decides which signal is traced
-_RETRACE, _RETRACE_S = 0.5, HOUR_S / 2  # by which an event ages before it is traced again
-_SPIKE_S = 900.0  # among readings closer than this, a lone far one is a spike
+QUIET_S = HOUR_S / 2  # before an event is traced again, or a plain change is a new one
+SHOWN = 10  # the least candidates of a network's event, and the most events on a map
 
 
 def joined(names: Sequence[str], most: int = 12) -> str:
@@ -43,8 +46,7 @@ class Incident:
     due_s: float  # when its source is next sought
     sudden: bool  # what raised it came within minutes
     oscillated: set[int] = field(default_factory=set)
-    ranked: list[Candidate] = field(default_factory=list)
-    chances: list[float] = field(default_factory=list)
+    shortlist: list[Listed] = field(default_factory=list)
     found: dict[str, Any] = field(default_factory=dict)  # the evidence of its source
     note: str = ""
 
@@ -60,6 +62,9 @@ class WaterDiagnosis(ABC):
     on its age, and the latest of those are fitted at the end of a block.
     """
 
+    _model: WaterNetwork | Compartments
+    _reaches: Flags  # by source and channel
+
     def __init__(
         self, site: WaterSite, baseline_s: float | None, period_s: float, lag_s: float,
         memory_s: float,
@@ -73,6 +78,7 @@ class WaterDiagnosis(ABC):
         self._readings = Trace(len(site.channels))
         self._recent: deque[tuple[float, Floats, Flags]] = deque()
         self._now_s = self._read_s = 0.0  # of the last row, and of the last sample
+        self._offset_s = site.water.first_sample  # from the log's clock to the model's
         self._pending: dict[Incident, Departures] = {}  # the readings when each was last due
 
     @property
@@ -102,7 +108,7 @@ class WaterDiagnosis(ABC):
 
     def _set_aside(self, incident: Incident) -> None:
         age_s = self._now_s - incident.event.start_s
-        incident.due_s = self._now_s + max(_RETRACE * age_s, min(_RETRACE_S, self._memory_s / 20))
+        incident.due_s = self._now_s + max(age_s / 2, min(QUIET_S, self._memory_s / 20))
         if (changes := self._readings_of(incident)) and np.isfinite(changes.values).any():
             self._pending[incident] = changes
 
@@ -112,7 +118,7 @@ class WaterDiagnosis(ABC):
         for row in np.flatnonzero(np.isfinite(means[:, 0])).tolist():
             self._now_s, t_s, values = float(ends_s[row]), float(means[row, 0]), means[row, 1:]
             self._alarms.add(self._now_s, values, routine=self._quiet())
-            if dead := self._alarms.dead:
+            if dead := list(self._alarms.dead):
                 values[dead] = np.nan
             self._recent.append((t_s, values, self._alarms.departures != 0))
             self._take()
@@ -177,33 +183,29 @@ class WaterDiagnosis(ABC):
 
     def _was_a_dead_sensor(self, incident: Incident) -> bool:
         """If so, its event is withdrawn."""
-        dead = self._alarms.dead
+        dead = list(self._alarms.dead)
         if dead and incident.event.is_open and not np.delete(incident.sensors, dead).any():
-            why = "only one sensor showed it, and that has stayed at zero."
+            why = "only one sensor showed it, and that sensor has read zero since."
             self._log.withdraw(incident.event, self._now_s, why)
         return incident.event.withdrawn
 
-    def _changes(
-        self, incident: Incident, start_s: float, end_s: float, places: Indices
-    ) -> Departures:
-        """Of the signal that shows it best. `places` is where each channel is."""
+    def _changes(self, incident: Incident, start_s: float, end_s: float) -> Departures:
+        """Of the signal that shows it best."""
         rows = [row for row in self._recent if start_s <= row[0] <= end_s] or [self._recent[-1]]
         t_s, values, raised = (np.array(part) for part in zip(*rows, strict=True))
         signals = [g for g in self._site.signals if incident.sensors[g].any()]
-        options = [
-            self._signal(incident, g, t_s, values[:, g], raised[:, g], places[g]) for g in signals
-        ]
+        options = [self._signal(incident, g, t_s, values[:, g], raised[:, g]) for g in signals]
 
         def shown(changes: Departures) -> float:
-            scores = np.nan_to_num(changes.values / changes.deviations).clip(0, _MOST_TELLING)
-            return float(scores[scores > _FAR].sum())
+            # By its log, so that no one reading decides.
+            scores = changes.values / changes.deviations
+            return float(np.log(scores[scores > RARE]).sum())
 
         return max(options, key=shown)
 
     def _signal(
-        self, incident: Incident, group: list[int], t_s: Floats, values: Floats, raised: Flags,
-        places: Indices,
-    ) -> Departures:  # fmt: skip
+        self, incident: Incident, group: list[int], t_s: Floats, values: Floats, raised: Flags
+    ) -> Departures:
         detectors = [self._alarms.detectors[i] for i in group]
         expected = [incident.expected[i] for i in group]
         # A place that was first sampled after the alarm is taken to have been like the others.
@@ -218,40 +220,55 @@ class WaterDiagnosis(ABC):
         sign = 1 if np.nan_to_num(signs * changes).clip(0).sum(axis=0) @ signs >= 0 else -1
         changes *= sign
         for i, detector in enumerate(detectors):
-            if 0 < detector.interval_s < _SPIKE_S and not signs[i]:
-                changes[np.abs(changes[:, i]) > _FAR * deviations[i], i] = np.nan
+            if 0 < detector.interval_s < SPIKE_S and not signs[i]:
+                changes[np.abs(changes[:, i]) > RARE * deviations[i], i] = np.nan
         jitters = np.fmin([detector.routine.jitter for detector in detectors], deviations)
         room = backgrounds - (detectors[0].routine.lowest if sign < 0 else -np.inf)
         is_mass = sign > 0 and self._site.channels[group[0]].measures == "concentration"
+        places = self._model.places[group]
         return Departures(
             t_s, changes, room, raised, places, deviations, jitters, is_mass, group[0], sign
         )
 
-    def _shortlist(self, incident: Incident, names: list[str], is_mass: bool, least: int) -> None:
-        """The candidates are those that fit, or the `least` best."""
-        fits = fitting(np.array(incident.chances))
-        candidates = [names[one.source] for one in incident.ranked[: max(fits, least)]]
-        incident.found = found = dict[str, Any]()
-        if candidates:
-            best = incident.ranked[0]
-            found |= {"injection_start_s": best.start_s, "injection_end_s": best.end_s}
-            found |= {"injection_kg_s": best.rate_kg_s} if is_mass else {}
-            found |= {"sources_that_fit": fits, "fitting_sources": candidates[:fits]}
-            chances = [round(chance, 3) for chance in incident.chances[: len(candidates)]]
-            found |= {"probabilities": chances, "unexplained": best.unexplained}
+    def _shortlist(
+        self, incident: Incident, ranked: list[Candidate], chances: Floats, is_mass: bool,
+        least: int = 0,
+    ) -> int:  # fmt: skip
+        """Lists those that fit, or the `least` best, and returns how many fit."""
+        fits, names, offset_s = int(fitting(chances).sum()), self._model.names, self._offset_s
+        incident.shortlist = listed = [
+            Listed(names[c.source], p, c.start_s - offset_s, c.end_s - offset_s, c.rate_kg_s)
+            for c, p in zip(ranked, chances[: max(fits, least)].tolist(), strict=False)
+        ]
+        candidates, incident.found = [one.name for one in listed], {}
+        if listed:
+            incident.found = {
+                "injection_start_s": listed[0].start_s,
+                "injection_end_s": listed[0].end_s,
+                **({"injection_kg_s": listed[0].rate_kg_s} if is_mass else {}),
+                "sources_that_fit": fits,
+                "fitting_sources": candidates[:fits],
+                "probabilities": [round(one.chance, 3) for one in listed],
+                "unexplained": ranked[0].unexplained,
+            }
         self._log.revise(incident.event, candidates=candidates)
-
-    def _name_source(self, incident: Incident, name: str, **found: float) -> None:
-        incident.found = {"sources_that_fit": 1, "fitting_sources": [name], **found}
-        incident.note = ""
-        self._pending.pop(incident, None)
-        self._log.revise(incident.event, candidates=[name])
-        self._describe(incident)
+        return fits
 
     def _channels(self, flags: Flags) -> list[str]:
         return [self._site.channels[i].name for i in np.flatnonzero(flags)]
 
-    def _cover(self, unseen: list[str], sources: int, more: str) -> Cover:
+    def _unseen(self) -> list[str]:
+        seen = self._reaches[:, self._alarms.working()].any(axis=1)
+        return [self._model.names[source] for source in self._model.sources[~seen]]
+
+    def sections(self) -> list[Section]:
+        events = standing(self.events)
+        return [
+            figures.site_map(self._site, self._model, events[-SHOWN:], self._unseen()),
+            figures.readings(self._site, self._readings, events),
+        ]
+
+    def _cover(self, more: str) -> Cover:
         site, detectors, working = self._site, self._alarms.detectors, self._alarms.working()
         if not working.any():
             figures = {"calibrating": True} if self._alarms.learning() else {}
@@ -269,15 +286,16 @@ class WaterDiagnosis(ABC):
             what = first.substance or (first.name if len(group) == 1 else first.measures)
             known = zip("+-", (side[np.isfinite(side)] for side in sizes.T), strict=True)
             if sides := [sign + rounded(np.median(side), 2) for sign, side in known if len(side)]:
-                parts.append(f"{what} {' or '.join(sides)} {first.unit}")
-        summary = f"Lasting changes are found from: {'; '.join(parts)}. " if parts else ""
+                parts.append(f"{what} {' or '.join(sides)} {first.unit}".removesuffix(" pH"))
+        summary = f"Detection limits for a lasting change: {'; '.join(parts)}. " if parts else ""
         routines = [detectors[i].routine for i in np.flatnonzero(working)]
         if not all(one.knows_a_day or one.absent for one in routines):
-            summary += "Smaller ones are found once a normal day has been seen. "
+            summary += "These limits fall once a whole normal day has been recorded. "
         elif any(one.sudden.is_ready for one in detectors):
-            summary += "Smaller ones may be found if they come within minutes. "
+            summary += "A smaller change may be found if it happens within minutes. "
         if not working.all():
-            summary += f"No detection now by {joined(self._channels(~working))}. "
+            summary += f"Not usable now: {joined(self._channels(~working))}. "
+        unseen, sources = self._unseen(), len(self._model.sources)
         if unseen:
             summary += f"No sensor sees {len(unseen)} of {sources} sources: {joined(unseen)}. "
         limits = {"smallest_rise_kg_m3": rises, "smallest_change": changes, "unseen": unseen}

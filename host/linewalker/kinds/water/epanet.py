@@ -20,15 +20,28 @@ import numpy as np
 from linewalker.base.durations import DAY_S, HOUR_S
 from linewalker.base.errors import InputError, RunError
 from linewalker.base.samples import Floats
+from linewalker.base.units import parse_unit
 from linewalker.kinds.water.inp import Inp, package_folder
 
 _FOREVER_S = 2**31 - 10**6
-_TIMER, _TIME_OF_DAY = 2, 3
 _FIRST_ERROR = 100  # lower codes are warnings
-_GALLON, _CUBIC_FOOT = 3.785411784e-3, 0.3048**3
-# CFS, GPM, MGD, IMGD and AFD go with feet and inches; LPS, LPM, MLD, CMH, CMD and CMS with m, mm.
-_US_FLOWS = (_CUBIC_FOOT, _GALLON / 60, 1e6 * _GALLON / DAY_S, 4546.09 / DAY_S, 1233.482 / DAY_S)
-_SI_FLOWS = (1e-3, 1e-3 / 60, 1e3 / DAY_S, 1 / HOUR_S, 1 / DAY_S, 1.0)
+# In the order of EPANET's codes. The first go with feet and inches, and the rest with m and mm.
+_US_FLOWS = "ft3/s", "gpm", "MGD", "IMGD", "AFD"
+_SI_FLOWS = "L/s", "L/min", "ML/day", "m3/h", "m3/day", "m3/s"
+
+
+class NodeType(IntEnum):
+    JUNCTION = 0
+    TANK = 2
+
+
+class LinkType(IntEnum):
+    PIPE = 1  # one with a check valve comes before it, and pumps and valves after
+
+
+class Control(IntEnum):
+    TIMER = 2
+    TIME_OF_DAY = 3
 
 
 class NodeValue(IntEnum):
@@ -93,7 +106,7 @@ class Project:
         self.call("setreport", b"MESSAGES NO")  # or warnings would pile up on disk for months
         self.nodes, self.links, self.controls = (self.get("getcount", what) for what in (0, 2, 5))
         units = self.get("getflowunits")
-        self.flow_unit = (_US_FLOWS + _SI_FLOWS)[units]
+        self.flow_unit = parse_unit((_US_FLOWS + _SI_FLOWS)[units]).gain
         us = units < len(_US_FLOWS)
         self.length_unit, self.diameter_unit = (0.3048, 0.0254) if us else (1.0, 1e-3)
 
@@ -167,8 +180,10 @@ class Project:
         kinds = ctypes.c_int, ctypes.c_int, ctypes.c_double, ctypes.c_int, ctypes.c_double
         for control, delay_s in enumerate(delays_s.tolist(), 1):
             kind, link, setting, node, at_s = self.get_all("getcontrol", control, kinds=kinds)
-            if kind in (_TIMER, _TIME_OF_DAY) and at_s and delay_s:
-                later_s = max(at_s + delay_s, 0.0) if kind == _TIMER else (at_s + delay_s) % DAY_S
+            if kind in tuple(Control) and at_s and delay_s:
+                later_s = (
+                    max(at_s + delay_s, 0.0) if kind == Control.TIMER else (at_s + delay_s) % DAY_S
+                )
                 self.call("setcontrol", control, kind, link, setting, node, later_s)
 
     def set_time(self, what: Time, seconds: float) -> None:

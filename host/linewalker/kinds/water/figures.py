@@ -1,18 +1,30 @@
 """The plots and tables of a water site's report."""
 
 from collections.abc import Sequence
-from typing import Any
+from math import inf
+from typing import Any, NamedTuple
 
 from linewalker.base.events import Event, percent, rounded, span
 from linewalker.base.section import Section
-from linewalker.kinds.water.ranking import Candidate
-from linewalker.kinds.water.schematic import Schematic
+from linewalker.kinds.water.compartments import Compartments
+from linewalker.kinds.water.network import WaterNetwork
+from linewalker.kinds.water.schematic import schematic
 from linewalker.kinds.water.site import WaterSite
 from linewalker.report.plots import ALARM, COLOURS, Curve, Panel, as_text, styled, time_plot
 from linewalker.report.trace import Trace
 
-_SHOWN = 15
-_AREA, _AREA_PX = "rgba(232, 140, 60, 0.35)", 22  # the band along the sources that fit
+_AREA = "rgba(232, 140, 60, 0.35)"  # the band along the sources that fit
+_AREA_PX = 22
+
+
+class Listed(NamedTuple):
+    """A source in a shortlist, with its likeliest injection on the log's clock."""
+
+    name: str
+    chance: float
+    start_s: float
+    end_s: float
+    rate_kg_s: float
 
 
 def readings(site: WaterSite, trace: Trace, events: Sequence[Event]) -> Section:
@@ -37,38 +49,41 @@ def rates(names: Sequence[str], trace: Trace, events: Sequence[Event]) -> Sectio
     )
 
 
-def shortlist(
-    event: Event, names: Sequence[str], ranked: Sequence[Candidate], chances: Sequence[float]
-) -> Section:
+def _between(low: float, high: float) -> str:
+    least, most = ("+" * (end > 0) + rounded(end, 2) for end in (low, high))
+    if low == -inf:
+        return "any change" if high == inf else f"below {most}"
+    return f"above {least}" if high == inf else f"{least} to {most}"
+
+
+def shortlist(event: Event, listed: Sequence[Listed]) -> Section:
     rows = [["Source", "Probability", "Injection from, in the log", "Until", "Rate, g/s"]]
-    for one, chance in zip(
-        ranked[: max(_SHOWN, event.evidence.get("sources_that_fit", 0))], chances, strict=False
-    ):
+    for one in listed:
         times = span(max(one.start_s, 0)), span(max(one.end_s, 0))
-        rate = (
-            rounded(one.rate_kg_s * 1e3, 3) if "injection_kg_s" in event.evidence else "not known"
-        )
-        rows.append([names[one.source], percent(chance), *times, rate])
+        rate = rounded(one.rate_kg_s * 1e3, 3) if "injection_kg_s" in event.evidence else "unknown"
+        rows.append([one.name, percent(one.chance), *times, rate])
     if sample := event.evidence.get("grab_sample"):
-        when = f"{sample['at']} at {span(sample['time_s'])}"
-        rows[0].append(f"Change from the usual in a sample from {when}, {sample['unit']}")
+        when = f"node {sample['at']}, {span(sample['time_s'])} into the log"
+        rows[0].append(
+            f"Search it if a sample at {when}, is off its usual level by ({sample['unit']})"
+        )
         for row in rows[1:]:
-            ends = sample["change_by_source"].get(row[0])
-            row.append("{:+.2g} to {:+.2g}".format(*ends) if ends else "ruled out already")
+            ranges = sample["change_by_source"].get(row[0], ())
+            row.append(", or ".join(_between(*ends) for ends in ranges) or "unlikely in any case")
     return Section(
         f"Likely sources of the alarm {span(event.start_s)} into the log", event.note, rows
     )
 
 
 def site_map(
-    site: WaterSite, plan: Schematic, events: Sequence[Event], unseen: list[str]
+    site: WaterSite, model: WaterNetwork | Compartments, events: Sequence[Event], unseen: list[str]
 ) -> Section:
     from plotly.graph_objects import Figure
 
-    figure, at = Figure(), plan.positions
+    figure, (at, pipes) = Figure(), schematic(model)
     fitting = {name for event in events for name in event.evidence.get("fitting_sources", ())}
-    area = [link for link in plan.links if fitting.issuperset(link)]
-    for links, colour, width in ((area, _AREA, _AREA_PX), (plan.links, "#b8c2cc", 1.2)):
+    area = [link for link in pipes if fitting.issuperset(link)]
+    for links, colour, width in ((area, _AREA, _AREA_PX), (pipes, "#b8c2cc", 1.2)):
         x, y = ([end for a, b in links for end in (at[a][i], at[b][i], None)] for i in (0, 1))
         line = {"color": colour, "width": width}
         figure.add_scatter(x=x, y=y, mode="lines", line=line, hoverinfo="skip", showlegend=False)

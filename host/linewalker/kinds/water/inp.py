@@ -61,7 +61,8 @@ def package_folder(name: str) -> Path:
     """Found without importing the package, which takes seconds."""
     spec = find_spec(name)
     if not spec or not spec.origin:
-        raise RunError(f"EPANET networks need the package {name}, which is not installed")
+        cause = "is not installed, and has no EPANET library for 64-bit ARM Linux"
+        raise RunError(f"EPANET networks need the package {name}, which {cause}")
     return Path(spec.origin).parent
 
 

@@ -7,23 +7,21 @@ from sources to sensors. That number is only an upper bound, so the rank is comp
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import maximum_flow
 from scipy.sparse.linalg import splu
 
 from linewalker.base.durations import DAY_S, HOUR_S
 from linewalker.base.samples import Floats
-from linewalker.kinds.water.compartments import Compartments
-from linewalker.kinds.water.network import STEP_S, Indices, WaterNetwork
+from linewalker.kinds.water.compartments import ROUNDING, Compartments
+from linewalker.kinds.water.network import STEP_S, Flags, Indices, WaterNetwork
 
-_TOLERANCE = 1e-10  # a singular value below this is rounding
 _SCALINGS = 4  # of rows and columns in turn, after which they hardly change
 _SPEEDS = 7  # at which the rank is taken, as it may drop at any one
 
 
 @dataclass(frozen=True)
-class Snapshot:
+class FlowSnapshot:
     """Steady flows. `transfers` is (s, place, source), in kg/m³ for 1 kg/s, with s = 0 first."""
 
     edges: Indices  # rows of (from, to)
@@ -44,7 +42,7 @@ class Snapshot:
     def rank(self, sensors: Indices) -> int:
         return int(ranks(self.transfers[:, sensors]).max())
 
-    def seen(self, sensors: Indices) -> NDArray[np.bool_]:
+    def seen(self, sensors: Indices) -> Flags:
         return (self.transfers[0, sensors] > 0).any(axis=0)
 
     def separable(self, sensors: Indices) -> list[int]:
@@ -67,7 +65,7 @@ def ranks(matrices: Floats) -> Indices:
         return np.zeros(matrices.shape[:-2], np.intp)
     for axis in (-1, -2) * _SCALINGS:
         matrices = matrices / matrices.max(axis=axis, keepdims=True).clip(1e-300)
-    return (np.linalg.svd(matrices, compute_uv=False) > _TOLERANCE).sum(axis=-1)
+    return (np.linalg.svd(matrices, compute_uv=False) > ROUNDING).sum(axis=-1)
 
 
 def noise_gains(steady: Floats) -> Floats:
@@ -80,19 +78,18 @@ def noise_gains(steady: Floats) -> Floats:
     return np.where(full[..., None], np.linalg.norm(inverse, axis=-1) / sizes, np.inf)
 
 
-def compartment_snapshot(model: Compartments) -> Snapshot:
+def compartment_snapshot(model: Compartments) -> FlowSnapshot:
     transfers = np.array([model.transfer(s) for s in (0, *model.speeds(_SPEEDS))])
-    edges = np.argwhere(model.flows_m3_s.T)
-    return Snapshot(edges, model.sources, transfers, edges)
+    return FlowSnapshot(model.ends, model.sources, transfers, model.ends)
 
 
-def hourly_snapshots(network: WaterNetwork, start_s: float, places: Indices) -> list[Snapshot]:
+def hourly_snapshots(network: WaterNetwork, start_s: float, places: Indices) -> list[FlowSnapshot]:
     """Of the junction graph through a day, with transfers filled in only for these places."""
     passed = network.flows(start_s, start_s + DAY_S).passed_m3[:: round(HOUR_S / STEP_S)][:24]
     return [_snapshot(network, one / STEP_S, places) for one in passed]
 
 
-def _snapshot(network: WaterNetwork, flows_m3_s: Floats, places: Indices) -> Snapshot:
+def _snapshot(network: WaterNetwork, flows_m3_s: Floats, places: Indices) -> FlowSnapshot:
     """Each pipe is a delay, e^(-s·V/q).
 
     A tank that empties supplies clean water: what it stored comes back in another hour.
@@ -114,4 +111,4 @@ def _snapshot(network: WaterNetwork, flows_m3_s: Floats, places: Indices) -> Sna
         picks = np.equal.outer(np.arange(n), places).astype(float)
         rows = solver.solve(picks, "T")[network.sources].T
         transfers[i, places] = rows * (through > 0)[network.sources]
-    return Snapshot(edges, network.sources, transfers, every)
+    return FlowSnapshot(edges, network.sources, transfers, every)

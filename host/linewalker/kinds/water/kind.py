@@ -35,13 +35,12 @@ class WaterKind(Kind[WaterSite]):
         from linewalker.kinds.water.network import model_of
         from linewalker.kinds.water.schematic import schematic
 
-        drawn = schematic(model_of(site))
-        points = {name: [x, -y] for name, (x, y) in drawn.positions.items()}
+        positions, links = schematic(model_of(site))
+        points = {name: [x, -y] for name, (x, y) in positions.items()}
         return {
             "kind": "network" if site.water.network else "compartments",
             "pipes": [
-                {"name": None, "ends": [a, b], "points": [points[a], points[b]]}
-                for a, b in drawn.links
+                {"name": None, "ends": [a, b], "points": [points[a], points[b]]} for a, b in links
             ],
             "places": [{"name": name, "point": point} for name, point in points.items()],
             "sensors": [{"name": c.name, "point": points[c.at]} for c in site.channels],

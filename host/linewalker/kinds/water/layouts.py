@@ -1,24 +1,30 @@
-"""Chooses sensors that make a set of sources isolable, at the least noise gain."""
+"""Searches for the sensors of the greatest merit, and gives the merit of telling sources apart."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from linewalker.kinds.water.isolability import Snapshot, noise_gains, ranks
-from linewalker.kinds.water.network import Indices
-
-_MOST_MOVED = 12  # sensors; trying moves among more would take minutes
+from linewalker.kinds.water.compartments import Compartments
+from linewalker.kinds.water.isolability import FlowSnapshot, noise_gains, ranks
+from linewalker.kinds.water.network import Indices, WaterNetwork
+from linewalker.kinds.water.site import WaterSite
 
 Merit = tuple[float, ...]
+Judge = Callable[[Indices], list[Merit]]  # of layouts that differ only in their last sensor
 
 
 class Relocation(NamedTuple):
-    sensor: int  # its place among the site's channels
+    sensor: int  # its place among the site's stations
     to: int
 
+    def described(self, site: WaterSite, model: WaterNetwork | Compartments) -> dict[str, str]:
+        channel = next(c for c in site.channels if c.at == model.names[model.sensors[self.sensor]])
+        return {"channel": channel.name, "from": channel.at, "to": model.names[self.to]}
 
-def merits(snapshots: Sequence[Snapshot], layouts: Indices) -> list[Merit]:
+
+def merits(snapshots: Sequence[FlowSnapshot], layouts: Indices) -> list[Merit]:
     """Greater is better: the least rank, the mean rank, the sources seen, a low noise gain."""
     rank, seen, gain = [], [], []
     for snapshot in snapshots:
@@ -38,49 +44,29 @@ def merits(snapshots: Sequence[Snapshot], layouts: Indices) -> list[Merit]:
     return [tuple(row) for row in np.column_stack(columns).tolist()]
 
 
-def _best_addition(
-    snapshots: Sequence[Snapshot], layout: Sequence[int], places: Indices
-) -> tuple[Merit, int]:
-    free = np.setdiff1d(places, layout)
-    if not len(free):
-        return (), -1
-    scores = merits(snapshots, np.array([[*layout, place] for place in free]))
-    best = max(range(len(free)), key=scores.__getitem__)
-    return scores[best], int(free[best])
-
-
-def best_move(
-    snapshots: Sequence[Snapshot], layout: Sequence[int], places: Indices, fixed: int = 0
-) -> tuple[Merit, Relocation | None]:
-    """The best layout that moving one sensor gives, leaving the first `fixed` alone."""
-    best: tuple[Merit, Relocation | None] = merits(snapshots, np.array([layout]))[0], None
-    for sensor in range(fixed, len(layout)):
-        merit, place = _best_addition(snapshots, [*layout[:sensor], *layout[sensor + 1 :]], places)
-        if merit > best[0]:
-            best = merit, Relocation(sensor, place)
-    return best
+def _best_beside(judge: Judge, layout: list[int], places: Indices) -> tuple[Merit, int]:
+    free = np.setdiff1d(places, layout).tolist()
+    scores = judge(np.array([[*layout, place] for place in free])) if free else []
+    return max(zip(scores, free, strict=True), key=lambda pair: pair[0], default=((), -1))
 
 
 def mending_move(
-    snapshots: Sequence[Snapshot], layout: Sequence[int], places: Indices
+    snapshots: Sequence[FlowSnapshot], layout: list[int], places: Indices
 ) -> Relocation | None:
-    """A single move that makes the sources isolable, if they are not and there is one."""
-    sources = len(snapshots[0].sources)
-    if len(layout) < sources or merits(snapshots, np.array([layout]))[0][0] != sources - 1:
+    """The best single move that makes the sources isolable, if they are not and there is one."""
+    sources, judge = len(snapshots[0].sources), partial(merits, snapshots)
+    if len(layout) < sources or judge(np.array([layout]))[0][0] != sources - 1:
         return None
-    merit, move = best_move(snapshots, layout, places)
-    return move if merit[0] == sources else None
+    moves = [_best_beside(judge, layout[:i] + layout[i + 1 :], places) for i in range(len(layout))]
+    sensor = max(range(len(layout)), key=lambda i: moves[i][0])
+    return Relocation(sensor, moves[sensor][1]) if moves[sensor][0][:1] == (sources,) else None
 
 
-def isolating_layout(
-    snapshots: Sequence[Snapshot], kept: Sequence[int], places: Indices, count: int
-) -> list[int]:
-    """Adds sensors one by one, which reaches the greatest rank, and then tries a few moves."""
+def best_layout(judge: Judge, kept: list[int], places: Indices, count: int) -> list[int]:
+    """Adds sensors one by one, which reaches the greatest rank; then tries to move each in turn."""
     layout = list(kept)
     while len(layout) < count:
-        layout.append(_best_addition(snapshots, layout, places)[1])
-    for _ in range(count if count <= _MOST_MOVED else 0):
-        if not (move := best_move(snapshots, layout, places, len(kept))[1]):
-            break
-        layout[move.sensor] = move.to
+        layout.append(_best_beside(judge, layout, places)[1])
+    for i in range(len(kept), count):
+        layout[i] = _best_beside(judge, layout[:i] + layout[i + 1 :], places)[1]
     return layout

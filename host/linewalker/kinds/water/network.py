@@ -9,11 +9,13 @@ from linewalker.base.durations import DAY_S, HOUR_S
 from linewalker.base.errors import InputError, suggest
 from linewalker.base.samples import Floats
 from linewalker.kinds.water.compartments import Compartments
-from linewalker.kinds.water.epanet import LinkValue, NodeValue, Project, Time
+from linewalker.kinds.water.epanet import LinkType, LinkValue, NodeType, NodeValue, Project, Time
 from linewalker.kinds.water.inp import network_path, read_inp
+from linewalker.kinds.water.scales import WEEK_S
 from linewalker.kinds.water.site import WaterSite
 
 Indices = NDArray[np.intp]
+Flags = NDArray[np.bool_]
 
 STEP_S = 300.0  # EPANET's usual step for quality
 _STEPS_A_SOLUTION = 3  # demands change hourly, and EPANET stops by itself for any control
@@ -21,9 +23,6 @@ STAGNANT_M3_S = 3.2e-7  # EPANET's own bound, 0.005 gal/min
 
 # Later weeks are taken to repeat the one after these, so that a year in costs no more to solve.
 _RUN_UP_WEEKS = 4
-_WEEK_S = 7 * DAY_S
-_JUNCTION, _TANK = 0, 2
-_LAST_PIPE_TYPE = 1  # the types after it are pumps and valves
 
 
 @dataclass(frozen=True)
@@ -47,9 +46,9 @@ class WaterNetwork:
         self.positions = np.array([project.position(node) for node in nodes])
         self.ends = np.array([project.ends(link) for link in links])
         kinds = np.array([project.get("getnodetype", node + 1) for node in nodes])
-        self.junctions = np.flatnonzero(kinds == _JUNCTION)
-        self.tanks = np.flatnonzero(kinds == _TANK)
-        pipes = [project.get("getlinktype", link + 1) <= _LAST_PIPE_TYPE for link in links]
+        self.junctions = np.flatnonzero(kinds == NodeType.JUNCTION)
+        self.tanks = np.flatnonzero(kinds == NodeType.TANK)
+        pipes = [project.get("getlinktype", link + 1) <= LinkType.PIPE for link in links]
         diameters = project.values(LinkValue.DIAMETER, links) * project.diameter_unit
         lengths = project.values(LinkValue.LENGTH, links) * project.length_unit
         self.volumes_m3 = np.where(pipes, np.pi / 4 * diameters**2 * lengths, 0)
@@ -90,7 +89,7 @@ class WaterNetwork:
         project.start(solve_every_s if exact else max(solve_every_s, HOUR_S))
         # EPANET always stops at whole multiples of its step, so the tanks can be read there.
         start_s -= start_s % (solve_every_s if exact else HOUR_S)
-        skipped_s = max(start_s // _WEEK_S - _RUN_UP_WEEKS, 0) * _WEEK_S
+        skipped_s = max(start_s // WEEK_S - _RUN_UP_WEEKS, 0) * WEEK_S
         start_s, end_s = start_s - skipped_s, end_s - skipped_s
         while project.t_s < start_s:
             project.solve()

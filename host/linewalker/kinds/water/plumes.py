@@ -6,10 +6,11 @@ from linewalker.base.durations import DAY_S, HOUR_S
 from linewalker.base.samples import Floats
 from linewalker.kinds.water.alarms import QualityAlarms
 from linewalker.kinds.water.network import Indices
+from linewalker.kinds.water.scales import WEEK_S
 
-# A tank gives back weaker water for days. It is an echo if it comes within so long, and is below
-# this share of the first: for a substance that is routinely absent, and for one that is not.
-_ECHO_S, _ECHO_ABSENT, _ECHO_PRESENT = 7 * DAY_S, 0.75, 0.4
+# A tank gives back weaker water for days. It is an echo if it is below this share of the first: for
+# a substance that is routinely absent, and for one that is not.
+_ECHO_ABSENT, _ECHO_PRESENT = 0.75, 0.4
 _STRONG = 0.25  # of the peak; a day without that much is a lull
 # A marginal event may have been routine, so it must not hide a change that comes after this long
 # and is clear, or larger.
@@ -39,7 +40,7 @@ class Plume:
         """While it is `passing`, its front may not yet have reached every sensor."""
         fresh, sides, sizes = self._fresh()
         clear = self._alarms.clear[fresh]
-        if now_s > self._last_s + _ECHO_S:
+        if now_s > self._last_s + WEEK_S:
             return False
         # One contaminant moves a signal one way.
         opposite = (self._peaks[sides] == 0) & (self._peaks[sides[0], 1 - sides[1]] > 0)

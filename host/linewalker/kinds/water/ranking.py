@@ -1,220 +1,149 @@
 """Ranks sources by the probability that an injection at each gave the readings.
 
-The probability is summed over the injection's start, end and rate, and over an ensemble of models
-of the flows. So a source that fits only by a lucky choice ranks below one that fits by many.
-Costs are -2 ln(probability).
+For each member of an ensemble of flows, least squares proposes a few injections, which the
+likelihood then weighs. So a source that fits only under lucky flows ranks below one that fits
+under many. Costs are -2 ln(probability).
 """
 
-import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import cache
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.optimize import nnls
+from scipy.special import logsumexp
 
-from linewalker.base.durations import HOUR_S
 from linewalker.base.samples import Floats
-from linewalker.kinds.water.likelihood import TAILS, Likelihood, ModelError, Observations, either
+from linewalker.kinds.water.likelihood import Likelihood, ModelError
+from linewalker.kinds.water.network import Flags, Indices
+from linewalker.kinds.water.rows import AROUND, Rows
 
 CREDIBLE = 0.98  # the probability that the sources said to fit hold between them
 _TIE = 0.9  # of one source's probability: another with this much is its equal
+_DRAWS = 5  # injections for each member, beside its best
+_USUAL_SLOTS = 18  # the median length of an injection: 3 hours in a network
+_SPENT_RATE = 2.5  # times the least-squares rate, and its square, where a reading is spent
+_ROUNDING = 1e-5  # of a sum's square, in single precision
+_SPAN_COST = 1.5  # for each span that an injection of any shape uses
 
-_ON_TIME = 0.25  # the share of injections that start and end on the hour
-_NEGLIGIBLE = 7.0  # a cost this far above the least adds little to a sum
-_HOPELESS = 30.0  # nor can a closer search make up for this much
-_MOST_STEPS = 24  # along a ridge, as of rates that all use up the chlorine
-_GAINED = 1.0  # a round of the search that gains less is the last
-_FINEST_RATE = 0.01  # the least step between the rates that are tried, as a share
-_SPENT_RATE = 3.0  # times the least-squares rate, which is too low where a reading is spent
-_PROPOSED_TIMES = 50  # least squares tries about this many starts, and the search does the rest
-_ROUNDING = 1e-5  # of a running sum's square, in single precision
-_LEAST_KG_S = 1e-9  # which keeps the log of a rate finite
-_RATE_COST = 0.3  # for each factor of e: a source whose water hardly gets there needs a vast rate
-# An injection of any shape must fit better than a steady one, and more so for each span it uses.
-_FREE_SHAPE_COST, _SPAN_COST = 10.0, 3.0
-_FAINT = 1e-4  # of the strongest span's response: a span with less is not fitted
-_MINOR = 0.1  # of the largest span's part in the fit: one with less says nothing of the start
-_PLAIN = 3.0  # deviations: a response this large could not have been missed
-_NOISE_COST, _LEAST_CHANGE = 1.1, 20.0  # a row's from noise alone; and the least worth explaining
+INJECTION = np.dtype(
+    [("member", int), ("start_s", float), ("end_s", float), ("rate_kg_s", float), ("cost", float)]
+)
 
 
 @dataclass(frozen=True)
 class Candidate:
-    """A source, and its likeliest injection. `unexplained` is a share of the readings' change."""
+    """A source, its likeliest injection, and a sample of those that fit, as `INJECTION`s."""
 
     source: int
     start_s: float
     end_s: float
     rate_kg_s: float
-    cost: float
-    unexplained: float
+    unexplained: float  # a share of the readings' change
+    injections: np.ndarray
 
-    def costlier(self, penalty: float) -> "Candidate":
-        return replace(self, cost=self.cost + penalty)
-
-
-Point = tuple[int, int, int]  # an injection's first slot, the one after its last, and its size
-_SIZE, _START, _END, _LATER = (0, 0, 1), (1, 0, 0), (0, 1, 0), (1, 1, 0)
+    @property
+    def cost(self) -> float:
+        return float(-2 * logsumexp(-self.injections["cost"] / 2))
 
 
-def _line(cost: Callable[..., float], at: Point, way: Point) -> tuple[Point, float]:
-    """The best point along this way, and by how much the others on it lower the cost."""
-    least = cost(*at)
-    costs = {at: least}
-    for sign in (1, -1):
-        for steps in range(sign, sign * _MOST_STEPS, sign):
-            to = at[0] + steps * way[0], at[1] + steps * way[1], at[2] + steps * way[2]
-            costs[to] = cost(*to)
-            least = min(least, costs[to])
-            if costs[to] > least + _NEGLIGIBLE:
-                break
-    return min(costs, key=costs.__getitem__), least - either(np.array([*costs.values()]))
-
-
-def _search(
-    cost: Callable[..., float], tries: list[Point], an_hour: int, hopeless: float
-) -> tuple[Point, float]:
-    """The best injection from the best of these, and the cost of any near it.
-
-    Size, start and end are nearly independent, so the sum over all is a product of sums over each.
+def _outlasting(slots: Floats | Indices) -> Floats:
+    """The share of injections that last longer. It is log-logistic, with four in five from a third
+    of the median to three times it.
     """
-    at = min(tries, key=lambda point: cost(*point))
-    if cost(*at) > hopeless + _HOPELESS:
-        return at, cost(*at)
-    while True:
-        before, near = cost(*at), 0.0
-        at = _line(cost, at, _LATER)[0]
-        for way in (_SIZE, _START, _END):
-            at, more = _line(cost, at, way)
-            near += more
-        on_time = round(at[0] / an_hour) * an_hour, round(at[1] / an_hour) * an_hour, at[2]
-        summed = cost(*at) - near
-        if cost(*on_time) < cost(*at) - _GAINED:
-            at = on_time
-        elif cost(*at) > min(before - _GAINED, hopeless):
-            return at, summed
+    return 1 / (1 + (slots / _USUAL_SLOTS) ** 2)
 
 
 class Ranking:
-    """Responses are to 1 kg/s, by member of the ensemble, slot of time, and row."""
+    """Responses are to 1 kg/s, by member of the ensemble, slot of time from `start_s`, and row."""
 
-    def __init__(
-        self, seen: Observations, error: ModelError, slot_s: float, *, thorough: bool = False
-    ) -> None:
-        """Unless it is `thorough`, it gives up on a source that starts far behind the best."""
-        self._seen, self._slot_s, self._likelihood = seen, slot_s, Likelihood(seen, error)
-        self._ratio = max(error.gain, error.level, _FINEST_RATE)
-        self._least, self._behind = math.inf, math.inf if thorough else _HOPELESS
-        # Least squares only proposes injections, so it can take the errors from the readings.
-        # It seeks one that explains the alarm, and not a routine dip.
-        noise = np.hypot(seen.white, seen.wander)
-        telling = seen.values * np.where(seen.alarming, 1, (seen.white / noise) ** 2)
-        model = self._likelihood.model_variance((telling - noise).clip(0))
-        self.deviations = np.sqrt(noise**2 + model + (seen.values - telling).clip(0) ** 2)
-        self._readings = (telling / self.deviations).astype(np.float32)
-
-    def _proposals(self, sums: Floats) -> dict[tuple[int, int], float]:
-        """The run of slots that fits each member best by least squares, and its rate."""
-        stride = math.ceil(sums.shape[1] / _PROPOSED_TIMES)
-        slots = np.append(np.arange(0, sums.shape[1] - 1, stride), sums.shape[1] - 1)
-        scaled = sums[:, slots] / self.deviations.astype(np.float32)
-        gram, match = scaled @ scaled.transpose(0, 2, 1), scaled @ self._readings
-        own, (first, last) = gram.diagonal(axis1=1, axis2=2), np.triu_indices(len(slots), 1)
-        matched = (match[:, last] - match[:, first]).clip(0).astype(float)
-        energy = (own[:, first] + own[:, last] - 2 * gram[:, first, last]).clip(0)
-        rates = matched / (energy + _ROUNDING * own[:, last] + np.finfo(np.float32).tiny)
-        runs = (matched * rates - 2 * np.log(last - first)).argmax(axis=1)
-        return {
-            (int(slots[first[run]]), int(slots[last[run]])): float(rates[member, run])
-            for member, run in enumerate(runs)
-            if rates[member, run] > 0
-        }
+    def __init__(self, rows: Rows, error: ModelError, slot_s: float) -> None:
+        self._slot_s, self.likelihood = slot_s, Likelihood(rows, error)
+        self._scale = (1 / self.likelihood.deviations).astype(np.float32)
+        # Least squares seeks an injection that explains the alarm, and not a routine dip.
+        self._readings = rows.telling.astype(np.float32) * self._scale
+        self._factors = _SPENT_RATE ** np.arange(3 if rows.spent.any() else 1)
 
     def steady(
-        self, source: int, responses: Floats, start_s: float, shape: Floats | None = None,
-        an_hour: int = 1,
-    ) -> list[Candidate]:  # fmt: skip
-        """At one rate, or one in `shape`. The slots are from `start_s`, with so many `an_hour`."""
+        self, source: int, responses: Floats, start_s: float, shape: Floats | None = None
+    ) -> list[Candidate]:
+        """At one rate, or at one in `shape`."""
         members, slots, rows = responses.shape
-        shape, ratio = np.ones(slots) if shape is None else shape, self._ratio
+        shape = np.ones(slots) if shape is None else shape
         # Any run of slots is the difference of two running sums.
         sums, total = np.zeros((members, slots + 1, rows), np.float32), np.append(0, shape.cumsum())
         for slot, scale in enumerate(shape.tolist()):  # many times faster than cumsum on this axis
             np.add(sums[:, slot], responses[:, slot] * scale, out=sums[:, slot + 1])
-
-        def predicted(first: int, last: int, size: int) -> Floats:
-            return np.multiply(sums[:, last] - sums[:, first], math.exp(ratio * size), dtype=float)
-
-        def rate_kg_s(first: int, last: int, size: int) -> float:
-            return math.exp(ratio * size) * float(total[last] - total[first]) / (last - first)
-
-        @cache
-        def cost(first: int, last: int, size: int) -> float:
-            if not 0 <= first < last <= slots:
-                return math.inf
-            # Starts are equally likely at any time, and lengths and rates on a scale of ratios.
-            prior = ratio * self._slot_s / HOUR_S / (last - first + an_hour)
-            prior *= 1 - _ON_TIME + _ON_TIME * an_hour**2 * (first % an_hour == last % an_hour == 0)
-            vast = _RATE_COST * math.log(rate_kg_s(first, last, size) + _LEAST_KG_S)
-            return self._likelihood.cost(predicted(first, last, size)) - 2 * math.log(prior) + vast
-
-        tries = [
-            (*run, round(math.log(factor * rate) / ratio))
-            for run, rate in self._proposals(sums).items()
-            for factor in ((1, _SPENT_RATE) if self._seen.spent.any() else (1,))
-        ]
-        if not tries:
+        first, last, sizes = self._proposals(sums)
+        if not sizes.any():
             return []
-        best, summed = _search(cost, tries, an_hour, self._least + self._behind)
-        self._least = min(self._least, cost(*best))
-        first_s, last_s = (float(start_s + slot * self._slot_s) for slot in best[:2])
-        unexplained = self._unexplained(predicted(*best))
-        return [Candidate(source, first_s, last_s, rate_kg_s(*best), summed, unexplained)]
+        member, sizes = np.indices(first.shape)[0], sizes * self._factors[:, None, None]
+        predicted = sizes[..., None] * (sums[member, last] - sums[member, first])
+        rates = sizes * (total[last] - total[first]) / (last - first)
+        # One that lasts to the end of the slots goes on, for as long as the prior has it.
+        outlasting = _outlasting(last - first) * (1 - np.arange(_DRAWS + 1) / (_DRAWS + 1))
+        ends = np.where(last < slots, last, first + _USUAL_SLOTS * np.sqrt(1 / outlasting - 1))
+        times_s = (start_s + self._slot_s * slot for slot in (first, ends))
+        return [self._candidate(source, predicted.reshape(-1, rows), 0, member, *times_s, rates)]
 
-    def free(self, source: int, responses: Floats, start_s: float, slots: int) -> list[Candidate]:
-        """With its own rate in each span of `slots`, by non-negative least squares."""
-        firsts = range(0, responses.shape[1], slots)
-        spans = np.stack([responses[:, first : first + slots].sum(axis=1) for first in firsts], 1)
-        mean = (spans.mean(axis=0, dtype=float) / self.deviations).T
+    def _proposals(self, sums: Floats) -> tuple[Indices, Indices, Floats]:
+        """By member and draw: a run's first slot, the one after its last, and its size."""
+        used = sums[:, -1].any(axis=0)
+        scaled = sums[..., used] * self._scale[used]
+        scaled /= (largest := scaled.max(initial=np.finfo(np.float32).tiny))
+        gram, match = scaled @ scaled.transpose(0, 2, 1), scaled @ self._readings[used]
+        own, (first, last) = gram.diagonal(axis1=1, axis2=2), np.triu_indices(gram.shape[1], 1)
+        matched = (match[:, last] - match[:, first]).clip(0)
+        energy = (own[:, first] + own[:, last] - 2 * gram[:, first, last]).clip(0)
+        sizes = matched / (energy + _ROUNDING * (own[:, last] + _ROUNDING))
+        gains = matched * sizes
+        lengths = (last - first).astype(np.float32)
+        prior = _outlasting(lengths - 1) - _outlasting(lengths) * (last < last[-1])
+        # The rows' errors are not independent, so the fit counts for half.
+        chances = (np.exp((gains - gains.max(axis=1, keepdims=True)) / 4) * prior).cumsum(axis=1)
+        drawn = [c.searchsorted(c[-1] * (np.arange(_DRAWS) + 0.5) / _DRAWS) for c in chances]
+        runs = np.column_stack([(gains - 2 * np.log(lengths + AROUND)).argmax(axis=1), drawn])
+        return first[runs], last[runs], np.take_along_axis(sizes, runs, 1) / np.float64(largest)
+
+    def free(self, source: int, responses: Floats, start_s: float) -> list[Candidate]:
+        """With its own rate in each span of a few slots, by non-negative least squares."""
+        firsts = np.arange(0, responses.shape[1], AROUND // 2)
+        spans = np.add.reduceat(responses, firsts, axis=1)
+        mean = (spans.mean(axis=0, dtype=float) * self._scale).T
         norms = np.linalg.norm(mean, axis=0)
-        norms = np.where(norms > _FAINT * norms.max(), norms, np.inf)
+        norms = np.where(norms > _ROUNDING**0.5 * norms.max(), norms, np.inf)
         try:
             sizes = nnls(mean / norms, self._readings)[0]
         except RuntimeError:
             return []
         if not sizes.any():
             return []
-        used, rates = np.flatnonzero(sizes >= _MINOR * sizes.max()), sizes / norms
-        rate, predicted = float(np.median(rates[used])), rates @ spans
-        cost = self._likelihood.cost(predicted) + _RATE_COST * math.log(rate + _LEAST_KG_S)
-        cost += _FREE_SHAPE_COST + _SPAN_COST * int(np.count_nonzero(sizes))
-        first_s, last_s = (
-            float(start_s + i * slots * self._slot_s) for i in (used[0], used[-1] + 1)
-        )
-        return [Candidate(source, first_s, last_s, rate, cost, self._unexplained(predicted))]
+        # A span with a minor part in the fit says nothing of the start.
+        used, rates = np.flatnonzero(sizes >= sizes[sizes > 0].mean() / 2), sizes / norms
+        times_s = start_s + self._slot_s * (firsts[used[[0, -1]]] + [0, AROUND // 2])
+        cost, members = _SPAN_COST * (1 + int(np.count_nonzero(sizes))), np.arange(len(spans))
+        injection = members, *times_s, np.median(rates[used])
+        return [self._candidate(source, rates @ spans, cost, *injection)]
 
-    def _unexplained(self, predicted: Floats) -> float:
-        """Of the rows that raised the alarm, or in which it says that one should have."""
-        seen, expected = self._seen, self._likelihood.nearest(predicted)
-        expected = np.where(seen.spent, np.minimum(expected, seen.values), expected)
-        rows = seen.alarming | (expected > _PLAIN * self.deviations)
-        left, whole = (
-            (
-                (TAILS + 1) * np.log1p((errors / self.deviations)[rows] ** 2 / TAILS) - _NOISE_COST
-            ).sum()
-            for errors in (seen.values - expected, seen.values)
-        )
-        return float(np.clip(left / max(whole, _LEAST_CHANGE), 0, 1))
+    def _candidate(
+        self, source: int, predicted: Floats, cost: float, *parts: ArrayLike
+    ) -> Candidate:
+        """`parts` are an injection's fields, for each prediction. They share one prior."""
+        costs, unexplained = self.likelihood.judge(predicted)
+        columns = [part.ravel() for part in np.broadcast_arrays(*parts)]
+        columns.append(costs + cost + 2 * np.log(len(costs)))
+        injections = np.rec.fromarrays(columns, INJECTION)
+        _, start_s, end_s, rate_kg_s, _ = injections[costs.argmin()].tolist()
+        return Candidate(source, start_s, end_s, rate_kg_s, unexplained, injections)
 
 
 def rank(candidates: Iterable[Candidate]) -> list[Candidate]:
-    """One for each source, best first: its best injection, at the cost of any of them."""
+    """One for each source, best first: its best kind of injection, with those of all kinds."""
     by_source: dict[int, list[Candidate]] = {}
     for candidate in sorted(candidates, key=lambda one: one.cost):
         by_source.setdefault(candidate.source, []).append(candidate)
     merged = [
-        replace(own[0], cost=float(either(np.array([one.cost for one in own]))))
+        replace(own[0], injections=np.concatenate([one.injections for one in own]))
         for own in by_source.values()
     ]
     return sorted(merged, key=lambda one: (round(one.cost, 3), one.source))
@@ -227,9 +156,10 @@ def probabilities(ranked: list[Candidate], caution: float = 1.0) -> Floats:
     return chances / chances.sum()
 
 
-def fitting(chances: Floats) -> int:
-    """How many of the best it takes to be nearly sure of the true one. A tie is not cut."""
-    if not len(chances):
-        return 0
-    last = min(int(chances.cumsum().searchsorted(CREDIBLE)), len(chances) - 1)
-    return int((chances >= _TIE * chances[last]).sum())
+def fitting(chances: Floats, credible: float = CREDIBLE) -> Flags:
+    """Along the first axis: whether each is among the best, which are nearly sure to hold the true
+    one. A tie is not cut.
+    """
+    ordered = -np.sort(-chances, axis=0)
+    needed = ordered.cumsum(axis=0) - ordered <= credible * ordered.sum(axis=0)
+    return chances >= _TIE * np.min(ordered, axis=0, where=needed, initial=np.inf)

@@ -1,4 +1,4 @@
-"""Runs a bank of residual generators on the core's float engine."""
+"""Runs a bank of residual generators on the core's float engine, to say which sources run."""
 
 from typing import Any
 
@@ -8,6 +8,9 @@ from scipy.signal import cont2discrete
 
 from linewalker.base.samples import Floats
 from linewalker.kinds.water.bank import Generator
+from linewalker.kinds.water.compartments import ROUNDING
+from linewalker.kinds.water.network import Flags
+from linewalker.kinds.water.scales import GAP_INTERVALS, RARE, SIDES, USUAL
 from linewalker.nodes.program import ProgramBuilder
 from linewalker_core.floating import FloatEngine
 
@@ -15,12 +18,16 @@ ZERO_CODE = 32768
 CODES_A_DEVIATION = 8
 
 _BITS = 60  # so that nothing saturates
-_ROUGH = 4 * 6**0.5  # a second difference of noise alone stays under this
-_MAX_TAIL, _TAIL = 2000, 10  # of a pulse response: steps, and time constants, that are followed
+_MEMORY = 8  # time constants, after which an error in a state is gone
+_MAX_TAIL = 2000  # steps of a pulse response that are followed
 _LEAST_DECAY = 0.3  # a step; a faster envelope would magnify rounding
 # Wrong flows could, at worst, hide any source of an ill-conditioned model. One that is more than
 # this many tolerances of the largest other is believed all the same.
 _MAX_MAGNIFIED = 8
+_LATE = 1.6  # periods, after which a reading was missed
+# Page's cumulative sum, in deviations. Gaussian noise reaches the limit about once in 1e11
+# samples. One sample adds at most half of it, so a spike cannot, and two high samples do.
+_DRIFT, _LIMIT = 1.5, 8.0
 
 
 def sampled(generator: Generator, period_s: float) -> tuple[Floats, ...]:
@@ -73,7 +80,7 @@ class SourceRates:
             a, b, c, d = sampled(generator, period_s)
             decay = max(np.abs(np.linalg.eigvals(a)).max() ** 0.5, _LEAST_DECAY)
             pulse = [d[0]]
-            while len(pulse) < min(-_TAIL / np.log(decay), _MAX_TAIL):
+            while len(pulse) < min(-_MEMORY / np.log(decay), _MAX_TAIL):
                 pulse.append(c[0] @ b)
                 b = a @ b
             sizes = np.abs(pulse)
@@ -88,11 +95,65 @@ class SourceRates:
         """`readings` are above background, in deviations."""
         self._engine.run(ZERO_CODE + CODES_A_DEVIATION * readings, 0, 1)
         rates = np.array([self._engine.signal(signal) for signal in self._signals])
+        # Noise alone gives a second difference of √6 deviations.
         bend = np.abs(readings - 2 * self._recent[1] + self._recent[0])
         self._recent = np.array([self._recent[1], readings])
-        self._rough = self._decays * self._rough + (bend - _ROUGH).clip(0)
+        self._rough = self._decays * self._rough + (bend - USUAL**2 * 6**0.5).clip(0)
         self._level = np.maximum(self._decays * self._level, np.abs(readings))
         self._peaks = np.maximum(self._decays.max() * self._peaks, np.abs(rates))
         others = (self._peaks * (1 - np.eye(len(rates)))).max(axis=1)
         mistuned = np.minimum((self._level * self._sizes).sum(axis=1), _MAX_MAGNIFIED * others)
         return rates, (self._envelopes * self._rough).sum(axis=1) + self._tolerance * mistuned
+
+
+class Naming:
+    """Takes rows at any times, and runs the bank on an even grid between them."""
+
+    def __init__(
+        self, bank: list[Generator], noise: Floats, period_s: float, tolerance: float, t_s: float
+    ) -> None:
+        self.bank, self.noise, self._period_s = bank, noise, period_s
+        self._residuals = SourceRates(bank, period_s, tolerance)
+        self._steady = np.array([generator.steady for generator in bank])
+        gains = np.array([np.abs(g.d) + np.abs(g.response(0)) for g in bank])
+        self._uses = gains > ROUNDING * gains.max(axis=1, keepdims=True)
+        self._memory_s = np.array([_MEMORY / np.abs(g.poles.real).min() for g in bank])
+        self._sums, self._raised = np.zeros((2, len(bank))), np.zeros((2, len(bank)), bool)
+        self._muted_until_s = np.full(len(bank), -np.inf)
+        self._grid_s = t_s - period_s
+        self._last = self._grid_s, np.zeros(len(noise))
+        self._read_s = np.full(len(noise), self._grid_s)
+        self.rates_kg_s: Floats = np.zeros(len(bank))
+
+    def running(self, sign: int) -> Flags:
+        """The sources that raise the readings, or for a sign of -1 those that lower them."""
+        return self._raised[SIDES.index(sign)]
+
+    def add(self, t_s: float, excess: Floats, bias: float) -> None:
+        """`bias` is the most that a background may be off, in deviations."""
+        (before_s, before), known = self._last, np.isfinite(excess)
+        readings = np.where(known, excess / self.noise, before)
+        periods, self._last = (t_s - self._read_s) / self._period_s, (t_s, readings)
+        self._read_s[known] = t_s
+        # A held reading is wrong by however much it then jumps, and so are the generators' states.
+        stale = self._uses & (~known | ((periods > _LATE) & (abs(readings - before) > RARE)))
+        lost = (stale & (periods >= GAP_INTERVALS)).any(axis=1)
+        self._muted_until_s[lost] = t_s + self._memory_s[lost]
+        muted = (t_s < self._muted_until_s) | stale.any(axis=1)
+
+        self._grid_s, allowance = (
+            max(self._grid_s, t_s - self._memory_s.max() - self._period_s),
+            None,
+        )
+        while self._grid_s + self._period_s <= t_s + 1e-3 * self._period_s:
+            self._grid_s += self._period_s
+            share = (self._grid_s - before_s) / (t_s - before_s)
+            self.rates_kg_s, allowance = self._residuals.add(before + share * (readings - before))
+        if allowance is not None:
+            rates = np.where(self._steady, self.rates_kg_s, np.abs(self.rates_kg_s))
+            scores = (
+                np.outer(SIDES, rates) - allowance
+            ) / self._residuals.noise_kg_s - USUAL * bias
+            steps = np.where(muted, 0, np.nan_to_num(scores.clip(-RARE, RARE) - _DRIFT))
+            self._sums = (self._sums + steps).clip(0, 2 * _LIMIT)
+            self._raised = (self._sums >= _LIMIT) | (self._raised & (self._sums > 0))

@@ -7,15 +7,27 @@ import math
 from collections import deque
 from dataclasses import replace
 
+import numpy as np
+
 from linewalker.base.durations import DAY_S, HOUR_S
-from linewalker.kinds.water.background import SIDES, Expected, Forecaster
+from linewalker.kinds.water.background import Expected, Forecaster
+from linewalker.kinds.water.scales import (
+    CLEAR,
+    GRAB_S,
+    LEAST_READINGS,
+    MOST_OF_A_DAY_H,
+    PLAIN,
+    RARE,
+    ROW_S,
+    SIDES,
+    TURNOVER_S,
+    USUAL,
+)
 from linewalker.kinds.water.scatter import Scatter
+from linewalker.signals.noise import FEWEST_ROWS
 from linewalker.site.channel import Scale
 
-RARE = 5.5  # deviations, which Gaussian noise passes once in 5e7 tries
-SMALLEST = 2.0  # deviations of one reading: less is never an alarm, however long it lasts
-_DIGITS = 2.5  # nor is a flicker of the last digit, either side of the level
-LEAST_READINGS = 3  # in a median, to outvote one spike
+_DIGITS = 2.5  # a flicker of the last digit, either side of the level, is never an alarm
 _MEDIAN_NOISE = 1.2  # a median's deviation, as a multiple of a mean's
 
 # Until a day has been seen, these changes may be routine: a share of the level, and so much in SI.
@@ -28,13 +40,6 @@ _UNSEEN = {
     "redox": (0.0, 0.06, 0.6),
     "temperature": (0.0, 10.0, 1.0),
 }
-_DECLARED_S = 20 * HOUR_S  # a baseline this long has shown a day
-_YOUNG_S = 4 * DAY_S  # a shorter record may not have seen the tanks turn over
-SPIKE_S = 750.0  # in one signal alone, anything shorter may be a bubble or a flake
-ROW_S = 60.0  # faster samples are averaged to this, unless the water is faster still
-GRAB_S = 1500.0  # samples further apart than this are few, and may catch a plume only once
-_FEW = 20  # with fewer learned, each reading changes the bounds
-_ABSENT = 3.0  # a level within this many deviations of zero is that of a substance not there
 
 
 class Routine:
@@ -71,8 +76,8 @@ class Routine:
     @property
     def youth(self) -> float:
         """Unless a day was declared healthy, this fades from 1 while the tanks turn over."""
-        left = max(self._born_s + _YOUNG_S - self._t_s, 0) / (_YOUNG_S - DAY_S)
-        return min(left, 1) ** 2 if self._baseline_s - self._born_s < _DECLARED_S else 0
+        left = min(max(1 + (self._born_s + DAY_S - self._t_s) / TURNOVER_S, 0), 1)
+        return left**2 if self._baseline_s - self._born_s < MOST_OF_A_DAY_H * HOUR_S else 0
 
     @property
     def expected(self) -> Expected:
@@ -88,7 +93,7 @@ class Routine:
         """`window` is the readings in the running median."""
         self._t_s, self._interval_s, self._window = t_s, interval_s, max(window, LEAST_READINGS)
         self._born_s = min(self._born_s, t_s)
-        if self.background.advance(t_s) or len(self.scatter) < _FEW or t_s < HOUR_S:
+        if self.background.advance(t_s) or len(self.scatter) < FEWEST_ROWS or t_s < HOUR_S:
             self._set_bounds()
 
     def learn(self, value: float, *, routine: bool) -> None:
@@ -118,7 +123,7 @@ class Routine:
         self.noise, noise = scatter.noise()
         jitter = max(scatter.jitter, stated, scatter.digit / math.sqrt(12))
         self.jitter = min(self.noise, jitter) or self.noise
-        self.absent = not self.lowest and scatter.level < _ABSENT * self.jitter
+        self.absent = not self.lowest and scatter.level < PLAIN * self.jitter
         # A first reading may be a spike, which only more readings or other places can show.
         sparse = len(levels) > 1 and not 0 < self._interval_s < GRAB_S
         if sparse and not self._interval_s and self._t_s < GRAB_S:
@@ -127,7 +132,7 @@ class Routine:
             return
         noise *= self.jitter / self.noise if self.knows_a_day else 1
         share = _MEDIAN_NOISE * math.sqrt(1 / self._window + 1 / len(scatter))
-        self.least = max(noise * max(RARE * share, SMALLEST), _DIGITS * scatter.digit)
+        self.least = max(noise * max(RARE * share, USUAL), _DIGITS * scatter.digit)
         share, amount, seldom = self._unseen
         routine = share * abs(scatter.level) + amount
         weight = self.youth if self.knows_a_day else self.operating**2
@@ -136,14 +141,15 @@ class Routine:
             beyond = max(sign * (level - scatter.level) for level in levels)
             unseen = weight * (routine + beyond + max(levels) - min(levels))
             unseen = max(self.least, unseen, beyond * (len(scatter) <= LEAST_READINGS))
-            bounds = [(sign * scatter.level, max(unseen, RARE * scatter.wander))] * 2
+            # A brief dip, as at a pump's start, may be much deeper than a lasting one.
+            floors = [unseen * CLEAR**weight, unseen]
+            bounds = [(sign * scatter.level, max(floor, RARE * scatter.wander)) for floor in floors]
             if self.knows_a_day:
-                floor = max(seldom * routine, unseen)
                 references = self.background.references[side].tolist()
+                limits = self.background.limits[side].clip(np.c_[floors]).clip(seldom * routine)
                 # The level's comes first, as the cycle's may not be known.
                 bounds = [
-                    min(zip(references, limits, strict=True), key=sum)
-                    for limits in self.background.limits[side].clip(floor).tolist()
+                    min(zip(references, own, strict=True), key=sum) for own in limits.tolist()
                 ]
             self.bounds[sign] = [
                 (at, limit if sign * (at + limit) > self.lowest else math.inf)

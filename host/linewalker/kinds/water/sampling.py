@@ -1,79 +1,95 @@
-"""Chooses the one grab sample that is likeliest to halve the sources that fit.
+"""Chooses the place and time of the one grab sample that should leave the fewest sources.
 
-Sources along one main give the sensors the same readings, but not the junctions between them.
+Sources along one main give the sensors the same readings, but not the junctions around them. Each
+injection that fits is carried on under its own flows, to give the level that a sample would show.
+Bayes' rule then says which sources would still fit after each result.
 """
 
 from dataclasses import dataclass
-from itertools import islice
 
 import numpy as np
 from scipy import sparse
+from scipy.ndimage import gaussian_filter1d
+from scipy.special import softmax
 
 from linewalker.base.durations import HOUR_S
 from linewalker.base.samples import Floats
-from linewalker.kinds.water.network import Flows, Indices, WaterNetwork
-from linewalker.kinds.water.ranking import Candidate
-from linewalker.kinds.water.responses import Backtracked
+from linewalker.kinds.water.network import Indices, WaterNetwork
+from linewalker.kinds.water.ranking import Candidate, fitting
 from linewalker.kinds.water.rows import SPENT, Departures
-from linewalker.kinds.water.tracing import ensemble
+from linewalker.kinds.water.transport import Transport
 
-_AFTER_S = HOUR_S * np.array([0.5, 1, 1.5, 2, 3])  # the times that are tried, from the last reading
-_MOST_PLACES, _MEMBERS = 100, 8  # that are tried; and of the flows, for each kind of error
-_FACTOR, _DEVIATIONS = 1.3, 2.0  # by which a reading may be off: its size, and its background
-_GOES_ON_S = HOUR_S * np.array([[1], [3]])  # past its earliest end, if an injection still shows
-_STRAY = 0.15  # of the outcomes at each end, which a range leaves out
+AFTER_S = HOUR_S * np.array([0.5, 1, 1.5, 2, 3])  # the times that are tried, from the last reading
+_MOST_PLACES = 100  # that are tried
+_LEVEL_ERROR = 0.2  # of a predicted level
+CREDIBLE_AFTER = 0.9  # the probability that the sources left hold between them
 
 
 @dataclass(frozen=True)
-class Sample:
-    """`ranges` has the least and the most change that it would show, for each source."""
+class GrabSample:
+    """`ranges` has, for each source, those of the change shown that leave it among the likely."""
 
     node: int
     t_s: float
-    ranges: Floats
+    ranges: list[Floats]
     left: float  # how many sources it is likely to leave
 
 
 def best_sample(
-    network: WaterNetwork, fitting: list[Candidate], chances: Floats, changes: Departures
-) -> Sample:
-    sources, times_s = np.array([one.source for one in fitting]), changes.t_s[-1] + _AFTER_S
-    start_s = min(one.start_s for one in fitting)
-    members = list(islice(ensemble(network, start_s - start_s % HOUR_S, times_s[-1]), _MEMBERS))
-    # A slow branch holds the plume longest, so the places reach out from the sources.
-    nodes = sources
+    network: WaterNetwork, members: list[Transport], candidates: list[Candidate], chances: Floats,
+    changes: Departures,
+) -> GrabSample | None:  # fmt: skip
+    """None if no sample is likely to rule out a source that its probability alone would not."""
+    sources = np.array([one.source for one in candidates])
+    nodes = _around(network, sources)
+    places, t_s = np.tile(nodes, len(AFTER_S)), changes.t_s[-1] + AFTER_S.repeat(len(nodes))
+    matrices = [member.responses(places, t_s) for member in members]
+    # Results are graded in steps of one deviation: the background's, and then the level's own.
+    knee = np.nanmedian(changes.deviations) / _LEVEL_ERROR
+    most = SPENT * np.nanmedian(changes.room)
+    grades = [
+        np.arcsinh(_shown(members[0], matrices, one).clip(0, most) / knee) / _LEVEL_ERROR
+        for one in candidates
+    ]
+    count = int(max(own.max() for own in grades)) + 2
+    likelihoods = np.zeros((len(sources), len(t_s), count))  # by source, sample and grade
+    for table, own, candidate in zip(likelihoods, grades, candidates, strict=True):
+        weights = softmax(-candidate.injections["cost"] / 2)
+        cells = own.round().astype(int) + count * np.arange(len(t_s))
+        table += np.bincount(cells.ravel(), weights.repeat(len(t_s)), table.size).reshape(-1, count)
+    likelihoods = gaussian_filter1d(likelihoods, 1.0) + np.finfo(np.float32).tiny
+    joint = chances[:, None, None] / chances.sum() * likelihoods
+    results = joint.sum(axis=0)
+    # A source also goes if the result has halved its probability.
+    kept = fitting(joint, CREDIBLE_AFTER) & (likelihoods >= results / 2)
+    left = (kept.sum(axis=0) * results).sum(axis=1)
+    # To lose the true source is as bad as to leave them all.
+    best = int((left + len(sources) * (joint * ~kept).sum(axis=(0, 2))).argmin())
+    if round(left[best]) >= fitting(chances, CREDIBLE_AFTER).sum():
+        return None
+    edges = np.r_[-np.inf, knee * np.sinh(_LEVEL_ERROR * np.arange(0.5, count - 1)), np.inf]
+    turns = np.diff(kept[:, best], prepend=False, append=False)
+    ranges = [edges[own].reshape(-1, 2) for own in turns]
+    return GrabSample(int(places[best]), float(t_s[best]), ranges, float(left[best]))
+
+
+def _around(network: WaterNetwork, nodes: Indices) -> Indices:
+    """A slow branch holds the plume longest, so the places reach out from the sources."""
     while len(nodes) < 2 * _MOST_PLACES:
         wider = np.union1d(nodes, network.ends[np.isin(network.ends, nodes).any(axis=1)])
         if len(wider) == len(nodes):
             break
         nodes = wider
     nodes = np.intersect1d(nodes, [*network.junctions, *network.tanks])
-    nodes = nodes[:: len(nodes) // _MOST_PLACES + 1]
-    # By outcome, source and sample.
-    at = np.tile(nodes, len(times_s)), times_s.repeat(len(nodes))
-    shown = np.concatenate([_shown(network, one, fitting, *at, changes) for one in members])
-    room, noise = np.nanmedian(changes.room), _DEVIATIONS * np.nanmedian(changes.deviations)
-    shown = shown.clip(max=room)
-    low, high = np.quantile(shown, [_STRAY, 1 - _STRAY], axis=0)
-    low, high = (low / _FACTOR).clip(max=SPENT * room) - noise, high * _FACTOR + noise
-    # A result outside the true source's own range misleads, which is as bad as leaving them all.
-    kept = np.array([((low <= one[:, None]) & (one[:, None] <= high)).sum(axis=1) for one in shown])
-    kept = np.where((low <= shown) & (shown <= high), kept / len(sources), 1)
-    best = int((chances @ ((kept > 0.5) + kept / 2).mean(axis=0)).argmin())
-    left = len(sources) * float(np.average(kept[..., best].mean(axis=0), weights=chances))
-    ranges = np.column_stack([low[:, best], high[:, best]])
-    return Sample(int(at[0][best]), float(at[1][best]), ranges, left)
+    return nodes[:: len(nodes) // _MOST_PLACES + 1]
 
 
-def _shown(
-    network: WaterNetwork, flows: Flows, fitting: list[Candidate], places: Indices, t_s: Floats,
-    changes: Departures,
-) -> Floats:  # fmt: skip
-    each, sources = sparse.eye_array(len(t_s), format="csr"), [one.source for one in fitting]
-    responses = Backtracked(network, flows, each, places, t_s, np.array(sources))
-    slots_s = flows.start_s + flows.step_s * (np.arange(len(flows.passed_m3)) + 0.5)
-    passed = changes.values[-1] < _DEVIATIONS * changes.deviations
-    longer_s = _GOES_ON_S * (changes.raised[-1] & ~passed).any()
-    running = [(slots_s > one.start_s) & (slots_s < one.end_s + longer_s) for one in fitting]
-    shown = [one.rate_kg_s * running[i] @ responses.of(i) for i, one in enumerate(fitting)]
-    return np.stack(shown, axis=1)
+def _shown(clock: Transport, matrices: list[sparse.csr_array], candidate: Candidate) -> Floats:
+    """By injection and sample."""
+    injections = candidate.injections[:, None]
+    running = (clock.middles_s > injections["start_s"]) & (clock.middles_s < injections["end_s"])
+    rates, shown = running * injections["rate_kg_s"], np.zeros((len(running), matrices[0].shape[1]))
+    for member, matrix in enumerate(matrices):
+        own = candidate.injections["member"] == member
+        shown[own] = rates[own] @ matrix[clock.rows_of(candidate.source)]
+    return shown

@@ -7,19 +7,15 @@ import numpy as np
 from scipy.ndimage import median_filter
 from scipy.special import chdtri
 
-from linewalker.signals.noise import learn_step
+from linewalker.kinds.water.scales import LEAST_READINGS, PLAIN
+from linewalker.signals.noise import FEWEST_ROWS, learn_step, robust_sd
 from linewalker.site.channel import Scale
 
 _MEMORY = 1000  # readings
 _REFRESH = 0.1  # the share of them that is new at each estimate
-_WILD = 20  # a reading this many usual offsets from the median is a spike,
-_USUAL, _LEAST_FOR_SPIKES = 0.85, 8  # where this share is usual, and with enough readings to tell
+_WILD = 30  # a reading this many deviations from the median is a spike
 _CUT_OFF = 0.1  # with this share at exactly zero, the readings are cut off there
-_CLEARLY = 3  # standard errors
-_BORROWED = 12  # the most degrees of freedom that the same signal at other places lends
-_LEAST_FREEDOM = 3  # with less, the bound is too wide to be of use
 _CONFIDENCE = 0.95  # that the noise is below its bound
-_STATED_FREEDOM = 1000  # a stated noise is as good as known
 _FINEST = 1e-3  # of the channel's unit: a record without noise still needs a scale
 _COARSEST = 0.1, 0.025  # the last digit of a steady reading: of its unit, or of its level
 
@@ -51,9 +47,8 @@ class Scatter:
         values = np.array(self._values)
         self.level = float(np.median(values))
         offsets = np.abs(values - self.level)
-        usual = np.sort(offsets)[int(_USUAL * (len(values) - 1))]
-        if usual and len(values) >= _LEAST_FOR_SPIKES:
-            values = values[offsets <= _WILD * usual]
+        if len(values) >= FEWEST_ROWS and offsets.any():
+            values = values[offsets <= _WILD * robust_sd(offsets[offsets > 0])]
         self.squares, self.freedom = float(values.var() * len(values)), len(values) - 1
         steps = np.abs(np.diff(values))
         # For Gaussian noise the mean step is 2/√π deviations.
@@ -86,20 +81,17 @@ class Scatter:
         """The likeliest deviation of a reading and a bound on it, or NaN if it is too soon."""
         others = [peer for peer in self.peers if peer is not self]
         squares, lent = sum(p.squares for p in others), sum(p.freedom for p in others)
-        if lent + self.freedom < _LEAST_FREEDOM and len(levels := self.levels()) > 1:
+        if lent + self.freedom < LEAST_READINGS and len(levels := self.levels()) > 1:
             # The noise is no more than what tells the places apart.
-            squares += float(np.var(levels)) * len(levels)
-            lent += len(levels) - 1
-        borrowed = min(lent, max(_BORROWED - self.freedom // 2, 0))
+            squares, lent = squares + float(np.var(levels)) * len(levels), lent + len(levels) - 1
+        borrowed = min(lent, max(FEWEST_ROWS - self.freedom // 2, 0))
         freedom = self.freedom + borrowed
         seen = math.sqrt((self.squares + squares * borrowed / max(lent, 1)) / max(freedom, 1))
-        if stated := self._scale.noise:
-            # It gives way only to clear evidence of a larger one.
-            if seen < stated * (1 + _CLEARLY / math.sqrt(max(freedom, 1))):
-                seen, freedom = stated, _STATED_FREEDOM
-        elif freedom < _LEAST_FREEDOM and (seen or len(self) <= _LEAST_FREEDOM):
+        # A stated noise gives way only to plain evidence of a larger one.
+        if seen < (stated := self._scale.noise or 0) * (1 + PLAIN / math.sqrt(max(freedom, 1))):
+            return stated, stated
+        if not stated and freedom < LEAST_READINGS and (seen or len(self) <= LEAST_READINGS):
             return math.nan, math.nan
-        else:
-            seen = max(seen, _FINEST * self._scale.gain, self.digit / math.sqrt(12))
-        freedom = max(freedom, _LEAST_FREEDOM)
+        seen = max(seen, self.digit / math.sqrt(12), 0 if stated else _FINEST * self._scale.gain)
+        freedom = max(freedom, LEAST_READINGS)
         return seen, seen * math.sqrt(freedom / chdtri(freedom, _CONFIDENCE))

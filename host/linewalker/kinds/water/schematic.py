@@ -1,28 +1,20 @@
 """Where to draw a water site's nodes and links."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from linewalker.kinds.water.compartments import Compartments
 from linewalker.kinds.water.network import WaterNetwork
 
 
-@dataclass(frozen=True)
-class Schematic:
-    """Positions are (x, y) with y upwards, in any unit; `links` are pairs of names."""
-
-    positions: dict[str, tuple[float, float]]
-    links: list[tuple[str, str]]
-
-
-def schematic(model: WaterNetwork | Compartments) -> Schematic:
+def schematic(
+    model: WaterNetwork | Compartments,
+) -> tuple[dict[str, list[float]], list[tuple[str, str]]]:
+    """Each place's x and y, upwards and in any unit; and the names at the ends of each link."""
     import networkx as nx
 
-    pairs = model.ends if isinstance(model, WaterNetwork) else np.argwhere(model.flows_m3_s.T)
     graph = nx.DiGraph()
     graph.add_nodes_from(range(len(model.names)))
-    graph.add_edges_from(pairs.tolist())
+    graph.add_edges_from(model.ends.tolist())
     if isinstance(model, WaterNetwork) and np.isfinite(model.positions).all(axis=1).mean() > 0.5:
         positions = model.positions.copy()
         # A node without coordinates goes among those of its neighbours.
@@ -40,7 +32,5 @@ def schematic(model: WaterNetwork | Compartments) -> Schematic:
         for x, column in enumerate(columns):
             for y, node in enumerate(column):
                 positions[node] = x, (len(column) - 1) / 2 - y
-    return Schematic(
-        {name: (x, y) for name, (x, y) in zip(model.names, positions.tolist(), strict=True)},
-        [(model.names[start], model.names[end]) for start, end in pairs],
-    )
+    links = [(model.names[start], model.names[end]) for start, end in model.ends]
+    return dict(zip(model.names, positions.tolist(), strict=True)), links

@@ -11,16 +11,21 @@ from statistics import median
 import numpy as np
 
 from linewalker.base.durations import DAY_S, HOUR_S
-from linewalker.kinds.water.routine import LEAST_READINGS, SPIKE_S
+from linewalker.kinds.water.scales import (
+    LEAST_READINGS,
+    MOST_OF_A_DAY_H,
+    PULSE_S,
+    ROUTINE_DAYS,
+    SPIKE_S,
+    WEEK_S,
+    WINDOW_S,
+)
 from linewalker.tracking.persistence import Persistence
 
-_LAG_S, _LAGS = 600.0, 4  # the reference is the median of so many lags, less the last
+_LAGS = 4  # in a window; the reference is the median of all but the last
 _SWINGS = 7  # steps between readings, of which a spike makes only two
-_DAYS, _DAY_S = 14, 0.95 * DAY_S  # that are kept; and the readings' time that makes one
 _USUAL_DAY = 0.75  # a quantile of the days, as pumps that rest at weekends are routine too
-_PULSE_S = 3 * HOUR_S  # a step that stays longer may be a pump's, so its day is learned from
 ALONE = 5.0  # times a usual day's largest: a change that no other signal need show
-RETURN_S = 5 * DAY_S  # within which the way back to the level before an alarm is no news
 
 
 class SuddenChange:
@@ -29,7 +34,8 @@ class SuddenChange:
     def __init__(self, signs: tuple[int, ...]) -> None:
         self._signs, self._values = signs, deque[float]()
         # Each day's largest step and swing; and those of the days that had no alarming pulse.
-        self._days, self._quiet_days = (deque[tuple[float, float]](maxlen=_DAYS) for _ in range(2))
+        self._days = deque[tuple[float, float]](maxlen=ROUTINE_DAYS)
+        self._quiet_days = self._days.copy()
         self._today, self._today_s, self._t_s = (0.0, 0.0), 0.0, 0.0
         self._usual = [math.inf, math.inf]
         self._reference = self._former = math.nan  # now, and before the last alarm
@@ -44,7 +50,7 @@ class SuddenChange:
 
     def add(self, t_s: float, value: float, interval_s: float, least: float) -> None:
         """`least` is the smallest step that means anything."""
-        values, lag = self._values, max(round(_LAG_S / interval_s), LEAST_READINGS)
+        values, lag = self._values, max(round(WINDOW_S / _LAGS / interval_s), LEAST_READINGS)
         if t_s - self._t_s > _LAGS * lag * interval_s:
             values.clear()
         values.append(value)
@@ -56,9 +62,9 @@ class SuddenChange:
         readings, (usual_step, usual_swing) = list(values), self._usual
         reference, now = median(readings[:-lag]), median(readings[-LEAST_READINGS:])
         age_s, is_back = t_s - self._raised_s, abs(reference - self._former) < usual_step
-        if age_s > (_LAGS * lag * interval_s if is_back else RETURN_S):
+        if age_s > (_LAGS * lag * interval_s if is_back else WEEK_S):
             self._former = math.nan
-            self._pulsed_s = t_s if age_s < _PULSE_S else self._pulsed_s
+            self._pulsed_s = t_s if age_s < PULSE_S else self._pulsed_s
         step = now - min(max(now, min(reference, self._former)), max(reference, self._former))
         step *= math.copysign(1, step) in self._signs
         swing = median([abs(readings[-i] - readings[-i - 1]) for i in range(1, _SWINGS + 1)])
@@ -73,7 +79,7 @@ class SuddenChange:
         self._today = max(self._today[0], abs(step)), max(self._today[1], swing)
         self._today_s += interval_s if any(self._today) else 0
         # A day does not end until it is known whether its last alarm was a pulse.
-        if self._today_s >= _DAY_S + (0 if math.isnan(self._former) else _PULSE_S):
+        if self._today_s >= MOST_OF_A_DAY_H * HOUR_S + (0 if math.isnan(self._former) else PULSE_S):
             self._end_day(least)
 
     def _end_day(self, least: float) -> None:
@@ -83,7 +89,8 @@ class SuddenChange:
         self._today, self._today_s = (0.0, 0.0), 0.0
         # What comes on most days is routine, even if it raised alarms.
         every, quiet = np.array(self._days), np.array(self._quiet_days)
-        most_days = np.sort(every, axis=0)[-_DAYS // 2] if len(every) > _DAYS / 2 else 0
+        half = ROUTINE_DAYS // 2
+        most_days = np.sort(every, axis=0)[-half] if len(every) > half else 0
         usual = np.quantile(quiet, _USUAL_DAY, axis=0)
         self._usual = np.maximum(usual, most_days).clip(least).tolist()
 

@@ -1,34 +1,26 @@
-"""Traces a network's readings back to the nodes where an injection would explain them.
+"""Traces readings back to the sources where an injection would explain them.
 
-Real demands and pump times are not the file's, and a small change can move a pump's start by
-hours. So the flows are solved for an ensemble of them, unless the file's own fit closely.
+A network's real demands and pump times are not its file's, and a small change can move a pump's
+start by hours. So its flows are solved for an ensemble of them.
 """
 
-from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from linewalker.base.durations import HOUR_S
-from linewalker.base.samples import Floats
+from linewalker.kinds.water.compartments import Compartments
 from linewalker.kinds.water.likelihood import ModelError
-from linewalker.kinds.water.network import Flows, Indices, WaterNetwork
-from linewalker.kinds.water.ranking import Candidate, Ranking, rank
-from linewalker.kinds.water.responses import Backtracked
-from linewalker.kinds.water.rows import Departures, Rows
+from linewalker.kinds.water.network import WaterNetwork
+from linewalker.kinds.water.ranking import CREDIBLE, Candidate, Ranking, rank
+from linewalker.kinds.water.rows import AROUND, Departures, Rows
+from linewalker.kinds.water.transport import Transport
 
-_STEP_S, _EXACT_STEP_S = 600.0, 300.0  # of the flows, and of an injection's start and end
-
-# What is left between the true flows and the nearest member's; and the file's, if they are true.
-_LOOSE = ModelError(level=0.04, gain=0.15, timing_s=700.0, astray=0.025)
-_EXACT = ModelError(level=0.01, gain=0.02, timing_s=100.0, astray=0.005)
-_EXACT_COST = 2.0  # few files are exact
-_DECISIVE = 15.0  # if exact flows fit better by this much, no others are tried
-_SHAPED_COST = 2.0  # for an injection that holds its concentration, and not its rate
-_FINALISTS, _HOPELESS = 25, 40.0  # the most that get a closer fit, and their most above the best
-_EARLIER_S = 4 * HOUR_S  # than any finalist's start under the file's flows
+_SLOT_S = 600.0  # of a network's flows, and of an injection's start and end
+# What is left between the true flows and the nearest member's.
+_FLOWS_ERROR = ModelError(level=0.04, gain=0.15, timing_s=700.0, astray=0.025)
+_HOPELESS = 12.0  # a cost this far above the best: no other shape of injection makes up for it
 _LEAST_REACH = 0.3  # of the change that the best-placed source's water gets to
-_LEAST_PART, _AROUND_S = 0.02, 2 * HOUR_S  # of the slot that gives most: those tried, give or take
-
 # Pairs of members, with opposite errors: in all demands together, in each node's, in pump times.
 _PAIRS = (
     (0.0, 0.25, HOUR_S),
@@ -39,81 +31,79 @@ _PAIRS = (
     (0.05, 0.25, HOUR_S),
     (0.0, 0.25, HOUR_S / 2),
 )
-_FURTHEST = 2.5  # deviations, so that no demand changes its sign
-_LEAST_PAIRS = 3  # one for each kind of error
 _WORK = 4_000_000  # nodes × steps, over all the members: some seconds' worth
+_SLOTS = 200  # over about six of a compartment model's settling times
+_READINGS_A_SLOT = 3  # which hold all that the slots can show
 
 
-class _Fits:
-    """Injections at these sources, under these members' flows."""
-
-    def __init__(
-        self,
-        network: WaterNetwork,
-        flows: list[Flows],
-        rows: Rows,
-        sources: Indices,
-        error: ModelError,
-    ) -> None:
-        readings = rows.averaging, rows.places, rows.t_s
-        self._members = [Backtracked(network, one, *readings, sources) for one in flows]
-        self._start_s, self._slot_s = flows[0].start_s, flows[0].step_s
-        self._index = {source: i for i, source in enumerate(sources.tolist())}
-        # The file's demands and pumps change on the hour, and so may whatever they set off.
-        self._an_hour = round(HOUR_S / self._slot_s)
-        self._ranking = Ranking(rows.observations(error.astray), error, self._slot_s)
-        self._telling = ((rows.signal / self._ranking.deviations) ** 2).astype(np.float32)
-        reach = np.any([member.reaches for member in self._members], axis=0) @ self._telling
-        order = np.argsort(-reach, kind="stable")
-        self._reaching = sources[order[reach[order] > _LEAST_REACH * reach.max()]].tolist()
-
-    def _responses(self, source: int) -> tuple[Floats, float, Floats]:
-        """In the slots that bear on the change; when those start; and the source's flow in them."""
-        i, around = self._index[source], round(_AROUND_S / self._slot_s)
-        responses = np.array([member.of(i) for member in self._members])
-        parts = (responses @ self._telling).sum(axis=0)
-        slots = np.flatnonzero(parts >= _LEAST_PART * parts.max())
-        first = max(slots[0] - around, 0) // self._an_hour * self._an_hour
-        kept, start_s = slice(first, slots[-1] + around + 1), self._start_s + first * self._slot_s
-        return responses[:, kept], start_s, self._members[0].flows_m3_s[i, kept]
-
-    def best(self, *, any_shape: bool) -> list[Candidate]:
-        ranking, an_hour, found = self._ranking, self._an_hour, []
-        for source in self._reaching:
-            responses, start_s, flows = self._responses(source)
-            own = ranking.steady(source, responses, start_s, None, an_hour)
-            own += ranking.free(source, responses, start_s, an_hour) if any_shape else []
-            found += own
-            if own and min(one.cost for one in own) < min(one.cost for one in found) + _HOPELESS:
-                shaped = ranking.steady(source, responses, start_s, flows, an_hour)
-                found += [one.costlier(_SHAPED_COST) for one in shaped]
-        return rank(found)
-
-
-def ensemble(network: WaterNetwork, start_s: float, end_s: float) -> Iterator[Flows]:
-    """The same every time."""
-    rng, nodes = np.random.default_rng(0), len(network.names)
-    affordable = int(_WORK / (2 * nodes * (end_s - start_s) / _STEP_S))
-    for together, each, pumps_s in _PAIRS[: max(affordable, _LEAST_PAIRS)]:
-        errors = together + each * rng.standard_normal(nodes).clip(-_FURTHEST, _FURTHEST)
+def ensemble(network: WaterNetwork, start_s: float, end_s: float) -> list[Transport]:
+    """The file's own flows first. It is the same every time."""
+    rng, nodes, start_s = np.random.default_rng(0), len(network.names), start_s - start_s % HOUR_S
+    affordable = int(_WORK / (2 * nodes * (end_s - start_s) / _SLOT_S))
+    members = [network.flows(start_s, end_s, step_s=_SLOT_S)]
+    # At least a pair for each kind of error.
+    for together, each, pumps_s in _PAIRS[: max(affordable, len(_PAIRS[0]))]:
+        errors = (together + each * rng.standard_normal(nodes)).clip(-1, 1)
         delays_s = pumps_s * rng.standard_normal(network.controls)
         for sign in (1, -1):
-            yield network.flows(start_s, end_s, 1 + sign * errors, _STEP_S, sign * delays_s)
+            members.append(
+                network.flows(start_s, end_s, 1 + sign * errors, _SLOT_S, sign * delays_s)
+            )
+    return [Transport(network, flows) for flows in members]
 
 
-def trace(network: WaterNetwork, from_s: float, changes: Departures) -> list[Candidate]:
-    """For an injection after `from_s`, best first. Times are on the network's clock."""
-    rows, sources = Rows(changes), network.sources
-    start_s, end_s = from_s - from_s % HOUR_S, float(changes.t_s[-1]) + _STEP_S
-    nominal = network.flows(start_s, end_s, step_s=_STEP_S)
-    found, sharp = _Fits(network, [nominal], rows, sources, _LOOSE).best(any_shape=True), []
-    if best := [one for one in found[:_FINALISTS] if one.cost < found[0].cost + _HOPELESS]:
-        earliest_s = min(one.start_s for one in best) - _EARLIER_S
-        since_s = max(start_s, earliest_s - earliest_s % HOUR_S)
-        flows = network.flows(since_s, end_s, step_s=_EXACT_STEP_S)
-        exact = _Fits(network, [flows], rows, np.array([one.source for one in best]), _EXACT)
-        sharp = [one.costlier(_EXACT_COST) for one in exact.best(any_shape=False)]
-    if not sharp or sharp[0].cost > found[0].cost - _DECISIVE:
-        members = [nominal, *ensemble(network, start_s, end_s)]
-        found = _Fits(network, members, rows, sources, _LOOSE).best(any_shape=True)
-    return rank(found + sharp)
+def trace_network(
+    sources: list[int], members: list[Transport], changes: Departures
+) -> list[Candidate]:
+    """Best first. Times are on the network's clock."""
+    rows, nominal = Rows(changes, _SLOT_S), members[0]
+    places = changes.places[rows.reading_sensors]
+    matrices = [member.responses(places, rows.readings_s, rows.starts) for member in members]
+    ranking = Ranking(rows, _FLOWS_ERROR, _SLOT_S)
+    telling = (ranking.likelihood.signal / ranking.likelihood.deviations) ** 2
+    pooled = sum(matrices[1:], matrices[0])
+    reach = [telling[np.unique(pooled[nominal.rows_of(one)].indices)].sum() for one in sources]
+    parts, found, least = pooled @ telling, [], np.inf
+    for share, source in sorted(zip(reach, sources, strict=True), reverse=True):
+        if share <= _LEAST_REACH * max(reach):
+            break
+        # Only the slots that bear on the change are tried, and some around them.
+        own = nominal.rows_of(source)
+        slots = np.flatnonzero(parts[own] >= (1 - CREDIBLE) * parts[own].max())
+        first, last = max(slots[0] - AROUND, 0), min(slots[-1] + AROUND + 1, nominal.steps)
+        responses = np.array([m[own.start + first : own.start + last].toarray() for m in matrices])
+        start_s = nominal.start_s + first * _SLOT_S
+        found += (steady := ranking.steady(source, responses, start_s))
+        if steady and steady[0].cost < (least := min(least, steady[0].cost)) + _HOPELESS:
+            # An injection may hold its concentration, and not its rate; or neither.
+            flows = nominal.carrying_m3_s[first:last, source]
+            found += ranking.steady(source, responses, start_s, flows)
+            found += ranking.free(source, responses, start_s)
+    return rank(found)
+
+
+def trace_compartments(
+    model: Compartments, sources: list[int], changes: Departures, tolerance: float
+) -> list[Candidate]:
+    """Which of these sources could give the readings alone, best first."""
+    every = len(changes.t_s) // (_READINGS_A_SLOT * _SLOTS) + 1
+    thinned = {
+        name: getattr(changes, name)[::every] for name in ("t_s", "values", "room", "raised")
+    }
+    changes = replace(changes, **thinned)
+    start_s, slot_s = changes.t_s[0], float(np.ptp(changes.t_s)) / _SLOTS
+    if not slot_s or not np.isfinite(changes.values).any():
+        return []
+    rows = Rows(changes, slot_s)
+    # A start is anywhere in its slot.
+    ranking = Ranking(rows, ModelError(tolerance, tolerance, slot_s / 3), slot_s)
+    ages = (rows.readings_s - start_s) / slot_s - np.arange(_SLOTS + 1)[:, None]
+    ages = (_READINGS_A_SLOT * ages).round().astype(int).clip(0)
+    steps = model.steps(slot_s / _READINGS_A_SLOT, ages.max() + 1, changes.places)
+    found: list[Candidate] = []
+    for source in sources:
+        pulses = -np.diff(rows.mean(steps[ages, rows.reading_sensors, source]), axis=0)
+        responses = pulses.clip(0)[None].astype(np.float32)
+        for fit in (ranking.steady, ranking.free):
+            found += fit(int(model.sources[source]), responses, start_s)
+    return rank(found)

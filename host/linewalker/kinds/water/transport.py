@@ -1,138 +1,165 @@
-"""Plug flow through a network whose flows change and reverse, as one linear system.
+"""Follows each reading's water back through the network, to wherever and whenever it passed.
 
-The unknowns are the concentration that leaves each node in each step, and that inside each tank.
-Each is a mix of others, c = M c + u, with M from following parcels of water through the pipes.
-It blurs a front, but gives every node at once, as placing sensors needs.
+It is particle backtracking. Particles keep their exact times, so a front stays as sharp from a far
+source as from a near one. Those that meet at a node within one step go on as one, at their mean
+time.
 """
 
-from collections.abc import Iterator
-from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
+from numba import njit
+from numpy.typing import NDArray
 from scipy import sparse
 
 from linewalker.base.samples import Floats
 from linewalker.kinds.water.network import STAGNANT_M3_S, Flows, Indices, WaterNetwork
 
-_NEGLIGIBLE = 1e-7  # share of a mix
-_SQUARINGS = 12  # for 4,096 pipes in a step, which is more than a network may have
-_WORKING_VALUES, _LARGEST_BATCH = 40_000_000, 200  # 160 MB; and larger batches are no faster
+_MOST_PASSES = 50  # through a step's nodes; only water that a pump drives round a loop needs more
+TRACE = 1e-4  # a smaller share of a reading's water, at one node in one step, is not followed
 
 
-def _parcels(
-    network: WaterNetwork, flows: Flows, inlets: Indices, width: int
-) -> tuple[Indices, Indices, Floats]:
-    """For each parcel that leaves a pipe: the unknown that it joins, the one it left, its m³."""
-    parcels = [(np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros(0))]
-    for (start, end), volume, passed in zip(
-        network.ends.tolist(), network.volumes_m3.tolist(), flows.passed_m3.T, strict=True
-    ):
-        moving = np.flatnonzero(passed)
-        forward = passed[moving] > 0
-        turns = [0, *(np.flatnonzero(forward[1:] != forward[:-1]) + 1).tolist(), len(moving)]
-        # The pipe's parcels, and the volume from its outlet to each one's tail. It starts clean.
-        origins, tails = np.array([-1]), np.array([volume])
-        for first, last in pairwise(turns if len(moving) else ()):
-            steps = moving[first:last]
-            entry, outlet = (start, inlets[end]) if forward[first] else (end, inlets[start])
-            left = np.abs(passed[steps]).cumsum()  # by the end of each step
-            origins = np.concatenate([origins, steps * width + entry])
-            tails = np.concatenate([tails, volume + left])
-            gone = int(tails.searchsorted(left[-1]))
-            cuts = np.sort(np.concatenate([[0], left, tails[:gone]]))
-            joins = steps[left.searchsorted(cuts[1:])] * width + outlet
-            parcels.append((joins, origins[tails.searchsorted(cuts[1:])], cuts[1:] - cuts[:-1]))
-            # The flow turns, so what is left is now measured from the other end.
-            origins = origins[gone:][::-1]
-            tails = np.append((tails[-1] - tails[gone:-1])[::-1].clip(0, volume), volume)
-    joins, origins, volumes = (np.concatenate(part) for part in zip(*parcels, strict=True))
-    real = (origins >= 0) & (volumes > 0)
-    return joins[real], origins[real], volumes[real]
+class _Paths(NamedTuple):
+    """Places are the nodes, and then the tanks' insides. Times are in steps."""
+
+    starts: Indices  # of each place's entries in the next two
+    links: Indices
+    senses: Floats  # 1 if the link ends at the place, and -1 if it starts there
+    ends: Indices  # by link
+    volumes_m3: Floats
+    passed_m3: Floats  # by link and step
+    mixed_m3: Floats  # by step and place: all that mixes there
+    kept: Floats  # the share of that which was there a step before
+    inlets: Indices  # by place: where its inflow mixes, which is also what a sensor there reads
+    per_kg_s: Floats  # by step and place: the concentration that a source there makes, or 0
 
 
-def _pruned(matrix: sparse.csr_array) -> sparse.csr_array:
-    matrix.data[matrix.data < _NEGLIGIBLE] = 0
-    matrix.eliminate_zeros()
-    return matrix
+class _Particles(NamedTuple):
+    """By step and place. Each step's queue is a ring, as short pipes lead back into that step."""
+
+    shares: Floats
+    moments: Floats  # the share times the time
+    queues: Indices
+    lengths: Indices
 
 
-class Mixing:
-    """What mixes in each step at each of `width` places: the nodes, then the tanks' insides."""
+@njit(cache=True, inline="always")
+def _put(particles: _Particles, place: int, time: float, share: float) -> None:
+    if time > 0 and share > 0:
+        step = int(np.ceil(time)) - 1
+        if not particles.shares[step, place]:
+            particles.queues[step, particles.lengths[step] % particles.queues.shape[1]] = place
+            particles.lengths[step] += 1
+        particles.shares[step, place] += share
+        particles.moments[step, place] += share * time
+
+
+@njit(cache=True, inline="always", error_model="numpy")
+def _entry(paths: _Paths, link: int, sense: float, step: int, time: float) -> tuple[int, float]:
+    """The node from which, and the time at which, the water that leaves a link entered it."""
+    volume, along, near = paths.volumes_m3[link], 0.0, int(sense > 0)
+    while step >= 0:
+        flow = sense * paths.passed_m3[link, step]
+        further = along + flow * (time - step)
+        if flow > 0 and further >= volume:
+            return paths.ends[link, 1 - near], time - (volume - along) / flow
+        if further < 0:
+            return paths.ends[link, near], time + along / flow
+        along, time, step = further, float(step), step - 1
+    return 0, 0.0
+
+
+@njit(cache=True, error_model="numpy")
+def _follow(
+    paths: _Paths, starts: Indices, places: Indices, times: Floats, least: float
+) -> tuple[NDArray[np.float32], NDArray[np.int32], Indices]:
+    """A sparse row for the readings from each of `starts`, with a column a place and step."""
+    shape, size = paths.kept.shape, paths.kept.size
+    (steps, width), queues = shape, np.empty(shape, np.intp)
+    particles = _Particles(np.zeros(shape), np.zeros(shape), queues, np.zeros(steps, np.intp))
+    sums, values, columns = np.zeros(size), np.empty(size, np.float32), np.empty(size, np.int32)
+    ends, count = np.zeros(len(starts), np.intp), 0
+    for row in range(len(starts) - 1):
+        if count + size > len(values):
+            values, columns = np.concatenate((values, values)), np.concatenate((columns, columns))
+        for reading in range(starts[row], starts[row + 1]):
+            _put(particles, places[reading], times[reading], 1 / (starts[row + 1] - starts[row]))
+        for step in range(steps - 1, -1, -1):
+            taken = 0
+            while taken < particles.lengths[step]:
+                place, taken = queues[step, taken % width], taken + 1
+                share, moment = particles.shares[step, place], particles.moments[step, place]
+                particles.shares[step, place] = particles.moments[step, place] = 0.0
+                if share < least or taken > _MOST_PASSES * width:
+                    continue
+                time, column = min(moment / share, step + 1.0), place * steps + step
+                if paths.per_kg_s[step, place]:
+                    if not sums[column]:
+                        columns[count], count = column, count + 1
+                    sums[column] += share * paths.per_kg_s[step, place]
+                if paths.inlets[place] != place:
+                    _put(particles, paths.inlets[place], time, share)
+                _put(particles, place, time - 1, share * paths.kept[step, place])
+                for entry in range(paths.starts[place], paths.starts[place + 1]):
+                    link, sense = paths.links[entry], paths.senses[entry]
+                    part = share * sense * paths.passed_m3[link, step] / paths.mixed_m3[step, place]
+                    if part > 0:
+                        node, entered = _entry(paths, link, sense, step, time)
+                        _put(particles, node, min(entered, time), part)
+            particles.lengths[step] = 0
+        for entry in range(ends[row], count):
+            values[entry], sums[columns[entry]] = sums[columns[entry]], 0.0
+        ends[row + 1] = count
+    return values[:count], columns[:count], ends
+
+
+class Transport:
+    """Plug flow under these flows. `carrying_m3_s` carries off an injection, by step and node."""
 
     def __init__(self, network: WaterNetwork, flows: Flows) -> None:
         self.start_s, self.step_s, self.steps = flows.start_s, flows.step_s, len(flows.passed_m3)
-        nodes, tanks = len(network.names), network.tanks
-        self.width = nodes + len(tanks)
-        # Where a node's inflow mixes, which is also what a sensor there reads.
-        self.inlets = np.arange(nodes)
-        self.inlets[tanks] = nodes + np.arange(len(tanks))
-
+        self.middles_s = self.start_s + self.step_s * (np.arange(self.steps) + 0.5)
+        nodes, junctions, tanks = len(network.names), network.junctions, network.tanks
         inflow, outflow = np.zeros((2, self.steps, nodes))
         along, against = flows.passed_m3.clip(0), (-flows.passed_m3).clip(0)
         for total, ends in ((outflow, network.ends), (inflow, network.ends[:, ::-1])):
             np.add.at(total.T, ends[:, 0], along.T)
             np.add.at(total.T, ends[:, 1], against.T)
-        through = np.maximum(inflow, outflow)
-        # What carries off an injection: at a tank or a reservoir, only the water that leaves.
-        self.carrying_m3_s = outflow / self.step_s
-        self.carrying_m3_s[:, network.junctions] = through[:, network.junctions] / self.step_s
+        # At a tank or a reservoir, an injection is only in the water that leaves.
+        is_junction = np.isin(np.arange(nodes), junctions)
+        self.carrying_m3_s = np.maximum(inflow * is_junction, outflow) / self.step_s
+        kept, per_kg_s = np.zeros((2, self.steps, nodes + len(tanks)))
+        moving = self.carrying_m3_s[:, network.sources]
+        per_kg_s[:, network.sources] = (moving > STAGNANT_M3_S) / moving.clip(STAGNANT_M3_S)
 
         # A mix keeps some of its last step's water: a tank's contents, a still junction's trace.
-        kept = np.zeros((self.steps, self.width))
-        kept[:, network.junctions] = 1e-9
+        kept[:, junctions] = 1e-9
         gained = (inflow - outflow)[:, tanks]
         kept[:, nodes:] = (flows.tanks_m3 + gained.cumsum(axis=0) - gained).clip(1e-3)
+        through = np.where(is_junction, np.maximum(inflow, outflow), np.inf)
         mixed = kept + np.hstack([through, inflow[:, tanks]])
-        mixed[:, np.setdiff1d(np.arange(nodes), network.junctions)] = np.inf
-        self.kept_m3, self.mixed_m3 = kept, mixed
+        inlets, self.size = np.arange(kept.shape[1]), kept.size
+        inlets[tanks] = inlets[nodes:]
+        links, places = len(network.ends), inlets[network.ends.T.ravel()]
+        order = places.argsort()
+        self._paths = _Paths(
+            places[order].searchsorted(np.arange(len(inlets) + 1)), order % links,
+            np.where(order < links, -1.0, 1.0), network.ends, network.volumes_m3,
+            np.ascontiguousarray(flows.passed_m3.T), mixed, kept / mixed, inlets, per_kg_s,
+        )  # fmt: skip
 
-    def per_kg_s(self) -> Floats:
-        """The concentration that a unit injection makes, by step and node."""
-        moving = self.carrying_m3_s > STAGNANT_M3_S
-        return moving / self.carrying_m3_s.clip(STAGNANT_M3_S)
+    def responses(
+        self, places: Indices, t_s: Floats, starts: Indices | None = None, least: float = TRACE
+    ) -> sparse.csr_array:
+        """What each reading would be for 1 kg/s at one source in one step: see `rows_of`.
 
+        With `starts`, a column is the mean of the readings from one of those to the next.
+        """
+        starts = np.arange(len(t_s) + 1) if starts is None else starts
+        times = ((t_s - self.start_s) / self.step_s).clip(max=self.steps)
+        parts = _follow(self._paths, starts, self._paths.inlets[places], times, least)
+        return sparse.csc_array(parts, (self.size, len(starts) - 1)).tocsr()
 
-class PlugFlow(Mixing):
-    """Unknowns are numbered step by step, and within a step by place."""
-
-    def __init__(self, network: WaterNetwork, flows: Flows) -> None:
-        super().__init__(network, flows)
-        self.size = self.steps * self.width
-        nodes, tanks, kept, mixed = len(network.names), network.tanks, self.kept_m3, self.mixed_m3
-        joins, origins, volumes = _parcels(network, flows, self.inlets, self.width)
-        index = np.arange(self.size).reshape(self.steps, self.width)
-        rows = np.concatenate([joins, index[1:].ravel(), index[:, tanks].ravel()])
-        columns = np.concatenate([origins, index[:-1].ravel(), index[:, nodes:].ravel()])
-        shares = np.concatenate(
-            [
-                volumes / mixed.ravel()[joins],
-                (kept / mixed)[1:].ravel(),
-                np.ones(self.steps * len(tanks)),
-            ]
-        ).astype(np.float32)
-        now = rows // self.width == columns // self.width
-        within, earlier = (
-            _pruned(sparse.csr_array((shares[m], (rows[m], columns[m])), (self.size, self.size)))
-            for m in (now, ~now)
-        )
-        # Water passes several short pipes in one step: (I - W)⁻¹ = (I + W)(I + W²)(I + W⁴)...
-        self._spread = sparse.eye_array(self.size, dtype=np.float32, format="csr")
-        for _ in range(_SQUARINGS):
-            if not within.nnz:
-                break
-            self._spread = _pruned(self._spread + self._spread @ within)
-            within = _pruned(within @ within)
-        self._earlier = self._spread @ earlier
-
-    def forward(self, added: sparse.csr_array) -> Iterator[Floats]:
-        """Concentrations, for each row of those `added`; in batches, as (step, unknown, row)."""
-        steps = [slice(first, first + self.width) for first in range(0, self.size, self.width)]
-        blocks = [(rows, self._earlier[rows]) for rows in steps]
-        batch = max(1, min(_WORKING_VALUES // self.size, _LARGEST_BATCH))
-        for first in range(0, added.shape[0], batch):
-            values = (self._spread @ added[first : first + batch].T).astype(np.float32).toarray("C")
-            for rows, from_earlier in blocks:
-                # The offset keeps values clear of subnormal numbers, which are very slow.
-                mix = values[rows] + from_earlier @ values
-                values[rows] = (mix + np.float32(1e-15)) - np.float32(1e-15)
-            yield values.reshape(self.steps, self.width, -1)
+    def rows_of(self, source: int) -> slice:
+        """Its steps in the responses."""
+        return slice(source * self.steps, (source + 1) * self.steps)

@@ -3,12 +3,10 @@
 from collections.abc import Iterable
 
 from linewalker.base.durations import DAY_S, HOUR_S
+from linewalker.kinds.water.scales import LEAST_READINGS, PLAIN, PLUME_S, SPARSE_S
 
-_ZERO, _NOISE_ON_TOP = 0.03, 3.0  # of the level; and once there, deviations of the noise
-_READINGS, _STAYS_S = 3, HOUR_S  # a dead sensor's, at least; less time in a record's first day
+_ZERO = 0.03  # of the level
 _PLUNGE_S = 150.0  # and a reading's interval: the time in which a dead sensor gets to zero
-_LONGEST_INTERVAL_S = 1.1 * HOUR_S  # between readings further apart, no fall is sudden
-_BELIEVED_S = 12 * HOUR_S  # a plume that uses up all the chlorine has passed by then
 
 
 class ZeroCheck:
@@ -31,19 +29,20 @@ class ZeroCheck:
         once it shows that it is not. With a `level` of NaN, zero is nothing odd.
         """
         size, level = abs(value - self._zero), abs(level - self._zero)
-        floor = max(_ZERO * level, _NOISE_ON_TOP * noise if self.readings else 0)
+        floor = max(_ZERO * level, PLAIN * noise if self.readings else 0)
         if not (size <= floor and size <= level / 2) and (size or not self._is_never_zero):
             self.readings, self.dead_since_s, self._aside = 0, None, []
             return [(t_s, value)]
         if not self.readings:
             last = max((v for t, v in earlier if t >= t_s - gap_s - _PLUNGE_S), default=level)
             self._first = t_s, value
-            self._plunged = last > level / 2 and gap_s <= _LONGEST_INTERVAL_S
+            self._plunged = last > level / 2 and gap_s <= SPARSE_S
         self.readings += 1
         self._plunged &= value == self._first[1]
         dead = self._plunged or not self._can_be_used_up
-        needed_s = _STAYS_S * min(t_s / DAY_S, 1) if dead else _BELIEVED_S
-        if self.readings >= _READINGS and t_s - self._first[0] >= needed_s:
+        # It must stay for an hour, or less in a record's first day.
+        needed_s = HOUR_S * min(t_s / DAY_S, 1) if dead else PLUME_S
+        if self.readings >= LEAST_READINGS and t_s - self._first[0] >= needed_s:
             self.dead_since_s = self._first[0]
         if self.dead_since_s is not None:
             return []
