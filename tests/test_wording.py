@@ -98,6 +98,11 @@ def test_an_event_s_details_are_in_the_site_s_units_too():
     assert Wording.of(site()).details(event) == "threshold 36 m3/h, chi square 28000"
 
 
+def test_contamination_is_not_said_to_have_begun_when_a_sensor_first_saw_it():
+    began = Wording.of(site()).words(Event("contamination", 90.0, onset_s=60.0), None)["began"]
+    assert began.startswith("The contamination reached a sensor at about 60 s")
+
+
 def test_the_time_of_day_follows_a_change_of_the_clocks():
     started = datetime(2026, 3, 29, 1, 30, tzinfo=ZoneInfo("Europe/Berlin"))
     assert time_of_day(started, 3600) == "2026-03-29 03:30:00 CEST"

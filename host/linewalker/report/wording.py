@@ -157,7 +157,9 @@ class Wording:
     def began(self, event: Event, when: Callable[[float], str]) -> str:
         """`when` gives a time of day, or else the time since the first sample."""
         onset_s = None if event.onset_s == event.start_s else event.onset_s
-        times = {"began at about": onset_s, "grew at": event.grew_s}
+        # Contamination enters long before it reaches a sensor.
+        began = "reached a sensor" if event.kind == "contamination" else "began"
+        times = {f"{began} at about": onset_s, "grew at": event.grew_s}
         said = [f"{verb} {when(t_s)}" for verb, t_s in times.items() if t_s is not None]
         if not said or event.withdrawn:
             return ""
