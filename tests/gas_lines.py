@@ -1,7 +1,7 @@
 """Gas lines, scenarios and runs for tests."""
 
 from linewalker.base.samples import Block
-from linewalker.kinds.line.gas.diagnosis import GasDiagnosis
+from linewalker.kinds.line.model.diagnosis import LineDiagnosis
 from linewalker.kinds.table import parse_site
 from linewalker_hil.scenario import Scenario
 from linewalker_hil.simulation import Simulation
@@ -83,7 +83,7 @@ def record(
 
 def diagnosed(site, log, baseline_s=None):
     corrected = []
-    diagnosis = GasDiagnosis(site, baseline_s, corrected.append)
+    diagnosis = LineDiagnosis(site, baseline_s, corrected.append)
     diagnosis.feed(log)
     diagnosis.finish()
     return diagnosis, Block.join(corrected)

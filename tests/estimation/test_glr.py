@@ -5,7 +5,7 @@ import pytest
 
 from linewalker.estimation.causes import Candidates, Choice
 from linewalker.estimation.filters import Jacobian, make_filter
-from linewalker.estimation.glr import ONSETS, TERMS, GlrBank, signatures_ahead
+from linewalker.estimation.glr import ONSETS, GlrBank, signatures_ahead
 
 # A level that decays, a supply to it, and a bias of each of its three sensors.
 F = np.eye(5)
@@ -30,7 +30,7 @@ def readings(faults, ticks=60):
 
 def run(rows, chooses, name="ekf"):
     estimate, causes = make_filter(name, np.zeros(5), PRIOR), []
-    bank, costs = GlrBank(STATES, 5, 3), np.full((2, TERMS, 4), 12.0)
+    bank, costs = GlrBank(STATES, 5, 3), np.full((2, 2 * ONSETS, 4), 12.0)
     for y in rows:
         bank.begin(bank.spare_onset(), 1.0, 0.0, estimate.x)
         estimate.predict(F.__matmul__)
@@ -68,6 +68,13 @@ def test_the_sums_are_the_batch_regressions_whatever_the_filter_has_assumed(name
         size, sd = batch(rows, 1, len(rows) - int(bank.ticks[onset]))
         assert bank.d[column] / bank.C[column, column] == pytest.approx(size, rel=1e-4)
         assert bank.information[column] ** -0.5 == pytest.approx(sd, rel=1e-4)
+
+
+def test_the_overlaps_are_whole_whenever_they_are_asked_for():
+    rows = readings([(1, 2.0, 30)], 200)
+    for count in (63, 64, 65, 66, 129, 200):
+        bank = run(rows[:count], chooses=False)[1]
+        assert bank.C.diagonal() == pytest.approx(bank.information)
 
 
 def test_two_faults_are_two_causes_and_none_is_none():

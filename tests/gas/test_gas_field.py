@@ -21,7 +21,10 @@ COMPRESSOR = {
 def only_leak(found, km, kg_s):
     (event,) = found
     assert event.kind == "leak" and event.rate_kg_s == pytest.approx(kg_s, rel=0.25)
-    assert abs(event.position_m - 1000 * km) < 3 * event.position_sd_m
+    if event.position_m is None:  # which it may be only within a few deviations of an end's meter
+        assert f"an error of q{round(km / 80)}" in event.could_also_be and abs(km - 40) >= 30
+    else:
+        assert abs(event.position_m - 1000 * km) < 3 * event.position_sd_m
     return event
 
 
@@ -118,7 +121,7 @@ def test_what_a_channel_states_widens_the_cover_and_is_named():
         return diagnosed(line(ENDS, stated={"q": stated}), log, 2 * H)[0].cover().figures
 
     plain = figures()
-    assert "pressure sensor near" in plain["would_help_most"]
+    assert "a quieter sensor" in plain["would_help_most"]
     for stated, term in (
         ({"resolution": "5 kg/s"}, "rounding and dead band"),
         ({"lag": "5 min"}, "lag and skew"),

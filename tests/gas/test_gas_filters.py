@@ -113,7 +113,7 @@ def test_the_bank_equals_63_explicit_local_filters_and_their_mixer(name):
     rng = np.random.default_rng(0)
     truth = paper.records.true_values(rng, 2)
     first, y = paper.records.measured(rng, truth)
-    model = paper.nominal_model(paper.records.study_site(), 21)[0]
+    model = paper.PaperModel(paper.records.study_site(), 21)
     sd, H = paper.records.noise_sd(), np.eye(63)
 
     def predicted():

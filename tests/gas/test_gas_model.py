@@ -7,16 +7,31 @@ from scipy.optimize import brentq
 
 from gas_lines import leak, line, move, record
 from linewalker.base.errors import InputError
-from linewalker.kinds.line.gas.model import CORRECTIONS
-from linewalker.kinds.line.gas.steady import nominal_model, steady_field
-from linewalker.kinds.line.gas.transport import transport
+from linewalker.kinds.line.model.capability import assess_model
 from linewalker.network.gas import gerg_state
+from linewalker.network.transient import Pipes
 from linewalker.site.fluid import normalised
+from linewalker_hil.kinds.gas.paper_model import PaperModel
 from linewalker_hil.kinds.gas.plant import GasPlant
 from linewalker_hil.kinds.gas.records import study_site
 from linewalker_hil.scenario import Scenario
 
 QUIET = ("1e-6 Pa", "1e-9 kg/s", "1e-9 K")
+
+
+def settled(site, inlet_pa, outlet_pa, flow, inlet_k):
+    """The network's pipes in 20 pieces, and their steady point."""
+    links, line = site.network.divided(site.line.length / 19.9).links, site.line
+    ends, ground_k = np.arange(len(links))[:, None] + [0, 1], line.ground_temperature
+    pipes = Pipes(links, ends, (inlet_pa + outlet_pa) / 2, flow, ground_k, line.heat_transfer)
+    point = np.zeros(len(pipes.scales))
+    point[pipes.p], point[pipes.q], point[pipes.t] = inlet_pa, flow, inlet_k - ground_k
+    point[pipes.supply][[0, -1]] = flow, -flow
+    for _ in range(100):
+        point[pipes.p] += inlet_pa - point[0]
+        point[pipes.count : 2 * pipes.count] = point[: pipes.count]
+        pipes.step(point, 3600.0, 1.0)
+    return pipes, point
 
 
 @pytest.mark.parametrize("nodes", [21, 81])
@@ -25,8 +40,7 @@ QUIET = ("1e-6 Pa", "1e-9 kg/s", "1e-9 K")
     [(200, 8.28261e6, 279.043), (300, 8.13452e6, 280.637), (450, 7.78868e6, 282.737)],
 )
 def test_steady_outlet_matches_the_reference(nodes, flow, pa, kelvin):
-    model, _ = nominal_model(study_site(), nodes)
-    p, m, t = steady_field(model, np.array([8.4e6, flow, 303.15])).reshape(3, -1)
+    p, m, t = PaperModel(study_site(), nodes).steady(np.array([8.4e6, flow, 303.15])).reshape(3, -1)
     assert p[-1] == pytest.approx(pa, abs=50)
     assert t[-1] == pytest.approx(kelvin, abs=0.003)
     assert m == pytest.approx(flow, abs=0.05)
@@ -41,8 +55,7 @@ def test_the_default_transient_matches_the_reference():
 
 
 def test_a_rich_gas_uphill_matches_an_energy_balance_on_gerg_itself():
-    site = line(elevation=[("0 km", "0 m"), ("80 km", "400 m")])
-    gas, d, flow, slope = site.line.fluid.composition, 0.8, 120.0, 400 / 80e3
+    gas, d, flow, slope = line().line.fluid.composition, 0.8, 120.0, 400 / 80e3
     area = math.pi * d * d / 4
     reynolds = flow * d / (area * 12e-6)
     f = brentq(
@@ -57,24 +70,35 @@ def test_a_rich_gas_uphill_matches_an_energy_balance_on_gerg_itself():
         return dp, dh / cp + s.jt / 1000 * dp
 
     exact = solve_ivp(along, (0, 80e3), (70e5, 300.0), rtol=1e-9).y[:, -1]
-    model, boundary = nominal_model(site, 21)
-    p, _, t = steady_field(model, boundary).reshape(3, -1)
-    # The balance leaves out acceleration, which is worth about 100 Pa.
-    assert p[-1] == pytest.approx(exact[0], abs=300)
-    assert t[-1] == pytest.approx(exact[1], abs=0.02)
+    site = line(elevation=[("0 km", "0 m"), ("80 km", "400 m")], friction=f)
+    pipes, point = settled(site, 70e5, exact[0], flow, 300.0)
+    assert point[pipes.p][-1] == pytest.approx(exact[0], abs=300)
+    assert point[pipes.t][-1] + 281.15 == pytest.approx(exact[1], abs=0.02)
+
+
+def test_the_networks_energy_equation_follows_the_plant_through_an_hours_transient():
+    site, theta = study_site(), 0.55
+    truth = GasPlant(site, Scenario(), np.random.default_rng(0)).advance(10.0 * np.arange(360))
+    p, m, t = truth.reshape(-1, 3, 21).transpose(1, 0, 2)
+    pipes, point = settled(site, 8.4e6, p[0, -1], 300, 303.15)
+    for k in range(1, len(p)):
+        point[pipes.count : 2 * pipes.count] = point[: pipes.count]
+        point[pipes.supply][[0, -1]] = (theta * m[k] + (1 - theta) * m[k - 1])[[0, -1]] * [1, -1]
+        pipes.step(point, 10.0, theta)
+        assert point[pipes.p] == pytest.approx(p[k], abs=0.005 * np.ptp(p))
+        assert point[pipes.t] + 278.15 == pytest.approx(t[k], abs=0.25)
 
 
 @pytest.mark.parametrize("nodes", [9, 21, 81])
 @pytest.mark.parametrize("flow", [0, 20, 150, 600])
 def test_a_disturbance_never_grows_from_shut_in_to_full_flow(nodes, flow):
-    model, _ = nominal_model(study_site(), nodes)
-    steady = steady_field(model, np.array([8.4e6, flow, 303.15 if flow else 278.15]))
+    model = PaperModel(study_site(), nodes)
+    steady = model.steady(np.array([8.4e6, flow, 303.15 if flow else 278.15]))
     sd = np.repeat([1000, 4, 0.1], nodes)
     nudge = sd * np.random.default_rng(0).standard_normal(3 * nodes)
     nudge[model.boundaries] = 0
-    local = model.conditions(np.zeros((CORRECTIONS, 1)))
     # One call: the model must choose its own steps.
-    after = model.advance(steady + nudge, np.zeros(3), local, 6 * 3600)
+    after = model.advance(steady + nudge, np.zeros(3), 6 * 3600)
     assert np.linalg.norm((after - steady) / sd) < np.linalg.norm(nudge / sd)
 
 
@@ -87,19 +111,6 @@ def test_the_result_does_not_depend_on_the_period():
 def test_a_settled_leak_is_the_difference_of_the_flows():
     log = record(line(noise=QUIET), [leak(30, 6, 0)], [move("outlet", "120 kg/s", 0)], 80000, 2000)
     assert log.values[-1, 6:9] == pytest.approx([126, 120, 120], abs=0.02)
-
-
-def test_members_of_a_long_step_follow_the_full_model():
-    model, boundary = nominal_model(line(), 21)
-    centre = np.concatenate(
-        [steady_field(model, boundary), [0, 0.02, 0], np.zeros(CORRECTIONS + 21)]
-    )
-    other = centre.copy()
-    other[10] += 300
-    other[66] += 0.01
-    both = transport(model, np.column_stack([centre, other]), 900)
-    alone = transport(model, other[:, None], 900)[:, 0]
-    assert abs(both[:, 1] - alone)[:21].max() < 0.03 * abs(both[:, 0] - alone)[:21].max()
 
 
 def test_a_composition_may_be_in_percentages_and_formulas():
@@ -126,7 +137,7 @@ def test_a_bad_composition_is_refused(fractions, cause):
 def test_a_fluid_that_condenses_is_refused():
     site = line(fluid={"phase": "gas", "composition": {"carbon_dioxide": 1}})
     with pytest.raises(InputError, match="line.fluid.composition"):
-        nominal_model(site, 21)
+        assess_model(site)
 
 
 def test_a_flow_that_empties_the_line_is_refused():

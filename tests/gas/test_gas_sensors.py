@@ -3,8 +3,8 @@ import pytest
 
 from gas_lines import ENDS, SPARSE, TEN_SIGMA, diagnosed, events, fault, line, move, record
 from linewalker.base.samples import Block, Quality
-from linewalker.kinds.line.gas.capability import assess_gas
-from linewalker.kinds.line.gas.diagnosis import GasDiagnosis
+from linewalker.kinds.line.model.capability import assess_model
+from linewalker.kinds.line.model.diagnosis import LineDiagnosis
 from linewalker_hil.kinds.gas import paper, targets
 from linewalker_hil.kinds.gas.records import study_site
 
@@ -17,10 +17,19 @@ def named(found):
 
 @pytest.mark.parametrize("channel", ["p0", "p2", "p5", "q0", "q1", "q2", "T0", "T2"])
 def test_a_bias_is_one_event_that_ends_when_the_sensor_recovers(channel):
-    found = events(line(), [fault(channel, "bias", TEN_SIGMA[channel[0]], 1000, 2200)], MOVES)
+    size = "-" * (channel == "q0") + TEN_SIGMA[channel[0]]
+    found = events(line(), [fault(channel, "bias", size, 1000, 2200)], MOVES)
     assert named(found) == [(channel, "bias")]
     assert 1000 <= found[0].start_s < 1600
     assert found[0].end_s == pytest.approx(2200, abs=100)
+
+
+def test_an_inlet_meter_that_reads_high_is_a_leak_that_names_it_unless_sensors_are_many():
+    (event,) = events(line(), [fault("q0", "bias", "5 kg/s", 1000)], MOVES)
+    assert (event.kind, event.position_m) == ("leak", None)
+    assert "an error of q0" in event.could_also_be
+    (event,) = events(study_site(), [fault("q00", "bias", "25 kg/s", 300)], seconds=500)
+    assert (event.channel, event.could_also_be) == ("q00", ["a leak"])
 
 
 def test_each_kind_of_fault_is_named_while_the_others_last():
@@ -104,15 +113,14 @@ def test_a_baseline_teaches_noise_and_offsets():
     offsets = np.random.default_rng(0).standard_normal(13) * np.repeat([8e3, 1.5, 0.7], [6, 3, 4])
     diagnosis, _ = diagnosed(line(noise=(None,) * 3), Block.of(log.t_s, log.values + offsets), 2500)
     assert named(diagnosis.events) == [("p2", "bias")]
-    assert diagnosis.validator.noise == pytest.approx(
-        np.repeat([2e3, 0.5, 0.2], [6, 3, 4]), rel=0.4
-    )
+    noise = list(diagnosis.cover().figures["noise"].values())
+    assert noise == pytest.approx(np.repeat([0.02, 0.5, 0.2], [6, 3, 4]), rel=0.4)
 
 
 def test_the_result_does_not_depend_on_the_blocks():
     site = line(noise=(None,) * 3)
     log = record(line(), [fault("T1", "bias", "3 K", 2600)], MOVES)
-    whole, pieces = diagnosed(site, log)[0], GasDiagnosis(site)
+    whole, pieces = diagnosed(site, log)[0], LineDiagnosis(site)
     for row in range(0, len(log), 7):
         pieces.feed(log[row : row + 7])
     pieces.finish()
@@ -138,13 +146,13 @@ def test_samples_of_the_studys_targets():
 
 
 def test_check_foretells_what_is_found():
-    smallest = assess_gas(line()).figures["smallest_bias"]["p2"]
+    smallest = assess_model(line()).figures["smallest_bias"]["p2"]
     for share, expected in ((1.5, [("p2", "bias")]), (0.3, [])):
         faults = [fault("p2", "bias", f"{share * smallest} bar", 2400)]
         assert named(events(line(), faults, [move("outlet", "120 kg/s", 0)], 3100)) == expected
 
 
 def test_check_says_what_few_sensors_cannot_do():
-    assert assess_gas(line(SPARSE)).figures["not_validated"] == []
-    assert "a leak" in assess_gas(line(ENDS)).figures["cannot_be_told_from"]["q0"]
-    assert assess_gas(line(([0], [1], []))).figures["not_validated"] == ["p0", "q0"]
+    assert assess_model(line(SPARSE)).figures["not_validated"] == []
+    assert "a leak" in assess_model(line(ENDS)).figures["cannot_be_told_from"]["q0"]
+    assert assess_model(line(([0], [1], []))).figures["not_validated"] == ["p0", "q0"]

@@ -186,7 +186,7 @@ def test_the_end_of_a_loss_that_was_learned_as_normal_blames_no_meter():
     block = samples(OIL_LINE, "80 min", leak("14 km", 2, "0 s", end="1 h"))
     diagnosis = diagnosed(OIL_LINE, block.split(600)[1], 2400)
     assert diagnosis.events == []
-    assert "taken as normal has ended" in diagnosis.cover().summary
+    assert "there in calibration has ended" in diagnosis.cover().summary
 
 
 def test_calibration_takes_no_longer_than_a_short_baseline():

@@ -33,7 +33,7 @@ def test_a_meter_that_shows_a_loss_is_a_leak_without_a_position(name, size):
     (event,) = diagnosed(GAS_LINE, block, 2 * HOUR).events
     assert (event.kind, event.position_m, event.position_sd_m) == ("leak", None, None)
     assert event.evidence["may_be_meter"] == [name]
-    assert "cannot be told from a meter error" in event.note
+    assert "looks the same as a meter error" in event.note
 
 
 @pytest.mark.parametrize(("name", "rows"), [("q_in", 20000), ("q_out", 20000), ("q_out", 97)])

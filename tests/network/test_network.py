@@ -30,13 +30,13 @@ def one_pipe(fluid, **more):
     ).network
 
 
-def settled(links, inlet_pa, flow, heat_transfer=None, inlet_k=0.0):
+def settled(links, inlet_pa, flow):
     """Pipes that carry this flow from the first link's start, and their point once it is steady."""
     nodes = list(dict.fromkeys(j for link in links for j in (link.start, link.end)))
     ends = np.array([[nodes.index(link.start), nodes.index(link.end)] for link in links])
-    pipes = Pipes(links, ends, inlet_pa, flow, 280.0, heat_transfer)
+    pipes = Pipes(links, ends, inlet_pa, flow, 280.0)
     point = np.zeros(len(pipes.scales))
-    point[pipes.p], point[pipes.q], point[pipes.t] = inlet_pa, flow, inlet_k
+    point[pipes.p], point[pipes.q] = inlet_pa, flow
     point[pipes.supply][[0, -1]] = flow, -flow
     for _ in range(60):
         point[pipes.p] += inlet_pa - point[0]
@@ -88,17 +88,11 @@ def test_a_liquid_loses_darcys_drop_and_its_climb():
     assert 40e5 - point[pipes.p][-1] == pytest.approx(drop, rel=1e-3)
 
 
-def test_a_gas_loses_the_difference_of_squares_and_cools_to_the_ground():
+def test_a_gas_loses_the_difference_of_squares():
     links, flux = one_pipe(GAS).divided(250).links, 10 / (math.pi * 0.15**2)
     pipes, point = settled(links, 50e5, 10)
     squares = 50e5**2 - point[pipes.p][-1] ** 2
     assert squares == pytest.approx(0.02 * 20e3 / 0.3 * (350 * flux) ** 2, rel=3e-4)
-    pipes, point = settled(links, 50e5, 10, heat_transfer=1.0, inlet_k=30.0)
-    spans = math.pi * 0.3 * 20e3 / (10 * 2600)
-    cooled = 4.5e-6 * (50e5 - point[pipes.p][-1]) * -math.expm1(-spans) / spans
-    inlet_k, outlet_k = point[pipes.t][[0, -1]]
-    assert inlet_k > 20
-    assert outlet_k == pytest.approx(inlet_k * math.exp(-spans) - cooled, abs=0.2)
 
 
 def test_a_step_keeps_mass_and_its_slopes_predict_the_next():

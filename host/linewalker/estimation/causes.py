@@ -11,7 +11,7 @@ import numpy as np
 
 from linewalker.base.samples import Floats
 from linewalker.estimation.filters import whitener
-from linewalker.estimation.glr import TERMS, GlrBank
+from linewalker.estimation.glr import GlrBank
 
 _MOST_CAUSES, _MOST_TERMS = 12, 5
 _HYSTERESIS = 5.0  # nats below its cost, down to which a cause that was chosen is kept
@@ -39,7 +39,7 @@ class Candidates:
 
     def weights(self, bank: GlrBank, candidate: int, terms: tuple[int, ...]) -> Floats:
         """A row for each term: the mix of the bank's columns whose size is now 1."""
-        weights, rows = np.zeros((len(terms), TERMS, len(bank.states))), np.arange(len(terms))
+        weights, rows = np.zeros((len(terms), bank.terms, len(bank.states))), np.arange(len(terms))
         weights[rows, terms, self.first[candidate]] += 1 - self.shares[candidate]
         weights[rows, terms, self.second[candidate]] += self.shares[candidate]
         return weights.reshape(len(terms), -1) / bank.extents[list(terms), None]
@@ -82,10 +82,10 @@ class Choice:
         self._bank, self._candidates, self._costs, self._C = bank, candidates, costs, bank.C
         self._steps_only, self._ranks = steps_only, bank.ages_s.argsort().argsort().repeat(2)
         self._extents, self._ages_s = bank.extents, np.repeat(bank.ages_s, 2)
-        self._is_ramp, self._all = np.arange(TERMS) % 2, np.arange(len(candidates.first))
+        self._is_ramp, self._all = np.arange(bank.terms) % 2, np.arange(len(candidates.first))
         self._vague = np.where(self._is_ramp, _RAMP_SCALES, 1.0) ** -2
         count = len(self._all)
-        self._singles = np.tile(self._all, TERMS), np.arange(TERMS).repeat(count)[:, None]
+        self._singles = np.tile(self._all, bank.terms), np.arange(bank.terms).repeat(count)[:, None]
         self._given([])
 
     def best(self, before: list[Cause]) -> list[Cause]:
@@ -144,7 +144,11 @@ class Choice:
             np.maximum(np.abs(now) / (_USUAL_SHARE * candidates.scales[c]), 1)
         )
         # Two like terms from neighbouring onsets are one, from a time between them.
-        ranks = self._ranks[terms] + TERMS * self._is_ramp[terms] + 2 * TERMS * (parts < 0)
+        ranks = (
+            self._ranks[terms]
+            + self._bank.terms * self._is_ramp[terms]
+            + 2 * self._bank.terms * (parts < 0)
+        )
         pairs = (np.diff(np.sort(ranks), axis=1) == 1).sum(axis=1)
         costs += _TERM_COST * (each[-1] - pairs) + _TIMING_COST * pairs
         costs[
@@ -171,15 +175,13 @@ class Choice:
     def _refined(self, shape: Shape) -> tuple[float, Shape]:
         """Drop, change or add a term, and then place it anew, for as long as that gains."""
         group = self._candidates.groups[shape[0]]
-        best = self._placed(shape[1], group)
+        best, every = self._placed(shape[1], group), range(self._bank.terms)
         for _ in range(_MOST_TERMS):
             c, terms = best[1]
             fewer = [terms[:k] + terms[k + 1 :] for k in range(len(terms))]
-            trials = [[(*rest, t) for rest in fewer for t in range(TERMS) if t not in rest]]
+            trials = [[(*rest, t) for rest in fewer for t in every if t not in rest]]
             trials += [fewer] * (len(terms) > 1)
-            trials += [[(*terms, t) for t in range(TERMS) if t not in terms]] * (
-                len(terms) < _MOST_TERMS
-            )
+            trials += [[(*terms, t) for t in every if t not in terms]] * (len(terms) < _MOST_TERMS)
             shaped = max(self._best_of(np.full(len(rows), c), np.array(rows)) for rows in trials)
             if shaped[1] == best[1] or not shaped[0] > best[0]:
                 break
@@ -243,7 +245,7 @@ class Choice:
         c, terms = shape
         gains, parts, course, M = self._fit(self._all, np.tile(terms, (len(self._all), 1)))
         peaks = course[self._all, np.abs(course).argmax(axis=1)]
-        singles = self._single_gains().reshape(TERMS, -1).max(axis=0)
+        singles = self._single_gains().reshape(self._bank.terms, -1).max(axis=0)
         gains = np.where(self._all == c, gains, np.fmax(gains, singles))
         sd = float(np.sqrt(abs(np.linalg.inv(M[c]).sum())))
         return Cause(c, terms, parts[c], course[c], sd, gains, peaks)

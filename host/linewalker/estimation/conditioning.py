@@ -27,9 +27,9 @@ _ODD_HOLDS = 3.0  # times the longest hold so far
 _CALMING = 0.6  # of a bend, that is left after a tick
 
 _KNOWN = np.dtype([(name, float) for name in (
-    "size", "stated_band", "usual", "lately", "repeats", "step", "seen", "level", "y1", "y2", "y3",
-    "recent", "bend", "held", "held_samples", "longest", "steps", "quiet", "still", "square1",
-    "square2", "wild", "kept", "centre", "spread",
+    "size", "least", "stated_band", "usual", "lately", "repeats", "step", "seen", "level", "y1",
+    "y2", "y3", "recent", "bend", "held", "held_samples", "longest", "steps", "quiet", "still",
+    "square1", "square2", "wild", "kept", "centre", "spread",
 )])  # fmt: skip
 # `value` is without spikes and `level` without noise. `rate` is the level's change in a tick, and
 # `moved` what the square of its recent change has grown by. `noise` and `spike` are variances.
@@ -45,10 +45,12 @@ class Conditioner:
     """Judges each tick once the next is known. `first` are some ticks, by tick, sensor and figure.
 
     A dead band or rounding that is not stated is NaN in `bands`. Changes within `move_ticks` are
-    one move.
+    one move. No variance is taken to be below the `least`.
     """
 
-    def __init__(self, first: Floats, sizes: Floats, bands: Floats, move_ticks: float) -> None:
+    def __init__(
+        self, first: Floats, sizes: Floats, bands: Floats, least: Floats, move_ticks: float
+    ) -> None:
         self._memory = np.zeros((len(sizes), _KNOWN.itemsize // 8))
         known, means = self._memory.view(_KNOWN)[:, 0].view(np.recarray), first[..., MEAN]
         bends = [b[np.isfinite(b) & (b != 0)] for b in np.diff(means, 2, axis=0).T]
@@ -57,6 +59,7 @@ class Conditioner:
         known.repeats = first[..., REPEATS].sum(axis=0) / first[..., COUNT].sum(axis=0).clip(1)
         known["size"], known.stated_band, known.seen = sizes, bands, len(first) / 2
         known.still, known.kept = np.inf, 1 - 1 / max(move_ticks, _RECENT_TICKS)
+        known.least = np.fmax(least, (_LEAST_NOISE * sizes) ** 2)
         known.step = first[..., STEP].min(axis=0)
         known.steps = _FEW_STEPS * np.isfinite(known.step)
         self.first_levels = np.array(
@@ -78,7 +81,8 @@ def _condition(ticks: Floats, following: Floats, memory: np.ndarray, seen: np.nd
             m, out, tick = memory[j, 0], seen[k, j], ticks[k, j]
             value, after = tick[MEAN], following[k, j]
             if math.isnan(value):
-                out.value, out.level, out.noise, out.still = value, m.level, m.usual, np.inf
+                out.value, out.level, out.still = value, m.level, np.inf
+                out.noise, out.roughening = m.usual, 1.0
                 continue
             if math.isnan(m.level):
                 m.centre = m.level = m.y1 = m.y2 = m.y3 = value
@@ -110,7 +114,7 @@ def _learn_band(m: np.record, tick: Floats, out: np.record) -> None:
 @njit(inline="always")
 def _learn_noise(m: np.record, value: float, after: float, out: np.record) -> None:
     """A spike spoils few second differences, and a wave that rings few fourth ones."""
-    least = (_LEAST_NOISE * m.size) ** 2 + out.band**2 / 60
+    least = m.least + out.band**2 / 60
     second, fourth = value - 2 * m.y1 + m.y2, after - 4 * (value + m.y2) + 6 * m.y1 + m.y3
     square = min(second**2 / _BEND_VARIANCE, fourth**2 / 70)
     if m.held < 2 or out.band:

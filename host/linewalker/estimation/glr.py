@@ -9,6 +9,7 @@ truth. The sums are kept as if it did not, so that any assumption can be taken b
 """
 
 import math
+from itertools import combinations_with_replacement
 
 import numpy as np
 from scipy.linalg import blas
@@ -17,10 +18,9 @@ from linewalker.base.compiling import njit
 from linewalker.base.samples import Floats
 from linewalker.estimation.filters import Gain, Jacobian
 
-ONSETS = 10
-TERMS = 2 * ONSETS  # a step and then a ramp, from each onset
+ONSETS = 10  # each has two terms: a step and then a ramp
 OLDEST_TICKS = 8192
-_PENDING_TICKS = 32  # of signatures that are added to C in one product
+_PENDING_TICKS = 64  # of signatures that are added to C in one product
 _SAMPLES_AN_OCTAVE = 8  # of age, in a look ahead
 _PROMISING = 9.0  # chi-square from which the best onset is kept
 # While a fault is young, onsets that fit it nearly as well are kept, as its place hangs on them.
@@ -40,11 +40,11 @@ class GlrBank:
     A ramp's size is for a second. `loudest` is the greatest chi-square that is not explained.
     """
 
-    def __init__(self, states: np.ndarray, size: int, readings: int) -> None:
-        self.states, columns = states, TERMS * len(states)
+    def __init__(self, states: np.ndarray, size: int, readings: int, onsets: int = ONSETS) -> None:
+        self.states, self.terms, columns = states, 2 * onsets, 2 * onsets * len(states)
         self.e: Floats = np.zeros((size, columns))
         self._C = np.zeros((columns, columns))
-        self._sums, self._onsets = np.zeros((5, columns)), np.zeros((4, ONSETS))
+        self._sums, self._onsets = np.zeros((5, columns)), np.zeros((4, onsets))
         self._pending, self._filled = np.zeros((_PENDING_TICKS * readings, columns)), 0
         self.loudest = 0.0
 
@@ -52,24 +52,28 @@ class GlrBank:
     information = property(lambda self: self._sums[_INFORMATION])
     surprise = property(lambda self: self._sums[_SURPRISE])
     assumed = property(lambda self: self._sums[_ASSUMED])
-    chi_squares = property(lambda self: self._sums[_SQUARE].reshape(ONSETS, -1))
+    chi_squares = property(lambda self: self._sums[_SQUARE].reshape(len(self.ticks), -1))
     ticks = property(lambda self: self._onsets[_TICKS])
     ages_s = property(lambda self: self._onsets[_AGE])
 
     @property
     def extents(self) -> Floats:
         """By term, what turns its size into the present one."""
-        return np.column_stack([np.ones(ONSETS), self.ages_s + 1e-9]).ravel()
+        return np.column_stack([np.ones(len(self.ticks)), self.ages_s + 1e-9]).ravel()
 
     @property
     def C(self) -> Floats:
-        white, since = self._pending[: self._filled], self._onsets[_SINCE]
-        for onset in np.flatnonzero(since >= 0).tolist():
-            columns = slice(2 * onset * len(self.states), 2 * (onset + 1) * len(self.states))
-            self._C[columns] = self._C[:, columns] = white[: int(since[onset]), columns] = 0
-        if len(white):
-            self._C += white.T @ white
-        self._filled, since[:] = 0, -1
+        """Brought up to date block by block, as a young onset has few of the pending rows."""
+        since, width = self._onsets[_SINCE].astype(int).tolist(), 2 * len(self.states)
+        blocks = [slice(i * width, (i + 1) * width) for i in range(len(since))]
+        is_stale = self._filled > 0 or max(since) >= 0
+        for i, j in combinations_with_replacement(range(len(since) * is_stale), 2):
+            first, a, b = max(since[i], since[j]), blocks[i], blocks[j]
+            white = self._pending[max(first, 0) : self._filled]
+            block = white[:, a].T @ white[:, b]
+            self._C[a, b] = block + self._C[a, b] if first < 0 else block
+            self._C[b, a] = self._C[a, b].T
+        self._filled, self._onsets[_SINCE] = 0, -1
         return self._C
 
     def spare_onset(self) -> int:
@@ -90,8 +94,7 @@ class GlrBank:
             _ = self.C
         white = self._pending[self._filled : self._filled + len(gain.H)]
         self._filled += len(white)
-        self.e = F @ self.e
-        G = gain.H.dot(self.e)
+        G = _advance(self.e, F.rows.dot(self.e[: F.rows.shape[1]]), F.kept, gain.H)
         blas.dgemm(-1.0, G.T, gain.K.T, 1.0, self.e.T, overwrite_c=True)  # e -= K G, in place
         gain.root.dot(G, out=white)
         self.loudest = _add(self._sums, white, gain.root.dot(gain.innovations))
@@ -129,11 +132,11 @@ class GlrBank:
 
 @njit(cache=True)
 def _spare_onset(sums: Floats, onsets: Floats) -> int:
-    count, ticks = sums.shape[1] // ONSETS, onsets[_TICKS]
+    count, ticks = sums.shape[1] // onsets.shape[1], onsets[_TICKS]
     loudest, least, spare = np.argmax(sums[_SQUARE]), np.inf, 0
     raw = sums[_D] ** 2 / (sums[_INFORMATION] + 1e-300)
     rivalling = max(_RIVALLING * raw.max(), _PROMISING)
-    for i in range(ONSETS):
+    for i in range(len(ticks)):
         younger, older = -0.5, 1e9
         for age in ticks:
             younger = max(younger, age) if age < ticks[i] else younger
@@ -157,7 +160,7 @@ def _begin(
 ) -> None:
     count = 2 * len(states)
     e[:, new * count : (new + 1) * count] = sums[:, new * count : (new + 1) * count] = 0.0
-    for i in range(ONSETS):
+    for i in range(onsets.shape[1]):
         if onsets[_TICKS, i] or i == new:
             onsets[_TICKS, i], onsets[_AGE, i] = onsets[_TICKS, i] + 1, onsets[_AGE, i] + dt_s
             for h in range(count // 2):
@@ -165,6 +168,26 @@ def _begin(
                 e[states[h], i * count + h] += i == new
                 e[states[h], ramp] += dt_s
                 x[states[h]] += dt_s * sums[_ASSUMED, ramp]
+
+
+@njit(cache=True, fastmath=True)
+def _advance(e: Floats, first_rows: Floats, kept: Floats, H: Floats) -> Floats:
+    """e becomes F e in place. Returns H e, for an H that is mostly zeros."""
+    G = np.zeros((len(H), e.shape[1]))
+    for i in range(len(e)):
+        row, share = e[i], kept[i, 0]
+        if i < len(first_rows):
+            for c in range(len(row)):
+                row[c] = first_rows[i, c]
+        elif share != 1:
+            for c in range(len(row)):
+                row[c] *= share
+        for j in range(len(H)):
+            if H[j, i] != 0:
+                total, weight = G[j], H[j, i]
+                for c in range(len(row)):
+                    total[c] += weight * row[c]
+    return G
 
 
 @njit(cache=True, fastmath=True)

@@ -13,15 +13,12 @@ import numpy as np
 
 from linewalker.base.durations import DAY_S
 from linewalker.base.samples import Floats
-from linewalker.estimation.state import ProcessNoise, StateLayout, indices
+from linewalker.estimation.state import ProcessNoise, StateLayout
 
 FLUTTER_TICKS = 6
 _GAIN_ACCURACIES = 4.0  # installed meters disagree by more than their data sheets allow
 _CURVE_ACCURACIES = 0.6
-_JITTER, _LAG_TICKS = (
-    0.3,
-    32,
-)  # of a tick, by which a reading's time varies; and how long that lasts
+_LAG_TICKS = 32  # for which a lag lasts
 _UNREPEATED = 0.1  # of the accuracy: the part of a move that no curve accounts for
 _WANDER_ACCURACIES, _WANDER_S = (0.03, 0.08), 1200.0  # a transmitter's, and a meter's
 _BAND_SD = 0.3  # of a step, as for an even spread over it
@@ -56,7 +53,10 @@ class Levels:
 
 @dataclass(frozen=True)
 class Instruments:
-    """By sensor. Accuracies and daily drifts are shares of the `sizes`. Only some have a gain."""
+    """By sensor. Accuracies and daily drifts are shares of the `sizes`. Only some have a gain.
+
+    Where they `are_many`, each has only its offset and gain as states, and the rest is noise.
+    """
 
     sizes: Floats
     accuracies: Floats
@@ -64,6 +64,8 @@ class Instruments:
     tolerances: Floats  # an error of less is never held against it
     lags_s: Floats
     has_gain: np.ndarray
+    jitter: float  # the share of a tick by which a reading's time varies
+    are_many: bool
 
 
 class SensorErrors:
@@ -73,28 +75,41 @@ class SensorErrors:
         count, self._gained = len(sizes), np.flatnonzero(gained)
         offsets = accuracies * np.where(gained, 1, _GAIN_ACCURACIES)
         self.offsets = layout.block(count, sizes, offsets)
-        wander = accuracies * np.take(_WANDER_ACCURACIES, gained * 1)
-        self._usual_wander = (wander * sizes) ** 2
-        self.wander = layout.block(count, sizes, wander)
-        self.flutter = layout.block(count, sizes, wander)
         self.gains = layout.block(len(self._gained), 1.0, _GAIN_ACCURACIES * accuracies[gained])
-        self.curves = layout.block(len(self._gained), 1.0, _CURVE_ACCURACIES * accuracies[gained])
-        self.lags = layout.block(count, 1.0, instruments.lags_s)
-        rows = np.concatenate([self._gained, self._gained, np.arange(count)])
+        self.detailed = own = np.arange(0 if instruments.are_many else count)
+        self._curved = own[gained[own]]
+        self.curves = layout.block(
+            len(self._curved), 1.0, _CURVE_ACCURACIES * accuracies[self._curved]
+        )
+        self.lags = layout.block(len(own), 1.0, instruments.lags_s[own])
+        wander = (accuracies * np.take(_WANDER_ACCURACIES, gained * 1))[own]
+        self._usual_wander = (wander * sizes[own]) ** 2
+        self.wander = layout.block(len(own), sizes[own], wander)
+        self.flutter = layout.block(len(own), sizes[own], wander)
+        rows = np.concatenate([self._gained, self._curved, own])
         self.varying = rows, np.arange(self.gains.start, self.lags.stop)  # where H follows the data
 
     def readings(self, truth: Floats) -> Floats:
         """H, from the rows that give the true values, but for its `varying` entries."""
         H = truth.copy()
         for block in (self.offsets, self.wander, self.flutter):
-            H[np.arange(len(self.instruments.sizes)), indices(block)] = 1
+            np.fill_diagonal(H[:, block], 1)
         return H
 
     def entries(self, levels: Floats, rates: Floats) -> Floats:
         """The `varying` entries of H, a row a tick. The rates are for a second."""
-        levels = np.nan_to_num(levels[:, self._gained])
-        curves = 2 * levels * (1 - abs(levels) / self.instruments.sizes[self._gained])
-        return np.hstack([levels, curves, -rates])
+        levels = np.nan_to_num(levels)
+        curves = 2 * levels * (1 - abs(levels) / self.instruments.sizes)
+        return np.hstack(
+            [levels[:, self._gained], curves[:, self._curved], -rates[:, self.detailed]]
+        )
+
+    def white(self, seen: np.recarray, dt_s: Floats) -> Floats:
+        """The variance that no state accounts for."""
+        if not self.instruments.are_many:
+            return seen.noise
+        lagging = self.instruments.lags_s * seen.rate / dt_s
+        return seen.noise + (_BAND_SD * seen.band) ** 2 + lagging**2
 
     def most_wander(self, seen: np.recarray) -> Floats:
         """As a level: no sensor wanders more than its own readings vary."""
@@ -106,8 +121,10 @@ class SensorErrors:
         unrepeated = accuracies * np.where(self.instruments.has_gain, _UNREPEATED, 1.0)
         noise.learned[:, self.offsets] = (self.instruments.drifts * sizes) ** 2 * dt_s / DAY_S
         noise.fixed[:, self.offsets] += unrepeated**2 * seen.moved
+        if self.instruments.are_many:
+            return
         noise.fade(self.wander, np.exp(-dt_s / _WANDER_S), learned=self._usual_wander)
-        lags = self.instruments.lags_s**2 + (_JITTER * dt_s) ** 2
+        lags = self.instruments.lags_s**2 + (self.instruments.jitter * dt_s) ** 2
         noise.fade(self.lags, math.exp(-1 / _LAG_TICKS), lags)
         # However long a reading holds within its band, its error does not average out.
         kept = np.exp(-1 / np.maximum(FLUTTER_TICKS, seen.held))

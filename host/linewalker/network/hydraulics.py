@@ -14,7 +14,7 @@ _WATER_KG_M3, _LIQUID_M_S, _GAS_M_S = 1000.0, 1200.0, 380.0
 _WATERY_KG_M3, _WATER_EXPANSION_K = 980.0, 2e-4  # a denser liquid is taken to be mostly water
 _OIL_EXPANSION = 614.0  # over the density squared (API MPMS 11.1)
 _GAS_EXPANSION_K = 1.3 / STANDARD_K  # a real gas's, at line pressure
-_GAS_HEAT, _LIQUID_HEAT = (2600.0, 4.5e-6), (2000.0, 0.0)  # J/kg/K, and K/Pa
+_GAS_J_KG_K, _LIQUID_J_KG_K = 2600.0, 2000.0
 
 
 def darcy(link: Link, flow_kg_s: float) -> float:
@@ -51,9 +51,8 @@ def density_law(fluid: Fluid, p_pa: float, t_k: float) -> tuple[float, float, fl
     return rho, slope, -expansion_k(fluid) * rho
 
 
-def heat_law(fluid: Fluid, p_pa: float, t_k: float) -> tuple[float, float]:
-    """The heat capacity, and the Joule-Thomson coefficient."""
+def heat_capacity(fluid: Fluid, p_pa: float, t_k: float) -> float:
     if not fluid.composition:
-        return _GAS_HEAT if fluid.is_gas else _LIQUID_HEAT
+        return _GAS_J_KG_K if fluid.is_gas else _LIQUID_J_KG_K
     gas = gerg_state(fluid.composition, p_pa, t_k)
-    return 1000 * gas.cp / gas.mm, gas.jt / 1000
+    return float(1000 * gas.cp / gas.mm)

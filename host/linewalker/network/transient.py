@@ -1,11 +1,11 @@
 """One implicit step of pipes that are driven by flows, and its Jacobian.
 
 Pressures p and temperatures T are the nodes', and mass flows q the pipes'. A node holds half of
-each pipe at it, and T counts from the ground's. The energy equation is optional.
+each pipe at it, and T counts from the ground's. The energy equation is for a gas, and optional.
 
     (L/S) q' = p_from - p_to - K q|q| (|q|/q_usual)^-n / rho - rho g rise + head
     (V rho)' = what enters - what leaves + supply - leak sqrt(gauge pressure / usual one)
-    V rho cp T' = cp q (T_from - T + Joule-Thomson cooling) + V p' (a gas) - U A (T - ground)
+    V rho cp T' = cp q (T_from - T + Joule-Thomson cooling) + V beta T p' - U A (T - ground)
 
 The right sides are taken a share θ of the way through the step, as in Preissmann's scheme.
 """
@@ -21,15 +21,23 @@ from linewalker.base.compiling import njit
 from linewalker.base.samples import Floats
 from linewalker.base.units import ATMOSPHERE_PA
 from linewalker.network.graph import Link
-from linewalker.network.hydraulics import GRAVITY, darcy, density_law, heat_law, pipe_resistance
+from linewalker.network.hydraulics import (
+    GRAVITY,
+    darcy,
+    density_law,
+    heat_capacity,
+    pipe_resistance,
+)
 
 LEAST_GAUGE_PA = 1e4
 _CREEPING = 0.02  # of the usual flow, below which friction is linear
+_SHARED = 1 / 6  # of a half's packing, that the other end feels: Numerov's, for waves of true speed
+_REAL_POWER = 4  # of 1/T, as which a gas's departure from an ideal one falls
 _NEWTON_STEPS, _TOLERANCE, _NUDGE = 30, 3e-3, 1e-7
 
 _PIPE = np.dtype([(name, float) for name in (
     "inertia", "resistance", "exponent", "flow", "volume", "rise", "rho0", "rho1", "rho2",
-    "expansion", "cp", "joule_thomson", "work", "wall", "gauge", "share_a", "share_b",
+    "expansion", "kelvin", "cp", "cv", "wall", "gauge", "share_a", "share_b",
 )])  # fmt: skip
 
 
@@ -69,18 +77,16 @@ class Pipes:
         widest, degrees = max(link.area_m2 for link in links), np.bincount(ends.ravel())
         rows = []
         for link, shares in zip(links, 1 / degrees[ends], strict=True):
-            q, (rho, slope, by_kelvin) = (
-                flow * link.area_m2 / widest,
-                density_law(link.fluid, pressure, ground_k),
-            )
-            bend = (slope - rho / pressure) / pressure  # a gas's density passes through zero
-            law = (0, slope - 2 * bend * pressure, bend)
+            q, cp = flow * link.area_m2 / widest, heat_capacity(link.fluid, pressure, ground_k)
+            rho, slope, by_kelvin = density_law(link.fluid, pressure, ground_k)
+            # A gas's density passes through zero.
+            bend = (slope - rho / pressure) / pressure * link.fluid.is_gas
             rows.append([
                 link.length_m / link.area_m2, pipe_resistance(link, q),
                 math.log2(darcy(link, q / 2) / darcy(link, q)), q, link.volume_m3, link.rise_m,
-                *(law if link.fluid.is_gas else (rho - slope * pressure, slope, 0)),
-                -by_kelvin / rho, *heat_law(link.fluid, pressure, ground_k),
-                -by_kelvin / rho * ground_k,
+                rho - slope * pressure + bend * pressure**2, slope - 2 * bend * pressure, bend,
+                -by_kelvin / (rho + (_REAL_POWER - 1) * bend * pressure**2), ground_k * thermal,
+                cp, cp - ground_k * (by_kelvin / rho) ** 2 / slope,
                 (heat_transfer or 0) * math.pi * link.diameter_m * link.length_m,
                 max(pressure - ATMOSPHERE_PA, ATMOSPHERE_PA), *shares,
             ])  # fmt: skip
@@ -129,30 +135,45 @@ def _pipe(s: np.record, v: Floats, dt_s: float, theta: float) -> tuple[float, ..
     a, b, flow = pa0 + theta * (pa - pa0), pb0 + theta * (pb - pb0), q0 + theta * (q - q0)
     at_a, at_b, p = ta0 + theta * (ta - ta0), tb0 + theta * (tb - tb0), (a + b) / 2
     warm = 1 / (1 + s.expansion * (at_a + at_b) / 2)
-    rho = max(s.rho0 + p * (s.rho1 + p * s.rho2), s.rho1 * LEAST_GAUGE_PA) * warm
-    speed = math.log((flow / s.flow) ** 2 + _CREEPING**2) / 2
-    drag = s.resistance * math.exp(friction + (1 - s.exponent - exponent) * speed) * s.flow / rho
-    momentum = s.inertia * (q - q0) / dt_s + drag * flow - (a - b - rho * GRAVITY * s.rise + head)
+    rho1, rho2 = s.rho1 * warm, s.rho2 * warm**_REAL_POWER
+    rho = max(s.rho0 + p * (rho1 + p * rho2), rho1 * LEAST_GAUGE_PA)
 
-    half, swell = s.volume / (2 * dt_s), rho * s.expansion * warm
-    store = half * math.exp(capacity) * warm
-    mass_a = store * (pa - pa0) * (s.rho1 + s.rho2 * (pa + pa0)) - half * swell * (ta - ta0) + flow
-    mass_b = store * (pb - pb0) * (s.rho1 + s.rho2 * (pb + pb0)) - half * swell * (tb - tb0) - flow
+    swelling = adiabatic = heat_a = heat_b = energy_a = energy_b = 0.0
+    if s.kelvin:
+        beta = s.expansion * warm * (1 + (_REAL_POWER - 1) * rho2 * p * p / rho)
+        work, kept = beta * (s.kelvin + (at_a + at_b) / 2), 1 - min(max(wall, -0.5), 0.95)
+        cp, loss = s.cv + work * beta / (rho1 + 2 * rho2 * p), s.wall * math.exp(cooling) / 2
+        swelling, adiabatic = kept * beta / cp, work * beta / cp
+        # A flowing pipe's heat is all held at its downstream end, so that none arrives at once.
+        onward = flow / math.hypot(flow, 2 * loss / cp + _CREEPING * s.flow)
+        lost_a, lost_b = loss * (at_a - ground), loss * (at_b - ground)
+        passed = max(onward, 0) * lost_a + min(onward, 0) * lost_b
+        carried = cp * (at_a - at_b) + (work - 1) * (b - a) / rho - GRAVITY * s.rise
+        # At an end that feeds the pipe, the temperature is that of whatever comes.
+        feeds = min(max(flow / (_CREEPING * s.flow), -1.0), 1.0)
+        own_a, own_b = 1 - max(feeds, 0) * (s.share_a == 1), 1 + min(feeds, 0) * (s.share_b == 1)
+        heat_a = own_a * (min(flow, 0) * carried - lost_a + passed)
+        heat_b = own_b * (max(flow, 0) * carried - lost_b - passed)
+        energy_a = (1 - onward) * (rho * cp * (ta - ta0) - own_a * kept * work * (pa - pa0))
+        energy_b = (1 + onward) * (rho * cp * (tb - tb0) - own_b * kept * work * (pb - pb0))
+        energy_a = s.volume / (2 * dt_s) * energy_a - kept * heat_a
+        energy_b = s.volume / (2 * dt_s) * energy_b - kept * heat_b
+
+    store = s.volume / (2 * dt_s) * math.exp(capacity)
+    packed_a = store * (pa - pa0) * (rho1 + rho2 * (pa + pa0) - adiabatic)
+    packed_b = store * (pb - pb0) * (rho1 + rho2 * (pb + pb0) - adiabatic)
+    mass_a = packed_a + _SHARED * (packed_b - packed_a) - swelling * heat_a + flow
+    mass_b = packed_b + _SHARED * (packed_a - packed_b) - swelling * heat_b - flow
     mass_a += s.share_a * (leak_a * math.sqrt(max(a - ATMOSPHERE_PA, LEAST_GAUGE_PA) / s.gauge))
     mass_b += s.share_b * (leak_b * math.sqrt(max(b - ATMOSPHERE_PA, LEAST_GAUGE_PA) / s.gauge))
 
-    loss, kept = s.wall * math.exp(cooling) / 2, 1 - min(max(wall, -0.5), 0.95)
-    carried = s.cp * (at_a - at_b + s.joule_thomson * (b - a)) - GRAVITY * s.rise
-    heat_a = half * s.work * (pa - pa0) - loss * (at_a - ground) + min(flow, 0) * carried
-    heat_b = half * s.work * (pb - pb0) - loss * (at_b - ground) + max(flow, 0) * carried
-    # At an end that feeds the pipe, the temperature is that of whatever comes.
-    feeds = min(max(flow / (_CREEPING * s.flow), -1.0), 1.0)
-    heat_a *= kept * (1 - max(feeds, 0) * (s.share_a == 1))
-    heat_b *= kept * (1 + min(feeds, 0) * (s.share_b == 1))
-    holds = half * rho * s.cp
+    speed = math.log((flow / s.flow) ** 2 + _CREEPING**2) / 2
+    drag = s.resistance * math.exp(friction + (1 - s.exponent - exponent) * speed) * s.flow
+    drag -= 2 * (packed_a + packed_b) * s.inertia / s.volume  # the momentum that packing takes
+    momentum = s.inertia * (q - q0) / dt_s + drag * flow / rho + rho * GRAVITY * s.rise
     return (
-        mass_a - s.share_a * supply_a, mass_b - s.share_b * supply_b, momentum,
-        holds * (ta - ta0) - heat_a, holds * (tb - tb0) - heat_b,
+        mass_a - s.share_a * supply_a, mass_b - s.share_b * supply_b, momentum - (a - b + head),
+        energy_a, energy_b,
     )  # fmt: skip
 
 

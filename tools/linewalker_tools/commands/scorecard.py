@@ -17,7 +17,7 @@ def scorecard(
     ] = None,
     as_json: Json = False,
 ) -> None:
-    """Score the diagnosis under simulated field conditions, beside a plain detector."""
+    """Score the diagnosis under simulated field conditions."""
     from linewalker_hil.scorecard.cases import ROWS
     from linewalker_hil.scorecard.run import run_scorecard
     from linewalker_hil.study import runner

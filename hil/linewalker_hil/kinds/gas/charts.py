@@ -3,9 +3,9 @@
 import numpy as np
 
 from linewalker.base.section import Section
-from linewalker.kinds.line.gas.model import KINDS
 from linewalker.report.plots import COLOURS, styled
 from linewalker_hil.kinds.gas.paper import PaperTrial
+from linewalker_hil.kinds.gas.paper_model import KINDS
 from linewalker_hil.kinds.gas.published import FAULTS
 from linewalker_hil.kinds.gas.records import NODES
 

@@ -8,9 +8,8 @@ from numpy.typing import NDArray
 from linewalker.base.samples import Floats
 from linewalker.estimation.filters import Step, make_filter
 from linewalker.estimation.local_filters import Bank
-from linewalker.kinds.line.gas.model import CORRECTIONS, GasModel
-from linewalker.kinds.line.gas.steady import nominal_model
 from linewalker_hil.kinds.gas import records
+from linewalker_hil.kinds.gas.paper_model import PaperModel
 from linewalker_hil.kinds.gas.published import FAULTS
 from linewalker_hil.kinds.gas.records import HOUR_ROWS, NODES, PERIOD_S
 
@@ -39,16 +38,12 @@ class PaperTrial:
     scores: Floats  # the largest |t|, and then the largest ξ, of each quantity
 
 
-def known_boundaries(model: GasModel, values: Floats) -> Step:
+def known_boundaries(model: PaperModel, values: Floats) -> Step:
     """A step of the bare field, at whose end the boundaries have these values."""
-    conditions: dict[int, Floats] = {}
 
     def step(fields: Floats) -> Floats:
-        members = fields.size // len(fields)
-        if members not in conditions:
-            conditions[members] = model.conditions(np.zeros((CORRECTIONS, members)))
         rates = (values - fields[model.boundaries].T).T / PERIOD_S
-        return model.advance(fields, rates, conditions[members], PERIOD_S)
+        return model.advance(fields, rates, PERIOD_S)
 
     return step
 
@@ -61,7 +56,7 @@ def estimate(
     if case.method == PRODUCT:
         corrected = records.diagnosed(readings, case.snr)[1]
         return corrected.values, corrected.quality > 0, scores
-    model = nominal_model(records.study_site(), NODES)[0]
+    model = PaperModel(records.study_site(), NODES)
     R, H = records.noise_sd(case.snr) ** 2, np.eye(3 * NODES)
     Q = np.diag(np.repeat(PROCESS_SD * ((3, 3, 1) if case.snr == "high" else 1), NODES) ** 2)
     places = np.tile(np.arange(NODES, dtype=float), 3)

@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 
 from linewalker.base.samples import Block, Floats
-from linewalker.kinds.line.gas.diagnosis import GasDiagnosis
+from linewalker.kinds.line.model.diagnosis import LineDiagnosis
 from linewalker.kinds.line.site import LineSite
 from linewalker.site.tables import read_table
 from linewalker_hil.kinds.gas.plant import GasPlant
@@ -43,10 +43,10 @@ def measured(rng: np.random.Generator, truth: Floats, snr: str = "moderate") -> 
     return truth + noise_sd(snr) * rng.standard_normal(truth.shape)
 
 
-def diagnosed(readings: Floats, snr: str = "moderate") -> tuple[GasDiagnosis, Block, list[int]]:
+def diagnosed(readings: Floats, snr: str = "moderate") -> tuple[LineDiagnosis, Block, list[int]]:
     """With no baseline; with the corrected values, and the row at which each event appeared."""
     corrected: list[Block] = []
-    diagnosis = GasDiagnosis(study_site(snr), None, corrected.append)
+    diagnosis = LineDiagnosis(study_site(snr), None, corrected.append)
     log, appeared = Block.of(PERIOD_S * np.arange(len(readings)), readings), {}
     for row in range(len(log)):
         diagnosis.feed(log[row : row + 1])

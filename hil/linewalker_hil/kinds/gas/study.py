@@ -10,9 +10,9 @@ import numpy as np
 from linewalker.base.events import INTERVAL_95
 from linewalker.base.samples import Floats
 from linewalker.base.section import Section
-from linewalker.kinds.line.gas.model import KINDS
 from linewalker_hil.kinds.gas import charts, paper, published, targets
 from linewalker_hil.kinds.gas.paper import PRODUCT, PaperCase, PaperTrial
+from linewalker_hil.kinds.gas.paper_model import KINDS
 from linewalker_hil.kinds.gas.records import NODES
 from linewalker_hil.study import Runner, Study
 

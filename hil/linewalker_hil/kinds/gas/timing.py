@@ -11,9 +11,9 @@ from filterpy.kalman import MerweScaledSigmaPoints, UnscentedKalmanFilter
 from linewalker.base.samples import Floats
 from linewalker.estimation.filters import ALPHA, BETA, Unscented
 from linewalker.estimation.local_filters import Bank
-from linewalker.kinds.line.gas.steady import nominal_field, nominal_model
 from linewalker_hil.kinds.gas import records
 from linewalker_hil.kinds.gas.paper import PROCESS_SD, known_boundaries
+from linewalker_hil.kinds.gas.paper_model import PaperModel
 from linewalker_hil.kinds.gas.published import NOISE
 
 _REPEATS = 5
@@ -23,8 +23,12 @@ class Race:
     """Both filters on the 150 km line, with a sensor for each of its states."""
 
     def __init__(self, nodes: int) -> None:
-        model, boundary = nominal_model(records.study_site(), nodes)
-        self._truth, self._step = nominal_field(model, boundary), known_boundaries(model, boundary)
+        line = records.study_site().line
+        model, nominal = PaperModel(records.study_site(), nodes), line.nominal
+        boundary = np.array(
+            [nominal.inlet_pressure, line.nominal_flow_kg_s(), nominal.inlet_temperature]
+        )
+        self._truth, self._step = model.steady(boundary), known_boundaries(model, boundary)
         self._sd = np.repeat(NOISE["moderate"], nodes)
         self._Q, self._H = np.diag(np.repeat(PROCESS_SD, nodes) ** 2), np.eye(3 * nodes)
         self.ours = Unscented(self._truth, np.diag(self._sd**2))

@@ -11,7 +11,7 @@ from linewalker.base.samples import Floats
 from linewalker.base.units import STANDARD_K
 from linewalker.kinds.line.paper.pipe import PaperPipe, nominal_state
 from linewalker.kinds.line.site import USUAL_NOISE, LineSite
-from linewalker.network.hydraulics import expansion_k, heat_law
+from linewalker.network.hydraulics import expansion_k, heat_capacity
 from linewalker_hil.kinds.line.boundaries import LineEnds
 from linewalker_hil.plant import solver
 from linewalker_hil.plant.carried import Carried, carry
@@ -96,7 +96,7 @@ class LinePlant:
                 self._readout.repeat(column, signal)
             else:
                 self._readout.on_pipe(column, run, at[column], meters[int(at[column] >= 0.5)])
-        heat_j_m3_k = stated.density(pressures[0]) * heat_law(line.fluid, pressures[0], kelvin)[0]
+        heat_j_m3_k = stated.density(pressures[0]) * heat_capacity(line.fluid, pressures[0], kelvin)
         cooling_s = heat_j_m3_k * line.diameter / (4 * _HEAT_TRANSFER_W_M2_K)
         carry(grid, scenario, disturbances, [run.nodes[0]], cooling_s, expansion_k(line.fluid), rng)
         self._transmitters = [

@@ -21,6 +21,15 @@ _LEAST_SHARE, _LEAST_PA = 0.05, 1e3  # of the line's flow at a delivery; and acr
 _MOST_ROWS = 20_000
 
 
+def steady_state(site: AnyLineSite, grid: Grid, rows: Block) -> tuple[Space, Floats]:
+    """The model's, that fits these rows."""
+    readings = np.median(levels(rows), axis=0)[grid.columns]
+    if np.isnan(readings[grid.is_pressure]).all():
+        raise InputError(None, None, grid.shortfall(np.isfinite(readings)))
+    space = Space(site, grid, readings)
+    return space, first_estimate(space, readings)[0]
+
+
 class PlumbedLeaks:
     assumptions = (
         "The line is taken to run on as it did when the leak opened, with ends and pumps that give "
@@ -40,14 +49,8 @@ class PlumbedLeaks:
     def watch_s(self, step_s: float) -> float:
         return max(_WATCH_ROWS * step_s, _LEAST_WATCH_S)
 
-    def _readings(self, healthy: Block) -> Floats:
-        readings = np.median(levels(healthy[:_ONSET_ROWS]), axis=0)[self._grid.columns]
-        if np.isnan(readings[self._grid.is_pressure]).all():
-            raise InputError(None, None, self._grid.shortfall(np.isfinite(readings)))
-        return readings
-
     def flow_kg_s(self, healthy: Block, place: LeakPlace) -> float:
-        return Space(self._site, self._grid, self._readings(healthy)).flow
+        return steady_state(self._site, self._grid, healthy[:_ONSET_ROWS])[0].flow
 
     def change(self, healthy: Block, leak: Leak) -> Floats:
         since_s = healthy.t_s - leak.onset_s
@@ -71,9 +74,8 @@ class PlumbedLeaks:
 
     def _operating_point(self, healthy: Block) -> dict[str, Any]:
         """As a scenario's disturbances state it."""
-        grid, network, readings = self._grid, self._grid.network, self._readings(healthy)
-        space = Space(self._site, grid, readings)
-        x = first_estimate(space, readings)[0]
+        grid, network = self._grid, self._grid.network
+        space, x = steady_state(self._site, grid, healthy[:_ONSET_ROWS])
         p = {j: float(x[space.p][node]) for j, node in grid.node.items()}
         taken = np.maximum(-grid.supply @ x[space.free], _LEAST_SHARE * space.flow)
         junctions: dict[str, Any] = {

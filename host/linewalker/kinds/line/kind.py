@@ -8,7 +8,7 @@ from linewalker.base.events import distance
 from linewalker.base.samples import Block
 from linewalker.base.section import Section
 from linewalker.kinds.kind import Corrected, Kind
-from linewalker.kinds.line.estimators import assess_line_model, line_model
+from linewalker.kinds.line.estimators import line_model
 from linewalker.kinds.line.site import AnyLineSite, LineSite, PlumbedLineSite
 from linewalker.kinds.line.waves.layout import fast_columns, find_stations
 from linewalker.kinds.line.waves.reader import ListeningReader
@@ -43,11 +43,12 @@ class LineKind(Kind[AnyLineSite]):
         return _diagnosis(site, baseline_s, corrected)
 
     def capability(self, site: AnyLineSite) -> Capability:
+        from linewalker.kinds.line.model.capability import assess_model
         from linewalker.kinds.line.plain.checks import PlainChecks
         from linewalker.kinds.line.plain.on_node import node_rows
         from linewalker.kinds.line.waves.capability import assess_waves
 
-        model, waves, plain = assess_line_model(site), assess_waves(site), PlainChecks(site, None)
+        model, waves, plain = assess_model(site), assess_waves(site), PlainChecks(site, None)
         sections, figures = model.sections, model.figures | waves.figures
         others = ["pressure waves"] * bool((figures.get("waves") or {}).get("live"))
         others += ["the flow balance, rupture and tightness checks"] * bool(plain.balances)

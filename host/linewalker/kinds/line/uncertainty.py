@@ -19,16 +19,13 @@ class Budget:
     shares: dict[str, float]  # of the variance, that would go with each term; largest first
     advice: str
 
-    def words(self, proviso: str = "") -> str:
-        """The `proviso` is a sentence on the slow leak."""
+    def words(self, flow_kg_s: float) -> str:
         largest = [term for term, share in self.shares.items() if share > _SHOWN_SHARE]
         largest = largest[:_MOST_SHOWN] or list(self.shares)[:1]
-        return (
-            f"One that grows over {span(self.slow_s, 2)} is found at "
-            f"{rounded(self.slow_kg_s, 2)} kg/s. {proviso}{' ' * bool(proviso)}"
-            f"The largest uncertainties: {', '.join(largest)}. "
-            f"What would help most: {self.advice}."
-        )
+        slow = f"For a leak that grows over {span(self.slow_s, 2)} it is "
+        slow += f"{rounded(self.slow_kg_s, 2)} kg/s."
+        slow = slow if self.slow_kg_s < flow_kg_s else "A leak that grows slowly is not found."
+        return f"{slow} It is set mostly by {'; '.join(largest)}. What would help: {self.advice}."
 
     def figures(self) -> dict[str, object]:
         return {

@@ -53,7 +53,7 @@ class Batches:
         return (_ARRIVAL[0] * between_kg < passed_kg) & (passed_kg < _ARRIVAL[1] * between_kg)
 
     def expected(self, faults: Sequence["LineFault"]) -> Iterator[tuple[int, float, np.ndarray]]:
-        """Each meter that a batch would put out, with the error's sign, and at which onsets."""
+        """Each meter that a batch would put out, the error or its sign, and the onsets."""
         estimator, grid = self._estimator, self._estimator.space.grid
         for meter in self.meters:
             for fault in faults:

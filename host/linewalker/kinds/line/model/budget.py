@@ -42,7 +42,7 @@ def _shares(estimator: Estimator, limits: DetectionLimits) -> dict[str, float]:
         known = scaled @ np.linalg.solve(correlations + 1e-9 * np.eye(len(sds)), scaled)
         return float(of_states[some].sum() + known)
 
-    brief = noise + of_states[errors.flutter]
+    brief = noise + np.bincount(errors.detailed, of_states[errors.flutter], count)
     variances = {
         u.NOISE: brief @ (1 - coarse),
         u.ROUNDING: brief @ coarse,

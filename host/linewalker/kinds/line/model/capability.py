@@ -1,6 +1,7 @@
 """What a line's model can detect, from its file alone."""
 
 import math
+from typing import Any
 
 import numpy as np
 from scipy.optimize import brentq
@@ -83,16 +84,19 @@ def assess_model(site: AnyLineSite) -> Capability:
     diagnosis, line = LineDiagnosis(site, math.inf), site.line
     grid, is_plain = diagnosis.grid, isinstance(site, LineSite) and not line.is_thermal
     if why := grid.shortfall(np.ones(len(grid.columns), bool)):
+        figures: dict[str, Any] = {"blind": True, "reason": why, "not_validated": grid.names}
         return Capability(
-            [Section("Leaks", f"Blind to leaks: {why}.")], {"blind": True, "reason": why}
+            [Section("Leaks", f"Blind to leaks: {why}.")], figures | {"validated": []}
         )
     figures = {"blind": False, "leak_channels": grid.names, "unused_channels": grid.unused}
     watched = " ".join([f"The model uses {len(grid.names)} sensors.", *scope_words(site, grid)])
     if is_plain and len(line.nominal.model_fields_set - {"inlet_temperature"}) < 2:
-        sections = [Section("Leaks", watched), Section("Smallest leak", _NO_NOMINAL)]
+        sections = [Section("Detection limit", f"{watched} {_NO_NOMINAL}")]
         return Capability(sections, figures | {"smallest_leak_kg_s": None})
     period_s = line.sample_period or _USUAL_PERIOD_S
     diagnosis.feed(_steady_log(site, diagnosis, period_s))
+    if line.fluid.composition and not diagnosis.estimator:
+        raise site.refusal("line.fluid.composition", diagnosis.trouble)
     if not (diagnosis.estimator and diagnosis.estimator.typical):
         raise site.refusal("line.nominal", "gives an operating point that cannot be modelled")
     outlook, space = Outlook(diagnosis.estimator), diagnosis.estimator.space
@@ -102,10 +106,10 @@ def assess_model(site: AnyLineSite) -> Capability:
     sizes = {span(span_s): outlook.limits.within(span_s) for span_s in _SPANS_S}
     sizes = {name: size for name, size in sizes.items() if size < space.flow}
     figures |= {"smallest_leak_kg_s": sizes} if is_plain else {}
-    rows = [("Sudden, within", "Smallest leak, kg/s", "Of the flow")]
+    rows = [("Found within", "Sudden leak, kg/s", "Of the flow")]
     if line.pipe_names:
         rows[0], sizes = (
-            (f"Pipe, within {span(outlook.limits.window_s, 2)}", *rows[0][1:]),
+            (f"Pipe, found within {span(outlook.limits.window_s, 2)}", *rows[0][1:]),
             outlook.by_pipe,
         )
     for name, size in sizes.items():
@@ -116,13 +120,14 @@ def assess_model(site: AnyLineSite) -> Capability:
         )
         rows.append((name, *cells))
     text = (
-        f"At the worst place on a steady line that carries {rounded(space.flow, 3)} kg/s, sampled "
-        f"every {span(period_s)}. {outlook.budget.words()} That is with the stated or usual "
-        "flow and instrument errors: analyze a healthy log with --baseline to learn the real ones."
+        f"The limit is for the worst place on a steady line that carries {rounded(space.flow, 3)} "
+        f"kg/s, sampled every {span(period_s)}. {outlook.budget.words(space.flow)} This is with "
+        "the stated or usual flow and instrument errors: analyze a healthy log with --baseline to "
+        "learn the real ones."
     )
     sensors, more = _sensors(site, diagnosis, outlook)
     return Capability(
-        [Section("Leaks", watched), Section("Smallest leak", text, rows), sensors], figures | more
+        [Section("Detection limit", f"{watched} {text}", rows), sensors], figures | more
     )
 
 
@@ -130,7 +135,7 @@ def _sensors(
     site: AnyLineSite, diagnosis: LineDiagnosis, outlook: Outlook
 ) -> tuple[Section, dict[str, object]]:
     grid, smallest, alike = diagnosis.grid, outlook.figures["smallest_bias"], dict[str, object]()
-    rows = [("Sensor", "Smallest bias", "Cannot be told from")]
+    rows = [("Sensor", "Smallest bias", "Looks the same as")]
     for j, (name, size) in enumerate(smallest.items()):
         like, column = grid.leak_like(j), grid.columns[j]
         alike |= {name: ["a leak"]} if like else {}

@@ -15,7 +15,7 @@ from linewalker.base.section import Section
 from linewalker.base.units import STANDARD_K
 from linewalker.kinds.line.model.dead_meters import DeadMeter
 from linewalker.kinds.line.model.estimator import Estimator
-from linewalker.kinds.line.model.faults import Faults
+from linewalker.kinds.line.model.faults import UNTESTED_DAYS_S, Faults
 from linewalker.kinds.line.model.figures import Traces, line_picture
 from linewalker.kinds.line.model.grid import Grid
 from linewalker.kinds.line.model.inputs import Inputs, TickReader
@@ -23,11 +23,15 @@ from linewalker.kinds.line.model.outlook import Outlook, scope_words
 from linewalker.kinds.line.model.reports import Reports
 from linewalker.kinds.line.model.space import Space
 from linewalker.kinds.line.model.start import first_estimate
+from linewalker.kinds.line.model.symptoms import Symptoms
 from linewalker.kinds.line.site import AnyLineSite
 from linewalker.network.hydraulics import density_law
-from linewalker.signals.ticks import MEAN, Resampler, Ticks, tick_length_s
+from linewalker.network.volumes import Volumes
+from linewalker.signals.ticks import COUNT, MEAN, Resampler, Ticks, tick_length_s
 
 FIRST_TICKS, _FEWEST_TICKS = 24, 5  # from which the noise is first learned
+# Once the days are known, a line that takes many ticks to settle has ticks up to so much longer.
+_SLOW_TICKS, _LONGER = 15, 3
 _TICKS_AT_ONCE = 256
 _USUAL_PA = 5e6
 _ABSURD = 1e10  # in SI
@@ -35,6 +39,14 @@ _LEAST_GAS_PA = 1e4
 _CREDIBLE_MISMATCH = 0.3, 0.7  # of the flow: a liquid's, and a gas's, which packs
 _START_UP = 0.005  # of the flow
 _logger = logging.getLogger(__name__)
+
+
+def _pace_s(site: AnyLineSite, grid: Grid) -> tuple[float, float]:
+    """The crossing and settling times of the longest stretch that a tick must follow."""
+    volumes = Volumes(grid.network, site.channels)
+    stretches = volumes.between_taps if grid.is_validated else volumes.network.groups
+    sizes = [volumes.volume(links) for links in stretches(grid.links)]
+    return max((size.crossing_s, size.settling_s * (not grid.is_validated)) for size in sizes)
 
 
 class LineDiagnosis:
@@ -52,8 +64,10 @@ class LineDiagnosis:
         self._unwatchable = grid.shortfall(np.ones(len(grid.columns), bool))
         if not self._unwatchable:
             site.require_fluid()
-        self.tick_s = tick_length_s(grid.apart_m.max() * math.sqrt(slope), baseline_s)
+        crossing_s, settling_s = _pace_s(site, grid)
+        self.tick_s = tick_length_s(crossing_s, baseline_s)
         self.tick_s = min(self.tick_s, (baseline_s or math.inf) / FIRST_TICKS)
+        self._mature_tick_s = self.tick_s * min(settling_s // (_SLOW_TICKS * self.tick_s), _LONGER)
         self._columns = [*grid.columns, *grid.valves, *grid.densitometers]
         self._resampler = Resampler(self.tick_s, len(self._columns))
         self._waiting = Ticks.none(len(self._columns))  # the last, or the first few
@@ -65,7 +79,7 @@ class LineDiagnosis:
         self._meters = [DeadMeter(grid, j, impedance, self._log) for j in meters]
         self._healthy_s, self._is_calibrated = baseline_s or 0.0, False
         self.estimator: Estimator | None = None
-        self.restarts, self._trouble = 0, ""
+        self.restarts, self.trouble = 0, ""
         self._rows: list[Block] = []  # that await their corrected values
         self._cover: Cover | None = None
 
@@ -84,14 +98,23 @@ class LineDiagnosis:
             sensors[self.grid.is_pressure & (sensors < _LEAST_GAS_PA)] = np.nan
         for meter in self._meters:
             meter.mask(block.t_s, sensors)
-        self._take(self._resampler.take(block.t_s, readings))
+        young = int(block.t_s.searchsorted(UNTESTED_DAYS_S))
+        if young:
+            self._take(self._resampler.take(block.t_s[:young], readings[:young]))
+        if young < len(block):
+            if self._mature_tick_s > self._resampler.length_s:
+                self._take(self._resampler.flush())
+                self._resampler = Resampler(self._mature_tick_s, len(self._columns))
+            self._take(self._resampler.take(block.t_s[young:], readings[young:]))
+        if self.grid.is_validated and np.isnan(sensors[-1]).all():
+            self._lacking, self._cover = np.isnan(sensors[-1]), None
 
     def finish(self) -> None:
         self._take(self._resampler.flush())
-        if self.estimator:
+        if self.estimator and len(self._waiting):
             last, lacking = self._waiting, self._lacking
             self._take(Ticks(last.times + [self.estimator.tick_s, 0], last.channels))
-            self._lacking = lacking
+            self._lacking, self._waiting = lacking, last[:0]
             if self._is_calibrated and self._faults.review(at_once=True):
                 self._reports.update(float(last.times[-1, 1]))
         self._correct(math.inf)
@@ -100,6 +123,8 @@ class LineDiagnosis:
         if not len(ticks):
             return
         lacking = np.isnan(ticks.channels[:, : len(self.grid.columns), MEAN])
+        if self.grid.is_validated:
+            lacking = ticks.channels[:, : len(self.grid.columns), COUNT] == 0
         self._lacking, self._cover, enough = lacking[-1], None, np.ones(len(ticks), bool)
         for pattern in np.unique(lacking[lacking.any(axis=1)], axis=0) if lacking.any() else ():
             enough[(lacking == pattern).all(axis=1)] = not self.grid.shortfall(~pattern)
@@ -125,16 +150,21 @@ class LineDiagnosis:
         first = self._waiting[:count]
         means = np.ma.masked_invalid(first.channels[:, : len(self.grid.columns), MEAN])
         try:
-            space = Space(self._site, self.grid, np.ma.median(means, axis=0).filled(np.nan))
-            self._reader = TickReader(space, first)
+            levels = np.ma.median(means, axis=0).filled(np.nan)
+            space = Space(self._site, self.grid, levels, self._baseline_s is not None)
+            symptoms = Symptoms(self.grid.names, self._log, self._healthy_s)
+            self._reader = TickReader(space, first, symptoms if self.grid.is_validated else None)
             self.estimator = Estimator(space, self._reader.first_levels)
         except ValueError as error:  # such as pressures at which the fluid is no gas
-            self._trouble, self._waiting = str(error), self._waiting[count:]
+            self.trouble, self._waiting = str(error), self._waiting[count:]
             return
         self._faults = Faults(self.estimator)
         self._reports = Reports(self.estimator, self._faults, self._log)
-        self._trouble = ""
-        self._healthy_s = max(self._healthy_s, first.times[-1 - (self._baseline_s is not None), 0])
+        self.trouble = ""
+        learned = _FEWEST_TICKS - 1 if self.grid.is_validated else count - 1
+        if not space.is_exact:
+            learned_s = first.times[learned - (self._baseline_s is not None), 0]
+            self._healthy_s = max(self._healthy_s, learned_s)
 
     def _tick(self, estimator: Estimator, inputs: Inputs, k: int) -> None:
         faults, t_s = self._faults, inputs.t_s[k]
@@ -150,7 +180,7 @@ class LineDiagnosis:
             estimator.judge_fit()
         except (ArithmeticError, np.linalg.LinAlgError) as error:
             _logger.info("The line's model starts again at %.0f s: %s", t_s, error)
-            self.restarts, self._trouble = self.restarts + 1, str(error)
+            self.restarts, self.trouble = self.restarts + 1, str(error)
             faults.keep_as_they_are()
             estimator.restart(np.nan_to_num(before), estimator.seen.value)
             return
@@ -199,8 +229,8 @@ class LineDiagnosis:
         lacking = ", ".join(np.array(grid.names)[self._lacking])
         if grid.shortfall(~self._lacking):
             return Cover.blinded(f"no usable reading of {lacking}", figures)
-        if self._trouble and not (estimator and estimator.typical):
-            return Cover.blinded(f"the model has failed: {self._trouble}", figures)
+        if self.trouble and not (estimator and estimator.typical):
+            return Cover.blinded(f"the model has failed: {self.trouble}", figures)
         if not (estimator and estimator.typical and self._is_calibrated):
             return Cover.blinded("still calibrating", figures | {"calibrating": True})
         outlook, remarks = Outlook(estimator), scope_words(self._site, grid)
@@ -208,17 +238,17 @@ class LineDiagnosis:
         remarks += outlook.gaps() + [f"There is no usable reading of {lacking} now."] * bool(
             lacking
         )
-        if self._baseline_s is None:
+        if self._baseline_s is None and not estimator.space.is_exact:
             remarks.append(
                 f"With no baseline, the first {span(round(self._healthy_s))} were taken as "
                 "healthy, so a leak that was there from the start is not seen."
             )
         if self._reports.ended_loss:
             remarks.append(
-                f"A loss that was taken as normal has ended, {self._reports.ended_loss}."
+                f"A loss that was there in calibration has ended, {self._reports.ended_loss}."
             )
         if self.restarts:
-            remarks.append(f"The model has started again {self.restarts} times: {self._trouble}.")
+            remarks.append(f"The model was restarted {self.restarts} times: {self.trouble}.")
         if self._meters_disagree(estimator):
             remarks.append("Check their units and directions, and whether the line was leaking.")
             figures["smallest_leak_kg_s"] = None
@@ -227,10 +257,16 @@ class LineDiagnosis:
             )
         if not outlook.limits.sudden_kg_s:
             return Cover.blinded(
-                "the model would find no leak as the line is now", figures, " ".join(remarks)
+                "the usable sensors cannot show a leak as the line is now",
+                figures,
+                " ".join(remarks),
             )
         return Cover(
-            " ".join([outlook.sudden_words(), outlook.budget.words(), *remarks]), False, figures
+            " ".join(
+                [outlook.sudden_words(), outlook.budget.words(estimator.space.flow), *remarks]
+            ),
+            False,
+            figures,
         )
 
     def _meters_disagree(self, estimator: Estimator) -> bool:

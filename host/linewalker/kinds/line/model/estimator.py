@@ -12,6 +12,7 @@ from linewalker.estimation.filters import Gain, Jacobian, make_filter
 from linewalker.estimation.glr import ONSETS, GlrBank
 from linewalker.estimation.sensor_errors import FLUTTER_TICKS, Levels
 from linewalker.estimation.state import indices
+from linewalker.kinds.line.model.heat import HeatNoise
 from linewalker.kinds.line.model.hypotheses import Hypotheses
 from linewalker.kinds.line.model.inputs import GAP_TICKS, STIRRED, Inputs
 from linewalker.kinds.line.model.slack import Slack
@@ -21,6 +22,7 @@ from linewalker.kinds.line.model.start import first_estimate
 THRESHOLD_SDS = 5.2  # at which a fault earns its cost
 _LINEAR_MOVE, _ITERATIONS = 0.01, 5  # of the flow: the step is linearised again past it
 _CREEP = 0.005  # of the flow, which may be no more than the meters' errors
+_JITTER = 4.0  # of a meter's noise
 _NEW_DRAG = 0.1  # the relative change past which the slopes by friction are found anew
 _STRAY = 0.06  # of each scale, past which kept slopes are found anew
 _MISFIT_TICKS, _USUAL_MISFIT = 8, 2.0  # the innovations' mean square, past which noise is widened
@@ -30,6 +32,7 @@ _NARROWEST_DAY, _WIDEST_DAY = 0.01, 36.0  # times the usual variance
 _HEAT_SHOWN = 0.15  # of the warming terms, from which a gas is seen to be heated
 _WAVE_ERROR = 0.15  # of a flow's change in a tick
 _DAILY_TICKS, _YOUNG_TICKS = 16, 64
+_DENSE_ONSETS = 7  # as the bank's cost grows with the square of its sensors and onsets
 _LEARNED_TICKS = 256  # an older test may be showing a slow fault
 _LEAST_THETA = 0.55  # for short ticks. A half would be exact for the pack, but would not damp waves
 
@@ -57,11 +60,13 @@ class Estimator:
         self.H = np.vstack([space.errors.readings(space.truth), space.anchors[0], valves])
         self._filter_name = settings.filter if "filter" in settings.model_fields_set else "ekf"
         self.levels, self.row, self.t_s, self.tick_s = Levels(len(space.layout)), 0, 0.0, 0.0
-        self.ticks, self._factors = 0, np.ones((ONSETS, len(space.layout)))  # as each onset began
+        self._onsets = _DENSE_ONSETS if grid.is_dense else ONSETS
+        self.ticks, self._factors = 0, np.ones((self._onsets, len(space.layout)))  # as each began
         self.normal_losses: Floats = np.zeros(len(grid.junctions))  # that began in the baseline
+        self.heat = HeatNoise(space)
         self.strayed_kg_s = 0.0  # the greatest gain of fluid that the meters' errors have shown
         self._gained = np.zeros(len(space.layout))
-        for j in np.flatnonzero(grid.is_meter).tolist():
+        for j in np.intersect1d(np.flatnonzero(grid.is_meter), space.errors.detailed).tolist():
             for block in (space.errors.flutter, space.errors.wander):
                 self._gained[block.start + j] = -(grid.leak_like(j) or (0, 0))[1]
         self._middle = int(grid.apart_m.max(axis=1).argmin())
@@ -72,11 +77,11 @@ class Estimator:
     def start(self, x: Floats, P: Floats) -> None:
         self.filter = make_filter(self._filter_name, x, P)
         self.typical: Update | None = None
-        self.bank = GlrBank(self.hypotheses.states, len(x), len(self.H))
+        self.bank = GlrBank(self.hypotheses.states, len(x), len(self.H), self._onsets)
         self._drags: Floats = np.zeros(1)
         self._about, self._about_s = 0 * self._per_stray, 0.0
-        self.began = np.zeros((ONSETS, len(self.space.grid.columns) + 1))
-        self.stirred, self.misfit = np.zeros(ONSETS, bool), 1.0
+        self.began = np.zeros((self._onsets, len(self.space.grid.columns) + 1))
+        self.stirred, self.misfit = np.zeros(self._onsets, bool), 1.0
 
     def restart(self, x: Floats, levels: Floats) -> None:
         """From the readings alone, but for the leaks and the sensors' offsets in `x`."""
@@ -100,7 +105,8 @@ class Estimator:
 
     def caution(self, ticks_ahead: Any = 0) -> Any:
         """The factor on a cause's cost, while too little is known of how the instruments wander."""
-        return 1 + (_YOUNG_TICKS / (self.ticks + ticks_ahead)) ** 2
+        young = _YOUNG_TICKS / (4 if self.space.grid.is_validated else 1)
+        return 1 + (young / (self.ticks + ticks_ahead)) ** 2
 
     def take(self, inputs: Inputs, k: int, walks: Floats | None) -> None:
         """`walks` has a column for each way in which a known fault may change in a second."""
@@ -111,7 +117,7 @@ class Estimator:
         H[space.errors.varying] = inputs.entries[k]
         self.R = inputs.noise[k] * self._widening + inputs.transient[k]
         step_s = self.tick_s if dt_s > GAP_TICKS * self.tick_s else dt_s
-        flows = self.filter.x[space.q]
+        before = self.filter.x
         self._predict(step_s)
         spread = self._free_slopes * space.flow  # what is free is as uncertain as the flow
         if walks is not None:
@@ -122,7 +128,9 @@ class Estimator:
         Q = spread.dot(spread.T)
         self.variances = inputs.process.fixed[k] + self.levels.factors * inputs.process.learned[k]
         if dt_s < space.transit_s:  # the scheme damps and delays the waves that it follows
-            self.variances[space.q] += (_WAVE_ERROR * (self.filter.x[space.q] - flows)) ** 2
+            self.variances[space.q] += (_WAVE_ERROR * (self.filter.x - before)[space.q]) ** 2
+        if space.grid.is_thermal:
+            self.heat.add(self.variances, before, self.filter.x - before, self.seen, dt_s)
         if inputs.warmer[k]:
             shown = -self.filter.x[space.warming].sum() / _HEAT_SHOWN - 1
             self.variances[space.friction] += inputs.warmer[k] * min(max(shown, 0.0), 1.0)
@@ -174,7 +182,7 @@ class Estimator:
     def _renew_onset(self, dt_s: float) -> None:
         bank, space = self.bank, self.space
         onset = bank.spare_onset()
-        if bank.ticks[onset] > 2 and not self.stirred[onset]:
+        if bank.ticks[onset] > 2 and not (self.stirred[onset] or space.grid.is_dense):
             self._learn(onset)
         if not self.ticks % _DAILY_TICKS:
             self._learn_day(_DAILY_TICKS * dt_s)
@@ -242,6 +250,11 @@ class Estimator:
         """About the move of the free flows that fits the readings, which `moved` is given."""
         space, pipes, inputs, k = self.space, self.space.pipes, self.inputs, self.row
         count, free, B = pipes.count, space.free, self._free_slopes
+        # A change of a free flow shapes the profile as the scheme has it, but a gas that
+        # takes many ticks to settle is packed by its mean.
+        spread = space.point[pipes.supply, space.daily.start] * space.is_gas
+        spread /= 1 + (dt_s / space.settling_s / 4) ** 2
+        fed = theta * space.grid.supply - (theta - 0.5) * np.outer(spread, space.grid.supply.sum(0))
         for left in range(_ITERATIONS, -1, -1):
             point = start.copy()
             self._undo, rest = pipes.step(point, dt_s, theta)
@@ -258,11 +271,16 @@ class Estimator:
             packed = np.abs(
                 rest[space.p, pipes.capacity.start - count :][:, : len(space.rho)]
             ).sum()
-            supplied = (np.abs(moved[free]) - _CREEP * space.flow).clip(0).sum() * inputs.is_moving[
-                k
-            ]
+            supplied = (np.abs(moved[free]) - _CREEP * space.flow).clip(0).sum()
+            if space.grid.is_validated:  # whose short ticks show the estimate's jitter as waves
+                noise = self.seen.noise[space.grid.is_meter].max(initial=0) ** 0.5
+                supplied = max(abs((space.grid.supply @ moved[free]).sum()) - _JITTER * noise, 0)
+            supplied *= inputs.is_moving[k]
             self._slopes[:, space.capacity] *= min(supplied / (packed + 1e-30), 1.0)
-            moved[:count], B[:count] = point[:count], theta * self._slopes[:, free]
+            moved[:count] = point[:count]
+            B[:count] = -self._undo.dot(
+                rest[:, pipes.supply.start - count : pipes.supply.stop - count].dot(fed)
+            )
             if not (left and inputs.salience[k] > 1):
                 break
             F = Jacobian(self._slopes * inputs.weights[k], inputs.process.kept[k, :, None])
@@ -272,7 +290,7 @@ class Estimator:
             if np.abs(move).max() < _LINEAR_MOVE * space.flow:
                 break
             moved[free] += move
-            start[pipes.supply] += theta * space.grid.supply @ move
+            start[pipes.supply] += fed @ move
         self._about, self._about_s = point, dt_s * (not inputs.is_moving[k])
 
     def _step(self, moved: Floats, dt_s: float, theta: float, states: Floats) -> Floats:

@@ -12,32 +12,38 @@ from linewalker.base.durations import DAY_S
 from linewalker.base.events import Event
 from linewalker.base.samples import Floats
 from linewalker.estimation.causes import Cause, Choice
-from linewalker.estimation.glr import ONSETS, TERMS
 from linewalker.kinds.line.model.batches import Batches
 from linewalker.kinds.line.model.estimator import Estimator
-from linewalker.kinds.line.model.hypotheses import FRICTION, LEAK, SENSOR
+from linewalker.kinds.line.model.hypotheses import FRICTION, INLET, LEAK, SENSOR
 
 # What a cause must earn, in nats. Chance gives 14 about once in ten million tries. A leak costs
 # less than a sensor, so that it wins a tie.
 LEAK_COST, _SENSOR_COST, _FRICTION_COST = 13.0, 16.0, 18.0
 _KNOWN_COST, _FROZEN_COST = 9.0, 6.0  # for more of a known fault; for a reading that has stopped
 UNTESTED_DAYS_S = 1.5 * DAY_S  # until one day has been seen, and half of it to come again
-_DAYLIKE_S, _WIDEST_DAY_SDS = 5400.0, 12
+DAYLIKE_S, _WIDEST_DAY_SDS = 5400.0, 12
 _MOVED_LATELY = 1e-8  # a second, of `Inputs.warmer`: a gas's inlet has moved by 3 %
 _RAMP_COST = 1.5
 _LEAST_MISFIT = 1.3  # by which a place's likelihood is tempered
 _UNDOING = 0.6  # of a meter's error; a loss of more than this is that error's end
 _UNLIKELY = 8.0  # more for a gain of flow, and for a sensor that fails just as the line moves
+DOUBT = 0.25  # of a leak's gain, that is conceded to a sensor which there is reason to suspect
 _RECHECK = 1.1  # times the chi-square that nothing explained, from which it is looked at again
 _REVIEWS = 8  # while a cause's age doubles
 _PATIENCE_SETTLINGS, _PATIENCE_TICKS = 3, 16  # for two causes to differ
-_MATURE = {LEAK: 12, SENSOR: 4, FRICTION: 3}  # times that, at which a cause is handed over
+_MATURE = {
+    LEAK: 12,
+    SENSOR: 4,
+    FRICTION: 3,
+    INLET: 12,
+}  # times that, at which a cause is handed over
 _AT_ONCE_TICKS = 4
 _MODEL_PLACE_SD = 0.005  # of the length: the grid, and friction that is less even than it has it
 _WAVE_PLACE_SD, _COURSE_PLACE_SD = 0.1, 0.04  # the same: before it settles, and for a rough course
 _COURSE_ACCURACIES = 8.0
 _SAME_PLACE_SDS, _SAME_PLACE = 3.0, 0.04
 _MOVE_SHARE = 0.5  # of a relative move of the line, by which a fault may change with it
+_GROSS_SDS = 25.0  # of a sensor's noise
 _WALK = 0.02  # of its size, by which a steady fault may change in its own age
 
 
@@ -93,7 +99,7 @@ class Faults:
     @property
     def patience_s(self) -> float:
         estimator = self._estimator
-        return _PATIENCE_SETTLINGS * estimator.space.settling_s + _PATIENCE_TICKS * estimator.tick_s
+        return _PATIENCE_SETTLINGS * estimator.space.showing_s + _PATIENCE_TICKS * estimator.tick_s
 
     @property
     def _causes(self) -> list[Cause]:
@@ -113,7 +119,9 @@ class Faults:
         least = 2 * (_KNOWN_COST if is_alert else LEAK_COST - 1)
         is_loud = bank.loudest > max(least, _RECHECK * self._unexplained * (self._due > 0))
         if not (is_loud or ((self.open or self._doubted) and (self._due <= 0 or at_once))):
-            return False
+            if has_news := any(map(self.is_gross, self.open)):  # whose error may change at any tick
+                self._size()
+            return has_news
         causes, candidates = self._causes, self._hypotheses.candidates
         if is_loud or causes:
             causes = Choice(bank, candidates, *self._costs()).best(causes)
@@ -141,7 +149,7 @@ class Faults:
             or h.kinds[cause.candidate] == SENSOR
             and h.subjects[cause.candidate] in self.leak_like
         )
-        is_slow = cause.terms[0] % 2 and self.ages_s(cause)[0] > _DAYLIKE_S
+        is_slow = cause.terms[0] % 2 and self.ages_s(cause)[0] > DAYLIKE_S
         return bool(
             is_flow
             and is_slow
@@ -150,7 +158,11 @@ class Faults:
 
     def _costs(self) -> tuple[Floats, np.ndarray]:
         estimator, h, bank = self._estimator, self._hypotheses, self._estimator.bank
-        costs = np.tile(np.take([LEAK_COST, _SENSOR_COST, _FRICTION_COST], h.kinds), (2, TERMS, 1))
+        by_kind = [LEAK_COST, _SENSOR_COST, _FRICTION_COST, _SENSOR_COST + _UNLIKELY]
+        costs = np.tile(np.take(by_kind, h.kinds), (2, bank.terms, 1))
+        # Gas warms slowly and thermometers jump, but a lone one has nothing to contradict it.
+        is_checked = int(np.count_nonzero(estimator.space.zeros) > len(estimator.space.feeds))
+        costs[:, is_checked :: 1 + is_checked, h.kinds == INLET] = _KNOWN_COST
         costs[1] += _UNLIKELY * h.is_leak
         costs += _UNLIKELY * np.outer(estimator.stirred.repeat(2), h.kinds == SENSOR)
         if not estimator.space.is_gas:  # a batch changes friction slowly, or all along the line
@@ -159,8 +171,22 @@ class Faults:
         for sensor, (_, sign) in self.leak_like.items():
             # No reading tells a meter that shows a loss from a leak beside it, unless it is frozen.
             costs[int(sign < 0), :, h.of_sensor(sensor)] += 2 * _UNLIKELY
-        for sensor, sign, onsets in self.batches.expected(self.open):
-            costs[int(sign < 0), onsets.repeat(2), h.of_sensor(sensor)] = _KNOWN_COST
+            if estimator.space.grid.is_dense:
+                # But among many sensors so few places look like it that a leak is the less likely.
+                sizes, noise = self._sizes(h.of_sensor(sensor))[0], estimator.seen.noise[sensor]
+                moved = (estimator.seen.value[sensor] - estimator.began[:, sensor]).repeat(2)
+                is_own = (moved * sizes > sizes**2 / 2) | (sizes**2 < _GROSS_SDS * 2 * noise)
+                is_own |= bank.ticks.repeat(2) == estimator.ticks
+                costs[int(sign < 0), is_own, h.of_sensor(sensor)] = _SENSOR_COST
+        costs += _UNLIKELY * h.is_leak * estimator.space.grid.is_dense
+        doubts = np.zeros(bank.terms)
+        for sensor, error, onsets in self.batches.expected(self.open):
+            # A batch moves the pressures too, so its meter need not fit quite as well as a leak.
+            k, due = h.of_sensor(sensor), onsets.repeat(2)
+            sizes, sds = self._sizes(k)
+            expected = np.clip(sizes * np.sign(error), 0, abs(error)) / sds
+            costs[int(error < 0), due, k] = _KNOWN_COST
+            doubts += DOUBT * due * expected**2 / 2
         # Fluid appears only as a loss ends. Any slow gain is a meter's error.
         steps_only = np.outer([False, True], h.is_leak)
         for fault in self.open:
@@ -175,16 +201,23 @@ class Faults:
                     like := self.leak_like.get(h.subjects[fault.candidate])
                 ):
                     # What only undoes a part of a meter's error may as well be a leak.
-                    columns = slice(h.candidates.first[fault.candidate], None, len(h.states))
-                    sizes = bank.d[columns] / (bank.information[columns] + 1e-300) * bank.extents
+                    sizes = self._sizes(fault.candidate)[0]
                     undone = -sizes / (fault.settled * bool(fault.event) or math.inf)
                     is_part = (undone < _UNDOING) | (undone > 1 / _UNDOING)
                     known[int(like[1] < 0), is_part] = _SENSOR_COST + _UNLIKELY
                 costs[..., alike], steps_only[:, alike] = known, False
         for sensor in np.flatnonzero(estimator.seen.frozen).tolist():
             costs[..., h.of_sensor(sensor)] = _FROZEN_COST
+        costs[0] += np.outer(doubts, h.is_leak)
         costs[:, 1::2] += _RAMP_COST
         return costs * estimator.caution(), steps_only
+
+    def _sizes(self, candidate: int) -> tuple[Floats, Floats]:
+        """Of a sensor's error, by term, if that were the only cause; and their deviations."""
+        bank = self._estimator.bank
+        columns = slice(self._hypotheses.candidates.first[candidate], None, len(bank.states))
+        variances = 1 / (bank.information[columns] + 1e-200)
+        return bank.d[columns] * variances * bank.extents, variances**0.5 * bank.extents
 
     def _is_known(self, fault: LineFault) -> bool:
         """Whether more of it is expected. A pressure that was never blamed is not suspect."""
@@ -216,7 +249,8 @@ class Faults:
         # Friction is what places a leak. Without it only the waves do, which are modelled roughly.
         space, x = self._estimator.space, self._estimator.filter.x
         flowing = min(np.abs(x[space.q]).max() / space.flow * 2 + 0.1, 1.0)
-        young = _WAVE_PLACE_SD * math.exp(-self.ages_s(cause)[0] / space.settling_s)
+        young = _WAVE_PLACE_SD * math.exp(-self.ages_s(cause)[0] / space.showing_s)
+        young *= space.showing_s / space.settling_s
         # Where friction smears the first waves, a course that is only roughly timed shifts a place.
         is_rough = space.settling_s > 2 * space.transit_s and (
             cause.terms[1:] or cause.terms[0] % 2
@@ -228,7 +262,7 @@ class Faults:
 
     def begin_together(self, a_s: float, b_s: float) -> bool:
         estimator = self._estimator
-        return abs(a_s - b_s) < _AT_ONCE_TICKS * estimator.tick_s + estimator.space.settling_s
+        return abs(a_s - b_s) < _AT_ONCE_TICKS * estimator.tick_s + estimator.space.showing_s
 
     def _assign(self, causes: list[Cause], doubt_s: float) -> None:
         """Each cause is a fault's first, or more of one, or a new fault."""
@@ -315,9 +349,19 @@ class Faults:
             if fault.causes or now_s > then_s + self.patience_s:
                 fault.paced = now_s, fault.size
 
+    def is_gross(self, fault: LineFault, size: float | None = None) -> bool:
+        """Whether it is a named sensor that is so far off that it is no longer used at all."""
+        estimator, j = self._estimator, self._hypotheses.subjects[fault.candidate]
+        if not (fault.kind == SENSOR and fault.event and estimator.space.grid.is_validated):
+            return False
+        noise = estimator.seen.noise[j] / estimator.seen.roughening[j]
+        return bool(abs(fault.peak if size is None else size) > _GROSS_SDS * noise**0.5)
+
     def _walk(self, fault: LineFault) -> float:
         """By how much the filter lets it change in one second."""
         estimator = self._estimator
+        if self.is_gross(fault):
+            return abs(fault.peak) / estimator.tick_s**0.5
         age_s = max(estimator.t_s - fault.onset_s, estimator.tick_s)
         growing = fault.pace**2 * self.patience_s * (self._is_known(fault) and not fault.causes)
         # A hole's flow follows the pressure only roughly, and a meter's error may follow the flow.
@@ -347,11 +391,15 @@ class Faults:
         young = [fault for fault in self.open if fault.causes]
         held = {term // 2 for cause in self._causes for term in cause.terms}
         oldest = max(young, key=lambda fault: self.ages_s(fault.causes[0])[0], default=None)
+        # It makes room for new onsets, but only at need before it has had time to be confirmed.
+        is_young = oldest and self._estimator.t_s - oldest.first_s < self.patience_s / _REVIEWS
+        onsets = len(self._estimator.bank.ticks)
+        is_crowded = len(held) > (onsets - 2 if is_young else onsets / 2)
         for fault in list(self.open):
             mature_s = _MATURE[fault.kind] * self.patience_s
             is_due = fault.causes and self.ages_s(fault.causes[0])[0] > mature_s
-            is_due = is_due or (fault is oldest and len(held) > ONSETS / 2)
-            if is_due or everything or fault.is_over:
+            is_due = is_due or (fault is oldest and is_crowded)
+            if is_due or self.is_gross(fault) or everything or fault.is_over:
                 self._hand_over(fault)
             age_s = self._estimator.t_s - fault.onset_s
             is_stale = not fault.event and fault.is_fixed and age_s > 2 * _REVIEWS * mature_s
@@ -369,7 +417,7 @@ class Faults:
             ]
             if h.is_leak[k]:
                 # Its place stays uncertain too: so much of it may move along its piece.
-                along = np.zeros((TERMS, len(bank.states)))
+                along = np.zeros((bank.terms, len(bank.states)))
                 along[cause.terms, h.candidates.first[k]] = (
                     -cause.parts / bank.extents[[*cause.terms]]
                 )

@@ -17,6 +17,7 @@ from linewalker.kinds.line.site import AnyLineSite
 from linewalker.network.graph import Network, Place
 
 _PIECES = 8
+_MANY_SENSORS = 24
 _NEAR = 0.05  # of the length
 _METER_RUN = 1e-4  # of a pipe: a piece so short that its flow is the meter's
 
@@ -33,7 +34,8 @@ class Grid:
         watched = _watched(site, through)
         self._ends = watched.sources + watched.sinks
         cuts = [run for i in through for run in self._meter_runs(watched, watched.places[i])]
-        pieces = settings.nodes - 1 if "nodes" in settings.model_fields_set else _PIECES
+        is_fine = site.line.is_thermal or "nodes" in settings.model_fields_set
+        pieces = settings.nodes - 1 if is_fine else _PIECES
         longest_m = 1.001 * sum(link.length_m for link in watched.links) / pieces
         self.network = network = watched.divided(longest_m, cuts)
         if site.line.leak.friction == "colebrook":
@@ -73,6 +75,9 @@ class Grid:
         }
         sensed = [at[i] for i in self.columns if channels[i].measures == "pressure"]
         self._place_spans(sensed)
+        # Such a line's model is good enough to judge every row of every sensor.
+        self.is_validated = site.line.is_thermal
+        self.is_dense = self.is_validated and len(self.columns) > _MANY_SENSORS
         self.drops = self._unsensed_drops(sensed)
         self._trace_batches(site, at)
         used = {*self.columns, *self.valves, *self.densitometers}
@@ -82,6 +87,8 @@ class Grid:
         """Why these sensors cannot show a leak, if they cannot."""
         taps = len({*self.sensor_nodes[present & self.is_pressure], *self.network.stated_pa})
         meters = np.count_nonzero(present & self.is_meter)
+        if self.is_validated and taps and taps + meters + len(self.drops) > self.supply.shape[1]:
+            return ""
         if meters >= 2 and taps < 2:
             return "it takes two flow meters that each have a pressure sensor beside them"
         if taps < 3 and meters < 2:
@@ -193,6 +200,11 @@ class Grid:
             sides = sorted({j for i in group for j in _joints(network, i)} & self.node.keys())
             drops += [(self.node[a], self.node[b]) for a, b in pairwise(sides) if {a, b} - near]
         return drops
+
+    def nearest_tap(self, node: int) -> int:
+        return int(
+            np.where(self.is_pressure, self.apart_m[node, self.sensor_nodes], np.inf).argmin()
+        )
 
     def leak_like(self, sensor: int) -> tuple[int, float] | None:
         """The node at which a meter's error looks just like a leak, and that error's sign."""

@@ -1,4 +1,5 @@
-"""What can surprise a line's filter: a leak anywhere, a sensor's error, or a change of friction."""
+"""What can surprise a line's filter: a leak anywhere, a sensor's error, a change of friction, or
+one of the temperature at an inlet."""
 
 import numpy as np
 
@@ -7,7 +8,7 @@ from linewalker.estimation.causes import Candidates
 from linewalker.estimation.state import indices
 from linewalker.kinds.line.model.space import Space
 
-LEAK, SENSOR, FRICTION = range(3)
+LEAK, SENSOR, FRICTION, INLET = range(4)
 _PLACES_A_PIECE = 16
 
 
@@ -20,19 +21,20 @@ class Hypotheses:
     def __init__(self, space: Space) -> None:
         grid, self._grid = space.grid, space.grid
         blocks = [indices(block) for block in (space.leaks, space.errors.offsets, space.friction)]
+        blocks.append(space.t.start + np.array(space.feeds * grid.is_thermal, int))
         self.states = np.concatenate(blocks)
-        nodes, sensors, spans = map(len, blocks)
+        nodes, sensors, spans, inlets = map(len, blocks)
         self.biases, self.frictions = (
             slice(nodes, nodes + sensors),
-            slice(nodes + sensors, len(self.states)),
+            slice(nodes + sensors, nodes + sensors + spans),
         )
         pieces = np.repeat(np.arange(len(grid.pipes)), _PLACES_A_PIECE + 1)
         shares = np.tile(np.linspace(0, 1, _PLACES_A_PIECE + 1), len(grid.pipes))
         others = np.arange(nodes, len(self.states))
         first, second = (np.append(ends[pieces], others) for ends in (grid.starts, grid.ends))
-        kinds = np.repeat([LEAK, SENSOR, FRICTION], [len(pieces), sensors, spans])
+        kinds = np.repeat([LEAK, SENSOR, FRICTION, INLET], [len(pieces), sensors, spans, inlets])
         self.kinds, self.shares = kinds, np.append(shares, 0.0 * others)
-        self.subjects = np.concatenate([pieces, np.arange(sensors), np.arange(spans)])
+        self.subjects = np.concatenate([pieces, *map(np.arange, (sensors, spans, inlets))])
         groups = np.where(kinds == SENSOR, self.subjects, -1 - kinds)
         scales = space.layout.scales[self.states][first]
         self.candidates = Candidates(first, second, self.shares, groups, scales)

@@ -9,7 +9,8 @@ from linewalker.estimation.conditioning import Conditioner
 from linewalker.estimation.state import ProcessNoise
 from linewalker.kinds.line.model.densities import Densities
 from linewalker.kinds.line.model.space import DAILY_RAD_S, Space
-from linewalker.signals.ticks import MEAN, Ticks
+from linewalker.kinds.line.model.symptoms import Symptoms
+from linewalker.signals.ticks import COUNT, MEAN, Ticks
 
 GAP_TICKS = 4
 STIRRED = 0.002  # of the flow: the unrest at which the line itself has moved
@@ -38,6 +39,8 @@ class Inputs:
     y: Floats
     noise: Floats  # the part of R that a poor fit widens
     transient: Floats  # and the rest
+    aside: np.ndarray  # the sensors that are left out, for their symptoms
+    densities: Floats  # at each node, over the stated one
     entries: Floats  # of H
     process: ProcessNoise
     weights: Floats  # of the states that drive the pipes
@@ -53,18 +56,20 @@ class Inputs:
 class TickReader:
     """Turns ticks of the grid's sensors and valves into `Inputs`, starting from the `first`."""
 
-    def __init__(self, space: Space, first: Ticks) -> None:
+    def __init__(self, space: Space, first: Ticks, symptoms: Symptoms | None) -> None:
+        self._symptoms = symptoms
         self._space, grid, line = space, space.grid, space.site.line
         bands = np.array([line.resolution(space.site.channels[i]) for i in grid.columns], float)
-        self._densities = {j: Densities(space, apart_m) for j, apart_m in grid.tracked.items()}
+        self._densities = {j: Densities(space, j, away_m) for j, away_m in grid.tracked.items()}
         sensors = first.channels[:, : len(grid.columns)].copy()
         for k, j in enumerate(self._densities, -len(self._densities)):
-            sensors[:, j, MEAN] /= Densities(space, 0).take(
-                0 * first.times[:, 0], first.channels[:, k, MEAN]
-            )[0]
+            stated = Densities(space, j, 0).take(0 * first.times[:, 0], first.channels[:, k, MEAN])
+            sensors[:, j, MEAN] /= stated[0][:, 0]
         self.tick_s = float(np.median(np.diff(first.times[:, 0])))
         move_ticks = _MOVE_SETTLINGS * space.settling_s / self.tick_s
-        self._conditioner = Conditioner(sensors, space.errors.instruments.sizes, bands, move_ticks)
+        least = space.stated_noise**2 / sensors[..., COUNT].max(axis=0).clip(1) * grid.is_validated
+        sizes = space.errors.instruments.sizes
+        self._conditioner = Conditioner(sensors, sizes, bands, least, move_ticks)
         self.first_levels = self._conditioner.first_levels
         self._t_s = first.times[0, 0] - self.tick_s
         self._heated = 0.0  # the fading peak of the feeds' compression
@@ -73,8 +78,7 @@ class TickReader:
         heats = [grid.is_meter / max(grid.is_meter.sum(), 1)]
         heats += [grid.is_pressure / grid.is_pressure.sum() * space.capacity_kg_pa] * space.is_gas
         for node in space.feeds * space.is_gas:
-            apart_m = np.where(grid.is_pressure, grid.apart_m[node, grid.sensor_nodes], np.inf)
-            heats.append(np.eye(len(apart_m))[apart_m.argmin()] * space.flow / space.pressure)
+            heats.append(np.eye(len(sizes))[grid.nearest_tap(node)] * space.flow / space.pressure)
         self._heats, self._recent = np.array(heats), np.zeros((len(heats), len(space.cooling_s)))
 
     def read(self, ticks: Ticks) -> Inputs:
@@ -82,22 +86,28 @@ class TickReader:
         space, grid, count = self._space, self._space.grid, len(self._space.grid.columns)
         t_s, sensors = ticks.times[:-1, 0], ticks.channels[:-1, :count].copy()
         following = ticks.channels[1:, :count, MEAN].copy()
+        if grid.is_validated:  # an earlier reading would be too far off to stand in
+            missing = ticks.channels[:, :count, COUNT] == 0
+            sensors[missing[:-1], MEAN], following[missing[1:]] = np.nan, np.nan
         dt_s, self._t_s = np.diff(t_s, prepend=self._t_s)[:, None], t_s[-1]
         usual_s = np.empty(dt_s.shape)
         for k, step_s in enumerate(dt_s[:, 0].tolist()):
             self.tick_s += (min(step_s, 2 * GAP_TICKS * self.tick_s) - self.tick_s) / _USUAL_TICKS
             usual_s[k] = self.tick_s
         fronts = np.zeros((len(t_s), count))
-        for k, (j, densities) in enumerate(self._densities.items(), -len(self._densities)):
+        densities: Floats = np.ones((len(t_s), len(grid.junctions)))
+        for k, (j, carried) in enumerate(self._densities.items(), -len(self._densities)):
             passed_kg = np.nan_to_num(sensors[:, j, MEAN]) * dt_s[:, 0]
-            ratios, ranges = densities.take(passed_kg, ticks.channels[:-1, k, MEAN])
-            sensors[:, j, MEAN] /= ratios
-            following[:, j] /= ratios
+            ratios, ranges = carried.take(passed_kg, ticks.channels[:-1, k, MEAN])
+            sensors[:, j, MEAN] /= ratios[:, grid.sensor_nodes[j]]
+            following[:, j] /= ratios[:, grid.sensor_nodes[j]]
+            densities = ratios if grid.tracked[j] == max(grid.tracked.values()) else densities
             fronts[:, j] = _FRONT_SDS * ranges * space.flow
         seen = self._conditioner.take(sensors, following)
         # When the line itself bends, more than one sensor shows it.
         scales = np.where(grid.is_pressure, space.impedance, grid.is_meter)
-        unrest = np.sort(seen.bend * (grid.is_meter + grid.is_pressure / space.impedance))[:, -2:-1]
+        bends = np.sort(seen.bend * (grid.is_meter + grid.is_pressure / space.impedance))
+        unrest = bends[:, -2 - grid.is_dense, None]
         lag_ticks = np.maximum(space.errors.instruments.lags_s / usual_s, _LEAST_LAG_TICKS)
         transient = (lag_ticks * np.minimum(seen.bend, _SHARED * unrest * scales)) ** 2
         transient += _ECHO**2 * ((unrest * scales) ** 2 + seen.bend**2) + seen.spike + fronts**2
@@ -106,7 +116,8 @@ class TickReader:
         process.fixed[:, space.p] += (dt_s > GAP_TICKS * usual_s) * (space.pressure / 10) ** 2
         at_rest = grid.is_meter & (seen.value == 0) & (seen.held < _CUT_OFF_TICKS)
         fading = 1 - process.kept[:, space.errors.flutter] ** 2
-        process.fixed[:, space.errors.flutter] += at_rest * (_CUT_OFF * space.flow) ** 2 * fading
+        cut_off = at_rest[:, space.errors.detailed] * (_CUT_OFF * space.flow) ** 2
+        process.fixed[:, space.errors.flutter] += cut_off * fading
 
         _, values, variances = space.anchors
         shut, each = (
@@ -115,7 +126,15 @@ class TickReader:
         )
         y = np.hstack([np.nan_to_num(seen.value - space.zeros), each * values, 0.0 * shut])
         others = [each * variances, np.where(shut, (STIRRED * space.flow + unrest) ** 2, _UNKNOWN)]
-        transient = np.hstack([np.where(np.isnan(seen.value), _UNKNOWN, transient), *others])
+        aside = (
+            self._symptoms.take(t_s, seen, unrest * scales)
+            if self._symptoms
+            else seen.value < -np.inf
+        )
+        transient = np.hstack(
+            [np.where(np.isnan(seen.value) | aside, _UNKNOWN, transient), *others]
+        )
+        noise = np.pad(space.errors.white(seen, usual_s), ((0, 0), (0, y.shape[1] - count)))
         weights = np.ones((len(t_s), space.leaks.stop))
         flows = np.nan_to_num(seen.level[:, grid.is_meter]).max(axis=1, initial=0)
         pumped_kg = np.cumsum(np.append(self._last[-1], flows * dt_s[:, 0]))[1:]
@@ -128,7 +147,7 @@ class TickReader:
         is_typical = (unrest[:, 0] > 0) | ~(seen.bend + seen.spike).any(axis=1)
         return Inputs(
             t_s.tolist(), ticks.times[1:, 1].tolist(), dt_s[:, 0].tolist(), usual_s[:, 0].tolist(),
-            seen, y, np.pad(seen.noise, ((0, 0), (0, y.shape[1] - count))), transient,
+            seen, y, noise, transient, aside, densities,
             space.errors.entries(seen.level, seen.rate / usual_s), process, weights,
             is_moving.tolist(), is_typical.tolist(), unrest[:, 0].tolist(),
             seen.salience.max(axis=1).clip(0).tolist(), levels[:-1], warmer[:, 0].tolist(),

@@ -13,6 +13,7 @@ _LEAST_LEAK, _HIDDEN = 1e-3, 0.6  # of the flow; and of the meters' dead bands, 
 _STRAYS = 1.5  # times what the meters have strayed the other way, as real ones do in bursts
 _WINDOW_SETTLINGS, _WINDOW_TICKS = 3, 32  # within which a sudden leak counts as found
 _NEARLY = 1.15  # times the least size, which is found much sooner
+_UNTIMED = 1.5  # times a slow leak's least size, as the bank has no old onset at just its time
 _FAINT = 0.09  # of the length: so near an end with no meter, no leak is promised
 
 
@@ -25,8 +26,12 @@ def least_leak_kg_s(estimator: Estimator) -> float:
 
 def least_biases(estimator: Estimator) -> Floats:
     """The same for each sensor's error."""
-    instruments = estimator.space.errors.instruments
-    return instruments.tolerances * instruments.sizes + estimator.seen.band
+    instruments, grid = estimator.space.errors.instruments, estimator.space.grid
+    is_passed = ~(
+        grid.is_pressure | grid.is_meter | np.isin(grid.sensor_nodes, estimator.space.feeds)
+    )
+    fronts = 2 * estimator.heat.front_k * is_passed  # which the soil and the grid delay and smear
+    return instruments.tolerances * instruments.sizes + estimator.seen.band + fronts
 
 
 class DetectionLimits:
@@ -89,5 +94,5 @@ class DetectionLimits:
         """The size at which one is found that grows evenly for `slow_s`."""
         widths = self._widths[:, None]
         ramp = (self._white[:, :, self._piece] * widths).cumsum(axis=0) / widths.sum()
-        size = THRESHOLD_SDS / math.sqrt((ramp**2 * widths).sum() + 1e-300)
+        size = _UNTIMED * THRESHOLD_SDS / math.sqrt((ramp**2 * widths).sum() + 1e-300)
         return max(size, self.sudden_kg_s or 0.0)

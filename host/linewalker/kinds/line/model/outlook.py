@@ -22,7 +22,8 @@ def scope_words(site: AnyLineSite, grid: Grid) -> list[str]:
     if grid.is_meter.sum() < 2:
         words.append(
             "With fewer than two meters only the pressure gradient is watched: a slow leak looks "
-            "like a change of friction, and one in the last tenth of either end is faint."
+            "like a change of friction, and one within a tenth of the line from either end is "
+            "hard to see."
         )
     if not site.line.pipe_names and grid.lengths_m.sum() < _WHOLE_LINE * site.line.extent_m:
         ends = distance(grid.pipes[0].offset_m), distance(last.offset_m + last.length_m)
@@ -91,8 +92,8 @@ class Outlook:
         flow = float(np.abs(self._estimator.filter.x[space.q]).max())
         share = f" ({percent(kg_s / flow)} of the flow)" * (flow > max(kg_s, space.flow / 10))
         return (
-            f"The smallest sudden leak that is found now is {rounded(kg_s, 2)} kg/s{share}, within "
-            f"{span(self.limits.window_s, 2)}."
+            f"The detection limit for a sudden leak is now {rounded(kg_s, 2)} kg/s{share}, found "
+            f"within {span(self.limits.window_s, 2)}."
         )
 
     def gaps(self) -> list[str]:
@@ -103,11 +104,15 @@ class Outlook:
         if unfit := dict.fromkeys(np.array(space.grid.span_names)[space.unfit]):
             where = ", ".join(unfit) if space.site.line.pipe_names else "the line"
             words.append(
-                f"The pressures along {where} do not fit its flow, so a leak there gets "
-                "no place: check their units and places, and the elevation."
+                f"The pressures along {where} do not fit its flow, so a leak there cannot be "
+                "located: check their units and places, and the elevation."
             )
         if unchecked := [
-            k for k, size in self.figures["smallest_bias"].items() if math.isinf(size)
+            name
+            for (name, size), value in zip(
+                self.figures["smallest_bias"].items(), self._estimator.seen.value, strict=True
+            )
+            if math.isinf(size) and math.isfinite(value)
         ]:
-            words.append(f"Nothing checks {', '.join(unchecked)} now.")
+            words.append(f"No other sensor can check {', '.join(unchecked)} now.")
         return words

@@ -1,5 +1,6 @@
 """When a line's fault is sure enough to be an event, and what the event says."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -8,14 +9,13 @@ from linewalker.base.events import INTERVAL_95, Event, distance, rounded
 from linewalker.base.lifecycle import EventLog
 from linewalker.estimation.causes import Cause
 from linewalker.kinds.line.model.estimator import Estimator
-from linewalker.kinds.line.model.faults import LEAK_COST, Faults, LineFault
-from linewalker.kinds.line.model.hypotheses import FRICTION, LEAK, SENSOR
+from linewalker.kinds.line.model.faults import DAYLIKE_S, DOUBT, LEAK_COST, Faults, LineFault
+from linewalker.kinds.line.model.hypotheses import FRICTION, INLET, LEAK, SENSOR
 from linewalker.kinds.line.model.inputs import STIRRED
 from linewalker.kinds.line.model.limit import least_biases, least_leak_kg_s
 
 _TIE = 4.0  # nats, within which another cause fits as well
 _MOVED = 0.5, 1.8  # of a sensor's error, that its own reading shows
-_DOUBT = 0.25  # of a leak's gain, that is then conceded to that sensor
 _CONFIRMING_TICKS = {LEAK: 0.5, SENSOR: 2.5, FRICTION: 5.5}
 _LEAST_BLOCKAGE = 0.15  # in the logarithm of friction; a batch or the weather does less at once
 _OVER_SHARE, _GROWN_SHARE = 0.25, 0.25  # of a fault's greatest size
@@ -54,7 +54,7 @@ class Reports:
         for fault in self._faults.open:
             fault.is_over |= self._is_over(fault)
             if fault.event and self._was_draining(fault):
-                self._log.withdraw(fault.event, now_s, "a hill was going slack.")
+                self._log.withdraw(fault.event, now_s, "the pipe was running part full (slack).")
                 fault.event = None
             if not fault.event and fault.gone_s == np.inf and self._is_sure(fault):
                 fault.event = None if self._ends_batch(fault, now_s) else self._raised(fault, now_s)
@@ -63,7 +63,11 @@ class Reports:
             elif (
                 fault.event
                 and fault.gone_s == np.inf
-                and (fault.kind == LEAK or abs(fault.size) > abs(fault.peak) / 2)
+                and (
+                    fault.kind == LEAK
+                    or abs(fault.size) > abs(fault.peak) / 2
+                    or not fault.event.note
+                )
             ):
                 self._revise(fault, fault.event, now_s)
 
@@ -82,13 +86,12 @@ class Reports:
         fault.proven = max(fault.proven, (left - 2 * sd) * min(drive, 1.0))
         # With little pressure behind it, a leak's rate does not show whether it is mended.
         is_gone = abs(left) + sd < _OVER_SHARE * fault.proven or fault.kind == LEAK and left < 0
-        if not (is_gone and drive > _LEAST_DRIVE):
+        if not is_gone or drive < _LEAST_DRIVE or self._faults.is_gross(fault, fault.size):
             fault.gone_s = np.inf
             return False
         fault.gone_s = min(fault.gone_s, estimator.t_s)
-        lasting_s = _CONFIRMING_TICKS[SENSOR] * estimator.tick_s + estimator.space.settling_s * (
-            fault.kind == LEAK
-        )
+        lasting_s = _CONFIRMING_TICKS[SENSOR] * estimator.tick_s
+        lasting_s += estimator.space.showing_s * (fault.kind == LEAK)
         return bool(estimator.t_s - fault.gone_s > lasting_s)
 
     def _was_draining(self, fault: LineFault) -> bool:
@@ -104,9 +107,10 @@ class Reports:
     def _end(self, fault: LineFault, event: Event, now_s: float) -> None:
         if fault.kind == LEAK:
             self._log.revise(event, **fault.full_rates)
-            now_s += fault.gone_s - self._estimator.t_s
-        elif fault.causes and not fault.causes[-1].terms[-1] % 2:
+        if fault.kind != LEAK and fault.causes and not fault.causes[-1].terms[-1] % 2:
             now_s = self._estimator.t_s - self._youngest_s(fault) + self._estimator.tick_s
+        else:
+            now_s += fault.gone_s - self._estimator.t_s
         self._log.end(event, now_s)
 
     def _ends_batch(self, fault: LineFault, now_s: float) -> bool:
@@ -126,7 +130,7 @@ class Reports:
                 ) * self._faults.patience_s < _STILL * abs(error):
                     fault.is_over = earlier.is_over = True
                     if earlier.kind == LEAK:
-                        why = "it was a batch, which has reached the other meter."
+                        why = "it was a batch of another density, now at the other meter."
                         self._log.withdraw(earlier.event, now_s, why)
                     self._log.end(earlier.event, now_s)
                 return True
@@ -141,7 +145,7 @@ class Reports:
                 share = (
                     estimator.seen.value[j] - estimator.began[rival.terms[0] // 2, j]
                 ) / rival.size
-                room += (_MOVED[0] < share < _MOVED[1]) * (_TIE + _DOUBT * cause.gain)
+                room += (_MOVED[0] < share < _MOVED[1]) * (_TIE + DOUBT * cause.gain)
                 room *= abs(share) > _MOVED[0] / 2  # or the truth must have moved just as it erred
             rivals += [rival] * bool(rival.gain > cause.gain - room)
         return rivals
@@ -157,6 +161,8 @@ class Reports:
 
     def _is_sure(self, fault: LineFault) -> bool:
         estimator, faults, cause = self._estimator, self._faults, fault.lead
+        if fault.kind == INLET:
+            return False
         # A large leak's own waves have hidden it for a tick or two, and they confirm it.
         is_stirring = estimator.unrest > 2 * STIRRED * estimator.space.flow
         is_plain = fault.kind == LEAK and is_stirring and cause and cause.gain > LEAK_COST
@@ -178,6 +184,10 @@ class Reports:
             piece = self._hypotheses.pieces[fault.candidate]
             if estimator.slack.was_beside(piece, estimator.t_s - faults.patience_s):
                 return False
+            # The day's swing is not quite a sine, so a slow loss must exceed it.
+            swing = math.hypot(*estimator.filter.x[estimator.space.daily])
+            if fault.first_s - fault.onset_s > DAYLIKE_S and fault.size < swing:
+                return False
             # A leak stirs the line by less than its own size, so it never holds itself off.
             stir = estimator.seen.bend[self._grid.is_meter].max(initial=estimator.unrest)
             return bool(fault.size > least_leak_kg_s(estimator) + 2 * stir)
@@ -193,9 +203,9 @@ class Reports:
             return bool(sudden and self._subject(fault) and fault.size > _LEAST_BLOCKAGE)
         j = self._subject(fault)
         is_large = abs(fault.size) > least_biases(estimator)[j]
-        return bool(
-            (fault.causes or j in faults.leak_like) and is_large and estimator.seen.value[j] != 0
-        )
+        is_read = estimator.seen.value[j] != 0 and not estimator.inputs.aside[estimator.row, j]
+        is_followed = fault.causes or j in faults.leak_like or self._grid.is_dense
+        return bool(is_followed and is_large and is_read)
 
     def _drifts(self, cause: Cause) -> bool:
         """Whether it took much of its age to reach half of its peak."""
@@ -247,9 +257,11 @@ class Reports:
         kind, subject = self._hypotheses.kinds[candidate], self._hypotheses.subjects[candidate]
         if kind == SENSOR:
             return f"an error of {self._grid.names[subject]}"
+        if kind == INLET:
+            return "a change of the inlet's temperature"
         if kind == FRICTION:
             return f"a change of friction in {['the line', *self._grid.span_names][subject]}"
-        return "a leak" if cause.peak > 0 else "the end of a loss that was taken as normal"
+        return "a leak" if cause.peak > 0 else "the end of a loss that was there in calibration"
 
     def _sensor(self, fault: LineFault, event: Event, said: dict[str, Any]) -> None:
         site, j = self._estimator.space.site, self._subject(fault)
@@ -265,9 +277,13 @@ class Reports:
             "sensors imply."
         )
         said["note"] += f" {_BATCH}" * (j in self._faults.batches.meters)
+        if self._grid.is_dense and error * self._faults.leak_like.get(j, (0, 0))[1] > 0:
+            said["note"] += " A leak right beside this meter would look the same."
+            said["could_also_be"] = ["a leak"]
 
     def _leak(self, fault: LineFault, event: Event, now_s: float, said: dict[str, Any]) -> None:
-        estimator, rate = self._estimator, self._rate(fault, fault.size)
+        estimator, nodes = self._estimator, self._hypotheses.nodes(fault.candidate)
+        rate = self._rate(fault, fault.size * estimator.inputs.densities[estimator.row] @ nodes)
         since_s, more = estimator.t_s - max(event.grew_s or 0.0, event.start_s), 0.0
         for cause in fault.causes:
             ages_s = self._faults.ages_s(cause)
@@ -281,11 +297,11 @@ class Reports:
         if fault.size > (1 - _SLIGHT) * fault.peak or not fault.full_rates:
             fault.full_rates = rates
         said |= rates
-        why = "More has entered than has left, beyond what the line can have stored."
+        why = "More has flowed in than out, and line pack does not explain the difference."
         said["evidence"] |= {
             "why": why
             if self._grid.is_meter.sum() > 1
-            else "The pressure gradient has a bend in it.",
+            else "The pressure falls more steeply upstream of the leak than downstream.",
             "rate_sd_kg_s": self._rate(fault, fault.sd),
         }
         if fault.lead:
@@ -305,10 +321,10 @@ class Reports:
         names, notes = [grid.names[j] for j in meters], []
         unfit = estimator.space.unfit @ grid.spans[h.pieces[fault.candidate]]
         if estimator.misfit > _POOR_FIT or estimator.slack.pieces.any() or unfit:
-            notes.append("The model does not fit the line now, so the place is not known.")
+            notes.append("The model does not fit the line now, so the leak cannot be located.")
             by_pipe, within = dict.fromkeys(by_pipe, 0.0), list(by_pipe)
         elif fault.place_sd_m > _VAGUE * grid.lengths_m.sum():
-            notes.append("The leak is too small, or too new, for its place to be known.")
+            notes.append("The leak is too small, or too new, to be located.")
         at_an_end = any(not estimator.space.site.channels[grid.columns[j]].offtake for j in meters)
         said |= {"where": name, "position_m": along_m, "position_sd_m": fault.place_sd_m}
         if notes or at_an_end:
@@ -319,7 +335,7 @@ class Reports:
                 f"It may be up to {distance(INTERVAL_95 * fault.place_sd_m)} away, in {others}."
             )
         if meters:
-            notes.append(f"It cannot be told from a meter error: check {' and '.join(names)}.")
+            notes.append(f"It looks the same as a meter error: check {' and '.join(names)}.")
         notes += [_BATCH] * bool({*meters} & {*self._faults.batches.meters})
         notes += [_GRADIENT] * int(grid.is_meter.sum() < 2)
         said["evidence"] |= {"within": within, "may_be_meter": names}

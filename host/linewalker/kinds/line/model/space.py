@@ -21,6 +21,7 @@ _FRICTION_AN_HOUR = 0.001, 0.0005  # a liquid's viscosity varies
 _EXPONENT = 0.08, 0.03  # from rough pipe to smooth it spans 0.25
 # These are a pressure's, a meter's and a thermometer's, as data sheets commonly give them.
 _ACCURACY, _DRIFT_A_DAY = (0.001, 0.005, 0.0015), (0.0002, 0.0004, 0.0003)
+_JITTER = 0.3
 _LAG_S = 5.0  # transmitters are damped by up to 10 s, and SCADA scans take as long
 _FRICTION, _CAPACITY, _OF_A_SPAN = 0.4, 0.25, 0.08
 HEAD, UNSTATED_HEAD = 0.002, 0.05  # of the pressure, with and without a liquid's elevation
@@ -38,8 +39,12 @@ _COOLING_M = 15e3  # from a compressor, within which the gas is still warm
 _HEAT_TRANSFER = 3.0  # W/m2/K, of a buried pipe
 # An hour of packing this share of the flow changes the pack's terms by so much.
 _BUSY, _BUSY_DRIFT = 0.05, 0.15
+_GASEOUS = 1.25, 0.4  # the power of pressure that a gas's density follows, and its tolerance
+_GROUND_K = 283.15
 _HEAT = 0.4, 3.0, 0.3  # of the heat transfer; the ground's kelvins; and the wall's share
-_KELVINS_AN_HOUR, _STIRRING = 1.0, 100  # that the model misses; and hours a relative move squared
+_KNOWN_GAS = 0.15  # of a span's uncertain capacity, that the energy equation leaves
+_EXACT = 0.1, 1.5  # of its noise: the accuracy of a sensor that is held to that, and its tolerance
+_FIXED = 1e-3  # what is left of an uncertainty that is switched off
 DAILY_RAD_S = 2 * math.pi / DAY_S
 
 
@@ -50,12 +55,22 @@ class Space:
     gas's recent packing.
     """
 
-    def __init__(self, site: AnyLineSite, grid: Grid, levels: Floats) -> None:
+    def __init__(
+        self, site: AnyLineSite, grid: Grid, levels: Floats, has_baseline: bool = False
+    ) -> None:
         self.site, self.grid, self.is_gas, line = site, grid, site.line.fluid.is_gas, site.line
+        channels = [site.channels[i] for i in grid.columns]
+        # Many sensors that state their noise and nothing else are held to that noise.
+        self.is_exact = grid.is_dense and not has_baseline
+        self.is_exact &= all(c.noise and not (c.accuracy or c.offtake) for c in channels)
+        self.stated_noise = np.array([site.scales[i].noise for i in grid.columns], float)
         self.pressure = max(float(np.nanmean(np.abs(levels[grid.is_pressure]))), ATMOSPHERE_PA)
-        self.ground_k = line.ground_temperature or STANDARD_K
+        self.ground_k = line.ground_temperature or (_GROUND_K if line.is_thermal else STANDARD_K)
         laws = [density_law(pipe.fluid, self.pressure, self.ground_k) for pipe in grid.pipes]
         self.rho, slope, by_kelvin = np.transpose(laws)
+        if line.is_thermal and not np.allclose(slope * self.pressure / self.rho, *_GASEOUS):
+            state = f"{self.pressure / 1e5:.4g} bar and {self.ground_k:.4g} K"
+            raise ValueError(f"this gas condenses, or is near its critical point, at {state}")
         areas = np.array([pipe.area_m2 for pipe in grid.pipes])
         least = float((_LEAST_SPEED_M_S[self.is_gas] * self.rho * areas).max())
         self.flow = float(np.fmax.reduce(np.abs(levels[grid.is_meter]), initial=least))
@@ -78,8 +93,11 @@ class Space:
         self.impedance = float(np.mean(slope**-0.5 / areas))  # Pa for each kg/s of a wave
         self.transit_s = float(grid.apart_m.max() * np.mean(slope**0.5))
         self.content_kg, self.capacity_kg_pa = sizes.volume @ self.rho, sizes.volume @ slope
+        self.kelvins_a_pa = float(np.mean(-by_kelvin / self.rho**2 * self.ground_k / sizes.cp))
         resistance = (sizes.resistance * sizes.flow / self.rho).sum()
         self.settling_s = self.transit_s + resistance * self.capacity_kg_pa / 4
+        # For a change anywhere to show in full.
+        self.showing_s = self.settling_s / (len(grid.span_names) ** 0.5 if grid.is_dense else 1)
         self.cooling_s = max(_COOLING_S, self.settling_s) * np.array([0.25, 1])
         daily_k = line.leak.daily_temperature
         # The inlet's swing packs the line only as far as it stays there, and is not yet cooled.
@@ -94,35 +112,36 @@ class Space:
     def _lay_out(self, daily_kg_s: float) -> None:
         grid, gas, spans = self.grid, self.is_gas, len(self.grid.span_names)
         self.layout = layout = StateLayout()
+        # The energy equation has what the packing states stand in for.
+        instruments, unmodelled = self._instruments(), _FIXED if grid.is_thermal else 1.0
         self.p = layout.block(len(grid.junctions), self.pressure, 1.0)
         self.q = layout.block(len(grid.pipes), self.flow, 3.0)
         self.t = layout.block(len(grid.junctions) * grid.is_thermal, 30.0, 1.0)
         self.free = layout.block(grid.supply.shape[1], self.flow, 3.0)
-        self.daily = layout.block(2, self.flow, daily_kg_s / self.flow + 1e-6)
+        self.daily = layout.block(2, self.flow, unmodelled * daily_kg_s / self.flow + 1e-6)
         self.feeds = sorted({*grid.starts.tolist()} - {*grid.ends.tolist()})
         shares = [_CARRIED[gas], *[_WARMING, *[_HEATING] * len(self.feeds)] * gas]
-        self.warming = layout.block(
-            len(shares) * len(self.cooling_s), 1.0, np.repeat(shares, len(self.cooling_s))
-        )
+        warming = unmodelled * np.repeat(shares, len(self.cooling_s))
+        self.warming = layout.block(len(warming), 1.0, warming)
         self.packing = slice(self.daily.start, self.warming.stop)
-        given = 1.0 if self.site.line.leak.friction == "fit" else 1e-3
+        given = 1.0 if self.site.line.leak.friction == "fit" else _FIXED
         shares = (
             np.array([_FRICTION if grid.is_meter.any() else _OF_A_SPAN / 10, *[_OF_A_SPAN] * spans])
             * given
         )
         self.friction = layout.block(1 + spans, 1.0, shares)
-        self.capacity = layout.block(
-            2 + spans, 1.0, [_CAPACITY, *[_OF_A_SPAN] * spans, 2 * _OF_A_SPAN]
-        )
+        uneven = _OF_A_SPAN * (_KNOWN_GAS if grid.is_thermal else 1)
+        self.capacity = layout.block(2 + spans, 1.0, [_CAPACITY, *[uneven] * spans, 2 * uneven])
         self.exponent = layout.block(1, 1.0, _EXPONENT[gas])
         level = [
             given < 1 or not (gas or grid.pipes[i].elevation) for i in grid.spans.argmax(axis=0)
         ]
-        self.heads = layout.block(spans, self.pressure, np.where(level, UNSTATED_HEAD, HEAD))
+        head = instruments.accuracies[grid.is_pressure].min() if self.is_exact else HEAD
+        self.heads = layout.block(spans, self.pressure, np.where(level, UNSTATED_HEAD, head))
         self.heat = layout.block(3 * grid.is_thermal, 1.0, _HEAT[: 3 * grid.is_thermal])
         self.leaks = layout.block(len(grid.junctions), self.flow, 1e-6)
         self.drops = layout.block(len(grid.drops), self.pressure, 1.0)
-        self.errors = SensorErrors(layout, self._instruments())
+        self.errors = SensorErrors(layout, instruments)
         self.unfit = np.zeros(spans, bool)  # whose pressures no flow accounts for
 
     def _instruments(self) -> Instruments:
@@ -132,10 +151,20 @@ class Space:
         kinds = np.where(grid.is_pressure, 0, 2 - grid.is_meter)
         channels = [self.site.channels[i] for i in grid.columns]
         stated = np.array([(c.accuracy, c.drift, c.lag) for c in channels], float).T
-        usual = np.take(_ACCURACY, kinds), np.take(drifts, kinds), 0 * kinds + _LAG_S
+        usual = (
+            np.take(_ACCURACY, kinds),
+            np.take(drifts, kinds),
+            0 * kinds + _LAG_S * (not grid.is_validated),
+        )
         sizes = np.take([self.pressure, self.flow, self.ground_k], kinds)
         accuracies, drifts, lags_s = np.where(np.isnan(stated), usual, stated)
-        return Instruments(sizes, accuracies, drifts, accuracies / 2, lags_s + 1e-3, grid.is_meter)
+        tolerances = accuracies / 2
+        if self.is_exact:
+            accuracies, tolerances = np.outer(_EXACT, self.stated_noise / sizes)
+        lags_s, jitter = lags_s + _FIXED, _JITTER * (_KNOWN_GAS if grid.is_validated else 1)
+        return Instruments(
+            sizes, accuracies, drifts, tolerances, lags_s, grid.is_meter, jitter, grid.is_dense
+        )
 
     def _connect(self) -> None:
         """The pipes' `point`, and every reading, as linear maps of the state."""
@@ -198,16 +227,13 @@ class Space:
             np.abs(seen.rate[:, grid.is_pressure]).mean(axis=1, keepdims=True) * self.capacity_kg_pa
         )
         busy = _BUSY_DRIFT**2 * packed_kg / (_BUSY * self.flow * HOUR_S)
+        busy *= _KNOWN_GAS**2 if grid.is_thermal else 1
         noise.fixed[:, self.capacity] += prior_sd[self.capacity] ** 2 * busy
         noise.fade(self.warming, np.exp(-busy / 2), prior_sd[self.warming] ** 2)
-        noise.fixed[:, self.friction] += (_GAS_UNREPEATED * self.is_gas) ** 2 * packed
+        if self.is_gas and not grid.is_thermal:
+            noise.fixed[:, self.friction] += _GAS_UNREPEATED**2 * packed
         noise.fixed[:, self.heads] += self.unfit * (UNSTATED_HEAD * self.pressure) ** 2
         noise.fixed[:, self.heads] += prior_sd[self.heads] ** 2 * line_moved * _UNREPEATED
-        if grid.is_thermal:
-            # What enters a pipe is as warm as it comes, so a thermometer there is checked loosely.
-            steps = seen.step[:, ~(grid.is_pressure | grid.is_meter)].max(axis=1, keepdims=True)
-            noise.fixed[:, self.t] += _KELVINS_AN_HOUR**2 * (dt_s / HOUR_S + _STIRRING * line_moved)
-            noise.fixed[:, self.t.start + np.array(self.feeds)] += steps**2
         unseen = _DROP_MOVES**2 * line_moved + _DROP_AN_HOUR**2 * dt_s / HOUR_S
         noise.fixed[:, self.drops] += (unrest * self.impedance) ** 2 + unseen * self.pressure**2
         return noise

@@ -15,7 +15,10 @@ def first_estimate(space: Space, levels: Floats) -> tuple[Floats, Floats]:
     """x and P. Some of the readings may be NaN. A span that fits no flow is given any head."""
     prior_sd = space.layout.prior_sd
     while True:
-        x, P = _fit(space, levels)
+        x, P, misses = _fit(space, levels)
+        if space.grid.is_dense and misses.max() > 2 * _INCREDIBLE:  # the others outvote it
+            levels = np.where(misses == misses.max(), np.nan, levels)
+            continue
         sds = np.abs(x) / prior_sd
         sds = np.maximum(sds[space.heads], sds[space.friction][1:])
         sds *= prior_sd[space.heads] < space.pressure
@@ -26,17 +29,22 @@ def first_estimate(space: Space, levels: Floats) -> tuple[Floats, Floats]:
         prior_sd[space.heads.start + sds.argmax()] = space.pressure
 
 
-def _fit(space: Space, levels: Floats) -> tuple[Floats, Floats]:
+def _fit(space: Space, levels: Floats) -> tuple[Floats, Floats, Floats]:
+    """x, P, and by how many deviations each reading is from what the others say."""
     known, sd, errors, pipes = np.isfinite(levels), space.layout.prior_sd, space.errors, space.pipes
     H, (rows, values, variances) = errors.readings(space.truth), space.anchors
     H[errors.varying] = errors.entries(levels[None], np.zeros((1, len(levels))))
     H, y = np.vstack([H[known], rows]), np.append((levels - space.zeros)[known], values)
-    noise = np.append(_FIRST_READINGS * errors.instruments.sizes[known], variances**0.5)
+    # Among so many pressures the meters are not needed, so a wrong one is kept from the fit.
+    shares = np.where(space.grid.is_meter & space.grid.is_dense, _UNSTEADY, _FIRST_READINGS)
+    noise = np.append((shares * errors.instruments.sizes)[known], variances**0.5)
     mean, n, point = np.zeros(len(sd)), space.p.stop, space.widened(space.point)
     mean[space.p], point[:, space.daily.start + 1 : space.packing.stop] = space.pressure, 0
-    heat = np.full(space.t.stop - space.t.start, space.flow * pipes.sizes.cp[0])
-    unsteady = _UNSTEADY * np.concatenate(
-        [np.full(n, space.flow / n), pipes.sizes.inertia * space.flow / space.settling_s, heat]
+    # Many sensors show how unsteady it is, but for its temperature.
+    flow = space.flow * (1.0 if space.grid.is_dense else _UNSTEADY)
+    heat = np.full(space.t.stop - space.t.start, _UNSTEADY * space.flow * pipes.sizes.cp[0])
+    unsteady = np.concatenate(
+        [np.full(n, flow / n), pipes.sizes.inertia * flow / space.settling_s, heat]
     )
 
     def linearised(z: Floats) -> tuple[Floats, Floats]:
@@ -50,6 +58,9 @@ def _fit(space: Space, levels: Floats) -> tuple[Floats, Floats]:
     fit = least_squares(
         lambda z: linearised(z)[0], start, lambda z: linearised(z)[1], method="lm", max_nfev=60
     )
-    _, values, axes = np.linalg.svd(np.nan_to_num(fit.jac), full_matrices=False)
+    by_row, values, axes = np.linalg.svd(np.nan_to_num(fit.jac), full_matrices=False)
     root = sd[:, None] * axes.T / np.maximum(values, 1.0)
-    return mean + sd * fit.x, root @ root.T
+    misses = np.zeros(len(levels))
+    left_out = np.abs(fit.fun) / np.sqrt(np.maximum(1 - (by_row**2).sum(axis=1), 1e-9))
+    misses[known] = left_out[len(unsteady) :][: known.sum()]
+    return mean + sd * fit.x, root @ root.T, misses

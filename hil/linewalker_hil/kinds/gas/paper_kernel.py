@@ -1,4 +1,4 @@
-"""The compiled model: Shaheen et al. (2024), eqs 1 to 9, with gravity, leaks and a wall.
+"""The compiled model: Shaheen et al. (2024), eqs 1 to 9, by the method of lines with RK4.
 
 Many members (sigma points) advance at once. A field is three rows, for p, m (mass flow) and T,
 each laid out node by node with the members side by side, so that the long loops vectorise.
@@ -11,7 +11,6 @@ import numpy as np
 
 from linewalker.base.compiling import njit
 from linewalker.base.samples import Floats
-from linewalker.kinds.line.gas.properties import TURBULENT_FROM
 
 compiled = njit(cache=True, fastmath={"contract", "arcp", "nsz"}, error_model="numpy")
 
@@ -24,12 +23,8 @@ EDGE_ROWS = np.array(
         [3 / 98, 0, -59 / 98, 0, 32 / 49, -4 / 49],
     ]
 )
-EDGE_WIDTHS = np.array([17, 59, 43, 49]) / 48  # the cells that those rows conserve mass in
-# Rows of `local`, which holds what may differ from node to node and from member to member.
-FRICTION, VISCOUS, HEAT, GROUND, COMPRESSIBILITY, WALL, GRAVITY, SINK = range(8)
-_TRICKLE_KG_M2_S = 10.0  # a flow that sloshes about zero must not switch the boundary to and fro
+TURBULENT_FROM = 4000.0  # below this Reynolds number the friction factor is held
 _COURANT = 1.1  # RK4 on this stencil is stable to about 1.4
-_MOST_SHRINKING = 20  # times; a stable step that shrinks by more shows a state that has blown up
 
 
 @compiled
@@ -71,11 +66,11 @@ def _quartic(c: Any, u: float, w: float) -> tuple[float, float, float]:
 
 
 @compiled
-def _balance(
-    x: Floats, local: Floats, pipe: Any, dp: Floats, dm: Floats, dt: Floats, pace: Floats
-) -> None:
+def _balance(x: Floats, pipe: Any, dp: Floats, dm: Floats, dt: Floats, pace: Floats) -> None:
     """Turns differences along the line into time derivatives, and gives 1/(stable step)."""
-    (spacing, diameter, viscosity, gas_constant), box, z_fit, cp_fit, c, rough = pipe
+    (spacing, diameter, viscosity, gas_constant, heat_transfer, ground), box, z_fit, cp_fit, c = (
+        pipe
+    )
     area = math.pi * diameter * diameter / 4
     turbulent_flow = TURBULENT_FROM * viscosity * area / diameter
     # Unsigned, or the test for a negative index keeps the loop from vectorising.
@@ -86,32 +81,26 @@ def _balance(
         z, z_u, z_w = _quartic(z_fit, u, w)
         cp = _quartic(cp_fit, u, w)[0]
         alpha1, alpha2 = 1 + t * z_w / (z * box[3]), 1 - p * z_u / (z * box[1])
-        zr = z * gas_constant * local[COMPRESSIBILITY, k]
+        zr = z * gas_constant
         volume = zr * t / p
         v = m * volume / area
         a2 = zr * t / (alpha2 - zr * alpha1 * alpha1 / cp)
         r = math.sqrt(math.sqrt(math.sqrt(turbulent_flow / max(abs(m), turbulent_flow))))
         f = ((((c[0] * r + c[1]) * r + c[2]) * r + c[3]) * r + c[4]) * r + c[5]
         f = (((((f * r + c[6]) * r + c[7]) * r + c[8]) * r + c[9]) * r + c[10]) * r + c[11]
-        damping = (f * local[FRICTION, k] + (f - rough) * local[VISCOUS, k]) * abs(v) / diameter
-        drag, loss = damping * m / 2, math.pi * diameter * local[HEAT, k]
-        heating = (drag * v - loss * (t - local[GROUND, k])) / area
+        damping = f * abs(v) / diameter
+        drag, loss = damping * m / 2, math.pi * diameter * heat_transfer
+        heating = (drag * v - loss * (t - ground)) / area
         v_s = m_s * volume / area - v * (alpha2 * p_s / p - alpha1 * t_s / t)
-        sink, weight = local[SINK, k], local[GRAVITY, k] / volume
-        spreading = v_s + sink * volume / area
-        warming = -v * t_s - a2 / cp * (alpha1 * spreading - alpha2 * heating / p)
-        # The wall takes this share of any warming, at no change of the gas's density.
-        stored = local[WALL, k] * warming
-        dp[k] = -v * p_s - a2 * (spreading / volume - alpha1 * heating / (cp * t))
-        dp[k] -= stored * alpha1 * p / (alpha2 * t)
-        dm[k] = -v * (m_s + sink) - m * v_s - drag - area * (p_s + weight)
-        dt[k] = warming - stored
+        dp[k] = -v * p_s - a2 * (v_s / volume - alpha1 * heating / (cp * t))
+        dm[k] = -v * m_s - m * v_s - drag - area * p_s
+        dt[k] = -v * t_s - a2 / cp * (alpha1 * v_s - alpha2 * heating / p)
         waves = (math.sqrt(a2) + abs(v)) / (_COURANT * spacing)
         pace[k] = waves + (damping + loss * volume / (area * cp)) / 3
 
 
 @compiled
-def slopes(x: Floats, rates: Floats, local: Floats, pipe: Any, out: Any) -> float:
+def slopes(x: Floats, rates: Floats, pipe: Any, out: Any) -> float:
     """Time derivatives, into the first three of four rows; returns the longest stable step.
 
     `rates` are those of the boundary values: inlet p, outlet m and inlet T. The rows are separate
@@ -121,21 +110,10 @@ def slopes(x: Floats, rates: Floats, local: Floats, pipe: Any, out: Any) -> floa
     members, size = rates.shape[1], x.shape[1]
     for row in range(3):
         _differentiate(x[row], members, out[row])
-    # Gas that flows back in at the outlet has the outlet's own temperature.
-    for k in range(size - members, size):
-        if x[1, k] < 0:
-            dt[k] = 0.0
-    _balance(x, local, pipe, dp, dm, dt, pace)
-    # Gas that flows out at the inlet brings its own. The first member decides for all.
-    backwards = x[1, 0] < -_TRICKLE_KG_M2_S * math.pi / 4 * pipe[0][1] ** 2
+    _balance(x, pipe, dp, dm, dt, pace)
     for k in range(members):
-        dp[k], dm[size - members + k] = rates[0, k], rates[1, k]
-        dt[k] = rates[2, k] + (dt[k] if backwards else 0.0)
-    fastest = 0.0
-    for k in range(0, size, members):
-        if not pace[k] <= fastest:
-            fastest = pace[k]
-    return 1 / fastest
+        dp[k], dm[size - members + k], dt[k] = rates[0, k], rates[1, k], rates[2, k]
+    return 1 / pace[::members].max()
 
 
 @compiled
@@ -147,20 +125,16 @@ def _add(x: Floats, factor: float, slope: Any, out: Floats) -> None:
 
 
 @compiled
-def advance(x: Floats, rates: Floats, local: Floats, pipe: Any, span_s: float) -> Floats:
-    """RK4, in steps that meet the first member's CFL condition. NaN if it diverges."""
+def advance(x: Floats, rates: Floats, pipe: Any, span_s: float) -> Floats:
+    """RK4, in steps that meet the first member's CFL condition."""
     size = x.shape[1]
     slope = (np.empty(size), np.empty(size), np.empty(size), np.empty(size))
     x, trial, total, spare = x.copy(), np.empty_like(x), np.empty_like(x), np.empty_like(x)
-    left_s, dt, least_s = span_s, 0.0, 0.0
+    left_s, dt = span_s, 0.0
     while left_s > 0:
         for stage in range(4):
-            stable_s = slopes(trial if stage else x, rates, local, pipe, slope)
+            stable_s = slopes(trial if stage else x, rates, pipe, slope)
             if stage == 0:
-                least_s = least_s or stable_s / _MOST_SHRINKING
-                if not stable_s > least_s:
-                    x.fill(np.nan)
-                    return x
                 dt = left_s / math.ceil(left_s / stable_s)
             _add(total if stage else x, dt / 3 if 0 < stage < 3 else dt / 6, slope, spare)
             total, spare = spare, total
