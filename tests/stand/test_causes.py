@@ -40,7 +40,7 @@ def test_with_three_pressures_a_tie_goes_to_the_leak_and_names_the_rest():
         stand(), bias("p_manifold", "-0.9 bar") | {"end": "7.4 s"}, earlier=run(stand(), seed=5)
     )
     assert event.kind == "leak"
-    assert {"p_manifold reading too low", "run valve closing"} <= set(event.could_also_be)
+    assert {"a low reading of p_manifold", "run valve closing"} <= set(event.could_also_be)
 
 
 def test_a_sensor_that_is_still_wrong_after_shutdown_takes_the_blame():

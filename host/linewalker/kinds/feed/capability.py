@@ -62,8 +62,8 @@ def assess_stand(site: AnyFeedSite) -> Capability:
             name, flow = circuit.places[junction], flows[network.leaving(junction)].sum()
             shares[name] = limit
             rates |= {name: limit * flow} if in_kg_s else {}
-            ties = "a restriction upstream that blocks" if not circuit.meters else ""
-            ties += "; its sensor reading low" * (len(tapped) == 1 and not circuit.meters)
+            ties = "a blockage upstream" if not circuit.meters else ""
+            ties += "; a low reading of its sensor" * (len(tapped) == 1 and not circuit.meters)
             rate = f" ({rounded(limit * flow, 2)} kg/s)" if in_kg_s else ""
             rows.append([name, f"{percent(limit)} of its flow{rate}", ties or "–"])
     unseen = unwatched(site, watched)

@@ -88,7 +88,7 @@ class FlowModel:
         p = filled_in(p, into, self.flows, friction, usual)
         drops = np.where(np.equal(kinds, "pump"), np.abs(into.T @ p), -into.T @ p)
         return p, np.maximum(
-            drops, (_LEAST_FRICTION * usual * circuit.is_pipe).clip(LEAST_DROP * self.span_pa)
+            drops, (_LEAST_FRICTION * usual * circuit.is_pipe).clip(LEAST_DROP / 2 * self.span_pa)
         )
 
     def outflow_change(self, cause: int) -> float:

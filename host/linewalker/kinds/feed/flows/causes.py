@@ -21,6 +21,7 @@ _MODEL_ERROR = 0.04  # of the fault's size, in each link's flow
 # The same in a pipe, whose own drop is small and little known; more so with no flow stated.
 _PIPE_ERROR, _UNKNOWN_PIPE_ERROR = 0.4, 2.0
 _ALONE = 0.25  # what may be left of a change that one end's reading makes by itself
+_WIDE = 0.9  # of its travel, from which a valve can open no further
 _CONTRARY_SHARE = 0.3  # of what a cause would do to a chamber
 
 _LEAK, _BLOCKAGE, _STRAY_VALVE, _PIPE_BLOCKAGE, _MOVE, _SENSOR = range(6)  # the gravest first
@@ -37,6 +38,7 @@ class Verdict:
 
     report: Event | None
     biases: dict[int, float]
+    is_clear: bool = True  # or else the change is still too faint to choose a cause by
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,11 @@ class Shift:
     covariance: Floats  # of that change
     own: Floats  # how far each reading has left its own course
     own_sds: Floats
+    wander: float  # how far each link's flow may have strayed
+
+    def doubt(self, balance: FlowModel) -> Floats:
+        """The covariance of its residuals."""
+        return residual_covariance(balance, self.covariance, np.hypot(_WANDER, self.wander / 2))
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +82,7 @@ class _FittedCause:
     def words(self, site: AnyFeedSite) -> str:
         if self.rank == _SENSOR:
             way = "high" if self.bias > 0 else "low"
-            return f"{site.channels[self.index].name} reading too {way}"
+            return f"a {way} reading of {site.channels[self.index].name}"
         if self.rank == _LEAK:
             return f"a leak at {self.place}"
         if self.link.kind == "valve":
@@ -90,7 +97,7 @@ def name_change(
     balance, circuit = balances[0], balances[0].circuit
     change, growth = balance.straightened(shift.change)
     residual = balance.residuals @ change
-    precision = np.linalg.inv(residual_covariance(balance, shift.covariance, _WANDER))
+    precision = np.linalg.inv(shift.doubt(balance))
 
     def misfit(left: Floats) -> float:
         return float(left @ precision @ left)
@@ -125,14 +132,14 @@ def name_change(
             report.note = f"It may be the {outlet.name}, whose moves are not logged."
     rivals = [c for c in fitting if c not in named and (c in gravest or not _is_pipe(c))]
     report.could_also_be = list(dict.fromkeys(c.words(site) for c in rivals))
-    return Verdict(report, biases)
+    return Verdict(report, biases, len(residual) == 1 or misfit(residual) > WORTH_A_TRY)
 
 
 def _fit(balance: FlowModel, change: Floats, shift: Shift) -> list[_FittedCause]:
     """Each cause, by least squares. A link's law is doubted as far as the cause stirs it."""
     circuit, s = balance.circuit, balance.signatures.T[..., None]
     residual = balance.residuals @ change
-    covariance = residual_covariance(balance, shift.covariance, _WANDER)
+    covariance = shift.doubt(balance)
     known = circuit.friction_pa[circuit.links] > 0
     errors = np.where(
         circuit.is_pipe, np.where(known, _PIPE_ERROR, _UNKNOWN_PIPE_ERROR), _MODEL_ERROR
@@ -151,7 +158,9 @@ def _fit(balance: FlowModel, change: Floats, shift: Shift) -> list[_FittedCause]
     for k, (kind, index) in enumerate(balance.causes):
         rank, amplitude = _rank(circuit, kind, index), amplitudes[k]
         kind = circuit.network.links[index].kind if kind == "blockage" else kind
-        if kind == "pump" or amplitude < 0 and kind not in ("valve", "sensor"):
+        column = circuit.openings[index] if rank == _STRAY_VALVE else None
+        is_wide = column not in (None, *circuit.demands) and balance.point[column] > _WIDE
+        if kind == "pump" or amplitude < 0 and (is_wide or kind not in ("valve", "sensor")):
             misfits[k] = np.inf
         elif _chamber_denies(balance, balance.outflow_change(k) * amplitude, shift):
             misfits[k] += 2 * TIE

@@ -9,13 +9,13 @@ from linewalker.kinds.feed.flows.circuits import Circuit
 from linewalker.signals.noise import tick_noise
 
 _RULED_OUT = 1.3  # times the scatter that the best form leaves
+_MEAN_TICKS, _LEAST_TICKS = 5, 40
 
 
-def possible_forms(circuit: Circuit, rows: Floats, ticks: int) -> list[Circuit]:
+def possible_forms(circuit: Circuit, rows: Floats) -> list[Circuit]:
     """The circuit as stated, and with each restriction cavitating, less what these rows rule out.
 
     Only a chamber that moves can tell them apart, so a steady run leaves them all.
-    Their scatter is judged in means of so many `ticks`.
     """
     point, links = np.median(rows, axis=0), circuit.network.links
     inner = {
@@ -28,7 +28,9 @@ def possible_forms(circuit: Circuit, rows: Floats, ticks: int) -> list[Circuit]:
     if not inner or any(links[i].cavitating for i in inner):
         return [circuit]
     forms = [circuit, *map(circuit.cavitating, sorted(inner))]
+    if len(rows) < _LEAST_TICKS:
+        return forms
     models = [FlowModel(form, point) for form in forms]
-    scatter = np.array([tick_noise(rows @ model.residuals.T, ticks) for model in models])
+    scatter = np.array([tick_noise(rows @ model.residuals.T, _MEAN_TICKS) for model in models])
     sizes = np.linalg.norm(scatter / models[0].bias_units[circuit.checked], axis=1)
     return [forms[k] for k in np.flatnonzero(sizes <= _RULED_OUT * sizes.min())]

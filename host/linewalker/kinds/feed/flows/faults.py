@@ -38,7 +38,7 @@ class OpenFaults:
 
     def name(self, step: Step, change: Floats) -> Verdict:
         """For a change so large that nothing finer need be known of it."""
-        shift = Shift(change, np.diag(step.channel_noise**2), change, step.swing)
+        shift = Shift(change, np.diag(step.channel_noise**2), change, step.swing, step.wander)
         return name_change(self._site, [step.balance], shift, False)
 
     def take(self, step: Step, verdict: Verdict, t_s: float, row: Floats) -> bool:

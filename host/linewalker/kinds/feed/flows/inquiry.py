@@ -19,6 +19,7 @@ from linewalker.tracking.persistence import Persistence
 _GROWTH, _GROWTH_SDS = 0.08, 2.0  # within which two means show a change to be level
 DOUBT_S = 0.5  # for which a sensor, a move or a tie is given time to prove otherwise
 _REVIEW_S, _GROWN = 1.5, 1.2  # a fault's name and size are revised until so long after it so grew
+_GAIN_ERROR = 0.01  # of a reading's change
 
 
 class Inquiry:
@@ -32,7 +33,7 @@ class Inquiry:
         self.named_s: float | None = None
         self._size, self._grew_s, self._doubt = -np.inf, fired_s, Persistence(DOUBT_S, 0)
         self.ticks, self._hold = max(round(MEAN_S / tick_s), 1), max(round(HOLD_S / tick_s), 2)
-        forms = possible_forms(step.balance.circuit, sound, self.ticks)
+        forms = possible_forms(step.balance.circuit, sound)
         self._balances = [FlowModel(form, step.level) for form in forms]
         self._noise = _tick_covariance(sound, self.ticks)
 
@@ -61,10 +62,12 @@ class Inquiry:
         change = step.change(times, rows).mean(axis=0)
         unsettled = TAIL_DOUBT * np.diff(tail.at(np.array([step.course_s, t_s])), axis=0)
         covariance = self._noise * (1 / count + self._tick_s / step.reference_s)
-        covariance += unsettled.T @ unsettled
-        own_sds = np.maximum(step.swing, np.diag(covariance) ** 0.5)
-        shift = Shift(change, covariance, step.departure(times, rows), own_sds)
+        covariance += unsettled.T @ unsettled + np.diag((_GAIN_ERROR * change) ** 2)
+        own_sds = np.maximum(step.doubt(times.mean()), np.diag(covariance) ** 0.5)
+        shift = Shift(change, covariance, step.departure(times, rows), own_sds, step.wander)
         verdict = name_change(site, self._balances, shift, step.is_calm)
+        if not (verdict.is_clear or self.named_s or t_s > self._grew_s + DOUBT_S):
+            return None
         is_urgent = verdict.report is not None and verdict.report.kind != "sensor"
         return verdict if self._doubt.take(t_s, not is_urgent) or is_urgent else None
 

@@ -22,6 +22,7 @@ from linewalker.kinds.feed.flows.wander import (
     PRIOR,
     RECENT_S,
     REFERENCE_S,
+    SPANS_S,
     Lesson,
     Wander,
 )
@@ -56,6 +57,7 @@ class Step:
     noise: float  # of that amplitude in one tick
     channel_noise: Floats
     swing: Floats  # of each reading about its course, before the step
+    wander: float  # of each link's flow, that healthy running has shown in such a test
     reference_s: float  # over which the course was found
     onset_s: float
     recent: int  # ticks
@@ -71,9 +73,16 @@ class Step:
         """How far each reading has left its own course, whatever the others explain of that."""
         return (rows - self.level - np.outer(t_s - self.course_s, self.course)).mean(axis=0)
 
+    def doubt(self, t_s: float) -> Floats:
+        """Of that departure, as a rough reading's course is unsure."""
+        ahead = (t_s - self.course_s) / self.reference_s
+        return self.swing * np.sqrt(_NOISE_S / self.reference_s * (1 + 12 * ahead**2) + 1 / 9)
+
     def size(self, t_s: Floats, rows: Floats) -> float:
-        """The recent amplitude."""
-        return float((self.change(t_s, rows)[-self.recent :] @ self.filter).mean())
+        """The recent amplitude, against the line or against the level that it had at the onset."""
+        t_s, rows = t_s[-self.recent :], rows[-self.recent :]
+        changes = self.change(t_s, rows), self.change(np.minimum(t_s, self.onset_s), rows)
+        return float(min((change @ self.filter).mean() for change in changes))
 
 
 def untaught_limit() -> float:
@@ -134,6 +143,7 @@ class Steps:
         self.knee = 0.0  # the share by which the supply has lately fallen from its course
         self.limits = np.empty(0)
         self._staged: deque[Lesson] = deque()
+        self._knees: deque[float] = deque(maxlen=round(SPANS_S.max() / self._test_s) + 1)
 
     def aim(self, balance: FlowModel, rows: Floats) -> None:
         self.balance = balance
@@ -164,8 +174,7 @@ class Steps:
 
         bend, way = _bend(circuit, changes[_KNEE] / rows[-1].clip(1.0))
         self.knee = self._fall(bend, way, windows.level[_KNEE - 1] @ rows, rows)
-        bent = _KNEE_GAIN * max(bend - self.wander.knee, 0)
-        upset = np.hypot(bent, _TAIL * np.exp(-ages_s / _TAIL_S) * (1 + ORDERS))
+        upset = np.hypot(self._bent(bend), _TAIL * np.exp(-ages_s / _TAIL_S) * (1 + ORDERS))
         wander, is_calm = self.wander.allowed(self._reach)
         unsettled = TAIL_DOUBT * np.abs(weights @ tails @ self._filters.T)
         upset = np.outer(upset, self._reach)
@@ -195,6 +204,7 @@ class Steps:
         middle_s, before = float(windows.recent[k] @ t_s), windows.level[k] != 0
         departed = (rows - start - ORDERS[k] * np.outer(t_s - middle_s, course)) @ towards
         quiet = np.flatnonzero(departed < limit / 4)
+        strayed = (self.wander.peaks[k] / self._reach)[: len(circuit.inner)]
         return Step(
             balance=FlowModel(circuit, start),
             t_s=middle_s,
@@ -207,12 +217,20 @@ class Steps:
             noise=float(noise[cause]),
             channel_noise=self.channel_noise,
             swing=(rows[before] - np.outer(t_s[before], course)).std(axis=0),
+            wander=float(strayed.min()) if len(strayed) else 0.0,
             reference_s=float(np.ptp(t_s[before])),
             onset_s=float(t_s[quiet[-1] if len(quiet) else 0]),
             recent=int(windows.widths[k]),
             is_calm=bool(is_calm[k, cause]),
             leak_limit=min(limits[k, : len(circuit.inner)].tolist(), default=None),
         )
+
+    def _bent(self, bend: float) -> Floats:
+        """What the supply's bends within each test's span may have done to the balance."""
+        self._knees.append(bend)
+        worst = np.maximum.accumulate(np.array(self._knees)[::-1])
+        looks = np.rint((RECENT_S + OPENINGS_S) / self._test_s).astype(int).clip(1, len(worst))
+        return _KNEE_GAIN * (worst[looks - 1] - self.wander.knee).clip(0)
 
     def amplitudes(self, changes: Floats) -> Floats:
         """Of each cause, in what a like change of any link's resistance would give."""
@@ -228,7 +246,7 @@ class Steps:
         still, sign = 0 * balance.point, np.sign(amplitudes[k])
         return Step(
             balance, t_s[0], balance.point, still, still, t_s[0], sign * self._filters[k],
-            limits[k], self._noise[k], self.channel_noise, np.inf + still, float(np.ptp(t_s)),
+            limits[k], self._noise[k], self.channel_noise, np.inf + still, 0.0, float(np.ptp(t_s)),
             t_s[0], len(rows), is_against_level=True,
         )  # fmt: skip
 
@@ -253,4 +271,5 @@ class Steps:
         """What came after that time was a fault or a move, and teaches nothing."""
         self._learn(sound_until_s)
         self._staged.clear()
+        self._knees.clear()
         self.limits, self.knee = np.empty(0), 0.0

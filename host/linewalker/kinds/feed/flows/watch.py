@@ -111,7 +111,7 @@ class Watch:
         times, rows = times[times < until_s], rows[times < until_s]
         running, is_first = rows[times > self._settled_s], not self.first_lessons.tail
         if is_first and self._points and len(running) > self._settle and not self._faults.any_open:
-            form = possible_forms(self.circuit, running, self._ticks(MEAN_S))[0]
+            form = possible_forms(self.circuit, running)[0]
             tail = Tail.fit(Gauge(form, self.gauge.has_zeros), times, rows, self._settled_s)
             self.first_lessons = Lessons(tail=tail, form=form)
 
