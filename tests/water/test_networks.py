@@ -113,6 +113,18 @@ def test_the_advised_grab_sample_divides_the_sources_along_a_main(tmp_path):
     assert f"A grab sample at node {sample['at']}, " in event.note
 
 
+@pytest.mark.parametrize("end", ["4 h", None])
+def test_on_a_bare_main_a_sample_is_advised_only_while_the_injection_runs(tmp_path, end):
+    lines = ["[RESERVOIRS]\nm0 50\n[OPTIONS]\nUnits LPS\n[JUNCTIONS]\nm1 0 0\nm2 0 0\nm3 0 20"]
+    lines += ["[PIPES]", *(f"p{i} m{i - 1} m{i} 300 200 100" for i in (1, 2, 3))]
+    (tmp_path / "main.inp").write_text("\n".join(lines))
+    site = network_site(tmp_path / "main.inp", ["m3"], faults=["m1", "m2"])
+    (event,) = events_of(site, simulated(site, injection("m2", "2 h", end), duration="7 h"))
+    assert event.evidence["sources_that_fit"] == 2
+    assert event.evidence.get("grab_sample", {}).get("at") == (None if end else "m1")
+    assert event.evidence["injection_end_s"] == pytest.approx((4 if end else 7) * HOUR_S, abs=900)
+
+
 def test_a_live_shortlist_depends_on_neither_the_blocks_nor_the_questions():
     site = network_site("wntr:Net1", NET1_SENSORS)
     block = simulated(site, injection("21", "2 h", "4 h"), duration="10 h")

@@ -189,5 +189,5 @@ def test_the_demo_shortlists_its_source(tmp_path):
     (event,), (truth,) = result["events"], result["injected"]
     assert truth["candidates"][0] in event["candidates"][:3]
     assert truth["candidates"][0] in event["evidence"]["fitting_sources"]
-    assert "No single source" not in event["note"]
+    assert "fits well" not in event["note"]
     assert [path.name for path in tmp_path.iterdir()] == ["linewalker-water.html"]

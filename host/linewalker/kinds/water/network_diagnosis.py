@@ -18,7 +18,15 @@ from linewalker.kinds.water.plumes import Plume
 from linewalker.kinds.water.ranking import probabilities
 from linewalker.kinds.water.rows import Departures
 from linewalker.kinds.water.sampling import AFTER_S, GrabSample, best_sample
-from linewalker.kinds.water.scales import PULSE_S, ROW_S, SETTLED_S, SETTLINGS, SPARSE_S, TURNOVER_S
+from linewalker.kinds.water.scales import (
+    PLUME_S,
+    PULSE_S,
+    ROW_S,
+    SETTLED_S,
+    SETTLINGS,
+    SPARSE_S,
+    TURNOVER_S,
+)
 from linewalker.kinds.water.site import WaterSite
 from linewalker.kinds.water.tracing import ensemble, trace_network
 
@@ -72,7 +80,7 @@ class NetworkDiagnosis(WaterDiagnosis):
         """Whether an injection from before the event's onset gives all that has been read since."""
         if not (incident := self._tracing):
             return False
-        self._final_s = max(self._final_s, self._now_s + DAY_S / 2)
+        self._final_s = max(self._final_s, self._now_s + PLUME_S)
         # With the sensors that have just been raised, or their readings would be taken for spikes.
         signs = np.where(incident.sensors, incident.signs, np.sign(self._alarms.departures))
         incident = replace(incident, signs=signs, event=replace(incident.event))
@@ -81,9 +89,8 @@ class NetworkDiagnosis(WaterDiagnosis):
         if not incident.shortlist:
             return False
         best, raised = incident.shortlist[0], self._alarms.departures != 0
-        reaches = self._reaches[self._model.sources == self._model.names.index(best.name)][
-            :, raised
-        ].all()
+        is_best = self._model.sources == self._model.names.index(best.name)
+        reaches = self._reaches[is_best][:, raised].all()
         early = best.start_s <= (incident.event.onset_s or 0.0)
         return bool(reaches and early and incident.found["unexplained"] <= _POOR_FIT)
 
@@ -117,18 +124,15 @@ class NetworkDiagnosis(WaterDiagnosis):
         # After a poor fit the true flows are unlike any that were tried, so less is ruled out.
         chances = probabilities(ranked, 1 + (misfit / _POOR_FIT) ** 2)
         fits = self._shortlist(incident, ranked, chances, changes.is_mass, SHOWN)
-        unreached = "No water from a possible source reached these sensors then: check them."
-        notes = [] if ranked else [unreached]
+        incident.note = f"{fits} sources fit these readings." * (fits > 1)
+        if not ranked:
+            incident.note = "No source's water reached these sensors at that time: check them."
+        elif misfit > _POOR_FIT:
+            incident.note = "No one source fits well: there may be several, or the flows are wrong."
         if fits > 1:
-            notes.append(f"{fits} sources fit these readings.")
             sample = best_sample(network, members, ranked[:fits], chances[:fits], changes)
-            useless = "No grab sample would narrow the list now."
-            notes.append(self._advise(incident, changes, sample) if sample else useless)
-        if misfit > _POOR_FIT:
-            notes.append(
-                "No single source fits well: there may be several, or the flows may be wrong."
-            )
-        incident.note = " ".join(notes)
+            useless = " No grab sample would shorten the list now."
+            incident.note += self._advise(incident, changes, sample) if sample else useless
         self._describe(incident)
 
     def _advise(self, incident: Incident, changes: Departures, sample: GrabSample) -> str:
@@ -140,13 +144,13 @@ class NetworkDiagnosis(WaterDiagnosis):
             "time_s": sample.t_s - self._offset_s,
             "like": channel.name,
             "unit": channel.unit,
-            "likely_to_leave": round(sample.left),
+            "likely_to_leave": (left := round(sample.left)),
             "change_by_source": {
                 name: own.reshape(-1, 2).tolist() for name, own in zip(sources, ranges, strict=True)
             },
         }
         when = f"{span(sample.t_s - self._offset_s - incident.event.start_s, 2)} after the alarm"
-        return f"A grab sample at node {at}, {when}, should narrow them to about {sample.left:.0f}."
+        return f" A grab sample at node {at}, {when}, should cut the list to about {left}."
 
     @cached_property
     def _reaches(self) -> Flags:  # type: ignore[override]

@@ -33,7 +33,7 @@ INJECTION = np.dtype(
 
 @dataclass(frozen=True)
 class Candidate:
-    """A source, its likeliest injection, and a sample of those that fit, as `INJECTION`s."""
+    """A source, its likeliest injection so far, and a sample of the `INJECTION`s that fit."""
 
     source: int
     start_s: float
@@ -59,6 +59,7 @@ class Ranking:
 
     def __init__(self, rows: Rows, error: ModelError, slot_s: float) -> None:
         self._slot_s, self.likelihood = slot_s, Likelihood(rows, error)
+        self._last_s = float(rows.readings_s.max())
         self._scale = (1 / self.likelihood.deviations).astype(np.float32)
         # Least squares seeks an injection that explains the alarm, and not a routine dip.
         self._readings = rows.telling.astype(np.float32) * self._scale
@@ -102,7 +103,7 @@ class Ranking:
         # The rows' errors are not independent, so the fit counts for half.
         chances = (np.exp((gains - gains.max(axis=1, keepdims=True)) / 4) * prior).cumsum(axis=1)
         drawn = [c.searchsorted(c[-1] * (np.arange(_DRAWS) + 0.5) / _DRAWS) for c in chances]
-        runs = np.column_stack([(gains - 2 * np.log(lengths + AROUND)).argmax(axis=1), drawn])
+        runs = np.column_stack([(gains + 2 * np.log(prior)).argmax(axis=1), drawn])
         return first[runs], last[runs], np.take_along_axis(sizes, runs, 1) / np.float64(largest)
 
     def free(self, source: int, responses: Floats, start_s: float) -> list[Candidate]:
@@ -134,7 +135,7 @@ class Ranking:
         columns.append(costs + cost + 2 * np.log(len(costs)))
         injections = np.rec.fromarrays(columns, INJECTION)
         _, start_s, end_s, rate_kg_s, _ = injections[costs.argmin()].tolist()
-        return Candidate(source, start_s, end_s, rate_kg_s, unexplained, injections)
+        return Candidate(source, start_s, min(end_s, self._last_s), rate_kg_s, unexplained, injections)
 
 
 def rank(candidates: Iterable[Candidate]) -> list[Candidate]:
