@@ -44,9 +44,8 @@ class Compartments:
     def speeds(self, count: int) -> Floats:
         """In 1/s, from well below the slowest compartment's to well above the fastest's."""
         rates = -self.a.diagonal()
-        return np.geomspace(
-            min(rates.min(), 1 / self.settle_s) / _BEYOND, _BEYOND * rates.max(), count
-        )
+        slowest = min(rates.min(), 1 / self.settle_s)
+        return np.geomspace(slowest / _BEYOND, _BEYOND * rates.max(), count)
 
     def steps(self, period_s: float, count: int, places: NDArray[np.intp]) -> Floats:
         """The readings after 1 kg/s starts at each source, as (time, place, source)."""

@@ -60,10 +60,8 @@ def coverage(sources: Indices, hours: Floats, layouts: Indices) -> list[Merit]:
     seen_by = np.column_stack([np.isfinite(others), 0 * sources])
     shared = np.unique(seen_by, axis=0, return_inverse=True)[1].ravel()
     for own in hours[:, layouts[:, -1]].T:
-        patterns, first = (
-            2 * shared + np.isfinite(own),
-            others.min(axis=1, initial=np.inf).clip(max=own),
-        )
+        patterns = 2 * shared + np.isfinite(own)
+        first = np.minimum(others.min(axis=1, initial=np.inf), own)
         rivals = np.bincount(np.unique(patterns * span + sources) // span)[patterns]
         worth = 1 + _BONUS * ((_SHORTLIST / rivals).clip(0, 1) - first / 24)
         merits.append((float(worth[np.isfinite(first)].sum()),))

@@ -44,9 +44,8 @@ def readings(site: WaterSite, trace: Trace, events: Sequence[Event]) -> Section:
 def rates(names: Sequence[str], trace: Trace, events: Sequence[Event]) -> Section:
     curves = [Curve(name, trace.t_s, 1e3 * trace.mean[:, i]) for i, name in enumerate(names)]
     text = "Each curve responds to one source alone, and settles at that source's rate."
-    return Section(
-        "Rate of each source", text, figure=time_plot([Panel("rate, g/s", curves)], events)
-    )
+    figure = time_plot([Panel("rate, g/s", curves)], events)
+    return Section("Rate of each source", text, figure=figure)
 
 
 def _between(low: float, high: float) -> str:
@@ -64,15 +63,12 @@ def shortlist(event: Event, listed: Sequence[Listed]) -> Section:
         rows.append([one.name, percent(one.chance), *times, rate])
     if sample := event.evidence.get("grab_sample"):
         when = f"node {sample['at']}, {span(sample['time_s'])} into the log"
-        rows[0].append(
-            f"Search it if a sample at {when}, is off its usual level by ({sample['unit']})"
-        )
+        rows[0].append(f"Search it if the sample ({when}) has changed by, {sample['unit']}")
         for row in rows[1:]:
             ranges = sample["change_by_source"].get(row[0], ())
             row.append(", or ".join(_between(*ends) for ends in ranges) or "unlikely in any case")
-    return Section(
-        f"Likely sources of the alarm {span(event.start_s)} into the log", event.note, rows
-    )
+    title = f"Likely sources of the alarm {span(event.start_s)} into the log"
+    return Section(title, event.note, rows)
 
 
 def site_map(

@@ -100,9 +100,8 @@ def read_inp(path: Path, names: Sequence[str] = ()) -> Inp:
             counts[section] += 1
             # EPANET 2.3 would make up the rest, and with it the water's travel time.
             if section == "PIPES" and len(line.split()) < _PIPE_WORDS:
-                raise InputError(
-                    path, place, "a pipe needs an id, ends, length, bore and roughness"
-                )
+                cause = "a pipe needs an id, ends, length, bore and roughness"
+                raise InputError(path, place, cause)
         if not _is_needed(section, line.upper()):
             line = ""
         if len(line.encode()) > _MAX_LINE or any(len(w.encode()) > _MAX_WORD for w in line.split()):

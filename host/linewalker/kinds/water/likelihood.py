@@ -120,6 +120,5 @@ class Likelihood:
         errors = (np.array([rows.values - expected, rows.values]) / self.deviations)[:, used]
         # Noise alone costs about 1 a row, and a change of two plain rows is the least to explain.
         left, whole = ((_TAILS + 1) * np.log1p(errors**2 / _TAILS) - 1).sum(axis=1)
-        return costs.sum(axis=1) / _DEPENDENCE, float(
-            np.clip(left / max(whole, 2 * PLAIN**2), 0, 1)
-        )
+        unexplained = float(np.clip(left / max(whole, 2 * PLAIN**2), 0, 1))
+        return costs.sum(axis=1) / _DEPENDENCE, unexplained

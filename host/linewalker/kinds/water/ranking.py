@@ -24,6 +24,7 @@ _DRAWS = 5  # injections for each member, beside its best
 _USUAL_SLOTS = 18  # the median length of an injection: 3 hours in a network
 _SPENT_RATE = 2.5  # times the least-squares rate, and its square, where a reading is spent
 _ROUNDING = 1e-5  # of a sum's square, in single precision
+_FAINT = 3e-3  # of the strongest span's response: a span with less is not fitted
 _SPAN_COST = 1.5  # for each span that an injection of any shape uses
 
 INJECTION = np.dtype(
@@ -112,7 +113,7 @@ class Ranking:
         spans = np.add.reduceat(responses, firsts, axis=1)
         mean = (spans.mean(axis=0, dtype=float) * self._scale).T
         norms = np.linalg.norm(mean, axis=0)
-        norms = np.where(norms > _ROUNDING**0.5 * norms.max(), norms, np.inf)
+        norms = np.where(norms > _FAINT * norms.max(), norms, np.inf)
         try:
             sizes = nnls(mean / norms, self._readings)[0]
         except RuntimeError:
@@ -135,7 +136,8 @@ class Ranking:
         columns.append(costs + cost + 2 * np.log(len(costs)))
         injections = np.rec.fromarrays(columns, INJECTION)
         _, start_s, end_s, rate_kg_s, _ = injections[costs.argmin()].tolist()
-        return Candidate(source, start_s, min(end_s, self._last_s), rate_kg_s, unexplained, injections)
+        end_s = min(end_s, self._last_s)
+        return Candidate(source, start_s, end_s, rate_kg_s, unexplained, injections)
 
 
 def rank(candidates: Iterable[Candidate]) -> list[Candidate]:

@@ -10,7 +10,7 @@ from linewalker.base.samples import Floats
 from linewalker.kinds.water.bank import Generator
 from linewalker.kinds.water.compartments import ROUNDING
 from linewalker.kinds.water.network import Flags
-from linewalker.kinds.water.scales import GAP_INTERVALS, RARE, SIDES, USUAL
+from linewalker.kinds.water.scales import GAP_INTERVALS, PLAIN, RARE, SIDES, USUAL
 from linewalker.nodes.program import ProgramBuilder
 from linewalker_core.floating import FloatEngine
 
@@ -98,7 +98,7 @@ class SourceRates:
         # Noise alone gives a second difference of √6 deviations.
         bend = np.abs(readings - 2 * self._recent[1] + self._recent[0])
         self._recent = np.array([self._recent[1], readings])
-        self._rough = self._decays * self._rough + (bend - USUAL**2 * 6**0.5).clip(0)
+        self._rough = self._decays * self._rough + (bend - PLAIN * 6**0.5).clip(0)
         self._level = np.maximum(self._decays * self._level, np.abs(readings))
         self._peaks = np.maximum(self._decays.max() * self._peaks, np.abs(rates))
         others = (self._peaks * (1 - np.eye(len(rates)))).max(axis=1)
@@ -141,19 +141,16 @@ class Naming:
         self._muted_until_s[lost] = t_s + self._memory_s[lost]
         muted = (t_s < self._muted_until_s) | stale.any(axis=1)
 
-        self._grid_s, allowance = (
-            max(self._grid_s, t_s - self._memory_s.max() - self._period_s),
-            None,
-        )
+        allowance = None
+        self._grid_s = max(self._grid_s, t_s - self._memory_s.max() - self._period_s)
         while self._grid_s + self._period_s <= t_s + 1e-3 * self._period_s:
             self._grid_s += self._period_s
             share = (self._grid_s - before_s) / (t_s - before_s)
             self.rates_kg_s, allowance = self._residuals.add(before + share * (readings - before))
         if allowance is not None:
             rates = np.where(self._steady, self.rates_kg_s, np.abs(self.rates_kg_s))
-            scores = (
-                np.outer(SIDES, rates) - allowance
-            ) / self._residuals.noise_kg_s - USUAL * bias
+            scores = (np.outer(SIDES, rates) - allowance) / self._residuals.noise_kg_s
+            scores -= USUAL * bias
             steps = np.where(muted, 0, np.nan_to_num(scores.clip(-RARE, RARE) - _DRIFT))
             self._sums = (self._sums + steps).clip(0, 2 * _LIMIT)
             self._raised = (self._sums >= _LIMIT) | (self._raised & (self._sums > 0))

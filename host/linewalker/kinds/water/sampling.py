@@ -52,7 +52,9 @@ def best_sample(
         for one in candidates
     ]
     count = int(max(own.max() for own in grades)) + 2
-    likelihoods = np.zeros((len(sources), len(t_s), count))  # by source, sample and grade
+    likelihoods = np.zeros(
+        (len(sources), len(t_s), count), np.float32
+    )  # by source, sample and grade
     for table, own, candidate in zip(likelihoods, grades, candidates, strict=True):
         weights = softmax(-candidate.injections["cost"] / 2)
         cells = own.round().astype(int) + count * np.arange(len(t_s))

@@ -12,7 +12,7 @@ from linewalker.base.durations import HOUR_S
 from linewalker.kinds.water.compartments import Compartments
 from linewalker.kinds.water.likelihood import ModelError
 from linewalker.kinds.water.network import WaterNetwork
-from linewalker.kinds.water.ranking import CREDIBLE, Candidate, Ranking, rank
+from linewalker.kinds.water.ranking import Candidate, Ranking, rank
 from linewalker.kinds.water.rows import AROUND, Departures, Rows
 from linewalker.kinds.water.transport import Transport
 
@@ -21,6 +21,7 @@ _SLOT_S = 600.0  # of a network's flows, and of an injection's start and end
 _FLOWS_ERROR = ModelError(level=0.04, gain=0.15, timing_s=700.0, astray=0.025)
 _HOPELESS = 12.0  # a cost this far above the best: no other shape of injection makes up for it
 _LEAST_REACH = 0.3  # of the change that the best-placed source's water gets to
+_LEAST_PART = 0.02  # of the slot that gives most of the change
 # Pairs of members, with opposite errors: in all demands together, in each node's, in pump times.
 _PAIRS = (
     (0.0, 0.25, HOUR_S),
@@ -45,10 +46,9 @@ def ensemble(network: WaterNetwork, start_s: float, end_s: float) -> list[Transp
     for together, each, pumps_s in _PAIRS[: max(affordable, len(_PAIRS[0]))]:
         errors = (together + each * rng.standard_normal(nodes)).clip(-1, 1)
         delays_s = pumps_s * rng.standard_normal(network.controls)
-        for sign in (1, -1):
-            members.append(
-                network.flows(start_s, end_s, 1 + sign * errors, _SLOT_S, sign * delays_s)
-            )
+        members += [
+            network.flows(start_s, end_s, 1 + k * errors, _SLOT_S, k * delays_s) for k in (1, -1)
+        ]
     return [Transport(network, flows) for flows in members]
 
 
@@ -69,7 +69,7 @@ def trace_network(
             break
         # Only the slots that bear on the change are tried, and some around them.
         own = nominal.rows_of(source)
-        slots = np.flatnonzero(parts[own] >= (1 - CREDIBLE) * parts[own].max())
+        slots = np.flatnonzero(parts[own] >= _LEAST_PART * parts[own].max())
         first, last = max(slots[0] - AROUND, 0), min(slots[-1] + AROUND + 1, nominal.steps)
         responses = np.array([m[own.start + first : own.start + last].toarray() for m in matrices])
         start_s = nominal.start_s + first * _SLOT_S
@@ -87,10 +87,8 @@ def trace_compartments(
 ) -> list[Candidate]:
     """Which of these sources could give the readings alone, best first."""
     every = len(changes.t_s) // (_READINGS_A_SLOT * _SLOTS) + 1
-    thinned = {
-        name: getattr(changes, name)[::every] for name in ("t_s", "values", "room", "raised")
-    }
-    changes = replace(changes, **thinned)
+    by_time = "t_s", "values", "room", "raised"
+    changes = replace(changes, **{name: getattr(changes, name)[::every] for name in by_time})
     start_s, slot_s = changes.t_s[0], float(np.ptp(changes.t_s)) / _SLOTS
     if not slot_s or not np.isfinite(changes.values).any():
         return []
