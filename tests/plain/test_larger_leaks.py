@@ -87,6 +87,18 @@ def test_a_gas_that_cools_after_it_is_packed_is_no_leak():
     assert checks.balances and not any(checks.methods)
 
 
+@pytest.mark.parametrize("gain", [0.0, 0.1])
+def test_a_small_sudden_loss_is_raised_at_once_unless_it_only_ends_a_gain(gain):
+    t_s, noise = np.arange(0, HOUR, 2.0), np.random.default_rng(0).normal(0, 1e-4, (1800, 4))
+    values = [50e5, 30e5, 80, 80] * (1 + noise)
+    values[t_s > 1500, 2] *= 1 - gain  # a lighter batch enters
+    values[t_s > 3000] -= [3e4, 3e4, 0, 6]
+    checks = PlainChecks(line(OIL), HOUR / 4)
+    checks.feed(Block.of(t_s, values))
+    found = [(event.evidence["found_by"], event.rupture) for own in checks.methods for event in own]
+    assert found == [("the rupture check", False)] * (not gain)
+
+
 @pytest.mark.parametrize("is_blind", [False, True])
 def test_what_may_be_a_denser_batch_is_raised_only_if_the_estimator_is_blind(is_blind):
     t_s, noise = np.arange(0, HOUR, 2.0), np.random.default_rng(0).normal(0, 5e-4, (1800, 4))

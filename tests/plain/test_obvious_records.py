@@ -96,7 +96,7 @@ def test_a_slow_leak_is_found_before_10_m3_is_lost_where_the_temperature_is_stea
     log = products("leak-slow").split(TEN + 6 * HOUR)[0]
     (leak,) = leaks(checked(parse_site(table), log, 24 * HOUR))
     hours = np.arange(0, leak.start_s - (TEN - 2 * HOUR), 60) / HOUR
-    assert 0 < (1.7 * np.minimum(hours / 4, 1)).sum() / 60 < 10
+    assert 0 < (1.7 * np.minimum(hours / 4, 1)).sum() / 60 < 5
 
 
 def test_slack_flow_is_said_and_its_refilling_is_no_leak():

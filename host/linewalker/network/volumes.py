@@ -13,7 +13,7 @@ from linewalker.network.graph import Link, Network
 from linewalker.network.hydraulics import darcy, density_law, expansion_k
 from linewalker.site.channel import Channel
 
-_GAS_PA = 6e6  # at which a gas's properties are taken
+GAS_PA = 6e6  # at which a gas's properties are taken
 _USUAL_M_S = {False: 2.0, True: 6.0}  # of a liquid, and of a gas
 _HEAT_CAPACITY_J_KG_K = 2200.0
 _HEAT_TRANSFER_W_M2_K = 3.0  # of a buried pipe
@@ -162,7 +162,7 @@ class Volumes:
 def _sizes(pipe: Link) -> tuple[float, float, float, float, float]:
     """Its mass, capacity, crossing time, friction over impedance, and expansion."""
     fluid = pipe.fluid
-    density, slope, _ = density_law(fluid, _GAS_PA, STANDARD_K)
+    density, slope, _ = density_law(fluid, GAS_PA, STANDARD_K)
     slowness, speed_m_s = math.sqrt(slope), _USUAL_M_S[fluid.is_gas]
     drag = darcy(pipe, density * pipe.area_m2 * speed_m_s) * pipe.length_m / pipe.diameter_m
     return (

@@ -15,7 +15,7 @@ from linewalker.site.file import Site
 from linewalker.site.node import Node
 from linewalker_core.registers import MAX_CHANNELS
 
-_MAX_BLOCK_SAMPLES = 16384  # so that a block's sum of codes stays below 2**30
+MOST_SUMMED = 16384  # so that a block's sum of codes stays below 2**30
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ def period_us(node: Node) -> int:
 
 def oversample_for(node: Node, step_s: float) -> int:
     """How many of the node's conversions to average, for samples at most `step_s` apart."""
-    return min(max(math.floor(1e6 * step_s / period_us(node) + 1e-9), 1), _MAX_BLOCK_SAMPLES)
+    return min(max(math.floor(1e6 * step_s / period_us(node) + 1e-9), 1), MOST_SUMMED)
 
 
 def node_plan(
@@ -71,8 +71,8 @@ def node_plan(
     """
     channels = list(range(len(site.channels))) if channels is None else channels
     block = max(round(node.block * node.rate / oversample), 1)
-    if block > _MAX_BLOCK_SAMPLES:
-        cause = f"a block has at most {_MAX_BLOCK_SAMPLES} samples; this one has {block}"
+    if block > MOST_SUMMED:
+        cause = f"a block has at most {MOST_SUMMED} samples; this one has {block}"
         raise site.refusal(f'node "{node.name}".block', cause)
     plan = {
         "site": site.name,

@@ -3,11 +3,11 @@
 from collections.abc import Iterable
 from typing import Any
 
+from linewalker.nodes.design import MOST_SUMMED
 from linewalker.nodes.proof import prove_no_overflow
 from linewalker_core import checks, registers
 
 MOST_HISTORY_WORDS = 16000  # 32 kB, which a small board can spare
-_MOST_SUMMED = 16384  # samples, so that a sum of codes stays below 2**30
 
 
 def _samples(plan: dict[str, Any], seconds: float) -> int:
@@ -36,7 +36,7 @@ def add_trigger(
 
 def add_history(plan: dict[str, Any], channels: list[int], period_s: float, span_s: float) -> None:
     """Keep these channels' means over `period_s`, for `span_s` or as long as there is room for."""
-    every = min(_samples(plan, period_s), _MOST_SUMMED)
+    every = min(_samples(plan, period_s), MOST_SUMMED)
     room = (MOST_HISTORY_WORDS - registers.HISTORY_CODES) // len(channels)
     rows = min(-(-_samples(plan, span_s) // every), room)
     plan["history"] = {"channels": channels, "every": every, "rows": rows}

@@ -19,7 +19,8 @@ _STATED_NOISE = 300  # has never moved, though the site gives it noise
 _ROUNDED = 600  # is noisy, but often repeats
 _UNMOVED = 2000  # has never moved
 _SMOOTH = 3600  # moves smoothly, as a historian's interpolated values do
-_TIMES_LONGEST = 10  # and never less than this many times its longest hold so far
+TIMES_LONGEST = 10  # and never less than this many times its longest hold so far
+NO_FLOW = 0.02  # of the greatest flow so far
 _ROWS_TO_KNOW = 60
 # Water quality wanders from day to day, so an analyser's hold is limited in time as well.
 _ANALYSERS = ("concentration", "conductivity", "ph", "turbidity", "redox")
@@ -103,7 +104,7 @@ class FrozenCheck:
         before[0] -= self._hold
         holds, steps = counted[stops] - before, np.diff(levels)
         learned = 0
-        least = self._stated_ms or _SET_ASIDE * max(_NOISY, _TIMES_LONGEST * self._past.longest)
+        least = self._stated_ms or _SET_ASIDE * max(_NOISY, TIMES_LONGEST * self._past.longest)
         for run in np.flatnonzero(holds >= least).tolist():
             self._past.learn(holds[learned:run], steps[learned:run])
             limit = self._stated_ms or self._limit(levels[run])
@@ -139,7 +140,7 @@ class FrozenCheck:
             limit = _SMOOTH
         else:
             limit = _STATED_NOISE if self._scale.noise else _UNMOVED
-        return max(limit, _TIMES_LONGEST * past.longest)
+        return max(limit, TIMES_LONGEST * past.longest)
 
     def _is_round(self, level: float, digits: int = 4) -> bool:
         """No absolute pressure is truly zero, so that does not count."""

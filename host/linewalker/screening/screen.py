@@ -8,7 +8,7 @@ from linewalker.base.lifecycle import EventLog
 from linewalker.base.samples import Block, Floats, Quality
 from linewalker.screening.episodes import DROPOUT, FROZEN, NOISE, RANGE, RANGE_WINDOW, Episodes
 from linewalker.screening.erratic import ErraticCheck
-from linewalker.screening.frozen import FrozenCheck, Mask
+from linewalker.screening.frozen import NO_FLOW, TIMES_LONGEST, FrozenCheck, Mask
 from linewalker.screening.limits import Limits
 from linewalker.screening.stall import StallCheck
 from linewalker.signals.held import carried
@@ -16,9 +16,7 @@ from linewalker.site.file import Site
 
 _BAD_VALUES = 3  # within RANGE_WINDOW values raise an event; fewer are only marked
 _DROPOUT_ROWS, _DROPOUT_S = 30, 60.0
-_TIMES_USUAL_INTERVAL = 10
 _FIRST_VALUES_S = 7200.0  # an analyser may report once an hour
-_NO_FLOW = 0.02  # of the greatest so far
 
 
 class _DropoutCheck:
@@ -43,7 +41,7 @@ class _DropoutCheck:
         last_s = np.maximum.accumulate(np.where(present, t_s, self._last_s))
         self.rows, self.values = row[-1], values[-1]
         self._last_row, self._last_s = last_row[-1], last_s[-1]
-        rows = np.maximum(_DROPOUT_ROWS, _TIMES_USUAL_INTERVAL * last_row / np.maximum(values, 1))
+        rows = np.maximum(_DROPOUT_ROWS, TIMES_LONGEST * last_row / np.maximum(values, 1))
         seconds = np.where(values < 2, _FIRST_VALUES_S, _DROPOUT_S)
         return (row - last_row >= rows) & (t_s - last_s >= seconds)
 
@@ -150,7 +148,7 @@ class Screen:
         moving |= (np.abs(np.diff(filled, axis=0)) > 0).any(axis=1)
         greatest = np.fmax.accumulate(np.vstack([self._greatest, np.abs(values)]))
         self._last, self._greatest = filled[-1], greatest[-1]
-        small = np.abs(filled[1:]) <= np.maximum(_NO_FLOW * greatest[1:], self._floor)
+        small = np.abs(filled[1:]) <= np.maximum(NO_FLOW * greatest[1:], self._floor)
         if self._flows.any():
             moving &= ~small[:, self._flows].all(axis=1)  # shut in
         return moving[:, None] & ~(small & self._may_rest)

@@ -3,12 +3,10 @@
 import numpy as np
 
 from linewalker.base.samples import Block
-from linewalker.screening.frozen import Mask
+from linewalker.screening.frozen import NO_FLOW, TIMES_LONGEST, Mask
 from linewalker.site.file import Site
 
-_LEAST_ROWS, _TIMES_LONGEST = 10, 10  # for which whole rows must repeat
 _ROWS_TO_KNOW, _TURNING_SHARE = 30, 0.3  # of the rows that changed, for the plant to be noisy
-_NO_FLOW = 0.02  # of the greatest so far
 _LEAP_PA = 0.5e5  # from which a fall to exactly zero in one row is not the plant's
 
 
@@ -65,8 +63,8 @@ class StallCheck:
         for end in ends.tolist():
             own = slice(max(end - int(holds[end]), 0), end + 1)
             # Behind dead bands, a plant at rest may well be still, unless it never has been.
-            lively = noisy[own] & ((flow[own] > _NO_FLOW * greatest[own]) | (self._longest == 0))
-            frozen[own] = lively & (holds[own] >= max(_LEAST_ROWS, _TIMES_LONGEST * self._longest))
+            lively = noisy[own] & ((flow[own] > NO_FLOW * greatest[own]) | (self._longest == 0))
+            frozen[own] = lively & (holds[own] >= TIMES_LONGEST * max(self._longest, 1))
             if not frozen[end] and end + 1 < len(steps):
                 self._longest = max(self._longest, int(holds[end]))
         self._is_frozen = bool(frozen[-1])

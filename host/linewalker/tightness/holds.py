@@ -15,15 +15,12 @@ from linewalker.signals.held import carried
 from linewalker.signals.lookback import PromptMeans
 from linewalker.site.channel import SI_UNITS
 from linewalker.site.system import System
-from linewalker.tightness.isolation import Isolation
+from linewalker.tightness.isolation import SETTLINGS, Isolation
 
 _TICKS = 20_000  # into which a log of any length is averaged
 _LEAST_TICKS = 12
 _ENDS = 20  # the first and the last such part of a hold give its pressures
-_SETTLINGS = 8  # left out at each end of a hold, in which the flow stops and starts
-_UNSETTLED_K = (
-    0.5  # the deviation of a section from its surroundings, once it has been left to rest
-)
+_UNSETTLED_K = 0.5  # the deviation of a rested section from its surroundings
 _UNSEEN_SHARE = 0.2  # the deviation of what thermometers show, from the whole section's change
 _DRIFT = 2e-4  # of a pressure, that its sensor may drift over a hold
 
@@ -102,9 +99,7 @@ def find_holds(
     holds = []
     for k, section in enumerate(isolation.sections):
         is_proven = bool(shut[:, k].any())
-        for rows in _spans(
-            t_s, shut[:, k] if is_proven else still, _SETTLINGS * section.settling_s
-        ):
+        for rows in _spans(t_s, shut[:, k] if is_proven else still, SETTLINGS * section.settling_s):
             hold = _measure(isolation, k, t_s[rows], values[rows], is_proven)
             holds += [hold] if hold else []
     return sorted(holds, key=lambda hold: hold.t_s[0])
@@ -113,7 +108,7 @@ def find_holds(
 def _spans(t_s: Floats, shut: np.ndarray, settling_s: float) -> list[slice]:
     """A check valve may lift for a moment as a section rings, which does not end its hold."""
     rows = np.flatnonzero(shut)
-    breaks = (np.diff(rows) > 1) & (np.diff(t_s[rows]) > settling_s / _SETTLINGS)
+    breaks = (np.diff(rows) > 1) & (np.diff(t_s[rows]) > settling_s / SETTLINGS)
     spans = []
     for run in np.split(rows, 1 + np.flatnonzero(breaks)) if len(rows) else ():
         first_s = t_s[run[0]] + settling_s * (run[0] > 0)

@@ -6,6 +6,7 @@ from linewalker.base.samples import Floats
 from linewalker.network.volumes import Volumes
 
 _CLOSED = 0.02  # of a valve's travel, of a pump's speed, and of the greatest flow so far
+SETTLINGS = 8  # in which the pressures of a section that has just stopped even out
 _THIN_GAS = 0.1  # of a usual density, since the site does not say at what pressure it runs
 
 

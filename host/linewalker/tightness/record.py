@@ -40,7 +40,7 @@ class TightnessRecord:
         failed = dict.fromkeys(self._name(h) for h in self.holds if not h.passes(self.allowed))
         limit = self.allowed.text if self.allowed else "noise and temperature can explain"
         if failed:
-            return f"Fail: the loss in {', and in '.join(failed)} is more than {limit}."
+            return f"Fail: the loss in {' and in '.join(failed)} is more than {limit}."
         return f"Pass: no section loses more than {limit}."
 
     def _name(self, hold: Hold) -> str:

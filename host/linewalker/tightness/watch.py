@@ -13,7 +13,7 @@ from linewalker.base.events import Event, rounded
 from linewalker.base.lifecycle import EventLog
 from linewalker.base.samples import Floats
 from linewalker.signals.lookback import Lookback, doubling
-from linewalker.tightness.isolation import Isolation
+from linewalker.tightness.isolation import SETTLINGS, Isolation
 
 # How far above its surroundings a liquid, and a gas, may be when it stops.
 WARM_K = {False: 12.0, True: 30.0}
@@ -24,7 +24,6 @@ _DEAD_BAND = 0.002  # of the pressure
 _BINS = 6  # three for the fall now, and three for the fall before
 _SHORTEST_TICKS, _SHORTEST_CROSSINGS, _LONGEST_S = 6, 4, 4 * HOUR_S  # of a bin
 _NOISE_SDS = 5.0
-_SETTLINGS = 8  # in which the pressures of a section that has just stopped even out
 
 
 class ShutInWatch:
@@ -130,7 +129,7 @@ class ShutInWatch:
             ambient = beta / section.cooling_s * (_AMBIENT_K + _AMBIENT_K_S * 3 * self._bins_s)
             steepened = np.maximum(before[..., k], 0.0) + error[..., 3:].max(axis=2)
             limit = np.fmin(cooled, steepened) + ambient + error[..., :3].max(axis=2)
-            limit = np.where(age_s >= _SETTLINGS * section.settling_s, limit, np.inf)
+            limit = np.where(age_s >= SETTLINGS * section.settling_s, limit, np.inf)
             limits[..., k] = np.nan_to_num(
                 limit + drawn / section.capacity_kg_pa, nan=np.inf, posinf=np.inf
             )

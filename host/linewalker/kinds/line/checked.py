@@ -60,8 +60,9 @@ class CheckedLine(Screened):
             return
         self._tracker.end_closed()
         block = self.screen.mark(block)
-        for method in (self.plain, *self._waves):
-            method.feed(block)
+        self.plain.feed(block)
+        for waves in self._waves:
+            waves.feed(block)
         while len(block):
             # The model is brought to each hearing, however the rows are cut into blocks.
             hearings = self._list_hearings().items()

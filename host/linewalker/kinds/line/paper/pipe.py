@@ -8,6 +8,7 @@ import numpy as np
 from linewalker.base.samples import Floats
 from linewalker.base.units import STANDARD_K
 from linewalker.kinds.line.site import LineSite
+from linewalker.kinds.line.waves.acoustics import ISENTROPIC_RATIO
 from linewalker.network.gas import density_kg_m3
 from linewalker.network.hydraulics import GAS_VISCOSITY_PA_S
 from linewalker_core import line as core
@@ -16,8 +17,6 @@ from linewalker_core.pipes import darcy_friction
 _SEGMENTS, _PAPER_SEGMENTS = 40, 10
 _USUAL_FRICTION = 0.02
 _USUAL_LIQUID_SPEED_M_S = 1100.0
-# A line gas's isentropic sound speed is some 20 % above its isothermal one.
-_ISENTROPIC_RATIO = 1.2
 
 
 @dataclass(frozen=True)
@@ -110,7 +109,7 @@ def stated_pipe(
     elif fluid.composition:
         kelvin = line.ground_temperature or line.nominal.inlet_temperature or STANDARD_K
         rho1 = density_kg_m3(fluid.composition, pressure_pa, kelvin) / pressure_pa
-        speed = speed or _ISENTROPIC_RATIO / math.sqrt(rho1)
+        speed = speed or ISENTROPIC_RATIO / math.sqrt(rho1)
     else:
         assert speed
         rho1 = 1 / speed**2

@@ -12,7 +12,13 @@ from linewalker.kinds.line.plain import zone as z
 from linewalker.kinds.line.plain.ledger import Ledger
 from linewalker.kinds.line.plain.loss import BalanceWindows, Loss
 from linewalker.kinds.line.plain.ratio import MeterRatio, TickSpan
-from linewalker.kinds.line.plain.rupture import Ruptures, find_ruptures, witnesses
+from linewalker.kinds.line.plain.rupture import (
+    FAINT,
+    LEAST_SHARE,
+    Ruptures,
+    find_ruptures,
+    witnesses,
+)
 from linewalker.kinds.line.site import AnyLineSite
 from linewalker.signals.lookback import Lookback, doubling
 from linewalker.tightness.watch import WARM_K
@@ -20,6 +26,7 @@ from linewalker.tightness.watch import WARM_K
 _SDS = 4.0
 _HALF_TICKS = 3  # in each half of a window
 _FIRST_TICKS = 16  # that are taken as healthy where no baseline is declared
+_PART_TICKS = 128
 _SAMPLED_ROWS = 64  # of each run, at the least
 _DAILY_K = {False: 2.5, True: 1.5}  # the deviation of the inlet's temperature: a liquid, a gas
 _WANDER_ACCURACIES = 0.4  # by which two meters part, between provings
@@ -31,8 +38,6 @@ _UNKNOWN_VOID = 0.1  # of the contents, in a line that is slack when it is first
 _NEARLY_BEST = 1.25  # of the lowest threshold: the shortest such window gives the limit
 _SLACK_SPANS = 20  # that are remembered
 _BRISK = 0.05  # of the flow
-_SURGE_SETTLINGS = 2  # in which a refilling fades, since a line surges as it comes full
-_WITNESS = 0.1  # of a loss, by which a second sensor must move to bear out a pegged meter
 
 
 @dataclass(frozen=True)
@@ -60,8 +65,7 @@ class Balance:
         self._cooling_kg_s = (
             volume.mass_kg * volume.expansion_k * WARM_K[volume.is_gas] / volume.cooling_s
         )
-        self._run_start: Floats | None = None
-        self._stride = 1
+        self._run_start, self._stride = 0, 1  # counts of ticks
         self._scatter, self._is_clean = np.zeros((2, len(lags_s) - 1)), True
         self._first_kg_s = self._void_kg = self._spare_kg = self._now_s = 0.0
         self.lacking = list(zone.names[: len(zone.meters)])
@@ -102,7 +106,7 @@ class Balance:
         zone, past, ratio = self.zone, self._past, self.ratio
         last = past.rows[-1] if past.count else rows[0]
         if not past.count:
-            self._run_start, self._void_kg = last, slack[0] * _UNKNOWN_VOID * zone.volume.mass_kg
+            self._void_kg = slack[0] * _UNKNOWN_VOID * zone.volume.mass_kg
             self._first_kg_s = float(np.abs(last[zone.flows]).sum() / 2)
         rows[:, z.REFILLED] = last[z.REFILLED]
         steps = np.diff(rows, axis=0, prepend=[last])
@@ -115,13 +119,13 @@ class Balance:
         self._now_s = float(t_s[-1])
         ruptures = None
         if len(zone.volume.taps):
-            scale_kg_s, least_kg_s = max(ratio.scale_kg_s, self._first_kg_s), math.inf
+            scale_kg_s, small = max(ratio.scale_kg_s, self._first_kg_s), None
             if not self.is_calibrating and self.is_credible:
                 # A sudden loss is measured from one tick, which scatters more than a window does.
                 tick_kg_s = ratio.scatter_kg_s[0] * math.sqrt(past.lags_s[1] / self._tick_s)
                 least_kg_s = (2 * self.share + ratio.unsettled_share) * scale_kg_s
-                least_kg_s += _SDS * tick_kg_s
-            ruptures = find_ruptures(zone, past, rows, self._tick_s, scale_kg_s, least_kg_s)
+                small = ratio, max(least_kg_s + _SDS * tick_kg_s, FAINT * LEAST_SHARE * scale_kg_s)
+            ruptures = find_ruptures(zone, past, rows, self._tick_s, scale_kg_s, small)
         own = self._telling(rows, ruptures)
         ruptures = ruptures and Ruptures(*(part[own] for part in ruptures))
         windows = self._windows(t_s[own], rows[own])
@@ -160,9 +164,7 @@ class Balance:
                 self._spare_kg = max(self._spare_kg, self._void_kg)
             if not self._void_kg:
                 spent = min(lost - repaid[i], self._spare_kg) * is_brisk
-                fading = (
-                    (not is_brisk) * steps[i, z.CLOCK] / (_SURGE_SETTLINGS * self.zone.settling_s)
-                )
+                fading = (not is_brisk) * steps[i, z.CLOCK] / self.zone.settling_s
                 spare_kg = float(self._spare_kg - spent) * math.exp(-fading)
                 self._spare_kg = spare_kg if spare_kg > unsure else 0.0
                 repaid[i] += spent
@@ -221,7 +223,7 @@ class Balance:
         pegged = change[..., z.PEGGED] > 0
         before = np.concatenate([lagged[:, 2:], lagged[:, -1:]], axis=1)
         moved = witnesses(zone, now - before)
-        borne_out = ((moved > _WITNESS * loss[..., None]) @ zone.stations > 0).sum(axis=-1) > 1
+        borne_out = ((moved > FAINT * loss[..., None]) @ zone.stations > 0).sum(axis=-1) > 1
         alarm &= ~pegged | (borne_out & (before[..., z.IS_PEGGED] == 0)) | self.loss.is_open
         reach = threshold[-1] + np.maximum(-loss[-1], 0.0) * odd[-1] + self._void_kg / length_s[-1]
         self.limit = None
@@ -245,15 +247,17 @@ class Balance:
         )
 
     def _end_run(self) -> None:
-        assert self._run_start is not None
-        start, end = self._run_start, self._past.rows[-1]
-        if end[z.CLOCK] > start[z.CLOCK] and self._is_clean and not self.loss.is_open:
-            unsure_kg = float(self._transient_kg(end, start)) / 2
-            self.ratio.add(TickSpan(self._now_s, end - start, unsure_kg, self._scatter))
+        rows = self._past.rows
+        # It is learned in parts, so that each rate of flow teaches, and a transient spoils little.
+        own = rows[rows[:, z.COUNT] > self._run_start]
+        edges = np.vstack([rows[-min(len(own) + 1, len(rows))], own[::-_PART_TICKS][::-1]])
+        change, unsure_kg = np.diff(edges, axis=0), self._transient_kg(edges[1:], edges[:-1]) / 2
+        if (timed := change[:, z.CLOCK] > 0).any() and self._is_clean and not self.loss.is_open:
+            self.ratio.add(TickSpan(self._now_s, change[timed], unsure_kg[timed], self._scatter))
         if self._past.count >= _FIRST_TICKS and math.isinf(self.ratio.healthy_s):
             self.ratio.healthy_s = self._now_s
         self.ratio.learn(self._now_s)
         self._past.end_run()
         self._stride = max(self._past.room // _SAMPLED_ROWS, 1)
-        self._run_start, self._is_clean = end, not self.loss.is_open
+        self._run_start, self._is_clean = self._past.count, not self.loss.is_open
         self._scatter = np.zeros_like(self._scatter)

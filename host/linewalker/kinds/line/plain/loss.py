@@ -8,7 +8,7 @@ import numpy as np
 from linewalker.base.events import Event, rounded
 from linewalker.base.lifecycle import EventLog
 from linewalker.base.samples import Floats
-from linewalker.kinds.line.plain.rupture import Ruptures
+from linewalker.kinds.line.plain.rupture import FAINT, Ruptures
 from linewalker.kinds.line.plain.zone import Zone
 
 _STEADY = 0.15  # of a loss: how far its halves may differ, and its noise reach, to size it
@@ -16,7 +16,6 @@ _LARGE = 0.15  # of the flow
 BATCH = "a denser batch entering the line"
 _DENSER = 0.25  # the most by which one product is denser than the next
 _GROWN = 2.0  # times the rate that was last told
-_WITNESS = 0.1  # of a loss
 
 
 @dataclass(frozen=True)
@@ -82,7 +81,7 @@ class Loss:
         zone, length_s, loss = self._zone, float(windows.length_s[i, k]), float(windows.loss[i, k])
         leak = self._open(t_s, t_s - length_s, loss)
         moved = windows.moved[i, k]
-        alone = np.count_nonzero(moved > _WITNESS * loss) < 2
+        alone = np.count_nonzero(moved > FAINT * loss) < 2
         is_large = bool(loss > _LARGE * windows.scale_kg_s)
         suspect = zone.names[int(moved[: len(zone.meters)].argmax())]
         evidence = {
@@ -90,8 +89,7 @@ class Loss:
             "found_by": "the balance",
             "window_s": length_s,
             "is_large": is_large,
-            "both_meters": is_large
-            and int((moved[: len(zone.meters)] > _WITNESS * loss).sum()) > 1,
+            "both_meters": is_large and int((moved[: len(zone.meters)] > FAINT * loss).sum()) > 1,
             "threshold_kg_s": float(windows.threshold[i, k]),
         }
         also = [f"an error of the meter {suspect}"] if alone else []

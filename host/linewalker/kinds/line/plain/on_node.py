@@ -89,7 +89,7 @@ def _watch(site: AnyLineSite, design: NodeDesign, zone: Zone) -> dict[str, Any]:
     every = max(math.floor(wait_s / _LOOKS / block_s), 1)
     wait = max(math.ceil(wait_s / block_s / every), 2)
     memory = math.ceil(math.log2(max(2 * wait, zone.settling_s / block_s / every)))
-    top_kg_s = converter.values(np.array(TOP))[meters] @ (zone.signs > 0)
+    top_kg_s = float(converter.values(np.array(TOP))[meters] @ (zone.signs > 0))
     trips_kg_s = TripSizes(site, design.node).rupture_kg_s if "trip" in plan else None
     taps = " or ".join(zone.names[len(meters) :])
     surplus = f"From {zone.title}, far more flows in than out"

@@ -11,7 +11,7 @@ from linewalker.base.samples import Floats
 from linewalker.kinds.line.plain.zone import CLOCK, CURVE, PACK, REFILLED, THROUGH, Zone
 
 # Standard deviations before anything is learned, as shares of the flow.
-_GAIN, _ZERO, _REVERSED, _CURVE = 0.06, 0.002, 0.005, 0.01
+_GAIN, _ZERO, _CURVE = 0.06, 0.002, 0.01
 _WANDER, _WANDER_S = 0.001, 300.0  # of the ratio, so that a short span teaches only so much
 _MEMORY_S = 2 * DAY_S
 _STARTING, _STARTING_S = 0.08, 60.0  # a meter that has just been started may still be settling
@@ -20,22 +20,22 @@ _LEAST_CREEPS = 5  # the flow that shares refer to, in a line that has not yet r
 
 @dataclass(frozen=True)
 class TickSpan:
-    """Some ticks: the change of the totals, and each window's scatter as squares and a count."""
+    """Some ticks: the totals' change in each part, and each window's squares and their count."""
 
     end_s: float
     change: Floats
-    unsure_kg: float
+    unsure_kg: Floats
     scatter: Floats
 
 
 class MeterRatio:
-    """A regression of the imbalance on each flow but the first, a zero, a reversal and a curve.
+    """A regression of the imbalance on each flow but the first, a zero and a curve.
 
     After the baseline it learns late, by half the record's age or a day, so as not to learn a leak.
     """
 
     def __init__(self, zone: Zone, windows: int, healthy_s: float) -> None:
-        self._zone, self.healthy_s, terms = zone, healthy_s, len(zone.meters) + 2
+        self._zone, self.healthy_s, terms = zone, healthy_s, len(zone.meters) + 1
         self._waiting: deque[TickSpan] = deque()
         self._normal, self._scatter = np.zeros((terms + 1, terms + 1)), np.zeros((2, windows))
         self.scale_kg_s, self.unsettled_share = _LEAST_CREEPS * zone.volume.creep_kg_s, _STARTING
@@ -43,7 +43,7 @@ class MeterRatio:
 
     def _terms(self, change: Floats) -> Floats:
         return np.concatenate(
-            [change[..., self._zone.passed][..., 1:], change[..., [CLOCK, THROUGH, CURVE]]], axis=-1
+            [change[..., self._zone.passed][..., 1:], change[..., [CLOCK, CURVE]]], axis=-1
         )
 
     def _imbalance_kg(self, change: Floats) -> Floats:
@@ -77,21 +77,19 @@ class MeterRatio:
             return
         while waiting and waiting[0].end_s <= until_s:
             stretch = waiting.popleft()
-            change, length_s = stretch.change, stretch.change[CLOCK]
-            self.scale_kg_s = max(self.scale_kg_s, change[THROUGH] / length_s)
-            variance = (_WANDER * self.scale_kg_s) ** 2 * length_s * max(length_s, _WANDER_S)
-            row = np.append(self._terms(change), self._imbalance_kg(change))
-            self.unsettled_share *= math.exp(-length_s / _STARTING_S)
-            kept = math.exp(-length_s / _MEMORY_S)
-            self._normal = kept * self._normal + np.outer(row, row) / (
-                variance + stretch.unsure_kg**2
-            )
+            change, length_s = stretch.change, stretch.change[:, CLOCK]
+            self.scale_kg_s = max(self.scale_kg_s, (change[:, THROUGH] / length_s).max())
+            variance = (_WANDER * self.scale_kg_s) ** 2 * length_s * np.maximum(length_s, _WANDER_S)
+            rows = np.column_stack([self._terms(change), self._imbalance_kg(change)])
+            self.unsettled_share *= math.exp(-length_s.sum() / _STARTING_S)
+            kept = math.exp(-length_s.sum() / _MEMORY_S)
+            self._normal = kept * self._normal + rows.T / (variance + stretch.unsure_kg**2) @ rows
             self._scatter = kept * self._scatter + stretch.scatter
         self._solve()
 
     def _solve(self) -> None:
         gains = [_GAIN] * (len(self._zone.meters) - 1)
-        prior = np.array([*gains, _ZERO * self.scale_kg_s, _REVERSED, _CURVE / self.scale_kg_s])
+        prior = np.array([*gains, _ZERO * self.scale_kg_s, _CURVE / self.scale_kg_s])
         scales = np.outer(prior, prior)
         self._covariance = scales * np.linalg.inv(
             scales * self._normal[:-1, :-1] + np.eye(len(prior))

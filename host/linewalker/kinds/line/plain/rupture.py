@@ -5,20 +5,18 @@ takes more out or puts less in. A fall that has had time to show either, and sho
 leaving the pipe.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from linewalker.base.samples import Floats
+from linewalker.kinds.line.plain.ratio import MeterRatio
 from linewalker.kinds.line.plain.zone import CLOCK, COUNT, PACK, UNSETTLED, Zone
 from linewalker.signals.lookback import Lookback
 
 LEAST_SHARE = 0.25  # of the flow, lost over the window
-FAINT = 0.1  # of the greatest change, below which another counts as none
+FAINT = 0.1  # of a loss or of the greatest change, below which another counts as none
 USUAL_CREEPS = 50  # the flow that a rupture is a share of, at the least
-_CALM = 0.15  # of the loss, that may have been unsettled before it
-_INWARD = 0.8  # of the deepest fall, that one at an open end may reach
 _EARLIER_SETTLINGS = 2.0 ** np.arange(-2, 3)
 _WINDOWS = np.array([2.0, 4.0])  # times the wait
 
@@ -45,9 +43,9 @@ def find_ruptures(
     rows: Floats,
     tick_s: float,
     scale_kg_s: float,
-    least_kg_s: float = math.inf,
+    small: tuple[MeterRatio, float] | None = None,
 ) -> Ruptures | None:
-    """A loss that is too small for a rupture is found in the same way, from `least_kg_s` up."""
+    """With `small`, a learned ratio and a least rate, a smaller loss is found in the same way."""
     meters, t_s = len(zone.meters), rows[:, :1]
     waits_s = np.maximum(zone.volume.gaps_s, max(zone.lag_s, 2 * tick_s))
     # Two rows back at the least, so that in a slow log there is one between.
@@ -62,16 +60,21 @@ def find_ruptures(
     if zone.is_closed:
         lost_kg = np.minimum(lost_kg, counted_kg + FAINT * scale_kg_s * length_s)
     is_large = lost_kg > LEAST_SHARE * scale_kg_s * length_s
-    found = (is_large | (lost_kg > least_kg_s * length_s)) & (start[..., COUNT] > 1)
+    found = is_large.copy()
+    if small:
+        # It must be a loss in all, and not the end of a gain, as when a light batch comes through.
+        is_lost = np.minimum(lost_kg, small[0].lost_kg(change)) > small[1] * length_s
+        # A stopped line sloshes for long, which moves more than its pressures show.
+        found |= is_lost & (np.abs(start[..., zone.flows]) @ ones > scale_kg_s)
+    found &= start[..., COUNT] > 1
     if not found.any():
         return None
     moved = witnesses(zone, change)
-    drained_kg = np.abs(start - past.before(start[..., CLOCK] - length_s))[..., PACK]
-    found &= np.maximum(start[..., UNSETTLED], drained_kg) < _CALM * lost_kg
+    found &= start[..., UNSETTLED] < FAINT * lost_kg
     # Sensors at two places must show it, and one of them must be a pressure.
     faint, falls = FAINT * moved.max(axis=-1, keepdims=True), moved[..., meters:]
     # Friction makes a long line's change of flow small beside that of its pressure.
-    faint_flow = np.minimum(faint[..., 0], _CALM * lost_kg / length_s)
+    faint_flow = np.minimum(faint[..., 0], FAINT * lost_kg / length_s)
     shown = np.concatenate([moved[..., :meters] > faint_flow[..., None], falls > faint], axis=-1)
     found &= (shown @ zone.stations > 0).sum(axis=-1) > 1
     found &= (falls > faint).any(axis=-1)
@@ -88,11 +91,11 @@ def find_ruptures(
         found &= then[..., :meters].min(axis=-1, initial=0.0) > -faint_flow
         # Beside an end with no meter, it must not begin at that end.
         outer = then[..., meters:][..., zone.open_taps].max(axis=-1, initial=0.0)
-        found &= outer < np.maximum(_INWARD * then[..., meters:].max(axis=-1), faint[..., 0])
+        found &= outer < np.maximum(then[..., meters:].max(axis=-1), faint[..., 0])
     # Nor may such an end have moved shortly before, as the rest of the line follows it slowly.
     for back_s in zone.settling_s * _EARLIER_SETTLINGS if zone.open_taps else ():
         earlier = witnesses(zone, start - past.before(start[..., CLOCK] - back_s))[..., meters:]
-        found &= np.abs(earlier[..., zone.open_taps]).max(axis=-1) < _CALM * falls.max(axis=-1)
+        found &= np.abs(earlier[..., zone.open_taps]).max(axis=-1) < FAINT * falls.max(axis=-1)
     first = np.arange(len(rows)), (found * (1 + is_large)).argmax(axis=1)
     return Ruptures(
         (found * lost_kg / length_s)[first],

@@ -9,9 +9,10 @@ import numpy as np
 from linewalker.base.units import STANDARD_K
 from linewalker.kinds.line.site import Line
 from linewalker.network.gas import density_kg_m3
+from linewalker.network.hydraulics import GRAVITY
+from linewalker.network.volumes import GAS_PA
 from linewalker_core.pipes import darcy_friction
 
-GRAVITY = 9.81
 # The wall, dissolved air and the temperature all move a stated speed by some per cent.
 _STATED_SPEED_SD, _GUESSED_SPEED_SD = 0.035, 0.11
 _USUAL_SPEED_M_S = {"liquid": 1150.0, "gas": 390.0}
@@ -19,8 +20,7 @@ _USUAL_VISCOSITY_PA_S = {"liquid": 1e-3, "gas": 1.2e-5}
 _USUAL_VELOCITY_M_S = {"liquid": 1.5, "gas": 5.0}
 _USUAL_DENSITY_KG_M3 = 900.0
 _USUAL_FRICTION = 0.017
-_ISENTROPIC_RATIO = 1.2  # of a line gas's sound speed to its isothermal one
-_USUAL_PA = 50e5  # of a transmission line, where the site states none
+ISENTROPIC_RATIO = 1.2  # of a line gas's sound speed to its isothermal one
 _LEAST_PA = 1e4  # so that an emptied line still has a density
 
 
@@ -38,10 +38,10 @@ class Acoustics:
         if fluid.sound_speed:
             return cls(line, fluid.sound_speed, _STATED_SPEED_SD)
         if fluid.composition:
-            pressure = line.nominal.inlet_pressure or line.nominal.outlet_pressure or _USUAL_PA
+            pressure = line.nominal.inlet_pressure or line.nominal.outlet_pressure or GAS_PA
             kelvin = line.ground_temperature or line.nominal.inlet_temperature or STANDARD_K
             density = density_kg_m3(fluid.composition, pressure, kelvin)
-            speed = _ISENTROPIC_RATIO * math.sqrt(pressure / density)
+            speed = ISENTROPIC_RATIO * math.sqrt(pressure / density)
             return cls(line, speed, 2 * _STATED_SPEED_SD)
         return cls(line, _USUAL_SPEED_M_S[fluid.phase], _GUESSED_SPEED_SD)
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from linewalker.base.diagnosis import Capability
-from linewalker.base.events import distance
+from linewalker.base.events import distance, rounded
 from linewalker.base.section import Section
 from linewalker.kinds.line.site import AnyLineSite, LineSite
 from linewalker.kinds.line.waves.acoustics import Acoustics
@@ -27,7 +27,6 @@ from linewalker.kinds.line.waves.observers import Observer
 from linewalker.kinds.line.waves.reach import (
     MOST_FLOWS,
     OPENINGS_S,
-    rounded,
     smallest_drop_pa,
     step_sd_pa,
 )
@@ -46,12 +45,12 @@ _SPLINE_POWER = 12  # reading the history multiplies its spectrum by this power 
 
 def assess_waves(site: AnyLineSite) -> Capability:
     if not isinstance(site, LineSite):
-        rows = [(run.name, _listed(find_stations(run.site))) for run in find_runs(site)]
+        runs = [(run.name, _listed(find_stations(run.site))) for run in find_runs(site)]
         text = (
             f"A log of {SLOWEST_HZ:g} Hz or more is searched for a sudden leak's pressure wave. "
             "The nodes of this site do not detect waves."
         )
-        return Capability([Section(_TITLE, text, [("In", "Timed at"), *rows])] * bool(rows), {})
+        return Capability([Section(_TITLE, text, [("In", "Timed at"), *runs])] * bool(runs), {})
     listening, acoustics = node_stations(site), Acoustics.of(site.line)
     if not (stations := listening or find_stations(site)):
         text = "With a fast pressure transducer near each end, a sudden leak is found by its wave."
@@ -81,15 +80,15 @@ def assess_waves(site: AnyLineSite) -> Capability:
         rates = _smallest_kg_s(layout, acoustics, point, noise_pa / math.sqrt(hz), period_s)
         most = MOST_FLOWS * acoustics.usual_flow_kg_s(point[1])
         found = [rate if rate < most else None for rate in rates]
-        share = " to ".join(rounded(100 * r / abs(point[0])) for r in found if r and point[0])
-        cells = (rounded(rate) if rate else "none: the wave dies out" for rate in found)
+        share = " to ".join(rounded(100 * r / abs(point[0]), 2) for r in found if r and point[0])
+        cells = (rounded(rate, 2) if rate else "none: the wave dies out" for rate in found)
         rows.append((name, *cells, share and f"{share} %"))
         figures["smallest_leak_kg_s"][name] = dict(zip(("0.1 s", "1 s"), found, strict=True))
     if not any(any(rates.values()) for rates in figures["smallest_leak_kg_s"].values()):
         text = "A leak's pressure wave dies out before it reaches the transducers of this line."
         return Capability([Section(_TITLE, text)], {"waves": figures})
     text += (
-        f" The table is for the worst place, with {rounded(noise_pa)} Pa of white noise, and "
+        f" The table is for the worst place, with {rounded(noise_pa, 2)} Pa of white noise, and "
         f"end pressures that vary by {_WANDER_PA:g} Pa. A leak that opens slowly makes no wave."
     )
     return Capability([Section(_TITLE, text + _advice(stations), rows)], {"waves": figures})

@@ -6,13 +6,13 @@ from itertools import pairwise
 from typing import Any
 
 from linewalker.base.diagnosis import Cover
-from linewalker.base.events import INTERVAL_95, distance, span
+from linewalker.base.events import INTERVAL_95, distance, percent, rounded, span
 from linewalker.kinds.line.waves.acoustics import Acoustics
 from linewalker.kinds.line.waves.locator import SEARCH_S, Locator
+from linewalker.kinds.line.waves.matched import OPENINGS_BEFORE
 from linewalker.kinds.line.waves.reach import (
     MOST_FLOWS,
     OPENINGS_S,
-    rounded,
     smallest_drop_pa,
     step_sd_pa,
 )
@@ -24,7 +24,6 @@ Triggers = list[tuple[Test, float]]  # each with its node's period
 _RINGING = 1.5  # times the usual threshold
 _FRESH_S = 30.0  # a search that is older says nothing of the line now
 _LEAST_VELOCITY_M_S = 0.1  # below which a share of the flow means little
-_SLOWEST = 1.5  # times the slowest filter's opening; no figure is stated for a slower leak
 
 
 def triggering_pa(triggers: Triggers, column: int, opening_s: float) -> float:
@@ -61,8 +60,9 @@ def wave_cover(
         return Cover(
             f"No detection by pressure wave yet: {cause}.", True, {"calibrating": True}, cause
         )
+    # No figure is stated for a leak that opens more slowly than the filters reach back.
     openings_s = [
-        min(s, *(_SLOWEST * stretch.openings[-1] for stretch in needed)) for s in OPENINGS_S
+        min(s, *(OPENINGS_BEFORE * stretch.openings[-1] for stretch in needed)) for s in OPENINGS_S
     ]
     quick, slow = (
         max(_smallest_kg_s(s, acoustics, triggers, opening_s, lately=False) for s in needed)
@@ -73,11 +73,11 @@ def wave_cover(
         return Cover(f"No detection by pressure wave: {cause}.", True, reason=cause)
     flow = min(abs(stretch.flow_kg_s) for stretch in needed)
     moving = all(stretch.velocity_m_s > _LEAST_VELOCITY_M_S for stretch in needed)
-    share = f" (about {rounded(100 * quick / flow)} % of the flow)" if moving else ""
+    share = f" (about {percent(quick / flow)} of the flow)" if moving else ""
     delay_s = math.ceil(max(s.transit.time_s + s.tail_s for s in needed) + SEARCH_S)
     summary = (
-        f"Pressure waves find a leak of {rounded(quick)} kg/s{share} that opens within "
-        f"{openings_s[0]:.2g} s, or of {rounded(slow)} kg/s within {openings_s[1]:.2g} s, "
+        f"Pressure waves find a leak of {rounded(quick, 2)} kg/s{share} that opens within "
+        f"{openings_s[0]:.2g} s, or of {rounded(slow, 2)} kg/s within {openings_s[1]:.2g} s, "
         f"{_places(needed)}. The alarm comes within {span(delay_s)}. "
         "A leak that opens slowly makes no wave."
     )
@@ -86,7 +86,7 @@ def wave_cover(
     if any(max(stretch.threshold_ratios()) > _RINGING for stretch in fresh):
         now = max(_smallest_kg_s(s, acoustics, triggers, openings_s[1], lately=True) for s in fresh)
         figures["smallest_leak_now_kg_s"] = now = max(now, quick, slow)
-        summary += f" During surges the limit is {rounded(now)} kg/s."
+        summary += f" During surges the limit is {rounded(now, 2)} kg/s."
     best = min(needed, key=lambda stretch: stretch.transit.time_sd)
     known = "measured as" if best.transit.measured else "not measured yet, and is assumed to be"
     spread = (

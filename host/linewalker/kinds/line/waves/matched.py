@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from linewalker.base.samples import Floats
 from linewalker.kinds.line.waves.observers import Observer
 from linewalker.kinds.line.waves.recording import BLUR_ROWS
+from linewalker.kinds.line.waves.transit import SURE_SDS
 from linewalker.signals.held import bridged
 from linewalker.signals.noise import robust_sd
 from linewalker.signals.spectrum import NoiseSpectrum
@@ -25,9 +26,8 @@ LEAST_SDS = 4.0  # at each of two stations
 SLOWEST_OPENING_S = 2.0  # a slower front is lost in the wander of the ends
 _OPENINGS = 4
 _SLOWEST_BESIDE_TANK = 1.5  # times its echo's delay
-_QUIET_ROWS = 20  # before a front, and half as many after it, which give its level
-_KNOWN_NOISE_SDS = 3.0  # a known wave within this is noise, which the spectrum has already
-_OPENINGS_BEFORE = 1.5  # so that a level is seen before the front
+QUIET_ROWS = 20  # before a front, and half as many after it, which give its level
+OPENINGS_BEFORE = 1.5  # so that a level is seen before the front
 _LOUD_QUANTILE = 0.9  # a threshold is stated near its worst, not at its mean
 
 
@@ -40,8 +40,8 @@ def openings_s(period_s: float, transit_s: float) -> Floats:
 def extent_rows(opening_s: float, lasting_s: float, period_s: float) -> tuple[int, int]:
     """How many rows before and after its arrival a front is fitted over."""
     opening, lasting = opening_s / period_s, lasting_s / period_s
-    return math.ceil(_OPENINGS_BEFORE * opening + _QUIET_ROWS), math.ceil(
-        opening + lasting + _QUIET_ROWS / 2
+    return math.ceil(OPENINGS_BEFORE * opening + QUIET_ROWS), math.ceil(
+        opening + lasting + QUIET_ROWS / 2
     )
 
 
@@ -183,10 +183,11 @@ class Scan:
 
     def _leakage(self, wave: KnownWave) -> Floats:
         outputs = np.where(self._valid, np.abs(self._filtered(wave.values)), 0.0)
-        outputs -= _KNOWN_NOISE_SDS * self._scatter(outputs)[:, None]
+        # What is within the noise is in the spectrum already.
+        outputs -= SURE_SDS * self._scatter(outputs)[:, None]
         leakage = np.zeros_like(outputs)
         for row, output, shape in zip(leakage, outputs, self._shapes, strict=True):
-            near = math.ceil(shape.opening_s / 2 / self._period_s) + _QUIET_ROWS // 4
+            near = math.ceil(shape.opening_s / 2 / self._period_s) + QUIET_ROWS // 4
             back = near + math.ceil(wave.earliest_s / self._period_s)
             on = near + math.ceil(wave.latest_s / self._period_s)
             if wave.earlier:

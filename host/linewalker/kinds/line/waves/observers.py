@@ -18,8 +18,6 @@ from linewalker.base.samples import Floats
 from linewalker.kinds.line.waves.layout import WaveStation
 from linewalker.kinds.line.waves.recording import Recording
 
-_SAME_SPACING = 0.03  # pairs that differ by less need no matching
-
 
 def front(t_s: Floats, opening_s: float, blur_s: float) -> Floats:
     """From 0 to 1 about time zero: a ramp that has been spread by a Gaussian."""
@@ -48,7 +46,7 @@ class Observer:
 
     @property
     def matched_s(self) -> float:
-        alike = abs(self.matched_m - self.station.spacing_m) <= _SAME_SPACING * self.matched_m
+        alike = math.isclose(self.matched_m, self.station.spacing_m)
         return 0.0 if alike else 2 * self.matched_m * self.slowness_s_m
 
     def pressure(self, t_s: Floats) -> Floats:

@@ -37,8 +37,3 @@ def smallest_drop_pa(
     joint = (JOINT_SDS + _MARGIN_SDS) / np.hypot(*sds)
     triggered = (np.array(triggering_pa)[:, None] / left).min(axis=0)
     return float(np.max([each, joint, triggered]))
-
-
-def rounded(number: float) -> str:
-    """To two figures, with no exponent for hundreds."""
-    return f"{float(f'{number:.2g}'):g}"

@@ -10,7 +10,7 @@ from linewalker.base.samples import Floats
 from linewalker.kinds.line.waves.acoustics import Acoustics
 from linewalker.kinds.line.waves.fronts import Front, Heard
 from linewalker.kinds.line.waves.location import WaveOrigin, locate
-from linewalker.kinds.line.waves.matched import openings_s
+from linewalker.kinds.line.waves.matched import OPENINGS_BEFORE, QUIET_ROWS, openings_s
 from linewalker.kinds.line.waves.observers import Observer
 from linewalker.kinds.line.waves.pairing import JOINT_SDS, one_front
 from linewalker.kinds.line.waves.passage import correlate
@@ -23,7 +23,6 @@ _MEASURE_ROWS = 1500  # of a span that passing waves are timed in
 _MOST_SPANS = 4  # that are put together while none shows a passage
 # Of the fading that friction gives: the flow comes from pressures, and heights may be left out.
 _LEAST_FADING_SD, _FADING_SD = 0.1, 0.3
-_TAIL_OPENINGS, _TAIL_ROWS = 1.5, 20  # cover a filter's opening, and the rows that it rests on
 
 
 class Stretch:
@@ -38,7 +37,7 @@ class Stretch:
         # How long after a front its slowest filter is done.
         widths_s = 2 * sum(end.station.spacing_m for end in ends) / acoustics.speed_m_s
         self.tail_s = (
-            _TAIL_OPENINGS * float(self.openings[-1]) + widths_s + _TAIL_ROWS * self.period_s
+            OPENINGS_BEFORE * float(self.openings[-1]) + widths_s + QUIET_ROWS * self.period_s
         )
         self.searched_s = self._measured_s = self._span_s = -math.inf
         self._was_measured = self._is_stirred = False
