@@ -1,7 +1,5 @@
 """How much a signal scatters: robustly, from its differences, from its spectrum, and in steps."""
 
-import math
-
 import numpy as np
 from scipy.fft import rfft
 
@@ -11,8 +9,6 @@ FEWEST_ROWS = 12
 _SD_A_MEDIAN = 1.4826  # of normal errors, over their median size
 _COARSE_FROM = 0.4  # the share of repeats from which noise no longer dithers the steps
 _LEAST_STEP_QUANTILE = 0.1  # not the very least: a historian also stores on a timer
-_OUTLIER = 4.0  # deviations, past which a difference is a move and not noise
-_CAUTION = 1.5  # over the root of the count: two standard errors of a deviation
 
 
 def robust_sd(errors: Floats, axis: int = 0) -> Floats:
@@ -41,21 +37,3 @@ def learn_step(readings: Floats) -> float:
     steps = abs(np.diff(readings[np.isfinite(readings)]))
     coarse = steps.any() and np.mean(steps == 0) > _COARSE_FROM
     return float(np.quantile(steps[steps > 0], _LEAST_STEP_QUANTILE)) if coarse else 0.0
-
-
-def learn_noise(readings: Floats) -> float | None:
-    """An upper estimate of the deviation, from differences that a smooth transient leaves alone."""
-    values = readings[np.isfinite(readings)]
-    steps = np.diff(values)
-    if np.count_nonzero(steps) < 2 or len(values) < FEWEST_ROWS:
-        return None
-    # A value that is held for long says nothing about noise.
-    moving = np.convolve(steps != 0, np.ones(9))[3:-4] > 0
-    values = values[moving]
-    deviations = []
-    for order in (1, 2, 3):
-        sizes = abs(np.diff(values, order)) / math.sqrt(math.comb(2 * order, order))
-        typical = robust_sd(sizes[sizes > 0]) if sizes.any() else 0.0
-        deviations.append(math.sqrt(np.mean(sizes[sizes <= _OUTLIER * typical] ** 2)))
-    resolution = abs(steps[steps != 0]).min()
-    return max(min(deviations) * (1 + _CAUTION / math.sqrt(len(values))), resolution / 3)
