@@ -29,15 +29,15 @@ _CALMING = 0.6  # of a bend, that is left after a tick
 _KNOWN = np.dtype([(name, float) for name in (
     "size", "least", "stated_band", "usual", "lately", "repeats", "step", "seen", "level", "y1",
     "y2", "y3", "recent", "bend", "held", "held_samples", "longest", "steps", "quiet", "still",
-    "square1", "square2", "wild", "kept", "centre", "spread",
+    "square1", "square2", "wild", "kept", "centre", "spread", "earlier",
 )])  # fmt: skip
 # `value` is without spikes and `level` without noise. `rate` is the level's change in a tick, and
 # `moved` what the square of its recent change has grown by. `noise` and `spike` are variances.
 # `held` counts the ticks for which it has not changed, and `step` is its last change.
-# `roughening` is its noise over its usual noise.
+# `roughening` is its noise over that of some ticks ago, and `usual` its noise in the long run.
 SEEN = np.dtype([(name, float) for name in (
     "value", "level", "rate", "moved", "noise", "spike", "band", "held", "step", "bend", "frozen",
-    "salience", "still", "spread", "roughening",
+    "salience", "still", "spread", "roughening", "usual",
 )])  # fmt: skip
 
 
@@ -82,7 +82,7 @@ def _condition(ticks: Floats, following: Floats, memory: np.ndarray, seen: np.nd
             value, after = tick[MEAN], following[k, j]
             if math.isnan(value):
                 out.value, out.level, out.still = value, m.level, np.inf
-                out.noise, out.roughening = m.usual, 1.0
+                out.noise = out.usual = m.usual
                 continue
             if math.isnan(m.level):
                 m.centre = m.level = m.y1 = m.y2 = m.y3 = value
@@ -131,7 +131,9 @@ def _learn_noise(m: np.record, value: float, after: float, out: np.record) -> No
     m.square1, m.square2 = square, m.square1
     out.noise = max(m.usual, min(m.lately, _PLAINLY * (m.lately - m.usual)), least)
     out.noise = max(out.noise, m.wild - _PLAINLY**2 * out.noise)
-    out.roughening = out.noise / max(m.usual, least)
+    out.usual = max(m.usual, least)
+    m.earlier = max(m.earlier + (out.noise - m.earlier) / _RECENT_TICKS, out.usual)
+    out.roughening = out.noise / m.earlier
 
 
 @njit(inline="always")

@@ -197,10 +197,13 @@ class Estimator:
         space, bank, h = self.space, self.bank, self.hypotheses
         learn = partial(self.levels.learn, self._factors[onset])
         squares, age_s = bank.chi_squares[onset], bank.ages_s[onset]
+        # Nothing is learned from what may be a slow leak.
+        columns = slice(self._middle, None, 2 * len(h.states))
+        losses = bank.surprise[columns] / np.sqrt(bank.information[columns] + 1e-300)
         if bank.ticks[onset] <= 2 * FLUTTER_TICKS:
-            learn(space.errors.flutter, squares[h.biases])
-        # Only from a gain of fluid, so that a slow leak is not learned.
-        elif bank.surprise[2 * onset * len(h.states) + self._middle] > 0:
+            if losses[bank.ticks > _YOUNG_TICKS / 2].max(initial=0) < THRESHOLD_SDS / 2:
+                learn(space.errors.flutter, squares[h.biases])
+        elif losses[onset] > 0:
             return
         elif bank.ticks[onset] < _LEARNED_TICKS:
             learn(space.errors.wander, squares[h.biases], space.errors.most_wander(self.seen))

@@ -354,7 +354,7 @@ class Faults:
         estimator, j = self._estimator, self._hypotheses.subjects[fault.candidate]
         if not (fault.kind == SENSOR and fault.event and estimator.space.grid.is_validated):
             return False
-        noise = estimator.seen.noise[j] / estimator.seen.roughening[j]
+        noise = estimator.seen.usual[j]
         return bool(abs(fault.peak if size is None else size) > _GROSS_SDS * noise**0.5)
 
     def _walk(self, fault: LineFault) -> float:

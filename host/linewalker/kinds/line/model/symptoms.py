@@ -68,7 +68,7 @@ class Symptoms:
         self._steps = np.fmin(self._steps, np.where(seen["step"] > 0, seen["step"], np.inf))
         self._values = np.vstack([self._values[1:], seen["value"]])
         square = np.diff(self._values, 2, axis=0)[0] ** 2 / 6
-        least = seen["noise"] / seen["roughening"] + seen["band"] ** 2 + self._steps**2
+        least = seen["usual"] + seen["band"] ** 2 + self._steps**2
         is_usual = np.isfinite(square) & (self._noisy < _SUSPECT / 2) & (not unrest.any())
         self._counts = np.minimum(self._counts + is_usual, _MEMORY_TICKS)
         self._least = np.where(is_usual, least, self._least)
