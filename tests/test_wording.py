@@ -56,6 +56,8 @@ def test_no_more_is_said_of_the_loss_than_is_known():
         ({"position_m": 40312.0, "position_sd_m": 400.0}, "leak at 40.3 km ± 800 m"),
         ({"position_m": 1.234, "position_sd_m": 0.05}, "leak at 1.23 m ± 0.10 m"),
         ({"rate_share": 2.8}, "leak"),
+        ({"kind": "contamination", "candidates": list("abc"), "evidence": {"sources_that_fit": 2}},
+         "contamination from a (or b)"),
         ({"rupture": True, **LEAK, "rate_share": 0.3},
          "rupture at 900 m, 36 m3/h (30 % of the flow)"),
         ({"kind": "blockage", "where": "F1", "rate_share": 0.2},
@@ -175,3 +177,6 @@ def test_a_sensor_that_is_out_of_range_is_named_with_its_reading_and_its_range()
     assert said("q_out") == "q_out read 464 m3/h, which is not a possible value."
     for why, named in (("It is low.", "q_in is low."), ("Its zero moved.", "q_in's zero moved.")):
         assert words(Event("sensor", 5.0, channel="q_in", evidence={"why": why}), 0)["why"] == named
+        assert (
+            words(Event("sensor", 5.0, channel="q_in", fault="bias", note=why), 0)["why"] == named
+        )

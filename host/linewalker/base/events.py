@@ -72,7 +72,8 @@ class Event:
         if self.kind == "sensor":
             return f"sensor {self.channel}: {self.fault}"
         if self.kind == "contamination":
-            first, *others = self.candidates[:5] or ["an unknown source"]
+            fitting = self.candidates[: self.evidence.get("sources_that_fit") or None]
+            first, *others = fitting[:5] or ["an unknown source"]
             return f"contamination from {first}" + (f" (or {', '.join(others)})" if others else "")
         text = ("rupture" if self.rupture else self.kind) + (
             f" in {self.where}" if self.where else ""

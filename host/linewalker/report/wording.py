@@ -255,6 +255,8 @@ class Wording:
             flaw = f"outside its range of {stated}" if stated else "not a possible value"
             reading = f"{evidence['reading']:.5g} {evidence['unit']}"
             return f"{event.channel} read {reading}, which is {flaw}."
+        if event.channel and event.note:  # the note says how it reads
+            return ""
         subject = "rupture" if event.rupture else event.fault or event.kind
         return _WHY.get(subject, "").format(event.channel)
 
