@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 
 from linewalker.base.samples import Block
-from linewalker.kinds.line.estimators import line_model
+from linewalker.kinds.line.kind import line_model
 from linewalker.kinds.table import load_site, parse_site
 from linewalker_hil.scenario import Scenario
 from linewalker_hil.shipped import example

@@ -10,8 +10,8 @@ from linewalker.estimation.filters import (
     Unscented,
     make_filter,
 )
-from linewalker.estimation.local_filters import Bank
 from linewalker_hil.kinds.gas import paper
+from linewalker_hil.kinds.gas.local_filters import Bank
 from linewalker_hil.kinds.gas.timing import Race
 
 N, M = 6, 4

@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 
 from linewalker.base.samples import Floats
 from linewalker.estimation.filters import Step, make_filter
-from linewalker.estimation.local_filters import Bank
 from linewalker_hil.kinds.gas import records
+from linewalker_hil.kinds.gas.local_filters import Bank
 from linewalker_hil.kinds.gas.paper_model import PaperModel
 from linewalker_hil.kinds.gas.published import FAULTS
 from linewalker_hil.kinds.gas.records import HOUR_ROWS, NODES, PERIOD_S

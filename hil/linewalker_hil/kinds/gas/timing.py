@@ -10,8 +10,8 @@ from filterpy.kalman import MerweScaledSigmaPoints, UnscentedKalmanFilter
 
 from linewalker.base.samples import Floats
 from linewalker.estimation.filters import ALPHA, BETA, Unscented
-from linewalker.estimation.local_filters import Bank
 from linewalker_hil.kinds.gas import records
+from linewalker_hil.kinds.gas.local_filters import Bank
 from linewalker_hil.kinds.gas.paper import PROCESS_SD, known_boundaries
 from linewalker_hil.kinds.gas.paper_model import PaperModel
 from linewalker_hil.kinds.gas.published import NOISE

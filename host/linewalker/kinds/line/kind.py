@@ -8,7 +8,6 @@ from linewalker.base.events import distance
 from linewalker.base.samples import Block
 from linewalker.base.section import Section
 from linewalker.kinds.kind import Corrected, Kind
-from linewalker.kinds.line.estimators import line_model
 from linewalker.kinds.line.site import AnyLineSite, LineSite, PlumbedLineSite
 from linewalker.kinds.line.waves.layout import fast_columns, find_stations
 from linewalker.kinds.line.waves.reader import ListeningReader
@@ -18,6 +17,18 @@ from linewalker.nodes.reader import NodeReader
 from linewalker.site.plumbing import is_plumbing
 
 _TICKS = 4  # of the drawing's scale
+
+
+def line_model(
+    site: AnyLineSite, baseline_s: float | None, corrected: Corrected | None = None
+) -> Diagnosis:
+    if isinstance(site, LineSite) and site.line.leak.is_the_papers and not site.line.is_thermal:
+        from linewalker.kinds.line.paper.method import PaperDiagnosis
+
+        return PaperDiagnosis(site, baseline_s, corrected)
+    from linewalker.kinds.line.model.diagnosis import LineDiagnosis
+
+    return LineDiagnosis(site, baseline_s, corrected)
 
 
 def _diagnosis(

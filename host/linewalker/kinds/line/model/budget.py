@@ -4,12 +4,45 @@ With its gains held the filter is linear, so the variance of the test for a leak
 back to each source of error by the adjoint recursion.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
+from linewalker.base.events import rounded, span
 from linewalker.estimation.state import indices
-from linewalker.kinds.line import uncertainty as u
 from linewalker.kinds.line.model.estimator import Estimator
 from linewalker.kinds.line.model.limit import DetectionLimits
+
+NOISE, ROUNDING, LAG, ACCURACY, DRIFT, TEMPERATURE, PACK, FRICTION = (
+    "noise", "rounding and dead band", "lag and skew", "meter accuracy", "sensor drift",
+    "temperature", "line pack", "friction drift",
+)  # fmt: skip
+
+_SHOWN_SHARE, _MOST_SHOWN = 0.1, 3  # of the variance; and of the terms
+
+
+@dataclass(frozen=True)
+class Budget:
+    slow_kg_s: float
+    slow_s: float  # over which a slow leak grows to that
+    shares: dict[str, float]  # of the variance, that would go with each term; largest first
+    advice: str
+
+    def words(self, flow_kg_s: float) -> str:
+        largest = [term for term, share in self.shares.items() if share > _SHOWN_SHARE]
+        largest = largest[:_MOST_SHOWN] or list(self.shares)[:1]
+        slow = f"For a leak that grows over {span(self.slow_s, 2)} it is "
+        slow += f"{rounded(self.slow_kg_s, 2)} kg/s."
+        slow = slow if self.slow_kg_s < flow_kg_s else "A leak that grows slowly is not found."
+        return f"{slow} It is set mostly by {'; '.join(largest)}. What would help: {self.advice}."
+
+    def figures(self) -> dict[str, object]:
+        return {
+            "smallest_slow_leak_kg_s": self.slow_kg_s,
+            "slow_leak_growth_s": self.slow_s,
+            "uncertainty_shares": self.shares,
+            "would_help_most": self.advice,
+        }
 
 
 def _shares(estimator: Estimator, limits: DetectionLimits) -> dict[str, float]:
@@ -44,20 +77,20 @@ def _shares(estimator: Estimator, limits: DetectionLimits) -> dict[str, float]:
 
     brief = noise + np.bincount(errors.detailed, of_states[errors.flutter], count)
     variances = {
-        u.NOISE: brief @ (1 - coarse),
-        u.ROUNDING: brief @ coarse,
-        u.LAG: variance(errors.lags) + (of_readings * R)[:count].sum() - noise.sum(),
-        u.ACCURACY: variance(errors.gains, errors.curves),
-        u.DRIFT: variance(errors.offsets, errors.wander),
-        u.TEMPERATURE: variance(space.packing, space.t, space.heat),
-        u.PACK: variance(space.capacity),
-        u.FRICTION: variance(space.friction, space.exponent, space.heads),
+        NOISE: brief @ (1 - coarse),
+        ROUNDING: brief @ coarse,
+        LAG: variance(errors.lags) + (of_readings * R)[:count].sum() - noise.sum(),
+        ACCURACY: variance(errors.gains, errors.curves),
+        DRIFT: variance(errors.offsets, errors.wander),
+        TEMPERATURE: variance(space.packing, space.t, space.heat),
+        PACK: variance(space.capacity),
+        FRICTION: variance(space.friction, space.exponent, space.heads),
     }
     shares = {term: min(float(value / total), 1.0) for term, value in variances.items()}
     # A leak must pass the meters' bands and strays, whatever the statistics say.
-    term = u.ROUNDING if coarse.any() else u.NOISE
+    term = ROUNDING if coarse.any() else NOISE
     shares[term] = max(shares[term], 1 - (limits.noisy_kg_s / (limits.sudden_kg_s or 1)) ** 2)
-    return u.largest_first(shares)
+    return {term: float(shares[term]) for term in sorted(shares, key=lambda term: -shares[term])}
 
 
 def _advice(estimator: Estimator, term: str) -> str:
@@ -66,15 +99,20 @@ def _advice(estimator: Estimator, term: str) -> str:
     if grid.is_meter.sum() < 2:
         return "a flow meter at each end"
     noisiest, coarsest = (grid.names[np.argmax(v * grid.is_meter)] for v in (seen.noise, seen.band))
-    if term == u.FRICTION and not space.is_gas:
-        return "pressure sensors along the line, or a stated friction_drift"
-    if term == u.TEMPERATURE:
-        return "a baseline of some days, or a stated daily_temperature"
-    if term in (u.PACK, u.FRICTION):
-        return "a pressure sensor near the middle of the longest span"
-    return u.instrument_advice(term, noisiest, coarsest)
+    middle = "a pressure sensor near the middle of the longest span"
+    along = "pressure sensors along the line, or a stated friction_drift"
+    return {
+        NOISE: f"a quieter sensor than {noisiest}, or more samples of each channel",
+        ROUNDING: f"finer rounding, or a narrower dead band, first on {coarsest}",
+        LAG: "meters with less damping, stamped by one clock",
+        ACCURACY: "meters that are proved over the whole range of flow",
+        DRIFT: "steadier meters, or a longer baseline to show that they are steady",
+        TEMPERATURE: "a baseline of some days, or a stated daily_temperature",
+        PACK: middle,
+        FRICTION: middle if space.is_gas else along,
+    }[term]
 
 
-def budget(estimator: Estimator, limits: DetectionLimits) -> u.Budget:
+def budget(estimator: Estimator, limits: DetectionLimits) -> Budget:
     shares = _shares(estimator, limits)
-    return u.Budget(limits.slow_kg_s, limits.slow_s, shares, _advice(estimator, next(iter(shares))))
+    return Budget(limits.slow_kg_s, limits.slow_s, shares, _advice(estimator, next(iter(shares))))

@@ -7,7 +7,6 @@ import numpy as np
 from linewalker.base.events import INTERVAL_95, Event, span
 from linewalker.base.samples import Floats
 from linewalker.base.section import Section
-from linewalker.estimation.local_filters import GATE
 from linewalker.kinds.line.model.estimator import Estimator
 from linewalker.kinds.line.model.faults import LineFault
 from linewalker.kinds.line.model.grid import Grid
@@ -26,6 +25,7 @@ from linewalker.report.plots import (
 )
 from linewalker.report.trace import Trace
 
+_GATE = 4.5  # deviations from its estimate, past which a value is replaced
 _MOST_PANELS = 8
 _IMBALANCE_TICKS = 4  # between its points
 
@@ -69,9 +69,9 @@ class Traces:
         for at, size in self._errors.items():
             estimates[at], faulty[at] = estimates[at] - size, 1
         seen = inputs.seen[self._rows].view(np.recarray)
-        wrong = (seen.value - estimates) / (seen.noise**0.5 + seen.band / GATE + 1e-300)
+        wrong = (seen.value - estimates) / (seen.noise**0.5 + seen.band / _GATE + 1e-300)
         if self._grid.is_validated:
-            faulty += (np.abs(wrong) > GATE) | inputs.aside[self._rows]
+            faulty += (np.abs(wrong) > _GATE) | inputs.aside[self._rows]
         t_s, losses[np.isinf(losses[:, 1])] = np.take(inputs.t_s, self._rows), np.nan
         self._trace.add(t_s, np.hstack([losses, seen.value, estimates, faulty, wrong]))
         self._latest = np.vstack([self._latest[-1:], np.column_stack([t_s, estimates, faulty])])
@@ -132,7 +132,7 @@ class Traces:
         t, errors = trace.t_s / size, np.hsplit(trace.mean[:, 2:], 4)[3][:, order].T
         figure = go.Figure(
             go.Heatmap(
-                x=t, y=names, z=errors.round(1), zmin=-GATE, zmax=GATE, hoverongaps=False,
+                x=t, y=names, z=errors.round(1), zmin=-_GATE, zmax=_GATE, hoverongaps=False,
                 colorscale=[[0, COLOURS[0]], [0.4, "#f2f6fa"], [0.6, "#fbf4f2"], [1, ALARM]],
                 colorbar={"title": {"text": "error, σ"}, "thickness": 12},
             )
