@@ -141,7 +141,7 @@ class Faults:
         estimator, h = self._estimator, self._hypotheses
         if len(causes) != 1 or estimator.t_s > UNTESTED_DAYS_S or any(f.event for f in self.open):
             return False
-        if estimator.inputs.warmer[estimator.row] > _MOVED_LATELY * estimator.tick_s:
+        if self._is_cooling():
             return False  # a leak that opened in the move comes out as slowly
         (cause,), space = causes, estimator.space
         is_flow = (
@@ -155,6 +155,11 @@ class Faults:
             and is_slow
             and abs(cause.peak) < _WIDEST_DAY_SDS * space.layout.prior_sd[space.daily.start]
         )
+
+    def _is_cooling(self) -> bool:
+        """Whether a compressor has lately changed a gas's heat, which the model only guesses at."""
+        estimator = self._estimator
+        return estimator.inputs.warmer[estimator.row] > _MOVED_LATELY * estimator.tick_s
 
     def _costs(self) -> tuple[Floats, np.ndarray]:
         estimator, h, bank = self._estimator, self._hypotheses, self._estimator.bank
@@ -178,7 +183,7 @@ class Faults:
                 is_own = (moved * sizes > sizes**2 / 2) | (sizes**2 < _GROSS_SDS * 2 * noise)
                 is_own |= bank.ticks.repeat(2) == estimator.ticks
                 costs[int(sign < 0), is_own, h.of_sensor(sensor)] = _SENSOR_COST
-        costs += _UNLIKELY * h.is_leak * estimator.space.grid.is_dense
+        costs += _UNLIKELY * np.isin(h.kinds, (LEAK, FRICTION)) * estimator.space.grid.is_dense
         doubts = np.zeros(bank.terms)
         for sensor, error, onsets in self.batches.expected(self.open):
             # A batch moves the pressures too, so its meter need not fit quite as well as a leak.
@@ -208,6 +213,7 @@ class Faults:
                 costs[..., alike], steps_only[:, alike] = known, False
         for sensor in np.flatnonzero(estimator.seen.frozen).tolist():
             costs[..., h.of_sensor(sensor)] = _FROZEN_COST
+        doubts += _UNLIKELY / 2 * self._is_cooling() * (bank.ages_s > DAYLIKE_S).repeat(2)
         costs[0] += np.outer(doubts, h.is_leak)
         costs[:, 1::2] += _RAMP_COST
         return costs * estimator.caution(), steps_only

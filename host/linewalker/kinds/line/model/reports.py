@@ -8,7 +8,7 @@ import numpy as np
 from linewalker.base.events import INTERVAL_95, Event, distance, rounded
 from linewalker.base.lifecycle import EventLog
 from linewalker.estimation.causes import Cause
-from linewalker.kinds.line.model.estimator import Estimator
+from linewalker.kinds.line.model.estimator import THRESHOLD_SDS, Estimator
 from linewalker.kinds.line.model.faults import DAYLIKE_S, DOUBT, LEAK_COST, Faults, LineFault
 from linewalker.kinds.line.model.hypotheses import FRICTION, INLET, LEAK, SENSOR
 from linewalker.kinds.line.model.inputs import STIRRED
@@ -137,15 +137,16 @@ class Reports:
         return False
 
     def _rivals(self, cause: Cause) -> list[Cause]:
-        """Those that fit about as well. A sensor whose own reading has moved so is given room."""
+        """Those that fit about as well. A sensor that alone has moved so is given room."""
         estimator, h, rivals = self._estimator, self._hypotheses, []
         for rival in cause.rivals:
             room, j = _TIE * max(estimator.misfit, 1), h.subjects[rival.candidate]
             if h.kinds[rival.candidate] == SENSOR and self._grid.is_pressure[j] and rival.size:
-                share = (
-                    estimator.seen.value[j] - estimator.began[rival.terms[0] // 2, j]
-                ) / rival.size
-                room += (_MOVED[0] < share < _MOVED[1]) * (_TIE + DOUBT * cause.gain)
+                before = estimator.began[rival.terms[0] // 2, :-1]
+                share = (estimator.seen.value[j] - before[j]) / rival.size
+                flows = np.abs(estimator.seen.value - before) / (estimator.seen.noise**0.5 + 1e-300)
+                is_alone = not (flows[self._grid.is_meter] > THRESHOLD_SDS).any()
+                room += (_MOVED[0] < share < _MOVED[1]) * (_TIE + is_alone * DOUBT * cause.gain)
                 room *= abs(share) > _MOVED[0] / 2  # or the truth must have moved just as it erred
             rivals += [rival] * bool(rival.gain > cause.gain - room)
         return rivals

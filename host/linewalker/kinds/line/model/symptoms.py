@@ -43,7 +43,8 @@ class Symptoms:
         frozen = self._frozen(seen)
         self._weigh_noise(t_s, seen, unrest)
         spikes = seen["spike"] > (_NOISIER * unrest + seen["step"]) ** 2  # and so no overshoot
-        spikes &= np.isfinite(self._values).all(axis=0)
+        # A thermometer is at peace only while the flow is, as that may turn.
+        spikes &= np.isfinite(self._values).all(axis=0) & ((unrest > 0) == unrest.any())
         for j, event in self._latest.items():
             if event.is_open and event.fault == "noise" and self._noisy[j] < _SURE / 2:
                 self._log.end(event, max(self._noisiest_s[j], event.start_s + tick_s))
