@@ -145,8 +145,20 @@ def test_analyze_takes_an_earlier_runs_log_and_sets_the_resistances_beside_it(tm
 
 @pytest.mark.parametrize(
     "case",
-    [(8, 6, "healthy"), (9, 13, "healthy"), (8, 11, "leak"), (9, 4, "blockage")],
-    ids=["a quicker start", "branches that settle", "a hunting regulator", "behind a venturi"],
+    [
+        (8, 6, "healthy"),
+        (9, 13, "healthy"),
+        (8, 11, "leak"),
+        (9, 4, "blockage"),
+        (21, 91, "healthy"),
+    ],
+    ids=[
+        "a quicker start",
+        "branches that settle",
+        "a hunting regulator",
+        "behind a venturi",
+        "a cause that moves no reading",
+    ],
 )
 def test_random_stands_that_mislead(case):
     site, earlier, log, _, injected = play(*case)

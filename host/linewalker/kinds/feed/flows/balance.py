@@ -70,6 +70,9 @@ class FlowModel:
         self.bias_units[circuit.pressures] = BIAS_UNIT * self.span_pa
         biases = (self.residuals * self.bias_units)[:, circuit.checked]
         self.signatures = np.hstack([checked[:, : n + m], biases])
+        # Behind a cavitating venturi, some causes move no reading: theirs is only rounding error.
+        self.is_seen = (np.abs(self.signatures.T) > 1e-9 * np.abs(biases.diagonal())).any(axis=1)
+        self.signatures *= self.is_seen
 
     def _drops(self) -> tuple[Floats, Floats]:
         """Each junction's pressure, and each link's drop."""

@@ -16,6 +16,7 @@ from linewalker.kinds.feed.site import AnyFeedSite
 from linewalker.network.graph import Link
 
 _MOST_NAMED = 4
+_CLEAR = 30.0  # of chi-square, that a change must have before one of several residuals names it
 _WANDER = 0.003  # of each link's flow, while a fault opens
 _MODEL_ERROR = 0.04  # of the fault's size, in each link's flow
 # The same in a pipe, whose own drop is small and little known; more so with no flow stated.
@@ -38,7 +39,7 @@ class Verdict:
 
     report: Event | None
     biases: dict[int, float]
-    is_clear: bool = True  # or else the change is still too faint to choose a cause by
+    is_clear: bool = True  # or else it is still faint, or causes of opposite effects fit alike
 
 
 @dataclass(frozen=True)
@@ -74,6 +75,13 @@ class _FittedCause:
     @property
     def place(self) -> str:
         return self.balance.circuit.places[self.index] if self.rank == _LEAK else self.link.name
+
+    @property
+    def rises(self) -> bool:
+        """Whether it lifts the inner pressures."""
+        circuit = self.balance.circuit
+        rows = np.isin(circuit.checked, circuit.inner_columns or circuit.checked)
+        return bool(self.balance.signatures[rows, self.k].sum() * self.amplitude > 0)
 
     @property
     def bias(self) -> float:
@@ -115,7 +123,10 @@ def name_change(
     # A sensor must fit far better than any fault of the plant.
     lead = WORTH_A_TRY if ranked[0].rank == _SENSOR else TIE
     fitting = [c for c in ranked if c.misfit < ranked[0].misfit + (lead if c.rank < _MOVE else TIE)]
-    gravest = [c for c in fitting if c.rank == min(c.rank for c in fitting)]
+    # A graver cause that would have moved the pressures the other way must fit almost as well.
+    best = next((c for c in fitting if c.rank < _MOVE), fitting[0])
+    near = [c for c in fitting if c.rises == best.rises or c.misfit < best.misfit + TIE / 2]
+    gravest = [c for c in near if c.rank == min(c.rank for c in near)]
     first, sensors = gravest[0], [c for c in fitting if c.rank == _SENSOR]
     biases = {c.index: c.bias for c in sensors}
     if first.rank == _MOVE:
@@ -132,7 +143,9 @@ def name_change(
             report.note = f"It may be the {outlet.name}, whose moves are not logged."
     rivals = [c for c in fitting if c not in named and (c in gravest or not _is_pipe(c))]
     report.could_also_be = list(dict.fromkeys(c.words(site) for c in rivals))
-    return Verdict(report, biases, len(residual) == 1 or misfit(residual) > WORTH_A_TRY)
+    is_torn = any(c.rank <= _BLOCKAGE and c.rises != first.rises for c in fitting)
+    is_faint = len(residual) > 1 and misfit(residual) < _CLEAR
+    return Verdict(report, biases, not (is_torn or is_faint))
 
 
 def _fit(balance: FlowModel, change: Floats, shift: Shift) -> list[_FittedCause]:
@@ -160,7 +173,8 @@ def _fit(balance: FlowModel, change: Floats, shift: Shift) -> list[_FittedCause]
         kind = circuit.network.links[index].kind if kind == "blockage" else kind
         column = circuit.openings[index] if rank == _STRAY_VALVE else None
         is_wide = column not in (None, *circuit.demands) and balance.point[column] > _WIDE
-        if kind == "pump" or amplitude < 0 and (is_wide or kind not in ("valve", "sensor")):
+        is_hidden = kind == "pump" or not balance.is_seen[k]
+        if is_hidden or amplitude < 0 and (is_wide or kind not in ("valve", "sensor")):
             misfits[k] = np.inf
         elif _chamber_denies(balance, balance.outflow_change(k) * amplitude, shift):
             misfits[k] += 2 * TIE

@@ -30,7 +30,16 @@ def possible_forms(circuit: Circuit, rows: Floats) -> list[Circuit]:
     forms = [circuit, *map(circuit.cavitating, sorted(inner))]
     if len(rows) < _LEAST_TICKS:
         return forms
-    models = [FlowModel(form, point) for form in forms]
-    scatter = np.array([tick_noise(rows @ model.residuals.T, _MEAN_TICKS) for model in models])
-    sizes = np.linalg.norm(scatter / models[0].bias_units[circuit.checked], axis=1)
-    return [forms[k] for k in np.flatnonzero(sizes <= _RULED_OUT * sizes.min())]
+    scatters = np.array([_scatter(FlowModel(form, point), rows) for form in forms])
+    is_possible = (scatters <= _RULED_OUT * scatters.min(axis=0)).any(axis=1)
+    return [forms[k] for k in np.flatnonzero(is_possible)]
+
+
+def _scatter(balance: FlowModel, rows: Floats) -> Floats:
+    """Of the residuals as they are, and beside what the sensors' own noise would give them.
+
+    The first favours a form that feels the chamber less, and the second one that feels it more.
+    """
+    scatter, units = tick_noise(rows @ balance.residuals.T, _MEAN_TICKS), balance.bias_units
+    scales = units[balance.circuit.checked], np.linalg.norm(balance.residuals * units, axis=1)
+    return np.linalg.norm(scatter / np.array(scales), axis=1)

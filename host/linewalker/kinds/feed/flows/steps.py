@@ -180,7 +180,7 @@ class Steps:
         upset = np.outer(upset, self._reach)
         limits = np.sqrt((SIGMAS * sds) ** 2 + wander**2 + upset**2 + unsettled**2)
         limits += ~is_calm * _ROUGH_WANDER * np.outer(OPENINGS_S, noise)
-        limits[~ready] = np.inf
+        limits[~ready] = limits[:, ~self.balance.is_seen] = np.inf
         self.limits = limits[OPENINGS_S >= SUDDEN_S].min(axis=0)
 
         # A line that bends back to where it was is no step.
