@@ -121,8 +121,10 @@ class NetworkDiagnosis(WaterDiagnosis):
         members = ensemble(network, from_s, changes.t_s[-1] + AFTER_S[-1])
         ranked = trace_network(network.sources.tolist(), members, changes)
         misfit = ranked[0].unexplained if ranked else 0.0
-        # After a poor fit the true flows are unlike any that were tried, so less is ruled out.
-        chances = probabilities(ranked, 1 + (misfit / _POOR_FIT) ** 2)
+        # After a poor fit the true flows are unlike any that were tried, so less is ruled out. So
+        # too where no background wanders, as nothing then takes up the errors of the flows.
+        steady = float(np.nanmedian(changes.jitters / changes.deviations)) ** 2
+        chances = probabilities(ranked, (1 + steady / 2) * (1 + (misfit / _POOR_FIT) ** 2))
         fits = self._shortlist(incident, ranked, chances, changes.is_mass, SHOWN)
         incident.note = f"{fits} sources fit these readings." * (fits > 1)
         if not ranked:
