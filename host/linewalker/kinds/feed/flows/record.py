@@ -144,7 +144,7 @@ class RunRecord:
         if unseen := [*dict.fromkeys(poor + unwatched(self._site, (w.circuit for w in watches)))]:
             summary += f" The flow balance does not watch: {', '.join(unseen)}."
         if not taught:
-            summary += " An earlier run as --baseline lowers it, and finds slower leaks."
+            summary += " An earlier run as --baseline finds smaller and slower leaks."
         return Cover(summary, False, figures)
 
 
