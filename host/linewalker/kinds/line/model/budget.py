@@ -34,7 +34,8 @@ class Budget:
         slow = f"For a leak that grows over {span(self.slow_s, 2)} it is "
         slow += f"{rounded(self.slow_kg_s, 2)} kg/s."
         slow = slow if self.slow_kg_s < flow_kg_s else "A leak that grows slowly is not found."
-        return f"{slow} It is set mostly by {'; '.join(largest)}. What would help: {self.advice}."
+        causes = f"The limit is set mostly by {', '.join(largest)}."
+        return f"{slow} {causes} What would help: {self.advice}."
 
     def figures(self) -> dict[str, object]:
         return {
