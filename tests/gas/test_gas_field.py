@@ -56,6 +56,11 @@ def test_meters_that_disagree_by_their_accuracy_and_rounded_pressures_raise_noth
     assert diagnosis.events == [] and "no baseline" in diagnosis.cover().summary
 
 
+def test_a_gas_so_dense_that_it_stiffens_is_watched_too():
+    nominal = {"inlet_pressure": "190 bar", "inlet_temperature": "300 K", "flow": "120 kg/s"}
+    only_leak(events(line(nominal=nominal), [leak(30, 6, 3 * H)], SWINGS, 5 * H, 180), 30, 6)
+
+
 def test_a_drift_of_the_inlets_thermometer_is_its_own():
     (event,) = events(line(), [fault("T0", "drift", "-3 K", 2 * H, ramp=H)], SWINGS, 6 * H, 180)
     assert (event.channel, event.fault) == ("T0", "drift")

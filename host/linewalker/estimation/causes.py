@@ -153,7 +153,7 @@ class Choice:
         costs += _TERM_COST * (each[-1] - pairs) + _TIMING_COST * pairs
         costs[
             self._steps_only[(peaks < 0) * 1, c]
-            & (self._is_ramp[terms].any(axis=1) | (each[-1] > pairs))
+            & (self._is_ramp[terms].any(axis=1) | (each[-1] > pairs.clip(max=1)))
         ] = np.inf
         return (d * parts).sum(axis=1) / 2 - costs, parts, course, M
 

@@ -18,10 +18,7 @@ _BEND_VARIANCE = 6.0  # of a second difference of white noise
 _LEAST_NOISE = 2e-5  # of a sensor's size
 _DITHERED, _COARSE = 0.3, 0.7  # shares of repeats: noise hides a sensor's steps; and it does not
 _UNSEEN_BAND, _WIDEST_BAND = 0.005, 0.02  # of its size, before and after it has been seen to step
-_FROZEN_HOLDS, _FROZEN_TICKS = (
-    25,
-    8,
-)  # a hold this many times the usual, and this long, is no chance
+_FROZEN_HOLDS, _FROZEN_TICKS = 25, 8  # so many times the usual hold, and so long, is no chance
 _FEW_STEPS = 3.0  # that show a dead band
 _ODD_HOLDS = 3.0  # times the longest hold so far
 _CALMING = 0.6  # of a bend, that is left after a tick

@@ -73,6 +73,7 @@ class GlrBank:
             block = white[:, a].T @ white[:, b]
             self._C[a, b] = block + self._C[a, b] if first < 0 else block
             self._C[b, a] = self._C[a, b].T
+        self._pending[: self._filled] = 0  # so that a stored state is small
         self._filled, self._onsets[_SINCE] = 0, -1
         return self._C
 

@@ -32,12 +32,12 @@ from linewalker.network.hydraulics import (
 LEAST_GAUGE_PA = 1e4
 _CREEPING = 0.02  # of the usual flow, below which friction is linear
 _SHARED = 1 / 6  # of a half's packing, that the other end feels: Numerov's, for waves of true speed
-_REAL_POWER = 4  # of 1/T, as which a gas's departure from an ideal one falls
+_REAL_POWER = 4  # of 1/T, as which a gas's excess of density over an ideal one's falls
 _NEWTON_STEPS, _TOLERANCE, _NUDGE = 30, 3e-3, 1e-7
 
 _PIPE = np.dtype([(name, float) for name in (
     "inertia", "resistance", "exponent", "flow", "volume", "rise", "rho0", "rho1", "rho2",
-    "expansion", "kelvin", "cp", "cv", "wall", "gauge", "share_a", "share_b",
+    "power", "expansion", "kelvin", "cp", "cv", "wall", "gauge", "share_a", "share_b",
 )])  # fmt: skip
 
 
@@ -81,11 +81,12 @@ class Pipes:
             rho, slope, by_kelvin = density_law(link.fluid, pressure, ground_k)
             # A gas's density passes through zero.
             bend = (slope - rho / pressure) / pressure * link.fluid.is_gas
+            power = _REAL_POWER if bend > 0 else 1
             rows.append([
                 link.length_m / link.area_m2, pipe_resistance(link, q),
                 math.log2(darcy(link, q / 2) / darcy(link, q)), q, link.volume_m3, link.rise_m,
                 rho - slope * pressure + bend * pressure**2, slope - 2 * bend * pressure, bend,
-                -by_kelvin / (rho + (_REAL_POWER - 1) * bend * pressure**2), ground_k * thermal,
+                power, -by_kelvin / (rho + (power - 1) * bend * pressure**2), ground_k * thermal,
                 cp, cp - ground_k * (by_kelvin / rho) ** 2 / slope,
                 (heat_transfer or 0) * math.pi * link.diameter_m * link.length_m,
                 max(pressure - ATMOSPHERE_PA, ATMOSPHERE_PA), *shares,
@@ -135,12 +136,12 @@ def _pipe(s: np.record, v: Floats, dt_s: float, theta: float) -> tuple[float, ..
     a, b, flow = pa0 + theta * (pa - pa0), pb0 + theta * (pb - pb0), q0 + theta * (q - q0)
     at_a, at_b, p = ta0 + theta * (ta - ta0), tb0 + theta * (tb - tb0), (a + b) / 2
     warm = 1 / (1 + s.expansion * (at_a + at_b) / 2)
-    rho1, rho2 = s.rho1 * warm, s.rho2 * warm**_REAL_POWER
+    rho1, rho2 = s.rho1 * warm, s.rho2 * warm**s.power
     rho = max(s.rho0 + p * (rho1 + p * rho2), rho1 * LEAST_GAUGE_PA)
 
     swelling = adiabatic = heat_a = heat_b = energy_a = energy_b = 0.0
     if s.kelvin:
-        beta = s.expansion * warm * (1 + (_REAL_POWER - 1) * rho2 * p * p / rho)
+        beta = s.expansion * warm * (1 + (s.power - 1) * rho2 * p * p / rho)
         work, kept = beta * (s.kelvin + (at_a + at_b) / 2), 1 - min(max(wall, -0.5), 0.95)
         cp, loss = s.cv + work * beta / (rho1 + 2 * rho2 * p), s.wall * math.exp(cooling) / 2
         swelling, adiabatic = kept * beta / cp, work * beta / cp

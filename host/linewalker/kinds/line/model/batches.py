@@ -1,16 +1,13 @@
 """A batch of another density, as a liquid's mass meters see it: each errs by as much, in turn."""
 
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from linewalker.base.samples import Floats
 from linewalker.kinds.line.model.estimator import Estimator
+from linewalker.kinds.line.model.fault import LineFault
 from linewalker.kinds.line.model.hypotheses import LEAK, SENSOR
-
-if TYPE_CHECKING:
-    from linewalker.kinds.line.model.faults import LineFault
 
 _ARRIVAL = 0.75, 1.3  # times the volume between two meters, at which a batch reaches the second
 # A pump makes head, so its pressure rises with a batch's density: by these shares of that rise.
@@ -27,7 +24,7 @@ class Batches:
     def pumped_kg(self, onset: int) -> float:
         return float(self._estimator.began[onset, -1])
 
-    def meter_of(self, fault: "LineFault") -> tuple[int, float] | None:
+    def meter_of(self, fault: LineFault) -> tuple[int, float] | None:
         """The mass meter that this fault may be an error of, and that error."""
         h, grid = self._estimator.hypotheses, self._estimator.space.grid
         if fault.kind == SENSOR and h.subjects[fault.candidate] in self.meters:
@@ -40,11 +37,11 @@ class Batches:
         inlets = (
             j
             for j in self.meters
-            if grid.names[j] in named and (grid.leak_like(j) or (0, 0))[1] > 0
+            if grid.names[j] in named and grid.leak_like.get(j, (0, 0))[1] > 0
         )
         return next(((j, fault.peak) for j in inlets), None)
 
-    def is_due(self, fault: "LineFault", meter: int, pumped_kg: Floats | float) -> np.ndarray:
+    def is_due(self, fault: LineFault, meter: int, pumped_kg: Floats | float) -> np.ndarray:
         """Whether the fault's batch may reach this meter once so much has been pumped."""
         space, (first, _) = self._estimator.space, self.meter_of(fault) or (meter, 0)
         apart_m = space.grid.apart_m[space.grid.sensor_nodes[first], space.grid.sensor_nodes[meter]]
@@ -52,7 +49,7 @@ class Batches:
         passed_kg = np.abs(pumped_kg - fault.pumped_kg)
         return (_ARRIVAL[0] * between_kg < passed_kg) & (passed_kg < _ARRIVAL[1] * between_kg)
 
-    def expected(self, faults: Sequence["LineFault"]) -> Iterator[tuple[int, float, np.ndarray]]:
+    def expected(self, faults: Sequence[LineFault]) -> Iterator[tuple[int, float, np.ndarray]]:
         """Each meter that a batch would put out, the error or its sign, and the onsets."""
         estimator, grid = self._estimator, self._estimator.space.grid
         for meter in self.meters:

@@ -137,7 +137,7 @@ def _sensors(
     grid, smallest, alike = diagnosis.grid, outlook.figures["smallest_bias"], dict[str, object]()
     rows = [("Sensor", "Smallest bias", "Looks the same as")]
     for j, (name, size) in enumerate(smallest.items()):
-        like, column = grid.leak_like(j), grid.columns[j]
+        like, column = grid.leak_like.get(j), grid.columns[j]
         alike |= {name: ["a leak"]} if like else {}
         words = f"a leak beside it, if it reads {'high' if like[1] > 0 else 'low'}" if like else ""
         unit = site.channels[column].unit.removesuffix("g" * bool(site.scales[column].offset))

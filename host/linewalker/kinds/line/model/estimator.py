@@ -30,6 +30,7 @@ _FLOWING = 0.2  # of the usual flow, below which friction is not tested
 _SLOW_S = 2400.0  # from which a test shows drift, and the turn of the day
 _NARROWEST_DAY, _WIDEST_DAY = 0.01, 36.0  # times the usual variance
 _HEAT_SHOWN = 0.15  # of the warming terms, from which a gas is seen to be heated
+_MOVED_LATELY = 1e-8  # a second, of `Inputs.warmer`: a gas's inlet has moved by 3 %
 _WAVE_ERROR = 0.15  # of a flow's change in a tick
 _DAILY_TICKS, _YOUNG_TICKS = 16, 64
 _DENSE_ONSETS = 7  # as the bank's cost grows with the square of its sensors and onsets
@@ -66,9 +67,9 @@ class Estimator:
         self.heat = HeatNoise(space)
         self.strayed_kg_s = 0.0  # the greatest gain of fluid that the meters' errors have shown
         self._gained = np.zeros(len(space.layout))
-        for j in np.intersect1d(np.flatnonzero(grid.is_meter), space.errors.detailed).tolist():
+        for j in grid.leak_like.keys() & space.errors.detailed.tolist():
             for block in (space.errors.flutter, space.errors.wander):
-                self._gained[block.start + j] = -(grid.leak_like(j) or (0, 0))[1]
+                self._gained[block.start + j] = -grid.leak_like[j][1]
         self._middle = int(grid.apart_m.max(axis=1).argmin())
         self._free_slopes = np.eye(len(space.layout))[:, space.free].copy()
         self._per_stray = (_STRAY * space.pipes.scales) ** -2
@@ -102,6 +103,11 @@ class Estimator:
     @property
     def unrest(self) -> float:
         return self.inputs.unrest[self.row]
+
+    @property
+    def is_cooling(self) -> bool:
+        """Whether a compressor has lately changed a gas's heat, which the model only guesses at."""
+        return self.inputs.warmer[self.row] > _MOVED_LATELY * self.tick_s
 
     def caution(self, ticks_ahead: Any = 0) -> Any:
         """The factor on a cause's cost, while too little is known of how the instruments wander."""

@@ -4,39 +4,25 @@ A young cause can still be taken back for a better one. An old one is handed to 
 """
 
 import math
-from dataclasses import dataclass, field
 
 import numpy as np
 
 from linewalker.base.durations import DAY_S
-from linewalker.base.events import Event
 from linewalker.base.samples import Floats
 from linewalker.estimation.causes import Cause, Choice
 from linewalker.kinds.line.model.batches import Batches
+from linewalker.kinds.line.model.costs import DAYLIKE_S, KNOWN_COST, LEAK_COST, Costs
 from linewalker.kinds.line.model.estimator import Estimator
+from linewalker.kinds.line.model.fault import LineFault
 from linewalker.kinds.line.model.hypotheses import FRICTION, INLET, LEAK, SENSOR
 
-# What a cause must earn, in nats. Chance gives 14 about once in ten million tries. A leak costs
-# less than a sensor, so that it wins a tie.
-LEAK_COST, _SENSOR_COST, _FRICTION_COST = 13.0, 16.0, 18.0
-_KNOWN_COST, _FROZEN_COST = 9.0, 6.0  # for more of a known fault; for a reading that has stopped
 UNTESTED_DAYS_S = 1.5 * DAY_S  # until one day has been seen, and half of it to come again
-DAYLIKE_S, _WIDEST_DAY_SDS = 5400.0, 12
-_MOVED_LATELY = 1e-8  # a second, of `Inputs.warmer`: a gas's inlet has moved by 3 %
-_RAMP_COST = 1.5
+_WIDEST_DAY_SDS = 12
 _LEAST_MISFIT = 1.3  # by which a place's likelihood is tempered
-_UNDOING = 0.6  # of a meter's error; a loss of more than this is that error's end
-_UNLIKELY = 8.0  # more for a gain of flow, and for a sensor that fails just as the line moves
-DOUBT = 0.25  # of a leak's gain, that is conceded to a sensor which there is reason to suspect
 _RECHECK = 1.1  # times the chi-square that nothing explained, from which it is looked at again
 _REVIEWS = 8  # while a cause's age doubles
 _PATIENCE_SETTLINGS, _PATIENCE_TICKS = 3, 16  # for two causes to differ
-_MATURE = {
-    LEAK: 12,
-    SENSOR: 4,
-    FRICTION: 3,
-    INLET: 12,
-}  # times that, at which a cause is handed over
+_MATURE = {LEAK: 12, SENSOR: 4, FRICTION: 3, INLET: 12}  # times that, to be handed over
 _AT_ONCE_TICKS = 4
 _MODEL_PLACE_SD = 0.005  # of the length: the grid, and friction that is less even than it has it
 _WAVE_PLACE_SD, _COURSE_PLACE_SD = 0.1, 0.04  # the same: before it settles, and for a rough course
@@ -47,54 +33,15 @@ _GROSS_SDS = 25.0  # of a sensor's noise
 _WALK = 0.02  # of its size, by which a steady fault may change in its own age
 
 
-@dataclass(eq=False)
-class LineFault:
-    """Sizes are in its state's unit. `settled` is the part that the filter has been handed, and
-    `base` what the state held before. The first of its `causes` places it, until it is `fixed`."""
-
-    kind: int
-    candidate: int
-    onset_s: float
-    first_s: float  # when it was first chosen
-    causes: list[Cause] = field(default_factory=list)
-    is_fixed: bool = False
-    size: float = 0.0
-    settled: float = 0.0
-    base: float = 0.0
-    peak: float = 0.0
-    sd: float = 0.0
-    place_sd_m: float = 0.0
-    pumped_kg: float = 0.0  # at its onset
-    pace: float = 0.0  # at which it has lately changed, each second
-    paced: tuple[float, float] = (0.0, 0.0)  # the time and the size from which that is next found
-    is_over: bool = False
-    chosen_s: float = 0.0  # when it last was
-    most_settled: float = 0.0
-    proven: float = 0.0  # the most that it has surely been
-    gone_s: float = math.inf  # since when it has seemed to be over
-    event: Event | None = None
-    full_rates: dict[str, float | None] = field(default_factory=dict)  # before it fell
-
-    @property
-    def lead(self) -> Cause | None:
-        return None if self.is_fixed else self.causes[0]
-
-
 class Faults:
     def __init__(self, estimator: Estimator) -> None:
         self._estimator, self._hypotheses = estimator, estimator.hypotheses
         self.open: list[LineFault] = []
-        self._doubted: list[
-            LineFault
-        ] = []  # whose events stand a while, as they may be chosen again
+        self._doubted: list[LineFault] = []  # whose events stand, as they may be chosen again
         self.dropped: list[LineFault] = []  # that the last review gave up
         self.batches = Batches(estimator)
         self._due = self._unexplained = self._unowned = 0.0
-        grid = estimator.space.grid
-        self._extent_m = float(grid.lengths_m.sum())
-        self.leak_like = {
-            j: like for j in np.flatnonzero(grid.is_meter).tolist() if (like := grid.leak_like(j))
-        }
+        self._extent_m = float(estimator.space.grid.lengths_m.sum())
 
     @property
     def patience_s(self) -> float:
@@ -112,11 +59,11 @@ class Faults:
     def review(self, at_once: bool = False) -> bool:
         """Returns whether there is news."""
         bank = self._estimator.bank
-        if bank.loudest < 2 * _KNOWN_COST and not (self.open or self._doubted):
+        if bank.loudest < 2 * KNOWN_COST and not (self.open or self._doubted):
             return False
         self._due, self.dropped = self._due - 1, []
         is_alert = self.open or self._estimator.seen.frozen.any()
-        least = 2 * (_KNOWN_COST if is_alert else LEAK_COST - 1)
+        least = 2 * (KNOWN_COST if is_alert else LEAK_COST - 1)
         is_loud = bank.loudest > max(least, _RECHECK * self._unexplained * (self._due > 0))
         if not (is_loud or ((self.open or self._doubted) and (self._due <= 0 or at_once))):
             if has_news := any(map(self.is_gross, self.open)):  # whose error may change at any tick
@@ -124,7 +71,10 @@ class Faults:
             return has_news
         causes, candidates = self._causes, self._hypotheses.candidates
         if is_loud or causes:
-            causes = Choice(bank, candidates, *self._costs()).best(causes)
+            costs = Costs(self._estimator, self.batches.expected(self.open))
+            for fault in self.open:
+                costs.expect(fault, self._alike(fault), self._is_known(fault))
+            causes = Choice(bank, candidates, costs.nats(), costs.steps_only).best(causes)
             if self._may_be_the_day(causes) and self._estimator.widen_day():
                 causes = []
             sizes = (c.parts @ candidates.weights(bank, c.candidate, c.terms) for c in causes)
@@ -141,13 +91,13 @@ class Faults:
         estimator, h = self._estimator, self._hypotheses
         if len(causes) != 1 or estimator.t_s > UNTESTED_DAYS_S or any(f.event for f in self.open):
             return False
-        if self._is_cooling():
+        if estimator.is_cooling:
             return False  # a leak that opened in the move comes out as slowly
         (cause,), space = causes, estimator.space
         is_flow = (
             h.is_leak[cause.candidate]
             or h.kinds[cause.candidate] == SENSOR
-            and h.subjects[cause.candidate] in self.leak_like
+            and h.subjects[cause.candidate] in self._estimator.space.grid.leak_like
         )
         is_slow = cause.terms[0] % 2 and self.ages_s(cause)[0] > DAYLIKE_S
         return bool(
@@ -156,79 +106,12 @@ class Faults:
             and abs(cause.peak) < _WIDEST_DAY_SDS * space.layout.prior_sd[space.daily.start]
         )
 
-    def _is_cooling(self) -> bool:
-        """Whether a compressor has lately changed a gas's heat, which the model only guesses at."""
-        estimator = self._estimator
-        return estimator.inputs.warmer[estimator.row] > _MOVED_LATELY * estimator.tick_s
-
-    def _costs(self) -> tuple[Floats, np.ndarray]:
-        estimator, h, bank = self._estimator, self._hypotheses, self._estimator.bank
-        by_kind = [LEAK_COST, _SENSOR_COST, _FRICTION_COST, _SENSOR_COST + _UNLIKELY]
-        costs = np.tile(np.take(by_kind, h.kinds), (2, bank.terms, 1))
-        # Gas warms slowly and thermometers jump, but a lone one has nothing to contradict it.
-        is_checked = int(np.count_nonzero(estimator.space.zeros) > len(estimator.space.feeds))
-        costs[:, is_checked :: 1 + is_checked, h.kinds == INLET] = _KNOWN_COST
-        costs[1] += _UNLIKELY * h.is_leak
-        costs += _UNLIKELY * np.outer(estimator.stirred.repeat(2), h.kinds == SENSOR)
-        if not estimator.space.is_gas:  # a batch changes friction slowly, or all along the line
-            costs[:, 1::2, h.kinds == FRICTION] = _KNOWN_COST
-            costs[..., (h.kinds == FRICTION) & (h.subjects == 0)] = LEAK_COST - 1
-        for sensor, (_, sign) in self.leak_like.items():
-            # No reading tells a meter that shows a loss from a leak beside it, unless it is frozen.
-            costs[int(sign < 0), :, h.of_sensor(sensor)] += 2 * _UNLIKELY
-            if estimator.space.grid.is_dense:
-                # But among many sensors so few places look like it that a leak is the less likely.
-                sizes, noise = self._sizes(h.of_sensor(sensor))[0], estimator.seen.noise[sensor]
-                moved = (estimator.seen.value[sensor] - estimator.began[:, sensor]).repeat(2)
-                is_own = (moved * sizes > sizes**2 / 2) | (sizes**2 < _GROSS_SDS * 2 * noise)
-                is_own |= bank.ticks.repeat(2) == estimator.ticks
-                costs[int(sign < 0), is_own, h.of_sensor(sensor)] = _SENSOR_COST
-        costs += _UNLIKELY * np.isin(h.kinds, (LEAK, FRICTION)) * estimator.space.grid.is_dense
-        doubts = np.zeros(bank.terms)
-        for sensor, error, onsets in self.batches.expected(self.open):
-            # A batch moves the pressures too, so its meter need not fit quite as well as a leak.
-            k, due = h.of_sensor(sensor), onsets.repeat(2)
-            sizes, sds = self._sizes(k)
-            expected = np.clip(sizes * np.sign(error), 0, abs(error)) / sds
-            costs[int(error < 0), due, k] = _KNOWN_COST
-            doubts += DOUBT * due * expected**2 / 2
-        # Fluid appears only as a loss ends. Any slow gain is a meter's error.
-        steps_only = np.outer([False, True], h.is_leak)
-        for fault in self.open:
-            alike = self._alike(fault)
-            if fault.event and fault.kind == SENSOR:  # it stays to blame once a frozen one moves
-                costs[int(fault.peak < 0)][:, alike] = costs[int(fault.peak < 0)][:, alike].clip(
-                    max=_SENSOR_COST
-                )
-            if self._is_known(fault):
-                known = costs[..., alike].clip(max=_KNOWN_COST)
-                if fault.kind == SENSOR and (
-                    like := self.leak_like.get(h.subjects[fault.candidate])
-                ):
-                    # What only undoes a part of a meter's error may as well be a leak.
-                    sizes = self._sizes(fault.candidate)[0]
-                    undone = -sizes / (fault.settled * bool(fault.event) or math.inf)
-                    is_part = (undone < _UNDOING) | (undone > 1 / _UNDOING)
-                    known[int(like[1] < 0), is_part] = _SENSOR_COST + _UNLIKELY
-                costs[..., alike], steps_only[:, alike] = known, False
-        for sensor in np.flatnonzero(estimator.seen.frozen).tolist():
-            costs[..., h.of_sensor(sensor)] = _FROZEN_COST
-        doubts += _UNLIKELY / 2 * self._is_cooling() * (bank.ages_s > DAYLIKE_S).repeat(2)
-        costs[0] += np.outer(doubts, h.is_leak)
-        costs[:, 1::2] += _RAMP_COST
-        return costs * estimator.caution(), steps_only
-
-    def _sizes(self, candidate: int) -> tuple[Floats, Floats]:
-        """Of a sensor's error, by term, if that were the only cause; and their deviations."""
-        bank = self._estimator.bank
-        columns = slice(self._hypotheses.candidates.first[candidate], None, len(bank.states))
-        variances = 1 / (bank.information[columns] + 1e-200)
-        return bank.d[columns] * variances * bank.extents, variances**0.5 * bank.extents
-
     def _is_known(self, fault: LineFault) -> bool:
         """Whether more of it is expected. A pressure that was never blamed is not suspect."""
         subject = self._hypotheses.subjects[fault.candidate]
-        is_slight = fault.kind == SENSOR and not (fault.event or subject in self.leak_like)
+        is_slight = fault.kind == SENSOR and not (
+            fault.event or subject in self._estimator.space.grid.leak_like
+        )
         return fault.is_fixed and not is_slight
 
     def _alike(self, fault: LineFault, sd_m: float = 0.0) -> np.ndarray:
@@ -398,7 +281,9 @@ class Faults:
         held = {term // 2 for cause in self._causes for term in cause.terms}
         oldest = max(young, key=lambda fault: self.ages_s(fault.causes[0])[0], default=None)
         # It makes room for new onsets, but only at need before it has had time to be confirmed.
-        is_young = oldest and self._estimator.t_s - oldest.first_s < self.patience_s / _REVIEWS
+        ages_s = [self.ages_s(cause)[-1] for cause in oldest.causes] if oldest else []
+        ages_s.append(self._estimator.t_s - oldest.first_s if oldest else 0.0)
+        is_young = min(ages_s) < self.patience_s / _REVIEWS
         onsets = len(self._estimator.bank.ticks)
         is_crowded = len(held) > (onsets - 2 if is_young else onsets / 2)
         for fault in list(self.open):

@@ -8,7 +8,7 @@ from linewalker.base.events import INTERVAL_95, Event, span
 from linewalker.base.samples import Floats
 from linewalker.base.section import Section
 from linewalker.kinds.line.model.estimator import Estimator
-from linewalker.kinds.line.model.faults import LineFault
+from linewalker.kinds.line.model.fault import LineFault
 from linewalker.kinds.line.model.grid import Grid
 from linewalker.kinds.line.model.hypotheses import SENSOR
 from linewalker.kinds.line.model.limit import least_biases

@@ -79,6 +79,7 @@ class Grid:
         self.is_validated = site.line.is_thermal
         self.is_dense = self.is_validated and len(self.columns) > _MANY_SENSORS
         self.drops = self._unsensed_drops(sensed)
+        self.leak_like = self._leak_like()
         self._trace_batches(site, at)
         used = {*self.columns, *self.valves, *self.densitometers}
         self.unused = [c.name for i, c in enumerate(channels) if i not in used]
@@ -206,12 +207,14 @@ class Grid:
             np.where(self.is_pressure, self.apart_m[node, self.sensor_nodes], np.inf).argmin()
         )
 
-    def leak_like(self, sensor: int) -> tuple[int, float] | None:
-        """The node at which a meter's error looks just like a leak, and that error's sign."""
-        free = self.rows[sensor, -self.supply.shape[1] :]
-        gains = self.supply @ free
-        nodes = np.flatnonzero(np.abs(gains) > 1e-9)
-        return (int(nodes[0]), float(np.sign(gains[nodes[0]]))) if len(nodes) == 1 else None
+    def _leak_like(self) -> dict[int, tuple[int, float]]:
+        """The meters whose error looks just like a leak: at which node, and that error's sign."""
+        found = {}
+        for j in np.flatnonzero(self.is_meter).tolist():
+            gains = self.supply @ self.rows[j, -self.supply.shape[1] :]
+            if len(nodes := np.flatnonzero(np.abs(gains) > 1e-9)) == 1:
+                found[j] = int(nodes[0]), float(np.sign(gains[nodes[0]]))
+        return found
 
 
 def _joints(network: Network, link: int) -> tuple[int, int]:

@@ -8,8 +8,10 @@ import numpy as np
 from linewalker.base.events import INTERVAL_95, Event, distance, rounded
 from linewalker.base.lifecycle import EventLog
 from linewalker.estimation.causes import Cause
+from linewalker.kinds.line.model.costs import DAYLIKE_S, DOUBT, LEAK_COST
 from linewalker.kinds.line.model.estimator import THRESHOLD_SDS, Estimator
-from linewalker.kinds.line.model.faults import DAYLIKE_S, DOUBT, LEAK_COST, Faults, LineFault
+from linewalker.kinds.line.model.fault import LineFault
+from linewalker.kinds.line.model.faults import Faults
 from linewalker.kinds.line.model.hypotheses import FRICTION, INLET, LEAK, SENSOR
 from linewalker.kinds.line.model.inputs import STIRRED
 from linewalker.kinds.line.model.limit import least_biases, least_leak_kg_s
@@ -153,7 +155,7 @@ class Reports:
 
     def _is_twin(self, fault: LineFault, rival: Cause) -> bool:
         """Whether it is a loss that ends beside this meter, which no waiting would tell from it."""
-        h, like = self._hypotheses, self._faults.leak_like.get(self._subject(fault))
+        h, like = self._hypotheses, self._grid.leak_like.get(self._subject(fault))
         if not (fault.kind == SENSOR and like and h.is_leak[rival.candidate] and rival.peak < 0):
             return False
         return bool(
@@ -205,7 +207,7 @@ class Reports:
         j = self._subject(fault)
         is_large = abs(fault.size) > least_biases(estimator)[j]
         is_read = estimator.seen.value[j] != 0 and not estimator.inputs.aside[estimator.row, j]
-        is_followed = fault.causes or j in faults.leak_like or self._grid.is_dense
+        is_followed = fault.causes or j in self._grid.leak_like or self._grid.is_dense
         return bool(is_followed and is_large and is_read)
 
     def _drifts(self, cause: Cause) -> bool:
@@ -278,7 +280,7 @@ class Reports:
             "sensors imply."
         )
         said["note"] += f" {_BATCH}" * (j in self._faults.batches.meters)
-        if self._grid.is_dense and error * self._faults.leak_like.get(j, (0, 0))[1] > 0:
+        if self._grid.is_dense and error * self._grid.leak_like.get(j, (0, 0))[1] > 0:
             said["note"] += " A leak right beside this meter would look the same."
             said["could_also_be"] = ["a leak"]
 
@@ -318,7 +320,7 @@ class Reports:
             by_pipe[pipe.name] = by_pipe.get(pipe.name, 0.0) + chance
         within = [pipe for pipe, chance in by_pipe.items() if chance > _LIKELY or pipe == name]
         near = h.to_nodes_m(fault.candidate) < _BESIDE_SDS * fault.place_sd_m
-        meters = [j for j, (node, _) in self._faults.leak_like.items() if near[node]]
+        meters = [j for j, (node, _) in self._grid.leak_like.items() if near[node]]
         names, notes = [grid.names[j] for j in meters], []
         unfit = estimator.space.unfit @ grid.spans[h.pieces[fault.candidate]]
         if estimator.misfit > _POOR_FIT or estimator.slack.pieces.any() or unfit:

@@ -7,9 +7,10 @@ import numpy as np
 from linewalker.base.durations import DAY_S, HOUR_S
 from linewalker.base.samples import Floats
 from linewalker.base.units import ATMOSPHERE_PA, STANDARD_K
-from linewalker.estimation.sensor_errors import Instruments, SensorErrors
+from linewalker.estimation.sensor_errors import SensorErrors
 from linewalker.estimation.state import ProcessNoise, StateLayout
 from linewalker.kinds.line.model.grid import Grid
+from linewalker.kinds.line.model.instruments import instruments
 from linewalker.kinds.line.site import AnyLineSite
 from linewalker.network.hydraulics import density_law, pipe_resistance
 from linewalker.network.transient import LEAST_GAUGE_PA, Pipes
@@ -19,10 +20,6 @@ _LEAST_SPEED_M_S = 0.5, 2.0  # of the flow that shares refer to on a line at res
 _DAILY_K = 2.5, 1.0  # from day to night; a gas comes through a cooler
 _FRICTION_AN_HOUR = 0.001, 0.0005  # a liquid's viscosity varies
 _EXPONENT = 0.08, 0.03  # from rough pipe to smooth it spans 0.25
-# These are a pressure's, a meter's and a thermometer's, as data sheets commonly give them.
-_ACCURACY, _DRIFT_A_DAY = (0.001, 0.005, 0.0015), (0.0002, 0.0004, 0.0003)
-_JITTER = 0.3
-_LAG_S = 5.0  # transmitters are damped by up to 10 s, and SCADA scans take as long
 _FRICTION, _CAPACITY, _OF_A_SPAN = 0.4, 0.25, 0.08
 HEAD, UNSTATED_HEAD = 0.002, 0.05  # of the pressure, with and without a liquid's elevation
 _UNREPEATED = 0.006  # of a relative move of the line, by which friction and capacity change
@@ -39,11 +36,10 @@ _COOLING_M = 15e3  # from a compressor, within which the gas is still warm
 _HEAT_TRANSFER = 3.0  # W/m2/K, of a buried pipe
 # An hour of packing this share of the flow changes the pack's terms by so much.
 _BUSY, _BUSY_DRIFT = 0.05, 0.15
-_GASEOUS = 1.25, 0.4  # the power of pressure that a gas's density follows, and its tolerance
+_GASEOUS = 0.3, 2.5  # the powers of pressure that a gas's density may follow
 _GROUND_K = 283.15
 _HEAT = 0.4, 3.0, 0.3  # of the heat transfer; the ground's kelvins; and the wall's share
 _KNOWN_GAS = 0.15  # of a span's uncertain capacity, that the energy equation leaves
-_EXACT = 0.1, 1.5  # of its noise: the accuracy of a sensor that is held to that, and its tolerance
 _FIXED = 1e-3  # what is left of an uncertainty that is switched off
 DAILY_RAD_S = 2 * math.pi / DAY_S
 
@@ -68,7 +64,10 @@ class Space:
         self.ground_k = line.ground_temperature or (_GROUND_K if line.is_thermal else STANDARD_K)
         laws = [density_law(pipe.fluid, self.pressure, self.ground_k) for pipe in grid.pipes]
         self.rho, slope, by_kelvin = np.transpose(laws)
-        if line.is_thermal and not np.allclose(slope * self.pressure / self.rho, *_GASEOUS):
+        if (
+            line.is_thermal
+            and not _GASEOUS[0] < slope[0] * self.pressure / self.rho[0] < _GASEOUS[1]
+        ):
             state = f"{self.pressure / 1e5:.4g} bar and {self.ground_k:.4g} K"
             raise ValueError(f"this gas condenses, or is near its critical point, at {state}")
         areas = np.array([pipe.area_m2 for pipe in grid.pipes])
@@ -112,8 +111,9 @@ class Space:
     def _lay_out(self, daily_kg_s: float) -> None:
         grid, gas, spans = self.grid, self.is_gas, len(self.grid.span_names)
         self.layout = layout = StateLayout()
-        # The energy equation has what the packing states stand in for.
-        instruments, unmodelled = self._instruments(), _FIXED if grid.is_thermal else 1.0
+        sizes = np.array([self.pressure, self.flow, self.ground_k])
+        sensors = instruments(self.site, grid, sizes, self.stated_noise if self.is_exact else None)
+        unmodelled = _FIXED if grid.is_thermal else 1.0  # the packing states stand in for heat
         self.p = layout.block(len(grid.junctions), self.pressure, 1.0)
         self.q = layout.block(len(grid.pipes), self.flow, 3.0)
         self.t = layout.block(len(grid.junctions) * grid.is_thermal, 30.0, 1.0)
@@ -136,35 +136,13 @@ class Space:
         level = [
             given < 1 or not (gas or grid.pipes[i].elevation) for i in grid.spans.argmax(axis=0)
         ]
-        head = instruments.accuracies[grid.is_pressure].min() if self.is_exact else HEAD
+        head = sensors.accuracies[grid.is_pressure].min() if self.is_exact else HEAD
         self.heads = layout.block(spans, self.pressure, np.where(level, UNSTATED_HEAD, head))
         self.heat = layout.block(3 * grid.is_thermal, 1.0, _HEAT[: 3 * grid.is_thermal])
         self.leaks = layout.block(len(grid.junctions), self.flow, 1e-6)
         self.drops = layout.block(len(grid.drops), self.pressure, 1.0)
-        self.errors = SensorErrors(layout, instruments)
+        self.errors = SensorErrors(layout, sensors)
         self.unfit = np.zeros(spans, bool)  # whose pressures no flow accounts for
-
-    def _instruments(self) -> Instruments:
-        grid, settings, drifts = self.grid, self.site.line.leak, list(_DRIFT_A_DAY)
-        if "daily_drift" in settings.model_fields_set:
-            drifts[1] = settings.daily_drift / math.sqrt(2)
-        kinds = np.where(grid.is_pressure, 0, 2 - grid.is_meter)
-        channels = [self.site.channels[i] for i in grid.columns]
-        stated = np.array([(c.accuracy, c.drift, c.lag) for c in channels], float).T
-        usual = (
-            np.take(_ACCURACY, kinds),
-            np.take(drifts, kinds),
-            0 * kinds + _LAG_S * (not grid.is_validated),
-        )
-        sizes = np.take([self.pressure, self.flow, self.ground_k], kinds)
-        accuracies, drifts, lags_s = np.where(np.isnan(stated), usual, stated)
-        tolerances = accuracies / 2
-        if self.is_exact:
-            accuracies, tolerances = np.outer(_EXACT, self.stated_noise / sizes)
-        lags_s, jitter = lags_s + _FIXED, _JITTER * (_KNOWN_GAS if grid.is_validated else 1)
-        return Instruments(
-            sizes, accuracies, drifts, tolerances, lags_s, grid.is_meter, jitter, grid.is_dense
-        )
 
     def _connect(self) -> None:
         """The pipes' `point`, and every reading, as linear maps of the state."""
@@ -208,11 +186,8 @@ class Space:
 
     def process_noise(self, seen: np.recarray, unrest: Floats, dt_s: Floats) -> ProcessNoise:
         """`unrest`, in kg/s, and `dt_s` are columns."""
-        noise, prior_sd, grid = (
-            ProcessNoise(len(seen), self.layout),
-            self.layout.prior_sd,
-            self.grid,
-        )
+        noise = ProcessNoise(len(seen), self.layout)
+        prior_sd, grid = self.layout.prior_sd, self.grid
         self.errors.add_noise(noise, seen, dt_s)
         noise.fade(self.daily, np.exp(-dt_s / _DAILY_MEMORY_S), learned=prior_sd[self.daily] ** 2)
         hourly = self.site.line.leak.friction_drift

@@ -12,7 +12,7 @@ _SUSPECT, _SURE = 8.0, 24.0
 _MOST_A_TICK = 4.0  # so that no one turn of the line is enough
 _NOISIER = 3.0  # times its deviation, that Page's test looks for
 _INDEPENDENT = 0.6  # of a second difference's evidence, as it shares readings with the next
-_MEMORY_TICKS = 128
+_FEWEST_TICKS, _MEMORY_TICKS = 8, 128  # from which a sensor's usual noise is known
 _RELAPSE_TICKS = 30  # within which a fault that comes back is the same one
 _NOTES = {
     "frozen": "It repeats one value, while the other sensors vary.",
@@ -43,7 +43,7 @@ class Symptoms:
         frozen = self._frozen(seen)
         self._weigh_noise(t_s, seen, unrest)
         spikes = seen["spike"] > (_NOISIER * unrest + seen["step"]) ** 2  # and so no overshoot
-        # A thermometer is at peace only while the flow is, as that may turn.
+        # While the line moves its flow may turn, and a thermometer then meets other gas.
         spikes &= np.isfinite(self._values).all(axis=0) & ((unrest > 0) == unrest.any())
         for j, event in self._latest.items():
             if event.is_open and event.fault == "noise" and self._noisy[j] < _SURE / 2:
@@ -76,7 +76,7 @@ class Symptoms:
         usual = np.maximum(self._usual, self._least)
         clipped = np.minimum(square, _NOISIER**2 * usual)
         self._usual += np.where(is_usual, clipped - self._usual, 0) / self._counts.clip(1)
-        square /= np.where(self._counts > _SUSPECT, usual + 1e-300, np.nan)
+        square /= np.where(self._counts > _FEWEST_TICKS, usual + 1e-300, np.nan)
         gain = np.minimum(square * (1 - _NOISIER**-2) / 2 - np.log(_NOISIER), _MOST_A_TICK)
         gain *= _INDEPENDENT
         self._noisy = np.clip(self._noisy + np.nan_to_num(gain) * (not unrest.any()), 0, _SURE)
