@@ -151,7 +151,7 @@ class LineDiagnosis:
         means = np.ma.masked_invalid(first.channels[:, : len(self.grid.columns), MEAN])
         try:
             levels = np.ma.median(means, axis=0).filled(np.nan)
-            space = Space(self._site, self.grid, levels, self._baseline_s is not None)
+            space = Space(self._site, self.grid, levels, self._baseline_s not in (None, math.inf))
             symptoms = Symptoms(self.grid.names, self._log, self._healthy_s)
             self._reader = TickReader(space, first, symptoms if self.grid.is_validated else None)
             self.estimator = Estimator(space, self._reader.first_levels)
