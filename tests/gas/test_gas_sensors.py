@@ -5,6 +5,7 @@ from gas_lines import ENDS, SPARSE, TEN_SIGMA, diagnosed, events, fault, line, m
 from linewalker.base.samples import Block, Quality
 from linewalker.kinds.line.model.capability import assess_model
 from linewalker.kinds.line.model.diagnosis import LineDiagnosis
+from linewalker.kinds.table import diagnose
 from linewalker_hil.kinds.gas import paper, targets
 from linewalker_hil.kinds.gas.records import study_site
 
@@ -30,6 +31,11 @@ def test_an_inlet_meter_that_reads_high_is_a_leak_that_names_it_unless_sensors_a
     assert "an error of q0" in event.could_also_be
     (event,) = events(study_site(), [fault("q00", "bias", "25 kg/s", 300)], seconds=500)
     assert (event.channel, event.could_also_be) == ("q00", ["a leak"])
+
+
+def test_a_meter_that_fails_while_the_pressure_falls_is_no_rupture():
+    log = record(study_site(), [fault("q20", "bias", "-115 kg/s", 800)], seconds=1000)[50:]
+    assert named(diagnose(study_site(), [log], None).events) == [("q20", "bias")]
 
 
 def test_each_kind_of_fault_is_named_while_the_others_last():

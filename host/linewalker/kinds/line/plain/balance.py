@@ -17,6 +17,7 @@ from linewalker.kinds.line.plain.rupture import (
     LEAST_SHARE,
     Ruptures,
     find_ruptures,
+    ongoing,
     witnesses,
 )
 from linewalker.kinds.line.site import AnyLineSite
@@ -223,6 +224,7 @@ class Balance:
         pegged = change[..., z.PEGGED] > 0
         before = np.concatenate([lagged[:, 2:], lagged[:, -1:]], axis=1)
         moved = witnesses(zone, now - before)
+        sudden = moved - ongoing(zone, self._past, before, (now - before)[..., z.CLOCK])
         borne_out = ((moved > FAINT * loss[..., None]) @ zone.stations > 0).sum(axis=-1) > 1
         alarm &= ~pegged | (borne_out & (before[..., z.IS_PEGGED] == 0)) | self.loss.is_open
         reach = threshold[-1] + np.maximum(-loss[-1], 0.0) * odd[-1] + self._void_kg / length_s[-1]
@@ -241,7 +243,7 @@ class Balance:
             uneven,
             alarm,
             pegged,
-            moved,
+            sudden,
             running,
             ratio.scale_kg_s,
         )

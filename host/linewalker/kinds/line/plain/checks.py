@@ -165,7 +165,9 @@ class PlainChecks:
             rows.append(["Rupture", _listed(taps, ", ", "pressures"), finds])
         if self._shut_in and self._shut_in.can_be_shut:
             rows.append(["Tightness", "Each shut section", "A fall that cooling does not explain"])
-        rows += on_nodes
+        for check, finds in dict.fromkeys((row[0], row[2]) for row in on_nodes):
+            alike = [row[1] for row in on_nodes if (row[0], row[2]) == (check, finds)]
+            rows.append([check, _listed(alike, "; ", "sections"), finds])
         text = "" if self.balances else "A balance needs a flow meter at every end of a section."
         return Section("Balance, rupture and tightness checks", text, rows if rows[1:] else ())
 
@@ -175,5 +177,5 @@ class PlainChecks:
 
 def _listed(names: list[str], between: str, things: str) -> str:
     if len(names) > _MOST_NAMED:
-        return f"{len(names)} {things}, from {names[0]} to {names[-1]}"
+        return f"{len(names)} {things}: {between.join([*names[:2], 'and so on'])}"
     return between.join(names)

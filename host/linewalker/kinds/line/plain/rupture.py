@@ -37,6 +37,11 @@ def witnesses(zone: Zone, change: Floats) -> Floats:
     return np.concatenate([change[..., zone.flows], fall_kg_s], axis=-1)
 
 
+def ongoing(zone: Zone, past: Lookback, start: Floats, length_s: Floats) -> Floats:
+    """The `witnesses` of as long before: a move of the line's own, in which a meter may fail."""
+    return witnesses(zone, start - past.before(start[..., CLOCK] - length_s)).clip(0)
+
+
 def find_ruptures(
     zone: Zone,
     past: Lookback,
@@ -77,7 +82,8 @@ def find_ruptures(
     faint_flow = np.minimum(faint[..., 0], FAINT * lost_kg / length_s)
     shown = np.concatenate([moved[..., :meters] > faint_flow[..., None], falls > faint], axis=-1)
     found &= (shown @ zone.stations > 0).sum(axis=-1) > 1
-    found &= (falls > faint).any(axis=-1)
+    before = ongoing(zone, past, start, length_s)[..., meters:]
+    found &= (falls - before).max(axis=-1) > np.maximum(falls.max(-1) / 2, faint[..., 0])
     # The wait is that of the pressure which led the fall: by tap, how all stood a wait ago.
     then_s = np.maximum(t_s[..., None] - waits_s, start[..., CLOCK, None])
     led = witnesses(zone, past.before(then_s) - start[:, :, None])[..., meters:]
