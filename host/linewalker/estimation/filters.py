@@ -119,11 +119,9 @@ class Extended(Filter):
 class Unscented(Filter):
     def predict(self, step: Step) -> None:
         n = len(self.x)
-        self._spread = spread = ALPHA * np.sqrt(n) * square_root(self.P)
-        points = np.repeat(self.x[:, None], 2 * n + 1, axis=1)
-        points[:, 1 : n + 1] += spread
-        points[:, n + 1 :] -= spread
-        moved = step(points)
+        self._spread = spread = np.multiply(square_root(self.P), ALPHA * n**0.5, order="C")
+        x = self.x[:, None]
+        moved = step(np.concatenate([x, x + spread, x - spread], axis=1))
         # Counted from the central point, whose weight of about -1e6 would swamp the rest.
         self._moved = offsets = moved[:, 1:] - moved[:, :1]
         weight = 1 / (2 * n * ALPHA**2)

@@ -15,16 +15,21 @@ GATE = 4.5
 
 
 class Bank:
-    """The local filters for one row of readings, from a filter's prediction."""
+    """The local filters for one row of readings, from a filter's prediction.
 
-    def __init__(self, prior: Filter, y: Floats, H: Floats, R: Floats) -> None:
+    With no H, each state has a sensor of its own, as in the paper.
+    """
+
+    def __init__(self, prior: Filter, y: Floats, H: Floats | None, R: Floats) -> None:
         self._filter, self._x, self.prior = prior, prior.x, prior.P
-        self.H, self.R = H, R
-        self._PH = prior.P @ H.T
-        self.innovation = y - H @ prior.x
+        self.H, self.R = np.eye(len(y)) if H is None else H, R
+        self._PH = prior.P if H is None else prior.P.dot(H.T)
+        self.innovation = y - self.H.dot(prior.x)
         self.used: NDArray[np.bool_] = np.ones(len(y), bool)
-        root = whitener(H @ self._PH + np.diag(R))
-        self._weigh(root.T @ root)
+        S = self._PH.copy() if H is None else H.dot(self._PH)
+        S.flat[:: len(y) + 1] += R
+        root = whitener(S)
+        self._weigh(root.T.dot(root))
 
     def _weigh(self, W: Floats) -> None:
         self.W, self.K, self.g = W, self._PH @ W, W @ self.innovation
@@ -60,7 +65,7 @@ class Bank:
 
         r adds up unlike quantities, so it depends on the `units` of those states.
         """
-        offsets = self.K[: len(units)] * (self.g / self._precision) / units[:, None]
-        squares = offsets * offsets
-        variance = (squares.sum(axis=1) - offsets.sum(axis=1) ** 2 / len(self.g)) / len(self.g)
-        return variance, np.sqrt(squares.sum(axis=0))
+        K, pulls, count = self.K[: len(units)], self.g / self._precision, len(self.g)
+        squares = K * K
+        variance = (squares.dot(pulls**2) / count - (K.dot(pulls) / count) ** 2) / units**2
+        return variance, np.abs(pulls) * np.sqrt((units**-2.0).dot(squares))

@@ -66,7 +66,7 @@ def estimate(
         estimator.predict(known_boundaries(model, truth[k, model.boundaries]))
         estimator.widen(Q)
         if case.method.startswith("fusing"):
-            bank = Bank(estimator, readings[k], H, R)
+            bank = Bank(estimator, readings[k], None, R)
             xi = bank.indicators(np.ones(len(R)))[0]
             scores[k] = np.reshape([abs(bank.t), xi], (2, 3, NODES)).max(axis=2)
             bank.exclude_outliers()

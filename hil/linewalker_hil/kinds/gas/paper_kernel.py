@@ -76,27 +76,34 @@ def _balance(x: Floats, pipe: Any, dp: Floats, dm: Floats, dt: Floats, pace: Flo
     # Unsigned, or the test for a negative index keeps the loop from vectorising.
     for k in range(np.uint64(len(pace))):
         p, m, t = x[0, k], x[1, k], x[2, k]
-        p_s, m_s, t_s = dp[k] / spacing, dm[k] / spacing, dt[k] / spacing
+        # Division is the slowest step, so each reciprocal is taken once.
+        p_s, m_s, t_s, per_p, per_t = (
+            dp[k] / spacing,
+            dm[k] / spacing,
+            dt[k] / spacing,
+            1 / p,
+            1 / t,
+        )
         u, w = (p - box[0]) / box[1], (t - box[2]) / box[3]
         z, z_u, z_w = _quartic(z_fit, u, w)
-        cp = _quartic(cp_fit, u, w)[0]
-        alpha1, alpha2 = 1 + t * z_w / (z * box[3]), 1 - p * z_u / (z * box[1])
+        per_z, per_cp = 1 / z, 1 / _quartic(cp_fit, u, w)[0]
+        alpha1, alpha2 = 1 + t * z_w * per_z / box[3], 1 - p * z_u * per_z / box[1]
         zr = z * gas_constant
-        volume = zr * t / p
+        volume, density = zr * t * per_p, p * per_z * per_t / gas_constant
         v = m * volume / area
-        a2 = zr * t / (alpha2 - zr * alpha1 * alpha1 / cp)
+        a2 = zr * t / (alpha2 - zr * alpha1 * alpha1 * per_cp)
         r = math.sqrt(math.sqrt(math.sqrt(turbulent_flow / max(abs(m), turbulent_flow))))
         f = ((((c[0] * r + c[1]) * r + c[2]) * r + c[3]) * r + c[4]) * r + c[5]
         f = (((((f * r + c[6]) * r + c[7]) * r + c[8]) * r + c[9]) * r + c[10]) * r + c[11]
         damping = f * abs(v) / diameter
         drag, loss = damping * m / 2, math.pi * diameter * heat_transfer
         heating = (drag * v - loss * (t - ground)) / area
-        v_s = m_s * volume / area - v * (alpha2 * p_s / p - alpha1 * t_s / t)
-        dp[k] = -v * p_s - a2 * (v_s / volume - alpha1 * heating / (cp * t))
+        v_s = m_s * volume / area - v * (alpha2 * p_s * per_p - alpha1 * t_s * per_t)
+        dp[k] = -v * p_s - a2 * (v_s * density - alpha1 * heating * per_cp * per_t)
         dm[k] = -v * m_s - m * v_s - drag - area * p_s
-        dt[k] = -v * t_s - a2 / cp * (alpha1 * v_s - alpha2 * heating / p)
+        dt[k] = -v * t_s - a2 * per_cp * (alpha1 * v_s - alpha2 * heating * per_p)
         waves = (math.sqrt(a2) + abs(v)) / (_COURANT * spacing)
-        pace[k] = waves + (damping + loss * volume / (area * cp)) / 3
+        pace[k] = waves + (damping + loss * volume * per_cp / area) / 3
 
 
 @compiled

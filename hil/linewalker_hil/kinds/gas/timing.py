@@ -30,7 +30,7 @@ class Race:
         )
         self._truth, self._step = model.steady(boundary), known_boundaries(model, boundary)
         self._sd = np.repeat(NOISE["moderate"], nodes)
-        self._Q, self._H = np.diag(np.repeat(PROCESS_SD, nodes) ** 2), np.eye(3 * nodes)
+        self._Q = np.diag(np.repeat(PROCESS_SD, nodes) ** 2)
         self.ours = Unscented(self._truth, np.diag(self._sd**2))
         n = 3 * nodes
         points = MerweScaledSigmaPoints(n, ALPHA, BETA, 0.0)
@@ -44,7 +44,7 @@ class Race:
         """Every local filter's estimate and test, the paper's ξ and r, and the mixer."""
         self.ours.predict(self._step)
         self.ours.widen(self._Q)
-        bank = Bank(self.ours, y, self._H, self._sd**2)
+        bank = Bank(self.ours, y, None, self._sd**2)
         bank.local_means()
         bank.indicators(self._sd)
         bank.exclude_outliers()
