@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from linewalker.base.events import Event
 from linewalker.base.lifecycle import EventLog
-from linewalker.report.wording import verdict
+from linewalker.report.wording import Wording, verdict
 
 TIMES, RATES = st.floats(0, 100), st.none() | st.floats(0.1, 10)
 REPORTS = st.builds(
@@ -77,8 +77,8 @@ def test_a_withdrawn_event_stays_marked_and_is_in_no_headline(steps):
             assert not old.withdrawn or new.to_json() == old.to_json()
         withdrawn = [event for event in after if event.withdrawn]
         assert all(e.to_json()["withdrawn"] and not e.is_open for e in withdrawn)
-        assert verdict(withdrawn, False) == "No fault found."
-        assert "withdrawn" not in verdict(after, False)
+        assert verdict(withdrawn, False, Wording()) == "No fault found."
+        assert "withdrawn" not in verdict(after, False, Wording())
 
 
 def test_of_two_events_for_one_fault_the_repeat_is_withdrawn_unless_the_first_is_over():

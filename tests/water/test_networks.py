@@ -16,7 +16,6 @@ NET1_SENSORS = ["12", "23", "32"]
 
 @pytest.mark.parametrize("source", ["10", "River", "119", "40", "2"])
 def test_plug_flow_agrees_with_epanet_through_tanks_pumps_and_reversals(source):
-    """Node 40 is at a tank's mouth, where the flow that dilutes an injection passes zero."""
     network = WaterNetwork(network_site(faults=[source]))
     node, t_s = network.names.index(source), np.arange(1, 577) * 300.0
     nodes = np.append(network.junctions[::3], network.tanks)
@@ -30,8 +29,11 @@ def test_plug_flow_agrees_with_epanet_through_tanks_pumps_and_reversals(source):
     # A stagnant node's reading is a matter of convention.
     flowing = transport.carrying_m3_s[2::15, nodes] > 1e-3
     assert np.abs(model - truth)[flowing].sum() < 0.1 * truth[flowing].sum()
-    most = 0.15 if source == "40" else 0.05
-    assert model[-1, -3:] == pytest.approx(truth[-1, -3:], rel=most, abs=1e-6)
+    # Node 40 is at a tank's mouth, where the flow that dilutes an injection soon passes zero.
+    fine = Transport(network, network.flows(0, 2 * DAY_S, step_s=25))
+    responses = fine.responses(network.tanks, t_s[-1:].repeat(3), least=1e-7)
+    tanks = 1e-3 * responses[fine.rows_of(node)][288:3744].sum(axis=0)
+    assert tanks == pytest.approx(truth[-1, -3:], rel=0.05, abs=1e-6)
 
 
 def test_any_of_epanets_units_gives_the_same_network(tmp_path):

@@ -198,7 +198,7 @@ class Choice:
                 tried = [self._refined(shape), *self._rivals(shape)]
                 shapes += [max(tried)[1]] * (max(tried)[0] > -slack)
             self._given(shapes)
-            if len(shapes) == _MOST_CAUSES or not self._single_gains().max() > 0:
+            if len(shapes) >= _MOST_CAUSES or not self._single_gains().max() > 0:
                 break
             stale, shapes = list(shapes), [*shapes, max(self._rivals((-1, ())))[1]]
         return shapes

@@ -129,7 +129,7 @@ def _learn_noise(m: np.record, value: float, after: float, out: np.record) -> No
     out.noise = max(m.usual, min(m.lately, _PLAINLY * (m.lately - m.usual)), least)
     out.noise = max(out.noise, m.wild - _PLAINLY**2 * out.noise)
     out.usual = max(m.usual, least)
-    m.earlier = max(m.earlier + (out.noise - m.earlier) / _RECENT_TICKS, out.usual)
+    m.earlier = max(m.earlier + (out.noise - m.earlier) / _MEMORY_TICKS, out.usual)
     out.roughening = out.noise / m.earlier
 
 

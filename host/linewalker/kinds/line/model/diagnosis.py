@@ -3,6 +3,7 @@
 import logging
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -45,7 +46,9 @@ def _pace_s(site: AnyLineSite, grid: Grid) -> tuple[float, float]:
     """The crossing and settling times of the longest stretch that a tick must follow."""
     volumes = Volumes(grid.network, site.channels)
     stretches = volumes.between_taps if grid.is_validated else volumes.network.groups
-    sizes = [volumes.volume(links) for links in stretches(grid.links)]
+    # A pump or valve with no sensors beside it does not end a stretch.
+    groups = [grid.links] if grid.drops else stretches(grid.links)
+    sizes = [volumes.volume(links) for links in groups]
     return max((size.crossing_s, size.settling_s * (not grid.is_validated)) for size in sizes)
 
 
@@ -80,6 +83,7 @@ class LineDiagnosis:
         self._healthy_s, self._is_calibrated = baseline_s or 0.0, False
         self.estimator: Estimator | None = None
         self.restarts, self.trouble = 0, ""
+        self._failures = self._resting = 0  # in quick succession; and ticks until the next restart
         self._rows: list[Block] = []  # that await their corrected values
         self._cover: Cover | None = None
 
@@ -115,8 +119,9 @@ class LineDiagnosis:
             last, lacking = self._waiting, self._lacking
             self._take(Ticks(last.times + [self.estimator.tick_s, 0], last.channels))
             self._lacking, self._waiting = lacking, last[:0]
-            if self._is_calibrated and self._faults.review(at_once=True):
-                self._reports.update(float(last.times[-1, 1]))
+            with suppress(ArithmeticError):  # the events then stand as they are
+                if self._is_calibrated and self._faults.review(at_once=True):
+                    self._reports.update(float(last.times[-1, 1]))
         self._correct(math.inf)
 
     def _take(self, ticks: Ticks) -> None:
@@ -137,7 +142,7 @@ class LineDiagnosis:
             for k in range(len(inputs.t_s)):
                 self._tick(self.estimator, inputs, k)
             self._traces.flush(self.estimator)
-            self._correct(self.estimator.t_s)
+            self._correct(inputs.t_s[-1])
 
     def _first_count(self) -> int:
         """How many of the waiting ticks it begins from, once there are enough."""
@@ -173,6 +178,11 @@ class LineDiagnosis:
             estimator.bank.forget()
             estimator.normal_losses = estimator.filter.x[estimator.space.leaks].copy()
             self._is_calibrated = True
+        if self._resting:
+            self._resting -= 1
+            if not self._resting:
+                estimator.restart(self._last_sound, inputs.seen.value[k])
+            return
         before = estimator.filter.x
         try:
             estimator.take(inputs, k, faults.walks())
@@ -182,7 +192,12 @@ class LineDiagnosis:
             _logger.info("The line's model starts again at %.0f s: %s", t_s, error)
             self.restarts, self.trouble = self.restarts + 1, str(error)
             faults.keep_as_they_are()
-            estimator.restart(np.nan_to_num(before), estimator.seen.value)
+            # Readings that no line gives would otherwise cost a new fit at every tick.
+            self._failures = self._failures + 1 if estimator.bank.ticks.max() < FIRST_TICKS else 0
+            self._last_sound, estimator.typical = np.nan_to_num(before), None
+            self._resting = min(4 ** max(self._failures - 1, 0) - 1, FIRST_TICKS)
+            if not self._resting:
+                estimator.restart(self._last_sound, estimator.seen.value)
             return
         if has_news:
             if self._is_calibrated:
@@ -197,7 +212,7 @@ class LineDiagnosis:
         space, x = estimator.space, estimator.filter.x
         is_settled = all(fault.is_fixed for fault in self._faults.open)
         if is_settled and abs(x[space.leaks].sum()) > _START_UP * space.flow:
-            estimator.start(*first_estimate(space, estimator.seen.value))
+            estimator.start(*first_estimate(space, estimator.seen.value, fits=2))
             self._faults = Faults(estimator)
             self._reports = Reports(estimator, self._faults, self._log)
 

@@ -87,7 +87,7 @@ class Estimator:
     def restart(self, x: Floats, levels: Floats) -> None:
         """From the readings alone, but for the leaks and the sensors' offsets in `x`."""
         space = self.space
-        fresh, P = first_estimate(space, levels - x[space.errors.offsets])
+        fresh, P = first_estimate(space, levels - x[space.errors.offsets], fits=2)
         fresh[space.errors.offsets] += x[space.errors.offsets]
         fresh[space.leaks] = x[space.leaks]
         # The fit took the leaks for errors of the meters, so it must not hold to those.

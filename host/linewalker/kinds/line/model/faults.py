@@ -23,6 +23,7 @@ _RECHECK = 1.1  # times the chi-square that nothing explained, from which it is 
 _REVIEWS = 8  # while a cause's age doubles
 _PATIENCE_SETTLINGS, _PATIENCE_TICKS = 3, 16  # for two causes to differ
 _MATURE = {LEAK: 12, SENSOR: 4, FRICTION: 3, INLET: 12}  # times that, to be handed over
+_MOST_AT_ONCE = 7  # causes among many sensors, past which it is the model that has failed
 _AT_ONCE_TICKS = 4
 _MODEL_PLACE_SD = 0.005  # of the length: the grid, and friction that is less even than it has it
 _WAVE_PLACE_SD, _COURSE_PLACE_SD = 0.1, 0.04  # the same: before it settles, and for a rough course
@@ -75,6 +76,8 @@ class Faults:
             for fault in self.open:
                 costs.expect(fault, self._alike(fault), self._is_known(fault))
             causes = Choice(bank, candidates, costs.nats(), costs.steps_only).best(causes)
+            if len(causes) > _MOST_AT_ONCE and self._estimator.space.grid.is_dense:
+                raise ArithmeticError("too many sensors disagree at once")
             if self._may_be_the_day(causes) and self._estimator.widen_day():
                 causes = []
             sizes = (c.parts @ candidates.weights(bank, c.candidate, c.terms) for c in causes)

@@ -8,25 +8,27 @@ from linewalker.kinds.line.model.space import UNSTATED_HEAD, Space
 
 _UNSTEADY = 0.1  # of the flow, by which the first readings may be from steady
 _FIRST_READINGS = 0.003  # of their sizes
+_MOST_FITS, _MOST_STEPS = 7, 20
 _INCREDIBLE = 4.0  # deviations of a span's head or friction, past which the site is wrong there
 
 
-def first_estimate(space: Space, levels: Floats) -> tuple[Floats, Floats]:
+def first_estimate(space: Space, levels: Floats, fits: int = _MOST_FITS) -> tuple[Floats, Floats]:
     """x and P. Some of the readings may be NaN. A span that fits no flow is given any head."""
     prior_sd = space.layout.prior_sd
-    while True:
+    for left in reversed(range(fits)):
         x, P, misses = _fit(space, levels)
-        if space.grid.is_dense and misses.max() > 2 * _INCREDIBLE:  # the others outvote it
-            levels = np.where(misses == misses.max(), np.nan, levels)
-            continue
         sds = np.abs(x) / prior_sd
         sds = np.maximum(sds[space.heads], sds[space.friction][1:])
         sds *= prior_sd[space.heads] < space.pressure
-        if sds.max() <= _INCREDIBLE:
-            is_free = prior_sd[space.heads] == space.pressure
-            space.unfit = is_free & (np.abs(x[space.heads]) > UNSTATED_HEAD * space.pressure)
-            return x, P
-        prior_sd[space.heads.start + sds.argmax()] = space.pressure
+        if space.grid.is_dense and misses.max() > 2 * _INCREDIBLE and left > 1:
+            levels = np.where(misses == misses.max(), np.nan, levels)  # the others outvote it
+        elif sds.max() > _INCREDIBLE and left:
+            prior_sd[space.heads][sds >= (sds.max() if left > 1 else _INCREDIBLE)] = space.pressure
+        else:
+            break
+    is_free = prior_sd[space.heads] == space.pressure
+    space.unfit = is_free & (np.abs(x[space.heads]) > UNSTATED_HEAD * space.pressure)
+    return x, P
 
 
 def _fit(space: Space, levels: Floats) -> tuple[Floats, Floats, Floats]:
@@ -56,7 +58,11 @@ def _fit(space: Space, levels: Floats) -> tuple[Floats, Floats, Floats]:
     start = np.zeros(len(sd))
     start[space.q] = pipes.sizes.flow / sd[space.q]
     fit = least_squares(
-        lambda z: linearised(z)[0], start, lambda z: linearised(z)[1], method="lm", max_nfev=60
+        lambda z: linearised(z)[0],
+        start,
+        lambda z: linearised(z)[1],
+        method="lm",
+        max_nfev=_MOST_STEPS,
     )
     by_row, values, axes = np.linalg.svd(np.nan_to_num(fit.jac), full_matrices=False)
     root = sd[:, None] * axes.T / np.maximum(values, 1.0)
