@@ -84,6 +84,7 @@ class LineDiagnosis:
         self.estimator: Estimator | None = None
         self.restarts, self.trouble = 0, ""
         self._failures = self._resting = 0  # in quick succession; and ticks until the next restart
+        self._last_sound: Floats = np.empty(0)  # the state before the last failure
         self._rows: list[Block] = []  # that await their corrected values
         self._cover: Cover | None = None
 
