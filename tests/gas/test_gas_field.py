@@ -33,7 +33,10 @@ def test_a_compressor_on_a_steel_line_blames_no_sensor_and_hides_no_leak(layout)
     site, errors = line(layout), {"diameter": "1 %", "heat_transfer": "40 %"}
     plant = {"errors": errors, "wall_share": "70 %", **COMPRESSOR}
     log = record(site, [leak(50, 6, 4 * H)], SWINGS, 8 * H, 180, **plant)
-    event = only_leak(diagnosed(site, log, 2 * H)[0].events, 50, 6)
+    diagnosis = diagnosed(site, log, 2 * H)[0]
+    event, figures = only_leak(diagnosis.events, 50, 6), diagnosis.cover().figures
+    assert figures["wall_share"] == pytest.approx(0.7, abs=0.2)
+    assert figures["heat_transfer_gain"] > 1 and abs(figures["friction_gain"] - 1) < 0.15
     assert event.onset_s == pytest.approx(4 * H, abs=900) and event.start_s < 5 * H
 
 

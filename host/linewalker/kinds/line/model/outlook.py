@@ -60,6 +60,8 @@ class Outlook:
             ),
             "calibration": self._calibration(),
         }
+        if grid.is_validated:
+            self.figures |= self._thermal()
         if limits.sudden_kg_s:
             self.budget = budget(estimator, limits)
             loss, threshold = estimator.imbalance()
@@ -85,6 +87,15 @@ class Outlook:
             "sound_speed_m_s": float(speed),
             "meter_offset_kg_s": float(offsets[0] - offsets[-1]) if len(meters) else 0.0,
             "flow_kg_s": flow,
+        }
+
+    def _thermal(self) -> dict[str, float]:
+        space, x = self._estimator.space, self._estimator.filter.x
+        cooling, _, wall = x[space.heat].tolist() or (0.0, 0.0, 0.0)
+        return {
+            "friction_gain": math.exp(x[space.friction][0] + x[space.friction][1:].mean()),
+            "heat_transfer_gain": math.exp(cooling),
+            "wall_share": wall,
         }
 
     def sudden_words(self) -> str:
