@@ -16,6 +16,21 @@ from linewalker_hil.process import micropython_command
 ROOT = Path(__file__).parents[1]
 ULAB = ROOT / "node_modules/@micropython/micropython-webassembly-pyscript"
 
+# The start of a MicroPython script that feeds a file of codes to a pipeline.
+PIPELINE_SCRIPT = """
+import gc, json, micropython
+from array import array
+from linewalker_core import plan as plans, registers
+from linewalker_node.pipeline import Pipeline
+
+def feed(file, frame, pipeline):
+    while file.readinto(frame):
+        pipeline.ring.put(frame)
+        pipeline.drain(32)
+
+status = array("H", [0] * registers.STATUS_WORDS)
+"""
+
 
 def require(found, what):
     """Skip without it, except in CI."""

@@ -2,20 +2,9 @@ import numpy as np
 
 from linewalker_core import plan as plans
 from manifolds import leak, samples, sensor
-from peers import on_micropython
+from peers import PIPELINE_SCRIPT, on_micropython
 
 SCRIPT = """
-import gc, json, micropython
-from array import array
-from linewalker_core import plan as plans, registers
-from linewalker_node.pipeline import Pipeline
-
-def feed(file, frame, pipeline):
-    while file.readinto(frame):
-        pipeline.ring.put(frame)
-        pipeline.drain(32)
-
-status = array("H", [0] * registers.STATUS_WORDS)
 pipeline = Pipeline(plans.load("plan.lwp"), status)
 frame, file = array("H", [0] * 8), open("codes", "rb")
 before = after = 0
@@ -40,5 +29,5 @@ def test_100000_samples_with_alarms_allocate_nothing(tmp_path, lox, lox_design):
     codes = lox_design.converter.codes(samples(lox, *faults, seconds=100).values)
     (tmp_path / "plan.lwp").write_bytes(plans.encode(lox_design.plan))
     (tmp_path / "codes").write_bytes(np.asarray(codes, "<u2").tobytes())
-    result = on_micropython(tmp_path, SCRIPT)
+    result = on_micropython(tmp_path, PIPELINE_SCRIPT + SCRIPT)
     assert result == {"bytes": 0, "samples": 100000, "events": 3, "captures": [1, 1]}

@@ -19,21 +19,10 @@ from linewalker_hil.scenario import Scenario
 from linewalker_hil.scorecard.cases import case
 from linewalker_hil.simulation import Simulation
 from linewalker_node.pipeline import Pipeline
-from peers import on_micropython, public_data
+from peers import PIPELINE_SCRIPT, on_micropython, public_data
 from stations import Bench
 
 SCRIPT = """
-import json, micropython
-from array import array
-from linewalker_core import plan as plans, registers
-from linewalker_node.pipeline import Pipeline
-
-def feed(file, frame, pipeline):
-    while file.readinto(frame):
-        pipeline.ring.put(frame)
-        pipeline.drain(32)
-
-status = array("H", [0] * registers.STATUS_WORDS)
 plan = plans.load("plan.lwp")
 pipeline = Pipeline(plan, status)
 frame, file = array("H", [0] * len(plan["channels"])), open("codes", "rb")
@@ -91,7 +80,7 @@ def test_on_micropython_it_is_raised_and_trips_with_no_host_and_no_allocation(tm
     (design,) = design_nodes(site)
     (tmp_path / "plan.lwp").write_bytes(plans.encode(design.plan))
     (tmp_path / "codes").write_bytes(np.asarray(codes_of(design, log), "<u2").tobytes())
-    words, trip = on_micropython(tmp_path, SCRIPT)
+    words, trip = on_micropython(tmp_path, PIPELINE_SCRIPT + SCRIPT)
     (event,) = read(site, design, log, words)
     assert event.rupture and 0 < event.start_s - onset_s < 20 and reg.TRIPS[trip] == "rupture"
     assert event.rate_kg_s == pytest.approx(np.subtract(*log.values[-1, 2:]), rel=0.2)

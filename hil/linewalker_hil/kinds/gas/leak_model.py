@@ -67,5 +67,5 @@ class GasLeaks:
         space, x = steady_state(self._site, self._grid, rows)
         inlet, kelvins = self._grid.starts[0], x[space.t]
         kelvin = space.ground_k + (kelvins[inlet] if len(kelvins) else 0.0)
-        gain = math.exp(x[space.friction][0] + x[space.friction][1:].mean())
+        gain = space.factor(x, space.friction)
         return float(x[inlet]), float(x[space.q][-1]), float(kelvin), gain

@@ -3,7 +3,6 @@
 import logging
 import math
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -120,17 +119,19 @@ class LineDiagnosis:
             last, lacking = self._waiting, self._lacking
             self._take(Ticks(last.times + [self.estimator.tick_s, 0], last.channels))
             self._lacking, self._waiting = lacking, last[:0]
-            with suppress(ArithmeticError):  # the events then stand as they are
+            try:
                 if self._is_calibrated and self._faults.review(at_once=True):
                     self._reports.update(float(last.times[-1, 1]))
+            except ArithmeticError as error:
+                _logger.warning("The line's model could not judge the last rows: %s", error)
         self._correct(math.inf)
 
     def _take(self, ticks: Ticks) -> None:
         if not len(ticks):
             return
-        lacking = np.isnan(ticks.channels[:, : len(self.grid.columns), MEAN])
-        if self.grid.is_validated:
-            lacking = ticks.channels[:, : len(self.grid.columns), COUNT] == 0
+        sensors = ticks.channels[:, : len(self.grid.columns)]
+        is_strict = self.grid.is_validated  # so that no earlier reading stands in
+        lacking = sensors[..., COUNT] == 0 if is_strict else np.isnan(sensors[..., MEAN])
         self._lacking, self._cover, enough = lacking[-1], None, np.ones(len(ticks), bool)
         for pattern in np.unique(lacking[lacking.any(axis=1)], axis=0) if lacking.any() else ():
             enough[(lacking == pattern).all(axis=1)] = not self.grid.shortfall(~pattern)

@@ -126,11 +126,9 @@ class TickReader:
         )
         y = np.hstack([np.nan_to_num(seen.value - space.zeros), each * values, 0.0 * shut])
         others = [each * variances, np.where(shut, (STIRRED * space.flow + unrest) ** 2, _UNKNOWN)]
-        aside = (
-            self._symptoms.take(t_s, seen, unrest * scales)
-            if self._symptoms
-            else seen.value < -np.inf
-        )
+        aside = np.zeros(seen.shape, bool)
+        if self._symptoms:
+            aside = self._symptoms.take(t_s, seen, unrest * scales)
         transient = np.hstack(
             [np.where(np.isnan(seen.value) | aside, _UNKNOWN, transient), *others]
         )

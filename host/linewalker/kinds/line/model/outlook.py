@@ -74,10 +74,7 @@ class Outlook:
     def _calibration(self) -> dict[str, float]:
         space, x = self._estimator.space, self._estimator.filter.x
         grid, errors, flow = space.grid, space.errors, float(np.mean(x[space.q]))
-        factors = [
-            math.exp(x[block][0] + x[block][1 : len(grid.span_names) + 1].mean())
-            for block in (space.friction, space.capacity)
-        ]
+        factors = [space.factor(x, block) for block in (space.friction, space.capacity)]
         meters = np.flatnonzero(grid.is_meter)
         offsets = self._estimator.H[meters, errors.offsets.start :] @ x[errors.offsets.start :]
         factors[1] *= 1 - x[space.warming][2:4].sum()  # what a gas takes in as it cools
@@ -93,7 +90,7 @@ class Outlook:
         space, x = self._estimator.space, self._estimator.filter.x
         cooling, _, wall = x[space.heat].tolist() or (0.0, 0.0, 0.0)
         return {
-            "friction_gain": math.exp(x[space.friction][0] + x[space.friction][1:].mean()),
+            "friction_gain": space.factor(x, space.friction),
             "heat_transfer_gain": math.exp(cooling),
             "wall_share": wall,
         }

@@ -220,6 +220,10 @@ class Space:
         """
         return np.sort((seen.moved / self.errors.instruments.sizes**2)[:, sensors])[:, -2:][:, :1]
 
+    def factor(self, x: Floats, block: slice) -> float:
+        """Of friction or capacity over the whole line, against the site's."""
+        return math.exp(x[block][0] + x[block][1 : len(self.grid.span_names) + 1].mean())
+
     def leak_rates(self, x: Floats) -> Floats:
         """What a unit leak at each node loses, for a state or for rows of them."""
         gauges = np.maximum(x[..., self.p] - ATMOSPHERE_PA, LEAST_GAUGE_PA)
