@@ -10,6 +10,9 @@ QUICK := $(addprefix tests/, inputs screening test_lifecycle.py test_toy_kind.py
 	logs/test_tables.py logs/test_times.py logs/test_tag_lists.py suites/test_expectations.py \
 	monitor/test_alarms.py monitor/test_store.py monitor/test_notifications.py)
 
+# Python compiles what it imports, once; pip would compile 0.2 GB, most of which is never used.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test quick lint suite quick-suite docs peers
 
 demo: .venv/.installed
@@ -38,22 +41,17 @@ docs: .venv/.installed
 
 # The outside programs that tests compare against. Without one its tests skip; in CI they fail.
 peers:
-	-@test -d $(ULAB) || sh .ci/need npm npm
-	-@test -d $(ULAB) || npm install --silent --no-package-lock
-	-@sh .ci/need mbpoll mbpoll
-	-@sh .ci/need openssl openssl
-	-@sh .ci/need qemu-xtensa qemu-user
-	-@PATH=$$PATH:/usr/sbin sh .ci/need mosquitto mosquitto
-	-@sh .ci/need chromedriver chromium chromium-driver
+	-@sh .ci/need npm:npm mbpoll:mbpoll openssl:openssl qemu-xtensa:qemu-user mosquitto:mosquitto \
+		chromedriver:chromium,chromium-driver,chromium-sandbox,fonts-liberation
+	-@test -d $(ULAB) || npm install --silent --no-package-lock --no-audit --no-fund
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
-# Python compiles what it imports; pip would compile 0.2 GB, most of which is never used.
 .venv/.installed: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --no-compile --editable .
 	@touch $@
 
 .venv/.installed-test: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable '.[test]'
+	$(BIN)/python -m pip install --quiet --no-compile --editable '.[test]'
 	@touch $@ .venv/.installed

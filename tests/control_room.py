@@ -11,7 +11,7 @@ from linewalker.monitor.notifier import Notifier
 from linewalker.monitor.station import Station
 from linewalker.monitor.store import Store
 from plant_systems import FieldInstrument
-from stations import NOON
+from stations import NO_DISK_WAITS, NOON
 
 FLOW_M3_H, NOISE = 440.0, (0.01, 0.01, 0.5, 0.5, 0.05)
 
@@ -62,6 +62,7 @@ class ControlRoom(ExitStack):
         self.stop()
         site = parse_site(self.table)
         store = self._running.enter_context(Store(self.db, site, writer=True))
+        store.db.execute(NO_DISK_WAITS)
         self.station = Station(
             site, store, clock=lambda: self.now, wall=lambda: NOON + self.now, **keys
         )

@@ -1,12 +1,16 @@
 """The outside programs and data that tests run against."""
 
+import atexit
 import json
 import os
 import re
 import shutil
 import subprocess
 import sys
+import threading
+from functools import cache
 from pathlib import Path
+from tempfile import NamedTemporaryFile
 
 import pytest
 
@@ -15,6 +19,8 @@ from linewalker_hil.process import micropython_command
 
 ROOT = Path(__file__).parents[1]
 ULAB = ROOT / "node_modules/@micropython/micropython-webassembly-pyscript"
+LIMIT_S = 300
+_FORKING = threading.Lock()
 
 # The start of a MicroPython script that feeds a file of codes to a pipeline.
 PIPELINE_SCRIPT = """
@@ -51,7 +57,7 @@ def _run_script(command, folder, script):
     if not (folder / "linewalker_core").exists():
         copy_firmware(folder)
     (folder / "script.py").write_text(script)
-    done = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=300)
+    done = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=LIMIT_S)
     said = (done.stdout + done.stderr)[-3000:]
     assert done.returncode == 0 and "Traceback" not in said, said
     return json.loads(done.stdout.splitlines()[-1])
@@ -76,12 +82,28 @@ def on_ulab(folder, script):
     return _run_script(["node", ROOT / "tests/ulab.mjs", ULAB], folder, script)
 
 
-def linewalker(*arguments, cwd=None):
-    command = [sys.executable, "-m", "linewalker_tools", *map(str, arguments)]
-    return subprocess.run(command, cwd=cwd, capture_output=True, text=True, timeout=300)
+@cache
+def _forker():
+    command = [sys.executable, "-P", ROOT / "tests/forked.py"]
+    process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+    atexit.register(process.communicate)
+    return process
 
 
-def linewalker_json(*arguments, cwd=None):
-    done = linewalker(*arguments, "--json", cwd=cwd)
+def linewalker(*arguments, cwd=None, fresh=False):
+    """The command, as a process of its own. Only a `fresh` one loads the libraries again."""
+    words = list(map(str, arguments))
+    if fresh or sys.platform != "linux":
+        command = [sys.executable, "-m", "linewalker_tools", *words]
+        return subprocess.run(command, cwd=cwd, capture_output=True, text=True, timeout=LIMIT_S)
+    with _FORKING, NamedTemporaryFile("r") as out, NamedTemporaryFile("r") as err:
+        request = words, str(Path(cwd or ".").resolve()), dict(os.environ), (out.name, err.name)
+        print(json.dumps([*request, LIMIT_S]), file=_forker().stdin, flush=True)
+        status = int(_forker().stdout.readline())
+        return subprocess.CompletedProcess(words, status, out.read(), err.read())
+
+
+def linewalker_json(*arguments, **keys):
+    done = linewalker(*arguments, "--json", **keys)
     assert done.returncode == 0, done.stderr
     return json.loads(done.stdout)

@@ -21,6 +21,7 @@ from linewalker_hil.virtual import VirtualSite
 from peers import require
 
 NOON = 1_800_000_000.0
+NO_DISK_WAITS = "PRAGMA synchronous = OFF"  # which only a power cut could tell from the usual
 
 
 def network(**keys):
@@ -62,6 +63,7 @@ class Bench:
     def start(self, site=None, **keys):
         site = site or self.site
         store = self._running.enter_context(Store(self.db, site, writer=True))
+        store.db.execute(NO_DISK_WAITS)
         clocks = {
             "clock": self.plant.clock,
             "wall": lambda: NOON + self.plant.clock() + self.step_s,

@@ -59,8 +59,10 @@ def test_a_simulated_log_is_repeatable_and_analyze_reads_it(tmp_path):
     scenario = tmp_path / "leak.toml"
     scenario.write_text(LEAK.read_text().replace('"s2"', '"<script>[red]s2"'))
     logs = [tmp_path / "a.csv", tmp_path / "b.csv"]
-    for log in logs:
-        linewalker_json("simulate", site, "--scenario", scenario, "--seed", 5, "-o", log)
+    for log, fresh in zip(logs, (True, False), strict=True):  # so that their hash seeds differ
+        linewalker_json(
+            "simulate", site, "--scenario", scenario, "--seed=5", "-o", log, fresh=fresh
+        )
     assert logs[0].read_bytes() == logs[1].read_bytes()
     assert logs[0].read_text().startswith("t,p_main,p_s1,p_s2,p_s3,T_main,T_s1,T_s2,T_s3\n0,5.")
     done = linewalker("analyze", site, logs[0], "--baseline", "3s", "--report", tmp_path / "r.html")

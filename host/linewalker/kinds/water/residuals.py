@@ -3,8 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag
-from scipy.signal import cont2discrete
+from scipy.linalg import block_diag, expm
 
 from linewalker.base.samples import Floats
 from linewalker.kinds.water.bank import Generator
@@ -32,8 +31,12 @@ _DRIFT, _LIMIT = 1.5, 8.0
 
 def sampled(generator: Generator, period_s: float) -> tuple[Floats, ...]:
     """Exact for readings that run straight from one sample to the next."""
-    system = (generator.f, generator.g, generator.h[None], generator.d[None])
-    return cont2discrete(system, period_s, "foh")[:4]
+    states, inputs = generator.g.shape
+    whole = np.eye(states + 2 * inputs, k=inputs)  # the readings and their slope are states too
+    whole[:states] = period_s * np.hstack([generator.f, generator.g, 0 * generator.g])
+    a, by_level, by_slope = np.split(expm(whole)[:states], [states, states + inputs], axis=1)
+    through = generator.d + generator.h @ by_slope
+    return a, by_level - by_slope + a @ by_slope, generator.h[None], through[None]
 
 
 def bank_program(bank: list[Generator], period_s: float) -> dict[str, Any]:

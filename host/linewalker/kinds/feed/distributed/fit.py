@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import scipy
 from scipy.optimize import least_squares
-from scipy.signal import lfilter
 
 from linewalker.base.samples import Floats
 from linewalker.kinds.feed.changes import VALVE_GAIN_SD, VAST, frozen_columns
@@ -161,7 +161,8 @@ class Capture:
             times = np.arange(rows * self.steps) / self.steps
             moved = self.commands[:, cause.index] - self.commands[0, cause.index]
             kept = np.exp(-1 / (cause.opening * self.steps))
-            drive = lfilter([1 - kept], [1, -kept], np.interp(times, np.arange(self.rows), moved))
+            moved = np.interp(times, np.arange(self.rows), moved)
+            drive = scipy.signal.lfilter([1 - kept], [1, -kept], moved)  # which is slow to load
         else:
             drive = ramp(rows, self.steps, cause.onset, cause.opening)
             easing = {"leak": cause.easing, "supply": 0.0}.get(cause.kind, 1.0)
