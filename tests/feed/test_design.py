@@ -67,6 +67,15 @@ def test_flows_that_the_supply_cannot_drive_are_refused():
         design_feed(manifold((2, 0.02, 250)))
 
 
+@pytest.mark.parametrize(("unit", "stated"), [("psig", "64.91 psig"), ("kPa", "548.9 kPa")])
+def test_a_refused_pressure_is_given_in_the_sites_own_unit(unit, stated):
+    table = lox_table("distributed")
+    table["feed"]["branch"][0]["discharge_pressure"] = "5.9 bar"
+    table["channel"][0] |= {"unit": unit}
+    with pytest.raises(InputError, match=f"should be below the branch's own {stated}$"):
+        design_feed(parse_site(table))
+
+
 def test_a_rate_below_the_ringing_is_refused():
     with pytest.raises(InputError, match="rings at 13.3 Hz .* 20 samples a second"):
         design_feed(parse_site({**lox_table(), "node": [{"rate": "20 Hz"}]}))

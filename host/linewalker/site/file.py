@@ -10,6 +10,7 @@ from typing import Annotated, Self
 from pydantic import Field, model_validator
 
 from linewalker.base.errors import InputError, suggest
+from linewalker.base.events import rounded
 from linewalker.base.samples import Floats
 from linewalker.base.units import parse_unit
 from linewalker.site.channel import SI_UNITS, Channel, Scale
@@ -85,6 +86,14 @@ class Site(FileTable):
 
     def from_si(self, values: Floats) -> Floats:
         return (values - [s.offset for s in self.scales]) / [s.gain for s in self.scales]
+
+    def pressure_text(self, pa: float, *, difference: bool = False) -> str:
+        """For an error message: in the unit of the first pressure channel."""
+        gauge = next((c.unit for c in self.channels if c.measures == "pressure"), "Pa")
+        unit = parse_unit(gauge)
+        if difference:
+            return f"{rounded(pa / unit.gain, 3)} {unit.of_difference or gauge}"
+        return f"{rounded((pa - unit.offset) / unit.gain, 4)} {gauge}"
 
     def _scale(self, index: int, channel: Channel) -> Scale:
         system, dimensions = self.system.for_channel(channel), SI_UNITS[channel.measures]

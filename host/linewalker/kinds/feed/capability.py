@@ -15,15 +15,13 @@ from linewalker.kinds.feed.site import AnyFeedSite, FeedSite
 def assess_feed(site: FeedSite) -> Capability:
     design = design_site(site)
     manifold, smallest = Manifold(site), design.smallest_leaks_kg_s()
-    reduced, taps = design.smallest_onsets_kg_s(), manifold.channels("pressure")[0]
+    reduced = design.smallest_onsets_kg_s()
     headings = ("Detection limit, kg/s", "Of its flow", "During surges, kg/s")
     rows = [("Pipe", "Flow, kg/s", "Pressure", *headings)]
     for i, name in enumerate(manifold.names):
         flow, leak = manifold.flows[i], smallest[name]
         leaks = (rounded(leak, 2), percent(leak / flow), f"{rounded(reduced[name], 2)} or more")
-        channel, scale = site.channels[taps[i]], site.scales[taps[i]]
-        pressure = rounded((manifold.pressures[i] - scale.offset) / scale.gain, 4)
-        rows.append((name, rounded(flow, 4), f"{pressure} {channel.unit}", *leaks))
+        rows.append((name, rounded(flow, 4), site.pressure_text(manifold.pressures[i]), *leaks))
     basis, assumed = design.basis()
     limits = (
         "These limits are for a sudden leak, found by its pressure wave; a leak of twice the limit "

@@ -49,16 +49,14 @@ class Manifold(OperatingPoint):
         self.pressures = np.array(pipes.steady_state(self.k, self.supply, self.draw)[n : 2 * n])
         if self.pressures.min() <= 0:
             pipe = self.names[int(self.pressures.argmin())]
-            drop_bar = (self.supply[0] - self.pressures.min()) / 1e5
-            cause = (
-                f"cannot drive these flows: friction takes {drop_bar:.3g} bar by the end of {pipe}"
-            )
+            drop = site.pressure_text(self.supply[0] - self.pressures.min(), difference=True)
+            cause = f"cannot drive these flows: friction takes {drop} by the end of {pipe}"
             raise site.refusal("feed.supply_pressure", cause)
         # Where each branch discharges to; NaN for the main, and for an end that is not stated.
         ends = (branch.discharge_pressure for branch in self.feed.branches)
         self.discharge_pa = np.array([None, *ends], float)
         for i in np.flatnonzero(self.discharge_pa >= self.pressures):
-            cause = f"should be below the branch's own {self.pressures[i] / 1e5:.3g} bar abs"
+            cause = f"should be below the branch's own {site.pressure_text(self.pressures[i])}"
             raise site.refusal(f'feed.branch "{self.names[i]}".discharge_pressure', cause)
         self.network = self.feed.network(site.channels)
         self.link_kg_s = np.append(self.flows, self.flows[np.isfinite(self.discharge_pa)])
