@@ -1,6 +1,6 @@
-"""Runs the command in children of one process, which has loaded the slow outside libraries.
+"""Runs the command in children of one process, which has loaded what is slow to load.
 
-Each child loads our own code afresh, and ends as a program does. A request is a line of JSON.
+Each child ends as a program does. A request is a line of JSON.
 """
 
 import gc
@@ -11,11 +11,11 @@ import runpy
 import signal
 import sys
 
-LIBRARIES = "numba pandas pydantic.main rich.console scipy.optimize scipy.signal typer"
+LOADED = "linewalker_tools.cli linewalker.kinds.table numba pandas scipy.optimize scipy.signal"
 
 if __name__ == "__main__":
     gc.disable()
-    for name in LIBRARIES.split():
+    for name in LOADED.split():
         importlib.import_module(name)
     sys.modules["numba"].core.registry.cpu_target.target_context.refresh()
     gc.freeze()

@@ -11,7 +11,7 @@ import pytest
 from typer.main import get_command
 
 from linewalker_tools.cli import app
-from peers import ROOT
+from peers import LIMIT_S, ROOT, linewalker
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
@@ -27,15 +27,14 @@ def test_the_commands_run(tmp_path, page):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     for language, text in blocks(page):
+        if re.fullmatch(r"(linewalker [\w ./-]+\n)+", text):
+            for line in text.splitlines():  # no shell is needed, and this way is quicker
+                done = linewalker(*line.split()[1:], cwd=tmp_path)
+                assert done.returncode == 0, line + done.stderr[-2000:]
+            continue
         command = ["sh", "-ec", text] if language == "sh" else [sys.executable, "-c", text]
-        done = subprocess.run(
-            command,
-            cwd=tmp_path,
-            env={**os.environ, "PATH": path},
-            capture_output=True,
-            text=True,
-            timeout=300,
-        )
+        keys = {"cwd": tmp_path, "env": {**os.environ, "PATH": path}, "timeout": LIMIT_S}
+        done = subprocess.run(command, capture_output=True, text=True, **keys)
         assert done.returncode == 0, text + done.stderr[-2000:]
 
 

@@ -7,8 +7,7 @@ import sys
 import tomllib
 from functools import cache
 from importlib import metadata
-from pathlib import Path
-from tempfile import TemporaryDirectory
+from itertools import product
 
 import pytest
 from packaging import tags
@@ -17,13 +16,14 @@ from packaging.utils import canonicalize_name, parse_wheel_filename
 
 from linewalker.base.errors import RunError
 from linewalker.network.gas import density_kg_m3
-from peers import ROOT, require
+from peers import LIMIT_S, ROOT, require
 
 PLATFORMS = {
     "64-bit Raspberry Pi OS": ("linux", "Linux", "aarch64"),
     "Linux": ("linux", "Linux", "x86_64"),
     "Windows": ("win32", "Windows", "AMD64"),
 }
+PYTHONS = (3, 11), (3, 13), (3, 14)
 GLIBC_MINOR = 36  # Debian 12's
 
 
@@ -39,24 +39,34 @@ def needed(markers):
     return found
 
 
+@cache
 def installed(name):
     return list(metadata.distributions(name=name))[:1]
 
 
-@cache
-def wheels(name):
-    """Those that pip sees in the index that it is set up with."""
-    with TemporaryDirectory() as folder:
-        command = ["pip", "index", "versions", "--log", f"{folder}/log", "--retries", "1", name]
-        subprocess.run([sys.executable, "-m", *command], capture_output=True, timeout=200)
-        said = Path(folder, "log").read_text()
-    files = set(re.findall(r"/([\w.]+-\d[\w.]*(?:-[\w.]+){3}\.whl)", said))
-    return list(map(parse_wheel_filename, require(files, f"an index that lists {name}")))
+def wheels(names, folder):
+    """Those that pip sees in the index that it is set up with. Its log lists those that it rejects.
+
+    It is slow to start, and slower the more platforms it would accept.
+    """
+    script = """if True:
+        import sys
+        from pip._internal.cli.main import main
+        for name in sys.argv[1:]:
+            main(["index", "versions", "--log", name, "--retries=1", "--platform=any", name])
+    """
+    command = [sys.executable, "-c", script, *names]
+    subprocess.run(command, cwd=folder, capture_output=True, timeout=LIMIT_S)
+    found = {}
+    for name in names:
+        said = (folder / name).read_text()
+        files = set(re.findall(r"/([\w.]+-\d[\w.]*(?:-[\w.]+){3}\.whl)", said))
+        found[name] = list(map(parse_wheel_filename, require(files, f"an index that lists {name}")))
+    return found
 
 
-@pytest.mark.parametrize("python", [(3, 11), (3, 13), (3, 14)], ids=str)
-@pytest.mark.parametrize("platform", PLATFORMS)
-def test_every_package_has_a_wheel(platform, python):
+def compiled_needs(platform, python):
+    """The packages that are not pure Python, and the tags of the wheels that serve."""
     system, name, machine = PLATFORMS[platform]
     markers = {"sys_platform": system, "platform_system": name, "platform_machine": machine}
     markers |= {"python_version": "{}.{}".format(*python), "extra": ""}
@@ -68,15 +78,23 @@ def test_every_package_has_a_wheel(platform, python):
         *tags.cpython_tags(python, ["cp{}{}".format(*python)], kinds),
         *tags.compatible_tags(python, platforms=kinds),
     }
+    for name, need in needed(markers).items():
+        if not any("-none-any" in (one.read_text("WHEEL") or "") for one in installed(name)):
+            yield name, need, usable
+
+
+def test_every_package_has_a_wheel(tmp_path):
+    targets = list(product(PLATFORMS, PYTHONS))
+    needs = [(target, *need) for target in targets for need in compiled_needs(*target)]
+    listed = wheels({name for _, name, _, _ in needs}, tmp_path)
     lacking = [
-        name
-        for name, need in needed(markers).items()
-        if not any("-none-any" in (one.read_text("WHEEL") or "") for one in installed(name))
-        and not any(
-            version in need.specifier and usable & own for _, version, _, own in wheels(name)
+        (target, name)
+        for target, name, need, usable in needs
+        if not any(
+            version in need.specifier and usable & own for _, version, _, own in listed[name]
         )
     ]
-    assert not lacking
+    assert needs and not lacking
 
 
 def test_the_source_uses_every_package_that_a_plain_install_asks_for():

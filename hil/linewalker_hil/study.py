@@ -1,6 +1,8 @@
 """Runs a study's cases on local processes or a Dask cluster."""
 
 import multiprocessing
+import sys
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, ProcessPoolExecutor, as_completed
 from contextlib import contextmanager
@@ -62,7 +64,9 @@ class Runner:
 @contextmanager
 def runner(scheduler: str | None = None) -> Iterator[Runner]:
     if scheduler is None:
-        with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+        # A forked worker need not load the libraries again, but would inherit other threads' locks.
+        start = "fork" if sys.platform == "linux" and threading.active_count() == 1 else "spawn"
+        with ProcessPoolExecutor(mp_context=multiprocessing.get_context(start)) as pool:
             yield Runner(pool)
         return
     try:

@@ -257,7 +257,7 @@ class Gatherer:
         for block in visit.blocks:
             start_s = boot.offset_s + block.sample * node.period_s - node.span_s
             values = node.design.converter.values(block.codes)
-            values[np.isin(block.quality, (Quality.MISSING, Quality.STALE))] = np.nan
+            values[(block.quality == Quality.MISSING) | (block.quality == Quality.STALE)] = np.nan
             self.aligner.add(visit.name, start_s, values, block.quality, self._clock())
             if start_s > contact.last_block_s:
                 contact.take_means(

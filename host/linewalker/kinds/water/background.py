@@ -7,6 +7,7 @@ is allowed for.
 
 import math
 from dataclasses import dataclass
+from statistics import median
 
 import numpy as np
 
@@ -39,8 +40,9 @@ class Expected:
     cycle: Floats | None = None  # to add, by the hour of the day
 
     def at(self, t_s: Floats) -> Floats:
-        cycle = np.zeros(24) if self.cycle is None else self.cycle
-        return self.level + np.interp(t_s / HOUR_S, np.arange(24) + 0.5, cycle, period=24)
+        if self.cycle is None:
+            return self.level + 0 * t_s
+        return self.level + np.interp(t_s / HOUR_S, np.arange(24) + 0.5, self.cycle, period=24)
 
 
 def _median(table: Floats) -> Floats:
@@ -61,6 +63,7 @@ class Forecaster:
         self._errors = np.full((len(self._values), 2, 2, 2), np.nan)
         self._lasted: list[list[float]] = []  # in this hour
         self._hour = -1
+        self._first = len(self._values) - SLIP_H - 1  # the hours before it are empty
         self.references, self.limits = np.full((2, 2), np.nan), np.zeros(0)
         self.expected = Expected()
 
@@ -74,6 +77,7 @@ class Forecaster:
         for table in (self._values, self._errors):
             table[:-passed], table[-passed:] = table[passed:], np.nan
         self._hour, self._lasted = int(t_s // HOUR_S), []
+        self._first = max(self._first - passed, 0)
         self._fit()
         return True
 
@@ -105,24 +109,25 @@ class Forecaster:
             return
         first = min(known.searchsorted(known[-1] - _LEVEL_H), max(len(known) - MOST_OF_A_DAY_H, 0))
         values = self._values[known[first:]]
-        level = float(_median(values[:, None])[0])
-        self.expected = Expected(level, float(np.mean((values - level) ** 2) ** 0.5))
+        level = median(values.tolist())
+        self.expected = Expected(level, math.hypot(*(values - level).tolist()) / len(values) ** 0.5)
         self.references[:, 0] = level, -level
         # The last hours may be the start of a change, which must not move its own limit.
-        errors = self._errors[:-SLIP_H]
+        errors, kept = self._errors[self._first : -SLIP_H], len(self._errors) - SLIP_H
         counts = np.isfinite(errors[:, 0, 0]).sum(axis=0)
         if counts[0] >= MOST_OF_A_DAY_H:
+            margin = USUAL * (1 + _SHORT_RECORD * math.log(kept / counts[0]))
             deviation = math.sqrt(np.nansum(errors[:, :, 1, 0] ** 2) / counts[0])
-            margin = USUAL * (1 + _SHORT_RECORD * math.log(len(errors) / counts[0]))
             limits = _WORST * np.fmax.reduce(errors) + margin * deviation
             self.limits = np.where(counts >= MOST_OF_A_DAY_H, limits, np.nan)
             self._fit_cycle()
 
     def _fit_cycle(self) -> None:
         days = self._values[-int(WEEK_S / HOUR_S) :].reshape(-1, 24)
+        if (count := (seen := np.isfinite(days)).sum() / 24) < _LEAST_CYCLE_DAYS:
+            return
         days = days - _median(days.T)[:, None]
-        cycle, seen = _median(days), np.isfinite(days)
-        if (count := seen.sum() / 24) < _LEAST_CYCLE_DAYS or np.isnan(cycle).any():
+        if np.isnan(cycle := _median(days)).any():
             return
         recent = slice(-int(SETTLED_S / HOUR_S) - SLIP_H, -SLIP_H)
         offset = _median((self._values[recent] - cycle[recent])[:, None])[0]

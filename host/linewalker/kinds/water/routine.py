@@ -136,17 +136,19 @@ class Routine:
         share, amount, seldom = self._unseen
         routine = share * abs(scatter.level) + amount
         weight = self.youth if self.knows_a_day else self.operating**2
+        low, high = min(levels), max(levels)
         for side, sign in enumerate(SIDES):
             # When the flows turn, a place may get the water that any other has, or older.
-            beyond = max(sign * (level - scatter.level) for level in levels)
-            unseen = weight * (routine + beyond + max(levels) - min(levels))
+            beyond = sign * ((high if sign > 0 else low) - scatter.level)
+            unseen = weight * (routine + beyond + high - low)
             unseen = max(self.least, unseen, beyond * (len(scatter) <= LEAST_READINGS))
             # A brief dip, as at a pump's start, may be much deeper than a lasting one.
             floors = [unseen * CLEAR**weight, unseen]
             bounds = [(sign * scatter.level, max(floor, RARE * scatter.wander)) for floor in floors]
             if self.knows_a_day:
                 references = self.background.references[side].tolist()
-                limits = self.background.limits[side].clip(np.c_[floors]).clip(seldom * routine)
+                least = [[max(floor, seldom * routine)] for floor in floors]
+                limits = np.maximum(self.background.limits[side], least)
                 # The level's comes first, as the cycle's may not be known.
                 bounds = [
                     min(zip(references, own, strict=True), key=sum) for own in limits.tolist()

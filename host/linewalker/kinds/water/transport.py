@@ -34,83 +34,77 @@ class _Paths(NamedTuple):
     per_kg_s: Floats  # by step and place: the concentration that a source there makes, or 0
 
 
-class _Particles(NamedTuple):
-    """By step and place. Each step's queue is a ring, as short pipes lead back into that step."""
-
-    shares: Floats
-    moments: Floats  # the share times the time
-    queues: Indices
-    lengths: Indices
-
-
-@njit(cache=True, inline="always")
-def _put(particles: _Particles, place: int, time: float, share: float) -> None:
-    if time > 0 and share > 0:
-        step = int(np.ceil(time)) - 1
-        if not particles.shares[step, place]:
-            particles.queues[step, particles.lengths[step] % particles.queues.shape[1]] = place
-            particles.lengths[step] += 1
-        particles.shares[step, place] += share
-        particles.moments[step, place] += share * time
-
-
-@njit(cache=True, inline="always", error_model="numpy")
-def _entry(paths: _Paths, link: int, sense: float, step: int, time: float) -> tuple[int, float]:
-    """The node from which, and the time at which, the water that leaves a link entered it."""
-    volume, along, near = paths.volumes_m3[link], 0.0, int(sense > 0)
-    while step >= 0:
-        flow = sense * paths.passed_m3[link, step]
-        further = along + flow * (time - step)
-        if flow > 0 and further >= volume:
-            return paths.ends[link, 1 - near], time - (volume - along) / flow
-        if further < 0:
-            return paths.ends[link, near], time + along / flow
-        along, time, step = further, float(step), step - 1
-    return 0, 0.0
-
-
 @njit(cache=True, error_model="numpy")
 def _follow(
     paths: _Paths, starts: Indices, places: Indices, times: Floats, least: float
 ) -> tuple[NDArray[np.float32], NDArray[np.int32], Indices]:
-    """A sparse row for the readings from each of `starts`, with a column a place and step."""
-    shape, size = paths.kept.shape, paths.kept.size
-    (steps, width), queues = shape, np.empty(shape, np.intp)
-    particles = _Particles(np.zeros(shape), np.zeros(shape), queues, np.zeros(steps, np.intp))
+    """A sparse row for the readings from each of `starts`, with a column a place and step.
+
+    Its helpers are inside it, as numba counts references to the arrays that it passes on.
+    """
+    firsts, links, senses, ends, volumes_m3, passed_m3, mixed_m3, kept, inlets, per_kg_s = paths
+    (steps, width), size = kept.shape, kept.size
+    # By step and place: the particles' shares, and those times their times. Each step's queue is
+    # a ring, as short pipes lead back into that step.
+    shares, moments = np.zeros(kept.shape), np.zeros(kept.shape)
+    queues, lengths = np.empty(kept.shape, np.intp), np.zeros(steps, np.intp)
+
+    def put(place: int, time: float, share: float) -> None:
+        if time > 0 and share > 0:
+            step = int(np.ceil(time)) - 1
+            if not shares[step, place]:
+                queues[step, lengths[step] % width] = place
+                lengths[step] += 1
+            shares[step, place] += share
+            moments[step, place] += share * time
+
+    def entered(link: int, sense: float, step: int, time: float) -> tuple[int, float]:
+        """The node from which, and the time at which, the water that leaves a link entered it."""
+        volume, along, near = volumes_m3[link], 0.0, int(sense > 0)
+        while step >= 0:
+            flow = sense * passed_m3[link, step]
+            further = along + flow * (time - step)
+            if flow > 0 and further >= volume:
+                return ends[link, 1 - near], time - (volume - along) / flow
+            if further < 0:
+                return ends[link, near], time + along / flow
+            along, time, step = further, float(step), step - 1
+        return 0, 0.0
+
     sums, values, columns = np.zeros(size), np.empty(size, np.float32), np.empty(size, np.int32)
-    ends, count = np.zeros(len(starts), np.intp), 0
+    counts, count = np.zeros(len(starts), np.intp), 0
     for row in range(len(starts) - 1):
         if count + size > len(values):
             values, columns = np.concatenate((values, values)), np.concatenate((columns, columns))
         for reading in range(starts[row], starts[row + 1]):
-            _put(particles, places[reading], times[reading], 1 / (starts[row + 1] - starts[row]))
+            put(places[reading], times[reading], 1 / (starts[row + 1] - starts[row]))
         for step in range(steps - 1, -1, -1):
             taken = 0
-            while taken < particles.lengths[step]:
+            while taken < lengths[step]:
                 place, taken = queues[step, taken % width], taken + 1
-                share, moment = particles.shares[step, place], particles.moments[step, place]
-                particles.shares[step, place] = particles.moments[step, place] = 0.0
+                share, moment = shares[step, place], moments[step, place]
+                shares[step, place] = moments[step, place] = 0.0
                 if share < least or taken > _MOST_PASSES * width:
                     continue
                 time, column = min(moment / share, step + 1.0), place * steps + step
-                if paths.per_kg_s[step, place]:
+                if per_kg_s[step, place]:
                     if not sums[column]:
                         columns[count], count = column, count + 1
-                    sums[column] += share * paths.per_kg_s[step, place]
-                if paths.inlets[place] != place:
-                    _put(particles, paths.inlets[place], time, share)
-                _put(particles, place, time - 1, share * paths.kept[step, place])
-                for entry in range(paths.starts[place], paths.starts[place + 1]):
-                    link, sense = paths.links[entry], paths.senses[entry]
-                    part = share * sense * paths.passed_m3[link, step] / paths.mixed_m3[step, place]
+                    sums[column] += share * per_kg_s[step, place]
+                if inlets[place] != place:
+                    put(inlets[place], time, share)
+                put(place, time - 1, share * kept[step, place])
+                for entry in range(firsts[place], firsts[place + 1]):
+                    link, sense = links[entry], senses[entry]
+                    part = share * sense * passed_m3[link, step] / mixed_m3[step, place]
                     if part > 0:
-                        node, entered = _entry(paths, link, sense, step, time)
-                        _put(particles, node, min(entered, time), part)
-            particles.lengths[step] = 0
-        for entry in range(ends[row], count):
+                        node, then = entered(link, sense, step, time)
+                        put(node, min(then, time), part)
+            lengths[step] = 0
+        for entry in range(counts[row], count):
             values[entry], sums[columns[entry]] = sums[columns[entry]], 0.0
-        ends[row + 1] = count
-    return values[:count], columns[:count], ends
+        counts[row + 1] = count
+    return values[:count], columns[:count], counts
 
 
 class Transport:

@@ -164,7 +164,6 @@ class FlowDiagnosis:
                     watch.take(known_s, np.nan_to_num(row), t_s < self._baseline_s)
             self.record.add(t_s, row, self.watches)
             self.alarms.settle(self._log, known_s, self._unwatched_s)
-        self.record.gather()
 
     def _note_losses(self, t_s: float, missing: np.ndarray, condemned: Floats) -> None:
         """A channel whose values have been `condemned` as bad has its event already."""

@@ -1,7 +1,7 @@
 """What a run has shown: its phases, the detection limit in each, and its links' resistances."""
 
 from collections import deque
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -42,11 +42,10 @@ class PhaseSpan:
 
 @dataclass
 class _CircuitRecord:
-    """While it ran: its rows, each followed by the limits at its places. Ticks wait for a batch."""
+    """While it ran: its rows, each followed by the limits at its places."""
 
     circuit: Circuit
     trace: Trace
-    waiting: list[list[float]] = field(default_factory=list)
     flow_kg_s: float | None = None
 
 
@@ -56,7 +55,7 @@ class RunRecord:
         self.phases: deque[PhaseSpan] = deque(maxlen=_MOST_PHASES)
         self.zeros: dict[int, float] = {}
         self._site, self._width = site, len(site.channels)
-        self._running, self._worst = dict[tuple[int, ...], _CircuitRecord](), list[list[float]]()
+        self._running: dict[tuple[int, ...], _CircuitRecord] = {}
 
     def add(self, t_s: float, row: Floats, watches: list[Watch]) -> None:
         name = min((watch.phase for watch in watches), key=list(Phase).index, default=Phase.UNKNOWN)
@@ -66,7 +65,7 @@ class RunRecord:
         phase.end_s = t_s
         if limits:
             phase.limit_share = max(phase.limit_share or 0.0, *limits)
-        self._worst.append([t_s, max(limits, default=np.nan)])
+        self.limit.add(now_s := np.array([t_s]), np.array([[max(limits, default=np.nan)]]))
         for watch in (watch for watch in watches if watch.gauge.has_zeros):
             self.zeros |= {c: float(watch.zeros[c]) for c in watch.circuit.pressures}
         row = row - [self.zeros.get(column, 0.0) for column in range(len(row))]
@@ -74,17 +73,9 @@ class RunRecord:
             own = [watch.limits.get(name, np.nan) for name in watch.circuit.places.values()]
             if (key := tuple(watch.circuit.columns)) not in self._running:
                 self._running[key] = _CircuitRecord(watch.circuit, Trace(len(row) + len(own)))
-            self._running[key].waiting.append([t_s, *row, *own])
+            self._running[key].trace.add(now_s, np.append(row, own)[None])
             if watch.limits:
                 self._running[key].flow_kg_s = watch.flow_kg_s
-
-    def gather(self) -> None:
-        """After each batch of ticks, as one at a time is slow."""
-        pairs = [(run.trace, run.waiting) for run in self._running.values()]
-        for trace, waiting in [(self.limit, self._worst), *pairs]:
-            if len(table := np.array(waiting)):
-                trace.add(table[:, 0], table[:, 1:])
-            waiting.clear()
 
     def resistances(self) -> dict[str, tuple[float, float | None]]:
         """For each path, its median share of its circuit's drop, and its CdA in m² if known."""
