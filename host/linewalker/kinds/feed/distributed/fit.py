@@ -4,6 +4,7 @@ Times are in samples from the capture's first, and pressures in deviations of ea
 """
 
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -223,7 +224,7 @@ class _LeastSquares:
     def __init__(
         self, capture: Capture, start: Hypothesis, whitener: Whitener, rows: int, roughly: bool
     ) -> None:
-        self._capture, self._start, self._whitener, self._rows = capture, start, whitener, rows
+        self._capture, self._start, self._whitener = capture, start, whitener
         self._owners = [(i, name) for i, cause in enumerate(start.causes) for name in cause.free]
         self.last = len(self._owners) - len(start.causes[-1].free)
         rings = not all(cause.is_sensor for cause in start.causes)
@@ -232,6 +233,9 @@ class _LeastSquares:
         self.x = np.append(own, start.errors[: self.errors])
         self._y = whitener(capture.y)[: rows - whitener.order]
         self._known = whitener.known[: rows - whitener.order]
+        # Each of a Jacobian's steps leaves the line, or the other causes, as they were.
+        line = cache(lambda errors: capture.line(start.ends, np.array(errors)))
+        self._heard = cache(lambda cause, errors: capture.heard(cause, line(errors), rows))
 
     def bounds(self) -> tuple[Floats, Floats]:
         own = dict.fromkeys(("place", "easing"), (0.0, 1.0)) | {"size": (0, 1e3)}
@@ -249,12 +253,10 @@ class _LeastSquares:
         return causes, np.append(x[len(self._owners) :], self._start.errors[self.errors :])
 
     def _many(self, xs: Floats) -> Floats:
-        capture, heard, priors = self._capture, [], []
-        for x in xs:
-            causes, errors = self.unpack(x)
-            line = capture.line(self._start.ends, errors)
-            heard.append(sum(capture.heard(cause, line, self._rows) for cause in causes))
-            priors.append(capture.priors(causes, errors))
+        heard, priors = [], []
+        for causes, errors in map(self.unpack, xs):
+            heard.append(sum(self._heard(cause, tuple(errors.tolist())) for cause in causes))
+            priors.append(self._capture.priors(causes, errors))
         white = self._whitener.filtered(np.array(heard))
         white -= self._known @ (self._known.T @ white)
         return np.hstack([(self._y - white).reshape(len(xs), -1), priors])

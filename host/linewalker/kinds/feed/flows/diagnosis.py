@@ -143,9 +143,8 @@ class FlowDiagnosis:
 
     def _take(self, ticks: Ticks) -> None:
         assert self._resampler
-        means_by_tick = ticks.channels[..., MEAN]
-        for (t_s, known_s), both in zip(ticks.times.tolist(), means_by_tick, strict=True):
-            means, condemned = np.split(both, 2)
+        halves = np.split(ticks.channels[..., MEAN], 2, axis=1)
+        for (t_s, known_s), means, condemned in zip(ticks.times.tolist(), *halves, strict=True):
             if t_s - self._last_s > _GAP_TICKS * self._resampler.length_s:
                 for watch in self.watches:
                     watch.interrupt(self._last_s)
@@ -158,10 +157,12 @@ class FlowDiagnosis:
             outflows = (self._last - row)[self._masses] / (t_s - self._last_s)
             self._last, self._last_s, row = row, t_s, row.copy()
             row[self._masses] = outflows
+            unknown = ~np.isfinite(row)
             for watch in self.watches:
-                columns, pressures = watch.circuit.columns, watch.circuit.pressures
-                if not (missing[pressures].any() or np.isnan(row[columns]).any()):
-                    watch.take(known_s, np.nan_to_num(row), t_s < self._baseline_s)
+                if not (
+                    missing[watch.circuit.pressures].any() or unknown[watch.circuit.columns].any()
+                ):
+                    watch.take(known_s, np.where(unknown, 0, row), t_s < self._baseline_s)
             self.record.add(t_s, row, self.watches)
             self.alarms.settle(self._log, known_s, self._unwatched_s)
 

@@ -59,7 +59,7 @@ class LogObservers:
     def take(self, means: Floats) -> list[int] | None:
         if not self._observers:
             return None
-        codes = np.nan_to_num((means - self._converter.offset) / self._converter.gain)
-        codes = codes.clip(0, 2**16) * 2**MEAN_BITS
+        codes = np.fmax((means - self._converter.offset) / self._converter.gain, 0)
+        codes = np.minimum(codes, 2**16) * 2**MEAN_BITS
         found = self._observers.tick((codes.astype(int) if self._is_fixed else codes).tolist())
         return list(self._observers.record) if found else None
