@@ -1,6 +1,6 @@
 import pytest
 
-from linewalker.logs import join, spool, text
+from linewalker.logs import spool, text
 from small_logs import Reading
 
 
@@ -14,4 +14,3 @@ def small_batches(monkeypatch):
     """So that a short log crosses every boundary that a long one does."""
     monkeypatch.setattr(text, "_BATCH", 700)
     monkeypatch.setattr(spool, "_CHUNK_CELLS", 4 * 37)
-    monkeypatch.setattr(join, "_WINDOW_CELLS", 1)

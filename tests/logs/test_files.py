@@ -14,7 +14,7 @@ from numpy import nan
 import log_files
 from linewalker.base import stamps
 from linewalker.base.errors import InputError
-from linewalker.logs import binary, limits, names, numbers, pace, spool, text
+from linewalker.logs import limits, names, numbers, pace, spool, text
 from linewalker.logs.contents import read_contents
 from linewalker.logs.reader import Log
 from log_files import CSV, WAVEFORM, A, B, T, mat, parquet, tdms, zipped
@@ -36,7 +36,7 @@ def day(number, header="time,a,b", stamp="2024-05-{day} {hour:02}:00:00", first=
 
 @pytest.mark.parametrize("form", FORMS)
 def test_each_form_gives_the_record_and_its_channels(read, monkeypatch, form):
-    monkeypatch.setattr(binary, "_BATCH_CELLS", 21)
+    monkeypatch.setattr(spool, "_CHUNK_CELLS", 21)
     log = read(FORMS[form])
     same(log.t, T)
     same(log.values, np.column_stack([A, B]))
@@ -214,7 +214,6 @@ def test_memory_does_not_grow_with_the_log(read, monkeypatch, form):
     monkeypatch.setattr(text, "_BATCH", 20_000)
     monkeypatch.setattr(spool, "_CHUNK_CELLS", 4000)
     monkeypatch.setattr(pace, "_SAMPLE", 1000)
-    monkeypatch.setattr(binary, "_BATCH_CELLS", 4000)
     site, peaks = line_site("a"), []
     for rows in (40_000, 10_000, 40_000):
         t = np.arange(rows) + 0.5

@@ -8,11 +8,10 @@ import numpy as np
 
 from linewalker.base.diagnosis import Cover, Diagnosis
 from linewalker.base.events import Event
-from linewalker.base.samples import Block, Floats
+from linewalker.base.samples import GAP_STEPS, Block, Floats
 from linewalker_hil.leaktest.snapshot import snapshot
 
 COVER_CHECKS = 100
-_GAP_STEPS = 10  # with no row for so many of the log's steps, nothing is being watched
 
 
 @dataclass
@@ -60,7 +59,7 @@ def run_healthy(
             if len(part := block.split(end_s)[0][:room]):
                 window.blocks.append(Block.join([part]))  # a copy lets the log's chunk go
         times = np.append(latest_s, block.t_s)
-        for i in np.flatnonzero(np.diff(times) > _GAP_STEPS * step_s):
+        for i in np.flatnonzero(np.diff(times) > GAP_STEPS * step_s):
             gaps_s += np.diff(edges_s.clip(times[i], times[i + 1]))
         latest_s = float(block.t_s[-1])
         diagnosis.feed(block)

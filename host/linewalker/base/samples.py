@@ -9,6 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 Floats = NDArray[np.floating[Any]]
+# Waits for a sample, in usual steps: one was missed, whatever the jitter; and there is a gap.
+MISSED_STEPS, GAP_STEPS = 1.6, 10
 
 
 class Quality(IntEnum):

@@ -8,9 +8,9 @@ import pyarrow as pa
 from pyarrow import compute, csv, parquet
 
 from linewalker.logs.limits import Allowance, check_columns
+from linewalker.logs.spool import batch_rows
 from linewalker.logs.text import cell_text, write_rows
 
-_BATCH_CELLS = 200_000
 _UNIT_KEYS = ("unit", "units", "unit_string", "ni_unitdescription")
 
 
@@ -48,10 +48,6 @@ def _printable(cells: Any, rows: int) -> Any:
         cells = compute.replace_substring(cells.cast(pa.string()), '"', "'")
         cells = compute.replace_substring_regex(cells, "[\t\r\n]", " ")
     return pa.concat_arrays([cells, pa.nulls(rows - len(cells), cells.type)])
-
-
-def batch_rows(columns: int) -> int:
-    return max(_BATCH_CELLS // max(columns, 1), 1)
 
 
 def unit_in(properties: Mapping[Any, Any]) -> str:

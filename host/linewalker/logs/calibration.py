@@ -12,6 +12,7 @@ from linewalker.base.durations import HOUR_S
 from linewalker.logs.names import key
 from linewalker.logs.numbers import is_number
 from linewalker.logs.remarks import quoted, refusal
+from linewalker.logs.shares import MOST, NEARLY_ALL
 from linewalker.logs.text import HEAD_ROWS, Text, is_value
 from linewalker.site.channel import Channel
 from linewalker.site.log import TIME_UNITS_S
@@ -20,8 +21,6 @@ ANALYSES = ("concentration", "conductivity", "ph", "turbidity")
 _TIME = re.compile(r"([0-9]{1,9}(?:[.,][0-9]*)?|[.,][0-9]+)(?::([0-9]{1,2})(?::([0-9]{1,2}))?)?")
 _UNREADABLE = ["?", 1e99, 1e99]  # a row of data, which is counted as having no time
 _LONGEST_RUN_H = 2000  # beyond this, bare numbers are seconds
-_NUMBERED_SHARE = 0.7  # of the rows; a laboratory's list has some words, such as "ND"
-_PLACED_SHARE = 0.9  # with fewer, rows leave out a place that repeats, as only this form does
 
 
 def _words(line: str) -> list[str]:
@@ -42,17 +41,17 @@ def is_calibration(text: Text, title: str, channels: Sequence[Channel]) -> bool:
     sound = list(compress(rows, shaped))
     if text.aligned or not sound or len(sound[0]) < 3 or not all(shaped[1:5]):
         return False
-    if sum(is_number(row[-1]) for row in sound) < _NUMBERED_SHARE * (len(rows) - 1):
+    if sum(is_number(row[-1]) for row in sound) < MOST * (len(rows) - 1):
         return False
     places = [key(row[0]) for row in sound if len(row) == 3]
     known = {key(name) for channel in channels for name in (channel.name, channel.at)}
-    repeated = len(places) < _PLACED_SHARE * len(sound) or len(set(places)) <= len(places) / 2
+    repeated = len(places) < NEARLY_ALL * len(sound) or len(set(places)) <= len(places) / 2
     if not (repeated or known >= set(places) or not any(map(is_number, places))):
         return False  # the first column is the time
     commented = any(line.lstrip().startswith(";") for line in lines)
     if channels and known.isdisjoint(places) and (not commented or any(map(is_value, places))):
         return False
-    if commented or len(places) < _PLACED_SHARE * len(sound):
+    if commented or len(places) < NEARLY_ALL * len(sound):
         return True
     analysed = bool(channels) and all(channel.measures in ANALYSES for channel in channels)
     in_hours = max(_seconds(row[-2], HOUR_S) or 0 for row in sound) <= HOUR_S * _LONGEST_RUN_H

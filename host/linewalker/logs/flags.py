@@ -12,6 +12,7 @@ import numpy as np
 from linewalker.base.samples import Floats
 from linewalker.logs.cells import Mask, Places
 from linewalker.logs.grid import CellGrid
+from linewalker.logs.limits import MAX_DISTINCT
 from linewalker.logs.names import key, parts
 from linewalker.logs.remarks import Remarks, quoted, refusal
 from linewalker.logs.time_columns import companions
@@ -36,7 +37,6 @@ _ALARM_WORDS = re.compile(
     r"(?:high|hi|low|lo|[ _-]|hh|ll|alarm|alert|warning|warn){1,6}|run(?:ning)?|stop(?:ped)?|on|off"
 )
 _INITIAL_VALUE = "133"  # a historian's value at the start of a query; OPC has no such code
-_MAX_CODES = 1000
 _MOST_TO_GUESS = 8  # more different numbers than this are a measure, such as a signal's strength
 _CLEAR_MAJORITY = 0.8
 
@@ -132,7 +132,7 @@ class Codes:
         numbers = np.zeros(len(cells))
         for i in np.flatnonzero(rows):
             code = _code(cells[i])
-            code = code if code in tally.rows or len(tally.rows) < _MAX_CODES else "others"
+            code = code if code in tally.rows or len(tally.rows) < MAX_DISTINCT else "others"
             numbers[i] = self._numbers.setdefault((tally, code), len(self._numbers))
             tally.rows[code] += int(rows[i])
             tally.live[code] += int(live[i])

@@ -10,12 +10,11 @@ from linewalker.logs.flags import Codes, Flag, table_flags
 from linewalker.logs.grid import CellGrid
 from linewalker.logs.names import find_columns, speaks_of_time
 from linewalker.logs.remarks import Remarks
+from linewalker.logs.spool import batch_rows
 from linewalker.logs.stated import check_heading, conversion
 from linewalker.site.conversion import Conversion
 from linewalker.site.file import Site
 from linewalker.site.log import TIME_UNITS_S
-
-_BLOCK_ROWS = 20000
 
 
 def _refusal(place: str | None, cause: str) -> InputError:
@@ -61,7 +60,8 @@ class Frames:
         whole = Block.of(t_s, self._site.to_si(readings))
         self._origin, self._latest_s = origin, t_s[-1]
         self.rows += len(whole)
-        return [whole[row : row + _BLOCK_ROWS] for row in range(0, len(whole), _BLOCK_ROWS)]
+        rows = batch_rows(readings.shape[1])
+        return [whole[row : row + rows] for row in range(0, len(whole), rows)]
 
     def _read_header(self, frame: Any, header: list[str], columns: list[int]) -> None:
         for channel, column in zip(self._site.channels, columns, strict=True):

@@ -5,21 +5,18 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from linewalker.base.events import span
-from linewalker.base.samples import Floats
+from linewalker.base.samples import GAP_STEPS, MISSED_STEPS, Floats
 from linewalker.logs.calibration import ANALYSES
 from linewalker.logs.pace import measure_pace
 from linewalker.logs.remarks import refusal
-from linewalker.logs.spool import LINE, TIME, VALUES, Spool
+from linewalker.logs.spool import LINE, TIME, VALUES, Spool, batch_rows
 from linewalker.logs.tracks import LogTrack
 from linewalker.site.channel import Channel
 
-_WINDOW_CELLS = 100_000
 _SAME_TIME_S = 1e-6
 _CLASHES_AT_A_SEAM = 3  # an export's first and last values may be interpolated
 _GRAB_STEP_S = 1200.0  # analysers on line answer more often than this
 _SAME_VALUE = 1e-5  # as two exports may round a value differently
-# For which a value stands: if logged on change, and if logged at a steady rate.
-_HELD_STEPS, _REACH_STEPS = 10, 1.6
 _NEAR_STEP = 0.75  # of a step: less than one, with room for jitter
 
 
@@ -110,7 +107,7 @@ class _Sampled:
             hold_s = 0.0
         self.alone = hold_s == 0
         self.held = hold_s is not None or not pace.is_regular
-        usual_s = _HELD_STEPS * pace.long_step_s if self.held else _REACH_STEPS * pace.step_s
+        usual_s = GAP_STEPS * pace.long_step_s if self.held else MISSED_STEPS * pace.step_s
         self._reach_s = usual_s if hold_s is None else hold_s
         self._spool, self._next = spool, 0
         self._rows, self.span_s = spool[:0], (spool.time(0), spool.time(-1))
@@ -141,7 +138,7 @@ class _Sampled:
 
 def _side_by_side(series: list[_Sampled], width: int) -> Iterator[Floats]:
     """Rows at the times of the busiest series, and at the others' wherever it has none."""
-    window = max(_WINDOW_CELLS // width, 100)
+    window = max(batch_rows(width), 100)
     # Of those that are nearly as long as the longest, the fastest sets the times.
     most = max(one.length for one in series)
     busiest = sorted(series, key=lambda one: -one.length)

@@ -10,6 +10,8 @@ from linewalker.site.log import MAX_COLUMNS
 
 MAX_BYTES = 20_000_000_000
 MAX_FILES = 10_000
+MAX_SORTED = 100_000  # rows that are put in order in memory
+MAX_DISTINCT = 1000  # strange tags or codes that are remembered
 MAX_PACKING = 200  # real logs pack by about ten
 _ALWAYS_UNPACKED = 20_000_000  # bytes; a short log of steady values can pack by more
 

@@ -7,6 +7,7 @@ from linewalker.logs.flags import list_flags
 from linewalker.logs.grid import CellGrid
 from linewalker.logs.names import find_columns, has_role, key, speaks_of_time, words
 from linewalker.logs.numbers import reading_unit
+from linewalker.logs.shares import NEARLY_ALL
 from linewalker.logs.text import is_value
 
 MAX_LABELS = 8  # columns that are searched for a second series
@@ -14,7 +15,6 @@ MAX_SEARCHED = 50  # columns; labels, tags and values stand near the left
 _TRIED = 20  # columns, as a list's tags or numbers
 _FEW = 20  # different whole numbers, as stations have
 _STATES = re.compile("on|off|true|false|yes|no|open(ed)?|closed?|run(ning)?|stop(ped)?")
-_FILLED_SHARE = 0.9  # of the rows; a column of tags has few gaps
 
 
 def label_columns(grid: CellGrid, taken: Sequence[int]) -> list[int]:
@@ -70,7 +70,7 @@ def unknown_tag_column(grid: CellGrid) -> int | None:
         return tag
     flags = [flag.column for flag in list_flags(grid, range(grid.width))]
     texts = [i for i in label_columns(grid, flags) if not grid.holds_values(i)]
-    texts = [i for i in texts if len(grid.column(i)) > _FILLED_SHARE * len(grid.data)]
+    texts = [i for i in texts if len(grid.column(i)) > NEARLY_ALL * len(grid.data)]
     numbers = (grid.holds_values(i) and not grid.form(i) for i in range(grid.width)[:_TRIED])
     is_list = not grid.header and sum(numbers) <= 2 or list_value_column(grid) is not None
     return next((i for i in texts if is_list and not holds_units(grid, i)), None)

@@ -16,10 +16,11 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from linewalker.logs.binary import BinaryTable, batch_rows
+from linewalker.logs.binary import BinaryTable
 from linewalker.logs.limits import Allowance
 from linewalker.logs.names import has_role
 from linewalker.logs.remarks import refusal
+from linewalker.logs.spool import batch_rows
 from linewalker.site.log import MAX_COLUMNS
 
 _NUMBERS = dict(zip((1, 2, 3, 4, 5, 6, 7, 9, 12, 13), "bBhHiIfdqQ", strict=True))

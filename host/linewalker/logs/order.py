@@ -7,17 +7,17 @@ import numpy as np
 
 from linewalker.base.events import span
 from linewalker.base.samples import Floats
+from linewalker.logs.limits import MAX_SORTED
 from linewalker.logs.pace import Pace, measure_pace
 from linewalker.logs.remarks import Remarks, refusal
 from linewalker.logs.spool import LINE, TIME, Spool
 
 _STRAYS = 20  # the most rows on end that can be taken for wrongly stamped
 _STRAYS_AT_AN_END = 3
-_MAX_ROWS_A_STAMP = 100_000
 _OUT_OF_ORDER = "a time out of order"
 _ROWS_A_STRAY = 50  # a longer step back is no slip of a clock, but a second log
 _HELD_ROWS = 50 * _STRAYS  # enough for many runs of strays
-_BURST_ROWS, _BURST_SHARE = 100_000, 0.25  # the most that a burst takes, and its share of the time
+_BURST_SHARE = 0.25  # the most of a log's time that a burst takes
 
 
 class _Sorter:
@@ -97,8 +97,8 @@ def spread(chunks: Iterable[Floats], pace: Pace) -> Iterator[Floats]:
             continue
         starts = np.flatnonzero(np.diff(rows[:, TIME], prepend=-np.inf))
         counts = np.diff(starts, append=len(rows))
-        if counts.max() > _MAX_ROWS_A_STAMP:
-            cause = f"more than the limit of {_MAX_ROWS_A_STAMP} rows have this time"
+        if counts.max() > MAX_SORTED:
+            cause = f"more than the limit of {MAX_SORTED} rows have this time"
             raise refusal(rows[starts[counts.argmax()], LINE], cause)
         room = np.minimum(np.diff(rows[starts, TIME], append=np.inf), pace.step_s)
         # The log starts and stops part of the way through a stamp.
@@ -140,7 +140,7 @@ def average_burst(spool: Spool, remarks: Remarks) -> None:
     first = np.diff(spool[:_STRAYS][:, TIME])
     if len(spool) - middle < _STRAYS or not later.is_regular or np.median(first) > later.step_s / 2:
         return
-    rows = spool[: min(spool.first_from(start_s + _BURST_SHARE * (end_s - start_s)), _BURST_ROWS)]
+    rows = spool[: min(spool.first_from(start_s + _BURST_SHARE * (end_s - start_s)), MAX_SORTED)]
     slow = np.diff(rows[:, TIME]) > later.step_s / 2
     if slow[-_STRAYS:].sum() > _STRAYS / 2:
         from pandas import DataFrame

@@ -8,12 +8,11 @@ from numpy.typing import NDArray
 
 from linewalker.base.diagnosis import Diagnosis
 from linewalker.base.events import percent, span
-from linewalker.base.samples import Block, Quality
+from linewalker.base.samples import GAP_STEPS, Block, Quality
 from linewalker.base.section import Section
 from linewalker.logs.reader import Log
 from linewalker.screening.diagnosis import Screened
 
-_GAP_STEPS = 10
 _COUNTED = {
     "missing": Quality.MISSING,
     "out_of_range": Quality.OUT_OF_RANGE,
@@ -41,7 +40,7 @@ class _Spacing:
         if usual == 1 or counts.sum() == 1:
             return 0
         gaps, counts = np.append(gaps, self._since + 1), np.append(counts, 1)
-        return int(counts @ (gaps - np.where(gaps > _GAP_STEPS * usual, gaps // usual, 1)))
+        return int(counts @ (gaps - np.where(gaps > GAP_STEPS * usual, gaps // usual, 1)))
 
 
 class DataQuality:
@@ -59,7 +58,7 @@ class DataQuality:
         for spacing, quality in zip(self._spacings, block.quality.T, strict=True):
             spacing.add(quality != Quality.MISSING)
         steps = np.diff(block.t_s, prepend=self._latest_s)
-        gaps = np.flatnonzero(steps > _GAP_STEPS * self._log.step_s)
+        gaps = np.flatnonzero(steps > GAP_STEPS * self._log.step_s)
         self._gaps += len(gaps)
         if len(gaps) and steps.max() > self._longest_gap[0]:
             self._longest_gap = steps.max(), block.t_s[steps.argmax()] - steps.max()

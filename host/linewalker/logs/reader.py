@@ -8,11 +8,13 @@ from pathlib import Path
 import numpy as np
 
 from linewalker.base.errors import InputError, suggest
+from linewalker.base.events import FEW
 from linewalker.base.samples import Block
 from linewalker.logs import clock, order
 from linewalker.logs.dating import find_calendar
 from linewalker.logs.join import joined
 from linewalker.logs.layout import find_layout
+from linewalker.logs.limits import MAX_SORTED
 from linewalker.logs.pace import Pace, measure_pace
 from linewalker.logs.remarks import Origin, Remarks, refusal
 from linewalker.logs.series import check_unlabelled
@@ -26,9 +28,7 @@ from linewalker.site.conversion import Conversion
 from linewalker.site.file import Site
 from linewalker.site.log import set_key
 
-_MOST_SORTED = 100_000  # grab samples of one place
 _TOTAL_ROWS = 4000  # spread over a log, and searched for the signs of a total
-_NAMES_SHOWN = 3
 _FOOTER_ROWS = 5  # may be lost from a short log, and it is still sound
 _MOST_REPEATS = 10  # for each row that is used; with more, the times are too coarse
 
@@ -55,8 +55,8 @@ class Log:
             raise site.refusal("log.units", f'no channel "{name}"; {suggest(name, self._names)}')
         if not self.paths:
             raise InputError(None, None, "a log needs at least one file")
-        more = f" and {len(self.paths) - _NAMES_SHOWN} more" if self.paths[_NAMES_SHOWN:] else ""
-        self.name = ", ".join(path.name for path in self.paths[:_NAMES_SHOWN]) + more
+        more = f" and {len(self.paths) - FEW} more" if self.paths[FEW:] else ""
+        self.name = ", ".join(path.name for path in self.paths[:FEW]) + more
         self.remarks, self.rows = Remarks(), 0
         self._shared = Shared()
         self._tables: list[tuple[Origin, Remarks, list[LogTrack]]] = []
@@ -171,7 +171,7 @@ class Log:
 
     def _tidy(self, track: LogTrack, pace: Pace, shift_s: float, zone: str | None) -> None:
         spool, remarks, wrap_s = track.spool, track.remarks, track.timing.wrap_s
-        if track.grab and len(spool) <= _MOST_SORTED:
+        if track.grab and len(spool) <= MAX_SORTED:
             rows = spool[:]
             spool = Spool(len(track.channels), [rows[np.argsort(rows[:, TIME], kind="stable")]])
             pace = replace(measure_pace(spool), rows_a_stamp=1.0)

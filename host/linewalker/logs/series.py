@@ -10,24 +10,23 @@ from numpy.typing import NDArray
 from linewalker.base.durations import HOUR_S
 from linewalker.base.samples import Floats
 from linewalker.logs.layout import LogLayout
+from linewalker.logs.limits import MAX_DISTINCT
 from linewalker.logs.names import has_role, key, split_labels
 from linewalker.logs.pace import Pace
 from linewalker.logs.remarks import Remarks, quoted, refusal
+from linewalker.logs.shares import NEARLY_ALL, SAME_STEP
 from linewalker.logs.spool import LINE, TIME, Spool
 from linewalker.logs.stated import check_heading, unit_text
 from linewalker.site.channel import Channel
 
 # By column: each row's place among the column's different cells, and those cells.
 Labels = dict[int, tuple[NDArray[np.intp], list[str]]]
-_TAGS_KEPT = 1000
 _COUNTS = re.compile("(?i)sub|seq|index|idx|sample|count|tick|frac|ms")
 _OVERLAP = 0.1  # of the time that a channel's rows cover
 _OFTEN = 0.2  # of its rows; a state of the plant changes more seldom
-_NEARLY_ALWAYS = 0.9
 _JUMP = 3  # how much further apart two series' values are than one series' own
 _ZIGZAG = 10  # the same, where no label bears it out
 _SERIES = range(2, 9)  # how many are looked for
-_UNEVEN = 0.1  # of a step; less is jitter or rounding
 _LONGEST_CYCLE_S = HOUR_S  # rounds that are further apart may follow the day's own pattern
 
 
@@ -61,7 +60,7 @@ class Tags:
                     self._checked.add((channel, cells[0]))
                     check_heading(self._channels[channel], cells[0], line, self._remarks)
                 return channel
-        if len(self.others) < _TAGS_KEPT:
+        if len(self.others) < MAX_DISTINCT:
             self.others.add(quoted(cells[0])[1:-1])
         return -1
 
@@ -161,10 +160,10 @@ class SecondSeries:
         )
         if changes.at_same_time > max(_OFTEN * self._rows, 1):
             # A station's number changes whenever the time does not; so does a count of samples.
-            always = changes.at_same_time > _NEARLY_ALWAYS * self._same_times
+            always = changes.at_same_time > NEARLY_ALL * self._same_times
             return worded or apart or (always and not _COUNTS.search(grid.name(column)))
         often = changes.count / self._rows if changes.own_steps > 2 else 0.0
-        return worded or apart if often > _NEARLY_ALWAYS else often > _OFTEN and worded and apart
+        return worded or apart if often > NEARLY_ALL else often > _OFTEN and worded and apart
 
 
 def check_unlabelled(spool: Spool, pace: Pace, name: str, remarks: Remarks) -> None:
@@ -192,7 +191,7 @@ def _rows_a_cycle(steps_s: Floats) -> int | None:
     for period in _SERIES:
         if _takes_turns(steps_s, period):
             step_s = float(np.median(steps_s))
-            uneven = np.median(np.abs(np.diff(steps_s))) > _UNEVEN * step_s
+            uneven = np.median(np.abs(np.diff(steps_s))) > SAME_STEP * step_s
             return period if uneven and period * step_s < _LONGEST_CYCLE_S else None
     return None
 

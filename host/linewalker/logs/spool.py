@@ -10,8 +10,12 @@ from linewalker.base.samples import Floats
 
 # A row is a time in seconds, the line of the log that it came from, then values.
 TIME, LINE, VALUES = 0, 1, slice(2, None)
-_CHUNK_CELLS = 120_000
+_CHUNK_CELLS = 120_000  # that any step of reading a log holds at a time
 _BYTES_IN_MEMORY = 100_000
+
+
+def batch_rows(columns: int) -> int:
+    return max(_CHUNK_CELLS // max(columns, 1), 1)
 
 
 class _File(SpooledTemporaryFile[bytes]):
@@ -25,7 +29,7 @@ class Spool:
     def __init__(
         self, values: int, chunks: Iterable[Floats] = (), after: "Spool | None" = None
     ) -> None:
-        self.width, self.chunk_rows = 2 + values, _CHUNK_CELLS // (2 + values)
+        self.width, self.chunk_rows = 2 + values, batch_rows(2 + values)
         self._file: _File = _File(_BYTES_IN_MEMORY) if after is None else after._file
         self._start: int = 0 if after is None else after._stop
         self._stop: int = self._start

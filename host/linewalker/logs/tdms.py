@@ -17,10 +17,11 @@ from nptdms import TdmsFile
 from nptdms.log import log_manager
 from nptdms.reader import TdmsReader
 
-from linewalker.logs.binary import BinaryTable, batch_rows, unit_in
+from linewalker.logs.binary import BinaryTable, unit_in
 from linewalker.logs.limits import Allowance
 from linewalker.logs.names import has_role
 from linewalker.logs.remarks import refusal
+from linewalker.logs.spool import batch_rows
 from linewalker.logs.stated import time_unit
 from linewalker.site.log import TIME_UNITS_S
 

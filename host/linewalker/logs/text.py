@@ -16,13 +16,13 @@ from linewalker.logs.cells import Cells, EvenCells
 from linewalker.logs.limits import check_columns
 from linewalker.logs.numbers import is_number, split_reading
 from linewalker.logs.remarks import NoChannel, refusal
+from linewalker.logs.shares import MOST
 
 MAX_LINE = 130_000  # characters; the csv module takes cells a little longer
 HEAD_ROWS = 500
 _BATCH = 500_000  # characters
 _LINES_A_ROW = 100
 _SEPARATORS = ";\t|, "  # the first wins a tie: "0,5;6,1" has two numbers by either mark
-_SPACED_SHARE = 0.7  # of the cells are values, if spaces part them
 
 
 def is_value(cell: str) -> bool:
@@ -135,7 +135,7 @@ def _count_values(lines: Sequence[str], separator: str) -> int:
     """Cells that are numbers or times. Spaces also stand inside cells, so they must win clearly."""
     cells = [cell for line in lines for cell in next(_reader([line[:2000]], separator), [])]
     count = sum(is_value(cell) and not cell.endswith(",") for cell in cells)
-    return 0 if separator == " " and count < _SPACED_SHARE * len(cells) else count
+    return 0 if separator == " " and count < MOST * len(cells) else count
 
 
 def _rows_singly(lines: list[str], separator: str) -> Iterator[tuple[int, list[str]]]:

@@ -15,6 +15,7 @@ from linewalker.logs.grid import CellGrid
 from linewalker.logs.names import Owners, find_columns, has_role, parts, speaks_of_time, words
 from linewalker.logs.numbers import reading_unit
 from linewalker.logs.remarks import quoted, refusal
+from linewalker.logs.shares import MOST, NEARLY_ALL, SAME_STEP
 from linewalker.logs.stated import bare_unit, time_unit, unit_text
 from linewalker.site.log import TIME_UNITS_S, LogSettings, set_key
 
@@ -25,9 +26,6 @@ _FRACTIONS = {
 }
 _FRACTIONAL = re.compile(r"(?:^\s*|:)\d+[.,]0*[1-9]\d*(?![\d.])")
 _CALENDAR = ("year yyyy yr", "month mo mon", "day dd", "hour hh hr", "minute min", "second sec ss")
-_INTERVAL_TOLERANCE = 0.1  # between a column's step and the interval that the file states
-_ONE_WAY_SHARE = 0.9  # of the steps; a few may go back, as at a clock change
-_FRACTION_SHARE = 0.8  # of the cells, that are under a second in a column of fractions
 
 
 @dataclass(frozen=True)
@@ -130,7 +128,7 @@ def _could_be_time(grid: CellGrid, column: int, interval_s: float | None) -> boo
     if not interval_s or not len(steps) or speaks_of_time(grid.name(column)):
         return True
     ratio = abs(float(np.median(steps))) / interval_s
-    return any(abs(ratio * unit_s - 1) < _INTERVAL_TOLERANCE for unit_s in TIME_UNITS_S.values())
+    return any(abs(ratio * unit_s - 1) < SAME_STEP for unit_s in TIME_UNITS_S.values())
 
 
 def _is_elapsed(grid: CellGrid, column: int) -> bool:
@@ -141,7 +139,7 @@ def _is_elapsed(grid: CellGrid, column: int) -> bool:
 
 
 def _advances(steps: Floats) -> bool:
-    return bool(max((steps > 0).sum(), (steps < 0).sum()) >= _ONE_WAY_SHARE * len(steps))
+    return bool(max((steps > 0).sum(), (steps < 0).sum()) >= NEARLY_ALL * len(steps))
 
 
 def _with_parts(grid: CellGrid, time: int, free: list[int]) -> TimeColumns:
@@ -161,7 +159,7 @@ def _with_fraction(grid: CellGrid, columns: tuple[int, ...], free: list[int]) ->
         for unit_s, spellings in _FRACTIONS.items():
             if name in spellings.split() and grid.holds_values(i):
                 seconds = grid.numbers(i, 500) * unit_s
-                if ((seconds >= 0) & (seconds < 1)).sum() > _FRACTION_SHARE * len(seconds):
+                if ((seconds >= 0) & (seconds < 1)).sum() > MOST * len(seconds):
                     return TimeColumns(columns, False, i, unit_s)
     return TimeColumns(columns)
 

@@ -13,9 +13,9 @@ import numpy as np
 from linewalker.base.diagnosis import Cover
 from linewalker.base.errors import InputError, RunError
 from linewalker.base.events import plain
-from linewalker.base.samples import Block
+from linewalker.base.samples import GAP_STEPS, Block
 from linewalker.monitor import conditions, schema
-from linewalker.monitor.cover_log import GAP_ROWS, CoverLog, dated_balances
+from linewalker.monitor.cover_log import CoverLog, dated_balances
 from linewalker.monitor.logbook import Logbook, site_facts
 from linewalker.monitor.records import Record, Records
 from linewalker.monitor.rows import Entry, Transaction
@@ -37,7 +37,7 @@ class AnalysisWriter:
         """Some rows, and what the diagnosis could see once it had them."""
         covers, t_s = self._covers, np.append(self._last_s, block.t_s)
         self._period_s = float(np.median(np.diff(t_s))) or self._period_s
-        for run_s in np.split(t_s, np.flatnonzero(np.diff(t_s) > GAP_ROWS * self._period_s) + 1):
+        for run_s in np.split(t_s, np.flatnonzero(np.diff(t_s) > GAP_STEPS * self._period_s) + 1):
             covers.interrupt()
             covers.add(cover, self._started + run_s[0], None)
             covers.add(cover, self._started + run_s[-1], run_s[-1])

@@ -8,12 +8,10 @@ from numpy.typing import NDArray
 from linewalker.base.events import Event
 from linewalker.base.history import History, TakesHistory
 from linewalker.base.lifecycle import EventLog
-from linewalker.base.samples import Block, Floats, Quality
+from linewalker.base.samples import MISSED_STEPS, Block, Floats, Quality
 from linewalker.kinds.table import kind_of
 from linewalker.monitor.corrections import Correction, corrected
 from linewalker.site.file import Site
-
-_GAP_PERIODS = 1.5  # between rows, which means that one is missing
 
 
 @dataclass(frozen=True)
@@ -55,7 +53,7 @@ class Calibrated:
         t_s = np.round(block.t_s - self.start_s, 6)
         values = corrected(self._site, block, self.baseline.corrections).values
         self.diagnosis.feed(Block(t_s, values, block.quality))
-        after_gap = np.diff(block.t_s, prepend=self.fed_s) > _GAP_PERIODS * self._period_s
+        after_gap = np.diff(block.t_s, prepend=self.fed_s) > MISSED_STEPS * self._period_s
         after_gap[0] &= self.fed_s > -np.inf
         absent = (block.quality == Quality.STALE) | after_gap[:, None]
         events = self.diagnosis.events
@@ -85,7 +83,7 @@ class Calibrated:
         """A silent node has its own alarm, and says nothing against its sensors."""
         if event.fault != "dropout" or event.channel not in self._columns:
             return False
-        column, slack_s = self._columns[event.channel], _GAP_PERIODS * self._period_s
+        column, slack_s = self._columns[event.channel], MISSED_STEPS * self._period_s
         if self._absent_s.get(column, -np.inf) >= event.start_s - slack_s:
             return True
         return bool(absent[np.abs(t_s - event.start_s) <= slack_s, column].any())

@@ -11,7 +11,6 @@ from linewalker.base.events import plain
 from linewalker.monitor.rows import MOST_UNSTORED, CoverSpan, Imbalance
 
 _SHORTEST_SPAN_S, _SPAN_S = 10.0, 600.0  # a steady month is about 4,500 rows
-GAP_ROWS = 10  # missing in a row, from which the time counts as not monitored
 _IMBALANCE_S = 0.9  # about once a second
 _BALANCED_DAYS = 400
 

@@ -8,12 +8,11 @@ import numpy as np
 from linewalker.base.diagnosis import Cover
 from linewalker.base.events import FORMAT, first_few, plain
 from linewalker.base.lifecycle import standing
-from linewalker.base.samples import Block, Quality
+from linewalker.base.samples import GAP_STEPS, Block, Quality
 from linewalker.monitor import conditions, messages
 from linewalker.monitor.alarms import Alarm
 from linewalker.monitor.contact import Contact
 from linewalker.monitor.corrections import corrected, in_force
-from linewalker.monitor.cover_log import GAP_ROWS
 from linewalker.monitor.logbook import SHOWN, Logbook
 from linewalker.monitor.records import DEAD, Record
 from linewalker.monitor.rows import Entry
@@ -217,7 +216,7 @@ def trend(station: Logbook, span_s: float, until: float | None = None) -> dict[s
     table, wording = np.array(points, float).reshape(-1, 3), station.wording
     # There is one for each time that the diagnosis ran, which may have taken many rows.
     usual_s = float(np.median(np.diff(table[:, 0]))) if len(table) > 1 else 0.0
-    longest_s = max(longest_s, GAP_ROWS * usual_s)
+    longest_s = max(longest_s, GAP_STEPS * usual_s)
     losses = _with_gaps(table[:, 0], table[:, 1:] / wording.flow_kg_s, longest_s)
     imbalance = {"t_s": losses.t_s, "loss": losses.values[:, 0], "threshold": losses.values[:, 1]}
     limits = loss_limits(*losses.values.T)

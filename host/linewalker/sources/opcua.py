@@ -18,14 +18,13 @@ from cryptography import x509
 from cryptography.hazmat.primitives import serialization
 
 from linewalker.base.events import span
+from linewalker.base.samples import GAP_STEPS
 from linewalker.site.file import Site
 from linewalker.site.sources import OpcUaServer, Variable
 from linewalker.sources.login import Login
-from linewalker.sources.source import LinkError, Reading, no_reading, reading
+from linewalker.sources.source import STILL_S, LinkError, Reading, no_reading, reading
 
 _STALE_S = 600.0
-# When all that used to change stand still together, the server has lost its own source.
-_ALL_STILL_S, _ALL_STILL_INTERVALS = 30.0, 10
 _SESSION_MS = 60_000  # a server keeps few sessions, so it should soon drop those that we lose
 _KEEP_ALIVE_S = 5.0  # of a subscription
 _REST_S = 30.0  # between reads of a variable whose device keeps the server waiting
@@ -206,7 +205,8 @@ class OpcUaSource:
         if self._newest and newest > self._newest:
             self._interval_s = (newest - self._newest).total_seconds()
         self._newest = newest
-        usual_s = max(_ALL_STILL_S, _ALL_STILL_INTERVALS * self._interval_s)
+        # When all that used to change stand still together, the server has lost its own source.
+        usual_s = max(STILL_S, GAP_STEPS * self._interval_s)
         # A cache that was never filled holds zeros, whatever the server says of them.
         unfilled = len(timed) > 1 and all(
             tag.value == 0

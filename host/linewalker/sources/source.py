@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 from linewalker.base.errors import RunError
 from linewalker.site.sources import Point
 
+STILL_S = 30.0  # the least time after which a value that has not come, or not changed, is in doubt
 _FLOAT32_PRECISION = 1e-6
 
 

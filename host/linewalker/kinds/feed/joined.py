@@ -8,11 +8,10 @@ from linewalker.base.events import Event
 from linewalker.base.samples import Block
 from linewalker.base.section import Section
 from linewalker.kinds.feed.flows.diagnosis import FlowDiagnosis
+from linewalker.kinds.feed.significance import DOUBT_S
 from linewalker.kinds.feed.site import FeedSite
 from linewalker.tracking.cover import best_cover
 from linewalker.tracking.tracker import Tracker
-
-_FIT_S = 0.5  # within which the waves have had their say of a change in a log
 
 
 def uncontradicted(flows: Iterable[Event], waves: Sequence[Event], until_s: float) -> list[Event]:
@@ -25,7 +24,7 @@ def uncontradicted(flows: Iterable[Event], waves: Sequence[Event], until_s: floa
     def is_denied(fault: Event) -> bool:
         onset_s = fault.onset_s or fault.start_s
         return not fault.rupture and any(
-            abs((step.onset_s or step.start_s) - onset_s) < _FIT_S
+            abs((step.onset_s or step.start_s) - onset_s) < DOUBT_S
             and step.channel in fault.evidence.get("sensors_that_fit", ())
             for step in steps
         )
@@ -47,7 +46,7 @@ class WavesAndFlows:
         if len(block):
             self.waves.feed(block)
             self.flows.feed(block)
-            self._join(block.t_s[-1] - _FIT_S)
+            self._join(block.t_s[-1] - DOUBT_S)
 
     def finish(self) -> None:
         self.waves.finish()

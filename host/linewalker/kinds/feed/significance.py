@@ -11,5 +11,6 @@ UNMISTAKABLE = 200.0
 
 GONE = 0.3  # of a fault's size, below which it is over
 SELDOM_S = 1.0  # between the values of a thermometer, a meter or a position, at most
+DOUBT_S = 0.5  # in which a sensor, a move, a tie or the waves may prove a change to be otherwise
 NAMING_S = 1.0  # after which a fault's kind is well known
 SAME_FAULT_S = 3.0  # within which every report of one fault, or of one valve's move, comes in

@@ -7,10 +7,10 @@ import numpy as np
 from linewalker.base.durations import DAY_S
 from linewalker.base.events import Event
 from linewalker.base.lifecycle import EventLog
-from linewalker.base.samples import Floats
+from linewalker.base.samples import GAP_STEPS, Floats
 from linewalker.kinds.water.detector import QualityDetector
 from linewalker.kinds.water.network import Flags
-from linewalker.kinds.water.scales import CLEAR, GRAB_S, PLUME_S, SILENT_INTERVALS
+from linewalker.kinds.water.scales import CLEAR, GRAB_S, PLUME_S
 from linewalker.kinds.water.scatter import Scatter
 from linewalker.kinds.water.site import WaterSite
 from linewalker.kinds.water.sudden import ALONE
@@ -55,8 +55,8 @@ class QualityAlarms:
         )
 
     def _is_read(self, detector: QualityDetector) -> bool:
-        usual_s = detector.interval_s or DAY_S / SILENT_INTERVALS
-        return self._now_s - detector.read_s < SILENT_INTERVALS * usual_s
+        usual_s = detector.interval_s or DAY_S / GAP_STEPS
+        return self._now_s - detector.read_s < GAP_STEPS * usual_s
 
     def add(self, t_s: float, values: Floats, *, routine: bool) -> None:
         self._now_s = t_s

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from statistics import median
 
 from linewalker.base.durations import DAY_S, HOUR_S
+from linewalker.base.samples import GAP_STEPS
 from linewalker.kinds.water.background import Expected
 from linewalker.kinds.water.routine import Routine
 from linewalker.kinds.water.scales import (
@@ -17,7 +18,6 @@ from linewalker.kinds.water.scales import (
     ROUTINE_DAYS,
     ROW_S,
     SETTLED_S,
-    SILENT_INTERVALS,
     SLIP_H,
     SPIKE_S,
     TURNOVER_S,
@@ -104,7 +104,7 @@ class QualityDetector:
         """While it may not be `routine`, as during an event elsewhere, no limit is widened."""
         gap_s, self.read_s, own = t_s - self.read_s, t_s, self.routine
         if gap_s < math.inf:
-            usual_s = min(gap_s, SILENT_INTERVALS * self.interval_s) or gap_s
+            usual_s = min(gap_s, GAP_STEPS * self.interval_s) or gap_s
             readings = GAP_INTERVALS if self.interval_s else 1  # over which it is averaged
             self.interval_s += (usual_s - self.interval_s) / readings
         level = math.nan if own.absent else own.scatter.level
@@ -128,7 +128,7 @@ class QualityDetector:
         self._changed_s = t_s if value != last else self._changed_s
         if silent and still_s > DAY_S:
             self._afresh_s, self._settled, self.excursion, self.departure = t_s, None, None, 0.0
-        elif still_s > max(_FOREIGN_S, SILENT_INTERVALS * self.interval_s):
+        elif still_s > max(_FOREIGN_S, GAP_STEPS * self.interval_s):
             self._afresh_s = t_s + SETTLED_S
         if silent and (self.interval_s < GRAB_S or still_s > DAY_S):
             self._readings.clear()

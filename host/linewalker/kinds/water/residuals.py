@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag, expm
 
-from linewalker.base.samples import Floats
+from linewalker.base.samples import MISSED_STEPS, Floats
 from linewalker.kinds.water.bank import Generator
 from linewalker.kinds.water.compartments import ROUNDING
 from linewalker.kinds.water.network import Flags
@@ -23,7 +23,6 @@ _LEAST_DECAY = 0.3  # a step; a faster envelope would magnify rounding
 # Wrong flows could, at worst, hide any source of an ill-conditioned model. One that is more than
 # this many tolerances of the largest other is believed all the same.
 _MAX_MAGNIFIED = 8
-_LATE = 1.6  # periods, after which a reading was missed
 # Page's cumulative sum, in deviations. Gaussian noise reaches the limit about once in 1e11
 # samples. One sample adds at most half of it, so a spike cannot, and two high samples do.
 _DRIFT, _LIMIT = 1.5, 8.0
@@ -139,7 +138,7 @@ class Naming:
         periods, self._last = (t_s - self._read_s) / self._period_s, (t_s, readings)
         self._read_s[known] = t_s
         # A held reading is wrong by however much it then jumps, and so are the generators' states.
-        stale = self._uses & (~known | ((periods > _LATE) & (abs(readings - before) > RARE)))
+        stale = self._uses & (~known | ((periods > MISSED_STEPS) & (abs(readings - before) > RARE)))
         lost = (stale & (periods >= GAP_INTERVALS)).any(axis=1)
         self._muted_until_s[lost] = t_s + self._memory_s[lost]
         muted = (t_s < self._muted_until_s) | stale.any(axis=1)

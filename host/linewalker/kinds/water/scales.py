@@ -8,7 +8,7 @@ USUAL, PLAIN, RARE = 2.0, 3.0, 5.5
 CLEAR = 1.8  # times its limit: further than the routine at its worst is likely to go
 
 LEAST_READINGS = 3  # in a median, to outvote one spike
-GAP_INTERVALS, SILENT_INTERVALS = 4, 10  # with no reading: it has had a gap; it is not in use
+GAP_INTERVALS = 4  # with no reading, from which a signal has been silent
 ROW_S = 60.0  # faster samples are averaged to this, unless the water is faster still
 GRAB_S = 1500.0  # samples further apart than this are few, and may catch a plume only once
 SPARSE_S = 1.1 * HOUR_S  # and further apart than this, they show nothing of its front

@@ -12,12 +12,12 @@ from linewalker.kinds.feed.flows.cavitation import possible_forms
 from linewalker.kinds.feed.flows.phases import HOLD_S, LONGEST_START_S, MEAN_S, Gauge
 from linewalker.kinds.feed.flows.steps import TAIL_DOUBT, Step
 from linewalker.kinds.feed.flows.tail import Tail
+from linewalker.kinds.feed.significance import DOUBT_S
 from linewalker.kinds.feed.site import AnyFeedSite
 from linewalker.signals.noise import tick_noise
 from linewalker.tracking.persistence import Persistence
 
 _GROWTH, _GROWTH_SDS = 0.08, 2.0  # within which two means show a change to be level
-DOUBT_S = 0.5  # for which a sensor, a move or a tie is given time to prove otherwise
 _REVIEW_S, _GROWN = 1.5, 1.2  # a fault's name and size are revised until so long after it so grew
 _GAIN_ERROR = 0.01  # of a reading's change
 

@@ -13,13 +13,14 @@ from linewalker.kinds.feed.flows.causes import Verdict
 from linewalker.kinds.feed.flows.cavitation import possible_forms
 from linewalker.kinds.feed.flows.circuits import Circuit
 from linewalker.kinds.feed.flows.faults import OpenFaults
-from linewalker.kinds.feed.flows.inquiry import DOUBT_S, Inquiry
+from linewalker.kinds.feed.flows.inquiry import Inquiry
 from linewalker.kinds.feed.flows.phases import LONGEST_START_S, MEAN_S, SETTLE_S, Gauge, Phase
 from linewalker.kinds.feed.flows.rupture import judge_stop
 from linewalker.kinds.feed.flows.steps import SIGMAS, Steps
 from linewalker.kinds.feed.flows.tail import Tail
 from linewalker.kinds.feed.flows.valves import ValveCheck
 from linewalker.kinds.feed.flows.wander import SPANS_S, Wander
+from linewalker.kinds.feed.significance import DOUBT_S
 from linewalker.kinds.feed.site import AnyFeedSite
 
 _AIM_S, _POINT_AGE_S = 0.4, 1.0  # how often the model is renewed, and about how old a point
