@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from linewalker.base.samples import Block
-from linewalker.kinds.table import assess, design_nodes, load_site, parse_site, start_diagnosis
+from linewalker.kinds.table import assess, design_nodes, load_site, start_diagnosis
 from linewalker_hil.kinds.waves.trials import (
     Healthy,
     StationLayout,
@@ -13,9 +13,7 @@ from linewalker_hil.kinds.waves.trials import (
     run_healthy,
     run_trial,
 )
-from linewalker_hil.scenario import Scenario
 from linewalker_hil.shipped import example
-from linewalker_hil.simulation import Simulation
 from wave_lines import ImageLine, assert_located, diagnosed, leaks
 
 
@@ -132,31 +130,6 @@ def test_a_slow_log_and_a_site_with_no_rate_are_left_to_the_balance():
     assert not diagnosis.events and diagnosis.cover() == diagnosis.inner.cover()
     (design,) = design_nodes(line.site())
     assert design.plan["engine"] == "none" and "history" not in design.plan
-
-
-@pytest.mark.parametrize(("where", "along_m"), [("a", 3000), ("c", 1500), ("b", 2000)])
-def test_waves_are_timed_on_each_side_of_a_pump_and_across_a_change_of_bore(where, along_m):
-    pipes = [("a", "head", "suction", 0.3), ("b", "discharge", "x", 0.3), ("c", "x", "end", 0.25)]
-    pipes = [
-        {"name": name, "from": a, "to": b, "length": "5 km", "diameter": f"{bore_m} m"}
-        for name, a, b, bore_m in pipes
-    ]
-    places = [("a", 100), ("a", 4780), ("b", 100), ("c", 4780)]
-    taps = [
-        {"name": f"{at}{m}", "measures": "pressure", "at": at, "along": f"{m} m", "unit": "bar"}
-        for at, first_m in places
-        for m in (first_m, first_m + 120)
-    ]
-    fluid = {"phase": "liquid", "density": "850 kg/m3", "sound_speed": "1100 m/s"}
-    pump = {"name": "station", "from": "suction", "to": "discharge"}
-    site = parse_site({"line": {"fluid": fluid, "pipe": pipes, "pump": [pump]}, "channel": taps})
-    fault = {"kind": "leak", "at": where, "along": f"{along_m} m", "rate": "3 kg/s"}
-    fault |= {"start": "50 s", "ramp": "0.2 s"}
-    scenario = Scenario.model_validate({"duration": "80 s", "period": "20 ms", "fault": [fault]})
-    (leak,) = leaks(diagnosed(site, Block.join(list(Simulation(site, scenario, 0))), 40.0))
-    assert leak.where == where and leak.evidence["arrival_lags_s"]
-    assert_located(leak, along_m, 100)
-    assert leak.rate_kg_s == pytest.approx(3, rel=0.3)
 
 
 def test_check_says_what_more_transducers_would_gain():

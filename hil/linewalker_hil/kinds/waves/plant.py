@@ -6,7 +6,7 @@ from linewalker.base.events import Event
 from linewalker.base.samples import Floats
 from linewalker.base.units import STANDARD_K
 from linewalker.kinds.line.site import LineSite
-from linewalker.kinds.line.waves.acoustics import Acoustics
+from linewalker.kinds.line.waves.acoustics import Acoustics, operating_point, whole_line
 from linewalker_hil.kinds.line.plant import settled
 from linewalker_hil.kinds.waves.disturbances import WaveDisturbances, WaveTransducers
 from linewalker_hil.kinds.waves.ends import Ends
@@ -35,13 +35,13 @@ class WavePlant:
         self._site, self._scenario = site, scenario
         self.period_s, self.duration_s = period_s, _DURATION_S
         *errors, inlet_meter, outlet_meter = scenario.factors(*_ERRORS)
-        stated = Acoustics.of(line)
+        stated = whole_line(line)
         speed = stated.speed_m_s * errors[1]
         n = min(max(round(line.length / speed / _STEP_S), _FEWEST_REACHES), _MOST_REACHES)
         kelvin = line.ground_temperature or line.nominal.inlet_temperature or STANDARD_K
         grid = PlantGrid(line.length / n / speed, kelvin)
         bore = self._bore(grid, stated, given, n, errors)
-        nominal, point = line.nominal, stated.operating_point()
+        nominal, point = line.nominal, operating_point(line)
         p_in, p_out = nominal.inlet_pressure, nominal.outlet_pressure
         assert point
         pressures, flow = settled(site, bore, p_in or p_out or 0.0, p_out or 0.0, point[0])
@@ -95,7 +95,7 @@ class WavePlant:
     ) -> PlantBore:
         line, (friction, speed, density, diameter) = self._site.line, errors
         nominal = line.nominal
-        point = stated.operating_point()
+        point = operating_point(line)
         if not point or not (nominal.inlet_pressure or nominal.outlet_pressure):
             cause = "needs two of inlet_pressure, outlet_pressure and flow"
             raise self._site.refusal("line.nominal", f"{cause}, to fix an operating point")

@@ -9,7 +9,7 @@ from linewalker.base.samples import Block
 from linewalker.base.section import Section
 from linewalker.kinds.kind import Corrected, Kind
 from linewalker.kinds.line.site import AnyLineSite, LineSite, PlumbedLineSite
-from linewalker.kinds.line.waves.layout import fast_columns, find_stations
+from linewalker.kinds.line.waves.design import Listeners
 from linewalker.kinds.line.waves.reader import ListeningReader
 from linewalker.network.drawing import schematic
 from linewalker.nodes.design import NodeDesign
@@ -75,10 +75,8 @@ class LineKind(Kind[AnyLineSite]):
     ) -> list[NodeDesign]:
         from linewalker.kinds.line.plain.on_node import with_rupture_check
 
-        if isinstance(site, LineSite) and find_stations(site, fast_columns(site)):
-            from linewalker.kinds.line.waves.design import design_line_nodes
-
-            designs = design_line_nodes(site, healthy)
+        if (listeners := Listeners(site)).layout.routes:
+            designs = listeners.designs(healthy)
         else:
             designs = super().design_nodes(site, healthy)
         return [with_rupture_check(site, design) for design in designs]

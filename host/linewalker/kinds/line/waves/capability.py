@@ -2,36 +2,28 @@
 
 import math
 from dataclasses import replace
-from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from linewalker.base.diagnosis import Capability
 from linewalker.base.events import distance, rounded
 from linewalker.base.section import Section
-from linewalker.kinds.line.site import AnyLineSite, LineSite
-from linewalker.kinds.line.waves.acoustics import Acoustics
+from linewalker.kinds.line.site import AnyLineSite
+from linewalker.kinds.line.waves.acoustics import operating_point
 from linewalker.kinds.line.waves.design import (
     FEWEST_TRANSIT_ROWS,
     SAMPLES_A_ROW,
-    node_row_s,
-    node_stations,
+    Listeners,
     row_s,
-    shortest_transit_s,
     stated_noise_pa,
 )
-from linewalker.kinds.line.waves.layout import SLOWEST_HZ, WaveStation, find_stations
+from linewalker.kinds.line.waves.layout import SLOWEST_HZ, Layout, exceptions, where_timed
 from linewalker.kinds.line.waves.matched import design_shapes, openings_s
 from linewalker.kinds.line.waves.observers import Observer
-from linewalker.kinds.line.waves.reach import (
-    MOST_FLOWS,
-    OPENINGS_S,
-    smallest_drop_pa,
-    step_sd_pa,
-)
+from linewalker.kinds.line.waves.reach import MOST_FLOWS, OPENINGS_S, smallest_kg_s, step_sd_pa
 from linewalker.kinds.line.waves.recording import Recording
-from linewalker.kinds.line.waves.runs import find_runs
+from linewalker.kinds.line.waves.route import Route, WaveStation
 from linewalker.kinds.line.waves.trigger import design_tests
 from linewalker.signals.spectrum import SEGMENT, NoiseSpectrum
 
@@ -43,42 +35,53 @@ _PAIR_S = 0.1  # the way between a suggested pair's transducers
 _SPLINE_POWER = 12  # reading the history multiplies its spectrum by this power of a sinc
 
 
+class _Case(NamedTuple):
+    """A route, or a `part` of its length, with these stations at its ends."""
+
+    route: Route
+    stations: list[WaveStation]
+    part: float = 1.0
+
+
 def assess_waves(site: AnyLineSite) -> Capability:
-    if not isinstance(site, LineSite):
-        runs = [(run.name, _listed(find_stations(run.site))) for run in find_runs(site)]
-        text = (
-            f"A log of {SLOWEST_HZ:g} Hz or more is searched for a sudden leak's pressure wave. "
-            "The nodes of this site do not detect waves."
-        )
-        return Capability([Section(_TITLE, text, [("In", "Timed at"), *runs])] * bool(runs), {})
-    listening, acoustics = node_stations(site), Acoustics.of(site.line)
-    if not (stations := listening or find_stations(site)):
+    listeners, logged = Listeners(site), Layout(site)
+    if not logged.routes:
         text = "With a fast pressure transducer near each end, a sudden leak is found by its wave."
         return Capability([Section(_TITLE, text)], {"waves": None})
-    least_hz = max(SLOWEST_HZ, FEWEST_TRANSIT_ROWS / shortest_transit_s(stations, acoustics))
-    if listening:
-        nodes = {transducer.node for station in stations for transducer in station.transducers}
-        hz = min(node.rate for node in site.nodes if node.name in nodes)
-        period_s = node_row_s(site, stations)
+    if is_live := bool(listeners.layout.routes):
+        layout, period_s = listeners.layout, listeners.row_s
+        hz = min(node.rate for node in listeners.nodes)
         text = "The nodes detect a sudden leak's pressure wave"
     else:
+        layout, least_hz = logged, _least_hz(logged)
         hz = max(_SUPPOSED_HZ, 10 ** math.ceil(math.log10(least_hz)))
-        period_s = max(row_s(stations, acoustics), 1 / hz)
+        period_s = max(row_s(layout), 1 / hz)
         text = (
-            f"Detecting pressure waves needs {math.ceil(least_hz)} Hz or more, from nodes or in a "
+            f"Detecting pressure waves needs {least_hz} Hz or more, from nodes or in a "
             f"log; this site's nodes are slower. At {hz:g} Hz they would be detected"
         )
-    text += f" at {_listed(stations)}."
-    figures: dict[str, Any] = {"live": bool(listening), "stations": [s.name for s in stations]}
-    if not (point := acoustics.operating_point()):
+    stations = layout.stations
+    routes = [route for route, middle in layout.routes.items() if not middle]
+    text += f" at {_listed(layout)}.{_stretches(layout, logged)}"
+    figures: dict[str, Any] = {"live": is_live, "stations": [s.name for s in stations]}
+    figures["stretches"] = [
+        {"between": [station.name for station in route.stations], "through": route.names}
+        for route in routes
+    ]
+    if not (point := operating_point(site.line)):
         text += " Give line.nominal to learn how small a leak is found, or analyze a healthy log."
         return Capability([Section(_TITLE, text + _advice(stations))], {"waves": figures})
     rows = [("Transducers", *(f"Opens in {s:g} s, kg/s" for s in OPENINGS_S), "Of the flow")]
-    noise_pa = max(stated_noise_pa(site, t.column) for s in stations for t in s.transducers)
+    noise_pa = max(stated_noise_pa(site, t.column) for t in layout.transducers)
     figures["smallest_leak_kg_s"] = {}
-    for name, layout in _layouts(stations, acoustics).items():
-        rates = _smallest_kg_s(layout, acoustics, point, noise_pa / math.sqrt(hz), period_s)
-        most = MOST_FLOWS * acoustics.usual_flow_kg_s(point[1])
+    # Every pipe is taken to have the velocity that the nominal flow has in the widest.
+    widest = max((route.acoustics for route in routes), key=lambda one: one.pipe.area_m2)
+    flux = point[0] / widest.pipe.area_m2
+    for name, cases in _layouts(routes).items():
+        each = [
+            _smallest_kg_s(c, flux, point[1], noise_pa / math.sqrt(hz), period_s) for c in cases
+        ]
+        rates, most = np.max(each, axis=0).tolist(), MOST_FLOWS * widest.usual_flow_kg_s(point[1])
         found = [rate if rate < most else None for rate in rates]
         share = " to ".join(rounded(100 * r / abs(point[0]), 2) for r in found if r and point[0])
         cells = (rounded(rate, 2) if rate else "none: the wave dies out" for rate in found)
@@ -94,15 +97,30 @@ def assess_waves(site: AnyLineSite) -> Capability:
     return Capability([Section(_TITLE, text + _advice(stations), rows)], {"waves": figures})
 
 
-def _listed(stations: list[WaveStation]) -> str:
+def _least_hz(layout: Layout) -> int:
+    transit_s = min(route.stated_s for route in layout.routes)
+    return math.ceil(max(SLOWEST_HZ, FEWEST_TRANSIT_ROWS / transit_s))
+
+
+def _stretches(layout: Layout, logged: Layout) -> str:
+    pipework, routes = layout.pipework, list(layout.routes)
+    text = f" Waves are timed {where_timed(routes)}."
+    timed, in_logs = ({i for r in one.routes for i in r.watched()} for one in (layout, logged))
+    if in_logs - timed:
+        rest = pipework.describe(in_logs - timed)
+        text += f" Only a log of {_least_hz(logged)} Hz or more times them {rest}."
+    names = {pipework.links[i].name for i in timed | in_logs}
+    if untimed := {i for i in pipework.pipes if pipework.links[i].name not in names}:
+        text += f" They are not timed {pipework.describe(untimed)}."
+    return text + exceptions(routes)
+
+
+def _listed(layout: Layout) -> str:
+    stations = layout.stations
     if len(stations) > _MOST_NAMED:
         return f"{len(stations)} stations, from {stations[0].name} to {stations[-1].name}"
-    return "; ".join(map(_named, stations))
-
-
-def _named(station: WaveStation) -> str:
-    apart = f", {distance(station.spacing_m)} apart" if station.is_pair else ""
-    return f"{station.name} ({distance(station.at_m)}{apart})"
+    apart = (f" ({distance(s.spacing_m)} apart)" * s.is_pair for s in stations)
+    return "; ".join(station.name + text for station, text in zip(stations, apart, strict=True))
 
 
 def _advice(stations: list[WaveStation]) -> str:
@@ -116,56 +134,47 @@ def _advice(stations: list[WaveStation]) -> str:
     return text + third * (len(stations) == 2)
 
 
-def _layouts(stations: list[WaveStation], acoustics: Acoustics) -> dict[str, list[WaveStation]]:
-    layouts = {"as they are": stations}
-    gaps_m = np.diff([station.at_m for station in stations])
-    spacing_m = float(f"{min(_PAIR_S * acoustics.speed_m_s, gaps_m.min() / 10):.2g}")
-    if not all(station.is_pair for station in stations):
+def _layouts(routes: list[Route]) -> dict[str, list[_Case]]:
+    cases = [_Case(route, list(route.stations)) for route in routes]
+    layouts, speed_m_s = {"as they are": cases}, routes[0].acoustics.speed_m_s
+    spacing_m = float(f"{min(_PAIR_S * speed_m_s, *(r.length_m / 10 for r in routes)):.2g}")
+    if not all(route.has_pairs for route in routes):
+        pair: dict[str, Any] = {"spacing_m": spacing_m, "spacing_s": spacing_m / speed_m_s}
         layouts[f"a second {distance(spacing_m)} from each single"] = [
-            s if s.is_pair else _moved(s, 0.0, spacing_m) for s in stations
+            _Case(r, [s if s.is_pair else replace(s, **pair) for s in r.stations]) for r in routes
         ]
-    k = int(gaps_m.argmax())
-    middle = _moved(stations[k], gaps_m[k] / 2, stations[k].spacing_m)
-    name = f"a further {'pair' if middle.is_pair else 'station'} at {distance(middle.at_m)}"
-    return layouts | {name: [*stations[: k + 1], middle, *stations[k + 1 :]]}
-
-
-def _moved(station: WaveStation, by_m: float, spacing_m: float) -> WaveStation:
-    first = replace(station.transducers[0], at_m=station.transducers[0].at_m + by_m)
-    second = replace(first, at_m=first.at_m + spacing_m)
-    return WaveStation((first, second) if spacing_m else (first,))
+    longest = max(routes, key=lambda route: route.length_m)
+    (first, second), (pipe, at_m) = (
+        longest.stations,
+        longest.pipework.site_place(longest.place(0.5)),
+    )
+    name = f"a further {'pair' if first.is_pair else 'station'} at {distance(at_m)}"
+    halves = [_Case(longest, [first, other], 0.5) for other in (first, second)]
+    others = [case for case in cases if case.route is not longest]
+    return layouts | {name + f" of {pipe}" * bool(pipe): others + halves}
 
 
 def _smallest_kg_s(
-    stations: list[WaveStation], acoustics: Acoustics, point: tuple[float, float],
-    noise_pa_root_s: float, period_s: float,
-) -> list[float]:  # fmt: skip
-    speed, sample_s = acoustics.speed_m_s, period_s / SAMPLES_A_ROW
+    case: _Case, flux_kg_m2_s: float, pressure_pa: float, noise_pa_root_s: float, period_s: float
+) -> list[float]:
+    (route, two, part), sample_s = case, period_s / SAMPLES_A_ROW
+    fading = part * route.acoustics.fading(flux_kg_m2_s * route.acoustics.pipe.area_m2, pressure_pa)
     cycles = np.linspace(0, 0.5, SEGMENT // 2 + 1)
     white = np.full(len(cycles), noise_pa_root_s**2 / period_s)
     corner = period_s / (2 * np.pi * _WANDER_S)
     wander = _WANDER_PA**2 / (np.pi * corner) / (1 + (cycles / corner) ** 2)
-    worst = np.zeros(len(OPENINGS_S))
-    for two in pairwise(stations):
-        length_m = two[1].at_m - two[0].at_m
-        fading = -acoustics.fading_per_m(*point) * length_m
-        sds_pa, firing_pa = [], []
-        for station, side in zip(two, (1, -1), strict=True):
-            observer, noise = Observer(Recording(0), station, side, 1 / speed), NoiseSpectrum()
-            far = math.exp(2 * fading)
-            spectrum = 2 * white * (1 + far) if station.is_pair else white + wander * (1 + far)
-            if station.is_pair and not all(s.is_pair for s in two):
-                spectrum += (
-                    far * wander * 4 * np.sin(np.pi * cycles * observer.width_s / period_s) ** 2
-                )
-            noise.assume(spectrum * np.sinc(cycles) ** _SPLINE_POWER)
-            openings = openings_s(period_s, length_m / speed)
-            shapes = design_shapes(observer, noise, openings, [0.0], period_s)
-            sds_pa.append([step_sd_pa(observer, shapes, s, period_s) for s in OPENINGS_S])
-            sample_pa = {t.column: noise_pa_root_s / sample_s**0.5 for t in station.transducers}
-            tests = design_tests([station] * 2, speed, sample_s, period_s)
-            tests = [test.for_white_noise(sample_pa) for test in tests]
-            firing_pa.append([min(t.firing_pa(s / sample_s) for t in tests) for s in OPENINGS_S])
-        cases = zip(np.transpose(sds_pa), np.transpose(firing_pa), strict=True)
-        worst = np.maximum(worst, [smallest_drop_pa(*case, fading) for case in cases])
-    return [acoustics.rate_kg_s(float(drop_pa), speed) for drop_pa in worst]
+    far, sds_pa, firing_pa = math.exp(2 * fading), [], []
+    for station in two:
+        observer, noise = Observer(Recording(0), station), NoiseSpectrum()
+        spectrum = 2 * white * (1 + far) if station.is_pair else white + wander * (1 + far)
+        if station.is_pair and not all(s.is_pair for s in two):
+            spectrum += far * wander * 4 * np.sin(np.pi * cycles * observer.width_s / period_s) ** 2
+        noise.assume(spectrum * np.sinc(cycles) ** _SPLINE_POWER)
+        openings = openings_s(period_s, part * route.stated_s)
+        shapes = design_shapes(observer, noise, openings, [0.0], period_s)
+        sds_pa.append([step_sd_pa(observer, shapes, s, period_s) for s in OPENINGS_S])
+        sample_pa = {t.column: noise_pa_root_s / sample_s**0.5 for t in station.transducers}
+        tests = [t.for_white_noise(sample_pa) for t in design_tests([station], sample_s, period_s)]
+        firing_pa.append([min(t.firing_pa(s / sample_s) for t in tests) for s in OPENINGS_S])
+    both = zip(np.transpose(sds_pa), np.transpose(firing_pa), strict=True)
+    return [smallest_kg_s(route, *each, fading) for each in both]

@@ -1,21 +1,14 @@
 """Says what pressure waves can find now, or why they find nothing."""
 
 import math
-from collections.abc import Sequence
-from itertools import pairwise
 from typing import Any
 
 from linewalker.base.diagnosis import Cover
-from linewalker.base.events import INTERVAL_95, distance, percent, rounded, span
-from linewalker.kinds.line.waves.acoustics import Acoustics
+from linewalker.base.events import INTERVAL_95, percent, rounded, span
+from linewalker.kinds.line.waves.layout import exceptions, where_timed
 from linewalker.kinds.line.waves.locator import SEARCH_S, Locator
 from linewalker.kinds.line.waves.matched import OPENINGS_BEFORE
-from linewalker.kinds.line.waves.reach import (
-    MOST_FLOWS,
-    OPENINGS_S,
-    smallest_drop_pa,
-    step_sd_pa,
-)
+from linewalker.kinds.line.waves.reach import MOST_FLOWS, OPENINGS_S, smallest_kg_s, step_sd_pa
 from linewalker.kinds.line.waves.stretch import Stretch
 from linewalker.kinds.line.waves.trigger import Test
 
@@ -33,28 +26,25 @@ def triggering_pa(triggers: Triggers, column: int, opening_s: float) -> float:
 
 
 def _smallest_kg_s(
-    stretch: Stretch, acoustics: Acoustics, triggers: Triggers, opening_s: float, *, lately: bool
+    stretch: Stretch, triggers: Triggers, opening_s: float, *, lately: bool
 ) -> float:
     sds_pa, firing_pa = [], []
     ratios = stretch.threshold_ratios() if lately else [1.0, 1.0]
     for end, observer, ratio in zip(stretch.ends, stretch.observers(), ratios, strict=True):
         sds_pa.append(ratio * step_sd_pa(observer, end.shapes, opening_s, stretch.period_s))
-        firing_pa.append(triggering_pa(triggers, end.station.inner(end.side).column, opening_s))
-    drop_pa = smallest_drop_pa(sds_pa, firing_pa, stretch.transit.fading)
-    return acoustics.rate_kg_s(drop_pa, stretch.speed_m_s)
+        firing_pa.append(triggering_pa(triggers, end.station.inner.column, opening_s))
+    transit = stretch.transit
+    return smallest_kg_s(stretch.route, sds_pa, firing_pa, transit.fading) * transit.slowness
 
 
-def wave_cover(
-    locator: Locator, acoustics: Acoustics, triggers: Triggers, now_s: float, healthy_s: float
-) -> Cover:
-    active, stations = locator.active, locator.stations
-    used = {t for s in active.values() for end in s.ends for t in end.station.transducers}
-    lacking = ", ".join(t.name for s in stations for t in s.transducers if t not in used)
+def wave_cover(locator: Locator, triggers: Triggers, now_s: float, healthy_s: float) -> Cover:
+    active = locator.active
+    used = {t for stretch in active for end in stretch.ends for t in end.station.transducers}
+    lacking = ", ".join(t.name for t in locator.layout.transducers if t not in used)
     if not active:
         cause = f"two stations are needed, and there is no usable fast reading of {lacking}"
         return Cover(f"No detection by pressure wave: {cause}.", True, reason=cause)
-    # A stretch across a station counts only while that station is out of use.
-    needed = [s for (i, j), s in active.items() if j == i + 1 or (i, i + 1) not in active]
+    needed = [stretch for stretch, middle in active.items() if not middle]
     if not all(stretch.is_ready for stretch in needed) or now_s <= healthy_s:
         cause = "the line's noise is still being learned"
         return Cover(
@@ -64,27 +54,35 @@ def wave_cover(
     openings_s = [
         min(s, *(OPENINGS_BEFORE * stretch.openings[-1] for stretch in needed)) for s in OPENINGS_S
     ]
-    quick, slow = (
-        max(_smallest_kg_s(s, acoustics, triggers, opening_s, lately=False) for s in needed)
-        for opening_s in openings_s
-    )
-    if quick > MOST_FLOWS * max(acoustics.usual_flow_kg_s(s.pressure_pa) for s in needed):
+    rates = {
+        s: [_smallest_kg_s(s, triggers, opening_s, lately=False) for opening_s in openings_s]
+        for s in needed
+    }
+    faded = [
+        s
+        for s in needed
+        if rates[s][0] > MOST_FLOWS * s.route.acoustics.usual_flow_kg_s(s.pressure_pa)
+    ]
+    if not (needed := [stretch for stretch in needed if stretch not in faded]):
         cause = "a wave fades below the noise between the stations"
         return Cover(f"No detection by pressure wave: {cause}.", True, reason=cause)
+    quick, slow = map(max, zip(*(rates[stretch] for stretch in needed), strict=True))
+    deaf = {link for stretch in faded for link in stretch.route.way}
+    routes = [s.route for s in active if s in needed or deaf.isdisjoint(s.route.way)]
     flow = min(abs(stretch.flow_kg_s) for stretch in needed)
-    moving = all(stretch.velocity_m_s > _LEAST_VELOCITY_M_S for stretch in needed)
+    moving = all(s.route.has_one_flow and s.velocity_m_s > _LEAST_VELOCITY_M_S for s in needed)
     share = f" (about {percent(quick / flow)} of the flow)" if moving else ""
     delay_s = math.ceil(max(s.transit.time_s + s.tail_s for s in needed) + SEARCH_S)
     summary = (
         f"Pressure waves find a leak of {rounded(quick, 2)} kg/s{share} that opens within "
         f"{openings_s[0]:.2g} s, or of {rounded(slow, 2)} kg/s within {openings_s[1]:.2g} s, "
-        f"{_places(needed)}. The alarm comes within {span(delay_s)}. "
-        "A leak that opens slowly makes no wave."
+        f"{where_timed(routes)}. The alarm comes within {span(delay_s)}. "
+        f"A leak that opens slowly makes no wave.{exceptions(routes)}"
     )
     figures: dict[str, Any] = {"smallest_leak_kg_s": max(quick, slow)}
     fresh = [stretch for stretch in needed if stretch.searched_s > now_s - _FRESH_S]
     if any(max(stretch.threshold_ratios()) > _RINGING for stretch in fresh):
-        now = max(_smallest_kg_s(s, acoustics, triggers, openings_s[1], lately=True) for s in fresh)
+        now = max(_smallest_kg_s(s, triggers, openings_s[1], lately=True) for s in fresh)
         figures["smallest_leak_now_kg_s"] = now = max(now, quick, slow)
         summary += f" During surges the limit is {rounded(now, 2)} kg/s."
     best = min(needed, key=lambda stretch: stretch.transit.time_sd)
@@ -102,14 +100,3 @@ def wave_cover(
         "clock_sd_s": max(stretch.clock_sd_s for stretch in needed),
     }
     return Cover(summary, False, figures)
-
-
-def _places(stretches: Sequence[Stretch]) -> str:
-    ordered = sorted(stretches, key=lambda stretch: stretch.start_m)
-    ends_m = [ordered[0].start_m]
-    for one, other in pairwise(ordered):
-        if one.ends[1].station != other.ends[0].station:
-            ends_m += [one.start_m + one.length_m, other.start_m]
-    ends_m.append(ordered[-1].start_m + ordered[-1].length_m)
-    spans = zip(ends_m[::2], ends_m[1::2], strict=True)
-    return " and ".join(f"from {distance(start)} to {distance(end)}" for start, end in spans)

@@ -1,16 +1,15 @@
 """The plans of a line's nodes, with a trigger and a history for each that samples fast enough."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import asdict, replace
 
 import numpy as np
 
 from linewalker.base.history import Fetching
 from linewalker.base.samples import Block
-from linewalker.kinds.line.site import LineSite
-from linewalker.kinds.line.waves.acoustics import Acoustics
-from linewalker.kinds.line.waves.layout import WaveStation, fast_columns, find_stations, stretches
+from linewalker.kinds.line.site import AnyLineSite
+from linewalker.kinds.line.waves.layout import Layout, fast_columns
 from linewalker.kinds.line.waves.transit import transit_range_s
 from linewalker.kinds.line.waves.trigger import Test, design_tests, trigger_program
 from linewalker.nodes.design import (
@@ -39,73 +38,77 @@ _USUAL_NOISE = 1e-4  # of a transducer's usual pressure, in a conversion
 _LEARNED_S = 600.0  # of a healthy log
 
 
-def row_s(stations: Sequence[WaveStation], acoustics: Acoustics) -> float:
-    """The period of history that suits these stations."""
-    transit_s = shortest_transit_s(stations, acoustics)
+def row_s(layout: Layout) -> float:
+    """The period of history that suits its shortest route."""
+    transit_s = min(route.stated_s for route in layout.routes)
     if transit_s > _LONG_TRANSIT_S:
         return _ROWS_S[-1]
     return max(s for s in _ROWS_S[:-1] if s <= max(transit_s / _TRANSIT_ROWS, _ROWS_S[0]))
 
 
-def shortest_transit_s(stations: Sequence[WaveStation], acoustics: Acoustics) -> float:
-    return float(np.diff([station.at_m for station in stations]).min()) / acoustics.speed_m_s
+def longest_transit_s(layout: Layout) -> float:
+    return max(transit_range_s(route)[1] for route in layout.routes)
 
 
-def longest_transit_s(stations: Sequence[WaveStation], acoustics: Acoustics) -> float:
-    length_m = max(stations[j].at_m - stations[i].at_m for i, j in stretches(len(stations)))
-    return transit_range_s(length_m / acoustics.speed_m_s, acoustics.speed_sd)[1]
-
-
-def fetching(stations: Sequence[WaveStation], acoustics: Acoustics) -> Fetching:
+def fetching(layout: Layout) -> Fetching:
     """From what left the other stations before a front, to its echoes, which time the line."""
-    transit_s = longest_transit_s(stations, acoustics)
+    transit_s = longest_transit_s(layout)
     return Fetching(
         transit_s + _MARGIN_S, 2 * transit_s + _MARGIN_S, transit_s + _SURVEY_S, _SURVEY_EVERY_S
     )
 
 
-def node_row_s(site: LineSite, stations: Sequence[WaveStation]) -> float:
-    names = {transducer.node for station in stations for transducer in station.transducers}
-    nodes = [node for node in site.nodes if node.name in names]
-    slow_link = any(node.baud < _QUICK_BAUD for node in nodes)
-    finest_s = _ROWS_S[-1] if slow_link else _FINEST_NODE_ROW_S
-    return max(row_s(stations, Acoustics.of(site.line)), finest_s, *(1 / n.rate for n in nodes))
-
-
-def node_stations(site: LineSite) -> list[WaveStation]:
-    """Those that the site's nodes listen at; none if they are too slow for so short a line."""
-    if not (stations := find_stations(site, fast_columns(site))):
-        return []
-    rows = shortest_transit_s(stations, Acoustics.of(site.line)) / node_row_s(site, stations)
-    return stations if rows >= FEWEST_TRANSIT_ROWS else []
-
-
-def stated_noise_pa(site: LineSite, column: int) -> float:
+def stated_noise_pa(site: AnyLineSite, column: int) -> float:
     return site.scales[column].noise or _USUAL_NOISE * site.line.usual_high("pressure")
 
 
-def node_tests(
-    site: LineSite, stations: Sequence[WaveStation], node: Node
-) -> tuple[list[Test], int]:
-    """The node's tests, for the noise that the site states, and its conversions in a sample."""
-    history_s, columns = node_row_s(site, stations), site.channels_on(node)
-    oversample = oversample_for(node, history_s / SAMPLES_A_ROW)
-    period_s = oversample * period_us(node) / 1e6
-    sds_pa = {i: stated_noise_pa(site, i) / math.sqrt(oversample) for i in columns}
-    tests = design_tests(stations, Acoustics.of(site.line).speed_m_s, period_s, history_s)
-    return [test.for_white_noise(sds_pa) for test in tests if test.inner in columns], oversample
+class Listeners:
+    """The nodes that listen. Their `layout` has only the routes that they are fast enough for."""
+
+    def __init__(self, site: AnyLineSite) -> None:
+        self._site, columns = site, fast_columns(site)
+        names = {transducer.node for transducer in Layout(site, columns).transducers}
+        self.nodes = [node for node in site.nodes if node.name in names]
+        slow_link = any(node.baud < _QUICK_BAUD for node in self.nodes)
+        finest_s = _ROWS_S[-1] if slow_link else _FINEST_NODE_ROW_S
+        self._finest_s = max([finest_s, *(1 / node.rate for node in self.nodes)])
+        self.layout = Layout(site, columns, FEWEST_TRANSIT_ROWS * self._finest_s)
+
+    @property
+    def row_s(self) -> float:
+        return max(row_s(self.layout), self._finest_s)
+
+    def tests(self, node: Node) -> tuple[list[Test], int]:
+        """The node's, for the noise that the site states, and its conversions in a sample."""
+        columns = self._site.channels_on(node)
+        oversample = oversample_for(node, self.row_s / SAMPLES_A_ROW)
+        sds_pa = {i: stated_noise_pa(self._site, i) / math.sqrt(oversample) for i in columns}
+        tests = design_tests(self.layout.sides, oversample * period_us(node) / 1e6, self.row_s)
+        return [test.for_white_noise(sds_pa) for test in tests if test.inner in columns], oversample
+
+    def designs(self, healthy: Iterable[Block] | None) -> list[NodeDesign]:
+        log = None if healthy is None else _first_part(self._site, healthy)
+        return [self._listening(design, log) for design in design_samplers(self._site)]
+
+    def _listening(self, design: NodeDesign, healthy: Block | None) -> NodeDesign:
+        site, node, columns = self._site, design.node, design.channels
+        tests, oversample = self.tests(node)
+        if not tests:
+            return design
+        plan = node_plan(site, node, design.converter, columns, oversample=oversample)
+        heard = sorted(t.column for t in self.layout.transducers if t.column in columns)
+        if healthy:
+            tests = _learned(site, tests, heard, healthy, plan["period_us"] / 1e6)
+        program = trigger_program(tests, columns, design.converter.gain)
+        # No channel is vital: a pair that loses one transducer still triggers on the other.
+        add_trigger(plan, program, node.engine, vital=[], settle_s=_SETTLE_S, hold_s=_HOLD_S)
+        wanted, places = fetching(self.layout), [columns.index(column) for column in heard]
+        add_history(plan, places, self.row_s, wanted.before_s + _LINK_DELAY_S)
+        plan["history"]["fetching"] = asdict(wanted)
+        return replace(design, plan=plan)
 
 
-def design_line_nodes(site: LineSite, healthy: Iterable[Block] | None) -> list[NodeDesign]:
-    stations, log = node_stations(site), None
-    if healthy is not None:
-        log = _first_part(site, stations, healthy)
-    return [_listening(site, stations, d, log) if stations else d for d in design_samplers(site)]
-
-
-def _first_part(site: LineSite, stations: list[WaveStation], healthy: Iterable[Block]) -> Block:
-    if not stations:
-        raise site.refusal("--baseline", "this site's nodes have no thresholds to learn")
+def _first_part(site: AnyLineSite, healthy: Iterable[Block]) -> Block:
     blocks = []
     for block in healthy:
         blocks.append(block)
@@ -116,29 +119,8 @@ def _first_part(site: LineSite, stations: list[WaveStation], healthy: Iterable[B
     return Block.join(blocks)
 
 
-def _listening(
-    site: LineSite, stations: list[WaveStation], design: NodeDesign, healthy: Block | None
-) -> NodeDesign:
-    node, columns = design.node, design.channels
-    tests, oversample = node_tests(site, stations, node)
-    if not tests:
-        return design
-    plan = node_plan(site, node, design.converter, columns, oversample=oversample)
-    heard = sorted({t.column for s in stations for t in s.transducers if t.column in columns})
-    if healthy:
-        tests = _learned(site, tests, heard, healthy, plan["period_us"] / 1e6)
-    program = trigger_program(tests, columns, design.converter.gain)
-    # No channel is vital: a pair that loses one transducer still triggers on the other.
-    add_trigger(plan, program, node.engine, vital=[], settle_s=_SETTLE_S, hold_s=_HOLD_S)
-    wanted = fetching(stations, Acoustics.of(site.line))
-    places = [columns.index(column) for column in heard]
-    add_history(plan, places, node_row_s(site, stations), wanted.before_s + _LINK_DELAY_S)
-    plan["history"]["fetching"] = asdict(wanted)
-    return replace(design, plan=plan)
-
-
 def _learned(
-    site: LineSite, tests: list[Test], columns: list[int], healthy: Block, period_s: float
+    site: AnyLineSite, tests: list[Test], columns: list[int], healthy: Block, period_s: float
 ) -> list[Test]:
     interval_s = float(np.median(np.diff(healthy.t_s))) if len(healthy) > 1 else math.inf
     if interval_s <= SAMPLES_A_ROW * period_s:

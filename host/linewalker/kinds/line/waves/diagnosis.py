@@ -1,7 +1,6 @@
 """Finds and locates a leak from its pressure wave, in a fast log or in the nodes' history."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
@@ -9,14 +8,13 @@ from linewalker.base.diagnosis import Cover
 from linewalker.base.history import History
 from linewalker.base.lifecycle import EventLog
 from linewalker.base.samples import Block, Quality
-from linewalker.kinds.line.waves.acoustics import Acoustics
+from linewalker.kinds.line.site import AnyLineSite
 from linewalker.kinds.line.waves.cover import Triggers, wave_cover
-from linewalker.kinds.line.waves.design import node_stations, node_tests
-from linewalker.kinds.line.waves.layout import find_stations
+from linewalker.kinds.line.waves.design import FEWEST_TRANSIT_ROWS, Listeners
+from linewalker.kinds.line.waves.layout import Layout
 from linewalker.kinds.line.waves.leaks import WaveLeaks
 from linewalker.kinds.line.waves.locator import SEARCH_S, Locator
-from linewalker.kinds.line.waves.log_node import LogNode, RateCheck
-from linewalker.kinds.line.waves.runs import Run
+from linewalker.kinds.line.waves.log_node import JITTER, LogNode, RateCheck
 from linewalker.nodes.design import period_us
 
 _USABLE = 0.9  # of a transducer's latest rows of history
@@ -34,11 +32,9 @@ def _cut_at(block: Block, period_s: float) -> list[tuple[int, Block]]:
 class WaveDiagnosis:
     """It is idle until rows come fast enough, or a node's history does. Its leaks go in `log`."""
 
-    def __init__(self, run: Run, baseline_s: float | None, log: EventLog) -> None:
-        self._run, self._healthy_s, site = run, baseline_s or 0.0, run.site
-        self._acoustics, self._stations = Acoustics.of(site.line), find_stations(site)
-        self._rate = RateCheck(self._stations, self._acoustics)
-        self._leaks = WaveLeaks(run, self._acoustics, log)
+    def __init__(self, site: AnyLineSite, baseline_s: float | None, log: EventLog) -> None:
+        self._site, self._healthy_s, self._leaks = site, baseline_s or 0.0, WaveLeaks(log)
+        self._rate = RateCheck(layout) if (layout := Layout(site)).routes else None
         self._locator: Locator | None = None
         self._log_node: LogNode | None = None
         self._waiting: list[Block] = []
@@ -52,13 +48,14 @@ class WaveDiagnosis:
         return self._locator is not None
 
     def feed(self, block: Block) -> None:
-        columns = self._run.columns
-        block = Block(block.t_s, block.values[:, columns], block.quality[:, columns])
+        if not self._rate:
+            return
         self._interval_s = float(np.diff(block.t_s[-2:], prepend=self._now_s)[-1])
         self._now_s = float(block.t_s[-1])
         if not self._locator and (fast := self._rate.first_fast(block)):
-            self._locator = Locator(self._stations, self._acoustics, self._healthy_s, self._leaks)
-            self._log_node = LogNode(self._stations, self._acoustics, fast[1])
+            layout = Layout(self._site, least_s=FEWEST_TRANSIT_ROWS * fast[1] / JITTER)
+            self._locator = Locator(layout, self._healthy_s, self._leaks)
+            self._log_node = LogNode(layout, fast[1])
             block = block[fast[0] :]
         if not self._log_node:
             good_s = np.where(block.quality == Quality.GOOD, block.t_s[:, None], -math.inf)
@@ -95,13 +92,13 @@ class WaveDiagnosis:
             self._locator.search(until_s, last=last)
 
     def take_history(self, history: History) -> None:
-        if self._log_node or self._run.pipes:  # the nodes of plumbing only sample
+        if self._log_node:
             return
         if not self._locator:
-            site, stations = self._run.site, node_stations(self._run.site)
-            self._locator = Locator(stations, self._acoustics, self._healthy_s, self._leaks)
-            for node in site.nodes:
-                tests, oversample = node_tests(site, stations, node)
+            listeners = Listeners(self._site)
+            self._locator = Locator(listeners.layout, self._healthy_s, self._leaks)
+            for node in listeners.nodes:
+                tests, oversample = listeners.tests(node)
                 self._triggers += [(test, oversample * period_us(node) / 1e6) for test in tests]
         self._locator.recording.add(history)
         self._locator.use(self._delivered())
@@ -114,8 +111,4 @@ class WaveDiagnosis:
 
     def cover(self) -> Cover:
         assert self._locator
-        cover = wave_cover(
-            self._locator, self._acoustics, self._triggers, self._now_s, self._healthy_s
-        )
-        where = f"In {self._run.name}: " if self._run.pipes else ""
-        return replace(cover, summary=where + cover.summary)
+        return wave_cover(self._locator, self._triggers, self._now_s, self._healthy_s)

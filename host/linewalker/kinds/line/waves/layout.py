@@ -1,99 +1,168 @@
-"""Which of a line's pressure transducers form stations, and the stretches between those."""
+"""Which of a line's pressure transducers form stations, and the routes that are timed."""
 
-from dataclasses import dataclass
-from itertools import pairwise
+from collections.abc import Sequence
+from itertools import combinations
+from typing import NamedTuple
 
-from linewalker.kinds.line.site import LineSite
+from linewalker.base.events import first_few
+from linewalker.kinds.line.site import AnyLineSite
+from linewalker.kinds.line.waves.pipework import Pipework, Way
+from linewalker.kinds.line.waves.route import Route, Transducer, WaveStation
 
 SLOWEST_HZ = 25.0  # a front is then timed to some 10 ms, which is 6 m of a liquid line
 # Nearer than this, a pair's difference drowns in noise; further, a leak may well lie between them.
-NEAREST_PAIR_M, FURTHEST_PAIR_M = 10.0, 500.0
-_FURTHEST_PAIR_SHARE = 0.15  # of the distance between the outermost transducers
+_NEAREST_PAIR_M, _FURTHEST_PAIR_M = 10.0, 500.0
+_ONE_STATION = 0.15  # of the way between two stations: what is nearer together is at one of them
 
 
-@dataclass(frozen=True)
-class Transducer:
-    column: int
-    name: str
-    at_m: float
-    node: str | None  # None if the host polls it
+class Middle(NamedTuple):
+    """A station that a route passes, and the share of the way at which it does."""
+
+    station: WaveStation
+    share: float
 
 
-@dataclass(frozen=True)
-class WaveStation:
-    """One transducer, or a pair, in the order of their places."""
-
-    transducers: tuple[Transducer, ...]
-
-    @property
-    def is_pair(self) -> bool:
-        return len(self.transducers) == 2
-
-    @property
-    def spacing_m(self) -> float:
-        return self.transducers[-1].at_m - self.transducers[0].at_m
-
-    @property
-    def at_m(self) -> float:
-        return (self.transducers[0].at_m + self.transducers[-1].at_m) / 2
-
-    @property
-    def name(self) -> str:
-        return " and ".join(transducer.name for transducer in self.transducers)
-
-    def inner(self, side: int) -> Transducer:
-        """The one nearer to a stretch that lies towards the outlet (1) or the inlet (-1)."""
-        return self.transducers[-1 if side > 0 else 0]
-
-    def outer(self, side: int) -> Transducer:
-        return self.inner(-side)
-
-    def only(self, columns: set[int]) -> "WaveStation | None":
-        left = tuple(t for t in self.transducers if t.column in columns)
-        return WaveStation(left) if left else None
+class _Leg(NamedTuple):
+    stations: tuple[WaveStation, WaveStation]
+    way: Way
 
 
-def find_stations(site: LineSite, columns: set[int] | None = None) -> list[WaveStation]:
-    """From the inlet on, of these channels or of all. There are none unless there are two."""
-    nodes = {i: node.name for node in site.nodes for i in site.channels_on(node)}
-    transducers = sorted(
-        (
-            Transducer(i, channel.name, site.line.position_m(channel.at), nodes.get(i))
+class Layout:
+    """The stations of these channels, or of all. A route takes a wave `least_s` or more.
+
+    `routes` are those between neighbours, and then those across each inner station, which is deaf
+    to a leak beside it. Each of the latter has its `Middle`.
+    """
+
+    def __init__(
+        self, site: AnyLineSite, columns: set[int] | None = None, least_s: float = 0.0
+    ) -> None:
+        self.pipework, self._least_s = Pipework(site), least_s
+        nodes = {i: node.name for node in site.nodes for i in site.channels_on(node)}
+        transducers = [
+            Transducer(i, channel.name, self.pipework.taps[i], nodes.get(i))
             for i, channel in enumerate(site.channels)
             if channel.measures == "pressure" and (columns is None or i in columns)
-        ),
-        key=lambda transducer: transducer.at_m,
+        ]
+        self._made: dict[_Leg, Route] = {}
+        stations = self._group(transducers)
+        self.routes = self.routes_between(stations)
+        self.sides = [station for route in self.routes for station in route.stations]
+        used = {station.name for station in self.sides}
+        self.stations = [station for station in stations if station.name in used]
+        self.transducers = [t for station in self.stations for t in station.transducers]
+
+    def _group(self, transducers: list[Transducer]) -> list[WaveStation]:
+        """In the order of flow. No pump or valve is inside a station."""
+        pipework, stations, furthest_m = self.pipework, [], 0.0
+        for transducer in transducers:
+            ways = pipework.ways(transducer.junction)
+            reach_m = max(ways[t.junction][0] for t in transducers if t.junction in ways)
+            furthest_m = min(max(furthest_m, _ONE_STATION * reach_m), _FURTHEST_PAIR_M)
+            if furthest_m == _FURTHEST_PAIR_M:
+                break
+        order = {link.start: (i, 0) for i, link in enumerate(pipework.links)}
+        order |= {link.end: (i, 1) for i, link in enumerate(pipework.links)}
+        left = sorted(transducers, key=lambda transducer: order[transducer.junction])
+        while left:
+            near = pipework.ways(left[0].junction, barred=pipework.lumps, most_m=furthest_m)
+            stations.append(self._station([t for t in left if t.junction in near], furthest_m))
+            left = [t for t in left if t.junction not in near]
+        return stations
+
+    def _station(self, group: list[Transducer], furthest_m: float) -> WaveStation:
+        """A pair needs one clock, so one node, and even pipe between its two."""
+        pipework, stations = self.pipework, [WaveStation.single(group[0])]
+        for a, b in combinations(group, 2):
+            ways = pipework.ways(a.junction, barred=pipework.lumps, most_m=furthest_m)
+            apart_m, way = ways.get(b.junction, (0.0, ()))
+            is_even = all(map(pipework.is_plain, pipework.passed(a.junction, way)[1:-1]))
+            if apart_m >= _NEAREST_PAIR_M and a.node == b.node and is_even:
+                name = f"{a.name} and {b.name}"
+                stations.append(WaveStation(name, b, a, way, apart_m, pipework.time_s(way)))
+        return max(stations, key=lambda station: station.spacing_m)
+
+    def routes_between(self, stations: Sequence[WaveStation]) -> dict[Route, Middle | None]:
+        """On a tree, the shortest that take in every pipe between any two of them."""
+        pipework, legs = self.pipework, []
+        at = {t.junction: k for k, station in enumerate(stations) for t in station.transducers}
+        for start, k in at.items():
+            for end, (_, way) in pipework.ways(start, at, stations[k].way).items():
+                if at.get(end, -1) > k:
+                    legs.append(
+                        _Leg((stations[k].facing(start), stations[at[end]].facing(end)), way)
+                    )
+        times_s = {leg: pipework.time_s(leg.way) for leg in legs}
+        # From suction to discharge is no stretch of the line.
+        yard_s = _ONE_STATION * max(times_s.values(), default=0.0)
+        legs = [leg for leg in legs if times_s[leg] > yard_s or pipework.lumps.isdisjoint(leg.way)]
+        legs = [leg for leg in legs if times_s[leg] >= self._least_s]
+        chosen = _needed({leg: (times_s[leg], set(leg.way)) for leg in legs})
+        routes: dict[Route, Middle | None] = dict.fromkeys(map(self._route, chosen))
+        for station in stations:
+            routes |= self._across(station, chosen)
+        return routes
+
+    def _across(self, middle: WaveStation, legs: list[_Leg]) -> dict[Route, Middle]:
+        outward = [
+            _Leg((leg.stations[::step][0], leg.stations[::step][1]), leg.way[::step])
+            for leg in legs
+            for step in (1, -1)
+            if leg.stations[::step][0].name == middle.name
+        ]
+        joined, shares, time_s = {}, {}, self.pipework.time_s
+        for ((near, first), back), ((far, second), on) in combinations(outward, 2):
+            if set(back).isdisjoint(on) and first.name != second.name:
+                between = middle.way[:: -1 if near == middle else 1] * (near != far)
+                leg = _Leg((first, second), (*back[::-1], *between, *on))
+                joined[leg] = time_s(leg.way), {back[0], on[0]}
+                shares[leg] = Middle(near, time_s(back) / time_s(leg.way))
+        return {self._route(leg): shares[leg] for leg in _needed(joined)}
+
+    def _route(self, leg: _Leg) -> Route:
+        if leg not in self._made:
+            self._made[leg] = Route(self.pipework, *leg)
+        return self._made[leg]
+
+
+def _needed(legs: dict[_Leg, tuple[float, set[int]]]) -> list[_Leg]:
+    """Of legs with their times and what they take in, those that add to the quicker ones."""
+    taken, needed = set[int](), set()
+    for leg, (_, links) in sorted(legs.items(), key=lambda item: item[1][0]):
+        if not links <= taken:
+            taken |= links
+            needed.add(leg)
+    return [leg for leg in legs if leg in needed]
+
+
+def where_timed(routes: Sequence[Route]) -> str:
+    return routes[0].pipework.describe({i for route in routes for i in route.watched()})
+
+
+def exceptions(routes: Sequence[Route]) -> str:
+    """Sentences on where a wave tells nothing, although it is between two stations."""
+    pipework, unheard = routes[0].pipework, []
+    heard = {i for route in routes for i in route.way}
+    for route in routes:
+        for branch in route.branches:
+            is_heard = any(
+                pipework.links[i].name in branch.beyond.links for i in heard - {*route.way}
+            )
+            unheard += sorted(branch.beyond.outlets) * (not is_heard)
+    valves = [pipework.links[i].name for i in sorted(heard & pipework.lumps)]
+    text = (
+        f" A wave from where flow leaves for {first_few(dict.fromkeys(unheard))} may be a valve "
+        "that opens, so it raises no alarm: a leak there needs flow meters, or a transducer beyond."
     )
-    if not transducers:
-        return []
-    reach_m = transducers[-1].at_m - transducers[0].at_m
-    furthest_m = min(FURTHEST_PAIR_M, _FURTHEST_PAIR_SHARE * reach_m)
-    groups: list[list[Transducer]] = []
-    for transducer in transducers:
-        if groups and transducer.at_m - groups[-1][0].at_m <= furthest_m:
-            groups[-1].append(transducer)
-        else:
-            groups.append([transducer])
-    return [_station(group) for group in groups] if len(groups) > 1 else []
+    return text * bool(unheard) + f" Waves pass {first_few(valves)} only while open." * bool(valves)
 
 
-def _station(group: list[Transducer]) -> WaveStation:
-    """A pair needs one clock, so one node."""
-    pairs = [
-        WaveStation((first, last))
-        for first in group
-        for last in group
-        if last.at_m - first.at_m >= NEAREST_PAIR_M and first.node == last.node
-    ]
-    return max(pairs, key=lambda pair: pair.spacing_m, default=WaveStation((group[0],)))
+def find_stations(site: AnyLineSite, columns: set[int] | None = None) -> list[WaveStation]:
+    """Those that have a route to another."""
+    return Layout(site, columns).stations
 
 
-def stretches(count: int) -> list[tuple[int, int]]:
-    """Between neighbours, and then across each inner station, which is deaf to a leak beside it."""
-    return [*pairwise(range(count)), *((i, i + 2) for i in range(count - 2))]
-
-
-def fast_columns(site: LineSite) -> set[int]:
+def fast_columns(site: AnyLineSite) -> set[int]:
     """The channels that a node samples fast enough. It only polls a Modbus transducer."""
     fast = (node for node in site.nodes if node.rate >= SLOWEST_HZ)
     return {i for node in fast for i in site.channels_on(node) if not site.channels[i].modbus}

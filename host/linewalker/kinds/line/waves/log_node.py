@@ -2,22 +2,14 @@
 
 import math
 from collections import deque
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from linewalker.base.history import History
 from linewalker.base.samples import Block, Floats
-from linewalker.kinds.line.waves.acoustics import Acoustics
-from linewalker.kinds.line.waves.design import (
-    FEWEST_TRANSIT_ROWS,
-    SAMPLES_A_ROW,
-    fetching,
-    row_s,
-    shortest_transit_s,
-)
-from linewalker.kinds.line.waves.layout import SLOWEST_HZ, WaveStation
+from linewalker.kinds.line.waves.design import FEWEST_TRANSIT_ROWS, SAMPLES_A_ROW, fetching, row_s
+from linewalker.kinds.line.waves.layout import SLOWEST_HZ, Layout
 from linewalker.kinds.line.waves.trigger import Test, design_tests, trigger_program
 from linewalker.signals.even import EvenResampler
 from linewalker.signals.held import carried
@@ -25,7 +17,7 @@ from linewalker_core.detector import IDLE_SAMPLES
 from linewalker_core.fixed import FixedEngine
 
 _RUN = 16  # intervals, which show a log's rate
-_JITTER = 1.05
+JITTER = 1.05
 _LEAST_SD_PA = 1.0
 _CODES_A_SD = 2  # of the keenest test, so that rounding costs it nothing
 
@@ -33,12 +25,10 @@ _CODES_A_SD = 2  # of the keenest test, so that rounding costs it nothing
 class RateCheck:
     """Finds the first rows that come fast enough for waves."""
 
-    def __init__(self, stations: Sequence[WaveStation], acoustics: Acoustics) -> None:
-        rows_s = shortest_transit_s(stations, acoustics) / FEWEST_TRANSIT_ROWS
-        self._slowest_s = _JITTER * min(1 / SLOWEST_HZ, rows_s)
-        self._latest_s: dict[int, Floats] = {
-            t.column: np.empty(0) for s in stations for t in s.transducers
-        }
+    def __init__(self, layout: Layout) -> None:
+        transit_s = max(route.stated_s for route, middle in layout.routes.items() if not middle)
+        self._slowest_s = JITTER * min(1 / SLOWEST_HZ, transit_s / FEWEST_TRANSIT_ROWS)
+        self._latest_s: dict[int, Floats] = {t.column: np.empty(0) for t in layout.transducers}
 
     def first_fast(self, block: Block) -> tuple[int, float] | None:
         """The row that completes a run of them, and their interval."""
@@ -57,16 +47,14 @@ class RateCheck:
 class LogNode:
     """Its thresholds come from each survey, during which everything is searched anyway."""
 
-    def __init__(
-        self, stations: Sequence[WaveStation], acoustics: Acoustics, interval_s: float
-    ) -> None:
-        self._row_s = max(row_s(stations, acoustics), float(f"{interval_s:.2g}"))
-        self._every = min(max(math.floor(_JITTER * self._row_s / interval_s), 1), SAMPLES_A_ROW)
+    def __init__(self, layout: Layout, interval_s: float) -> None:
+        self._row_s = max(row_s(layout), float(f"{interval_s:.2g}"))
+        self._every = min(max(math.floor(JITTER * self._row_s / interval_s), 1), SAMPLES_A_ROW)
         self.period_s = self._row_s / self._every
-        columns = [[transducer.column for transducer in s.transducers] for s in stations]
+        columns = [[transducer.column for transducer in s.transducers] for s in layout.stations]
         self._resampler = EvenResampler(columns, self.period_s, interval_s)
-        self._fetching = fetching(stations, acoustics)
-        self._designed = design_tests(stations, acoustics.speed_m_s, self.period_s, self._row_s)
+        self._fetching = fetching(layout)
+        self._designed = design_tests(layout.sides, self.period_s, self._row_s)
         self.tests: dict[int, Test] = {}
         self._survey: deque[Floats] = deque()
         self._survey_s = self._wanted_s = -math.inf

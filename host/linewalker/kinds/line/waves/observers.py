@@ -15,8 +15,8 @@ import numpy as np
 import scipy
 
 from linewalker.base.samples import Floats
-from linewalker.kinds.line.waves.layout import WaveStation
 from linewalker.kinds.line.waves.recording import Recording
+from linewalker.kinds.line.waves.route import WaveStation
 
 
 def front(t_s: Floats, opening_s: float, blur_s: float) -> Floats:
@@ -28,29 +28,29 @@ def front(t_s: Floats, opening_s: float, blur_s: float) -> Floats:
 
 @dataclass(frozen=True)
 class Observer:
-    """`side` is 1 if the stretch lies towards the outlet, and -1 if towards the inlet.
+    """`slowness` is the time that waves take, over that at the stated speed.
 
     A pair turns a step into a pulse as wide as its spacing. So that the pulses of two unlike pairs
-    can be compared, each is averaged over the width of the other's: that of `matched_m`.
+    can be compared, each is averaged over the width of the other's: that of `matched`.
     """
 
     recording: Recording
     station: WaveStation
-    side: int
-    slowness_s_m: float
-    matched_m: float = 0.0
+    slowness: float = 1.0
+    matched: WaveStation | None = None
 
     @property
     def width_s(self) -> float:
-        return 2 * self.station.spacing_m * self.slowness_s_m
+        return 2 * self.station.spacing_s * self.slowness
 
     @property
     def matched_s(self) -> float:
-        alike = math.isclose(self.matched_m, self.station.spacing_m)
-        return 0.0 if alike else 2 * self.matched_m * self.slowness_s_m
+        if not self.matched or math.isclose(self.matched.spacing_s, self.station.spacing_s):
+            return 0.0
+        return 2 * self.matched.spacing_s * self.slowness
 
     def pressure(self, t_s: Floats) -> Floats:
-        return self.recording.read(self.station.inner(self.side).column, t_s)
+        return self.recording.read(self.station.inner.column, t_s)
 
     def arriving(self, t_s: Floats) -> Floats:
         if not self.station.is_pair:
@@ -70,7 +70,7 @@ class Observer:
         return self._matched(t_s, step - front(t_s - self.width_s, opening_s, blur_s))
 
     def _outer(self, t_s: Floats) -> Floats:
-        return self.recording.read(self.station.outer(self.side).column, t_s - self.width_s / 2)
+        return self.recording.read(self.station.outer.column, t_s - self.width_s / 2)
 
     def _matched(self, t_s: Floats, values: Floats) -> Floats:
         """Averaged over the time `matched_s` up to each of these evenly spaced times."""

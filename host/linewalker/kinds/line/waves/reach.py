@@ -8,6 +8,7 @@ from linewalker.kinds.line.waves.matched import LEAST_SDS, Shape
 from linewalker.kinds.line.waves.observers import Observer
 from linewalker.kinds.line.waves.pairing import JOINT_SDS
 from linewalker.kinds.line.waves.recording import BLUR_ROWS
+from linewalker.kinds.line.waves.route import Route
 
 OPENINGS_S = (0.1, 1.0)  # that a reach is stated for
 _MOST_FADING = -50.0  # nothing is left, and nothing overflows
@@ -26,12 +27,13 @@ def step_sd_pa(
     return 1 / float(max(gains))
 
 
-def smallest_drop_pa(
-    step_sds_pa: Sequence[float], triggering_pa: Sequence[float], fading: float
+def smallest_kg_s(
+    route: Route, step_sds_pa: Sequence[float], triggering_pa: Sequence[float], fading: float
 ) -> float:
-    """Both stations must hear it, and one must trigger."""
-    share = np.linspace(0, 1, 21)
-    left = np.exp(max(fading, _MOST_FADING) * np.array([share, 1 - share]))
+    """At the stated speed. Both stations must hear it, and one must trigger."""
+    share = np.linspace(route.starts, route.ends, 21)
+    logs = route.passed[:, None] + max(fading, _MOST_FADING) * np.array([share, 1 - share])
+    left = (np.exp(logs) / route.admittances).reshape(2, -1)  # of one kg/s, in Pa
     sds = left / np.array(step_sds_pa)[:, None]
     each = (LEAST_SDS + _MARGIN_SDS) / sds.min(axis=0)
     joint = (JOINT_SDS + _MARGIN_SDS) / np.hypot(*sds)

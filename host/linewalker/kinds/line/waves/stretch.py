@@ -7,7 +7,6 @@ from itertools import product
 import numpy as np
 
 from linewalker.base.samples import Floats
-from linewalker.kinds.line.waves.acoustics import Acoustics
 from linewalker.kinds.line.waves.fronts import Front, Heard
 from linewalker.kinds.line.waves.location import WaveOrigin, locate
 from linewalker.kinds.line.waves.matched import OPENINGS_BEFORE, QUIET_ROWS, openings_s
@@ -16,6 +15,7 @@ from linewalker.kinds.line.waves.pairing import JOINT_SDS, one_front
 from linewalker.kinds.line.waves.passage import correlate
 from linewalker.kinds.line.waves.recording import Recording
 from linewalker.kinds.line.waves.residuals import ECHO_TRANSITS, End
+from linewalker.kinds.line.waves.route import Route
 from linewalker.kinds.line.waves.transit import SURE_SDS, Measurement, TransitEstimator
 from linewalker.signals.spectrum import SEGMENT
 
@@ -26,16 +26,13 @@ _LEAST_FADING_SD, _FADING_SD = 0.1, 0.3
 
 
 class Stretch:
-    def __init__(self, recording: Recording, acoustics: Acoustics, ends: tuple[End, End]) -> None:
-        self.ends, self._recording, self._acoustics = ends, recording, acoustics
-        self._inner = [end.station.inner(end.side) for end in ends]
-        self.start_m, self.length_m = self._inner[0].at_m, self._inner[1].at_m - self._inner[0].at_m
-        self.has_pairs = all(end.station.is_pair for end in ends)
-        self.period_s = recording.period_s
-        self.estimator = TransitEstimator(self.length_m / acoustics.speed_m_s, acoustics.speed_sd)
-        self.openings = openings_s(self.period_s, self.estimator.stated_s)
+    def __init__(self, recording: Recording, route: Route, ends: tuple[End, End]) -> None:
+        self.ends, self._recording, self.route = ends, recording, route
+        self._inner, self.has_pairs = [end.station.inner for end in ends], route.has_pairs
+        self.period_s, self.estimator = recording.period_s, TransitEstimator(route)
+        self.openings = openings_s(self.period_s, self.route.stated_s)
         # How long after a front its slowest filter is done.
-        widths_s = 2 * sum(end.station.spacing_m for end in ends) / acoustics.speed_m_s
+        widths_s = 2 * sum(end.station.spacing_s for end in ends)
         self.tail_s = (
             OPENINGS_BEFORE * float(self.openings[-1]) + widths_s + QUIET_ROWS * self.period_s
         )
@@ -51,7 +48,7 @@ class Stretch:
 
     @property
     def speed_m_s(self) -> float:
-        return self.length_m / self.transit.time_s
+        return self.route.length_m / self.transit.time_s
 
     @property
     def clock_sd_s(self) -> float:
@@ -64,10 +61,10 @@ class Stretch:
         return min(self._recording.until_s(t.column) for s in stations for t in s.transducers)
 
     def observers(self) -> list[Observer]:
-        matched_m = [end.station.spacing_m * self.has_pairs for end in reversed(self.ends)]
+        matched = [end.station if self.has_pairs else None for end in reversed(self.ends)]
         return [
-            Observer(self._recording, end.station, end.side, 1 / self.speed_m_s, other_m)
-            for end, other_m in zip(self.ends, matched_m, strict=True)
+            Observer(self._recording, end.station, self.transit.slowness, other)
+            for end, other in zip(self.ends, matched, strict=True)
         ]
 
     def threshold_ratios(self) -> list[float]:
@@ -142,24 +139,23 @@ class Stretch:
 
     def _follow_flow(self, now_s: float) -> None:
         """Fading follows the flow, which the mean fall in pressure over two round trips gives."""
-        start_s = now_s - max(4 * self.estimator.stated_s, SEGMENT * self.period_s)
+        start_s = now_s - max(4 * self.route.stated_s, SEGMENT * self.period_s)
         rows = [self._recording.rows(inner.column, start_s, now_s) for inner in self._inner]
         rows = [values[np.isfinite(values)] for values in rows]
         if all(map(len, rows)):
-            acoustics, pressures = self._acoustics, (float(rows[0].mean()), float(rows[1].mean()))
-            places, pressure = (self.start_m, self.start_m + self.length_m), sum(pressures) / 2
-            self.flow_kg_s = flow = acoustics.flow_kg_s(places, pressures)
-            self.velocity_m_s, self.pressure_pa = acoustics.velocity_m_s(flow, pressure), pressure
-            fading, usual = (
-                acoustics.fading_per_m(kg_s, pressure) * self.length_m
-                for kg_s in (flow, acoustics.usual_flow_kg_s(pressure))
-            )
-            self._friction = (-fading, _LEAST_FADING_SD + _FADING_SD * max(fading, usual))
+            acoustics, pressures = self.route.acoustics, [float(row.mean()) for row in rows]
+            self.pressure_pa = pressure = sum(pressures) / 2
+            usual = acoustics.usual_flow_kg_s(pressure)
+            flow = acoustics.flow_kg_s(*pressures) if self.route.has_one_flow else usual
+            self.flow_kg_s, self.velocity_m_s = flow, acoustics.velocity_m_s(flow, pressure)
+            fading = acoustics.fading(flow, pressure)
+            unsure = self.route.has_lumps - min(fading, acoustics.fading(usual, pressure))
+            self._friction = (fading, _LEAST_FADING_SD + _FADING_SD * unsure)
         self._estimate(now_s)
 
     def _estimate(self, now_s: float) -> None:
-        mach = self.velocity_m_s / self._acoustics.speed_m_s
-        skew_sd_s = math.hypot(mach * self.estimator.stated_s, self.clock_sd_s)
+        mach = self.velocity_m_s / self.route.acoustics.speed_m_s
+        skew_sd_s = math.hypot(mach * self.route.stated_s, self.clock_sd_s)
         self.transit = self.estimator.estimate(now_s, self._friction, skew_sd_s)
 
     def measure(self, now_s: float, *, urgent: bool) -> None:
@@ -176,7 +172,7 @@ class Stretch:
         observers = self.observers()
         for end, observer, other in zip(self.ends, observers, observers[::-1], strict=True):
             found = self._passage(end, observer, other, t_s)
-            self.estimator.note(-end.side, self._span_s, found)
+            self.estimator.note(end.way, self._span_s, found)
         self._estimate(now_s)
         if is_due:
             self._measured_s = end_s
@@ -185,7 +181,7 @@ class Stretch:
     def _passage(
         self, end: End, observer: Observer, other: Observer, t_s: Floats
     ) -> Measurement | None:
-        echoes_s = [one.echo_s(observer, self.transit) for one in self.ends]
+        echoes_s = [one.echo_s(self.transit) for one in self.ends]
         are_prompt = max(echoes_s) < self.openings[-1]
         if self.has_pairs:
             left = observer.width_s / other.width_s * other.leaving(t_s)
@@ -210,7 +206,7 @@ class Stretch:
         if not passage:
             return None
         (fading, fading_sd), at_s = self._friction, float(t_s[-1])
-        excess = math.log(passage.gain) - fading
+        excess = math.log(passage.gain / self.route.through(end.way)) - fading
         found = Measurement(at_s, passage.delay_s, passage.delay_sd_s, excess, passage.gain_sd)
         if self.has_pairs:
             # A wave of quite another height is a coincidence.

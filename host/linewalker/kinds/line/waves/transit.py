@@ -8,6 +8,7 @@ import numpy as np
 
 from linewalker.base.durations import HOUR_S
 from linewalker.base.samples import Floats
+from linewalker.kinds.line.waves.route import Route
 
 SURE_SDS = 3.0
 _KEPT = 12  # measurements, each way
@@ -22,12 +23,13 @@ _SHARED = 0.7  # of the best measurement's error is in all of the others too
 
 @dataclass(frozen=True)
 class Transit:
-    """A wave takes `time_s + skew_s` towards the outlet, and `time_s - skew_s` back.
+    """A wave takes `time_s + skew_s` towards the second station, and `time_s - skew_s` back.
 
     The flow makes the skew, and so does an error between two clocks. `covariance` is of those two.
-    `fading` is the logarithm of what is left, and `fading_sd` its deviation.
+    `fading` is the logarithm of what friction leaves, and `fading_sd` its deviation.
     """
 
+    route: Route
     time_s: float
     skew_s: float
     covariance: Floats
@@ -40,8 +42,23 @@ class Transit:
         """As a share."""
         return math.sqrt(self.covariance[0, 0]) / self.time_s
 
+    @property
+    def slowness(self) -> float:
+        return self.time_s / self.route.stated_s
+
+    def at_source(self, share: float, within: float, steps_pa: Floats) -> tuple[Floats, float]:
+        """The logarithm of a front's first height by each station's step, and the ΣY there.
+
+        Of the pipes and joints within so much of this share, it is for the one that fits best.
+        """
+        route, ways = self.route, np.clip([share, 1 - share], 0, 1)
+        sources = route.sources(share, within)
+        logs = np.log(np.abs(steps_pa).clip(1e-9)) - self.fading * ways - route.passed[:, sources].T
+        best = int(np.ptp(logs, axis=1).argmin())
+        return logs[best], float(route.admittances[sources[best]]) * self.slowness
+
     def one_way(self, way: int) -> tuple[float, float]:
-        """The time and its deviation, towards the outlet (1) or the inlet (-1)."""
+        """The time and its deviation, towards the second station (1) or the first (-1)."""
         row = np.array([1.0, way])
         return self.time_s + way * self.skew_s, math.sqrt(row @ self.covariance @ row)
 
@@ -54,18 +71,19 @@ class Measurement(NamedTuple):
     excess_sd: float
 
 
-def transit_range_s(stated_s: float, stated_sd: float) -> tuple[float, float]:
+def transit_range_s(route: Route) -> tuple[float, float]:
     """Where a passage is looked for."""
-    reach = math.exp(min(_OUTLIER_SDS * stated_sd, _WIDEST_RANGE))
-    return stated_s / reach, stated_s * reach
+    reach = math.exp(min(_OUTLIER_SDS * route.acoustics.speed_sd, _WIDEST_RANGE))
+    return route.stated_s / reach, route.stated_s * reach
 
 
 class TransitEstimator:
     """Weighs the latest measurements against the site file."""
 
-    def __init__(self, stated_s: float, stated_sd: float) -> None:
-        self.stated_s, self.range_s = stated_s, transit_range_s(stated_s, stated_sd)
-        self.expected = stated_s, stated_sd  # before measuring; another stretch may know better
+    def __init__(self, route: Route) -> None:
+        self._route, self.stated_s, self.range_s = route, route.stated_s, transit_range_s(route)
+        # Before measuring; another stretch may know better.
+        self.expected = route.stated_s, route.acoustics.speed_sd
         self._measured: dict[int, dict[float, Measurement]] = {1: {}, -1: {}}
 
     def note(self, way: int, since_s: float, measurement: Measurement | None) -> None:
@@ -107,7 +125,8 @@ class TransitEstimator:
         time_s, skew_s = (covariance @ pull).tolist()
         excess, excess_sd = _consensus(excesses, _LEAST_FADING_SD)
         fading = min(friction[0] + excess, 0.0)
-        return Transit(time_s, skew_s, covariance, fading, excess_sd, any(self._measured.values()))
+        measured = any(self._measured.values())
+        return Transit(self._route, time_s, skew_s, covariance, fading, excess_sd, measured)
 
 
 def _consensus(readings: list[tuple[float, float]], least_sd: float) -> tuple[float, float]:

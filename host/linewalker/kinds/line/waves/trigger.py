@@ -7,7 +7,7 @@ takes up none of their bits.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -16,8 +16,8 @@ import scipy
 from numpy.polynomial import polynomial
 
 from linewalker.base.samples import Floats
-from linewalker.kinds.line.waves.layout import WaveStation
 from linewalker.kinds.line.waves.observers import front
+from linewalker.kinds.line.waves.route import WaveStation
 from linewalker.nodes.program import MOST_DELAY, ProgramBuilder, Signals
 from linewalker.signals.held import bridged
 from linewalker.signals.noise import robust_sd
@@ -78,19 +78,18 @@ class Test:
         return _FIRING_SDS * self.sd_pa / float(self.filtered(wave).max())
 
 
-def design_tests(
-    stations: Sequence[WaveStation], speed_m_s: float, period_s: float, history_s: float
-) -> list[Test]:
-    """For each side of each station that has a stretch."""
-    tests: list[Test] = []
-    for i, station in enumerate(stations):
-        delay = min(round(station.spacing_m / speed_m_s / period_s), MOST_DELAY)
-        for side in (1, -1):
-            outer = station.outer(side).column if station.is_pair else None
-            for rows in _SMOOTHING_ROWS if 0 <= i + side < len(stations) else ():
-                test = Test(station.inner(side).column, outer, delay, rows * history_s / period_s)
-                tests += [test] * (test not in tests)
-    return tests
+def design_tests(stations: Iterable[WaveStation], period_s: float, history_s: float) -> list[Test]:
+    """For each of these, as it faces a route."""
+    return [
+        Test(
+            station.inner.column,
+            station.outer.column if station.is_pair else None,
+            min(round(station.spacing_s / period_s), MOST_DELAY),
+            rows * history_s / period_s,
+        )
+        for station in dict.fromkeys(stations)
+        for rows in _SMOOTHING_ROWS
+    ]
 
 
 def trigger_program(tests: Sequence[Test], columns: list[int], code_pa: Floats) -> dict[str, Any]:
