@@ -154,7 +154,8 @@ def exceptions(routes: Sequence[Route]) -> str:
         f" A wave from where flow leaves for {first_few(dict.fromkeys(unheard))} may be a valve "
         "that opens, so it raises no alarm: a leak there needs flow meters, or a transducer beyond."
     )
-    return text * bool(unheard) + f" Waves pass {first_few(valves)} only while open." * bool(valves)
+    through = f" A wave must pass {first_few(valves)}, which may weaken it, or stop it when shut."
+    return text * bool(unheard) + through * bool(valves)
 
 
 def find_stations(site: AnyLineSite, columns: set[int] | None = None) -> list[WaveStation]:

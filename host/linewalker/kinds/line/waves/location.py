@@ -41,8 +41,8 @@ def locate(front: Front, transit: Transit, clock_sd_s: float) -> WaveOrigin:
     share_sd = math.sqrt(variance) / (2 * time_s)
     # A junction's echo is part of the front, if it follows so closely.
     within = SURE_SDS * share_sd + front.opening_s / 2 / time_s
-    logs, admittance = transit.at_source(share, within, np.array([first.step_pa, second.step_pa]))
-    sds = np.hypot([a.step_sd for a in front.arrivals], _STEP_SD)
+    logs, source = transit.at_source(share, within, np.array([first.step_pa, second.step_pa]))
+    sds = np.hypot([a.step_sd for a in front.arrivals], _STEP_SD) + route.passed_sds[:, source]
     weights = 1 / (sds**2 + (transit.fading_sd * ways) ** 2)
     weights /= weights.sum()
     step_pa = math.copysign(math.exp(weights @ logs), first.step_pa)
@@ -52,6 +52,6 @@ def locate(front: Front, transit: Transit, clock_sd_s: float) -> WaveOrigin:
         (first.t_s + second.t_s - time_s - front.opening_s) / 2,
         step_pa,
         math.hypot(*(weights * sds), transit.fading_sd * (weights @ ways), _STEP_SD),
-        -step_pa * admittance,
+        -step_pa * float(route.admittances[source]) * transit.slowness,
         float(logs[0] - logs[1]),
     )

@@ -18,6 +18,7 @@ _NEAREST_SHAPE_SD = 0.2  # of a filter's height, as its shape is only the neares
 _SLOWEST_FIT = 2.0  # times a window's opening: a front must be over inside it
 _WIDER = 3.0  # than the slowest filter, for a second try at a fit
 _LEAST_PASSING = 0.25  # of a sharp front's height, by which a pair differs while it passes
+_SLAM = 0.25  # of a surge
 _STILL_AT = np.array([1.5, 2.0])  # times `HELD_S`, by when a held reading has been set aside
 # In crossings of the pair: well before the front, and while it is between the two sensors.
 _BEFORE, _BETWEEN = np.linspace(-5, -2, 9), np.linspace(0, 0.75, 3)
@@ -51,6 +52,8 @@ def one_front(
     for heard, arrival in ((first, a), (second, b)):
         if _has_failed(heard, arrival) or _is_rebound(heard, arrival, float(openings[-1])):
             return None
+        if transit.route.has_lumps and _is_slam(heard, arrival, transit.time_s):
+            return None
     at_once = abs(a.t_s - b.t_s) < max(first.observer.width_s, second.observer.width_s)
     if at_once and (_is_electrical(first, a, front) or _is_electrical(second, b, front)):
         return None
@@ -74,7 +77,8 @@ def _heights_agree(
 ) -> bool:
     """One source sends equal fronts both ways, so they differ only by what they met since."""
     further = 2 * min(max(share, 0.0), 1.0) - 1
-    misleading = (_HEIGHT_SD[station.is_pair] for station in transit.route.stations)
+    misleading = [_HEIGHT_SD[station.is_pair] for station in transit.route.stations]
+    misleading += [transit.route.passed_sds.max()]
     return abs(mismatch) <= SURE_SDS * math.hypot(
         *step_sds, *misleading, transit.fading_sd * further
     )
@@ -92,6 +96,12 @@ def _is_rebound(heard: Heard, arrival: Arrival, reach_s: float) -> bool:
     near = heard.residual[np.abs(heard.t_s - arrival.t_s) < reach_s]
     moved = np.sign(arrival.step_pa) * bridged(near)
     return not heard.observer.station.is_pair and moved.max() < -moved.min()
+
+
+def _is_slam(heard: Heard, arrival: Arrival, transit_s: float) -> bool:
+    """A check valve on the way makes sharp fronts of a surge, however smooth that was."""
+    before = heard.residual[(heard.t_s > arrival.t_s - 2 * transit_s) & (heard.t_s < arrival.t_s)]
+    return abs(arrival.step_pa) < _SLAM * float(np.ptp(bridged(before)))
 
 
 def _is_electrical(heard: Heard, arrival: Arrival, front: Front) -> bool:

@@ -15,6 +15,8 @@ from linewalker.kinds.line.waves.acoustics import Acoustics
 from linewalker.kinds.line.waves.pipework import Beyond, Pipework, Way
 from linewalker.network.graph import Place
 
+_LUMP_SD = 0.5  # of the logarithm of what a pump or a valve passes, which no site file gives
+
 
 class Transducer(NamedTuple):
     column: int
@@ -117,6 +119,9 @@ class Route:
         self.admittances = np.append(totals, twice)
         # The logarithm of what its junctions pass to each station.
         self.passed = np.array([[0, *to_first, *to_first], [*to_second, 0, *to_second]])
+        lumps_at = np.delete(self._shares[:-1], pipes)[:, None]
+        crossed = np.array([lumps_at <= self.starts, lumps_at >= self.ends]).sum(axis=1)
+        self.passed_sds = _LUMP_SD * np.sqrt(crossed)
         # The most that is reflected between its stations. A valve may be all but shut.
         self.reflection = float(np.abs(np.expm1([*back[1:], *on[:-1]])).max(initial=self.has_lumps))
 

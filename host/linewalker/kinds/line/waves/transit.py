@@ -46,16 +46,16 @@ class Transit:
     def slowness(self) -> float:
         return self.time_s / self.route.stated_s
 
-    def at_source(self, share: float, within: float, steps_pa: Floats) -> tuple[Floats, float]:
-        """The logarithm of a front's first height by each station's step, and the ΣY there.
+    def at_source(self, share: float, within: float, steps_pa: Floats) -> tuple[Floats, int]:
+        """The logarithm of a front's first height by each station's step, and where it began.
 
-        Of the pipes and joints within so much of this share, it is for the one that fits best.
+        That is the one that fits best, of the route's pipes and joints so near this share.
         """
         route, ways = self.route, np.clip([share, 1 - share], 0, 1)
         sources = route.sources(share, within)
         logs = np.log(np.abs(steps_pa).clip(1e-9)) - self.fading * ways - route.passed[:, sources].T
         best = int(np.ptp(logs, axis=1).argmin())
-        return logs[best], float(route.admittances[sources[best]]) * self.slowness
+        return logs[best], int(sources[best])
 
     def one_way(self, way: int) -> tuple[float, float]:
         """The time and its deviation, towards the second station (1) or the first (-1)."""
