@@ -2,7 +2,7 @@
 
 MicroPython folds only a module's own `const`s. Looking one up elsewhere takes microseconds, and
 viper code cannot compute with it at all. Lines keep their numbers, for tracebacks. The patterns
-rely on the source being formatted, and are ten times as quick as parsing it.
+rely on the source being formatted, and are several times as quick as parsing it.
 """
 
 import re
