@@ -1,6 +1,7 @@
 """An RP2040's processor and RAM with nothing booted, to run a piece of Thumb code."""
 
 import struct
+from functools import cache
 from typing import Any
 
 from rp2040py.rp2040 import RP2040
@@ -10,22 +11,22 @@ from linewalker.base.errors import RunError
 _RAM = 0x20000000
 _LIST = 0x40000
 _STACK = _RAM + _LIST
-_MOST_INSTRUCTIONS = 10**7
+_MOST_CYCLES = 10**7
+_chip = cache(RP2040)  # one serves all, as it is slow to make
 
 
 class BareProcessor:
     """`cycles` counts those of all calls. With `listed`, r0 points to the arguments."""
 
     def __init__(self, code: list[int], *, listed: bool = False) -> None:
-        self._listed = listed
-        self._mcu = RP2040()
-        self._end = 2 * len(code)
-        self._mcu.sram[: self._end] = struct.pack(f"<{len(code)}H", *code)
+        self._listed, self._end = listed, 2 * len(code)
+        self._code = struct.pack(f"<{len(code)}H", *code)
         self.cycles = 0
 
     def __call__(self, *arguments: Any) -> int:
         """Integers or writable buffers."""
-        core, ram, at = self._mcu.core, self._mcu.sram, self._end
+        core, ram, at = _chip().core, _chip().sram, self._end
+        ram[:at] = self._code
         buffers, words = [], []
         for argument in arguments:
             if not isinstance(argument, int):
@@ -43,10 +44,10 @@ class BareProcessor:
         for register, value in enumerate(kept, 8):
             core.registers[register] = value
         core.pc, core.sp = _RAM, _STACK
-        for _ in range(_MOST_INSTRUCTIONS):
-            if core.pc == _RAM + self._end:
-                break
-            self.cycles += core.execute_instruction()
+        end, execute, cycles = _RAM + self._end, core.execute_instruction, 0
+        while core.pc != end and cycles < _MOST_CYCLES:
+            cycles += execute()
+        self.cycles += cycles
         if (core.pc, core.sp, [core.registers[r] for r in range(8, 12)]) != (
             _RAM + self._end, _STACK, kept,
         ):  # fmt: skip

@@ -36,7 +36,8 @@ class Captures:
         length = len(ring.codes)
         self.slots = [_slot(length)] * len(registers.CAPTURES)
         for i in range(1, len(self.slots)):
-            gc.collect()
+            if MICROPYTHON:
+                gc.collect()
             # The largest plans leave a small board room for only one.
             if not MICROPYTHON or gc.mem_free() > 2 * length + _SPARE_BYTES:
                 self.slots[i] = _slot(length)

@@ -14,7 +14,10 @@ from linewalker_hil.shipped import example
 from peers import linewalker, require
 
 
-def test_it_finds_the_node_its_noise_its_broken_wire_and_that_its_kernel_agrees(lox, lox_design):
+def test_it_finds_the_node_its_noise_its_broken_wire_and_that_its_kernel_agrees(
+    lox, lox_design, monkeypatch
+):
+    monkeypatch.setattr("linewalker.nodes.selftest._SCAN_S", 0.0)  # a late reply counts too
     require(micropython_command(), "MicroPython")
     frames = np.random.default_rng(0).normal(30000, [9, 9, 9, 9, 4, 20, 100, 9], (1200, 8))
     frames[:, 7] = 0

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import schur
 
 from linewalker.base.samples import Floats
 
@@ -78,12 +79,14 @@ class Linearised:
 
     def response(self, angles: Floats, outputs: Any, inputs: Any = slice(None)) -> Complexes:
         """The frequency response, as (angle, output, input)."""
-        from_states = self._from_states[outputs]
-        shifted = np.exp(1j * angles)[:, None, None] * np.eye(len(self._a)) - self._a
-        through = np.linalg.solve(shifted.transpose(0, 2, 1), from_states.T[None] + 0j)
-        return (
-            through.transpose(0, 2, 1) @ self._b[:, inputs] + self._from_inputs[outputs][:, inputs]
-        )
+        # In Schur's basis `a` is triangular, so one substitution serves every frequency.
+        upper, basis = schur(self._a, "complex")
+        read, z = (self._from_states[outputs] @ basis).T, np.exp(1j * angles)[:, None]
+        through = np.zeros((len(upper), len(angles), read.shape[1]), complex)
+        for j in range(len(upper)):
+            through[j] = (read[j] + np.tensordot(upper[:j, j], through[:j], 1)) / (z - upper[j, j])
+        driven = np.tensordot(through, basis.conj().T @ self._b[:, inputs], (0, 0))
+        return driven + self._from_inputs[outputs][:, inputs]
 
     def simulate(self, codes: Floats, outputs: Any) -> Floats:
         """Outputs as (sample, output, case), for codes from rest as (sample, input, case)."""

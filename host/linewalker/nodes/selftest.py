@@ -10,6 +10,7 @@ from linewalker.base.errors import InputError, RunError
 from linewalker.nodes.link import NodeLink, Status, require_running
 from linewalker.nodes.readout import channel_health
 from linewalker.nodes.scan import find_units
+from linewalker.signals.noise import white_noise
 from linewalker.site.node import Node
 from linewalker.sources.modbus.bus import NoReply, Refused
 from linewalker.sources.modbus.ports import SerialPort
@@ -22,7 +23,6 @@ _LONG_READ_TIMES = 40  # as long as the shortest read takes, with room to spare
 _MOST_LOAD = 0.8  # of the processor; the rest is for the links
 _MOST_JITTER = 0.5  # of a period
 _FEWEST_FRAMES = 8  # for a deviation worth quoting
-_WILD_SIGMAS = 5  # a step this large is the circle's seam, or the process
 
 
 @dataclass
@@ -138,19 +138,14 @@ def _inputs(link: NodeLink, status: Status) -> list[dict[str, Any]]:
         {
             "channel": i,
             "level_percent": float(np.median(column)) if frames else None,
-            "noise_percent": _noise(column) if frames >= _FEWEST_FRAMES else None,
+            "noise_percent": float(white_noise(column[:, None])[0])
+            if frames >= _FEWEST_FRAMES
+            else None,
             "status": state.status,
             "fault": state.fault,
         }
         for i, (column, state) in enumerate(zip(shares.T, health, strict=True))
     ]
-
-
-def _noise(values: np.ndarray) -> float:
-    """From the steps between samples, so that a slow change is not noise."""
-    steps = np.diff(values)
-    usual = steps[np.abs(steps) <= _WILD_SIGMAS * np.std(steps)]
-    return float(np.sqrt(np.mean(usual**2) / 2)) if len(usual) else 0.0
 
 
 def _problems(figures: dict[str, Any]) -> list[str]:

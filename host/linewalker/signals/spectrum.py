@@ -2,21 +2,33 @@
 
 import math
 from collections import deque
+from functools import lru_cache
 
 import numpy as np
-import scipy
 from numpy.lib.stride_tricks import sliding_window_view
 
 from linewalker.base.samples import Floats
+from linewalker.signals.whitening import whitening_filter
 
 SEGMENT = 256  # rows
 _KEPT, _FEWEST = 96, 6  # segments, which overlap by half
 _ORDER = 24  # of the whitening filter: enough for wander, eddies and two or three tones
 _DEEPEST = 0.1  # of the median: where there is less noise than this, there are aliases
-_LEAST_PA = 2.0  # in a row; even a log without noise has its solver's rounding
+LEAST_NOISE_PA = 2.0  # in a row; even a log without noise has its solver's rounding
 _TAPER = np.hanning(SEGMENT + 2)[1:-1]
-_LINES = np.linalg.qr(np.vander(np.arange(SEGMENT), 2))[0]
 _RENEWED = 1 / 8  # of the segments; fewer new ones hardly move their median
+
+
+@lru_cache
+def straight_lines(rows: int) -> Floats:
+    """A level and a slope, as orthonormal columns."""
+    return np.linalg.qr(np.vander(np.arange(rows), 2))[0]
+
+
+def without_line(values: Floats) -> Floats:
+    """Less the straight line that fits them best, along the last axis."""
+    lines = straight_lines(values.shape[-1])
+    return np.asarray(values - values @ lines @ lines.T)
 
 
 def periodograms(values: Floats) -> Floats:
@@ -24,8 +36,7 @@ def periodograms(values: Floats) -> Floats:
     if len(values) < SEGMENT:
         return np.empty((0, SEGMENT // 2 + 1))
     segments = sliding_window_view(values, SEGMENT)[:: SEGMENT // 2]
-    segments = segments[np.isfinite(segments).all(axis=1)]
-    segments = segments - segments @ _LINES @ _LINES.T
+    segments = without_line(segments[np.isfinite(segments).all(axis=1)])
     return np.asarray(np.abs(np.fft.rfft(segments * _TAPER)) ** 2 / (_TAPER @ _TAPER))
 
 
@@ -34,7 +45,7 @@ def median_spectrum(powers: Floats) -> Floats:
     spectrum = np.median(powers, axis=0) / math.log(2)
     # Taking out each segment's trend took most of the lowest two bins.
     spectrum[:2] = spectrum[:3].max()
-    return np.asarray(np.maximum(spectrum, _LEAST_PA**2))
+    return np.asarray(np.maximum(spectrum, LEAST_NOISE_PA**2))
 
 
 def floored(spectrum: Floats) -> Floats:
@@ -70,9 +81,7 @@ class NoiseSpectrum:
 
     def assume(self, spectrum: Floats, segments: int = _KEPT) -> None:
         self.spectrum, self.rows = spectrum, segments * SEGMENT // 2
-        covariance = np.fft.irfft(floored(spectrum))[: _ORDER + 1]
-        whitener = np.append(1.0, -scipy.linalg.solve_toeplitz(covariance[:-1], covariance[1:]))
-        self.whitener = whitener / math.sqrt(whitener @ covariance)
+        self.whitener = whitening_filter(floored(spectrum), _ORDER)
 
     def deviation(self, weights: Floats) -> float:
         """Of the noise after this filter."""

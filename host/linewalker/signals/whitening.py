@@ -27,6 +27,18 @@ def _lag_covariance(spectrum: Spectrum, lags: int) -> Floats:
     return blocks.transpose(0, 2, 1, 3).reshape(len(order) * spectrum.shape[1], -1)
 
 
+def _prediction(moments: Floats, n: int) -> tuple[Floats, Floats]:
+    """From lagged rows to the errors of predicting the last `n` columns, and their moments."""
+    errors = np.vstack([-np.linalg.solve(moments[:-n, :-n], moments[:-n, -n:]), np.eye(n)])
+    return errors, moments[-n:] @ errors
+
+
+def whitening_filter(spectrum: Floats, order: int) -> Floats:
+    """What one series of this spectrum is convolved with, to leave white noise of deviation 1."""
+    errors, variance = _prediction(_lag_covariance(spectrum[:, None, None] + 0j, order), 1)
+    return np.asarray(errors[::-1, 0] / np.sqrt(variance[0]))
+
+
 def _lagged(series: Floats, order: int) -> Floats:
     """Each row of (..., sample, sensor) after its `order` forerunners, laid end to end."""
     n = series.shape[-1]
@@ -61,10 +73,8 @@ class Autoregression:
 
     def __init__(self, spectrum: Spectrum, order: int, weight: float, inputs: Floats) -> None:
         self.order, self._n = order, spectrum.shape[1]
-        past = order * self._n
         self._prior = weight * _lag_covariance(spectrum, order)
-        cross = self._prior[:past, past:]
-        self._prior[past:, past:] = cross.T @ np.linalg.solve(self._prior[:past, :past], cross)
+        self._prior[-self._n :, -self._n :] -= _prediction(self._prior, self._n)[1]
         inputs = inputs[order:]
         self._known = orth(inputs / np.maximum(np.linalg.norm(inputs, axis=0), 1e-30), 1e-5)
 
@@ -72,11 +82,8 @@ class Autoregression:
         """To the first `rows` of the series, or to all."""
         n, lagged = self._n, _lagged(series, self.order)
         lagged = (lagged - self._known @ (self._known.T @ lagged))[: rows and rows - self.order]
-        moments = lagged.T @ lagged + self._prior
-        gains = np.linalg.solve(moments[:-n, :-n], moments[:-n, -n:])
-        scatter = (moments[-n:, -n:] - moments[-n:, :-n] @ gains) / len(lagged)
+        errors, scatter = _prediction(lagged.T @ lagged + self._prior, n)
         # A simulated log may have no noise at all.
-        root = np.linalg.cholesky(scatter + _LEAST_VARIANCE * np.eye(n))
+        root = np.linalg.cholesky(scatter / len(lagged) + _LEAST_VARIANCE * np.eye(n))
         cost = 2 * len(lagged) * float(np.log(root.diagonal()).sum())
-        errors = np.vstack([-gains, np.eye(n)])
         return Whitener(self.order, errors, np.linalg.inv(root).T, self._known, cost)

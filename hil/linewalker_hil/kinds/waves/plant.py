@@ -7,6 +7,7 @@ from linewalker.base.samples import Floats
 from linewalker.base.units import STANDARD_K
 from linewalker.kinds.line.site import LineSite
 from linewalker.kinds.line.waves.acoustics import Acoustics, operating_point, whole_line
+from linewalker.network.hydraulics import GAS_VISCOSITY_PA_S, darcy
 from linewalker_hil.kinds.line.plant import settled
 from linewalker_hil.kinds.waves.disturbances import WaveDisturbances, WaveTransducers
 from linewalker_hil.kinds.waves.ends import Ends
@@ -21,6 +22,7 @@ _FEWEST_REACHES, _MOST_REACHES = 200, 2000
 _DURATION_S = 180.0
 _USUAL_NOISE = {"pressure": 1.7e-4, "flow": 2.8e-3}  # of the reading
 _USUAL_NOISE_K = 0.1
+_WATER_PA_S = 1e-3
 
 
 class WavePlant:
@@ -102,13 +104,14 @@ class WavePlant:
         speed, diameter = speed * stated.speed_m_s, diameter * line.diameter
         is_gas, rho = line.fluid.phase == "gas", stated.density_kg_m3(point[1]) * density
         # A laminar boundary layer spreads a front over ν T² / R².
-        viscous_s = stated.viscosity_pa_s / rho * (2 * line.length / speed / diameter) ** 2
+        viscosity = line.fluid.viscosity or (GAS_VISCOSITY_PA_S if is_gas else _WATER_PA_S)
+        viscous_s = viscosity / rho * (2 * line.length / speed / diameter) ** 2
         spreading_s = min(viscous_s, 1.0) if given.spreading is None else given.spreading
         grid.spread_fronts(spreading_s, n)
         heights = self._site.network.links[0].heights_m(np.linspace(0, line.length, n + 1))
         fluid = (0.0, density / speed**2) if is_gas else (rho, 0.0)
-        darcy = friction * stated.darcy(point[0])
-        return PlantBore(line.length, diameter, speed, *fluid, (darcy, 0.0, 0.0), heights)
+        law = (friction * darcy(stated.pipe, point[0]), 0.0, 0.0)
+        return PlantBore(line.length, diameter, speed, *fluid, law, heights)
 
     def _position_m(self, fault: Fault) -> float:
         try:

@@ -10,12 +10,11 @@ from linewalker.base.units import STANDARD_K
 from linewalker.kinds.line.site import LineSite
 from linewalker.kinds.line.waves.acoustics import ISENTROPIC_RATIO
 from linewalker.network.gas import density_kg_m3
-from linewalker.network.hydraulics import GAS_VISCOSITY_PA_S
+from linewalker.network.hydraulics import GAS_VISCOSITY_PA_S, darcy
 from linewalker_core import line as core
 from linewalker_core.pipes import darcy_friction
 
 _SEGMENTS, _PAPER_SEGMENTS = 40, 10
-_USUAL_FRICTION = 0.02
 _USUAL_LIQUID_SPEED_M_S = 1100.0
 
 
@@ -123,7 +122,7 @@ def stated_pipe(
         rho0,
         rho1,
         speed,
-        1.0 if follows_flow else line.friction or _USUAL_FRICTION,
+        1.0 if follows_flow else darcy(site.network.links[0], 0.0),
         line.roughness or 0.0,
         viscosity if follows_flow else 0.0,
         line.leak.model,

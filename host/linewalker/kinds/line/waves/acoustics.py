@@ -9,18 +9,14 @@ from linewalker.base.units import STANDARD_K
 from linewalker.kinds.line.site import Line, LineSystem
 from linewalker.network.gas import density_kg_m3
 from linewalker.network.graph import Link
-from linewalker.network.hydraulics import GRAVITY
+from linewalker.network.hydraulics import GRAVITY, darcy, density_law
 from linewalker.network.volumes import GAS_PA
 from linewalker.site.fluid import Fluid
-from linewalker_core.pipes import darcy_friction
 
 # The wall, dissolved air and the temperature all move a stated speed by some per cent.
 _STATED_SPEED_SD, _GUESSED_SPEED_SD = 0.035, 0.11
 _USUAL_SPEED_M_S = {False: 1150.0, True: 390.0}  # of a liquid, and of a gas
-_USUAL_VISCOSITY_PA_S = {False: 1e-3, True: 1.2e-5}
 _USUAL_VELOCITY_M_S = {False: 1.5, True: 5.0}
-_USUAL_DENSITY_KG_M3 = 900.0
-_USUAL_FRICTION = 0.017
 ISENTROPIC_RATIO = 1.2  # of a line gas's sound speed to its isothermal one
 _LEAST_PA = 1e4  # so that an emptied line still has a density
 
@@ -45,21 +41,10 @@ class Acoustics:
     speed_m_s: float
     speed_sd: float
 
-    @property
-    def viscosity_pa_s(self) -> float:
-        return self.pipe.fluid.viscosity or _USUAL_VISCOSITY_PA_S[self.pipe.fluid.is_gas]
-
     def density_kg_m3(self, pressure_pa: float) -> float:
         if self.pipe.fluid.is_gas:
             return max(pressure_pa, _LEAST_PA) / self.speed_m_s**2
-        return self.pipe.fluid.density or _USUAL_DENSITY_KG_M3
-
-    def darcy(self, flow_kg_s: float) -> float:
-        pipe = self.pipe
-        if pipe.friction or pipe.roughness_m is None:
-            return pipe.friction or _USUAL_FRICTION
-        reynolds = abs(flow_kg_s) * pipe.diameter_m / (pipe.area_m2 * self.viscosity_pa_s)
-        return darcy_friction(max(reynolds, 2300.0), pipe.roughness_m / pipe.diameter_m)
+        return density_law(self.pipe.fluid, pressure_pa, STANDARD_K)[0]
 
     def flow_kg_s(self, start_pa: float, end_pa: float) -> float:
         """The steady flow that these pressures drive."""
@@ -68,7 +53,7 @@ class Acoustics:
         drive = 2 * pipe.diameter_m * density * abs(loss) / pipe.length_m
         flow = pipe.area_m2 * density
         for _ in range(4):
-            flow = pipe.area_m2 * math.sqrt(drive / self.darcy(flow))
+            flow = pipe.area_m2 * math.sqrt(drive / darcy(pipe, flow))
         return math.copysign(flow, loss)
 
     def usual_flow_kg_s(self, pressure_pa: float) -> float:
@@ -80,7 +65,7 @@ class Acoustics:
 
     def fading(self, flow_kg_s: float, pressure_pa: float) -> float:
         """The logarithm of what friction leaves of a front: -f V L / (2 D a)."""
-        drag = self.darcy(flow_kg_s) * self.velocity_m_s(flow_kg_s, pressure_pa)
+        drag = darcy(self.pipe, flow_kg_s) * self.velocity_m_s(flow_kg_s, pressure_pa)
         return -drag * self.pipe.length_m / (2 * self.pipe.diameter_m * self.speed_m_s)
 
 

@@ -11,9 +11,9 @@ import scipy
 
 from linewalker.base.samples import Floats
 from linewalker.kinds.line.waves.fronts import Heard
-from linewalker.kinds.line.waves.matched import without_line
 from linewalker.kinds.line.waves.transit import SURE_SDS, Transit
 from linewalker.signals.held import bridged
+from linewalker.signals.spectrum import straight_lines, without_line
 
 _MOST_REFLECTED = 0.6
 _LEAST_ALIKE = 0.6  # of a front's energy that the copy explains, after spreading on its way
@@ -36,7 +36,7 @@ def _reflections(heard: Heard, ages: int) -> Floats:
     left = bridged(heard.observer.leaving(heard.t_s))[:end]
     left = np.append(np.zeros(max(ages - start, 0)), left)[start - end - ages :]
     left = np.convolve(left, shape.whitener, "valid")
-    line = np.linalg.qr(np.vander(np.arange(len(front)), 2))[0]
+    line = straight_lines(len(front))
     energy = np.correlate(left**2, np.ones(len(front)))
     energy = (energy - sum(np.correlate(left, column) ** 2 for column in line.T)).clip(1e-9)
     overlap = np.correlate(left, front)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cache
 from itertools import product
 from typing import NamedTuple
 
@@ -9,9 +10,10 @@ import numpy as np
 import scipy
 
 from linewalker.base.samples import Floats
-from linewalker.kinds.line.waves.matched import Peak, extent_rows, without_line
+from linewalker.kinds.line.waves.matched import Peak, extent_rows
 from linewalker.kinds.line.waves.observers import Observer
 from linewalker.kinds.line.waves.recording import BLUR_ROWS
+from linewalker.signals.spectrum import without_line
 
 _MISFIT = 0.2  # of a front's energy that its shape may leave unexplained
 _NOISE_ALLOWED = 1.5  # times the noise's usual energy
@@ -152,8 +154,12 @@ def fit_front(first: Heard, second: Heard, guess_s: float, slowest_s: float) -> 
     parts = (slice(1, 1 + len(windows[0].start)), slice(1 + len(windows[0].start), None))
     both = list(zip(windows, parts, strict=True))
 
+    @cache  # most steps of the Jacobian move only one station's unknowns
+    def errors_of(window: _FrontWindow, opening: float, *own: float) -> Floats:
+        return window.errors(opening * guess_s, np.array(own))
+
     def errors(x: Floats) -> Floats:
-        return np.concatenate([window.errors(x[0] * guess_s, x[part]) for window, part in both])
+        return np.concatenate([errors_of(window, x[0], *x[part]) for window, part in both])
 
     fit = scipy.optimize.least_squares(
         errors,

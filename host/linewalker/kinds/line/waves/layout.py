@@ -151,8 +151,8 @@ def exceptions(routes: Sequence[Route]) -> str:
             unheard += sorted(branch.beyond.outlets) * (not is_heard)
     valves = [pipework.links[i].name for i in sorted(heard & pipework.lumps)]
     text = (
-        f" A wave from where flow leaves for {first_few(dict.fromkeys(unheard))} may be a valve "
-        "that opens, so it raises no alarm: a leak there needs flow meters, or a transducer beyond."
+        f" A wave from the branch to {first_few(dict.fromkeys(unheard))} raises no alarm, as a "
+        "valve may have opened there. A transducer on that branch would tell the two apart."
     )
     through = f" A wave must pass {first_few(valves)}, which may weaken it, or stop it when shut."
     return text * bool(unheard) + through * bool(valves)

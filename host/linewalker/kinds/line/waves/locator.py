@@ -8,16 +8,18 @@ from linewalker.kinds.line.waves.design import longest_transit_s
 from linewalker.kinds.line.waves.fronts import Front
 from linewalker.kinds.line.waves.layout import Layout, Middle
 from linewalker.kinds.line.waves.leaks import WaveLeaks
+from linewalker.kinds.line.waves.matched import QUIET_ROWS
 from linewalker.kinds.line.waves.recording import Recording
 from linewalker.kinds.line.waves.residuals import End
 from linewalker.kinds.line.waves.route import Route, WaveStation
 from linewalker.kinds.line.waves.stretch import Stretch
+from linewalker.kinds.line.waves.transit import SURE_SDS
 
 SEARCH_S = 3.0  # between searches
 _KEPT_TRANSITS, _KEPT_S = 7, 360.0  # a search looks back over echoes, and a measurement further
 _UNEVEN_SPEED = 0.005  # between the stretches of one line
 _BESIDE = 0.15  # of a stretch across a station: a leak further from it is its neighbours' to find
-_LEAST_FELT, _LEVEL_ROWS = 0.3, 15  # of that leak's front, between means of so many rows
+_LEAST_FELT = 0.3  # of that leak's front
 
 
 class Locator:
@@ -88,9 +90,9 @@ class Locator:
             return False
         # It must have felt the fall first; two moves outside would reach it last.
         passed_s = source.onset_s + front.opening_s / 2 + away * time_s
-        margin_s = front.opening_s + 3 * source.share_sd * time_s + middle.station.spacing_s
+        margin_s = front.opening_s + SURE_SDS * source.share_sd * time_s + middle.station.spacing_s
         t_s = passed_s + np.array([[-1.0], [1.0]]) * (
-            margin_s + stretch.period_s * np.arange(_LEVEL_ROWS)
+            margin_s + stretch.period_s * np.arange(QUIET_ROWS)
         )
         felt = self.recording.read(middle.station.inner.column, t_s.ravel())
         before, after = felt.reshape(2, -1).mean(axis=1)

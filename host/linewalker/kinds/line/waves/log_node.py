@@ -13,12 +13,12 @@ from linewalker.kinds.line.waves.layout import SLOWEST_HZ, Layout
 from linewalker.kinds.line.waves.trigger import Test, design_tests, trigger_program
 from linewalker.signals.even import EvenResampler
 from linewalker.signals.held import carried
+from linewalker.signals.spectrum import LEAST_NOISE_PA
 from linewalker_core.detector import IDLE_SAMPLES
 from linewalker_core.fixed import FixedEngine
 
 _RUN = 16  # intervals, which show a log's rate
 JITTER = 1.05
-_LEAST_SD_PA = 1.0
 _CODES_A_SD = 2  # of the keenest test, so that rounding costs it nothing
 
 
@@ -92,7 +92,7 @@ class LogNode:
         for k, designed in enumerate(self._designed):
             test = designed.learned(dict(zip(columns, samples.T, strict=True)))
             if test and (k not in self.tests or 2 * test.sd_pa < self.tests[k].sd_pa):
-                self.tests[k], changed = replace(test, sd_pa=max(test.sd_pa, _LEAST_SD_PA)), True
+                self.tests[k], changed = replace(test, sd_pa=max(test.sd_pa, LEAST_NOISE_PA)), True
         if changed:
             tests = list(self.tests.values())
             self._code_pa = min(test.sd_pa for test in tests) / _CODES_A_SD

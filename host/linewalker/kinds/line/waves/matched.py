@@ -20,7 +20,7 @@ from linewalker.kinds.line.waves.recording import BLUR_ROWS
 from linewalker.kinds.line.waves.transit import SURE_SDS
 from linewalker.signals.held import bridged
 from linewalker.signals.noise import robust_sd
-from linewalker.signals.spectrum import NoiseSpectrum
+from linewalker.signals.spectrum import NoiseSpectrum, without_line
 
 LEAST_SDS = 4.0  # at each of two stations
 SLOWEST_OPENING_S = 2.0  # a slower front is lost in the wander of the ends
@@ -43,11 +43,6 @@ def extent_rows(opening_s: float, lasting_s: float, period_s: float) -> tuple[in
     return math.ceil(OPENINGS_BEFORE * opening + QUIET_ROWS), math.ceil(
         opening + lasting + QUIET_ROWS / 2
     )
-
-
-def without_line(values: Floats) -> Floats:
-    x = np.linspace(-1, 1, len(values))
-    return np.asarray(values - values.mean() - x * (x @ values) / (x @ x))
 
 
 class KnownWave(NamedTuple):

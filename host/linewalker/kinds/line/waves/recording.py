@@ -12,7 +12,15 @@ from linewalker.base.samples import Floats
 # A quintic B-spline smooths alike wherever between two rows it is read, to 0.1 % in the band.
 _ORDER = 5
 BLUR_ROWS = math.sqrt((_ORDER + 1) / 12 + 1 / 12)  # its deviation, with that of a row's mean
-_EDGE_ROWS = 3
+_EDGE_ROWS = (_ORDER + 1) // 2
+_SAME_PHASE = 1e-3  # of a row
+
+
+def _spline(values: Floats, rows: Floats, outside: float) -> Floats:
+    smoothed: Floats = scipy.ndimage.map_coordinates(
+        values, rows[None], order=_ORDER, prefilter=False, mode="grid-constant", cval=outside
+    )
+    return smoothed
 
 
 class Recording:
@@ -59,11 +67,15 @@ class Recording:
         if not kept or not len(kept.values):
             return np.full(len(t_s), np.nan)
         rows = (t_s - kept.origin_s) / kept.period_s - kept.first
-        values: Floats = scipy.ndimage.map_coordinates(
-            kept.values, rows[None], order=_ORDER, prefilter=False, mode="grid-constant",
-            cval=np.nan,
-        )  # fmt: skip
-        return values
+        near = np.arange(1 - _EDGE_ROWS, _EDGE_ROWS + 1)
+        if len(rows) < len(near) or np.ptp(rows - np.arange(len(rows))) > _SAME_PHASE:
+            return _spline(kept.values, rows, np.nan)
+        # Times a row apart, as a log's are, all take the same weights, which is far quicker.
+        first = math.floor(rows[0])
+        needed = np.arange(first + near[0], first + near[-1] + len(rows))
+        values = kept.values.take(needed, mode="clip")
+        values[(needed < 0) | (needed >= len(kept.values))] = np.nan
+        return np.correlate(values, _spline(np.ones(1), rows[0] - first - near, 0.0))
 
     def rows(self, column: int, start_s: float, end_s: float) -> Floats:
         """Those that are kept of this span."""
