@@ -65,6 +65,12 @@ class PlayedBoard:
             pass
 
 
+def demand_write(channel, target, ramp_s):
+    """The address and registers that move a demand to `target`, in the channel's own unit."""
+    words = struct.unpack(">4H", struct.pack(">2f", target, ramp_s))
+    return registers.DEMANDS + registers.DEMAND_WORDS * channel, list(words)
+
+
 def growing_noise(program, rng, rows):
     """From a count or two about rest, up to full scale, and back."""
     rest = np.array(program["rest"][: program["inputs"]]) + 32768

@@ -7,8 +7,8 @@ from pathlib import Path
 from linewalker.monitor.buses import Unit
 from linewalker.monitor.gather import Gatherer
 from linewalker.nodes.design import NodeDesign
+from linewalker.nodes.polls import character_s
 from linewalker.site.file import Site
-from linewalker.site.node import Node
 from linewalker_hil.scenario import Fault, Scenario
 from linewalker_hil.virtual import VirtualSite
 from linewalker_hil.virtual_node import NodeBoard
@@ -50,7 +50,7 @@ class HarnessedSite(VirtualSite):
             return max((fault.link_size for fault in present(name)), default=0.0)
 
         wire.corrupt, wire.latency_s, wire.jitter_s = size("corrupt"), size("late"), size("jitter")
-        wire.byte_s = max(map(_byte_s, self.site.nodes)) if present("paced") else 0.0
+        wire.byte_s = max(map(character_s, self.site.nodes)) if present("paced") else 0.0
         self._dead = {fault.node for fault in present("dead")}
         units: list[Unit] = [*self.site.nodes, *self.site.monitor.instruments]
         wire.dead = {unit.unit for unit in units if unit.name in self._dead}
@@ -72,7 +72,3 @@ class HarnessedSite(VirtualSite):
             return stopped()
 
         super().run(disturb_unless_stopped)
-
-
-def _byte_s(node: Node) -> float:
-    return (9 + (node.parity != "none") + node.stop_bits) / node.baud

@@ -190,7 +190,7 @@ class TestFlashedBoard:
         injected = InjectedBoard(harness.port, design.node, lox.digest(), PATIENCE_S)
         with NodeLink(harness.port, design.node, PATIENCE_S) as link:
             assert lock_step(injected, link, frames).samples == 200
-            assert link.block(1, 8)[1] == pytest.approx(frames.mean(axis=0), abs=1 / 256)
+            assert link.blocks([1], 8)[0].codes == pytest.approx(frames.mean(axis=0), abs=1 / 256)
 
     def test_a_flash_that_is_cut_short_leaves_the_old_version(self, board, lox):
         pico, harness, design = board
@@ -283,7 +283,7 @@ def test_each_converter_gives_its_inputs_to_the_right_channels(image, adc, last_
         NodeLink(board.port, design.node, PATIENCE_S) as link,
     ):
         status = lock_step(board, link, frames)
-        assert link.block(1, 3)[1] == pytest.approx(frames.mean(axis=0), abs=20)
+        assert link.blocks([1], 3)[0].codes == pytest.approx(frames.mean(axis=0), abs=20)
         assert (status.samples, link.status().samples, status.last_event) == (50, 50, 0)
         assert not board.harness.converter.abuses
 

@@ -9,12 +9,13 @@ import pytest
 
 from linewalker.kinds.table import design_nodes
 from linewalker.nodes.bundle import build_bundle
-from linewalker.nodes.readout import channel_health, demand_write
+from linewalker.nodes.readout import channel_health
 from linewalker.nodes.wiring import wire
 from linewalker.sources.modbus.frames import sealed
 from linewalker_core import plan as plans
 from linewalker_core import registers
 from peers import on_micropython
+from played import demand_write
 from wired_sites import line_site, wave_node
 
 SECOND = """

@@ -11,7 +11,7 @@ from pymodbus.client import ModbusSerialClient
 from linewalker.base.errors import RunError
 from linewalker.kinds.table import design_nodes
 from linewalker.nodes.link import NodeLink
-from linewalker.nodes.readout import channel_health, demand_write
+from linewalker.nodes.readout import channel_health
 from linewalker_core import plan as plans
 from linewalker_core import registers
 from linewalker_hil.rig import lock_step
@@ -19,6 +19,7 @@ from linewalker_hil.target import open_target
 from linewalker_tools.register_page import register_page
 from manifolds import leak, manifold, samples
 from peers import ROOT
+from played import demand_write
 
 
 def test_a_demand_follows_its_ramp_and_bad_commands_change_nothing():
@@ -39,7 +40,9 @@ def test_a_demand_follows_its_ramp_and_bad_commands_change_nothing():
         assert struct.unpack(">f", struct.pack(">2H", *words)) == (200,)
         with NodeLink(node.port, design.node) as link:
             status = lock_step(node, link, frames[1000:1600])
-            means = [design.converter.values(link.block(n, width)[1])[k] for n in (5, 6, 7, 8)]
+            means = [
+                design.converter.values(link.blocks([n], width)[0].codes)[k] for n in (5, 6, 7, 8)
+            ]
     assert means == pytest.approx([250, 237.5, 212.5, 200], abs=0.1)
     assert status.cover == registers.COVER_MOVING
 

@@ -43,12 +43,14 @@ def test_a_node_reports_what_the_host_engine_does(lox, lox_design, runtime):
         sample = registers.number(record, registers.EVENT_SAMPLE, 3)
         verdicts = Verdicts(lox_design)
         alarm_s = (sample - 1) / 1000
-        verdicts.add(record, alarm_s, lox_design.captured(link.capture(sample, 8), alarm_s))
+        words = link.read(link.find_capture(sample) + registers.CAPTURE_CODES, 512 * 8)
+        capture = np.array(words, np.uint16).reshape(-1, 8)
+        verdicts.add(record, alarm_s, lox_design.captured(capture, alarm_s))
         assert verdicts.log.events[0].to_json() == diagnose(lox, [block]).events[0].to_json()
 
         first = sample - 1 - registers.CAPTURE_BEFORE
-        assert np.array_equal(link.capture(sample, 8), codes[first : first + 512])
-        last_sample, means = link.block(3, 8)
+        assert np.array_equal(capture, codes[first : first + 512])
+        ((last_sample, means, _),) = link.blocks([3], 8)
         assert last_sample == 600
         assert means == pytest.approx(codes[400:600].mean(axis=0), abs=1 / 256)
         readings = ModbusSerialClient.convert_from_registers(

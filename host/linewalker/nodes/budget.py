@@ -127,7 +127,7 @@ def check_budget(site: Site, node: Node, board: BoardSpec, plan: dict[str, Any])
         )
         raise site.refusal(f'node "{node.name}".rate', cause)
     words = registers.BLOCK_MEANS + 2 * len(plan["channels"])
-    read_s = exchange_s(node.baud, node.parity, node.stop_bits, words)
+    read_s = exchange_s(node, words)
     if read_s > plan["block"] * plan["period_us"] / 1e6:
         cause = (
             f"reading a block of means takes {1000 * read_s:.0f} ms at {node.baud} baud, which is "

@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 
 from linewalker.base.errors import RunError
 from linewalker.base.samples import Floats
-from linewalker.nodes.converter import Codes
 from linewalker.nodes.readout import block_means
 from linewalker.site.node import Node
 from linewalker.sources.modbus.bus import MAX_READ, Bus, NoReply, ReadShape, Refused, node_shapes
@@ -200,11 +199,6 @@ class NodeLink:
         """An event's record, unless it has been overwritten."""
         return self._records(reg.EVENTS, reg.EVENT_SLOTS, reg.EVENT_WORDS, [number])[0]
 
-    def block(self, number: int, channels: int) -> tuple[int, Floats] | None:
-        """A block's last sample and its mean codes, unless it has been overwritten."""
-        block = self.blocks([number], channels)[0]
-        return (block.sample, block.codes) if block else None
-
     def blocks(self, numbers: Sequence[int], channels: int) -> list[NodeBlock | None]:
         """Consecutive blocks, in as few requests as will hold them."""
         width = reg.BLOCK_MEANS + 2 * channels
@@ -220,16 +214,6 @@ class NodeLink:
         return [
             r if reg.number(r, 0, 2) == n else None for r, n in zip(records, numbers, strict=True)
         ]
-
-    def capture(self, sample: int, channels: int) -> Codes | None:
-        """The frames around the alarm at this sample, if the node has them complete."""
-        address = self.find_capture(sample)
-        if address is None:
-            return None
-        words = self.read(address + reg.CAPTURE_CODES, reg.CAPTURE_FRAMES * channels)
-        if self.find_capture(sample) != address:
-            return None
-        return np.array(words, np.uint16).reshape(-1, channels)
 
     def find_capture(self, sample: int) -> int | None:
         """The address of that alarm's capture. Ask again after reading it: it can be replaced."""

@@ -4,15 +4,20 @@ from typing import Any
 
 from linewalker.nodes.design import NodeDesign
 from linewalker.site.file import Site
+from linewalker.site.node import Node
+from linewalker.site.wiring import TransducerBus
 
 _TURNAROUND_S = 0.005  # that a transducer is taken to need before it replies
 _MOST_LOAD = 0.8
 
 
-def exchange_s(baud: int, parity: str, stop_bits: int, words: int) -> float:
+def character_s(link: Node | TransducerBus) -> float:
+    return (9 + (link.parity != "none") + link.stop_bits) / link.baud
+
+
+def exchange_s(link: Node | TransducerBus, words: int) -> float:
     """How long one read holds a bus: both frames, and the silence after each."""
-    character_s = (9 + (parity != "none") + stop_bits) / baud
-    return (13 + 2 * words) * character_s + 2 * max(3.5 * character_s, 0.00175)
+    return (13 + 2 * words) * character_s(link) + 2 * max(3.5 * character_s(link), 0.00175)
 
 
 def bus_plan(site: Site, design: NodeDesign) -> dict[str, Any] | None:
@@ -24,7 +29,7 @@ def bus_plan(site: Site, design: NodeDesign) -> dict[str, Any] | None:
     ]
     if not polled:
         return None
-    longest_s = exchange_s(bus.baud, bus.parity, bus.stop_bits, 2) + _TURNAROUND_S
+    longest_s = exchange_s(bus, 2) + _TURNAROUND_S
     load = sum(longest_s / modbus.every for _, _, modbus in polled)
     if load > _MOST_LOAD:
         _, channel, _ = min(polled, key=lambda entry: entry[2].every)

@@ -1,6 +1,5 @@
-"""Reads a node's registers about its channels, and words its commands. It does no I/O."""
+"""Reads a node's registers about its channels. It does no I/O."""
 
-import struct
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -67,9 +66,3 @@ def channel_finding(record: Sequence[int]) -> ChannelFinding | None:
 def node_evidence() -> dict[str, str]:
     """A channel check's record holds no figures."""
     return {"found_by": "the node's channel checks"}
-
-
-def demand_write(channel: int, target: float, ramp_s: float) -> tuple[int, list[int]]:
-    """The address and registers that move a demand to `target`, in the channel's own unit."""
-    words = struct.unpack(">4H", struct.pack(">2f", target, ramp_s))
-    return reg.DEMANDS + reg.DEMAND_WORDS * channel, list(words)

@@ -1,14 +1,13 @@
 """What a fast transducer hears on a real line, besides leaks and moves."""
 
-import math
 from typing import Annotated
 
 import numpy as np
 from pydantic import Field
-from scipy.signal import lfilter
 
 from linewalker.base.samples import Floats
 from linewalker.site.tables import Fraction, Instant, Table, si
+from linewalker_hil.kinds.feed.disturbances import Coloured
 
 Swing = Annotated[float, si("Pa", difference=True), Field(ge=0)]
 Hertz = Annotated[float, si("Hz"), Field(gt=0, le=1e4)]
@@ -35,22 +34,6 @@ class WaveDisturbances(Table):
     outlet_loss: Share = 0.1
 
 
-class ColouredNoise:
-    """Columns of unit deviation, with a first-order spectrum."""
-
-    def __init__(self, steps: float, columns: int, rng: np.random.Generator) -> None:
-        self._keep, self._rng = math.exp(-1 / steps), rng
-        self._state = np.zeros((1, columns))
-
-    def take(self, rows: int) -> Floats:
-        white = self._rng.standard_normal((rows, self._state.shape[1]))
-        if not rows:
-            return white
-        gain = math.sqrt(1 - self._keep**2)
-        values, self._state = lfilter([gain], [1, -self._keep], white, axis=0, zi=self._state)
-        return np.asarray(values)
-
-
 class WaveTransducers:
     """What each pressure transducer adds. Ripple is too fine for the grid, so it is added here."""
 
@@ -63,12 +46,12 @@ class WaveTransducers:
         self._hum = given.hum * rng.uniform(0.5, 1.5, count)
         self._hum_phase = rng.uniform(0, 2 * np.pi, count)
         self._ripple = given.ripple * np.exp(-at_m / _RIPPLE_REACH_M)
-        self._eddies = ColouredNoise(1 / (2 * np.pi * _EDDY_HZ * period_s), count, rng)
+        self._eddies = Coloured(1 / (2 * np.pi * _EDDY_HZ), period_s, count, rng)
 
     def read(self, t_s: Floats, pressures: Floats) -> Floats:
         given, values = self._given, pressures * self._gains
         if given.eddies:
-            values += given.eddies * self._eddies.take(len(t_s))
+            values += given.eddies * self._eddies(len(t_s))
         if given.hum:
             # The grid is never quite on its frequency.
             values += self._hum * _sine((given.mains + 0.02) * t_s[:, None] + self._hum_phase)

@@ -9,7 +9,8 @@ from linewalker.base.samples import Floats
 from linewalker.base.units import split_quantity
 from linewalker.kinds.line.site import LineSite
 from linewalker.site.channel import SI_UNITS
-from linewalker_hil.kinds.waves.disturbances import WANDER_S, ColouredNoise, WaveDisturbances
+from linewalker_hil.kinds.feed.disturbances import Coloured
+from linewalker_hil.kinds.waves.disturbances import WANDER_S, WaveDisturbances
 from linewalker_hil.scenario import Move, Scenario, eased
 
 _ENDS = ("inlet", "outlet")
@@ -37,7 +38,7 @@ class Ends:
         # The pressures behind the two ends, and then their openings.
         self._held = np.array([pressures[0] + drops[0], pressures[1] - drops[1], 1.0, 1.0])
         self._wander = given.wander
-        self._noise = ColouredNoise(WANDER_S / step_s, 2, rng)
+        self._noise = Coloured(WANDER_S, step_s, 2, rng)
         self._moves: list[tuple[Move, int, float]] = []
         for move in sorted(scenario.moves, key=lambda move: move.start):
             end = _end(site, scenario, move)
@@ -66,7 +67,7 @@ class Ends:
             if not len(t_s) or move.start > t_s[-1]:
                 break
             values[:, column] += (target - values[:, column]) * eased(t_s, move.start, move.ramp)
-        values[:, :2] += self._wander * self._noise.take(len(t_s))
+        values[:, :2] += self._wander * self._noise(len(t_s))
         values[:, 2:] = values[:, 2:] / np.sqrt(self._resistances)
         return values
 

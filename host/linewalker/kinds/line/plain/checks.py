@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from linewalker.base.diagnosis import Cover
-from linewalker.base.events import Event, percent, span
+from linewalker.base.events import Event, first_few, percent, span
 from linewalker.base.samples import Block, Floats, Quality
 from linewalker.base.section import Section
 from linewalker.kinds.line.plain.balance import Balance
@@ -25,7 +25,6 @@ from linewalker.tightness.watch import ShutInWatch
 _SHORTEST_TICK_S, _TICKS_A_CROSSING = 0.5, 12
 _STANDS_IN_TICKS = 12  # for a channel that is logged less often than the others
 _OVERRANGE = 0.25  # of the span: a value farther below the range is a fault's code
-_MOST_NAMED = 6
 
 
 class PlainChecks:
@@ -158,24 +157,18 @@ class PlainChecks:
             titles.setdefault(percent(balance.share), []).append(balance.zone.title)
         for share, alike in titles.items():
             finds = f"At best {share} of the flow; meter noise raises this"
-            rows.append(["Balance", _listed(alike, "; ", "sections"), finds])
+            rows.append(["Balance", first_few(alike), finds])
         zones = [each.zone for each in (*self.balances, self._unmetered) if each]
         if taps := list(dict.fromkeys(n for zone in zones for n in zone.names[len(zone.meters) :])):
             finds = "A sudden loss of about a third of the flow"
-            rows.append(["Rupture", _listed(taps, ", ", "pressures"), finds])
+            rows.append(["Rupture", first_few(taps), finds])
         if self._shut_in and self._shut_in.can_be_shut:
             rows.append(["Tightness", "Each shut section", "A fall that cooling does not explain"])
         for check, finds in dict.fromkeys((row[0], row[2]) for row in on_nodes):
             alike = [row[1] for row in on_nodes if (row[0], row[2]) == (check, finds)]
-            rows.append([check, _listed(alike, "; ", "sections"), finds])
+            rows.append([check, first_few(alike), finds])
         text = "" if self.balances else "A balance needs a flow meter at every end of a section."
         return Section("Balance, rupture and tightness checks", text, rows if rows[1:] else ())
 
     def sections(self) -> list[Section]:
         return balance_sections(self.figures().get("balances", []), self._wording)
-
-
-def _listed(names: list[str], between: str, things: str) -> str:
-    if len(names) > _MOST_NAMED:
-        return f"{len(names)} {things}: {between.join([*names[:2], 'and so on'])}"
-    return between.join(names)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from linewalker.base.diagnosis import Capability
-from linewalker.base.events import distance, rounded
+from linewalker.base.events import distance, first_few, rounded
 from linewalker.base.section import Section
 from linewalker.kinds.line.site import AnyLineSite
 from linewalker.kinds.line.waves.acoustics import operating_point
@@ -28,7 +28,6 @@ from linewalker.kinds.line.waves.trigger import design_tests
 from linewalker.signals.spectrum import SEGMENT, NoiseSpectrum
 
 _TITLE = "Pressure waves"
-_MOST_NAMED = 4
 _SUPPOSED_HZ = 100.0  # for a site whose nodes are slow
 _WANDER_PA, _WANDER_S = 1000.0, 1.0  # of the pressure at a pump or a regulator
 _PAIR_S = 0.1  # the way between a suggested pair's transducers
@@ -60,9 +59,9 @@ def assess_waves(site: AnyLineSite) -> Capability:
             f"Detecting pressure waves needs {least_hz} Hz or more, from nodes or in a "
             f"log; this site's nodes are slower. At {hz:g} Hz they would be detected"
         )
-    stations = layout.stations
-    routes = [route for route, middle in layout.routes.items() if not middle]
-    text += f" at {_listed(layout)}.{_stretches(layout, logged)}"
+    stations, routes = layout.stations, layout.neighbours
+    named = (s.name + f" ({distance(s.spacing_m)} apart)" * s.is_pair for s in stations)
+    text += f" at {first_few(named)}.{_stretches(layout, logged)}"
     figures: dict[str, Any] = {"live": is_live, "stations": [s.name for s in stations]}
     figures["stretches"] = [
         {"between": [station.name for station in route.stations], "through": route.names}
@@ -115,14 +114,6 @@ def _stretches(layout: Layout, logged: Layout) -> str:
     return text + exceptions(routes)
 
 
-def _listed(layout: Layout) -> str:
-    stations = layout.stations
-    if len(stations) > _MOST_NAMED:
-        return f"{len(stations)} stations, from {stations[0].name} to {stations[-1].name}"
-    apart = (f" ({distance(s.spacing_m)} apart)" * s.is_pair for s in stations)
-    return "; ".join(station.name + text for station, text in zip(stations, apart, strict=True))
-
-
 def _advice(stations: list[WaveStation]) -> str:
     if all(station.is_pair for station in stations):
         return ""
@@ -144,10 +135,8 @@ def _layouts(routes: list[Route]) -> dict[str, list[_Case]]:
             _Case(r, [s if s.is_pair else replace(s, **pair) for s in r.stations]) for r in routes
         ]
     longest = max(routes, key=lambda route: route.length_m)
-    (first, second), (pipe, at_m) = (
-        longest.stations,
-        longest.pipework.site_place(longest.place(0.5)),
-    )
+    first, second = longest.stations
+    pipe, at_m = longest.pipework.site_place(longest.place(0.5))
     name = f"a further {'pair' if first.is_pair else 'station'} at {distance(at_m)}"
     halves = [_Case(longest, [first, other], 0.5) for other in (first, second)]
     others = [case for case in cases if case.route is not longest]

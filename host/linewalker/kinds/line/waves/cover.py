@@ -19,12 +19,6 @@ _FRESH_S = 30.0  # a search that is older says nothing of the line now
 _LEAST_VELOCITY_M_S = 0.1  # below which a share of the flow means little
 
 
-def triggering_pa(triggers: Triggers, column: int, opening_s: float) -> float:
-    """With no test yet, everything is searched."""
-    firing = [t.firing_pa(opening_s / period_s) for t, period_s in triggers if t.inner == column]
-    return min(firing, default=0.0)
-
-
 def _smallest_kg_s(
     stretch: Stretch, triggers: Triggers, opening_s: float, *, lately: bool
 ) -> float:
@@ -32,7 +26,13 @@ def _smallest_kg_s(
     ratios = stretch.threshold_ratios() if lately else [1.0, 1.0]
     for end, observer, ratio in zip(stretch.ends, stretch.observers(), ratios, strict=True):
         sds_pa.append(ratio * step_sd_pa(observer, end.shapes, opening_s, stretch.period_s))
-        firing_pa.append(triggering_pa(triggers, end.station.inner.column, opening_s))
+        own = [
+            (test, period_s)
+            for test, period_s in triggers
+            if test.inner == end.station.inner.column
+        ]
+        # With no test yet, everything is searched.
+        firing_pa.append(min((t.firing_pa(opening_s / s) for t, s in own), default=0.0))
     transit = stretch.transit
     return smallest_kg_s(stretch.route, sds_pa, firing_pa, transit.fading) * transit.slowness
 

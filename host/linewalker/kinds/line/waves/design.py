@@ -38,9 +38,14 @@ _USUAL_NOISE = 1e-4  # of a transducer's usual pressure, in a conversion
 _LEARNED_S = 600.0  # of a healthy log
 
 
-def row_s(layout: Layout) -> float:
-    """The period of history that suits its shortest route."""
-    transit_s = min(route.stated_s for route in layout.routes)
+def row_s(layout: Layout, *, on_nodes: bool = False) -> float:
+    """The period of history that suits the shortest route.
+
+    Fine rows hide a slow front, so in a log a short route gets no more of them than it needs.
+    """
+    times_s = [route.stated_s for route in layout.neighbours]
+    transit_s = min(max(times_s), min(times_s) * _TRANSIT_ROWS / FEWEST_TRANSIT_ROWS)
+    transit_s = min(times_s) if on_nodes else transit_s
     if transit_s > _LONG_TRANSIT_S:
         return _ROWS_S[-1]
     return max(s for s in _ROWS_S[:-1] if s <= max(transit_s / _TRANSIT_ROWS, _ROWS_S[0]))
@@ -76,7 +81,7 @@ class Listeners:
 
     @property
     def row_s(self) -> float:
-        return max(row_s(self.layout), self._finest_s)
+        return max(row_s(self.layout, on_nodes=True), self._finest_s)
 
     def tests(self, node: Node) -> tuple[list[Test], int]:
         """The node's, for the noise that the site states, and its conversions in a sample."""

@@ -47,7 +47,8 @@ class Layout:
         self._made: dict[_Leg, Route] = {}
         stations = self._group(transducers)
         self.routes = self.routes_between(stations)
-        self.sides = [station for route in self.routes for station in route.stations]
+        self.neighbours = [route for route, middle in self.routes.items() if not middle]
+        self.sides = [station for route in self.neighbours for station in route.stations]
         used = {station.name for station in self.sides}
         self.stations = [station for station in stations if station.name in used]
         self.transducers = [t for station in self.stations for t in station.transducers]
@@ -89,9 +90,8 @@ class Layout:
         for start, k in at.items():
             for end, (_, way) in pipework.ways(start, at, stations[k].way).items():
                 if at.get(end, -1) > k:
-                    legs.append(
-                        _Leg((stations[k].facing(start), stations[at[end]].facing(end)), way)
-                    )
+                    ends = stations[k].facing(start), stations[at[end]].facing(end)
+                    legs.append(_Leg(ends, way))
         times_s = {leg: pipework.time_s(leg.way) for leg in legs}
         # From suction to discharge is no stretch of the line.
         yard_s = _ONE_STATION * max(times_s.values(), default=0.0)
@@ -104,12 +104,8 @@ class Layout:
         return routes
 
     def _across(self, middle: WaveStation, legs: list[_Leg]) -> dict[Route, Middle]:
-        outward = [
-            _Leg((leg.stations[::step][0], leg.stations[::step][1]), leg.way[::step])
-            for leg in legs
-            for step in (1, -1)
-            if leg.stations[::step][0].name == middle.name
-        ]
+        both_ways = [*legs, *(_Leg((b, a), way[::-1]) for (a, b), way in legs)]
+        outward = [leg for leg in both_ways if leg.stations[0].name == middle.name]
         joined, shares, time_s = {}, {}, self.pipework.time_s
         for ((near, first), back), ((far, second), on) in combinations(outward, 2):
             if set(back).isdisjoint(on) and first.name != second.name:
@@ -141,18 +137,18 @@ def where_timed(routes: Sequence[Route]) -> str:
 
 def exceptions(routes: Sequence[Route]) -> str:
     """Sentences on where a wave tells nothing, although it is between two stations."""
-    pipework, unheard = routes[0].pipework, []
-    heard = {i for route in routes for i in route.way}
-    for route in routes:
-        for branch in route.branches:
-            is_heard = any(
-                pipework.links[i].name in branch.beyond.links for i in heard - {*route.way}
-            )
-            unheard += sorted(branch.beyond.outlets) * (not is_heard)
+    pipework, heard = routes[0].pipework, {i for route in routes for i in route.way}
+    unheard = [
+        outlet
+        for route in routes
+        for *_, beyond in route.branches
+        if beyond.links.isdisjoint(pipework.links[i].name for i in heard.difference(route.way))
+        for outlet in sorted(beyond.outlets)
+    ]
     valves = [pipework.links[i].name for i in sorted(heard & pipework.lumps)]
     text = (
-        f" A wave from the branch to {first_few(dict.fromkeys(unheard))} raises no alarm, as a "
-        "valve may have opened there. A transducer on that branch would tell the two apart."
+        f" A wave from the branch to {first_few(dict.fromkeys(unheard))}, or from close beside "
+        "it, raises no alarm: a valve may have opened there. A transducer on it would tell."
     )
     through = f" A wave must pass {first_few(valves)}, which may weaken it, or stop it when shut."
     return text * bool(unheard) + through * bool(valves)

@@ -54,8 +54,8 @@ class _LeakStep:
         apart_m = self.stretch.route.pipework.apart_m(self.place, other.place)
         return apart_m <= SAME_PLACE_SDS * math.hypot(self.sd_m, other.sd_m)
 
-    def is_recent(self, now_s: float) -> bool:
-        return now_s < self.onset_s + _REVISED_TRANSITS * self.stretch.transit.time_s + _REVISED_S
+    def is_recent(self, now_s: float, after_s: float = _REVISED_S) -> bool:
+        return now_s < self.onset_s + _REVISED_TRANSITS * self.stretch.transit.time_s + after_s
 
     def is_heard_in(self, other: "_LeakStep") -> bool:
         """Whether two stretches have heard one front: they share a station that it reached."""
@@ -139,8 +139,9 @@ class WaveLeaks:
                 self._report(leak)
         self._leaks = [k for k in self._leaks if k.event.is_open or k.steps[-1].is_recent(now_s)]
 
-    def are_recent(self, now_s: float) -> bool:
-        return any(leak.steps[-1].is_recent(now_s) for leak in self._leaks)
+    def are_echoing(self, now_s: float) -> bool:
+        latest = (leak.steps[-1] for leak in self._leaks)
+        return any(step.is_recent(now_s, 2 * step.stretch.tail_s) for step in latest)
 
     def _report(self, leak: _WaveLeak) -> None:
         event, first, rates = leak.event, leak.steps[0], leak.rates_kg_s()

@@ -71,7 +71,7 @@ class Locator:
                 is_late = source.onset_s + front.opening_s >= self._healthy_s
                 if is_late and (not middle or self._is_beside(stretch, front, middle)):
                     self.leaks.add(stretch, front, max(now_s, until_s))
-            stretch.measure(until_s, urgent=last or self.leaks.are_recent(until_s))
+            stretch.measure(until_s, urgent=last or self.leaks.are_echoing(until_s))
         self.leaks.revise(now_s)
 
     def _share_speed(self, stretch: Stretch) -> None:

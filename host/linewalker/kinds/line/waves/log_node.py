@@ -26,7 +26,7 @@ class RateCheck:
     """Finds the first rows that come fast enough for waves."""
 
     def __init__(self, layout: Layout) -> None:
-        transit_s = max(route.stated_s for route, middle in layout.routes.items() if not middle)
+        transit_s = max(route.stated_s for route in layout.neighbours)
         self._slowest_s = JITTER * min(1 / SLOWEST_HZ, transit_s / FEWEST_TRANSIT_ROWS)
         self._latest_s: dict[int, Floats] = {t.column: np.empty(0) for t in layout.transducers}
 
