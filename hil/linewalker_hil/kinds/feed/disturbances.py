@@ -55,10 +55,8 @@ class Lag:
     """First order, on each column, carried from call to call."""
 
     def __init__(self, time_s: float, dt: float, start: Floats) -> None:
-        self._kept, self._state = (
-            float(np.exp(-dt / time_s)) if time_s else 0.0,
-            start.astype(float),
-        )
+        self._kept = float(np.exp(-dt / time_s)) if time_s else 0.0
+        self._state = start.astype(float)
 
     def __call__(self, series: Floats) -> Floats:
         return _follow(series, self._kept, self._state) if self._kept else series

@@ -122,10 +122,8 @@ class StandLeaks(FeedLeaks):
     def flow_kg_s(self, healthy: Block, place: LeakPlace) -> float:
         """What passes the place."""
         point = LoggedPoint(self._site, self._at_onset(healthy))
-        names, links = (
-            point.network.junctions,
-            zip(point.network.links, point.link_kg_s, strict=True),
-        )
+        names = point.network.junctions
+        links = zip(point.network.links, point.link_kg_s, strict=True)
         if place.position_m is None:
             return float(sum(flow for link, flow in links if names[link.end] == place.where))
         return float(next(flow for link, flow in links if link.name == place.where))

@@ -43,11 +43,8 @@ class Pipework:
         period_s: float, rng: np.random.Generator,
     ) -> None:  # fmt: skip
         self._outflows, self._turbulence = outflows, scenario.turbulence
-        table, speed, lengths = (
-            scenario.disturbed(FeedDisturbances),
-            built.fluid[1],
-            built.geometry[:, 0],
-        )
+        table = scenario.disturbed(FeedDisturbances)
+        speed, lengths = built.fluid[1], built.geometry[:, 0]
         reach_m = _reach_m(lengths, speed * period_s / _STEPS_A_SAMPLE)
         dt = reach_m / speed
         if period_s / dt > _MOST_STEPS_A_SAMPLE:

@@ -56,10 +56,8 @@ class WaveScore:
 
 def run_trial(case: tuple[str, int, int]) -> WaveScore:
     name, seed, run = case
-    condition, rng = (
-        CONDITIONS[name],
-        np.random.default_rng([seed, list(CONDITIONS).index(name), run]),
-    )
+    condition = CONDITIONS[name]
+    rng = np.random.default_rng([seed, list(CONDITIONS).index(name), run])
     built = (
         stands.random_stand(condition.ends, rng)
         if condition.random
@@ -72,10 +70,8 @@ def run_trial(case: tuple[str, int, int]) -> WaveScore:
         "errors": {"sound_speed": f"{100 * rng.uniform(-SPEED_ERROR, SPEED_ERROR)} %"},
         "disturbances": stands.FIELD if condition.field else {},
     }
-    start_s, along = (
-        BASELINE_S + rng.uniform(0.5, 1),
-        length * rng.uniform(0.05 if pipe else MAIN_PLACES[0], 0.95),
-    )
+    start_s = BASELINE_S + rng.uniform(0.5, 1)
+    along = length * rng.uniform(0.05 if pipe else MAIN_PLACES[0], 0.95)
     diagnosis, rows = start_diagnosis(site, BASELINE_S), int(start_s * 1000)
     diagnosis.feed(_samples(built, table, plant_seed, rows))
     limit, flow = diagnosis.cover().limit, float(np.mean(site.feed.flows_kg_s))

@@ -113,10 +113,8 @@ def _trial(
     runs = int(np.clip(_TRIAL_NODE_RUNS // len(nodes), *_TRIAL_RUNS))
     sources = rng.choice(network.sources, runs)
     hours = np.array([_hours_to_notice(network, start_s, source, rng) for source in sources])
-    rows, figures = (
-        [("Layout", "Noticed within a day", "Mean hours to notice", "Pairs told apart")],
-        {},
-    )
+    rows = [("Layout", "Noticed within a day", "Mean hours to notice", "Pairs told apart")]
+    figures = {}
     for name, group in layouts.items():
         seen, delay, apart = np.mean([_scores(sources, hours[:, one]) for one in group], axis=0)
         figures[name] = {"seen_share": seen, "mean_hours": delay, "told_apart_share": apart}

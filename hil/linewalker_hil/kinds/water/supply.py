@@ -49,10 +49,8 @@ class Waterworks:
         knots = (t_s // _KNOT_S).astype(int)
         while self._first + len(self._knots) <= knots[-1]:
             old = int(np.clip(knots[0] - self._first - _KNOTS, 0, len(self._knots)))
-            self._first, self._knots = (
-                self._first + old,
-                np.vstack([self._knots[old:], self._day()]),
-            )
+            self._first += old
+            self._knots = np.vstack([self._knots[old:], self._day()])
         return self._knots[knots - self._first]
 
     def _day(self) -> Floats:

@@ -75,10 +75,8 @@ def _design_waves(site: FeedSite, healthy: Iterable[Block] | None) -> NodeDesign
     from linewalker.kinds.feed.models import design_from_log, design_site
     from linewalker.kinds.feed.reader import FeedNodeDesign
 
-    design, node = (
-        design_site(site) if healthy is None else design_from_log(site, healthy),
-        site.nodes[0],
-    )
+    design = design_site(site) if healthy is None else design_from_log(site, healthy)
+    node = site.nodes[0]
     return FeedNodeDesign(node, design.plan, design.converter, site.channels_on(node), design)
 
 

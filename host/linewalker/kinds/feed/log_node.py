@@ -49,11 +49,8 @@ class ReplayedNode:
     def __init__(
         self, design: FeedDesign, verdicts: Verdicts, healthy_until_s: float, opening: Block
     ) -> None:
-        point, channels, width = (
-            design.point,
-            design.point.site.channels,
-            len(design.converter.gain),
-        )
+        point, channels = design.point, design.point.site.channels
+        width = len(design.converter.gain)
         self.design = design
         self._pressures, _ = point.channels("pressure")
         temperatures, _ = point.channels("temperature")

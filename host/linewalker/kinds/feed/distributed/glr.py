@@ -130,10 +130,8 @@ class _Interpreter:
         size, size_sd, place, place_sd = _blend(own, cause)
         place_sd = float(np.hypot(place_sd, _BENT_PLACE * capture.share(cause)))
         near = [fit for fit, share in fits if share > 1 - _SURE]
-        line, opening_s = (
-            capture.line(self._best.ends, self._best.errors),
-            cause.opening * capture.dt,
-        )
+        line = capture.line(self._best.ends, self._best.errors)
+        opening_s = cause.opening * capture.dt
         speed = float(np.mean([pipe.length_m for pipe in self._pipes] / line.transit_s))
         figures = {"opening_s": opening_s, "sound_speed_m_s": speed}
         at_end = place + 3 * place_sd > 1 and opening_s > _QUICKEST_VALVE_S

@@ -60,10 +60,8 @@ def linearise(point: OperatingPoint, speed: float = 1.0) -> list[Waveguide]:
     )  # fmt: skip
 
     speeds = speed * np.array([pipe.fluid.sound_speed for pipe in pipes], float)
-    impedance, friction = (
-        speeds / [pipe.area_m2 for pipe in pipes],
-        friction_pa(network, flows)[index],
-    )
+    impedance = speeds / [pipe.area_m2 for pipe in pipes]
+    friction = friction_pa(network, flows)[index]
     unnamed = p[joins[:, 0]] - p[joins[:, 1]] - friction
     line = Waveguide(
         joints, impedance, np.array([pipe.length_m for pipe in pipes]) / speeds,

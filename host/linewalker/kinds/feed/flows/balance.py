@@ -76,11 +76,8 @@ class FlowModel:
 
     def _drops(self) -> tuple[Floats, Floats]:
         """Each junction's pressure, and each link's drop."""
-        circuit, into, friction = (
-            self.circuit,
-            self._into,
-            self.circuit.friction_pa[self.circuit.links],
-        )
+        circuit, into = self.circuit, self._into
+        friction = circuit.friction_pa[circuit.links]
         kinds = [circuit.network.links[i].kind for i in circuit.links]
         usual = np.array([USUAL_DROPS[kind] for kind in kinds]) * self.span_pa
         usual = np.where(friction > 0, friction, usual)

@@ -29,10 +29,8 @@ def flow_settings(
         for junction in circuit.taps.keys() & set(circuit.inner):
             entering = [path for path in circuit.paths if path.end == junction]
             leaving = [path for path in circuit.paths if path.start == junction]
-            whole, paths = (
-                circuit.usual[0][circuit.network.leaving(junction)].sum(),
-                entering + leaving,
-            )
+            whole = circuit.usual[0][circuit.network.leaving(junction)].sum()
+            paths = entering + leaving
             beside = [path.links[-1 if path in entering else 0] for path in paths]
             if len(set(beside)) < len(paths) or any("pump" in circuit.kinds(p) for p in paths):
                 continue

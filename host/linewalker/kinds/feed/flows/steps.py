@@ -150,10 +150,8 @@ class Steps:
         self.channel_noise = tick_noise(rows, round(_NOISE_S / self._tick_s))
         variances = self.channel_noise**2 * self._tick_s / SETTLE_S
         # Each cause's least-squares amplitude from a row's change.
-        s, covariance = (
-            balance.signatures,
-            residual_covariance(balance, np.diag(variances), _FILTER_WANDER),
-        )
+        s = balance.signatures
+        covariance = residual_covariance(balance, np.diag(variances), _FILTER_WANDER)
         weighted = np.linalg.solve(covariance, s)
         self._filters = (weighted / (weighted * s).sum(axis=0).clip(1e-30)).T @ balance.residuals
         reach = self._filters[:, balance.circuit.checked] @ balance.wander

@@ -131,10 +131,8 @@ def learn_lumped(manifold: Manifold, values: Floats, dt: float) -> LumpedDesign:
     disturbance = Disturbance(noise, BASELINE_MARGIN * float(share.max()), fit.guess.tuning)
     design = design_lumped(manifold, disturbance, dt)
     # Turbulence need not be white, nor alike in each branch: the residuals show what is left out.
-    program, settled = (
-        design.plan["program"],
-        min(design.plan["verdict"]["settle"], len(values) // 2),
-    )
+    program = design.plan["program"]
+    settled = min(design.plan["verdict"]["settle"], len(values) // 2)
     codes = (values - values[:100].mean(axis=0))[:, :, None] / design.converter.gain[:, None]
     residuals = Linearised(program).simulate(codes, [test[0] for test in program["tests"]])
     excess = np.maximum((residuals[settled:, :, 0] ** 2).mean(axis=0) / sprt.SIGMA**2, 1)

@@ -52,10 +52,8 @@ class Observers(WaveProgram):
         self._noise_pa, n = self.noise[self.pressures.index], manifold.n
         self.gusts = disturbance.turbulence * manifold.draw
         rung = manifold.k[:, 2] * dt / self._noise_pa  # in deviations, by 1 kg/s in a sample
-        self._is_turbulent, self._process = (
-            (self.gusts * rung).max() > _STIRRED,
-            PROCESS_NOISE / rung,
-        )
+        self._is_turbulent = (self.gusts * rung).max() > _STIRRED
+        self._process = PROCESS_NOISE / rung
         self._process[0] = self._process[1:].mean()
         if self._is_turbulent:
             self._process = np.maximum(self._process * _TUNED, self.gusts)
