@@ -56,6 +56,15 @@ def test_a_valve_that_shuts_gives_joukowskys_surge():
     assert p[-1, 3] - p[0, 3] == pytest.approx(1200 * FLOW_KG_S / AREA_M2, rel=0.01)
 
 
+def test_an_offtakes_meter_reads_what_is_drawn_there_and_not_the_lines_flow():
+    table = tomllib.loads(example("water-main.toml").read_text())
+    meter = {"name": "F", "measures": "flow", "at": "5 km", "unit": "kg/s", "offtake": True}
+    table["channel"].append(meter | {"node": table["channel"][0]["node"]})
+    scenario = Scenario.model_validate({"move": [{"at": "F", "to": "3 kg/s", "start": "1 s"}]})
+    values = Simulation(parse_site(table), scenario).plant.advance(np.array([0.0, 5.1]))
+    assert values[:, -1] == pytest.approx([0, 3]) and values[1, 1] < values[0, 1] - 1e4
+
+
 def test_a_gas_rests_on_the_difference_of_squares():
     gas = {
         "fluid": {"phase": "gas", "sound_speed": "380 m/s"},

@@ -97,8 +97,8 @@ class PlantGrid:
     def __init__(self, dt_s: float, ground_k: float = STANDARD_K) -> None:
         self.dt_s, self._medium = dt_s, np.zeros(1, solver.MEDIUM)
         self.medium: Any = self._medium[0]
-        for key, value in (("dt", dt_s), ("ground_k", ground_k), ("settling", dt_s / _STEADY_S)):
-            self.medium[key] = min(value, 1) if key == "settling" else value
+        self.medium["dt"], self.medium["ground_k"] = dt_s, ground_k
+        self.medium["settling"] = min(dt_s / _STEADY_S, 1)
         self.medium["least_pa"], self.medium["cooling_s"] = -np.inf, np.inf
         self.gas: RealGas | None = None
         self.batches = np.ones((2, 2))
@@ -154,30 +154,22 @@ class PlantGrid:
         if what == solver.HELD_PA:
             self.nodes[index]["held"] = 1
 
-    def draw(self, nodes: list[tuple[int, float]], rate_kg_s: Signal) -> None:
+    def draw(self, nodes: list[tuple[int, float]], signal: Signal, kg_s: float = 1.0) -> None:
+        """So much for each unit of the signal."""
         for node, share in nodes:
-            self.drive(solver.DRAW, node, _times(share, rate_kg_s))
+            self.drive(solver.DRAW, node, _times(share * kg_s, signal))
 
-    def hole(self, nodes: list[tuple[int, float]], rate_kg_s: float, opened: Signal) -> Probe:
-        """An orifice that has this rate at the present pressure. The probe reads what it loses."""
-        lost = []
+    def hole(self, nodes: list[tuple[int, float]], rate_kg_s: float, opened: Signal) -> None:
+        """An orifice that has this rate at the present pressure."""
         for node, share in nodes:
             gauge_pa = max(self.nodes[node]["p"] - ATMOSPHERE_PA, 1.0)
             lump = self.lump(node, self.atmosphere, 0.0, 0.0, check=True)
             self.drive(solver.CONDUCTANCE, lump, _times(share * rate_kg_s / gauge_pa**0.5, opened))
-            lost.append((solver.LUMP_FLOW, lump, 1.0))
-        return lost
 
     def _begin(self) -> int:
-        self.nodes, self.reaches, self.lumps = (
-            np.array(rows, kind)
-            for rows, kind in zip(
-                (self.nodes, self.reaches, self.lumps),
-                (solver.NODE, solver.REACH, solver.LUMP),
-                strict=True,
-            )
-        )
-        nodes, lumps = self.nodes, self.lumps
+        self.reaches = np.array(self.reaches, solver.REACH)
+        self.nodes = nodes = np.array(self.nodes, solver.NODE)
+        self.lumps = lumps = np.array(self.lumps, solver.LUMP)
         ends = [n for n in (*lumps["start"], *lumps["end"]) if not nodes["held"][n]]
         shared = [node for node, count in Counter(ends).items() if count > 1]
         lumps["coupled"] = np.isin(lumps["start"], shared) | np.isin(lumps["end"], shared)

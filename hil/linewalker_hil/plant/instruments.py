@@ -5,13 +5,13 @@ from typing import Annotated
 
 import numpy as np
 from pydantic import Field
-from scipy.signal import lfilter
 
 from linewalker.base.errors import suggest
 from linewalker.base.samples import Floats
 from linewalker.site.channel import SI_UNITS
 from linewalker.site.file import Site
 from linewalker.site.tables import Duration, Fraction, Instant, Table
+from linewalker_hil.kinds.feed.disturbances import Coloured, Lag
 from linewalker_hil.scenario import Scenario
 
 _PEGS_BEYOND = 0.5 / 16  # of its range: 20.5 mA
@@ -45,7 +45,8 @@ class Transmitter:
         self.column = names.index(name)
         self._settings, self._period_s, self._noise = settings, period_s, noise[self.column]
         self._zero = site.scales[self.column].offset
-        self._noise_rng, self._wander_rng = rng.spawn(2)
+        self._noise_rng, wander_rng = rng.spawn(2)
+        self._wander = Coloured(settings.wander_time, period_s, 1, wander_rng)
         units, steps = SI_UNITS[site.channels[self.column].measures], []
         for key in ("dead_band", "rounding", "offset", "noise"):
             try:
@@ -58,27 +59,20 @@ class Transmitter:
         self._noise = steps[3] if settings.noise else self._noise
         self._range = site.scales[self.column].range if settings.pegs else None
         self._past: Floats = np.empty(0)
-        self._first = self._damped = self._held = math.nan
-        self._wander = float(self._wander_rng.standard_normal())
+        self._first = self._held = math.nan
 
     def read(self, truth: Floats) -> Floats:
         settings, late = self._settings, self._settings.skew / self._period_s
         if not len(self._past):
-            self._first = self._damped = truth[0]
+            self._first, self._damped = truth[0], Lag(settings.damping, self._period_s, truth[:1])
             self._past = np.full(math.ceil(late) + 1, truth[0])
         known = np.append(self._past, truth)
         values = np.interp(np.arange(len(self._past), len(known)) - late, range(len(known)), known)
         self._past = known[-len(self._past) :]
-        if settings.damping:
-            values = _lagged(values, self._damped, math.exp(-self._period_s / settings.damping))
-            self._damped = values[-1]
-        kept = math.exp(-self._period_s / settings.wander_time)
-        kicks = self._wander_rng.standard_normal(len(values)) * math.sqrt((1 + kept) / (1 - kept))
-        wander = _lagged(kicks, self._wander, kept)
-        self._wander, turndown = wander[-1], 1 - np.abs(values / (self._first or 1.0))
-        values = values * (
-            1 + settings.gain + settings.wander * wander + 2 * settings.curve * turndown
-        )
+        values = self._damped(values[:, None])[:, 0]
+        wander = settings.wander * self._wander(len(values))[:, 0]
+        turndown = 1 - np.abs(values / (self._first or 1.0))
+        values = values * (1 + settings.gain + wander + 2 * settings.curve * turndown)
         values += self._offset + self._noise * self._noise_rng.standard_normal(len(values))
         for i, value in enumerate(values.tolist() if self._dead_band else ()):
             if not abs(value - self._held) < self._dead_band:
@@ -90,7 +84,3 @@ class Transmitter:
             beyond = _PEGS_BEYOND * (self._range[1] - self._range[0])
             values = values.clip(self._range[0] - beyond, self._range[1] + beyond)
         return values
-
-
-def _lagged(values: Floats, before: float, kept: float) -> Floats:
-    return lfilter([1 - kept], [1, -kept], values, zi=[kept * before])[0]

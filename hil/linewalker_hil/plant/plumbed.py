@@ -1,7 +1,6 @@
 """The plant of a site that is described as plumbing: a stand through its run, or a pipeline."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
@@ -16,8 +15,8 @@ from linewalker_hil.kinds.feed.disturbances import WARM_UP_S, Coloured, FeedTran
 from linewalker_hil.plant import solver
 from linewalker_hil.plant.carried import carry
 from linewalker_hil.plant.grid import Probe, Signal
-from linewalker_hil.plant.instruments import Transmitter
 from linewalker_hil.plant.layout import Layout
+from linewalker_hil.plant.moves import Moved
 from linewalker_hil.plant.readout import Readout
 from linewalker_hil.scenario import Fault, Move, Scenario, eased
 
@@ -55,7 +54,7 @@ class PlumbedPlant:
             self._grid.medium["damping"] = 2 * damping * self._grid.dt_s
             self._grid.start_s = -WARM_UP_S
         highest_pa = max(map(layout.pressure, layout.nodes))
-        self._readout = Readout(site, self._grid, layout.density(network.links[0]))
+        self._readout = Readout(site, scenario, self._grid, layout.density(network.links[0]))
         commands = {i: self._operate(i) for i in layout.lumps}
         for junction in network.sources:
             self._supply(junction)
@@ -87,14 +86,10 @@ class PlumbedPlant:
         rest = np.full(len(self._pressures), highest_pa)
         self._transducers = FeedTransducers(build, highest_pa, rest, self._grid.dt_s, rng)
         self._readout.then = self._on_steps
-        self._transmitters = [
-            Transmitter(site, scenario, name, settings, self.noise.copy(), self.period_s, rng)
-            for name, settings in build.instruments.items()
-        ]
-        self.noise[[transmitter.column for transmitter in self._transmitters]] = 0.0
+        self._readout.transmit(build.instruments, self.noise, self.period_s, rng)
 
     def advance(self, t_s: Floats) -> Floats:
-        return self._readout.transmitted(t_s, self._transmitters, self._scenario)
+        return self._readout.sample(t_s)
 
     def shut_valves(self, t_s: float, ramp_s: float) -> None:
         """As a trip does, whatever the scenario's moves."""
@@ -102,29 +97,17 @@ class PlumbedPlant:
 
     def _on_steps(self, t_s: Floats, values: Floats) -> Floats:
         values[:, self._pressures] = self._transducers(t_s, values[:, self._pressures])
-        values[:, self._masses] = self._left_kg - self._grid.dt_s * values[:, self._masses].cumsum(
-            0
-        )
+        drawn_kg = self._grid.dt_s * values[:, self._masses].cumsum(axis=0)
+        values[:, self._masses] = self._left_kg - drawn_kg
         self._left_kg = values[-1, self._masses]
         return values
 
-    def _moved(self, names: list[str], start: float, *units: str) -> Callable[[Floats], Floats]:
+    def _moved(self, names: list[str], start: float, *units: str) -> Signal:
         """A value that the moves at any of these names, and in these units, take from `start`."""
         moves = [m for m in self._scenario.moves if m.at in names and self._is_in(m, units)]
-        moves.sort(key=lambda move: move.start)
-        targets = [self._scenario.quantity(self._site, move, "to", *units) for move in moves]
         self._unplayed -= set(moves)
-
-        def signal(t_s: Floats) -> Floats:
-            values = np.full(len(t_s), start)
-            for move, target in zip(moves, targets, strict=True):
-                if move.start + move.ramp < t_s[0]:
-                    values[:] = target
-                elif move.start <= t_s[-1]:
-                    values += (target - values) * eased(t_s, move.start, move.ramp)
-            return values
-
-        return signal
+        quantity = self._scenario.quantity
+        return Moved(start, [(move, quantity(self._site, move, "to", *units)) for move in moves])
 
     def _is_in(self, move: Move, units: tuple[str, ...]) -> bool:
         try:
@@ -175,11 +158,8 @@ class PlumbedPlant:
 
     def _supply(self, junction: int) -> None:
         layout, grid, name = self._layout, self._grid, self._network.junctions[junction]
-        given, node, p = (
-            layout.junction(junction),
-            layout.nodes[junction],
-            layout.pressure(junction),
-        )
+        given, node = layout.junction(junction), layout.nodes[junction]
+        p = layout.pressure(junction)
         if given.ullage:
             density = layout.density(self._network.links[self._network.leaving(junction)[0]])
             grid.nodes[node]["capacity"] = density * given.ullage / (1.25 * p)
@@ -203,11 +183,8 @@ class PlumbedPlant:
 
     def _deliver(self, junction: int) -> None:
         layout, grid, name = self._layout, self._grid, self._network.junctions[junction]
-        given, node, p = (
-            layout.junction(junction),
-            layout.nodes[junction],
-            layout.pressure(junction),
-        )
+        given, node = layout.junction(junction), layout.nodes[junction]
+        p = layout.pressure(junction)
         flow = self._through(junction)
         if given.chamber:
             resistance = (p - ATMOSPHERE_PA) / flow  # a choked throat
@@ -268,11 +245,8 @@ class PlumbedPlant:
         self.injected.append(Event("blockage", fault.start, fault.end, fault.at))
 
     def _tap(self, column: int, commands: dict[int, Signal]) -> None:
-        channel, place, network = (
-            self._site.channels[column],
-            self._network.places[column],
-            self._network,
-        )
+        network = self._network
+        channel, place = self._site.channels[column], network.places[column]
         if channel.measures in ("opening", "speed"):
             assert place.link is not None
             self._readout.repeat(column, commands[place.link])

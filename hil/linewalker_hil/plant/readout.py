@@ -1,17 +1,16 @@
-"""What a site's perfect instruments read of a grid."""
+"""What a site's instruments read of a grid."""
 
 from collections.abc import Callable
 
 import numpy as np
 
-from linewalker.base.errors import InputError
 from linewalker.base.events import span
 from linewalker.base.samples import Floats
 from linewalker.base.units import parse_unit
 from linewalker.site.file import Site
 from linewalker_hil.plant import solver
-from linewalker_hil.plant.grid import Emptied, PipeRun, PlantGrid, Probe, Signal
-from linewalker_hil.plant.instruments import Transmitter
+from linewalker_hil.plant.grid import Emptied, PlantGrid, Probe, Signal
+from linewalker_hil.plant.instruments import PlantInstrument, Transmitter
 from linewalker_hil.scenario import Scenario
 
 
@@ -21,8 +20,9 @@ class Readout:
     `then` may change the values on the solver's own steps, before they are sampled.
     """
 
-    def __init__(self, site: Site, grid: PlantGrid, density: float) -> None:
-        self._site, self._grid, self._density = site, grid, density
+    def __init__(self, site: Site, scenario: Scenario, grid: PlantGrid, density: float) -> None:
+        self._site, self._scenario, self._grid, self._density = site, scenario, grid, density
+        self._transmitters: list[Transmitter] = []
         self._width = len(site.channels)
         self._repeated: dict[int, Signal] = {}
         grid.probes = [[] for _ in range(3 * self._width)]
@@ -37,13 +37,19 @@ class Readout:
         for k, what in enumerate((solver.TEMPERATURE, solver.NODE_BATCH), 1):
             probes[k * self._width + column] = [(what, *node) for node in nodes]
 
-    def on_pipe(self, column: int, run: PipeRun, place: float, gain: float = 1.0) -> None:
-        flow = [(what, reach, gain * weight) for what, reach, weight in run.flow(place)]
-        self.read(column, flow, run.around(place))
-
     def repeat(self, column: int, signal: Signal) -> None:
         """The channel reads what a drive is told."""
         self._repeated[column] = signal
+
+    def transmit(
+        self, instruments: dict[str, PlantInstrument], noise: Floats, period_s: float,
+        rng: np.random.Generator,
+    ) -> None:  # fmt: skip
+        """These channels pass through field instruments, which take over their `noise`."""
+        for name, settings in instruments.items():
+            own = Transmitter(self._site, self._scenario, name, settings, noise, period_s, rng)
+            self._transmitters.append(own)
+            noise[own.column] = 0.0
 
     def _on_steps(self, t_s: Floats, values: Floats) -> Floats:
         for column, signal in self._repeated.items():
@@ -51,8 +57,14 @@ class Readout:
         return self.then(t_s, values)
 
     def sample(self, t_s: Floats) -> Floats:
+        """A scenario that empties the line is refused."""
         grid = self._grid
-        values, kelvins, batch = np.split(grid.sample(t_s), 3, axis=1)
+        try:
+            values, kelvins, batch = np.split(grid.sample(t_s), 3, axis=1)
+        except Emptied as error:
+            leaks = any(fault.kind == "leak" for fault in self._scenario.faults)
+            cause = f"empties the line within {span(error.args[0])}: it cannot carry this flow"
+            raise self._scenario.refusal(None, "fault" if leaks else "move", cause) from None
         heavier = np.interp(batch, range(len(grid.batches)), grid.batches[:, 0])
         swollen = 1 + grid.medium["expansion"] * (kelvins - grid.medium["ground_k"])
         for i, channel in enumerate(self._site.channels):
@@ -62,22 +74,6 @@ class Readout:
             elif channel.measures == "flow" and i not in self._repeated:
                 values[:, i] *= heavier[:, i] if unit.measures("kg/s") else 1
                 values[:, i] *= swollen[:, i] if unit.measures("m3/s") else 1
-        return values
-
-    def transmitted(
-        self, t_s: Floats, transmitters: list[Transmitter], scenario: Scenario
-    ) -> Floats:
-        """As field instruments pass it on. A scenario that empties the line is refused."""
-        try:
-            values = self.sample(t_s)
-        except Emptied as error:
-            raise emptied(scenario, error) from None
-        for transmitter in transmitters:
+        for transmitter in self._transmitters:
             values[:, transmitter.column] = transmitter.read(values[:, transmitter.column])
         return values
-
-
-def emptied(scenario: Scenario, error: Emptied) -> InputError:
-    cause = f"empties the line within {span(error.args[0])}: more leaves than can be supplied"
-    leaks = any(fault.kind == "leak" for fault in scenario.faults)
-    return scenario.refusal(None, "fault" if leaks else "move", cause)

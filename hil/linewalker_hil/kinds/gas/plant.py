@@ -6,17 +6,16 @@ import numpy as np
 from scipy.optimize import brentq
 
 from linewalker.base.durations import HOUR_S
-from linewalker.base.events import Event
 from linewalker.base.samples import Floats
-from linewalker.base.units import STANDARD_K, split_quantity
+from linewalker.base.units import STANDARD_K
 from linewalker.kinds.line.site import LineSite
-from linewalker.site.channel import SI_UNITS
 from linewalker_hil.kinds.gas.disturbances import GasDisturbances
 from linewalker_hil.plant import solver
 from linewalker_hil.plant.gas import GAS_VISCOSITY, fastest_m_s, real_gas
-from linewalker_hil.plant.grid import Emptied, PlantBore, PlantGrid, columns
-from linewalker_hil.plant.readout import Readout
-from linewalker_hil.scenario import Move, Scenario, eased
+from linewalker_hil.plant.grid import PlantBore, PlantGrid, columns
+from linewalker_hil.plant.moves import Moved
+from linewalker_hil.plant.one_pipe import METERS, OnePipePlant
+from linewalker_hil.scenario import Scenario
 
 _PERIOD_S = 10.0
 _REACHES = 80
@@ -27,31 +26,35 @@ _USUAL_GROUND_K = 283.15
 _USUAL_NOISE = {"pressure": 2e-4, "flow": 5e-3}  # of the inlet's
 _USUAL_NOISE_K = 0.3
 _ERRORS = ("roughness", "friction", "heat_transfer", "diameter")
-_METER_ERRORS = ("inlet_meter", "outlet_meter")
-_UNITS = (("Pa",), SI_UNITS["flow"], ("K",))
+_HELD = (("inlet", "Pa"), ("outlet", "kg/s"), ("inlet", "K"))
+_NOT_HELD = (("outlet", "Pa"), ("inlet", "kg/s"), ("outlet", "K"))
 # The outlet's flow, over its nominal one, in each hour of a scenario that moves no boundary.
 _CYCLE_S = (0, 600, 900, 1800, 2100, 2700, 3000, HOUR_S)
 _CYCLE_FLOW = (1, 1, 1.5, 1.5, 5 / 6, 5 / 6, 1, 1)
 
 
-class GasPlant:
+class GasPlant(OnePipePlant):
     duration_s = HOUR_S
 
     def __init__(
         self, site: LineSite, scenario: Scenario, rng: np.random.Generator,
         friction_gain: float = 1.0,
     ) -> None:  # fmt: skip
-        self._scenario, self._rng, line = scenario, rng, site.line
+        super().__init__(site, scenario, "Pa", "K")
+        for move, _ in (each for key in _NOT_HELD for each in self._moves[key]):
+            cause = "this line's inlet takes a pressure or a temperature, and its outlet a flow"
+            raise scenario.refusal(move, "to", cause)
+        self._rng, line = rng, site.line
         self.period_s = scenario.period or line.sample_period or _PERIOD_S
         self._disturbances = table = scenario.disturbed(GasDisturbances)
         if table.compressor_run + table.compressor_ramp > table.compressor_every:
             cause = "should be no less than compressor_run and compressor_ramp together"
             raise scenario.refusal(None, "disturbances.compressor_every", cause)
-        *factors, inlet_meter, outlet_meter = scenario.factors(*_ERRORS, *_METER_ERRORS)
+        *factors, inlet_meter, outlet_meter = scenario.factors(*_ERRORS, *METERS)
         built = _with_errors(site, scenario, factors)
         grid, bore = _empty_line(built, friction_gain)
         grid.medium["wall_share"] = table.wall_share
-        self._nominal = p_in, flow, t_in = _operating_point(built, friction_gain)
+        nominal = p_in, flow, t_in = _operating_point(built, friction_gain)
         run = grid.pipe(grid.node(p_in, t=t_in), bore, flow)
         if grid.nodes[-1]["p"] <= 0:
             cause = f"the line cannot carry {flow:.4g} kg/s from {p_in / 1e5:.4g} bar"
@@ -67,63 +70,23 @@ class GasPlant:
             ]
         )
 
-        offtakes = [channel.name for channel in site.channels if channel.offtake]
-        self._moves = []
-        for move in sorted(scenario.moves, key=lambda move: move.start):
-            index = _moved(scenario, move, offtakes)
-            value = scenario.quantity(site, move, "to", *_UNITS[index if index < 3 else 1])
-            if value <= 0 and index in (0, 2):
-                raise scenario.refusal(move, "to", "should be above absolute zero")
-            self._moves.append((move, index, value))
-        # The three boundaries, and then the offtakes, which are shut until they are moved.
-        self._start = np.append(self._nominal, np.zeros(len(offtakes)))
-        inlet, outlet, entering, *drawn = columns(self._imposed, len(self._start))
+        self._held = [Moved(x, self._moves[key]) for x, key in zip(nominal, _HELD, strict=True)]
+        self._dt_s, (inlet, outlet, entering) = grid.dt_s, columns(self._imposed, len(_HELD))
         grid.drive(solver.HELD_PA, run.nodes[0], inlet)
         grid.drive(solver.ENTERING_K, run.nodes[0], entering)
         grid.draw(run.around(1.0), outlet)
-        self._grid, self._readout = grid, Readout(site, grid, 0.0)
-        for column, channel in enumerate(site.channels):
-            place = line.position_m(channel.at) / line.length
-            if channel.offtake:
-                grid.draw(run.around(place), signal := drawn[offtakes.index(channel.name)])
-                self._readout.repeat(column, signal)
-            else:
-                self._readout.on_pipe(
-                    column, run, place, inlet_meter if place < 0.5 else outlet_meter
-                )
-
-        self.injected = []
-        for fault in scenario.plant_faults("leak"):
-            try:
-                at_m = line.position_m(fault.at or "")
-            except ValueError as error:
-                raise scenario.refusal(fault, "at", str(error)) from None
-            rate = scenario.rate_kg_s(site, fault)
-            grid.draw(
-                [(n, share * rate) for n, share in run.around(at_m / line.length)], fault.share
-            )
-            self.injected.append(
-                Event("leak", fault.start, fault.end, position_m=at_m, rate_kg_s=rate)
-            )
-
-    def advance(self, t_s: Floats) -> Floats:
-        try:
-            return self._readout.sample(t_s)
-        except Emptied as error:
-            cause = f"the line runs empty by {error.args[0]:.0f} s: it cannot carry this flow"
-            raise self._scenario.refusal(None, "move", cause) from None
+        self._connect(grid, run, 0.0, [inlet_meter, outlet_meter])
+        for fault, place, rate in self._leaks():
+            grid.draw(run.around(place), fault.share, rate)
 
     def _imposed(self, t_s: Floats) -> Floats:
-        values = np.tile(self._start, (len(t_s), 1))
-        if not self._moves:
+        values = np.column_stack([held(t_s) for held in self._held])
+        if not self._scenario.moves:
             values[:, 1] *= np.interp(t_s.clip(0) % HOUR_S, _CYCLE_S, _CYCLE_FLOW)
-        for move, index, value in self._moves:
-            if move.start <= t_s[-1]:
-                values[:, index] += eased(t_s, move.start, move.ramp) * (value - values[:, index])
         if self._disturbances.compressor_boost or self._disturbances.compressor_heating:
-            values[:, :3] += self._disturbances.compressor(t_s)
+            values += self._disturbances.compressor(t_s)
         if self._scenario.turbulence:
-            gusts = self._rng.standard_normal(len(t_s)) * (_GUST_S / self._grid.dt_s) ** 0.5
+            gusts = self._rng.standard_normal(len(t_s)) * (_GUST_S / self._dt_s) ** 0.5
             values[:, 1] *= 1 + self._scenario.turbulence * gusts
         return values
 
@@ -168,22 +131,6 @@ def _operating_point(site: LineSite, friction_gain: float) -> tuple[float, float
     elif nominal.outlet_pressure or above_outlet(flow) < 0:
         flow = brentq(above_outlet, 0, 100 * flow, rtol=1e-6)
     return p_in, flow, t_in
-
-
-def _moved(scenario: Scenario, move: Move, offtakes: list[str]) -> int:
-    """Which offtake a move sets, or which of the model's boundaries: its unit says."""
-    outlet = scenario.choice(move, "at", ["inlet", "outlet", *offtakes])
-    if outlet > 1:
-        return 1 + outlet
-    try:
-        unit = split_quantity(move.to, "kg/s" if outlet else "Pa")[1]
-    except ValueError as error:
-        raise scenario.refusal(move, "to", str(error)) from None
-    for index in (1,) if outlet else (0, 2):
-        if any(map(unit.measures, _UNITS[index])):
-            return index
-    cause = "this line takes a pressure or a temperature at the inlet, and a flow at the outlet"
-    raise scenario.refusal(move, "to", cause)
 
 
 def _with_errors(site: LineSite, scenario: Scenario, factors: list[float]) -> LineSite:
