@@ -95,6 +95,27 @@ def test_a_pump_and_valves_between_and_beside_the_stations_raise_nothing(apart_m
     assert not found(site, 85, move=moves)
 
 
+def after_a_trip(to, start_s, end="end", pipes=(), pumps=()):
+    """Of a pump upstream of three pairs, with a tee and a valve between them."""
+    pipes = [("a", "head", "s", 7000, 0.4), ("b", "d", "tee", 2600, 0.4), *pipes]
+    pipes += [("c", "tee", "v0", 4100, 0.32), ("e", "v1", end, 3300, 0.32)]
+    lumps = {"pump": [{"name": "p", "from": "s", "to": "d"}, *pumps]}
+    lumps["valve"] = [{"name": "v", "from": "v0", "to": "v1"}]
+    places = [("b", 80), ("e", 3000), ("spur", 2000)]
+    site = plumbing([*pipes, ("spur", "tee", "depot", 2200, 0.18)], places, (0, 90), lumps)
+    return found(site, start_s + 45, move=[move("p", to, start_s, 0.5)])
+
+
+def test_a_fall_that_passes_both_of_an_outer_pair_is_no_rupture():
+    assert not after_a_trip("20 %", 26)
+
+
+def test_a_front_out_of_a_branch_does_not_time_the_way_past_it_and_become_a_leak():
+    beyond = [("f", "d2", "t2", 5200, 0.28), ("g", "t2", "end", 2900, 0.22)]
+    beyond += [("y", "t2", "yard", 900, 0.15)]
+    assert not after_a_trip("45 %", 25, "s2", beyond, [{"name": "p2", "from": "s2", "to": "d2"}])
+
+
 def test_an_offtake_that_opens_is_no_leak():
     meter = {"name": "F", "measures": "flow", "at": "tee", "unit": "kg/s", "offtake": True}
     assert not found(plumbing(TRUNK, ENDS, channel=[meter]), move=[move("F", "5 kg/s", 22)])

@@ -13,7 +13,7 @@ from linewalker.kinds.line.plain.balance import Balance
 from linewalker.kinds.line.plain.gradient import Gradient
 from linewalker.kinds.line.plain.loss import Loss
 from linewalker.kinds.line.plain.unmetered import UnmeteredRupture, open_zone
-from linewalker.kinds.line.plain.zone import Zone
+from linewalker.kinds.line.plain.zone import SHORTEST_TICK_S, TICKS_A_CROSSING, Zone
 from linewalker.kinds.line.site import AnyLineSite, LineSite
 from linewalker.network.volumes import Volumes
 from linewalker.report.balances import balance_sections
@@ -22,7 +22,6 @@ from linewalker.signals.lookback import Latest, PromptMeans
 from linewalker.tightness.isolation import Isolation
 from linewalker.tightness.watch import ShutInWatch
 
-_SHORTEST_TICK_S, _TICKS_A_CROSSING = 0.5, 12
 _STANDS_IN_TICKS = 12  # for a channel that is logged less often than the others
 _OVERRANGE = 0.25  # of the span: a value farther below the range is a fault's code
 
@@ -43,7 +42,7 @@ class PlainChecks:
         zones = [Zone.of(site, volumes, *cell) for cell in cells if np.count_nonzero(cell[1]) > 1]
         whole = volumes.volume(range(len(volumes.network.links)))
         crossing_s = min((zone.volume.crossing_s for zone in zones), default=whole.crossing_s)
-        tick_s = max(crossing_s / _TICKS_A_CROSSING, _SHORTEST_TICK_S)
+        tick_s = max(crossing_s / TICKS_A_CROSSING, SHORTEST_TICK_S)
         self.balances = [
             Balance(site, zone, tick_s, Loss(zone, is_named), baseline_s) for zone in zones
         ]

@@ -16,6 +16,7 @@ from linewalker.signals.lookback import Lookback
 CLOCK, COUNT, PACK, THROUGH, CURVE, DOUBT, PEGGED, REFILLED, UNSETTLED, IS_PEGGED = range(10)
 _FIXED = 10
 
+SHORTEST_TICK_S, TICKS_A_CROSSING = 0.5, 12
 # Transmitters are damped, and scans are staggered, by up to 10 s; on a short rig, by less.
 _LAG_S, _LAG_CROSSINGS = (0.5, 10.0), 20
 _ACCURACY = 0.005  # of a meter, as data sheets commonly give
@@ -58,17 +59,22 @@ class Zone:
         accuracy = max((site.channels[i].accuracy or _ACCURACY for i in meters), default=0.0)
         at = np.array([volumes.junctions[i] for i in (*meters, *volume.taps)])
         names, stations = tuple(c.name for c in channels), np.equal.outer(at, np.unique(at)) * 1.0
+        groups = volumes.between_taps(links)
         spans = [
             (
                 np.flatnonzero(np.isin(at[len(meters) :], list(volumes.ends_of(group)))).tolist(),
                 max((volumes.network.links[i] for i in group), key=lambda link: link.length_m),
             )
-            for group in volumes.between_taps(links)
+            for group in groups
         ]
         weighs = any(parse_unit(site.channels[i].unit).measures("kg/s") for i in meters)
         tapped, outer = set(at[len(meters) :]), set(open_ends)
-        for ends in map(volumes.ends_of, volumes.between_taps(links)):
+        for ends in map(volumes.ends_of, groups):
             outer |= ends if ends & set(open_ends) - tapped else set()
+        # Of two taps that a wave passes within a tick, neither is seen to fall first.
+        close_m = volume.length_m * min(1 / TICKS_A_CROSSING, SHORTEST_TICK_S / volume.crossing_s)
+        close = (g for g in groups if sum(volumes.network.links[i].length_m for i in g) < close_m)
+        outer = outer.union(*(ends for ends in map(volumes.ends_of, close) if ends & outer))
         open_taps = np.flatnonzero(np.isin(at[len(meters) :], list(outer))).tolist()
         return cls(
             volume,

@@ -209,8 +209,11 @@ class Stretch:
         excess = math.log(passage.gain / self.route.through(end.way)) - fading
         found = Measurement(at_s, passage.delay_s, passage.delay_sd_s, excess, passage.gain_sd)
         if self.has_pairs:
-            # A wave of quite another height is a coincidence.
-            return found if abs(excess) < SURE_SDS * (fading_sd + passage.gain_sd) else None
+            # A wave of quite another height is a coincidence. A valve may weaken one by any
+            # amount, but one that has grown came out of a branch.
+            has_grown = excess + fading > SURE_SDS * math.hypot(_LEAST_FADING_SD, passage.gain_sd)
+            is_like = abs(excess) < SURE_SDS * (fading_sd + passage.gain_sd)
+            return found if is_like and not has_grown else None
         # A single transducer hears a wave together with its echo from behind.
         blurred_s = sum(echo_s for echo_s in echoes_s if echo_s < self.openings[-1]) / 2
         sd_s = math.hypot(found.delay_sd_s, blurred_s)
