@@ -3,14 +3,13 @@
 from array import array
 
 from linewalker_core import registers
+from linewalker_core.batches import BATCH
 from linewalker_core.detector import ALARM, VERDICT
 from linewalker_core.guard import Guard
-from linewalker_core.native import Any, const, micropython
+from linewalker_core.native import Any, micropython
 from linewalker_node import blocks
 from linewalker_node.journal import Journal
 from linewalker_node.ring import FRAMES, HEAD, MISSED, TAIL, Ring
-
-BATCH = const(64)  # frames; a call costs as much as a frame does, so many go in one
 
 
 class Pipeline:

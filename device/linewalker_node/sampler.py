@@ -7,10 +7,10 @@ loop collects them in batches.
 from array import array
 
 from linewalker_core import registers
+from linewalker_core.batches import BATCH
 from linewalker_core.native import Any, const, micropython, ptr8, ptr16, ptr32
 from linewalker_node.ring import Ring, put
 
-_BATCH = const(64)
 _SPAN_US = const(60000)  # that the slots hold beyond two batches: two garbage collections
 _MOST_SLOT_BYTES = const(32768)  # 0.1 s of one AD7606 at 20 kHz
 _ERRORS_TO_FAIL = const(10)
@@ -90,7 +90,7 @@ def _scale(
 def slot_count(period_us: int, slot_bytes: int) -> int:
     if period_us >= _SPAN_US:
         return 8
-    return min(2 * _BATCH + 2 * _SPAN_US // period_us, _MOST_SLOT_BYTES // slot_bytes)
+    return min(2 * BATCH + 2 * _SPAN_US // period_us, _MOST_SLOT_BYTES // slot_bytes)
 
 
 class Sampler:
@@ -104,7 +104,7 @@ class Sampler:
         self, wiring: dict[str, Any], converter: Any, source: Any, ring: Ring, status: Any
     ) -> None:
         self.source, self._converter, self._ring, self._status = source, converter, ring, status
-        self.frame = array("H", bytearray(2 * (_BATCH + 1) * ring.channels))
+        self.frame = array("H", bytearray(2 * (BATCH + 1) * ring.channels))
         table = [converter.mask, converter.flip, len(converter.raw), converter.chips, 0]
         table += [ring.channels, 0] + [0] * (_WORDS * ring.channels)
         for channel, code in enumerate(wiring["rest"]):
@@ -127,7 +127,7 @@ class Sampler:
         most = most * oversample if most * oversample < waiting else waiting
         most = most if most < room else room
         while most:
-            tail, count = source.tail, most if most < _BATCH else _BATCH
+            tail, count = source.tail, most if most < BATCH else BATCH
             if count > source.length - tail:
                 count = source.length - tail
             count = _scale(source.slots, 0, 0, table, tail, count, self.frame)

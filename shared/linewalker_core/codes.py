@@ -13,3 +13,4 @@ FAILED_LOW = const(9830)  # 3.6 mA
 VALID_LOW = const(10376)  # 3.8 mA
 VALID_HIGH = const(55979)  # 20.5 mA
 FAILED_HIGH = const(57344)  # 21 mA
+HIGHEST = const(0xFFFF)

@@ -5,21 +5,18 @@ import time
 import machine
 
 from linewalker_core import registers
+from linewalker_core.batches import BATCH, LONGEST_BATCH_US, PACED_BATCH, TRIP_BATCH
 from linewalker_core.memory import DUE
 from linewalker_core.native import Any, const, micropython
 from linewalker_node.boards.converters import KINDS, NoConverter
 from linewalker_node.boards.ports import UartPort
 from linewalker_node.boards.usb import UsbPort
-from linewalker_node.pipeline import BATCH
 from linewalker_node.rtu import TICKS_MASK, ticks_after
 from linewalker_node.sampler import Sampler
 
 WATCHDOG_MS = const(8000)
 _TRIP_WATCHDOG_MS = const(1000)  # as a main loop that hangs leaves a trip's output high
-_TRIP_BATCH = const(32)  # a trip's limits are not looked at during a batch
 _USB_BAUD = const(115200)
-_LONGEST_BATCH_US = const(60000)
-_PACED_BATCH = const(8)  # each stage of a batch delays a paced sample, so it is kept short
 
 
 class ChipBoard:
@@ -103,16 +100,16 @@ class ChipBoard:
         self._clock = self.start_clock(self._source, self._period_us)
         self._paced = self._clock == registers.CLOCK_MAIN_LOOP
         if self._trip_pin:
-            self.batch = _TRIP_BATCH
+            self.batch = TRIP_BATCH
             self.set_watchdog(_TRIP_WATCHDOG_MS)
         if self._paced:
-            self.batch = _PACED_BATCH
+            self.batch = PACED_BATCH
             if self._engine:
                 self._kernel, self._engine.kernel = self._engine.kernel, self._in_steps
         # A little short of a full batch, as the main loop is never quite on time.
-        full_us = min(self._sample_us, _LONGEST_BATCH_US) * (self.batch - 1 - self.batch // 20)
-        slots_us = self._source.length * min(self._period_us, _LONGEST_BATCH_US)
-        self.batch_us = min(full_us, slots_us // 3, _LONGEST_BATCH_US)
+        full_us = min(self._sample_us, LONGEST_BATCH_US) * (self.batch - 1 - self.batch // 20)
+        slots_us = self._source.length * min(self._period_us, LONGEST_BATCH_US)
+        self.batch_us = min(full_us, slots_us // 3, LONGEST_BATCH_US)
         self._due_us = self.now_us()
 
     def has_failed(self) -> int:

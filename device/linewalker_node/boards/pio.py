@@ -14,8 +14,6 @@ from linewalker_core.native import Any, const, micropython, pointer
 from linewalker_node.rtu import TICKS_MASK
 from linewalker_node.sampler import slot_count
 
-MOST_CHIPS = const(2)  # a state machine has two groups of outputs besides the clock
-
 _READER = const(0)  # its state machine; a UART's direction has the one after its number
 _READER_FIFO = 0x50200020
 _READER_DREQ = const(4)

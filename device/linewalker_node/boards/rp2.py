@@ -5,6 +5,7 @@ import sys
 import machine
 
 from linewalker_core import registers
+from linewalker_core.batches import MOST_DMA_CHIPS
 from linewalker_core.native import Any, const
 from linewalker_node.boards import pio
 from linewalker_node.boards.chip import ChipBoard
@@ -28,7 +29,7 @@ class Rp2Board(ChipBoard):
         return UartPort(link, pins, pio.Direction)
 
     def open_converter(self, wiring: dict[str, Any], period_us: int) -> tuple[Any, Any]:
-        by_pio = wiring["adc"] == "ad7606" and 0 < len(wiring["select"]) <= pio.MOST_CHIPS
+        by_pio = wiring["adc"] == "ad7606" and 0 < len(wiring["select"]) <= MOST_DMA_CHIPS
         if not by_pio or period_us > _LONGEST_PWM_US:
             return super().open_converter(wiring, period_us)
         converter = Ad7606(wiring, [row[1] for row in wiring["inputs"]], by_pio=True)

@@ -9,9 +9,9 @@ import select
 import time
 from array import array
 
+from linewalker_core.batches import BATCH
 from linewalker_core.native import MICROPYTHON, Any, const
 from linewalker_node.node import serve
-from linewalker_node.pipeline import BATCH
 from linewalker_node.ring import Ring
 from linewalker_node.rtu import TICKS_MASK
 

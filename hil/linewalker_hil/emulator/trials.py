@@ -7,15 +7,13 @@ from typing import Any
 import numpy as np
 
 from linewalker.nodes.converter import Codes
+from linewalker.nodes.trip import ALWAYS
 from linewalker.nodes.wiring import Wired
-from linewalker_core import registers
-from linewalker_core.codes import FAILED_HIGH, FAILED_LOW
+from linewalker_core.codes import FAILED_HIGH, FAILED_LOW, HIGHEST
 from linewalker_hil.emulator.harness import Harness
 
 _MARGIN = 1000  # codes, by which a trial's signal is within its limit or beyond it
 _LONGEST_PAUSE_NS = 8e6  # between trials: at random, so that they meet all that the node does
-_TOP_CODE = 0xFFFF
-_ALWAYS = registers.PHASE_IDLE | registers.PHASE_STARTING | registers.PHASE_RUNNING
 
 
 def with_one_limit(wired: Wired, healthy: Codes) -> dict[str, Any]:
@@ -30,8 +28,8 @@ def with_one_limit(wired: Wired, healthy: Codes) -> dict[str, Any]:
     else:
         high = min(int(healthy[:, inputs[0]].max()) + _MARGIN, FAILED_HIGH - 2 * _MARGIN)
         first = [inputs[0], 0, high, 1]
-    others = [[limit[0], 0, _TOP_CODE, *limit[3:]] for limit in limits]
-    return {**trip, "limits": [[*first[:4], _ALWAYS, 0, 0, 0], *others], "host_timeout": 0}
+    others = [[limit[0], 0, HIGHEST, *limit[3:]] for limit in limits]
+    return {**trip, "limits": [[*first[:4], ALWAYS, 0, 0, 0], *others], "host_timeout": 0}
 
 
 class TripTrials:
@@ -42,7 +40,7 @@ class TripTrials:
         frames = np.array([usual, usual], float)
         room = min(_MARGIN, (high - low) // 2)
         within = np.clip(usual[channel], max(low, FAILED_LOW) + room, high - room)
-        frames[:, channel] = within, high + _MARGIN if high < _TOP_CODE else low - _MARGIN
+        frames[:, channel] = within, high + _MARGIN if high < HIGHEST else low - _MARGIN
         self._within, self._beyond = harness.volts(frames.astype(np.uint16))
         self.latencies_ms: list[float] = []
         self._harness, self._during, self._random = harness, during, random.Random(0)

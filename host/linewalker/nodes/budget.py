@@ -7,7 +7,7 @@ from linewalker.nodes.bundle import build_bundle, machine_code_bytes
 from linewalker.nodes.polls import exchange_s
 from linewalker.site.file import Site
 from linewalker.site.node import Node
-from linewalker_core import float_steps, registers
+from linewalker_core import batches, float_steps, registers
 
 # Microseconds on an emulated RP2040 at 125 MHz, fitted to `linewalker bench tick`.
 _CONVERSION_US = 60  # taken by the processor, and not by DMA
@@ -30,17 +30,13 @@ _FLOAT_STEP_US = 400  # each batch, or in a loop each sample
 _FLOAT_STATES_US = 200  # each sample, for a linear loop
 _FLOAT_TEST_US, _FLOAT_BATCH_US = 90, 2500
 
-_LONGEST_BATCH_US = 60000
-_BATCH, _TRIP_BATCH, _PACED_BATCH = 60, 30, 7  # samples
-
 _MOST_LOAD = 0.7  # the rest is for the links
 # No other chip has been timed. All are faster, so they are only kept from the hopeless.
 _UNTIMED_SPEED = 3
-_MOST_DMA_CHIPS = 2
 
 # Bytes of Python's heap, besides machine code, as measured on the emulated RP2040.
 _FIRMWARE_HEAP = 85000
-_CHANNEL_HEAP, _CAPTURE_HEAP = 1800, 1024  # each channel's; one capture is enough to run
+_CHANNEL_HEAP = 1800
 _ESP32_FIRST_HEAP = 56 * 1024
 
 
@@ -48,8 +44,9 @@ def tick_us(plan: dict[str, Any], *, is_rp2: bool = True, speed: float = 1) -> f
     """An estimate of a typical conversion's cost, on a processor of `speed` times an RP2040's."""
     wiring, channels = plan["wiring"], len(plan["channels"])
     slower = 1 if is_rp2 else _VIPER_TIMES
-    batch = min(max(_LONGEST_BATCH_US / plan["period_us"], 1), _BATCH if is_rp2 else _PACED_BATCH)
-    batch = min(batch, _TRIP_BATCH) if "trip" in plan else batch
+    full = batches.TRIP_BATCH if "trip" in plan else batches.BATCH
+    full = full if is_rp2 else batches.PACED_BATCH  # of which the main loop stays a little short
+    batch = min(max(batches.LONGEST_BATCH_US / plan["period_us"], 1), full - 1 - full // 20)
     sample = slower * channels * (_CHANNEL_US + _AVERAGING_US * (plan["oversample"] > 1))
     sample += (_BATCH_US + _DETECTOR_BATCH_US * ("program" in plan)) / batch
     if flows := plan.get("flows"):
@@ -74,7 +71,11 @@ def _read_us(wiring: dict[str, Any], is_rp2: bool) -> float:
     adc, inputs = wiring["adc"], len(wiring["inputs"])
     if adc == "ad7606":
         chips = len(wiring["select"])
-        return 0 if is_rp2 and 0 < chips <= _MOST_DMA_CHIPS else 8 * max(chips, 1) * _READ_US[adc]
+        return (
+            0
+            if is_rp2 and 0 < chips <= batches.MOST_DMA_CHIPS
+            else 8 * max(chips, 1) * _READ_US[adc]
+        )
     return max(inputs, 1) * (_ESP32_ONCHIP_US if adc == "onchip" and not is_rp2 else _READ_US[adc])
 
 
@@ -94,7 +95,7 @@ def _float_us(program: dict[str, Any], batch: float) -> float:
 
 
 def heap_bytes(plan: dict[str, Any]) -> int:
-    channel = _CHANNEL_HEAP + _CAPTURE_HEAP * ("verdict" in plan)
+    channel = _CHANNEL_HEAP + 2 * registers.CAPTURE_FRAMES * ("verdict" in plan)  # one will do
     history = plan.get("history", {"rows": 0, "channels": ()})
     kept = 2 * history["rows"] * len(history["channels"])
     return int(_FIRMWARE_HEAP + channel * len(plan["channels"]) + kept)

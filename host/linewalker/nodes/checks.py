@@ -12,12 +12,12 @@ from linewalker_core.codes import BOTTOM, TOP
 _JUMP_SIGMAS = 12
 _NEVER = 1 << 17  # a jump larger than any
 _STUCK_ODDS = 1e-15  # of a healthy channel's repeating its code for so long
-_LONGEST = 10**9
+MOST_SAMPLES = 1 << 29  # that a node counts, as a small integer
 # The checks' times on a line that rings. Ringing is out of range for less than `persist`.
 _RINGING_S = {"persist": 0.1, "still": 0.016, "stray": 0.004, "clear": 0.5}
 _RINGING_STEP_S = 0.001
 # A fault is quick to be flagged and slow to clear, so that it does not chatter.
-_PERSIST_S, _CLEAR_S = 0.1, 1
+_CLEAR_S = 1
 _JUMPS_A_SPAN = 20  # where no noise is stated, a jump is sized by the span
 _LEAST_STUCK_SAMPLES, _LEAST_STUCK_S = 30, 0.25  # however noisy a channel is said to be
 
@@ -32,7 +32,8 @@ def check_settings(
         step_s = min(period_s, _RINGING_STEP_S)
         timing = {name: round(seconds / step_s) for name, seconds in _RINGING_S.items()}
     else:
-        persist, clear = max(round(_PERSIST_S / period_s), 2), max(round(_CLEAR_S / period_s), 5)
+        persist = max(round(_RINGING_S["persist"] / period_s), 2)
+        clear = max(round(_CLEAR_S / period_s), 5)
         timing = {"persist": persist, "still": 2, "stray": 1, "clear": clear}
     rows = [
         _channel(site, i, float(gain), period_s, oversample)
@@ -50,7 +51,7 @@ def _channel(site: Site, index: int, gain: float, period_s: float, oversample: i
     jump = _jump(noise / gain) if noise else (TOP - BOTTOM) / _JUMPS_A_SPAN
     stuck = 0
     if channel.stuck_after:
-        stuck = min(max(round(channel.stuck_after / period_s), 2), _LONGEST)
+        stuck = min(max(round(channel.stuck_after / period_s), 2), MOST_SAMPLES)
     elif noise and not channel.modbus and channel.measures != "demand":
         steps = noise / gain / max(_converter_step(site, index), math.sqrt(oversample))
         stuck = _unlikely_repeats(steps, period_s)

@@ -17,7 +17,7 @@ from linewalker.nodes.budget import heap_taken_from_code
 from linewalker.nodes.bundle import HOME, SIGNATURE, build_bundle, machine_code_bytes
 from linewalker.nodes.link import NodeLink, Status, require_running
 from linewalker.nodes.mpy import MPY_VERSION
-from linewalker.nodes.repl import Identity, Repl
+from linewalker.nodes.repl import SLOWEST_S, Identity, Repl
 from linewalker.nodes.selftest import patience_s, self_test
 from linewalker.site.node import Node
 from linewalker_core import plan as plans
@@ -34,7 +34,6 @@ _OLDEST = {
 _ADVISED = "1.26"  # which gives an RP2 a timer that interrupts a garbage collection
 
 _CHUNK = 8192
-_BOOT_S = 180
 _TEST_S = 2.0
 _RUNNING = b"speaks Modbus RTU."
 
@@ -147,7 +146,7 @@ def flash(
         repl.restart()
         raise
     repl.restart()
-    said, deadline = b"", time.monotonic() + _BOOT_S
+    said, deadline = b"", time.monotonic() + SLOWEST_S
     while _RUNNING not in said:
         said += repl.read_until(b"\n", 1)
         if said.endswith(b"gives the REPL.\r\n"):
@@ -164,7 +163,7 @@ def on_usb(node: Node) -> Node:
 
 def confirm(port: str, node: Node, files: dict[str, bytes]) -> tuple[Status, list[str]]:
     """Ask the node whether it runs this bundle's plan. Also returns what its self-test finds."""
-    deadline = time.monotonic() + _BOOT_S
+    deadline = time.monotonic() + SLOWEST_S
     timeout_s = 1.0
     while True:
         timeout_s *= 2  # an emulated board can be very slow

@@ -14,7 +14,6 @@ MOST_DELAY = 2000  # samples; each takes 4 bytes of a board's heap for each sign
 
 _MAX_SHIFT = 24
 _DRAG_SHIFT = 15
-_DRAG_NOMINAL = 1 << 14  # counts of nominal flow, so twice nominal fits
 
 
 @dataclass(frozen=True)
@@ -112,9 +111,10 @@ class ProgramBuilder:
 
     def drag(self, nominal: Floats, *terms: tuple[ArrayLike, Signals]) -> Signals:
         """q|q|, from its nominal value, for flows q = nominal + the terms; within ±2 nominal."""
-        flows = self.signals(nominal / _DRAG_NOMINAL, rest=_DRAG_NOMINAL)
+        counts = (1 << _DRAG_SHIFT) // 2  # of nominal flow, so that twice nominal fits
+        flows = self.signals(nominal / counts, rest=counts)
         self.assign(flows, *terms)
-        rest = _DRAG_NOMINAL**2 >> _DRAG_SHIFT
+        rest = counts**2 >> _DRAG_SHIFT
         out = self.signals(nominal**2 / rest, rest=rest)
         first, source = int(out.index[0]), int(flows.index[0])
         self.program["steps"].append(

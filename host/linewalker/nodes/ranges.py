@@ -5,7 +5,7 @@ import math
 from linewalker.site.file import Site
 from linewalker_core.codes import BOTTOM, TOP
 
-_CODES_A_SIGMA = 2  # so that rounding adds 1 % to the noise
+CODES_A_SIGMA = 2  # so that rounding adds 1 % to the noise
 _HEADROOM = 1.25  # that a narrowed range keeps above the nominal pressure
 _USUAL = {
     "density": (400.0, 1600.0),
@@ -24,7 +24,7 @@ def assumed_range(site: Site, index: int) -> tuple[float, float]:
     channel, scale = site.channels[index], site.scales[index]
     if scale.range:
         return scale.range
-    widest = (scale.noise or math.inf) * (TOP - BOTTOM) / _CODES_A_SIGMA
+    widest = (scale.noise or math.inf) * (TOP - BOTTOM) / CODES_A_SIGMA
     match channel.measures:
         case "pressure":
             nominal = site.system.usual_high("pressure")

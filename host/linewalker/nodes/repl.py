@@ -17,7 +17,7 @@ from linewalker_core import registers
 
 _RAW_PROMPT = b"raw REPL; CTRL-B to exit\r\n"
 _ENTRY_S = 25
-_REPLY_S = 120  # an emulated board on a busy machine is slow
+SLOWEST_S = 180  # an emulated board on a busy machine is slow
 _ARCHITECTURES = {4: "armv6m", 5: "armv7m", 6: "armv7m", 7: "armv7m", 8: "armv7m", 10: "xtensawin"}
 _ARCHITECTURES |= {11: "rv32imc"}
 # Other ESP32s than the first have a letter and a digit next, as the C3 and the S2 do.
@@ -87,7 +87,7 @@ class Repl:
     def __init__(self, port: str) -> None:
         self.port = port
         try:
-            self._transport = SerialTransport(port, timeout=_REPLY_S)
+            self._transport = SerialTransport(port, timeout=SLOWEST_S)
         except (TransportError, ValueError):
             cause = "cannot be opened as a serial port; is it there, yours to use, and not in use?"
             raise InputError(port, None, cause) from None
@@ -109,7 +109,7 @@ class Repl:
 
     def _enter(self) -> None:
         start, heard = time.monotonic(), b""
-        while time.monotonic() - start < (_REPLY_S if b"Linewalker" in heard else _ENTRY_S):
+        while time.monotonic() - start < (SLOWEST_S if b"Linewalker" in heard else _ENTRY_S):
             self._serial.write(_maintenance_request())
             heard += self.read_until(b"gives the REPL.", 0.7)
             time.sleep(0.1)
@@ -118,8 +118,8 @@ class Repl:
             if _RAW_PROMPT in heard:
                 self._disarm()
                 self._serial.write(b"\r\x03\r\x01\x04")
-                self.read_until(b"soft reboot", _REPLY_S)
-                if self.read_until(_RAW_PROMPT, _REPLY_S).endswith(_RAW_PROMPT):
+                self.read_until(b"soft reboot", SLOWEST_S)
+                if self.read_until(_RAW_PROMPT, SLOWEST_S).endswith(_RAW_PROMPT):
                     self.run(_DISARM)  # again, as boot.py has run once more
                     return
         raise RunError(
@@ -145,7 +145,7 @@ class Repl:
         except (TransportError, OSError) as error:
             raise RunError(f"the board on {self.port} stopped answering: {error}") from None
 
-    def finish(self, seconds: float = _REPLY_S) -> Any:
+    def finish(self, seconds: float = SLOWEST_S) -> Any:
         """What the code printed, as a Python literal."""
         try:
             output, complaint = self._transport.follow(seconds)

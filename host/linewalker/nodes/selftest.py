@@ -10,9 +10,9 @@ from linewalker.base.errors import InputError, RunError
 from linewalker.nodes.link import NodeLink, Status, require_running
 from linewalker.nodes.readout import channel_health
 from linewalker.nodes.scan import find_units
-from linewalker.signals.noise import white_noise
+from linewalker.signals.noise import FEWEST_ROWS, white_noise
 from linewalker.site.node import Node
-from linewalker.sources.modbus.bus import NoReply, Refused
+from linewalker.sources.modbus.bus import MAX_READ, NoReply, Refused
 from linewalker.sources.modbus.ports import SerialPort
 from linewalker_core import registers as reg
 from linewalker_core.codes import BOTTOM, TOP
@@ -22,7 +22,6 @@ _PATIENCE_S = 2.0
 _LONG_READ_TIMES = 40  # as long as the shortest read takes, with room to spare
 _MOST_LOAD = 0.8  # of the processor; the rest is for the links
 _MOST_JITTER = 0.5  # of a period
-_FEWEST_FRAMES = 8  # for a deviation worth quoting
 
 
 @dataclass
@@ -87,7 +86,7 @@ def self_test(link: NodeLink, seconds: float) -> SelfTest:
     while time.monotonic() < first.t_s + seconds:
         polls += 1
         try:
-            link.read(reg.BLOCKS, 125)
+            link.read(reg.BLOCKS, MAX_READ)
         except NoReply:
             unanswered += 1
     link.tries = tries
@@ -139,7 +138,7 @@ def _inputs(link: NodeLink, status: Status) -> list[dict[str, Any]]:
             "channel": i,
             "level_percent": float(np.median(column)) if frames else None,
             "noise_percent": float(white_noise(column[:, None])[0])
-            if frames >= _FEWEST_FRAMES
+            if frames >= FEWEST_ROWS
             else None,
             "status": state.status,
             "fault": state.fault,

@@ -7,6 +7,7 @@ from typing import Any
 
 from linewalker.base.events import Event, span
 from linewalker.base.units import split_quantity, to_si
+from linewalker.nodes.checks import MOST_SAMPLES
 from linewalker.nodes.converter import Converter
 from linewalker.site.channel import SI_UNITS
 from linewalker.site.file import Site
@@ -15,11 +16,9 @@ from linewalker.site.trip import PHASES, Redline
 from linewalker_core import codes
 from linewalker_core import registers as reg
 
-_ALWAYS = reg.PHASE_IDLE | reg.PHASE_STARTING | reg.PHASE_RUNNING
-_TOP_CODE = 0xFFFF
+ALWAYS = reg.PHASE_IDLE | reg.PHASE_STARTING | reg.PHASE_RUNNING
 _MEAN_S = 60.0  # that a falling channel is compared with
 _MOST_SHIFT = 16  # beyond it the mean's fraction bits could not follow a small change
-_MOST_SAMPLES = 1 << 29
 _FEWEST_POLLS = 3  # in a host's time-out, so that one lost poll does not trip
 _TEXTS = {
     "start": "the trip has not been reset since the node started",
@@ -123,7 +122,7 @@ class TripPlanner:
     def settings(self) -> dict[str, Any]:
         trip, site = self._node.trip, self._site
         TripSizes(site, self._node)  # which refuses a size that it cannot read
-        running = [0, _TOP_CODE, 0]
+        running = [0, codes.HIGHEST, 0]
         if sign := trip.running:
             level = self._code("running.above", sign.channel, sign.above)
             running = [self._channels[sign.channel][0], level, self._samples(sign.after)]
@@ -133,7 +132,7 @@ class TripPlanner:
         for name, (k, channel) in self._channels.items():
             finds_leaks = site.system.detects_on_node and channel.measures == "pressure"
             if name in self._used or finds_leaks and trip.needs_host:
-                limit = [k, codes.FAILED_LOW + 1, codes.FAILED_HIGH - 1, persist, _ALWAYS, 0, 0, 0]
+                limit = [k, codes.FAILED_LOW + 1, codes.FAILED_HIGH - 1, persist, ALWAYS, 0, 0, 0]
                 rows.append((limit, [f"{name} was outside its range", channel.unit]))
         if trip.host_timeout and trip.host_timeout < _FEWEST_POLLS * site.monitor.poll:
             least = span(_FEWEST_POLLS * site.monitor.poll)
@@ -147,7 +146,7 @@ class TripPlanner:
 
     def _redline(self, key: str, line: Redline) -> tuple[list[int], list[str]]:
         low = self._code(f"{key}.below", line.channel, line.below) if line.below else 0
-        high = self._code(f"{key}.above", line.channel, line.above) if line.above else _TOP_CODE
+        high = self._code(f"{key}.above", line.channel, line.above) if line.above else codes.HIGHEST
         if low >= high:
             raise self._refusal(f"{key}.below", "is not less than above, so it would always trip")
         phases = sum(1 << PHASES.index(phase) for phase in set(line.phases or PHASES))
@@ -185,7 +184,7 @@ class TripPlanner:
         return round(code)
 
     def _samples(self, seconds: float) -> int:
-        return min(round(1e6 * seconds / self._plan["period_us"]), _MOST_SAMPLES)
+        return min(round(1e6 * seconds / self._plan["period_us"]), MOST_SAMPLES)
 
     def _refusal(self, key: str, cause: str) -> Exception:
         return self._site.refusal(f'node "{self._node.name}".trip.{key}', cause)

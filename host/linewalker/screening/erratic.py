@@ -3,17 +3,17 @@
 import numpy as np
 
 from linewalker.base.samples import Floats
+from linewalker.base.units import ATMOSPHERE_PA
 from linewalker.screening.frozen import Mask
+from linewalker.signals.noise import LEAP_STEPS
 from linewalker.site.file import Site
 
 _ROWS = 16  # that are judged together
 _GROUPS, _LASTING_S = 2, 20.0  # for which it must go on; a surge has reached other sensors by then
-_TIMES_USUAL = 20.0  # its own roughness, or at first that of the calmest other pressure
 _SHARE = 0.02  # of the pressure
 _COARSE_SHARE, _COARSE_VALUES = 0.25, 3  # for one that may only be flickering in its last digit
 _OTHERS_TIMES_USUAL = 4.0  # past which they are disturbed too, and so the line is
 _MEMORY_GROUPS = 32
-_LEAST_PA = 1e5  # that the share is taken of
 
 
 class ErraticCheck:
@@ -41,7 +41,7 @@ class ErraticCheck:
         bends = np.sort(np.abs(np.diff(groups[..., 1:], 2, axis=1)), axis=1)[:, _ROWS // 2 - 2]
         values = 1 + np.count_nonzero(np.diff(np.sort(groups[..., 1:], axis=1), axis=1), axis=1)
         share = np.where(values > _COARSE_VALUES, _SHARE, _COARSE_SHARE)
-        least = share * np.abs(groups[..., 1:].mean(axis=1)).clip(_LEAST_PA)
+        least = share * np.abs(groups[..., 1:].mean(axis=1)).clip(ATMOSPHERE_PA)
         rough = ((bends > least) & self._is_pressure).any(axis=1)
         start = 0
         while start < count:
@@ -64,9 +64,10 @@ class ErraticCheck:
         self._usual = kept[0] * usual + kept[1:] @ bends / _MEMORY_GROUPS
 
     def _erratic_sensors(self, t_s: Floats, bends: Floats, least: Floats) -> Mask:
+        """Each is held to its own roughness, or at first to that of the calmest pressure."""
         calmest = bends[self._is_pressure].min()
         usual = np.where(self._is_pressure, calmest, bends) if self._usual is None else self._usual
-        wild = self._is_pressure & (bends > least) & (bends > _TIMES_USUAL * usual)
+        wild = self._is_pressure & (bends > least) & (bends > LEAP_STEPS * usual)
         disturbed = ~wild & (bends > _OTHERS_TIMES_USUAL * usual) & (bends > 0)
         if wild.sum() > 1 or disturbed.any():
             wild &= self._groups > _GROUPS  # one that is long since erratic stays so

@@ -20,7 +20,6 @@ _ROUNDED = 600  # is noisy, but often repeats
 _UNMOVED = 2000  # has never moved
 _SMOOTH = 3600  # moves smoothly, as a historian's interpolated values do
 TIMES_LONGEST = 10  # and never less than this many times its longest hold so far
-NO_FLOW = 0.02  # of the greatest flow so far
 _ROWS_TO_KNOW = 60
 # Water quality wanders from day to day, so an analyser's hold is limited in time as well.
 _ANALYSERS = ("concentration", "conductivity", "ph", "turbidity", "redox")

@@ -4,7 +4,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from linewalker.base.samples import Floats
+from linewalker.signals.noise import NEVER_SDS
 from linewalker.site.file import Site
+from linewalker_core.codes import BOTTOM, TOP, VALID_LOW
 
 # In SI. A gauge pressure is often logged as if it were absolute, so it may fall to minus one bar.
 _POSSIBLE = {
@@ -23,8 +25,7 @@ _POSSIBLE = {
     "mass": (-1e9, 1e9),  # a load cell is often tared with the tank full
 }
 _NO_VALUE_CODES = np.array([-999, -999.25, -999.9, -999.99, -9999, -99999, -999999])
-_RANGE_MARGIN = 0.0125  # 3.8 mA, the lowest that NAMUR NE 43 still calls a measurement
-_MARGIN_SDS = 6  # so that noise at an end of the range is no fault
+_RANGE_MARGIN = (BOTTOM - VALID_LOW) / (TOP - BOTTOM)  # that NAMUR NE 43 still calls a measurement
 
 
 class Limits:
@@ -34,7 +35,7 @@ class Limits:
         self._codes = _NO_VALUE_CODES * scale.gain + scale.offset
         if scale.range:
             low, high = scale.range
-            margin = max(_RANGE_MARGIN * (high - low), _MARGIN_SDS * (scale.noise or 0))
+            margin = max(_RANGE_MARGIN * (high - low), NEVER_SDS * (scale.noise or 0))
             self.low, self.high = low - margin, high + margin
 
     def broken_by(self, values: Floats) -> NDArray[np.bool_]:

@@ -8,10 +8,11 @@ from linewalker.base.lifecycle import EventLog
 from linewalker.base.samples import Block, Floats, Quality
 from linewalker.screening.episodes import DROPOUT, FROZEN, NOISE, RANGE, RANGE_WINDOW, Episodes
 from linewalker.screening.erratic import ErraticCheck
-from linewalker.screening.frozen import NO_FLOW, TIMES_LONGEST, FrozenCheck, Mask
+from linewalker.screening.frozen import TIMES_LONGEST, FrozenCheck, Mask
 from linewalker.screening.limits import Limits
 from linewalker.screening.stall import StallCheck
 from linewalker.signals.held import carried
+from linewalker.signals.noise import NO_FLOW, SURE_SDS
 from linewalker.site.file import Site
 
 _BAD_VALUES = 3  # within RANGE_WINDOW values raise an event; fewer are only marked
@@ -105,7 +106,7 @@ class Screen:
         measures = np.array([channel.measures for channel in site.channels])
         self._flows = measures == "flow"
         self._may_rest = np.isin(measures, ["flow", "demand", "concentration"])
-        self._floor = np.array([3 * (scale.noise or 0) for scale in site.scales])
+        self._floor = np.array([SURE_SDS * (scale.noise or 0) for scale in site.scales])
         self._last = np.full(len(measures), np.nan)
         self._greatest = np.zeros(len(measures))
         # How many of each channel's samples have been given each Quality.

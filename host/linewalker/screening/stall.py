@@ -3,7 +3,8 @@
 import numpy as np
 
 from linewalker.base.samples import Block
-from linewalker.screening.frozen import NO_FLOW, TIMES_LONGEST, Mask
+from linewalker.screening.frozen import TIMES_LONGEST, Mask
+from linewalker.signals.noise import NO_FLOW
 from linewalker.site.file import Site
 
 _ROWS_TO_KNOW, _TURNING_SHARE = 30, 0.3  # of the rows that changed, for the plant to be noisy

@@ -3,8 +3,8 @@
 import numpy as np
 
 from linewalker.base.samples import Floats
+from linewalker.signals.noise import LEAP_STEPS
 
-_LEAP_STEPS = 20.0  # times a channel's usual step, from which a fall to zero is no noise
 _MEMORY_ROWS = 100
 
 
@@ -34,7 +34,7 @@ class ZeroRuns:
         steps, at_zero = np.nan_to_num(np.abs(np.diff(rows, axis=0))), values == self._zeros
         if at_zero.any():
             for k in range(len(values)):
-                leapt = steps[k] * self._sums[1] > _LEAP_STEPS * self._sums[0]
+                leapt = steps[k] * self._sums[1] > LEAP_STEPS * self._sums[0]
                 marks[k] = self._within = at_zero[k] & (self._within | leapt)
                 self._learn(steps[k : k + 1] * ~marks[k])
         else:

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from linewalker.base.samples import Block, Floats
+from linewalker.signals.held import longest_wait_s
 
 Mask = NDArray[np.bool_]
-_GAP_INTERVALS = 4.5  # a longer wait for a value is a gap
 HELD_S = 0.5  # a live transducer never repeats a value for so long
 _PASSING_S = 2.0  # in a log without noise, a first wave takes up to this to pass a station
 _ABSURD_PA = 1e10
@@ -23,7 +23,7 @@ class EvenResampler:
     ) -> None:
         self._stations, self._period_s = stations, period_s
         self.columns = [column for station in stations for column in station]
-        self._gap_s = max(_GAP_INTERVALS * interval_s, period_s)
+        self._gap_s = max(longest_wait_s(interval_s), period_s)
         self._next: int | None = None
         self._kept = {column: np.empty((2, 0)) for column in self.columns}  # times and values
         self._changed_s = dict.fromkeys(self.columns, -math.inf)

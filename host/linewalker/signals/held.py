@@ -1,6 +1,7 @@
 """Makes rows evenly spaced and complete, as a node's converter gives them."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,6 +9,11 @@ from numpy.typing import NDArray
 from linewalker.base.samples import Block, Floats
 
 BRIDGED_SAMPLES = 3  # holding a value for this long disturbs the observers less than stopping does
+
+
+def longest_wait_s(step_s: Any) -> Any:
+    """For a sample, with jitter. A longer one is a gap."""
+    return (BRIDGED_SAMPLES + 1.5) * step_s
 
 
 def carried(rows: Floats) -> Floats:

@@ -1,19 +1,25 @@
 """How much a signal scatters: robustly, from its differences, from its spectrum, and in steps."""
 
+from statistics import NormalDist
+
 import numpy as np
 from scipy.fft import rfft
 
 from linewalker.base.samples import Floats
 
-FEWEST_ROWS = 12
-_SD_A_MEDIAN = 1.4826  # of normal errors, over their median size
+FEWEST_ROWS = 12  # for a deviation worth quoting
+# In deviations: what noise seldom reaches, what it hardly ever does, and what it never does.
+SURE_SDS, OUTLIER_SDS, NEVER_SDS = 3.0, 4.0, 6.0
+LEAP_STEPS = 20.0  # times a channel's usual step from row to row, which is neither noise nor plant
+NO_FLOW = 0.02  # of the greatest flow so far, that a still meter may read
+_MEDIAN_SDS = NormalDist().inv_cdf(0.75)  # the median size of normal errors
 _COARSE_FROM = 0.4  # the share of repeats from which noise no longer dithers the steps
 _LEAST_STEP_QUANTILE = 0.1  # not the very least: a historian also stores on a timer
 
 
 def robust_sd(errors: Floats, axis: int = 0) -> Floats:
     """About zero. Up to half of the errors may be wild."""
-    return _SD_A_MEDIAN * np.median(np.abs(errors), axis=axis)
+    return np.median(np.abs(errors), axis=axis) / _MEDIAN_SDS
 
 
 def tick_noise(rows: Floats, ticks: int) -> Floats:

@@ -5,14 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from linewalker.base.samples import Floats
-from linewalker.signals.held import carried
+from linewalker.signals.held import BRIDGED_SAMPLES, carried
 
 # What a tick holds for each channel. A step is the least change between two samples.
 MEAN, COUNT, REPEATS, STEP = range(4)
 
 _LENGTHS_S = (2.0, 5.0, 10.0, 20.0, 30.0, 60.0)
 _TICKS_A_TRANSIT, _TICKS_A_BASELINE = 4, 90
-_HELD_TICKS = 3
 
 
 @dataclass(frozen=True)
@@ -55,7 +54,7 @@ class Resampler:
         self._open: list[Floats] = []
         self._index = -np.inf
         self._last = np.full(channels, np.nan)
-        self._recent = np.full((_HELD_TICKS, channels), np.nan)
+        self._recent = np.full((BRIDGED_SAMPLES, channels), np.nan)
 
     def take(self, t_s: Floats, readings: Floats) -> Ticks:
         """The ticks that these rows complete."""
@@ -85,8 +84,8 @@ class Resampler:
         least = np.minimum.reduceat(np.where(steps > 0, steps, np.inf), starts)
         values = means[:, 1:]
         recent = np.vstack([self._recent, values])
-        for age in range(1, _HELD_TICKS + 1):
-            np.copyto(values, recent[_HELD_TICKS - age : -age], where=np.isnan(values))
-        self._recent = recent[-_HELD_TICKS:]
+        for age in range(1, BRIDGED_SAMPLES + 1):
+            np.copyto(values, recent[BRIDGED_SAMPLES - age : -age], where=np.isnan(values))
+        self._recent = recent[-BRIDGED_SAMPLES:]
         figures = np.stack([values, counts[:, 1:], repeats, least], axis=2)
         return Ticks(np.column_stack([means[:, 0], known_s]), figures)

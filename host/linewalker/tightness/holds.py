@@ -13,15 +13,14 @@ from linewalker.base.units import split_quantity
 from linewalker.network.volumes import Volume
 from linewalker.signals.held import carried
 from linewalker.signals.lookback import PromptMeans
+from linewalker.signals.noise import FEWEST_ROWS
 from linewalker.site.channel import SI_UNITS
 from linewalker.site.system import System
-from linewalker.tightness.isolation import SETTLINGS, Isolation
+from linewalker.tightness.isolation import SETTLINGS, UNSEEN_SD, Isolation
 
 _TICKS = 20_000  # into which a log of any length is averaged
-_LEAST_TICKS = 12
 _ENDS = 20  # the first and the last such part of a hold give its pressures
 _UNSETTLED_K = 0.5  # the deviation of a rested section from its surroundings
-_UNSEEN_SHARE = 0.2  # the deviation of what thermometers show, from the whole section's change
 _DRIFT = 2e-4  # of a pressure, that its sensor may drift over a hold
 
 
@@ -122,7 +121,7 @@ def _spans(t_s: Floats, shut: np.ndarray, settling_s: float) -> list[slice]:
 
 def _change(t_s: Floats, values: Floats) -> tuple[float, float]:
     """The mean slope, between the ends of lines fitted to the two end parts; and its deviation."""
-    n, ends = max(len(t_s) // _ENDS, _LEAST_TICKS // 4), []
+    n, ends = max(len(t_s) // _ENDS, FEWEST_ROWS // 4), []
     for rows, at_s in ((slice(n), t_s[0]), (slice(-n, None), t_s[-1])):
         line = np.polynomial.Polynomial.fit(t_s[rows], values[rows], 1)
         scatter = np.std(values[rows] - line(t_s[rows]), ddof=2)
@@ -136,12 +135,12 @@ def _measure(
 ) -> Hold | None:
     section, volumes = isolation.sections[k], isolation.volumes
     counts = np.isfinite(values).sum(axis=0)
-    own = counts[section.taps] > max(counts[section.taps].max() / 2, _LEAST_TICKS)
+    own = counts[section.taps] > max(counts[section.taps].max() / 2, FEWEST_ROWS)
     taps, shares = section.taps[own], section.shares[own] / section.shares[own].sum()
-    thermometers = [i for i in isolation.thermometers[k] if counts[i] >= _LEAST_TICKS]
+    thermometers = [i for i in isolation.thermometers[k] if counts[i] >= FEWEST_ROWS]
     t_k = carried(values)[:, thermometers]
     known = np.isfinite(values[:, taps]).all(axis=1) & np.isfinite(t_k).all(axis=1)
-    if not own.any() or known.sum() < _LEAST_TICKS:
+    if not own.any() or known.sum() < FEWEST_ROWS:
         return None
     t_s, p_pa, t_k = t_s[known], values[known][:, taps], t_k[known]
     mean_pa, length_s = p_pa @ shares, float(t_s[-1] - t_s[0])
@@ -151,7 +150,7 @@ def _measure(
         corrected_pa = mean_pa - beta * (t_k - t_k[0]).mean(axis=1)
         each_k = [-_change(t_s, column)[0] * length_s for column in t_k.T]
         cooled_k = float(np.mean(each_k))
-        unknown_k = math.hypot(_UNSEEN_SHARE * cooled_k, _UNSEEN_SHARE * unknown_k, np.std(each_k))
+        unknown_k = math.hypot(UNSEEN_SD * cooled_k, UNSEEN_SD * unknown_k, np.std(each_k))
     slope, sd = _change(t_s, mean_pa if corrected_pa is None else corrected_pa)
     sd = math.hypot(sd, beta * unknown_k / length_s, _DRIFT * mean_pa.mean() / length_s)
     has_tank = not is_proven and bool(volumes.ends_of(section.links) & set(volumes.network.sources))

@@ -4,9 +4,10 @@ import numpy as np
 
 from linewalker.base.samples import Floats
 from linewalker.network.volumes import Volumes
+from linewalker.signals.noise import NO_FLOW
 
-_CLOSED = 0.02  # of a valve's travel, of a pump's speed, and of the greatest flow so far
-SETTLINGS = 8  # in which the pressures of a section that has just stopped even out
+SETTLINGS = 8  # in which the pressures of a section that has just stopped, or moved, even out
+UNSEEN_SD = 0.2  # of a section's change of temperature, that a few thermometers may miss
 _THIN_GAS = 0.1  # of a usual density, since the site does not say at what pressure it runs
 
 
@@ -28,7 +29,7 @@ class Isolation:
         creeps = (s.creep_kg_s * (_THIN_GAS if s.is_gas else 1) for s in sections)
         openings = volumes.having("opening")
         self.shows_flow = np.array([i not in openings for i in self._flows + self._moved], bool)
-        self._greatest = min(creeps, default=0.0) / _CLOSED
+        self._greatest = min(creeps, default=0.0) / NO_FLOW
         self.signs = sum(
             (signs for _, signs in volumes.enclosed(volumes.meters)),
             np.zeros(len(volumes.channels)),
@@ -36,14 +37,14 @@ class Isolation:
         self._known: dict[bytes, np.ndarray] = {}
 
     def closed(self, values: Floats) -> np.ndarray:
-        """By row, which of the meters, valves and pumps pass nothing."""
+        """By row, which of the meters, valves and pumps pass nothing, each by the same share."""
         flows = np.abs(values[:, self._flows])
         # The second greatest, so that one wild meter does not make the others seem still.
         agreed = np.sort(np.nan_to_num(flows), axis=1)[:, -2:].min(axis=1, initial=1e9)
         greatest = np.maximum.accumulate(np.append(self._greatest, agreed))
         self._greatest = greatest[-1]
-        still = flows <= _CLOSED * greatest[1:, None]
-        return np.hstack([still, values[:, self._moved] <= _CLOSED])
+        still = flows <= NO_FLOW * greatest[1:, None]
+        return np.hstack([still, values[:, self._moved] <= NO_FLOW])
 
     def shut(self, closed: np.ndarray) -> np.ndarray:
         """Which sections have every way in and out closed, given one row of `closed`."""

@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from linewalker.base.durations import HOUR_S
 from linewalker.base.events import span
 from linewalker.base.section import Section
+from linewalker.base.units import parse_unit
 from linewalker.report.plots import Curve, Panel, time_plot
+from linewalker.report.trace import POINTS
 from linewalker.report.wording import Wording, time_of_day
 from linewalker.site.file import Site
 from linewalker.tightness.holds import Allowed, Hold
 
-_GRAM_KG = 1e-3
-_PLOTTED_POINTS, _PLOTTED_HOLDS = 2000, 20
+_PLOTTED_HOLDS = 20
 
 
 def _within(value: float, error: float) -> str:
@@ -65,8 +65,8 @@ class TightnessRecord:
     def table(self) -> Section:
         wording, remarks = Wording.of(self.site), dict[str, list[str]]()
         if wording.flow_unit == "kg/s":  # what a shut section loses is far less
-            wording = replace(wording, flow_unit="g/h", flow_kg_s=_GRAM_KG / HOUR_S)
-            wording = replace(wording, amount_unit="g", amount_kg=_GRAM_KG)
+            wording = replace(wording, flow_unit="g/h", flow_kg_s=parse_unit("g/h").gain)
+            wording = replace(wording, amount_unit="g", amount_kg=parse_unit("g").gain)
         rows = [["Section", "From", "For", "Pressure fell by", "Loss", "In all", "Result"]]
         for hold in self.holds:
             fall = np.array([hold.fall_pa_s, hold.error_pa_s])
@@ -94,7 +94,7 @@ class TightnessRecord:
     def plots(self) -> list[Section]:
         sections, wording = [], Wording.of(self.site)
         for hold in sorted(self.holds, key=lambda h: h.passes(self.allowed))[:_PLOTTED_HOLDS]:
-            rows = slice(None, None, len(hold.t_s) // _PLOTTED_POINTS + 1)
+            rows = slice(None, None, len(hold.t_s) // (2 * POINTS) + 1)
             t_s, gain = hold.t_s[rows] - hold.t_s[0], wording.pressure_pa
             first = hold.p_pa[: max(len(hold.t_s) // 100, 1)].mean(axis=0)
             curves = [

@@ -9,16 +9,15 @@ import math
 import numpy as np
 
 from linewalker.base.durations import HOUR_S
-from linewalker.base.events import Event, rounded
+from linewalker.base.events import INTERVAL_95, Event, rounded
 from linewalker.base.lifecycle import EventLog
 from linewalker.base.samples import Floats
 from linewalker.signals.lookback import Lookback, doubling
-from linewalker.tightness.isolation import SETTLINGS, Isolation
+from linewalker.tightness.isolation import SETTLINGS, UNSEEN_SD, Isolation
 
 # How far above its surroundings a liquid, and a gas, may be when it stops.
 WARM_K = {False: 12.0, True: 30.0}
 _UNLIKE_HOLDS_K = 3.0  # by which a hold may start warmer than twice the warmest so far
-_UNSEEN_SHARE = 0.4  # of the cooling, that thermometers at a few places may miss
 _AMBIENT_K, _AMBIENT_K_S = 1.0, 4.0 / HOUR_S  # by which the surroundings change between two looks
 _DEAD_BAND = 0.002  # of the pressure
 _BINS = 6  # three for the fall now, and three for the fall before
@@ -115,16 +114,13 @@ class ShutInWatch:
             if thermometers := [i for i in thermometers if self._usable[i]]:
                 cooling = beta * falls[..., thermometers]
                 fall = fall - cooling.mean(axis=-1, keepdims=True)
-                error[..., 1:] += np.ptp(cooling, axis=-1) + _UNSEEN_SHARE * abs(cooling).max(
-                    axis=-1
-                )
-                warm_k *= _UNSEEN_SHARE
+                unseen = INTERVAL_95 * UNSEEN_SD
+                error[..., 1:] += np.ptp(cooling, axis=-1) + unseen * abs(cooling).max(axis=-1)
+                warm_k *= unseen
             # Most of its sensors must fall, so that one which drifts is outvoted.
             agreed = np.sort(fall, axis=-1)[..., (len(taps) - 1) // 2]
-            rates[:, :, k], before[..., k] = (
-                (fall @ shares)[..., :2],
-                (fall @ shares)[..., 3:].max(axis=2),
-            )
+            mean_fall = fall @ shares
+            rates[:, :, k], before[..., k] = mean_fall[..., :2], mean_fall[..., 3:].max(axis=2)
             cooled = beta / section.cooling_s * warm_k * np.exp(-age_s / section.cooling_s)
             ambient = beta / section.cooling_s * (_AMBIENT_K + _AMBIENT_K_S * 3 * self._bins_s)
             steepened = np.maximum(before[..., k], 0.0) + error[..., 3:].max(axis=2)

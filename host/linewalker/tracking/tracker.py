@@ -12,8 +12,8 @@ from typing import Any
 
 from linewalker.base.events import Event
 from linewalker.base.lifecycle import EventLog, standing
+from linewalker.signals.noise import OUTLIER_SDS
 
-SAME_PLACE_SDS = 4.0
 _PLACE = ("where", "position_m", "position_sd_m")
 
 
@@ -40,7 +40,7 @@ def same_fault(a: Event, b: Event) -> bool:
     if a.position_m is None or b.position_m is None or not (a.position_sd_m and b.position_sd_m):
         return True
     apart_m = abs(a.position_m - b.position_m)
-    return apart_m < SAME_PLACE_SDS * math.hypot(a.position_sd_m, b.position_sd_m)
+    return apart_m < OUTLIER_SDS * math.hypot(a.position_sd_m, b.position_sd_m)
 
 
 def surest(reports: Sequence[tuple[int, Event]]) -> Event:

@@ -25,7 +25,6 @@ for _function in (
     register_jitable(error_model="numpy")(_function)
 _MOST_PASSES = 40  # over one step, each linearised about the last
 _LINEAR_SHARE = 0.1  # by which friction may change in a pass that is the last
-_STARTING_PASSES = 20  # as the first state starts from a guess
 _STEP_SLACK = 0.05  # so that rounding does not add a step
 
 
@@ -47,7 +46,8 @@ def _run_default(
         for d in range(n + 1):
             x2[d], x1[d] = x1[d], x[d]
         # One pass is enough unless friction is far from linear over the change, as from rest.
-        for attempt in range(_MOST_PASSES):
+        # The first state starts from a guess, and takes them all.
+        for _ in range(_MOST_PASSES):
             for d in range(n + 1):
                 about[d] = x[d]
             first = friction * friction_law(diameter, roughness, viscosity, x[0])
@@ -63,9 +63,7 @@ def _run_default(
             stiffness = min(main[0], main[n]) * (rho0 + rho1 * ends[0]) * diameter * area * area
             core.solve_thomas(rows, x)
             moved = abs(x[0] - about[0]) + abs(x[n] - about[n])
-            if first * moved <= _LINEAR_SHARE * stiffness and not (
-                starting and attempt < _STARTING_PASSES
-            ):
+            if first * moved <= _LINEAR_SHARE * stiffness and not starting:
                 break
         if starting:
             for d in range(n + 1):

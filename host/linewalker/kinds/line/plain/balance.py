@@ -22,9 +22,9 @@ from linewalker.kinds.line.plain.rupture import (
 )
 from linewalker.kinds.line.site import AnyLineSite
 from linewalker.signals.lookback import Lookback, doubling
+from linewalker.signals.noise import OUTLIER_SDS
 from linewalker.tightness.watch import WARM_K
 
-_SDS = 4.0
 _HALF_TICKS = 3  # in each half of a window
 _FIRST_TICKS = 16  # that are taken as healthy where no baseline is declared
 _PART_TICKS = 128
@@ -61,7 +61,7 @@ class Balance:
             zone, len(lags_s) - 1, math.inf if baseline_s is None else baseline_s
         )
         daily_k = _DAILY_K[volume.is_gas] if daily_k is None else daily_k
-        self.share = _SDS * daily_k * volume.expansion_k + _WANDER_ACCURACIES * zone.accuracy
+        self.share = OUTLIER_SDS * daily_k * volume.expansion_k + _WANDER_ACCURACIES * zone.accuracy
         self.share += 2 * site.line.leak.daily_drift + _GAS_SHARE * volume.is_gas
         self._cooling_kg_s = (
             volume.mass_kg * volume.expansion_k * WARM_K[volume.is_gas] / volume.cooling_s
@@ -125,7 +125,10 @@ class Balance:
                 # A sudden loss is measured from one tick, which scatters more than a window does.
                 tick_kg_s = ratio.scatter_kg_s[0] * math.sqrt(past.lags_s[1] / self._tick_s)
                 least_kg_s = (2 * self.share + ratio.unsettled_share) * scale_kg_s
-                small = ratio, max(least_kg_s + _SDS * tick_kg_s, FAINT * LEAST_SHARE * scale_kg_s)
+                small = (
+                    ratio,
+                    max(least_kg_s + OUTLIER_SDS * tick_kg_s, FAINT * LEAST_SHARE * scale_kg_s),
+                )
             ruptures = find_ruptures(zone, past, rows, self._tick_s, scale_kg_s, small)
         own = self._telling(rows, ruptures)
         ruptures = ruptures and Ruptures(*(part[own] for part in ruptures))
@@ -144,7 +147,7 @@ class Balance:
         sums = np.array([ratio.lost_kg(past.rows), *past.rows[:, [z.THROUGH, z.CLOCK]].T])
         then = past.find(rows[:, z.CLOCK] - past.lags_s[1:, None])
         lost_kg, through_kg, length_s = sums[:, None, -len(rows) :] - sums.take(then, axis=1)
-        least_kg = self.share * through_kg + _SDS * ratio.scatter_kg_s[:, None] * length_s
+        least_kg = self.share * through_kg + OUTLIER_SDS * ratio.scatter_kg_s[:, None] * length_s
         odd = (np.abs(lost_kg) > least_kg).any(axis=0) | (rows[:, z.IS_PEGGED] > 0)
         odd |= self.loss.is_open | (ruptures.kg_s > 0 if ruptures else False)
         odd[-1] = True  # for the detection limit
@@ -200,8 +203,8 @@ class Balance:
         loss, through = lost_kg[:, 1:] / length_s, change[..., z.THROUGH] / length_s
         transient = self._transient_kg(now, lagged[:, 1:]) / length_s
         flow = np.maximum(through, _LOW_FLOW * ratio.scale_kg_s)
-        noise = _SDS * ratio.scatter_kg_s + transient
-        threshold = noise + (_SDS * ratio.sd_kg(change) + change[..., z.DOUBT]) / length_s
+        noise = OUTLIER_SDS * ratio.scatter_kg_s + transient
+        threshold = noise + (OUTLIER_SDS * ratio.sd_kg(change) + change[..., z.DOUBT]) / length_s
         threshold += (self.share + ratio.unsettled_share) * flow + self._cooling_kg_s * (
             through < flow
         )

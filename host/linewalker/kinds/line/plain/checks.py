@@ -21,9 +21,9 @@ from linewalker.report.wording import Wording
 from linewalker.signals.lookback import Latest, PromptMeans
 from linewalker.tightness.isolation import Isolation
 from linewalker.tightness.watch import ShutInWatch
+from linewalker_core.codes import BOTTOM, TOP
 
-_STANDS_IN_TICKS = 12  # for a channel that is logged less often than the others
-_OVERRANGE = 0.25  # of the span: a value farther below the range is a fault's code
+_OVERRANGE = BOTTOM / (TOP - BOTTOM)  # to 0 mA: a value farther below the range is a fault's code
 
 
 class PlainChecks:
@@ -56,7 +56,8 @@ class PlainChecks:
             self._shut_in = ShutInWatch(isolation, tick_s, baseline_s or 0.0, is_named)
         self._gradient, self.settling_s = Gradient(volumes, is_named), whole.settling_s
         self._means = PromptMeans(tick_s, 2 * columns)
-        self._latest = Latest(2 * columns, _STANDS_IN_TICKS * tick_s)
+        # A channel may be logged less often than the others.
+        self._latest = Latest(2 * columns, TICKS_A_CROSSING * tick_s)
         self._ranges = (
             np.array([scale.range or (np.nan, np.nan) for scale in site.scales]).reshape(-1, 2).T
         )

@@ -6,14 +6,15 @@ import numpy as np
 
 from linewalker.base.events import distance
 from linewalker.base.samples import Floats
+from linewalker.kinds.line.plain.zone import RUNNING_CREEPS
 from linewalker.network.hydraulics import GRAVITY
 from linewalker.network.volumes import Volumes
+from linewalker.tightness.isolation import SETTLINGS
 from linewalker.tracking.persistence import Persistence
 
 _RISE_PA, _RISE_SHARE = 1e5, 0.03  # more than two pressures' errors
 _SLACK_PA = 0.3e5  # above the vapour pressure
 _POINTS = 50  # of a span, the highest, at which slack is looked for
-_RUNNING_CREEPS, _SETTLINGS = 10, 4
 
 
 @dataclass
@@ -40,9 +41,8 @@ class Gradient:
             pipes = [link for link in links if link.is_pipe]
             series = all(a.end == b.start for a, b in zip(links, links[1:], strict=False))
             ends = links[0].start, links[-1].end
-            if not (series and pipes and set(ends) <= tapped.keys()) or "pump" in {
-                k.kind for k in links
-            }:
+            has_pump = any(link.kind == "pump" for link in links)
+            if has_pump or not (series and pipes and set(ends) <= tapped.keys()):
                 continue
             volume, taps = volumes.volume(group), [tapped[j] for j in ends]
             weight = 0.0 if volume.is_gas else GRAVITY * (pipes[0].fluid.density or 1000.0)
@@ -55,18 +55,16 @@ class Gradient:
                 rise_m.append(rise_m[-1][-1] + heights_m - heights_m[0])
                 name = f" of {pipe.name}" if is_named else ""
                 summits += [f"{distance(pipe.offset_m + x)}{name}" for x in along_m]
-            shares, lifts_pa = (
-                np.concatenate(run_m) / volume.length_m,
-                weight * np.concatenate(rise_m),
-            )
+            shares = np.concatenate(run_m) / volume.length_m
+            lifts_pa = weight * np.concatenate(rise_m)
             humps_pa = lifts_pa - shares * lifts_pa[-1]
             high = np.flatnonzero(humps_pa > _SLACK_PA)
             high = high[np.argsort(-humps_pa[high])[:_POINTS]]
             boils_pa = humps_pa[high] + (pipes[0].fluid.vapour_pressure or 0.0) + _SLACK_PA
-            lasting_s = _SETTLINGS * volume.settling_s
+            lasting_s = SETTLINGS * volume.settling_s
             self._spans.append(_Span(
                 taps, [volumes.channels[i].name for i in taps], lifts_pa[-1],
-                _RUNNING_CREEPS * volume.creep_kg_s, shares[high], boils_pa,
+                RUNNING_CREEPS * volume.creep_kg_s, shares[high], boils_pa,
                 [summits[i] for i in high], Persistence(lasting_s, lasting_s),
             ))  # fmt: skip
 

@@ -13,13 +13,13 @@ from linewalker.kinds.line.site import AnyLineSite, LineSite
 from linewalker.network.volumes import Volumes
 from linewalker.nodes.design import NodeDesign
 from linewalker.nodes.trip import TripSizes
+from linewalker.signals.noise import NEVER_SDS
 from linewalker_core.codes import TOP
 
 _WEIGHT = 256  # of a code, in the node's integers
 _LOOKS = 8  # in a wait
 _METER_SHIFT, _TAP_SHIFT = 3, 6  # a move is an eighth of a flow, or 1.6 % of a pressure
 _OPEN_FLOWS = 1.5  # times the least usual flow, which makes 1.5 m/s of a liquid
-_NOISE_SDS = 6.0
 _FARTHEST_ZERO = 1 << 20  # in codes, so that the node's integers stay small
 
 
@@ -78,7 +78,7 @@ def _watch(site: AnyLineSite, design: NodeDesign, zone: Zone) -> dict[str, Any]:
     def row(column: int, unit: float, margin: float, shift: int) -> list[int]:
         k = design.channels.index(column)
         zero = np.clip(-converter.offset[k] / converter.gain[k], -_FARTHEST_ZERO, _FARTHEST_ZERO)
-        margin = max(margin, _NOISE_SDS * (site.scales[column].noise or 0.0))
+        margin = max(margin, NEVER_SDS * (site.scales[column].noise or 0.0))
         weights = _WEIGHT * converter.gain[k] / unit, _WEIGHT * min(margin / abs(unit), TOP)
         return [k, round(zero), *map(round, weights), shift]
 

@@ -8,14 +8,21 @@ import numpy as np
 
 from linewalker.base.durations import DAY_S
 from linewalker.base.samples import Floats
-from linewalker.kinds.line.plain.zone import CLOCK, CURVE, PACK, REFILLED, THROUGH, Zone
+from linewalker.kinds.line.plain.zone import (
+    CLOCK,
+    CURVE,
+    PACK,
+    REFILLED,
+    RUNNING_CREEPS,
+    THROUGH,
+    Zone,
+)
 
 # Standard deviations before anything is learned, as shares of the flow.
 _GAIN, _ZERO, _CURVE = 0.06, 0.002, 0.01
 _WANDER, _WANDER_S = 0.001, 300.0  # of the ratio, so that a short span teaches only so much
 _MEMORY_S = 2 * DAY_S
 _STARTING, _STARTING_S = 0.08, 60.0  # a meter that has just been started may still be settling
-_LEAST_CREEPS = 5  # the flow that shares refer to, in a line that has not yet run
 
 
 @dataclass(frozen=True)
@@ -38,7 +45,7 @@ class MeterRatio:
         self._zone, self.healthy_s, terms = zone, healthy_s, len(zone.meters) + 1
         self._waiting: deque[TickSpan] = deque()
         self._normal, self._scatter = np.zeros((terms + 1, terms + 1)), np.zeros((2, windows))
-        self.scale_kg_s, self.unsettled_share = _LEAST_CREEPS * zone.volume.creep_kg_s, _STARTING
+        self.scale_kg_s, self.unsettled_share = RUNNING_CREEPS * zone.volume.creep_kg_s, _STARTING
         self._solve()
 
     def _terms(self, change: Floats) -> Floats:

@@ -11,13 +11,12 @@ import numpy as np
 
 from linewalker.base.samples import Floats
 from linewalker.kinds.line.plain.ratio import MeterRatio
-from linewalker.kinds.line.plain.zone import CLOCK, COUNT, PACK, UNSETTLED, Zone
+from linewalker.kinds.line.plain.zone import CLOCK, COUNT, PACK, SETTLING_LAGS, UNSETTLED, Zone
 from linewalker.signals.lookback import Lookback
 
 LEAST_SHARE = 0.25  # of the flow, lost over the window
 FAINT = 0.1  # of a loss or of the greatest change, below which another counts as none
 USUAL_CREEPS = 50  # the flow that a rupture is a share of, at the least
-_EARLIER_SETTLINGS = 2.0 ** np.arange(-2, 3)
 _WINDOWS = np.array([2.0, 4.0])  # times the wait
 
 
@@ -99,7 +98,7 @@ def find_ruptures(
         outer = then[..., meters:][..., zone.open_taps].max(axis=-1, initial=0.0)
         found &= outer < np.maximum(then[..., meters:].max(axis=-1), faint[..., 0])
     # Nor may such an end have moved shortly before, as the rest of the line follows it slowly.
-    for back_s in zone.settling_s * _EARLIER_SETTLINGS if zone.open_taps else ():
+    for back_s in zone.settling_s * SETTLING_LAGS if zone.open_taps else ():
         earlier = witnesses(zone, start - past.before(start[..., CLOCK] - back_s))[..., meters:]
         found &= np.abs(earlier[..., zone.open_taps]).max(axis=-1) < FAINT * falls.max(axis=-1)
     first = np.arange(len(rows)), (found * (1 + is_large)).argmax(axis=1)

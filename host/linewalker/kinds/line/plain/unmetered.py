@@ -9,8 +9,7 @@ from linewalker.kinds.line.plain.zone import Totals, Zone
 from linewalker.kinds.line.site import AnyLineSite
 from linewalker.network.volumes import Volumes
 from linewalker.signals.lookback import Lookback
-
-_REMEMBERED_SETTLINGS = 8
+from linewalker.tightness.isolation import SETTLINGS
 
 
 def open_zone(site: AnyLineSite, volumes: Volumes) -> Zone | None:
@@ -30,7 +29,7 @@ class UnmeteredRupture:
     def __init__(self, zone: Zone, tick_s: float, loss: Loss) -> None:
         self.zone, self.loss, self._tick_s = zone, loss, tick_s
         self._totals = Totals(zone, tick_s)
-        self._past = Lookback(np.array([_REMEMBERED_SETTLINGS * zone.settling_s]))
+        self._past = Lookback(np.array([SETTLINGS * zone.settling_s]))
 
     def take(self, t_s: Floats, values: Floats, pegged: np.ndarray) -> None:
         zone, past = self.zone, self._past

@@ -10,20 +10,20 @@ from linewalker.base.units import parse_unit
 from linewalker.kinds.line.site import AnyLineSite
 from linewalker.network.graph import Link
 from linewalker.network.volumes import Volume, Volumes
+from linewalker.signals.held import longest_wait_s
 from linewalker.signals.lookback import Lookback
 
 # The columns of the totals. The clock and the sums stand still over a gap.
-CLOCK, COUNT, PACK, THROUGH, CURVE, DOUBT, PEGGED, REFILLED, UNSETTLED, IS_PEGGED = range(10)
-_FIXED = 10
+CLOCK, COUNT, PACK, THROUGH, CURVE, DOUBT, PEGGED, REFILLED, UNSETTLED, IS_PEGGED, _OWN = range(11)
 
 SHORTEST_TICK_S, TICKS_A_CROSSING = 0.5, 12
 # Transmitters are damped, and scans are staggered, by up to 10 s; on a short rig, by less.
 _LAG_S, _LAG_CROSSINGS = (0.5, 10.0), 20
 _ACCURACY = 0.005  # of a meter, as data sheets commonly give
-_GAP_STEPS = 5
 _DEAD_BAND, _HELD_TICKS = 0.005, 20  # of the flow, for a meter that has not moved for so long
 _UNSEEN_PA = 3e6  # by which the pressure may change where no sensor tells
-_SETTLING_LAGS = 2.0 ** np.arange(-3, 3)
+SETTLING_LAGS = 2.0 ** np.arange(-3, 3)  # how far back a move may still be felt
+RUNNING_CREEPS = 5  # the least flow of a line that runs
 
 
 @dataclass(frozen=True)
@@ -103,7 +103,7 @@ class Zone:
     @property
     def passed(self) -> slice:
         """The columns of what each meter has passed inwards."""
-        return slice(_FIXED, _FIXED + len(self.meters))
+        return slice(_OWN, _OWN + len(self.meters))
 
     @property
     def flows(self) -> slice:
@@ -119,13 +119,13 @@ class Zone:
         """Adds rows, with how much fluid recent changes may have put where no sensor shows it."""
         past.add(rows)
         volume, rows = self.volume, past.rows[-len(rows) :]
-        then = past.find(rows[:, CLOCK] - self.settling_s * _SETTLING_LAGS[:, None])
+        then = past.find(rows[:, CLOCK] - self.settling_s * SETTLING_LAGS[:, None])
         levels = past.rows[:, self.flows.start :].T
         moved = np.abs(levels[:, None, -len(rows) :] - levels.take(then, axis=1))
         flows, pressures = np.split(moved, [len(self.meters)])
         hidden_kg = volume.capacity_kg_pa * np.tensordot(volume.shares, pressures, 1)
         hidden_kg += (self.lag_s + volume.crossing_s / 4) * flows.max(axis=0, initial=0.0)
-        rows[:, UNSETTLED] += (hidden_kg.T * np.exp(-_SETTLING_LAGS)).max(axis=1)
+        rows[:, UNSETTLED] += (hidden_kg.T * np.exp(-SETTLING_LAGS)).max(axis=1)
         return rows
 
     def usable(self, values: Floats, pegged: np.ndarray) -> np.ndarray:
@@ -149,7 +149,7 @@ class Totals:
         p_pa = np.vstack([self._p_pa, values[:, volume.taps]])
         apart_s = np.diff(t_s, prepend=self._t_s)
         usual_s = np.maximum(np.append(self._step_s, apart_s[:-1]), self._tick_s)
-        joined = apart_s < _GAP_STEPS * usual_s
+        joined = apart_s < longest_wait_s(usual_s)
         dt_s, mean = np.where(joined, apart_s, 0.0), (flows[1:] + flows[:-1]) / 2
         # A pressure that is missing is taken to move as the others do.
         rises = np.diff(p_pa, axis=0)

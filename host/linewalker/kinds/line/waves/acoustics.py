@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from linewalker.base.units import STANDARD_K
+from linewalker.base.units import ATMOSPHERE_PA, STANDARD_K
 from linewalker.kinds.line.site import Line, LineSystem
 from linewalker.network.gas import density_kg_m3
 from linewalker.network.graph import Link
@@ -18,7 +18,6 @@ _STATED_SPEED_SD, _GUESSED_SPEED_SD = 0.035, 0.11
 _USUAL_SPEED_M_S = {False: 1150.0, True: 390.0}  # of a liquid, and of a gas
 _USUAL_VELOCITY_M_S = {False: 1.5, True: 5.0}
 ISENTROPIC_RATIO = 1.2  # of a line gas's sound speed to its isothermal one
-_LEAST_PA = 1e4  # so that an emptied line still has a density
 
 
 def stated_speed(line: LineSystem, fluid: Fluid) -> tuple[float, float]:
@@ -43,7 +42,7 @@ class Acoustics:
 
     def density_kg_m3(self, pressure_pa: float) -> float:
         if self.pipe.fluid.is_gas:
-            return max(pressure_pa, _LEAST_PA) / self.speed_m_s**2
+            return max(pressure_pa, ATMOSPHERE_PA) / self.speed_m_s**2  # even once it is emptied
         return density_law(self.pipe.fluid, pressure_pa, STANDARD_K)[0]
 
     def flow_kg_s(self, start_pa: float, end_pa: float) -> float:

@@ -22,16 +22,14 @@ from linewalker.kinds.line.waves.layout import SLOWEST_HZ, Layout, exceptions, w
 from linewalker.kinds.line.waves.matched import design_shapes, openings_s
 from linewalker.kinds.line.waves.observers import Observer
 from linewalker.kinds.line.waves.reach import MOST_FLOWS, OPENINGS_S, smallest_kg_s, step_sd_pa
-from linewalker.kinds.line.waves.recording import Recording
+from linewalker.kinds.line.waves.recording import Recording, power_passed
 from linewalker.kinds.line.waves.route import Route, WaveStation
 from linewalker.kinds.line.waves.trigger import design_tests
 from linewalker.signals.spectrum import SEGMENT, NoiseSpectrum
 
 _TITLE = "Pressure waves"
-_SUPPOSED_HZ = 100.0  # for a site whose nodes are slow
 _WANDER_PA, _WANDER_S = 1000.0, 1.0  # of the pressure at a pump or a regulator
 _PAIR_S = 0.1  # the way between a suggested pair's transducers
-_SPLINE_POWER = 12  # reading the history multiplies its spectrum by this power of a sinc
 
 
 class _Case(NamedTuple):
@@ -53,7 +51,7 @@ def assess_waves(site: AnyLineSite) -> Capability:
         text = "The nodes detect a sudden leak's pressure wave"
     else:
         layout, least_hz = logged, _least_hz(logged)
-        hz = max(_SUPPOSED_HZ, 10 ** math.ceil(math.log10(least_hz)))
+        hz = 10 ** math.ceil(math.log10(least_hz))
         period_s = max(row_s(layout), 1 / hz)
         text = (
             f"Detecting pressure waves needs {least_hz} Hz or more, from nodes or in a "
@@ -158,7 +156,7 @@ def _smallest_kg_s(
         spectrum = 2 * white * (1 + far) if station.is_pair else white + wander * (1 + far)
         if station.is_pair and not all(s.is_pair for s in two):
             spectrum += far * wander * 4 * np.sin(np.pi * cycles * observer.width_s / period_s) ** 2
-        noise.assume(spectrum * np.sinc(cycles) ** _SPLINE_POWER)
+        noise.assume(spectrum * power_passed(cycles))
         openings = openings_s(period_s, part * route.stated_s)
         shapes = design_shapes(observer, noise, openings, [0.0], period_s)
         sds_pa.append([step_sd_pa(observer, shapes, s, period_s) for s in OPENINGS_S])

@@ -11,8 +11,9 @@ import scipy
 
 from linewalker.base.samples import Floats
 from linewalker.kinds.line.waves.fronts import Heard
-from linewalker.kinds.line.waves.transit import SURE_SDS, Transit
+from linewalker.kinds.line.waves.transit import Transit
 from linewalker.signals.held import bridged
+from linewalker.signals.noise import SURE_SDS
 from linewalker.signals.spectrum import straight_lines, without_line
 
 _MOST_REFLECTED = 0.6

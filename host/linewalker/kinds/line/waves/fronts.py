@@ -17,17 +17,14 @@ from linewalker.signals.spectrum import without_line
 
 _MISFIT = 0.2  # of a front's energy that its shape may leave unexplained
 _NOISE_ALLOWED = 1.5  # times the noise's usual energy
-_REFLECTION_SD = 0.6  # behind a single transducer: from a tank's -1 to a shut valve's 1
 _ECHO_SD_S = 0.2
 _HEIGHT_SD = 0.5  # of the filter's: a prompt echo could hide any height
 _BLUR_SD = 0.3  # of the opening that the bank found
 # A real front is not symmetric, so its middle is only so good a mark of its arrival.
 _MARK_SD_PAIR, _MARK_SD_SINGLE, _MARK_SD_BLUR = 0.01, 0.08, 0.25
 _OPENING_MARGIN = 1.3  # as the opening may prove slower than its first guess
-_FIRST_REFLECTION = -0.9  # an echo comes back from a nearly open end
 _MOST_EVALUATIONS = 40  # bounds the time of a front's fit
-_FIRST_BLUR = 0.3  # away from zero, where the fit would have no slope to follow
-_FIRST_OPENING, _OPENING_BOUNDS = 0.8, (0.02, 3.0)  # of the filter's, which is only a guide
+_OPENING_BOUNDS = (0.02, 3.0)  # of the filter's, which is only a guide
 _RIDGE = 1e-2  # so that a parameter which the front does not show has a finite deviation
 # The corners that are tried, in openings: their times, and their blurs.
 _CORNERS = np.linspace(-1.5, 1.5, 25), (0.05, 0.3)
@@ -78,12 +75,9 @@ class _FrontWindow:
         self.white = self._whitened(self._values - self._values[0])
         self._opening_s, self._blur_s = opening_s, _BLUR_SD * opening_s + period_s
         self.is_pair = observer.station.is_pair
-        echo = (
-            [_FIRST_REFLECTION, peak.shape.echo_s]
-            if peak.shape.echo_s
-            else [0.0, heard.echo_s + period_s]
-        )
-        self.start = [0.0, 1.0, _FIRST_BLUR, *echo]
+        # It starts as the filter found it, and blurred: with no blur it has no slope to follow.
+        echo = [-1.0, peak.shape.echo_s] if peak.shape.echo_s else [0.0, heard.echo_s + period_s]
+        self.start = [0.0, 1.0, 1.0, *echo]
         self.low = [-np.inf, 0.0, 0.0, -1.0, 0.0]
         self.high = [np.inf, np.inf, np.inf, 1.0, np.inf]
         if self.is_pair:
@@ -107,7 +101,7 @@ class _FrontWindow:
         if not self.is_pair:
             priors += [
                 (x[1] - 1) / _HEIGHT_SD,
-                x[3] / _REFLECTION_SD,
+                x[3] * math.sqrt(3),  # evenly likely, from a tank's -1 to a shut valve's 1
                 (x[4] - self.heard.echo_s) / _ECHO_SD_S,
             ]
         return np.append(self.white - self._whitened(self.wave(opening_s, x)), priors)
@@ -163,7 +157,7 @@ def fit_front(first: Heard, second: Heard, guess_s: float, slowest_s: float) -> 
 
     fit = scipy.optimize.least_squares(
         errors,
-        [_FIRST_OPENING, *windows[0].start, *windows[1].start],
+        [1.0, *windows[0].start, *windows[1].start],
         bounds=(
             [_OPENING_BOUNDS[0], *windows[0].low, *windows[1].low],
             [_OPENING_BOUNDS[1], *windows[0].high, *windows[1].high],

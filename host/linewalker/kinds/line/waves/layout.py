@@ -12,7 +12,7 @@ from linewalker.kinds.line.waves.route import Route, Transducer, WaveStation
 SLOWEST_HZ = 25.0  # a front is then timed to some 10 ms, which is 6 m of a liquid line
 # Nearer than this, a pair's difference drowns in noise; further, a leak may well lie between them.
 _NEAREST_PAIR_M, _FURTHEST_PAIR_M = 10.0, 500.0
-_ONE_STATION = 0.15  # of the way between two stations: what is nearer together is at one of them
+ONE_STATION = 0.15  # of the way between two stations: what is nearer together is at one of them
 
 
 class Middle(NamedTuple):
@@ -59,7 +59,7 @@ class Layout:
         for transducer in transducers:
             ways = pipework.ways(transducer.junction)
             reach_m = max(ways[t.junction][0] for t in transducers if t.junction in ways)
-            furthest_m = min(max(furthest_m, _ONE_STATION * reach_m), _FURTHEST_PAIR_M)
+            furthest_m = min(max(furthest_m, ONE_STATION * reach_m), _FURTHEST_PAIR_M)
             if furthest_m == _FURTHEST_PAIR_M:
                 break
         order = {link.start: (i, 0) for i, link in enumerate(pipework.links)}
@@ -94,7 +94,7 @@ class Layout:
                     legs.append(_Leg(ends, way))
         times_s = {leg: pipework.time_s(leg.way) for leg in legs}
         # From suction to discharge is no stretch of the line.
-        yard_s = _ONE_STATION * max(times_s.values(), default=0.0)
+        yard_s = ONE_STATION * max(times_s.values(), default=0.0)
         legs = [leg for leg in legs if times_s[leg] > yard_s or pipework.lumps.isdisjoint(leg.way)]
         legs = [leg for leg in legs if times_s[leg] >= self._least_s]
         chosen = _needed({leg: (times_s[leg], set(leg.way)) for leg in legs})

@@ -15,7 +15,7 @@ from linewalker.kinds.line.waves.figures import arrivals_plot
 from linewalker.kinds.line.waves.fronts import Front
 from linewalker.kinds.line.waves.pipework import Beyond
 from linewalker.kinds.line.waves.stretch import Stretch
-from linewalker.tracking.tracker import SAME_PLACE_SDS
+from linewalker.signals.noise import OUTLIER_SDS
 
 _LEAST_SD_M = 5.0  # a transducer's place along a line is seldom known better
 _CLOSED = 0.35  # of the greatest rate: less than this is left by the errors of two fronts
@@ -37,13 +37,10 @@ class _LeakStep:
         spacing_m = route.stations[round(inside)].spacing_m
         near = min(inside, 1 - inside) <= 2 * source.share_sd
         self.sd_m = math.hypot(source.share_sd * route.length_m, _LEAST_SD_M, near * spacing_m / 2)
-        self.place, self.onset_s, self.rate_kg_s = (
-            route.place(inside),
-            source.onset_s,
-            source.rate_kg_s,
-        )
+        self.place = route.place(inside)
+        self.onset_s, self.rate_kg_s = source.onset_s, source.rate_kg_s
         self.rate_sd_kg_s = abs(source.rate_kg_s) * source.step_sd
-        self.beyond = route.beyond(inside, SAME_PLACE_SDS * self.sd_m / route.length_m)
+        self.beyond = route.beyond(inside, OUTLIER_SDS * self.sd_m / route.length_m)
 
     @property
     def vagueness(self) -> tuple[bool, float]:
@@ -52,7 +49,7 @@ class _LeakStep:
 
     def is_at(self, other: "_LeakStep") -> bool:
         apart_m = self.stretch.route.pipework.apart_m(self.place, other.place)
-        return apart_m <= SAME_PLACE_SDS * math.hypot(self.sd_m, other.sd_m)
+        return apart_m <= OUTLIER_SDS * math.hypot(self.sd_m, other.sd_m)
 
     def is_recent(self, now_s: float, after_s: float = _REVISED_S) -> bool:
         return now_s < self.onset_s + _REVISED_TRANSITS * self.stretch.transit.time_s + after_s

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from linewalker.kinds.line.waves.fronts import Front
-from linewalker.kinds.line.waves.transit import SURE_SDS, Transit
+from linewalker.kinds.line.waves.transit import Transit
+from linewalker.signals.noise import SURE_SDS
 
 _STEP_SD = 0.06  # of a front's height: its shape and its spreading are not quite the model's
 

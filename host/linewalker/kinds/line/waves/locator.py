@@ -6,20 +6,19 @@ import numpy as np
 
 from linewalker.kinds.line.waves.design import longest_transit_s
 from linewalker.kinds.line.waves.fronts import Front
-from linewalker.kinds.line.waves.layout import Layout, Middle
+from linewalker.kinds.line.waves.layout import ONE_STATION, Layout, Middle
 from linewalker.kinds.line.waves.leaks import WaveLeaks
 from linewalker.kinds.line.waves.matched import QUIET_ROWS
 from linewalker.kinds.line.waves.recording import Recording
 from linewalker.kinds.line.waves.residuals import End
 from linewalker.kinds.line.waves.route import Route, WaveStation
 from linewalker.kinds.line.waves.stretch import Stretch
-from linewalker.kinds.line.waves.transit import SURE_SDS
+from linewalker.signals.noise import SURE_SDS
 
 SEARCH_S = 3.0  # between searches
 _KEPT_TRANSITS, _KEPT_S = 7, 360.0  # a search looks back over echoes, and a measurement further
 _UNEVEN_SPEED = 0.005  # between the stretches of one line
-_BESIDE = 0.15  # of a stretch across a station: a leak further from it is its neighbours' to find
-_LEAST_FELT = 0.3  # of that leak's front
+_LEAST_FELT = 0.3  # of a leak's front, at the station beside it
 
 
 class Locator:
@@ -61,9 +60,8 @@ class Locator:
         """Wherever there is enough new history. `now_s` is the time that an alarm would have."""
         for stretch, middle in self.active.items():
             until_s = stretch.until_s()
-            if not math.isfinite(until_s) or until_s < stretch.searched_s + SEARCH_S / 2 * (
-                not last
-            ):
+            due_s = stretch.searched_s + (0.0 if last else SEARCH_S / 2)
+            if not math.isfinite(until_s) or until_s < due_s:
                 continue
             self._share_speed(stretch)
             for front in stretch.search(until_s):
@@ -86,7 +84,7 @@ class Locator:
     def _is_beside(self, stretch: Stretch, front: Front, middle: Middle) -> bool:
         source, time_s = stretch.locate(front), stretch.transit.time_s
         away = abs(source.share - middle.share)
-        if away > _BESIDE:
+        if away > ONE_STATION:  # it is the neighbours' to find
             return False
         # It must have felt the fall first; two moves outside would reach it last.
         passed_s = source.onset_s + front.opening_s / 2 + away * time_s

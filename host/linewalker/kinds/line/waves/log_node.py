@@ -11,6 +11,7 @@ from linewalker.base.samples import Block, Floats
 from linewalker.kinds.line.waves.design import FEWEST_TRANSIT_ROWS, SAMPLES_A_ROW, fetching, row_s
 from linewalker.kinds.line.waves.layout import SLOWEST_HZ, Layout
 from linewalker.kinds.line.waves.trigger import Test, design_tests, trigger_program
+from linewalker.nodes.ranges import CODES_A_SIGMA
 from linewalker.signals.even import EvenResampler
 from linewalker.signals.held import carried
 from linewalker.signals.spectrum import LEAST_NOISE_PA
@@ -19,7 +20,6 @@ from linewalker_core.fixed import FixedEngine
 
 _RUN = 16  # intervals, which show a log's rate
 JITTER = 1.05
-_CODES_A_SD = 2  # of the keenest test, so that rounding costs it nothing
 
 
 class RateCheck:
@@ -95,7 +95,7 @@ class LogNode:
                 self.tests[k], changed = replace(test, sd_pa=max(test.sd_pa, LEAST_NOISE_PA)), True
         if changed:
             tests = list(self.tests.values())
-            self._code_pa = min(test.sd_pa for test in tests) / _CODES_A_SD
+            self._code_pa = min(test.sd_pa for test in tests) / CODES_A_SIGMA
             program = trigger_program(tests, columns, np.full(len(columns), self._code_pa))
             self._engine = FixedEngine(program, compiled_kernel(program))
 

@@ -17,9 +17,8 @@ from numpy.typing import NDArray
 from linewalker.base.samples import Floats
 from linewalker.kinds.line.waves.observers import Observer
 from linewalker.kinds.line.waves.recording import BLUR_ROWS
-from linewalker.kinds.line.waves.transit import SURE_SDS
 from linewalker.signals.held import bridged
-from linewalker.signals.noise import robust_sd
+from linewalker.signals.noise import SURE_SDS, robust_sd
 from linewalker.signals.spectrum import NoiseSpectrum, without_line
 
 LEAST_SDS = 4.0  # at each of two stations
@@ -40,9 +39,8 @@ def openings_s(period_s: float, transit_s: float) -> Floats:
 def extent_rows(opening_s: float, lasting_s: float, period_s: float) -> tuple[int, int]:
     """How many rows before and after its arrival a front is fitted over."""
     opening, lasting = opening_s / period_s, lasting_s / period_s
-    return math.ceil(OPENINGS_BEFORE * opening + QUIET_ROWS), math.ceil(
-        opening + lasting + QUIET_ROWS / 2
-    )
+    before, after = OPENINGS_BEFORE * opening + QUIET_ROWS, opening + lasting + QUIET_ROWS / 2
+    return math.ceil(before), math.ceil(after)
 
 
 class KnownWave(NamedTuple):
@@ -100,9 +98,8 @@ def design_shapes(
     shapes, order = [], len(noise.whitener) - 1
     for echo_s in echoes_s:
         # Of a front much slower than its echo, a tank leaves too little to go by.
-        for opening_s in (
-            s for s in openings.tolist() if not 0 < _SLOWEST_BESIDE_TANK * echo_s < s
-        ):
+        slowest_s = _SLOWEST_BESIDE_TANK * echo_s or math.inf
+        for opening_s in openings[openings <= slowest_s].tolist():
             lasting_s = observer.width_s + observer.matched_s + echo_s
             before, after = extent_rows(opening_s, lasting_s, period_s)
             t_s = np.arange(-before - order, after + 1) * period_s

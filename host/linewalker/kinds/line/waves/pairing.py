@@ -8,9 +8,10 @@ from linewalker.base.samples import Floats
 from linewalker.kinds.line.waves.echoes import are_echoes
 from linewalker.kinds.line.waves.fronts import Arrival, Front, Heard, fit_front
 from linewalker.kinds.line.waves.location import locate
-from linewalker.kinds.line.waves.transit import SURE_SDS, Transit
+from linewalker.kinds.line.waves.transit import Transit
 from linewalker.signals.even import HELD_S
 from linewalker.signals.held import bridged
+from linewalker.signals.noise import SURE_SDS
 
 JOINT_SDS = 7.5  # of the two fronts together
 _HEIGHT_SD = {True: 0.15, False: 0.45}  # by which a pair's, or a single's, height can mislead

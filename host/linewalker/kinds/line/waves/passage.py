@@ -12,9 +12,9 @@ import scipy
 
 from linewalker.base.samples import Floats
 from linewalker.signals.held import bridged
+from linewalker.signals.noise import NEVER_SDS
 from linewalker.signals.spectrum import floored, median_spectrum, periodograms
 
-_LEAST_SDS = 6.0  # of a correlation's peak
 _RIVAL = 0.75  # a second peak above this share of the first could be the true one, as with a tone
 _EDGE_ROWS = 30  # beside a gap, which the filters spoil
 _FEWEST_ROWS, _FEWEST_SEGMENTS = 150, 4
@@ -99,7 +99,7 @@ def _best_lag(
     rest = target - wave * wt / ww
     spread = len(rest) / mask.sum() / ww
     chance = math.sqrt(np.mean(against(rest, wave) ** 2) * spread)
-    if score[i] < _LEAST_SDS * chance:
+    if score[i] < NEVER_SDS * chance:
         return None
     slope_chance = math.sqrt(np.mean(against(rest, np.gradient(wave)) ** 2) * spread)
     width = math.sqrt(score[i] / bend)

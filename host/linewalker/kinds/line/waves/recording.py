@@ -16,6 +16,11 @@ _EDGE_ROWS = (_ORDER + 1) // 2
 _SAME_PHASE = 1e-3  # of a row
 
 
+def power_passed(cycles: Floats) -> Floats:
+    """By reading, at so many cycles a row."""
+    return np.sinc(cycles) ** (2 * (_ORDER + 1))
+
+
 def _spline(values: Floats, rows: Floats, outside: float) -> Floats:
     smoothed: Floats = scipy.ndimage.map_coordinates(
         values, rows[None], order=_ORDER, prefilter=False, mode="grid-constant", cval=outside

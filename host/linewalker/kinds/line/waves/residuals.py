@@ -16,8 +16,9 @@ from linewalker.kinds.line.waves.fronts import Arrival, Heard
 from linewalker.kinds.line.waves.matched import KnownWave, Scan, Shape, design_shapes
 from linewalker.kinds.line.waves.observers import Observer
 from linewalker.kinds.line.waves.route import WaveStation
-from linewalker.kinds.line.waves.transit import SURE_SDS, Transit
+from linewalker.kinds.line.waves.transit import Transit
 from linewalker.signals.held import bridged
+from linewalker.signals.noise import SURE_SDS
 from linewalker.signals.spectrum import NoiseSpectrum
 
 ECHO_TRANSITS = 2.3  # within so many, a wave that left a station is back there

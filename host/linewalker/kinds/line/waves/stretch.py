@@ -16,13 +16,14 @@ from linewalker.kinds.line.waves.passage import correlate
 from linewalker.kinds.line.waves.recording import Recording
 from linewalker.kinds.line.waves.residuals import ECHO_TRANSITS, End
 from linewalker.kinds.line.waves.route import Route
-from linewalker.kinds.line.waves.transit import SURE_SDS, Measurement, TransitEstimator
+from linewalker.kinds.line.waves.transit import LEAST_FADING_SD, Measurement, TransitEstimator
+from linewalker.signals.noise import SURE_SDS
 from linewalker.signals.spectrum import SEGMENT
 
 _MEASURE_ROWS = 1500  # of a span that passing waves are timed in
 _MOST_SPANS = 4  # that are put together while none shows a passage
 # Of the fading that friction gives: the flow comes from pressures, and heights may be left out.
-_LEAST_FADING_SD, _FADING_SD = 0.1, 0.3
+_FADING_SD = 0.3
 
 
 class Stretch:
@@ -39,7 +40,7 @@ class Stretch:
         self.searched_s = self._measured_s = self._span_s = -math.inf
         self._was_measured = self._is_stirred = False
         self.flow_kg_s = self.velocity_m_s = self.pressure_pa = 0.0
-        self._friction = (0.0, _LEAST_FADING_SD)  # its fading, and the deviation of that
+        self._friction = (0.0, LEAST_FADING_SD)  # its fading, and the deviation of that
         self.transit = self.estimator.estimate(0.0, self._friction, 0.0)
 
     @property
@@ -150,7 +151,7 @@ class Stretch:
             self.flow_kg_s, self.velocity_m_s = flow, acoustics.velocity_m_s(flow, pressure)
             fading = acoustics.fading(flow, pressure)
             unsure = self.route.has_lumps - min(fading, acoustics.fading(usual, pressure))
-            self._friction = (fading, _LEAST_FADING_SD + _FADING_SD * unsure)
+            self._friction = (fading, LEAST_FADING_SD + _FADING_SD * unsure)
         self._estimate(now_s)
 
     def _estimate(self, now_s: float) -> None:
@@ -211,7 +212,7 @@ class Stretch:
         if self.has_pairs:
             # A wave of quite another height is a coincidence. A valve may weaken one by any
             # amount, but one that has grown came out of a branch.
-            has_grown = excess + fading > SURE_SDS * math.hypot(_LEAST_FADING_SD, passage.gain_sd)
+            has_grown = excess + fading > SURE_SDS * math.hypot(LEAST_FADING_SD, passage.gain_sd)
             is_like = abs(excess) < SURE_SDS * (fading_sd + passage.gain_sd)
             return found if is_like and not has_grown else None
         # A single transducer hears a wave together with its echo from behind.

@@ -9,14 +9,12 @@ import numpy as np
 from linewalker.base.durations import HOUR_S
 from linewalker.base.samples import Floats
 from linewalker.kinds.line.waves.route import Route
+from linewalker.signals.noise import OUTLIER_SDS
 
-SURE_SDS = 3.0
 _KEPT = 12  # measurements, each way
-_OUTLIER_SDS = 4.0
-_WIDEST_RANGE = 0.35  # of the logarithm of the transit time
 # With temperature and product, as random walks:
 _DRIFT_AN_HOUR, _FADING_DRIFT_AN_HOUR = 0.003, 0.05
-_LEAST_TRANSIT_SD, _LEAST_FADING_SD = 3e-4, 0.07
+LEAST_FADING_SD = 0.07  # as a front also spreads
 _LEAST_SKEW_SD_S = 0.003  # transducers and their filters differ by this
 _SHARED = 0.7  # of the best measurement's error is in all of the others too
 
@@ -73,7 +71,7 @@ class Measurement(NamedTuple):
 
 def transit_range_s(route: Route) -> tuple[float, float]:
     """Where a passage is looked for."""
-    reach = math.exp(min(_OUTLIER_SDS * route.acoustics.speed_sd, _WIDEST_RANGE))
+    reach = math.exp(OUTLIER_SDS * route.acoustics.speed_sd)
     return route.stated_s / reach, route.stated_s * reach
 
 
@@ -110,7 +108,7 @@ class TransitEstimator:
             if not kept:
                 continue
             delays = [(m.delay_s, self._delay_sd_s(m, now_s)) for m in kept.values()]
-            delay_s, sd_s = _consensus(delays, _LEAST_TRANSIT_SD * self.stated_s)
+            delay_s, sd_s = _consensus(delays)
             row = np.array([1.0, way]) / sd_s
             information, pull = information + np.outer(row, row), pull + row * delay_s / sd_s
             excesses += [
@@ -123,22 +121,21 @@ class TransitEstimator:
             ]
         covariance = np.linalg.inv(information)
         time_s, skew_s = (covariance @ pull).tolist()
-        excess, excess_sd = _consensus(excesses, _LEAST_FADING_SD)
+        excess, excess_sd = _consensus(excesses, LEAST_FADING_SD)
         fading = min(friction[0] + excess, 0.0)
         measured = any(self._measured.values())
         return Transit(self._route, time_s, skew_s, covariance, fading, excess_sd, measured)
 
 
-def _consensus(readings: list[tuple[float, float]], least_sd: float) -> tuple[float, float]:
+def _consensus(readings: list[tuple[float, float]], least_sd: float = 0.0) -> tuple[float, float]:
     """The weighted mean of those near the weighted median."""
     values, sds = np.array(sorted(readings)).T
     sds = np.hypot(sds, least_sd)
     total = np.cumsum(1 / sds)
     middle = int(np.searchsorted(total, total[-1] / 2))
-    near = np.abs(values - values[middle]) <= _OUTLIER_SDS * np.hypot(sds, sds[middle])
+    near = np.abs(values - values[middle]) <= OUTLIER_SDS * np.hypot(sds, sds[middle])
     weights = near / sds**2
     mean = weights @ values / weights.sum()
     scatter = math.sqrt(weights @ (values - mean) ** 2 / weights.sum())
-    return float(mean), float(
-        max(weights.sum() ** -0.5, _SHARED * sds[near].min(), scatter / 2, least_sd)
-    )
+    sd = max(weights.sum() ** -0.5, _SHARED * sds[near].min(), scatter / 2, least_sd)
+    return float(mean), float(sd)
