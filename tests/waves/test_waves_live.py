@@ -1,11 +1,13 @@
 """Nodes that listen, on MicroPython, and the host that relates their clocks."""
 
+import tomllib
+
 import numpy as np
 import pytest
 
 from linewalker.kinds.line.waves.trigger import Test as WaveTest
 from linewalker.kinds.line.waves.trigger import trigger_program
-from linewalker.kinds.table import design_nodes, load_site
+from linewalker.kinds.table import design_nodes, load_site, parse_site
 from linewalker.monitor.clocks import NodeClock
 from linewalker.nodes.design import design_samplers
 from linewalker_core import sprt
@@ -78,7 +80,9 @@ def test_two_nodes_pass_the_suite():
 
 def test_a_trigger_fetches_both_histories_after_a_restart_and_the_operator_closes_it(tmp_path):
     fault = {"kind": "leak", "at": "3 km", "rate": "0.9 kg/s", "start": "140 s", "ramp": "0.2 s"}
-    with Bench(load_site(SITE), tmp_path, fault) as bench:
+    # Most of the time goes in the silences between frames, and this link is still a slow one.
+    site = parse_site(tomllib.loads(SITE.read_text().replace("9600", "19200")))
+    with Bench(site, tmp_path, fault) as bench:
         station = bench.start()
         bench.run(60, 3)
         bench.plant.restart("tank")

@@ -128,10 +128,8 @@ class PlantGrid:
     def pipe(self, start: int, bore: PlantBore, flow: float, end: int | None = None) -> PipeRun:
         """It makes its own end, unless that is given."""
         run, count = PipeRun([start], len(self.reaches)), len(bore.heights) - 1
-        pressures, impedance = (
-            bore.steady_pressures(self.nodes[start]["p"], flow),
-            bore.speed / bore.area,
-        )
+        pressures = bore.steady_pressures(self.nodes[start]["p"], flow)
+        impedance = bore.speed / bore.area
         sizes = dict(zip(("factor", "roughness", "viscosity"), bore.friction, strict=True))
         sizes |= dict.fromkeys(("q_start", "q_end", "q", "mean"), flow)
         sizes |= {"length": bore.length / count, "diameter": bore.diameter, "area": bore.area}

@@ -16,11 +16,10 @@ _INPUT_US = {"ad7606": 1.2, "mcp3208": 21, "onchip": 13}
 # 4 µs and 128 bits at 12.5 MHz for its eight, and an MCP3208 24 bits at 1 MHz.
 _READ_US = {"ad7606": 1.8, "mcp3208": 24, "onchip": 2}
 _ESP32_ONCHIP_US = 35
-_COLLECTING_US, _SCALING_US = 3, 0.7  # a conversion, and each of its channels
+_COLLECTING_US, _COPYING_US = 3, 0.7  # a conversion; a code that is scaled, or kept as history
 _CHANNEL_US, _AVERAGING_US = 1.0, 2.5  # a channel and sample
 _BATCH_US, _DETECTOR_BATCH_US = 600, 350
 _FLOWS_US, _LINK_TICK_US = 2, 13
-_HISTORY_US = 0.7  # a channel and sample
 _TRIP_US, _LIMIT_US = 75000, 0.5  # each second; a limit and sample
 _TERM_US = 0.036
 _ROW_US = 0.1
@@ -52,7 +51,7 @@ def tick_us(plan: dict[str, Any], *, is_rp2: bool = True, speed: float = 1) -> f
     if flows := plan.get("flows"):
         sample += slower * (_FLOWS_US + _LINK_TICK_US * len(flows["links"]) / flows["every"])
     if "history" in plan:
-        sample += slower * _HISTORY_US * len(plan["history"]["channels"])
+        sample += slower * _COPYING_US * len(plan["history"]["channels"])
     if trip := plan.get("trip"):
         sample += _TRIP_US * plan["period_us"] / 1e6 + slower * _LIMIT_US * len(trip["limits"])
     if plan["engine"] == "float":
@@ -60,7 +59,7 @@ def tick_us(plan: dict[str, Any], *, is_rp2: bool = True, speed: float = 1) -> f
     elif plan["engine"] == "fixed":
         rows = [row for step in plan["program"]["steps"] for row in step.get("rows", ())]
         sample += slower * sum(_ROW_US + _TERM_US * len(row[2]) for row in rows)
-    conversion = _COLLECTING_US + slower * _SCALING_US * channels
+    conversion = _COLLECTING_US + slower * _COPYING_US * channels
     if read_us := _read_us(wiring, is_rp2):
         conversion += _CONVERSION_US + _INPUT_US[wiring["adc"]] * len(wiring["inputs"])
     return read_us + (conversion + sample / plan["oversample"]) / speed

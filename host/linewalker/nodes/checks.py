@@ -5,6 +5,7 @@ from typing import Any
 
 from linewalker.base.samples import Floats
 from linewalker.nodes.converter import Converter
+from linewalker.screening.frozen import FEWEST_HELD
 from linewalker.site.file import Site
 from linewalker_core import checks
 from linewalker_core.codes import BOTTOM, TOP
@@ -19,7 +20,7 @@ _RINGING_STEP_S = 0.001
 # A fault is quick to be flagged and slow to clear, so that it does not chatter.
 _CLEAR_S = 1
 _JUMPS_A_SPAN = 20  # where no noise is stated, a jump is sized by the span
-_LEAST_STUCK_SAMPLES, _LEAST_STUCK_S = 30, 0.25  # however noisy a channel is said to be
+_LEAST_STUCK_S = 0.25  # however noisy a channel is said to be
 
 
 def check_settings(
@@ -83,8 +84,5 @@ def _unlikely_repeats(noise_steps: float, period_s: float) -> int:
     if noise_steps < 1:
         return 0
     same = math.erf(1 / (math.sqrt(2) * noise_steps))
-    return max(
-        math.ceil(math.log(_STUCK_ODDS) / math.log(same)),
-        _LEAST_STUCK_SAMPLES,
-        round(_LEAST_STUCK_S / period_s),
-    )
+    unlikely = math.ceil(math.log(_STUCK_ODDS) / math.log(same))
+    return max(unlikely, FEWEST_HELD, round(_LEAST_STUCK_S / period_s))

@@ -168,9 +168,8 @@ class NodeLink:
         every, rows, channels = words[reg.HISTORY_EVERY : reg.HISTORY_CODES]
         if not every * rows * channels:
             raise Refused(f"unit {self._unit} keeps no history")
-        done, trigger = (
-            reg.number(words, at, 3) for at in (reg.HISTORY_SAMPLES, reg.HISTORY_TRIGGER)
-        )
+        done = reg.number(words, reg.HISTORY_SAMPLES, 3)
+        trigger = reg.number(words, reg.HISTORY_TRIGGER, 3)
         now = done + words[reg.HISTORY_WAITING]
         return HistoryHead(now, trigger, done // every, every, rows, channels)
 

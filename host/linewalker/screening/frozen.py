@@ -14,7 +14,7 @@ from linewalker.base.samples import Floats
 from linewalker.site.channel import Channel, Scale
 
 # The longest believable hold, in rows, of a channel that...
-_NOISY = 30  # is noisy and finely resolved
+FEWEST_HELD = 30  # is noisy and finely resolved; no shorter hold or silence is ever a fault
 _STATED_NOISE = 300  # has never moved, though the site gives it noise
 _ROUNDED = 600  # is noisy, but often repeats
 _UNMOVED = 2000  # has never moved
@@ -103,7 +103,7 @@ class FrozenCheck:
         before[0] -= self._hold
         holds, steps = counted[stops] - before, np.diff(levels)
         learned = 0
-        least = self._stated_ms or _SET_ASIDE * max(_NOISY, TIMES_LONGEST * self._past.longest)
+        least = self._stated_ms or _SET_ASIDE * max(FEWEST_HELD, TIMES_LONGEST * self._past.longest)
         for run in np.flatnonzero(holds >= least).tolist():
             self._past.learn(holds[learned:run], steps[learned:run])
             limit = self._stated_ms or self._limit(levels[run])
@@ -119,7 +119,7 @@ class FrozenCheck:
         if self._measures in _ANALYSERS and not self._stated_ms:
             runs = np.cumsum(changed)
             long = (t_s - since_s[runs] >= _ANALYSER_HOLD_S) & (
-                counted[1:] - before[runs] >= _NOISY
+                counted[1:] - before[runs] >= FEWEST_HELD
             )
             for run in np.unique(runs[long]).tolist():
                 # Two digits, as in a pH of 7.2, may truly stay for days.
@@ -132,7 +132,7 @@ class FrozenCheck:
     def _limit(self, level: float) -> float:
         past = self._past
         if past.noisy:
-            limit = _NOISY if past.finely_resolved else _ROUNDED
+            limit = FEWEST_HELD if past.finely_resolved else _ROUNDED
         elif self._measures == "demand" or self._is_round(level):
             return math.inf  # a set point, or all that coarse rounding shows
         elif past.steps:

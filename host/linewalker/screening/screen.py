@@ -8,7 +8,7 @@ from linewalker.base.lifecycle import EventLog
 from linewalker.base.samples import Block, Floats, Quality
 from linewalker.screening.episodes import DROPOUT, FROZEN, NOISE, RANGE, RANGE_WINDOW, Episodes
 from linewalker.screening.erratic import ErraticCheck
-from linewalker.screening.frozen import TIMES_LONGEST, FrozenCheck, Mask
+from linewalker.screening.frozen import FEWEST_HELD, TIMES_LONGEST, FrozenCheck, Mask
 from linewalker.screening.limits import Limits
 from linewalker.screening.stall import StallCheck
 from linewalker.signals.held import carried
@@ -16,7 +16,7 @@ from linewalker.signals.noise import NO_FLOW, SURE_SDS
 from linewalker.site.file import Site
 
 _BAD_VALUES = 3  # within RANGE_WINDOW values raise an event; fewer are only marked
-_DROPOUT_ROWS, _DROPOUT_S = 30, 60.0
+_DROPOUT_S = 60.0
 _FIRST_VALUES_S = 7200.0  # an analyser may report once an hour
 
 
@@ -42,7 +42,7 @@ class _DropoutCheck:
         last_s = np.maximum.accumulate(np.where(present, t_s, self._last_s))
         self.rows, self.values = row[-1], values[-1]
         self._last_row, self._last_s = last_row[-1], last_s[-1]
-        rows = np.maximum(_DROPOUT_ROWS, TIMES_LONGEST * last_row / np.maximum(values, 1))
+        rows = np.maximum(FEWEST_HELD, TIMES_LONGEST * last_row / np.maximum(values, 1))
         seconds = np.where(values < 2, _FIRST_VALUES_S, _DROPOUT_S)
         return (row - last_row >= rows) & (t_s - last_s >= seconds)
 
@@ -89,7 +89,7 @@ class _ChannelScreen:
         self._last_s = t_s[-1] if len(t_s) else self._last_s
 
     def finish(self) -> None:
-        if self._dropout.rows >= _DROPOUT_ROWS and not self._dropout.values:
+        if self._dropout.rows >= FEWEST_HELD and not self._dropout.values:
             row = np.array([self._last_s]), np.array([DROPOUT]), np.array([True])
             self.episodes.add(*row, np.array([np.nan]), self._channel.unit)
         self.episodes.finish()

@@ -68,22 +68,16 @@ def _quartic(c: Any, u: float, w: float) -> tuple[float, float, float]:
 @compiled
 def _balance(x: Floats, pipe: Any, dp: Floats, dm: Floats, dt: Floats, pace: Floats) -> None:
     """Turns differences along the line into time derivatives, and gives 1/(stable step)."""
-    (spacing, diameter, viscosity, gas_constant, heat_transfer, ground), box, z_fit, cp_fit, c = (
-        pipe
-    )
+    sizes, box, z_fit, cp_fit, c = pipe
+    spacing, diameter, viscosity, gas_constant, heat_transfer, ground = sizes
     area = math.pi * diameter * diameter / 4
     turbulent_flow = TURBULENT_FROM * viscosity * area / diameter
     # Unsigned, or the test for a negative index keeps the loop from vectorising.
     for k in range(np.uint64(len(pace))):
         p, m, t = x[0, k], x[1, k], x[2, k]
         # Division is the slowest step, so each reciprocal is taken once.
-        p_s, m_s, t_s, per_p, per_t = (
-            dp[k] / spacing,
-            dm[k] / spacing,
-            dt[k] / spacing,
-            1 / p,
-            1 / t,
-        )
+        per_p, per_t = 1 / p, 1 / t
+        p_s, m_s, t_s = dp[k] / spacing, dm[k] / spacing, dt[k] / spacing
         u, w = (p - box[0]) / box[1], (t - box[2]) / box[3]
         z, z_u, z_w = _quartic(z_fit, u, w)
         per_z, per_cp = 1 / z, 1 / _quartic(cp_fit, u, w)[0]

@@ -100,10 +100,8 @@ class RandomLine:
         inlet_pa = float(simulation.take(1).values[0, 0])
         rise_pa, moves = inlet_pa - self.fluid.outlet_pa, []
         for start_s in rng.uniform(BASELINE_S, duration_s, count):
-            size, ramp_s = (
-                rng.uniform(0, 1) ** 2,
-                math.exp(rng.uniform(math.log(0.1), math.log(20))),
-            )
+            size = rng.uniform(0, 1) ** 2
+            ramp_s = math.exp(rng.uniform(math.log(0.1), math.log(20)))
             at, to = "outlet", f"{self.flow_kg_s * (1 - 2 / 3 * size)} kg/s"
             if rng.integers(2):
                 at, to = "inlet", f"{inlet_pa - rise_pa * size * 0.8} Pa"

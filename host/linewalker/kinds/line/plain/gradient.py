@@ -6,13 +6,14 @@ import numpy as np
 
 from linewalker.base.events import distance
 from linewalker.base.samples import Floats
+from linewalker.base.units import ATMOSPHERE_PA
 from linewalker.kinds.line.plain.zone import RUNNING_CREEPS
 from linewalker.network.hydraulics import GRAVITY
 from linewalker.network.volumes import Volumes
 from linewalker.tightness.isolation import SETTLINGS
 from linewalker.tracking.persistence import Persistence
 
-_RISE_PA, _RISE_SHARE = 1e5, 0.03  # more than two pressures' errors
+_RISE_SHARE = 0.03  # more than two pressures' errors, even if one is gauge and the other absolute
 _SLACK_PA = 0.3e5  # above the vapour pressure
 _POINTS = 50  # of a span, the highest, at which slack is looked for
 
@@ -73,7 +74,7 @@ class Gradient:
         slack, flow = np.zeros(len(t_s), bool), values[:, self._meters].min(axis=1, initial=np.inf)
         for span in self._spans:
             first, second = values[:, span.taps].T
-            rises = second + span.lift_pa - first > _RISE_PA + _RISE_SHARE * np.abs(second)
+            rises = second + span.lift_pa - first > ATMOSPHERE_PA + _RISE_SHARE * np.abs(second)
             rises &= (flow > span.running_kg_s) & bool(self._meters)
             if rises.any() or span.rising.is_on or span.rising.since_s is not None:
                 for now_s, holds in zip(t_s.tolist(), rises.tolist(), strict=True):
