@@ -151,3 +151,8 @@ def test_on_the_harnesss_plant_a_small_leak_is_found_and_moves_raise_nothing():
     outcome = run_trial(WaveTrial(StationLayout(), 0.01, (0.05, 0.3), seed=3))
     assert outcome.delay_s < 15 and abs(outcome.error_m) < 60 and abs(outcome.size_error) < 0.3
     assert outcome.others == run_healthy(Healthy(StationLayout(), 240, 5, seed=3)) == 0
+
+
+def test_a_trial_whose_leak_only_the_model_finds_counts_as_missed():
+    outcome = run_trial(WaveTrial(StationLayout((1, 1, 1)), 0.02, (0.3, 1.0), seed=1200010))
+    assert not outcome.delay_s < 15 and outcome.others == 0

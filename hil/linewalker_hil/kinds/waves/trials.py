@@ -127,7 +127,7 @@ class WaveTrial:
 
 @dataclass(frozen=True)
 class Outcome:
-    """`delay_s` counts from the later arrival. All but `others` are NaN if it was not found."""
+    """`delay_s` counts from the later arrival. All but `others` are NaN if it was not placed."""
 
     delay_s: float = math.nan
     error_m: float = math.nan
@@ -148,16 +148,16 @@ def run_trial(trial: WaveTrial) -> Outcome:
     duration_s = start_s + ways_s.min() + ways_s.sum() + _AFTER_S
     events = diagnosed(line.site, line.scenario(duration_s, fault=[leak]), trial.seed).events
     leaks = [e for e in events if e.kind == "leak" and e.start_s > start_s and not e.withdrawn]
-    if not leaks:
-        return Outcome(others=len(events))
-    found = leaks[0]
-    assert found.position_m is not None and found.position_sd_m and found.rate_kg_s
+    found, others = leaks[0] if leaks else None, len(events) - bool(leaks)
+    # The line's model may find what the waves missed, and give no place.
+    if not (found and found.position_m is not None and found.position_sd_m and found.rate_kg_s):
+        return Outcome(others=others)
     return Outcome(
         found.start_s - start_s - ways_s.max(),
         found.position_m - at_m,
         found.position_sd_m,
         found.rate_kg_s / rate - 1,
-        len(events) - 1,
+        others,
     )
 
 
