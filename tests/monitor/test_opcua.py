@@ -29,6 +29,7 @@ from stations import get, program, until
 
 NAMES = ("p_in", "p_out", "q_in", "q_out", "T")
 VALUES = [10.0, 8.0, 440.0, 441.0, 15.0]
+BLANK = datetime(1601, 1, 1, tzinfo=UTC)  # asyncua's server would fill in a time that is left out
 POLICIES = ("Basic256Sha256", "Aes128Sha256RsaOaep", "Aes256Sha256RsaPss")
 
 
@@ -63,7 +64,7 @@ class Plc:
 
     def write(self, name, value, status="Good", age_s=0.0, confirmed_s=None):
         then, confirmed = (
-            None if s is None else datetime.now(UTC) - timedelta(seconds=s)
+            BLANK if s is None else datetime.now(UTC) - timedelta(seconds=s)
             for s in (age_s, confirmed_s)
         )
         code = ua.StatusCode(getattr(ua.StatusCodes, status))
