@@ -13,13 +13,14 @@ from linewalker.base.diagnosis import Cover, Diagnosis
 from linewalker.base.errors import RunError
 from linewalker.base.events import Event
 from linewalker.base.samples import Block
-from linewalker.monitor.align import MISSED_POLLS, SILENT_S
+from linewalker.monitor.align import SILENT_S
 from linewalker.monitor.gather import Gatherer
 from linewalker.monitor.station import Station
 from linewalker.monitor.store import Store
 from linewalker.nodes.design import NodeDesign
 from linewalker.site.file import Site
 from linewalker.site.sources import BusSettings
+from linewalker.sources.source import MISSED_POLLS
 from linewalker_hil.harnessed import HarnessedSite
 from linewalker_hil.scenario import Scenario
 from linewalker_hil.target import EMULATED_TIMEOUT_S

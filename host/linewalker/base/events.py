@@ -61,6 +61,10 @@ class Event:
         return self.end_s is None
 
     @property
+    def began_s(self) -> float:
+        return self.start_s if self.onset_s is None else self.onset_s
+
+    @property
     def size(self) -> float:
         """By which to tell whether it has grown."""
         return float(self.rate_kg_s or self.rate_share or 0.0)

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 Floats = NDArray[np.floating[Any]]
 # Waits for a sample, in usual steps: one was missed, whatever the jitter; and there is a gap.
 MISSED_STEPS, GAP_STEPS = 1.6, 10
+MOST_HELD = 4_000_000  # values that may wait in memory
 
 
 class Quality(IntEnum):

@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 
 from linewalker.base.durations import DAY_S, HOUR_S
 from linewalker.base.samples import Floats
+from linewalker.base.units import MAX_LENGTH
 
-_LONGEST = 80
 _MONTH_NAMES = "jan feb mar/mär/mrz apr may/mai jun jul aug sep oct/okt nov dec/dez"
 _MONTHS = {name: i + 1 for i, names in enumerate(_MONTH_NAMES.split()) for name in names.split("/")}
 # Only changes of offset matter, so it does no harm that some of these name two zones.
@@ -78,7 +78,7 @@ def _blank(shape: str) -> str:
 
 @lru_cache(maxsize=1024)
 def form_of(cell: str) -> Form | None:
-    found = _match(_blank(cell)) if len(cell) < _LONGEST else None
+    found = _match(_blank(cell)) if len(cell) < MAX_LENGTH else None
     return found[0] if found else None
 
 
@@ -134,7 +134,7 @@ class Stamps:
         self._form, self._count = form, len(cells)
         self._groups: list[tuple[NDArray[np.intp], _Fields]] = []
         for shape, rows, codes in _by_shape(cells):
-            found = _match(_blank(shape)) if len(shape) < _LONGEST else None
+            found = _match(_blank(shape)) if len(shape) < MAX_LENGTH else None
             if found and found[0] is form:
                 self._groups.append((rows, _Fields(found[1], codes)))
 
@@ -160,7 +160,7 @@ class Stamps:
 def _by_shape(cells: Sequence[str]) -> Iterator[tuple[str, NDArray[np.intp], NDArray[np.uint32]]]:
     if not cells:
         return
-    width = min(max(map(len, cells)), _LONGEST) or 1
+    width = min(max(map(len, cells)), MAX_LENGTH) or 1
     codes = np.array(cells, f"U{width}").view(np.uint32).reshape(len(cells), width)
     blanked = np.where((codes > 48) & (codes <= 57), np.uint32(48), codes)
     shapes = blanked.view(f"U{width}")[:, 0]

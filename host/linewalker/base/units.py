@@ -8,13 +8,15 @@ from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
+from scipy import constants
+
 from linewalker.base.spelling import Ambiguous, Factors, readings, regular
 from linewalker.base.vocabulary import ONE, PA, QUANTITIES, WORDS
 from linewalker.base.vocabulary import STANDARD_K as STANDARD_K
 
-ATMOSPHERE_PA = 101325.0
+ATMOSPHERE_PA: float = constants.atm
 
-_MAX_LENGTH = 80
+MAX_LENGTH = 80  # characters of a unit, a quantity or a time
 _NUMBER = re.compile(r"\s*([-+]?(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*?)\s*", re.DOTALL)
 _REFERENCES = {
     "gauge": "g|ga|gauge|gage|rel|eff|e|ü",
@@ -49,8 +51,8 @@ class Unit:
 def parse_unit(text: str, like: str | None = None) -> Unit:
     """Where the text could be of several quantities, as mS and ms are, that of `like` is taken."""
     text = text.strip()
-    if len(text) > _MAX_LENGTH:
-        raise ValueError(f"a unit has at most {_MAX_LENGTH} characters")
+    if len(text) > MAX_LENGTH:
+        raise ValueError(f"a unit has at most {MAX_LENGTH} characters")
     try:
         spelling = regular(text)
         options = [*_referenced(spelling), *map(_unit, readings(spelling))]
@@ -106,8 +108,8 @@ def split_quantity(text: object, example: str) -> tuple[float, Unit]:
     if not isinstance(text, str):
         shown = text if isinstance(text, int | float) and not isinstance(text, bool) else 1
         raise ValueError(f'write a number and its unit in quotes, such as "{shown} {example}"')
-    if len(text) > _MAX_LENGTH:
-        raise ValueError(f"a quantity has at most {_MAX_LENGTH} characters")
+    if len(text) > MAX_LENGTH:
+        raise ValueError(f"a quantity has at most {MAX_LENGTH} characters")
     match = _NUMBER.fullmatch(text)
     if not match:
         raise ValueError(f'"{text}" is not a number with a unit, such as "1 {example}"')

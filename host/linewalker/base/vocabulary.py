@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass
 
+from scipy import constants
+
 from linewalker.base.durations import DAY_S, HOUR_S
 
 
@@ -43,16 +45,15 @@ M, KG, S, K, A, SM3, PH, NTU = (
 )
 N = KG * M / S**2
 PA, J, W = N / M**2, N * M, N * M / S
-V = W / A
-_G = 9.80665 * M / S**2
-_INCH, _FOOT, _POUND = 0.0254 * M, 0.3048 * M, 0.45359237 * KG
-_SURVEY_FOOT = 1200 / 3937 * M
-_LITRE, _GALLON = 1e-3 * M**3, 231 * _INCH**3
-_BARREL, _PSI = 42 * _GALLON, _POUND * _G / _INCH**2
-_WATER, _MERCURY = 1000 * KG / M**3 * _G, 13595.1 * KG / M**3 * _G
-_NM3 = STANDARD_K / 273.15 * SM3
-_SCF = 0.3048**3 * STANDARD_K / 288.7056 * SM3  # at 60 °F
-_BTU, _YEAR = 1055.056 * J, 365.25 * DAY_S * S
+V, M3 = W / A, M**3
+_G = constants.g * M / S**2
+_INCH, _FOOT, _SURVEY_FOOT = constants.inch * M, constants.foot * M, constants.survey_foot * M
+_LITRE, _GALLON, _BARREL = constants.litre * M3, constants.gallon * M3, constants.barrel * M3
+_POUND, _PSI = constants.pound * KG, constants.psi * PA
+_WATER, _MERCURY = 1000 * KG / M3 * _G, 13595.1 * KG / M3 * _G
+_NM3 = STANDARD_K / constants.zero_Celsius * SM3
+_SCF = constants.foot**3 * STANDARD_K / 288.7056 * SM3  # at 60 °F
+_BTU, _YEAR = constants.Btu * J, constants.Julian_year * S
 
 # What the trade measures. Of a spelling's readings, the one that gives one of these is taken.
 QUANTITIES = {

@@ -13,6 +13,7 @@ from linewalker.base.durations import DAY_S, HOUR_S
 from linewalker.base.samples import Floats
 from linewalker.logs.pace import Pace
 from linewalker.logs.remarks import Remarks, refusal
+from linewalker.logs.shares import SAME_STEP
 from linewalker.logs.spool import LINE, TIME, Spool
 from linewalker.site.log import set_key
 
@@ -25,7 +26,6 @@ _ZONES = (
     "Pacific/Auckland",
 )  # fmt: skip
 _DOUBLED = 1.5  # times the usual, which is nearer to two than to one
-_TWICE = 1.8, 2.2  # times the rows of the hours beside it, as a few may be lost
 
 
 def unwrap(chunks: Iterable[Floats], period_s: float) -> Iterator[Floats]:
@@ -144,7 +144,7 @@ def _doubled_hours(spool: Spool) -> Iterator[tuple[str, float]]:
                 lines.setdefault(hour, rows[first, LINE])
     for hour, count in rows_in.items():
         beside = max(rows_in[hour - 1], rows_in[hour + 1])
-        if count > 2 and _TWICE[0] * beside <= count <= _TWICE[1] * beside:
+        if count > 2 and abs(count / 2 - beside) <= SAME_STEP * beside:  # a few may be lost
             for zone in _ZONES:
                 if np.greater(*offsets(np.array([hour * HOUR_S]), zone)):
                     yield zone, lines[hour]

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from linewalker.base.samples import MOST_HELD
 from linewalker.logs.grid import find_grid
 from linewalker.logs.layout import LogLayout, as_list, lay_out, one_field, value_columns
 from linewalker.logs.limits import check_columns
@@ -32,7 +33,6 @@ from linewalker.logs.text import Text, is_value
 from linewalker.site.log import LogSettings
 
 _SAMPLE = 100
-_MOST_CELLS = 4_000_000  # of all samples
 _ENDINGS = re.compile(r"(?i)(\.(csv|tsv|txt|dat|log|lvm|xlsx|parquet|mat|gz|bz2|xz))+$")
 _STATISTIC = re.compile(r"(?i)[\s_]*[(\[]?\b(?:min|max|avg|mean|average)[)\]]?$")
 
@@ -187,7 +187,7 @@ def _grouped(rows: list[list[str]], by: int | None, name: str = "") -> dict[str,
 def _rows(text: Text, layout: LogLayout) -> Iterator[list[str]]:
     """The first few rows of each tag and label. They may be sorted by those, so all are read."""
     width = max(len(layout.grid.header), layout.grid.width)
-    seen, room = Counter[tuple[str, ...]](), _MOST_CELLS // width
+    seen, room = Counter[tuple[str, ...]](), MOST_HELD // width
     for cells, _ in islice(text.batches(), None if layout.naming else 1):
         whole = (cells.lines >= layout.grid.first_line) & (cells.widths() >= min(width, 2))
         for row in cells.only(whole).padded(width).rows:

@@ -9,15 +9,14 @@ from linewalker.base.samples import GAP_STEPS, MISSED_STEPS, Floats
 from linewalker.logs.calibration import ANALYSES
 from linewalker.logs.pace import measure_pace
 from linewalker.logs.remarks import refusal
+from linewalker.logs.shares import AT_AN_END, JITTER
 from linewalker.logs.spool import LINE, TIME, VALUES, Spool, batch_rows
 from linewalker.logs.tracks import LogTrack
 from linewalker.site.channel import Channel
 
 _SAME_TIME_S = 1e-6
-_CLASHES_AT_A_SEAM = 3  # an export's first and last values may be interpolated
 _GRAB_STEP_S = 1200.0  # analysers on line answer more often than this
 _SAME_VALUE = 1e-5  # as two exports may round a value differently
-_NEAR_STEP = 0.75  # of a step: less than one, with room for jitter
 
 
 def joined(tracks: list[LogTrack], channels: Sequence[Channel], hold_s: float | None) -> Spool:
@@ -61,7 +60,7 @@ def _end_to_end(tracks: list[LogTrack], group: list[int], name: str) -> Spool:
         for rows, count in _merged(overlap, track, columns):
             whole.append(rows)
             clashes += count
-        if clashes > _CLASHES_AT_A_SEAM or 1 < clashes == len(track.spool):
+        if clashes > AT_AN_END or 1 < clashes == len(track.spool):
             cause = f'has other values of "{name}" than {furthest.origin} for the same times'
             advice = "files must follow each other, with dates or a stated start, or differ in tags"
             raise track.origin.refuse(f"{cause}: two series; {advice}")
@@ -144,9 +143,9 @@ def _side_by_side(series: list[_Sampled], width: int) -> Iterator[Floats]:
     busiest = sorted(series, key=lambda one: -one.length)
     peers = [one for one in busiest if not one.held and 2 * one.length > most]
     fastest = min(peers, key=lambda one: one.step_s, default=busiest[0])
-    if 0 < fastest.step_s < _NEAR_STEP * busiest[0].step_s:
+    if 0 < fastest.step_s < (1 - JITTER) * busiest[0].step_s:
         busiest.sort(key=lambda one: one is not fastest)
-    near_s = 0.0 if busiest[0].alone else _NEAR_STEP * busiest[0].step_s
+    near_s = 0.0 if busiest[0].alone else (1 - JITTER) * busiest[0].step_s
     latest = until_s = -np.inf
     while until_s < np.inf:
         until_s = min([one.load(window) for one in series])

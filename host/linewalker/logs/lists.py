@@ -12,7 +12,6 @@ from linewalker.logs.text import is_value
 
 MAX_LABELS = 8  # columns that are searched for a second series
 MAX_SEARCHED = 50  # columns; labels, tags and values stand near the left
-_TRIED = 20  # columns, as a list's tags or numbers
 _FEW = 20  # different whole numbers, as stations have
 _STATES = re.compile("on|off|true|false|yes|no|open(ed)?|closed?|run(ning)?|stop(ped)?")
 
@@ -47,7 +46,7 @@ def tag_column(grid: CellGrid, names: Sequence[str]) -> int | None:
     """The column of tags, if a row holds one tag's value, as a historian lists them."""
     keys = set(map(key, names))
     value = list_value_column(grid)
-    columns = [i for i in range(min(grid.width, _TRIED)) if grid.column(i) and i != value]
+    columns = [i for i in range(min(grid.width, MAX_SEARCHED)) if grid.column(i) and i != value]
     for i in columns:
         numbered = grid.holds_values(i) and (value is None or not has_role(grid.name(i), "tag"))
         if not numbered and keys & {key(cell) for cell in set(grid.column(i))}:
@@ -71,6 +70,6 @@ def unknown_tag_column(grid: CellGrid) -> int | None:
     flags = [flag.column for flag in list_flags(grid, range(grid.width))]
     texts = [i for i in label_columns(grid, flags) if not grid.holds_values(i)]
     texts = [i for i in texts if len(grid.column(i)) > NEARLY_ALL * len(grid.data)]
-    numbers = (grid.holds_values(i) and not grid.form(i) for i in range(grid.width)[:_TRIED])
+    numbers = (grid.holds_values(i) and not grid.form(i) for i in range(grid.width)[:MAX_SEARCHED])
     is_list = not grid.header and sum(numbers) <= 2 or list_value_column(grid) is not None
     return next((i for i in texts if is_list and not holds_units(grid, i)), None)

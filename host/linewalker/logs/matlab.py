@@ -21,6 +21,7 @@ from linewalker.logs.limits import Allowance
 from linewalker.logs.names import has_role
 from linewalker.logs.remarks import refusal
 from linewalker.logs.spool import batch_rows
+from linewalker.logs.text import MAX_LINE
 from linewalker.site.log import MAX_COLUMNS
 
 _NUMBERS = dict(zip((1, 2, 3, 4, 5, 6, 7, 9, 12, 13), "bBhHiIfdqQ", strict=True))
@@ -28,7 +29,6 @@ _LEVEL_4_NUMBERS = "dfihHB"
 _MATRIX, _COMPRESSED = 14, 15
 _CELL, _STRUCT, _CHAR, _DOUBLE, _UINT64 = 1, 2, 4, 6, 15  # classes; later ones are objects
 _COMPLEX = 0x800
-_MAX_TEXT = 100_000  # bytes of a name or a character array
 _MAX_ARRAYS = 10 * MAX_COLUMNS
 _DATENUMS = (7.2e5, 7.5e5)  # days from the year 0 to 1971 and to 2053
 
@@ -54,7 +54,7 @@ class _Element(NamedTuple):
 
     def read(self) -> bytes:
         self.file.seek(self.at)
-        return self.file.read(min(self.size, _MAX_TEXT))
+        return self.file.read(min(self.size, MAX_LINE))
 
 
 @dataclass
@@ -152,8 +152,8 @@ def _level_4(file: IO[bytes], end: int, into: _Struct) -> None:
         at = start + rows * columns * dtype.itemsize * (2 if imaginary else 1)
         if at > end:
             raise ValueError("it is cut short")
-        if form % 10 == 1 and 0 < rows * columns < _MAX_TEXT:
-            (codes,) = _Array(file, start, dtype, (rows * columns, 1)).columns(0, _MAX_TEXT)
+        if form % 10 == 1 and 0 < rows * columns < MAX_LINE:
+            (codes,) = _Array(file, start, dtype, (rows * columns, 1)).columns(0, MAX_LINE)
             into.add_text(name, "".join(chr(int(code)) for code in codes), rows)
         elif form % 10 == 0 and rows * columns and not imaginary:
             into.arrays[name] = _Array(file, start, dtype, (rows, columns))

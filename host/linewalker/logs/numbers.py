@@ -10,7 +10,7 @@ from functools import lru_cache
 import numpy as np
 
 from linewalker.base.samples import Floats
-from linewalker.base.units import Unit, parse_unit
+from linewalker.base.units import MAX_LENGTH, Unit, parse_unit
 from linewalker.site.channel import SI_UNITS
 
 _OTHER = {".": ",", ",": "."}
@@ -54,7 +54,7 @@ def reading_unit(text: str) -> Unit | None:
 
 def split_reading(cell: str) -> tuple[str, str] | None:
     """The number and the unit of a cell such as "6.1 bar"."""
-    match = _WITH_UNIT.fullmatch(cell) if len(cell) < 80 else None
+    match = _WITH_UNIT.fullmatch(cell) if len(cell) < MAX_LENGTH else None
     if match and is_number(match[1]) and reading_unit(match[2].strip()):
         return match[1], match[2].strip()
     return None

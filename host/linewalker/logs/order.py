@@ -10,13 +10,13 @@ from linewalker.base.samples import Floats
 from linewalker.logs.limits import MAX_SORTED
 from linewalker.logs.pace import Pace, measure_pace
 from linewalker.logs.remarks import Remarks, refusal
+from linewalker.logs.shares import AT_AN_END
 from linewalker.logs.spool import LINE, TIME, Spool
 
 _STRAYS = 20  # the most rows on end that can be taken for wrongly stamped
-_STRAYS_AT_AN_END = 3
 _OUT_OF_ORDER = "a time out of order"
 _ROWS_A_STRAY = 50  # a longer step back is no slip of a clock, but a second log
-_HELD_ROWS = 50 * _STRAYS  # enough for many runs of strays
+_HELD_ROWS = _ROWS_A_STRAY * _STRAYS  # of which the longest run of strays is still a slip
 _BURST_SHARE = 0.25  # the most of a log's time that a burst takes
 
 
@@ -117,7 +117,7 @@ def spread(chunks: Iterable[Floats], pace: Pace) -> Iterator[Floats]:
 
 def trim_strays(spool: Spool, pace: Pace, remarks: Remarks) -> None:
     """A wrong time at either end breaks no order, but lies further off than the log is long."""
-    count = _STRAYS_AT_AN_END
+    count = AT_AN_END
     if len(spool) < 4 * count:
         return
     first, last = spool[: count + 1], spool[-count - 1 :][::-1]

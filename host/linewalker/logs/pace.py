@@ -4,13 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from linewalker.logs.shares import JITTER, MOST, OFTEN
 from linewalker.logs.spool import TIME, VALUES, Spool
 
 _SAMPLE = 20_000
 _FEW_STEPS = 20  # among fewer, no step is rare
 _MOST_STEP_RATIO = 2.5  # of long steps to usual ones; a steady log may miss a row
-_STEPS_A_TURN = 5  # times that turn back more often run neither way
-_JITTER, _STEADY_SHARE = 0.25, 2 / 3  # of a step, within which this share of a steady log's are
 
 
 @dataclass(frozen=True)
@@ -48,11 +47,11 @@ def measure_pace(spool: Spool) -> Pace:
     stamps = forward + backward
     coarse = stamps >= 2 and fresh >= max(stamps / 3, 3)
     rows_a_stamp = 1 + repeats / (stamps + 1) if coarse else 1.0
-    wanders = min(forward, backward) > 2 + stamps / _STEPS_A_TURN
+    wanders = min(forward, backward) > 2 + OFTEN * stamps
     usual = int(np.median(np.unique(spool[:1000][:, TIME], return_counts=True)[1])) if coarse else 1
     is_regular = long_step <= _MOST_STEP_RATIO * step
     few = 0 < len(sizes) < _FEW_STEPS
-    if few and np.mean(np.abs(sizes - step) <= _JITTER * step) < _STEADY_SHARE:
+    if few and np.mean(np.abs(sizes - step) <= JITTER * step) < MOST:
         is_regular, long_step = False, float(sizes.max())
     newest_first = backward > forward
     return Pace(newest_first, wanders, step, long_step, rows_a_stamp, latest, usual, is_regular)

@@ -14,7 +14,7 @@ from linewalker.logs.limits import MAX_DISTINCT
 from linewalker.logs.names import has_role, key, split_labels
 from linewalker.logs.pace import Pace
 from linewalker.logs.remarks import Remarks, quoted, refusal
-from linewalker.logs.shares import NEARLY_ALL, SAME_STEP
+from linewalker.logs.shares import NEARLY_ALL, OFTEN, SAME_STEP
 from linewalker.logs.spool import LINE, TIME, Spool
 from linewalker.logs.stated import check_heading, unit_text
 from linewalker.site.channel import Channel
@@ -23,7 +23,6 @@ from linewalker.site.channel import Channel
 Labels = dict[int, tuple[NDArray[np.intp], list[str]]]
 _COUNTS = re.compile("(?i)sub|seq|index|idx|sample|count|tick|frac|ms")
 _OVERLAP = 0.1  # of the time that a channel's rows cover
-_OFTEN = 0.2  # of its rows; a state of the plant changes more seldom
 _JUMP = 3  # how much further apart two series' values are than one series' own
 _ZIGZAG = 10  # the same, where no label bears it out
 _SERIES = range(2, 9)  # how many are looked for
@@ -158,12 +157,12 @@ class SecondSeries:
         apart = changes.own_steps > 2 and (
             changes.jump / changes.count > _JUMP * changes.own_step / changes.own_steps
         )
-        if changes.at_same_time > max(_OFTEN * self._rows, 1):
+        if changes.at_same_time > max(OFTEN * self._rows, 1):
             # A station's number changes whenever the time does not; so does a count of samples.
             always = changes.at_same_time > NEARLY_ALL * self._same_times
             return worded or apart or (always and not _COUNTS.search(grid.name(column)))
         often = changes.count / self._rows if changes.own_steps > 2 else 0.0
-        return worded or apart if often > NEARLY_ALL else often > _OFTEN and worded and apart
+        return worded or apart if often > NEARLY_ALL else often > OFTEN and worded and apart
 
 
 def check_unlabelled(spool: Spool, pace: Pace, name: str, remarks: Remarks) -> None:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from datetime import date
 
 import numpy as np
 
@@ -23,9 +24,9 @@ from linewalker.site.log import DATE_ORDERS, TIME_UNITS_S, LogSettings, set_key
 EPOCH_S = (3e8, 5e9)  # seconds since 1970 from 1979 to 2128
 _FURTHEST_S = 1e12
 # LabVIEW counts from 1904. Such counts pass this in 1999, and those from 1970 only in 2065.
-_LABVIEW_FROM_S, _LABVIEW_1970_S = 3e9, 2_082_844_800
+_LABVIEW_FROM_S, _LABVIEW_1970_S = 3e9, (date(1970, 1, 1) - date(1904, 1, 1)).total_seconds()
 # Counts of days that are dates, and their day of 1 January 1970: a spreadsheet's and MATLAB's.
-_SPREADSHEET_1970 = 25569
+_SPREADSHEET_1970 = (date(1970, 1, 1) - date(1899, 12, 30)).days
 _DAY_NUMBERS = {(30_000, 70_000): _SPREADSHEET_1970, (720_000, 750_000): 719529}
 _LONGEST_DAY_STEP = 0.05  # a little over an hour, as a share of a day
 
@@ -112,7 +113,7 @@ class Times:
         if len(self._columns) > 2:
             return ["{}-{}-{} {}:{}:{}".format(*map(str.strip, row), 0, 0) for row in rows]
         # The dash keeps a date whose clock is blank from being read as midnight.
-        return [f"{date.removesuffix('T00:00:00')} {clock.strip() or '-'}" for date, clock in rows]
+        return [f"{day.removesuffix('T00:00:00')} {clock.strip() or '-'}" for day, clock in rows]
 
     def _survey(self) -> Iterator[Stamps]:
         """The whole column, each batch starting with the last cell of the one before."""

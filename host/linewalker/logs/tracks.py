@@ -12,6 +12,7 @@ from linewalker.base.samples import Floats
 from linewalker.base.units import parse_unit
 from linewalker.logs.cells import Cells, Mask, Places
 from linewalker.logs.flags import Codes
+from linewalker.logs.limits import MAX_DISTINCT
 from linewalker.logs.names import key
 from linewalker.logs.remarks import NoChannel, Origin, Remarks, quoted, refusal
 from linewalker.logs.series import Labels, SecondSeries, Tags
@@ -23,7 +24,6 @@ from linewalker.logs.times import Times, Timing
 from linewalker.site.conversion import rescaling
 
 OTHER_TAG = "a tag that is not a channel"
-_UNITS_KEPT = 10_000
 
 
 @dataclass
@@ -169,8 +169,9 @@ class TableReader:
     def _check_units(
         self, i: int, places: Places, units: list[str], lines: Any, kept: Mask
     ) -> None:
+        most = len(self._channels) + MAX_DISTINCT
         for place, row in zip(*np.unique(places[kept], return_index=True), strict=True):
-            if (i, units[place]) not in self._checked and len(self._checked) < _UNITS_KEPT:
+            if (i, units[place]) not in self._checked and len(self._checked) < most:
                 self._checked.add((i, units[place]))
                 check_unit(self._channels[i], units[place], lines[kept][row], self.remarks)
 

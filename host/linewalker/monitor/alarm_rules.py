@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from linewalker.monitor.station import Station
 
 _BLIND_S = 10.0  # observers settle, and a lost reading is replaced, in less
-_START_S = 45.0  # for connecting, compiling and going over the stored samples
+BEHIND_S = 45.0  # that the monitor may lag, or take to connect, compile and replay its samples
 _UNDELIVERED_S = 60.0  # a receiver that restarts is back sooner
 
 
@@ -122,7 +122,7 @@ class AlarmRules:
             causes = {"diagnosis": Condition("high", text)}
         new = [cause.text for key, cause in causes.items() if key not in self._tolerated]
         if not new and not station.alarms.is_active(BLIND):
-            starting = now < station.started + _START_S + 2 * station.period_s
+            starting = now < station.started + BEHIND_S + 2 * station.period_s
             if starting and self._is_starting(states) or now < self._blind_since + _BLIND_S:
                 return faults
         old = [cause.text for key, cause in causes.items() if key in self._tolerated]

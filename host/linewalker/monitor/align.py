@@ -12,10 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from linewalker.base.samples import Block, Floats, Quality
+from linewalker.sources.source import MISSED_POLLS
 
-# A source is waited for, and its reading stands, until it counts as silent.
-SILENT_S = 5.0
-MISSED_POLLS = 3
+SILENT_S = 5.0  # at least; a source is waited for, and its reading stands, until then
 _SLIP = 0.75  # of a block; more than a half, so that jitter cannot make a source hop between rows
 
 

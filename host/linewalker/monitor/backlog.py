@@ -5,16 +5,13 @@ from collections import deque
 from dataclasses import replace
 from typing import Any
 
-from linewalker.base.samples import Block
+from linewalker.base.samples import MOST_HELD, Block
 from linewalker.monitor.cover_log import CoverLog
 from linewalker.monitor.outbox import Outbox
-from linewalker.monitor.records import Records
+from linewalker.monitor.records import REMEMBERED, Records
 from linewalker.monitor.rows import MOST_UNSTORED, Boot, Entry, Transaction
 from linewalker.monitor.store import Store
 from linewalker_core.registers import BLOCK_SLOTS
-
-_MOST_VALUES = 2_000_000
-_MOST_CAPTURES = 100
 
 
 class Backlog:
@@ -49,7 +46,7 @@ class Backlog:
         self.rows += len(block)
         self.blocks.append(block)
         self._values += block.values.size
-        while self._values > _MOST_VALUES or len(self.blocks) > MOST_UNSTORED:
+        while self._values > MOST_HELD or len(self.blocks) > MOST_UNSTORED:
             lost = self.blocks.popleft()
             self._values -= lost.values.size
             self.rows -= len(lost)
@@ -79,7 +76,7 @@ class Backlog:
             self._store.commit(replace(vital, facts=facts | counts, blocks=self.blocks, **bulk))
         except sqlite3.Error as error:
             self.failure = str(error)
-            for number in sorted(captures)[:-_MOST_CAPTURES]:
+            for number in sorted(captures)[:-REMEMBERED]:
                 del captures[number]
             try:
                 self._store.commit(vital)  # there may be room for the events alone

@@ -36,8 +36,7 @@ def needed_spans(
     later = [(diagnosed_s - stretch_s, math.inf)]
     for event in (record.event for record in records if record.is_open and not record.node):
         # A slow leak is found again only from all of its course.
-        onset_s = event.start_s if event.onset_s is None else event.onset_s
-        later.append((onset_s - stretch_s / 2, event.start_s + stretch_s / 2))
+        later.append((event.began_s - stretch_s / 2, event.start_s + stretch_s / 2))
     for start_s, end_s in sorted(later):
         if start_s <= spans[-1][1] + period_s:
             spans[-1] = (spans[-1][0], max(spans[-1][1], end_s))

@@ -18,14 +18,13 @@ from linewalker.site.wiring import BYTE_ORDERS
 from linewalker.sources.modbus.bus import NoReply, Refused
 from linewalker.sources.modbus.instrument import TRIES, ModbusSource, decode
 from linewalker.sources.plausible import is_absurd
-from linewalker.sources.source import Reading, Source, no_reading
+from linewalker.sources.source import MISSED_POLLS, Reading, Source, no_reading
 from linewalker.sources.table import open_source
 
 _SHIFTS = (0, -1, 1, 2)
 # Manuals write input register 0 as 30001 or 300001, and holding register 0 as 40001.
 _NUMBERINGS = {"input": 30001, "holding": 40001}
 _NO_ANSWER, _UNREAD = "no answer", "cannot be read"
-_ATTEMPTS = 3  # an instrument's need for a pause is learned from its misses
 
 
 @dataclass
@@ -89,18 +88,19 @@ def commission(site: Site, port: str | None, wait_s: float) -> list[ChannelReadi
 
 
 def _read(source: Source, convert: Conversions, wait_s: float) -> list[Reading]:
+    """It asks more than once, as an instrument's need for a pause is learned from its misses."""
     deadline, attempts = time.monotonic() + wait_s, 0
     while True:
         attempts += 1
         try:
             readings = convert(source.read(TRIES), time.monotonic())
         except RunError as failure:
-            if isinstance(failure, NoReply) and attempts < min(_ATTEMPTS, len(source.addresses)):
+            if isinstance(failure, NoReply) and attempts < min(MISSED_POLLS, len(source.addresses)):
                 continue
             return [no_reading(f"{_UNREAD}: {failure}")] * len(source.addresses)
         unanswered = any(reading.problem == "gets no answer" for reading in readings)
         awaited = any(math.isnan(r.value) and not r.problem for r in readings)
-        if not (unanswered and attempts < _ATTEMPTS or awaited and time.monotonic() < deadline):
+        if not (unanswered and attempts < MISSED_POLLS or awaited and time.monotonic() < deadline):
             return readings
         time.sleep(0.1)
 

@@ -6,10 +6,10 @@ from dataclasses import replace
 
 from linewalker.base.events import Event, first_few
 from linewalker.monitor.alarms import Condition, Priority
-from linewalker.monitor.align import MISSED_POLLS, SILENT_S
+from linewalker.monitor.align import SILENT_S
 from linewalker.monitor.contact import Contact
 from linewalker.report.wording import Wording
-from linewalker.sources.source import LinkError
+from linewalker.sources.source import MISSED_POLLS, LinkError
 
 DELIVERING = ("good", "degraded")
 

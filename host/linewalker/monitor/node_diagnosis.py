@@ -18,12 +18,12 @@ from linewalker.monitor import state
 from linewalker.monitor.contact import Contact
 from linewalker.monitor.corrections import Correction, corrected
 from linewalker.monitor.records import DEAD
+from linewalker.monitor.rows import SLOW_SAVE_S
 from linewalker.nodes.reader import NodeReader
 
 if TYPE_CHECKING:
     from linewalker.monitor.station import Station
 
-_SAVE_S = 60.0
 _OVERLAP_S = 5.0  # in which the old reader names a fault that came before the new one began
 
 
@@ -123,7 +123,7 @@ class NodeDiagnosis:
         contact, reader, (saved_s, known) = self._contact, self._current.reader, self._saved
         news = [contact.status and contact.status.last_event, reader, *reader.events]
         # While its inbox holds a capture, another thread may be fitting that.
-        if contact.inbox or now_s < saved_s + _SAVE_S and known == news:
+        if contact.inbox or now_s < saved_s + SLOW_SAVE_S and known == news:
             return None
         self._saved = now_s, news
         # The rest is large, and is made again from the design and the node's notes at each start.

@@ -8,6 +8,7 @@ from typing import Any
 
 from linewalker.base.errors import RunError
 from linewalker.monitor import view
+from linewalker.monitor.alarm_rules import BEHIND_S
 from linewalker.monitor.receivers import (
     Publisher,
     Receiver,
@@ -25,7 +26,6 @@ _FIRST_RETRY_S, _LONGEST_RETRY_S = 1.0, 15.0
 _DEADLINE_S = 15.0  # for a whole try; a socket's time-out starts again with every byte
 _MOST_ABANDONED = 4  # tries that are past their deadline, and still have a thread
 _STATE_S = 5.0
-_HUNG_S = 30.0  # with no turn for so long, the monitor is as good as dead
 _HEARTBEAT = "heartbeat"
 
 
@@ -99,7 +99,7 @@ def _repeat(
     tries: list[threading.Thread] = []
     while not done.is_set():
         with station.lock:
-            body = make(station) if station.clock() < station.turned + _HUNG_S else None
+            body = make(station) if station.clock() < station.turned + BEHIND_S else None
         failed = not body or _attempt(station, name, partial(send, body), tries)
         done.wait(min(every_s, _LONGEST_RETRY_S) if failed else every_s)
 

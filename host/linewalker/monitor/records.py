@@ -232,8 +232,7 @@ class Records:
             return False
         if not node and not record.node:
             # One from before a restart that nothing has claimed; but not for a later loss.
-            began_s = event.start_s if event.onset_s is None else event.onset_s
-            later = event.kind != "sensor" and began_s > known.start_s + self._slack_s
+            later = event.kind != "sensor" and event.began_s > known.start_s + self._slack_s
             return not record.lead and (replayed or not later)
         if node and record.node:
             return False

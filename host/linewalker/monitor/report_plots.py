@@ -42,7 +42,7 @@ def of_incident(store: Store, record: Record, wording: Wording) -> list[Section]
                 "Capture", "The node's raw samples around the alarm.", figure=_around_alarm(panels)
             )
         )
-    onset_s = event.start_s if event.onset_s is None else event.onset_s
+    onset_s = event.began_s
     end_s = store.fact("last_row_s", event.start_s) if event.end_s is None else event.end_s
     lead_s = max(AROUND_S, (end_s - onset_s) / 4)
     window = onset_s - lead_s, end_s + lead_s, (end_s - onset_s + 2 * lead_s) / POINTS

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from linewalker.base.samples import Block
 from linewalker.monitor.records import Record
 
+SLOW_SAVE_S = 60.0  # between saves of what changes slowly
 MOST_UNSTORED = 20000  # of each kind, that wait while the disk is full
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from linewalker.base.durations import HOUR_S
 from linewalker.base.events import span
 from linewalker.base.samples import Block
+from linewalker.monitor.rows import MOST_UNSTORED
 from linewalker.nodes.design import NodeDesign
 from linewalker.nodes.recording import RawSamples
 from linewalker.site.file import Site
@@ -20,7 +21,6 @@ from linewalker_core.codes import BOTTOM, TOP
 _MARGIN_S = 5.0  # of rest, kept ahead of a run and behind it
 _STIR_CODES = (TOP - BOTTOM) / 50  # a move that is no noise: a tank is pressurised, say
 _MOST_BYTES = 10**9  # of all runs; the oldest go first
-_MOST_WAITING = 3000  # stretches, while the disk is full
 
 
 @dataclass
@@ -34,7 +34,7 @@ class _OpenRun:
     active: int  # the last sample at which something happened
     number: int = 0
     has_ended: bool = False
-    waiting: deque[RawSamples] = field(default_factory=lambda: deque(maxlen=_MOST_WAITING))
+    waiting: deque[RawSamples] = field(default_factory=lambda: deque(maxlen=MOST_UNSTORED))
 
 
 class StoredRun(NamedTuple):

@@ -13,10 +13,9 @@ from linewalker.monitor.live_diagnosis import MOST_WAITING
 from linewalker.monitor.notifier import Notifier
 from linewalker.monitor.pollers import Visit
 from linewalker.monitor.scheduler import Poller, Scheduler
-from linewalker.monitor.station import Station
+from linewalker.monitor.station import TURN_S, Station
 from linewalker.sources.modbus.instrument import TRIES
 
-_SHARED_S = 0.1  # visits that bring no alarm share a turn
 _IDLE_S = 0.5
 _STOP_S = 3.0
 
@@ -61,7 +60,7 @@ class SiteService:
     def _turns(self) -> None:
         while not self.done.is_set():
             if self._news.wait(_IDLE_S):
-                self._urgent.wait(_SHARED_S)
+                self._urgent.wait(TURN_S)
             self._news.clear()
             self._urgent.clear()
             self._turn()
@@ -128,7 +127,7 @@ def run(sites: Sequence[SiteService], stop: threading.Event, failed: dict[str, s
     for thread in threads:
         thread.start()
     try:
-        while not stop.wait(_SHARED_S):
+        while not stop.wait(TURN_S):
             stations = [site.station for site in sites]
             stopped = failed | {s.site.name: s.stopped for s in stations if s.stopped}
             # A site that has stopped can call nobody, so the first that runs does so for it.

@@ -10,7 +10,7 @@ import json
 import os
 import zlib
 from array import array
-from collections import Counter, OrderedDict, defaultdict, deque
+from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Iterator
 from enum import Enum
 from functools import cache, cached_property, partial
@@ -26,13 +26,12 @@ from linewalker.base.lifecycle import EventLog
 from linewalker.site.file import Site
 from linewalker.site.monitor import MonitorSettings
 
-FORMAT = 1
 _KEPT_EVENTS = 30
 _FLOORS = "base signals site report network screening nodes tracking estimation kinds tightness"
 _OURS = (*_FLOORS.split(), "monitor.calibrated", "monitor.corrections")
 _PACKAGES = ("linewalker_core.", *(f"linewalker.{name}." for name in _OURS))
 _SEQUENCES = {kind.__name__: kind for kind in (tuple, frozenset)}
-_MAPPINGS = {kind.__name__: kind for kind in (dict, OrderedDict, Counter, defaultdict)}
+_MAPPINGS = {kind.__name__: kind for kind in (dict, Counter, defaultdict)}
 _FACTORIES = {kind.__name__: kind for kind in (list, dict, set, int, float, deque, Counter)}
 _BY_ARGUMENTS: dict[type, Callable[[Any], list[Any]]] = {
     slice: lambda value: [value.start, value.stop, value.step],
@@ -60,7 +59,7 @@ def version_for(site: Site) -> str:
         if isinstance(value, str) and os.path.isfile(folder / value):  # noqa: PTH113 - any text
             with (folder / value).open("rb") as file:
                 digest.update(hashlib.file_digest(file, "sha256").digest())
-    return f"{FORMAT}:{digest.hexdigest()}"
+    return digest.hexdigest()
 
 
 @cache

@@ -11,9 +11,9 @@ import numpy as np
 from linewalker.base.diagnosis import Cover
 from linewalker.base.errors import InputError
 from linewalker.base.events import span
-from linewalker.base.samples import Block, Quality
+from linewalker.base.samples import GAP_STEPS, Block, Quality
 from linewalker.monitor import conditions, state
-from linewalker.monitor.alarm_rules import AlarmRules
+from linewalker.monitor.alarm_rules import BEHIND_S, AlarmRules
 from linewalker.monitor.alarms import NOBODY, Condition, Operator, Transition
 from linewalker.monitor.buses import Ports
 from linewalker.monitor.calibrated import Baseline
@@ -28,18 +28,18 @@ from linewalker.monitor.node_diagnosis import NodeDiagnosis
 from linewalker.monitor.pollers import Visit
 from linewalker.monitor.receivers import routes_of
 from linewalker.monitor.records import REMEMBERED
+from linewalker.monitor.rows import SLOW_SAVE_S
 from linewalker.monitor.store import Store
 from linewalker.nodes.design import NodeDesign
 from linewalker.nodes.reader import NodeReader
 from linewalker.report.wording import local_time
 from linewalker.site.file import Site
+from linewalker_core.registers import BLOCK_SLOTS
 
 _SAVE_S = 1.0
 _PRUNE_S = 10.0
-_BALANCE_S = 60.0
-_WORK_S = 0.1
+TURN_S = 0.1  # for which visits that bring no alarm, or the diagnosis, may hold up a turn
 _STEP_S = 2.0  # of the wall clock
-_BEHIND_S, _BEHIND_ROWS = 45.0, 40  # a node's whole memory of 32 blocks can come at once
 _ZEROING_ROWS = 10  # the latest readings, whose mean a new zero is taken from
 _FACTORS = (0.5, 2.0)  # beyond these a meter's factor is a slip of the hand, or a wrong unit
 
@@ -195,7 +195,7 @@ class Station(Logbook):
             each.renew()
         if not self.diagnosis or not self.diagnosis.busy:
             return False
-        self.diagnosis.work(_WORK_S)
+        self.diagnosis.work(TURN_S)
         with self.lock:
             self.diagnosis.report(self.records)
             self._date_events()
@@ -243,7 +243,7 @@ class Station(Logbook):
             self._notify([receiver], Transition(alarm, "reminder", alarm.text))
         live = self.diagnosis
         self.backlog.cover.add(cover, self.wall(), live.diagnosed_s if live else None)
-        if live and now >= self._balanced + _BALANCE_S and "balances" in live.cover.figures:
+        if live and now >= self._balanced + SLOW_SAVE_S and "balances" in live.cover.figures:
             self._balanced, started = now, self.wall() - self.now_s() + (live.baseline.start_s or 0)
             self.balances = dated_balances(live.cover, started, self.balances)
             self.backlog.facts["balances"] = self.balances
@@ -257,7 +257,8 @@ class Station(Logbook):
             self.store.prune(before_s, kept)
 
     def _longest_lag_s(self) -> float:
-        return max(_BEHIND_S, _BEHIND_ROWS * self.period_s)
+        """A node's whole memory of blocks can come at once."""
+        return max(BEHIND_S, (BLOCK_SLOTS + GAP_STEPS) * self.period_s)
 
     def states(self) -> conditions.States:
         now, poll_s = self.clock(), self.site.monitor.poll

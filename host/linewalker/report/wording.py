@@ -222,10 +222,9 @@ class Wording:
         end_s = now_s if event.end_s is None else event.end_s
         if event.kind != "leak" or event.withdrawn or not event.rate_kg_s or end_s is None:
             return ""
-        onset_s = event.start_s if event.onset_s is None else event.onset_s
         least, most = (
             rounded(event.rate_kg_s * max(end_s - since_s, 0.0) / self.amount_kg, 2)
-            for since_s in (event.grew_s or onset_s, onset_s)
+            for since_s in (event.grew_s or event.began_s, event.began_s)
         )
         amount = f"About {most}" if least == most else f"Between {least} and {most}"
         # A stand's leak stays open between runs.

@@ -5,6 +5,7 @@ from collections import deque
 from itertools import pairwise
 
 import numpy as np
+from scipy import constants
 
 from linewalker.base.samples import Floats
 from linewalker.base.spelling import regular
@@ -13,7 +14,6 @@ from linewalker.site.channel import Channel
 from linewalker.site.file import Site
 
 _WATER_PA_M = parse_unit("m H2O").gain
-_WATER_KG_M3 = 1000.0
 _LIGHTEST_LIQUID_KG_M3 = 300.0
 _FAILED_LOOP = (-0.025, 1.0625)  # of the span: 3.6 and 21 mA, by NAMUR NE 43
 _COUNTS_AVERAGED = 8  # of a counter that moves less often than it is read
@@ -140,7 +140,7 @@ class Conversion:
         elif form == "head":
             if (density := system.density_kg_m3(standard=False)) < _LIGHTEST_LIQUID_KG_M3:
                 raise ValueError("a head is of a liquid, and this site has a gas")
-            gain, offset = gain * _WATER_PA_M * density / _WATER_KG_M3, ATMOSPHERE_PA
+            gain, offset = gain * constants.g * density, ATMOSPHERE_PA
         elif same := rescaling(unit, wanted):
             gain, offset = same[0] * scale.gain, same[1] * scale.gain + scale.offset
         else:

@@ -18,12 +18,18 @@ from linewalker.site.file import Site
 from linewalker.site.sources import MqttBroker, Topic
 from linewalker.sources import payload
 from linewalker.sources.login import Login
-from linewalker.sources.source import STILL_S, LinkError, Reading, no_reading, reading
+from linewalker.sources.source import (
+    CONNECT_S,
+    MISSED_POLLS,
+    STILL_S,
+    LinkError,
+    Reading,
+    no_reading,
+    reading,
+)
 
 _KEEPALIVE_S = 10  # a connection that has died unnoticed is given up after two of these
 _LONGEST_RETRY_S = 4
-_CONNECT_S = 3.0
-_STALE_READS = 3
 _STRICT_ERRORS = range(78, 95)  # OpenSSL's X509_V_ERR_ codes for the finer rules of RFC 5280
 _STRICT_ADVICE = (
     "from Python 3.13 on, certificates must keep to RFC 5280, and home-made ones seldom do. Issue "
@@ -71,7 +77,7 @@ class Broker:
                 self._started = True
                 self.client.connect_async(*self._address, _KEEPALIVE_S)
                 self.client.loop_start()
-                self._tried.wait(_CONNECT_S)
+                self._tried.wait(CONNECT_S)
         if not self._up.is_set():
             self.unanswered += 1
             raise LinkError(f"{self.name}: {self._cause}")
@@ -141,7 +147,7 @@ class MqttSource:
         self.addresses = list(map(_address, settings.read))
         self._points, self._zone = settings.read, settings.timezone
         self._topics = list(dict.fromkeys(point.topic for point in settings.read))
-        self._stale_s = settings.stale_after or max(STILL_S, _STALE_READS * settings.every)
+        self._stale_s = settings.stale_after or max(STILL_S, MISSED_POLLS * settings.every)
         self._latest: dict[int, _LastMessage] = {}
         self._lacking: dict[int, str] = {}  # why a topic's messages gave a point nothing
         self._refused: dict[str, str] = {}

@@ -6,7 +6,9 @@ from typing import NamedTuple, Protocol
 from linewalker.base.errors import RunError
 from linewalker.site.sources import Point
 
+CONNECT_S = 3.0
 STILL_S = 30.0  # the least time after which a value that has not come, or not changed, is in doubt
+MISSED_POLLS = 3  # in a row, after which a source is silent
 _FLOAT32_PRECISION = 1e-6
 
 

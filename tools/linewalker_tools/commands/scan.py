@@ -22,7 +22,8 @@ def scan(
     """Find the nodes and other Modbus units on a serial port. It only reads."""
     from linewalker.base.section import Section
     from linewalker.nodes.scan import find_units
-    from linewalker.sources.modbus.ports import PortError, SerialPort
+    from linewalker.sources.modbus.ports import SerialPort
+    from linewalker.sources.source import LinkError
 
     if parity not in ("none", "even", "odd"):
         raise InputError(None, "--parity", "should be none, even or odd")
@@ -34,7 +35,7 @@ def scan(
         found = find_units(
             SerialPort(port, baud, parity, stop_bits), numbers, seconds("--timeout", timeout) or 0.0
         )
-    except PortError as error:
+    except LinkError as error:
         raise InputError(None, None, str(error)) from None
     rows = [["Unit", "What"]]
     listed: list[dict[str, Any]] = []

@@ -23,7 +23,7 @@ def selftest(
     from linewalker.nodes.link import NodeLink
     from linewalker.nodes.selftest import find_unit, patience_s, self_test
     from linewalker.site.node import Node
-    from linewalker.sources.modbus.ports import PortError
+    from linewalker.sources.source import LinkError
 
     if parity not in ("none", "even", "odd"):
         raise InputError(None, "--parity", f'"{parity}" is not none, even or odd')
@@ -32,7 +32,7 @@ def selftest(
     try:
         node = node.model_copy(update={"unit": unit or find_unit(port, node)})
         timeout_s = patience_s(port, node)
-    except PortError as error:
+    except LinkError as error:
         raise InputError(None, None, str(error)) from None
     with NodeLink(port, node, timeout_s) as link:
         output.say(f"Testing unit {node.unit} on {port} for {seconds:g} s.")

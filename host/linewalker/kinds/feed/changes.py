@@ -6,15 +6,14 @@ import numpy as np
 
 from linewalker.base.samples import Block, Floats
 from linewalker.kinds.feed.operating_point import OperatingPoint
-from linewalker.kinds.feed.significance import ALARM_SDS
+from linewalker.kinds.feed.significance import ALARM_SDS, NOISIER
 
 MIN_ROWS = 100  # of a capture that can be fitted
+CALM_ROWS = 64  # that show a sensor's level and its noise, or that it has none
 EDGE_ROWS = 6  # too near an end of it to tell a change from what came before or after
-NEAR_ROWS = 60  # within which two steps are one slow change, or a valve follows its command
+NEAR_ROWS = 60  # within which two steps are one change, or a valve follows its command
 VALVE_GAIN_SD = 0.3  # of a valve's move, as a share of its command's
-NOISIER = 2.2  # a ratio of variances
 VAST = 1e6  # a ratio that is as good as infinite
-_FROZEN_ROWS = 64
 _WIDE, _VISITS = 100, 5  # deviations, and times at an extreme
 _STEP_SIGMAS = 5  # for each deviation of one sample, as if 25 samples showed it
 _LEAST_STEP_SDS = 1.5  # of one sample; between two medians this is well clear of noise
@@ -45,7 +44,7 @@ class HeardChange:
 
 def frozen_columns(values: Floats) -> np.ndarray:
     """Which have stopped changing. If all have, the log is only coarse."""
-    frozen = np.ptp(values[-_FROZEN_ROWS:], axis=0) == 0
+    frozen = np.ptp(values[-CALM_ROWS:], axis=0) == 0
     return frozen & ~frozen.all()
 
 

@@ -23,13 +23,13 @@ from linewalker.kinds.feed.models import (
     oversample,
     too_slow,
 )
+from linewalker.kinds.feed.operating_point import LEARNING_ROWS
 from linewalker.kinds.feed.site import AnyFeedSite, FeedSite
 from linewalker.kinds.feed.verdicts import COVERS, Verdicts, listed
 from linewalker.report.trace import Trace
 from linewalker.signals.despike import ZeroRuns
 from linewalker_core import registers
 
-_UNDECLARED_BASELINE_ROWS = 1000
 _MOST_PIPES, _MOST_SENSORS = 12, 8  # past these, a capture takes too long to fit
 _OTHER_PERIOD, _OTHER_WINDOWS = 0.2, 3  # a log's period is off by this share for so long
 
@@ -117,7 +117,7 @@ class FeedDiagnosis:
         rows = len(self._held) * WINDOW_ROWS // self._oversample
         if window.t_s[-1] < (self._baseline_s or 0.0) and rows < MAX_BASELINE_ROWS:
             return
-        if rows >= _UNDECLARED_BASELINE_ROWS or self._baseline() or self._is_noise_stated():
+        if rows >= LEARNING_ROWS or self._baseline() or self._is_noise_stated():
             self._start()
 
     def _is_noise_stated(self) -> bool:
@@ -139,7 +139,7 @@ class FeedDiagnosis:
         self._period_s = dt_s = _period_s(held)
         healthy, self._held = self._baseline(), []
         if not (healthy or self._is_noise_stated()):
-            healthy = held[: oversample(self._site, dt_s) * _UNDECLARED_BASELINE_ROWS]
+            healthy = held[: oversample(self._site, dt_s) * LEARNING_ROWS]
             self._learned_itself = True
         try:
             design = design_at(point, healthy, dt_s)
@@ -190,7 +190,7 @@ class FeedDiagnosis:
         if not seconds[registers.COVER_FULL] and total_s > 2 and self._baseline_s is None:
             summary += " The pressures never settled: give a healthy span as --baseline."
         if self._learned_itself:
-            first = span(_UNDECLARED_BASELINE_ROWS * design.dt_s)
+            first = span(LEARNING_ROWS * design.dt_s)
             summary += f" Noise was learned from the first {first} of running."
         return Cover(summary, state in BLIND, found, COVERS[state] * (state in BLIND))
 

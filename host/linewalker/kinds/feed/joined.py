@@ -22,9 +22,8 @@ def uncontradicted(flows: Iterable[Event], waves: Sequence[Event], until_s: floa
     steps = [e for e in waves if e.kind == "sensor" and not e.withdrawn]
 
     def is_denied(fault: Event) -> bool:
-        onset_s = fault.onset_s or fault.start_s
         return not fault.rupture and any(
-            abs((step.onset_s or step.start_s) - onset_s) < DOUBT_S
+            abs(step.began_s - fault.began_s) < DOUBT_S
             and step.channel in fault.evidence.get("sensors_that_fit", ())
             for step in steps
         )

@@ -17,6 +17,7 @@ from linewalker_core.codes import BOTTOM, TOP
 _ASSUMED_NOISE = 0.002  # of a channel's range
 LOWEST_NOISE = 0.1  # of the stated noise: a baseline that is too clean must not set hair triggers
 BASELINE_MARGIN = 1.2  # of a threshold, over the most that a baseline has shown
+LEARNING_ROWS = 1000  # from which to learn the noise, or the answer to a move
 _USUAL_M_S = 5.0  # in the narrowest pipe, where no flow is known
 # Of the log of a resistance: where its drop is stated, where it is read, and with no flow known.
 STATED_SD, LOGGED_SD, _GUESSED_SD = 0.1, 0.3, 0.7

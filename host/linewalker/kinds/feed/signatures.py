@@ -6,13 +6,13 @@ import numpy as np
 
 from linewalker.base.samples import Floats
 from linewalker.kinds.feed.operating_point import OperatingPoint
+from linewalker.kinds.feed.significance import QUIET
 from linewalker_core import registers, sprt
 from linewalker_core.signature import SIZE_SHIFT, WEIGHT_SHIFT
 
 LATCH = 200  # samples, to match the engine's memory
 NAMED_AFTER = LATCH + 30  # from a fault's start, with a usual delay to its alarm
 _MEMORY = 1 << sprt.MEMORY_SHIFT
-_QUIET_ENERGY = 1.5  # times the healthy energy, below which a residual counts as quiet
 
 
 def amplitudes(residuals: Floats) -> Floats:
@@ -51,7 +51,7 @@ def naming_tables(
     ppm_a_count = 1e6 / point.link_kg_s[0] / np.maximum(lengths, 1e-9) * 2**SIZE_SHIFT
     return {
         "floors": np.rint(sprt.HEALTHY_ENERGY * (1 + scatter)).astype(int).tolist(),
-        "quiet": np.rint(sprt.HEALTHY_ENERGY * (_QUIET_ENERGY + scatter)).astype(int).tolist(),
+        "quiet": np.rint(sprt.HEALTHY_ENERGY * (QUIET + scatter)).astype(int).tolist(),
         "trust": np.rint(trust * 2**WEIGHT_SHIFT).astype(int).tolist(),
         "hypotheses": [
             [

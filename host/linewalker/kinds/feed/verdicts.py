@@ -10,11 +10,18 @@ from linewalker.base.events import Event, rounded
 from linewalker.base.lifecycle import EventLog
 from linewalker.base.samples import Block
 from linewalker.base.units import STANDARD_K
-from linewalker.kinds.feed.changes import MIN_ROWS, HeardChange, is_clipped, temperature_changes
+from linewalker.kinds.feed.changes import (
+    MIN_ROWS,
+    NEAR_ROWS,
+    HeardChange,
+    is_clipped,
+    temperature_changes,
+)
 from linewalker.kinds.feed.design import FeedDesign
 from linewalker.kinds.feed.operating_point import LoggedPoint
 from linewalker.kinds.feed.significance import GONE, NAMING_S, SAME_FAULT_S
 from linewalker.nodes.readout import node_evidence
+from linewalker.tracking.tracker import SAME_PLACE_SDS
 from linewalker_core import registers, sprt
 from linewalker_core.codes import TOP
 
@@ -29,7 +36,6 @@ COVERS = {
 
 _CLIPPED = "The surge drove a pressure sensor out of its range"
 _FITTED = ("bias", "noise")  # faults that a channel check's finding can supersede
-_SAME_ONSET = 30  # samples
 _UNPROMPTED_SIGMAS = 8
 _UNDENIABLE_SIGMAS = 40
 
@@ -137,7 +143,7 @@ class Verdicts:
     def _take(
         self, changes: list[HeardChange], capture: Block, alarm_s: float, evidence: dict[str, Any]
     ) -> None:
-        near_s = _SAME_ONSET * (capture.t_s[1] - capture.t_s[0])
+        near_s = NEAR_ROWS * (capture.t_s[1] - capture.t_s[0])
         for change in changes:
             if any(_is_repeat(change, heard, near_s) for heard in self._heard):
                 continue
@@ -257,4 +263,4 @@ def _is_same_place(event: Event, change: HeardChange) -> bool:
     if event.position_m is None or change.position_m is None:
         return True
     sd_m = np.hypot(event.position_sd_m or 0.0, change.position_sd_m or 0.0)
-    return bool(abs(event.position_m - change.position_m) < 4 * sd_m)
+    return bool(abs(event.position_m - change.position_m) < SAME_PLACE_SDS * sd_m)

@@ -15,6 +15,7 @@ from linewalker.base.durations import HOUR_S
 from linewalker.base.samples import Floats
 from linewalker.kinds.water.scales import (
     MOST_OF_A_DAY_H,
+    OUTLASTING_S,
     ROUTINE_DAYS,
     SETTLED_S,
     SIDES,
@@ -23,7 +24,6 @@ from linewalker.kinds.water.scales import (
     WEEK_S,
 )
 
-_LEVEL_H = 48  # whole cycles, and more than any plume lasts
 _WORST = 1.2  # a limit is so many times the worst error, and a margin of deviations from the level
 # The worst error grows as the log of the time. So the margin is wider by this share for each factor
 # of e by which the record is short of what is kept.
@@ -107,7 +107,8 @@ class Forecaster:
         self.references = np.full((2, 2), np.nan)
         if not len(known):
             return
-        first = min(known.searchsorted(known[-1] - _LEVEL_H), max(len(known) - MOST_OF_A_DAY_H, 0))
+        first = known.searchsorted(known[-1] - OUTLASTING_S / HOUR_S)
+        first = min(first, max(len(known) - MOST_OF_A_DAY_H, 0))
         values = self._values[known[first:]]
         level = median(values.tolist())
         self.expected = Expected(level, math.hypot(*(values - level).tolist()) / len(values) ** 0.5)

@@ -10,11 +10,12 @@ from numpy.typing import NDArray
 from scipy.linalg import expm
 
 from linewalker.base.samples import Floats
+from linewalker.kinds.water.scales import SETTLINGS
 from linewalker.kinds.water.site import WaterSite
 
 ROUNDING = 1e-10  # a gain or a singular value below this is none
 _BEYOND = 5  # times slower or faster than any compartment, the response is simple
-_SETTLED, _LONGER = 0.05, 1.4  # the share still to come; and the step of the search for that time
+_LONGER = 1.4  # the step of the search for the settling time
 
 
 class Compartments:
@@ -60,9 +61,9 @@ class Compartments:
     def settle_s(self) -> float:
         """A time in which every sensor gets within 5 % of its final answer to any source."""
         watched = self.places if len(self.places) else slice(None)
-        final = self.transfer(0)
+        final, left = self.transfer(0), np.exp(-SETTLINGS)
         t_s = float(1 / np.abs(self.a).max())
-        while (expm(self.a * t_s) @ final > _SETTLED * final + 1e-12 * final.max())[watched].any():
+        while (expm(self.a * t_s) @ final > left * final + 1e-12 * final.max())[watched].any():
             t_s *= _LONGER
         return t_s
 

@@ -14,6 +14,7 @@ from linewalker.kinds.water.scales import (
     GAP_INTERVALS,
     GRAB_S,
     LEAST_READINGS,
+    OUTLASTING_S,
     RARE,
     ROUTINE_DAYS,
     ROW_S,
@@ -31,7 +32,6 @@ from linewalker.kinds.water.zeros import ZeroCheck
 from linewalker.site.channel import Scale
 
 _WINDOW_SHARE = 0.1  # the most of the record that the running median holds
-_FOREIGN_S = 2 * DAY_S  # in place of SETTLED_S, for a substance that should not be there
 # So many excursions are routine if they come at about one time on days running, or if each lasts
 # until it settles, as when another source is run.
 _REPEATS = 3
@@ -128,7 +128,7 @@ class QualityDetector:
         self._changed_s = t_s if value != last else self._changed_s
         if silent and still_s > DAY_S:
             self._afresh_s, self._settled, self.excursion, self.departure = t_s, None, None, 0.0
-        elif still_s > max(_FOREIGN_S, GAP_STEPS * self.interval_s):
+        elif still_s > max(OUTLASTING_S, GAP_STEPS * self.interval_s):
             self._afresh_s = t_s + SETTLED_S
         if silent and (self.interval_s < GRAB_S or still_s > DAY_S):
             self._readings.clear()
@@ -216,7 +216,7 @@ class QualityDetector:
         if departure < excursion.limit / 2:
             self.excursion = None
             self._recognise(excursion)
-        elif age_s > (_FOREIGN_S if excursion.foreign else SETTLED_S) and not self.zero.readings:
+        elif age_s > (OUTLASTING_S if excursion.foreign else SETTLED_S) and not self.zero.readings:
             excursion.step = sign * max(level - sign * own.expected.level, 0)
             own.shift(excursion.step)
             self._recognise(replace(excursion))

@@ -17,11 +17,12 @@ from linewalker.base.samples import Floats
 from linewalker.kinds.water.likelihood import Likelihood, ModelError
 from linewalker.kinds.water.network import Flags, Indices
 from linewalker.kinds.water.rows import AROUND, Rows
+from linewalker.kinds.water.scales import PULSE_S, SLOT_S
 
 CREDIBLE = 0.98  # the probability that the sources said to fit hold between them
 _TIE = 0.9  # of one source's probability: another with this much is its equal
 _DRAWS = 5  # injections for each member, beside its best
-_USUAL_SLOTS = 18  # the median length of an injection: 3 hours in a network
+_USUAL_SLOTS = PULSE_S / SLOT_S  # the median length of an injection
 _SPENT_RATE = 2.5  # times the least-squares rate, and its square, where a reading is spent
 _ROUNDING = 1e-5  # of a sum's square, in single precision
 _FAINT = 3e-3  # of the strongest span's response: a span with less is not fitted

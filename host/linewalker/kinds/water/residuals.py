@@ -25,7 +25,7 @@ _LEAST_DECAY = 0.3  # a step; a faster envelope would magnify rounding
 _MAX_MAGNIFIED = 8
 # Page's cumulative sum, in deviations. Gaussian noise reaches the limit about once in 1e11
 # samples. One sample adds at most half of it, so a spike cannot, and two high samples do.
-_DRIFT, _LIMIT = 1.5, 8.0
+_DRIFT = 1.5
 
 
 def sampled(generator: Generator, period_s: float) -> tuple[Floats, ...]:
@@ -154,5 +154,6 @@ class Naming:
             scores = (np.outer(SIDES, rates) - allowance) / self._residuals.noise_kg_s
             scores -= USUAL * bias
             steps = np.where(muted, 0, np.nan_to_num(scores.clip(-RARE, RARE) - _DRIFT))
-            self._sums = (self._sums + steps).clip(0, 2 * _LIMIT)
-            self._raised = (self._sums >= _LIMIT) | (self._raised & (self._sums > 0))
+            limit = 2 * (RARE - _DRIFT)
+            self._sums = (self._sums + steps).clip(0, 2 * limit)
+            self._raised = (self._sums >= limit) | (self._raised & (self._sums > 0))

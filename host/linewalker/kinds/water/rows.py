@@ -5,12 +5,14 @@ from itertools import pairwise
 
 import numpy as np
 
+from linewalker.base.durations import HOUR_S
 from linewalker.base.samples import Floats
 from linewalker.kinds.water.network import Flags, Indices
-from linewalker.kinds.water.scales import PLAIN
+from linewalker.kinds.water.scales import PLAIN, SLIP_H, SLOT_S
 
 SPENT = 0.85  # of the background: beyond this fall, more contaminant would not show
-AROUND = 12  # slots: how far off a front may be predicted, and so the span of a quiet row
+# How far off a front may be predicted, in slots, and so the span of a quiet row.
+AROUND = round(SLIP_H * HOUR_S / SLOT_S)
 _MAX_RAISED_ROWS = 400  # the cost of a fit grows with the rows, so more are made longer
 
 

@@ -14,9 +14,9 @@ from linewalker.kinds.water.likelihood import ModelError
 from linewalker.kinds.water.network import WaterNetwork
 from linewalker.kinds.water.ranking import Candidate, Ranking, rank
 from linewalker.kinds.water.rows import AROUND, Departures, Rows
+from linewalker.kinds.water.scales import SLOT_S
 from linewalker.kinds.water.transport import Transport
 
-_SLOT_S = 600.0  # of a network's flows, and of an injection's start and end
 # What is left between the true flows and the nearest member's.
 _FLOWS_ERROR = ModelError(level=0.04, gain=0.15, timing_s=700.0, astray=0.025)
 _HOPELESS = 12.0  # a cost this far above the best: no other shape of injection makes up for it
@@ -40,14 +40,14 @@ _READINGS_A_SLOT = 3  # which hold all that the slots can show
 def ensemble(network: WaterNetwork, start_s: float, end_s: float) -> list[Transport]:
     """The file's own flows first. It is the same every time."""
     rng, nodes, start_s = np.random.default_rng(0), len(network.names), start_s - start_s % HOUR_S
-    affordable = int(_WORK / (2 * nodes * (end_s - start_s) / _SLOT_S))
-    members = [network.flows(start_s, end_s, step_s=_SLOT_S)]
+    affordable = int(_WORK / (2 * nodes * (end_s - start_s) / SLOT_S))
+    members = [network.flows(start_s, end_s, step_s=SLOT_S)]
     # At least a pair for each kind of error.
     for together, each, pumps_s in _PAIRS[: max(affordable, len(_PAIRS[0]))]:
         errors = (together + each * rng.standard_normal(nodes)).clip(-1, 1)
         delays_s = pumps_s * rng.standard_normal(network.controls)
         members += [
-            network.flows(start_s, end_s, 1 + k * errors, _SLOT_S, k * delays_s) for k in (1, -1)
+            network.flows(start_s, end_s, 1 + k * errors, SLOT_S, k * delays_s) for k in (1, -1)
         ]
     return [Transport(network, flows) for flows in members]
 
@@ -56,10 +56,10 @@ def trace_network(
     sources: list[int], members: list[Transport], changes: Departures
 ) -> list[Candidate]:
     """Best first. Times are on the network's clock."""
-    rows, nominal = Rows(changes, _SLOT_S), members[0]
+    rows, nominal = Rows(changes, SLOT_S), members[0]
     places = changes.places[rows.reading_sensors]
     matrices = [member.responses(places, rows.readings_s, rows.starts) for member in members]
-    ranking = Ranking(rows, _FLOWS_ERROR, _SLOT_S)
+    ranking = Ranking(rows, _FLOWS_ERROR, SLOT_S)
     telling = (ranking.likelihood.signal / ranking.likelihood.deviations) ** 2
     pooled = sum(matrices[1:], matrices[0])
     reach = [telling[np.unique(pooled[nominal.rows_of(one)].indices)].sum() for one in sources]
@@ -72,7 +72,7 @@ def trace_network(
         slots = np.flatnonzero(parts[own] >= _LEAST_PART * parts[own].max())
         first, last = max(slots[0] - AROUND, 0), min(slots[-1] + AROUND + 1, nominal.steps)
         responses = np.array([m[own.start + first : own.start + last].toarray() for m in matrices])
-        start_s = nominal.start_s + first * _SLOT_S
+        start_s = nominal.start_s + first * SLOT_S
         found += (steady := ranking.steady(source, responses, start_s))
         if steady and steady[0].cost < (least := min(least, steady[0].cost)) + _HOPELESS:
             # An injection may hold its concentration, and not its rate; or neither.

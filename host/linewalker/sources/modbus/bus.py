@@ -13,6 +13,8 @@ from dataclasses import dataclass, field
 from itertools import chain, islice
 from typing import NamedTuple
 
+from pymodbus.constants import ExcCodes
+
 from linewalker.base.durations import HOUR_S
 from linewalker.base.errors import RunError
 from linewalker.sources.modbus.pacing import Pacing
@@ -27,7 +29,6 @@ _EXCEPTIONS = {
     4: "device failure",
     6: "device busy",
 }
-_BUSY = 6
 _GATEWAY_FAILURES = (10, 11)  # the gateway answers for a unit that did not
 _OWED_S = HOUR_S  # how long a reply stays owed
 _HASTY_S = 0.05
@@ -226,7 +227,9 @@ class Bus:
                 for _ in range(fits.index(True) + 1 if any(fits) else 0):
                     state.queued.popleft()
                 if pacing:
-                    pacing.observe(gap_s, not (reply[0] & 0x80 and reply[1] == _BUSY))
+                    pacing.observe(
+                        gap_s, not (reply[0] & 0x80 and reply[1] == ExcCodes.DEVICE_BUSY)
+                    )
                     pacing = None
                 yield reply
         except RunError:

@@ -3,8 +3,9 @@
 import socket
 import time
 
+from linewalker.sources.source import CONNECT_S
+
 _MUTE_S = 3.0  # with no sound frame for so long, the far end may have restarted unnoticed
-_CONNECT_S = 2.0
 
 
 class Connection:
@@ -20,11 +21,11 @@ class Connection:
     def send(self, frame: bytes, timeout_s: float) -> None:
         self._sent, self._answered = frame, False
         if not self._socket:
-            self._socket = socket.create_connection(self._address, max(timeout_s, _CONNECT_S))
+            self._socket = socket.create_connection(self._address, max(timeout_s, CONNECT_S))
             self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             self._sound_at = time.monotonic()
         try:
-            self._socket.settimeout(_CONNECT_S)
+            self._socket.settimeout(CONNECT_S)
             self._socket.sendall(frame)
         except ConnectionError:
             self._send_again()
@@ -50,7 +51,7 @@ class Connection:
 
     def drain(self) -> None:
         """Drop what has come since the last request, but not for ever from a babbling peer."""
-        self._sent, end = b"", time.monotonic() + _CONNECT_S
+        self._sent, end = b"", time.monotonic() + CONNECT_S
         while self.receive(0.0) and time.monotonic() < end:
             pass
 
@@ -60,7 +61,7 @@ class Connection:
         self.close()
         if not proven:
             raise ConnectionError("the far end closed the connection")
-        self.send(self._sent, _CONNECT_S)
+        self.send(self._sent, CONNECT_S)
 
     def heard_frame(self) -> None:
         self._sound_at, self._proven, self._answered = time.monotonic(), True, True

@@ -23,11 +23,6 @@ from linewalker.sources.source import LinkError
 _READ_SLICE_S = 0.02
 _GARBLED_S = 0.05  # silence after a whole reply's worth of bytes that make no frame
 _MUTE_S = 10.0  # after which one of pyserial's other URLs is opened again
-_MBAP = 7
-
-
-class PortError(LinkError):
-    pass
 
 
 class Port(Protocol):
@@ -140,7 +135,7 @@ class SerialPort:
             yield self._tunnel or self._serial
         except Exception as error:  # pyserial lets termios's errors through, among others
             self.close()
-            raise PortError(f"{self.name}: {_cause(error)}") from error
+            raise LinkError(f"{self.name}: {_cause(error)}") from error
 
     def close(self) -> None:
         port, tunnel, self._serial, self._tunnel = self._serial, self._tunnel, None, None
@@ -184,10 +179,10 @@ class Gateway:
                 self._heard = b""
         except OSError as error:
             self.close()
-            raise PortError(f"{self.name}: {_cause(error)}") from error
+            raise LinkError(f"{self.name}: {_cause(error)}") from error
 
     def _frames(self) -> Iterator[tuple[int, bytes]]:
-        while len(self._heard) > _MBAP:
+        while len(self._heard) >= self._framer.MIN_SIZE:
             used, sender, transaction, reply = self._framer.decode(self._heard)
             if not used:
                 return

@@ -5,17 +5,17 @@ from dataclasses import fields, replace
 import numpy as np
 
 from linewalker.base.samples import Floats
+from linewalker.kinds.feed.changes import CALM_ROWS
 from linewalker.kinds.feed.distributed import identification, spectra
 from linewalker.kinds.feed.distributed.knowledge import Knowledge, LineNoise
 from linewalker.kinds.feed.manifold import Manifold
-from linewalker.kinds.feed.operating_point import OperatingPoint, learned_noise
+from linewalker.kinds.feed.operating_point import LEARNING_ROWS, OperatingPoint, learned_noise
+from linewalker.kinds.feed.significance import NOISIER
 from linewalker_core.registers import CAPTURE_FRAMES
 
 _LEAST_WHITE = 0.05  # of the white noise's power, added so that no frequency seems silent
-_BLOCK_ROWS = 64
-_UPSET, _CALM = 5.0, 2.0  # a block's variance, over that of the calmer ones
+_UPSET = 5.0  # a block's variance, over that of the calmer ones
 _JUMP_SCATTER = 16.0  # times its median, which one squared jump in 150 exceeds by chance
-_LEAST_ROWS = 2 * CAPTURE_FRAMES  # from which to learn the noise, or the answer to a move
 _CALM_QUANTILE = 0.25  # so that most of a baseline may be upset
 
 
@@ -34,17 +34,17 @@ def learn_background(point: OperatingPoint, healthy: Floats, dt: float) -> LineN
     whole = [slice(0, len(healthy))]
     if not isinstance(point, Manifold):
         return _background(point, healthy, whole, dt, None)
-    blocks = healthy[: len(healthy) // _BLOCK_ROWS * _BLOCK_ROWS]
-    blocks = blocks.reshape(-1, _BLOCK_ROWS, healthy.shape[1])
+    blocks = healthy[: len(healthy) // CALM_ROWS * CALM_ROWS]
+    blocks = blocks.reshape(-1, CALM_ROWS, healthy.shape[1])
     loudness = _loudness(blocks[:, :, point.channels("pressure")[0]])
     moved = np.ptp(blocks[:, :, point.channels("demand")[0]], axis=1).any(axis=1)
-    calm, by_move = _stretches(~moved & (loudness < _CALM)), None
-    if sum(rows.stop - rows.start for rows in calm) < _LEAST_ROWS:
+    calm, by_move = _stretches(~moved & (loudness < NOISIER)), None
+    if sum(rows.stop - rows.start for rows in calm) < LEARNING_ROWS:
         calm = whole
     elif (upset := moved if moved.any() else loudness > _UPSET).any():
-        first = max(int(upset.argmax()) * _BLOCK_ROWS - CAPTURE_FRAMES // 2, 0)
+        first = max(int(upset.argmax()) * CALM_ROWS - CAPTURE_FRAMES // 2, 0)
         quiet = _background(point, healthy, calm, dt, None)
-        by_move = identification.from_move(point, quiet, healthy[first : first + _LEAST_ROWS], dt)
+        by_move = identification.from_move(point, quiet, healthy[first : first + LEARNING_ROWS], dt)
     # A valve's move and its ringing are not noise. Any other upset is, and may come again.
     return _background(point, healthy, calm if by_move else whole, dt, by_move or Knowledge())
 
@@ -81,7 +81,7 @@ def _loudness(blocks: Floats) -> Floats:
 
 
 def _stretches(calm: np.ndarray) -> list[slice]:
-    edges = np.flatnonzero(np.diff(calm, prepend=False, append=False)) * _BLOCK_ROWS
+    edges = np.flatnonzero(np.diff(calm, prepend=False, append=False)) * CALM_ROWS
     return [slice(a, b) for a, b in edges.reshape(-1, 2).tolist() if b - a >= CAPTURE_FRAMES]
 
 

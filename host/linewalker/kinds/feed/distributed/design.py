@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
+from scipy.special import ndtri
 
 from linewalker.base.samples import Block, Floats
-from linewalker.kinds.feed.changes import HeardChange
+from linewalker.kinds.feed.changes import CALM_ROWS, HeardChange
 from linewalker.kinds.feed.design import FeedDesign
 from linewalker.kinds.feed.distributed import observers
 from linewalker.kinds.feed.distributed.baseline import learn_background, stated_background
@@ -20,7 +21,7 @@ from linewalker.kinds.feed.manifold import Manifold
 from linewalker.kinds.feed.operating_point import BASELINE_MARGIN, OperatingPoint
 from linewalker.kinds.feed.program import FOLLOW, RESIDUAL_BITS, THERMAL_PROCESS_NOISE, WaveProgram
 from linewalker.kinds.feed.signatures import LATCH, NAMED_AFTER
-from linewalker.kinds.feed.significance import ALARM_SDS, PROOF
+from linewalker.kinds.feed.significance import ALARM_SDS, PROOF, SURE
 from linewalker.nodes.checks import leave_spikes_to_captures
 from linewalker_core import sprt
 
@@ -34,9 +35,7 @@ _ALARM_WITHIN_S = 0.049  # or two crossings of the manifold, if that is longer
 
 _FILTERS_A_PIPE = 2
 _MOST_FILTERS = 12
-_SURE_SIGMAS = 1.65  # above a threshold, so that noise hides even the faintest leak once in twenty
 _GRAINS_A_CROSSING = 25  # at most, so that the taps span two crossings
-_LEVEL_SAMPLES = 20  # give a stretch's first level with little of their noise
 
 
 @dataclass(frozen=True)
@@ -55,7 +54,7 @@ class DistributedDesign(FeedDesign):
     def smallest_leaks_kg_s(self) -> dict[str, float]:
         """A typical leak of this size is found half the time, and the faintest at twice it."""
         heard = np.abs(self.responses[:, self.schemes["matched"]]).max(axis=(0, 1)) / sprt.SIGMA
-        sure = PROOF**0.5 + _SURE_SIGMAS
+        sure = PROOF**0.5 + ndtri(SURE)
         return {
             name: float(max(ALARM_SDS / np.median(own), sure / 2 / own.min()))
             for name, own in self.by_pipe(heard).items()
@@ -146,7 +145,7 @@ def design_distributed(
     colour = np.einsum("kti,kij,ktj->kt", filters, background.spectrum, filters.conj()).real.max(0)
     # Upsets that come and go, such as a tank's refill, are louder than their spectrum says.
     for stretch in background.stretches:
-        sums = taps.sums(weights[-count:], stretch[None] - stretch[:_LEVEL_SAMPLES].mean(axis=0))[0]
+        sums = taps.sums(weights[-count:], stretch[None] - stretch[:CALM_ROWS].mean(axis=0))[0]
         crests = np.abs(sums[settle:]).max(axis=0, initial=0)
         weights[-count:] /= np.maximum(BASELINE_MARGIN * crests / ALARM_SDS, 1)[:, None]
 

@@ -16,19 +16,17 @@ from linewalker.kinds.feed.changes import VALVE_GAIN_SD, VAST, frozen_columns
 from linewalker.kinds.feed.distributed.knowledge import LineNoise
 from linewalker.kinds.feed.distributed.waveguide import Waveguide, ramp
 from linewalker.kinds.feed.operating_point import LOGGED_SD, LOWEST_NOISE, OperatingPoint
-from linewalker.kinds.feed.significance import NO_GAIN
+from linewalker.kinds.feed.significance import ALARM_SDS, MOST_STEPS, NO_GAIN
 from linewalker.signals.noise import white_noise
 from linewalker.signals.whitening import Autoregression, Whitener
 
 SHARPEST = 0.3  # samples: an opening that is any quicker looks the same
-_MOST_EVALUATIONS = 14
 
 # How far a line may be from its description, as deviations.
 _LENGTH_SD = 0.015
 _DAMPING_SD = 5.0  # a second
 _REFLECTION_SD = 0.01  # even of an end that holds its flow
 _FAINT_SIGMAS = 20.0  # of a leak's wave: smaller leaks are about equally common
-_MOST_SDS = 5.0
 
 _USUAL_LAG_S = 0.02
 # The order of the autoregression, and the rows that the healthy line's spectrum counts as.
@@ -198,7 +196,7 @@ class Capture:
         done = least_squares(
             problem.residuals, x, problem.jacobian, (low, high), x_scale="jac", xtol=None,
             gtol=None, ftol=NO_GAIN / (problem.residuals(x) ** 2).sum(),
-            max_nfev=_MOST_EVALUATIONS,
+            max_nfev=MOST_STEPS,
         )  # fmt: skip
         causes, errors = problem.unpack(done.x)
         curvature = done.jac.T @ done.jac + np.diag((high - low) ** -2 * 12)
@@ -241,7 +239,7 @@ class _LeastSquares:
         own = dict.fromkeys(("place", "easing"), (0.0, 1.0)) | {"size": (0, 1e3)}
         own |= {"onset": (0, self._capture.rows - 2), "opening": (SHARPEST, 2 * self._capture.rows)}
         pairs = [own[name] for _, name in self._owners]
-        pairs += [(-_MOST_SDS, _MOST_SDS)] * (len(self.x) - len(pairs))
+        pairs += [(-ALARM_SDS, ALARM_SDS)] * (len(self.x) - len(pairs))
         low, high = np.array(pairs, float).T
         return low, high
 

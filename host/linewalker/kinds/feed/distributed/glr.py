@@ -7,11 +7,10 @@ import numpy as np
 from scipy.special import ndtr, softmax
 
 from linewalker.base.samples import Block, Floats
-from linewalker.kinds.feed.changes import NEAR_ROWS, NOISIER, HeardChange, grown_noisy
+from linewalker.kinds.feed.changes import CALM_ROWS, NEAR_ROWS, HeardChange, grown_noisy
 from linewalker.kinds.feed.distributed.fit import Capture, Excitation, Hypothesis
 from linewalker.kinds.feed.distributed.knowledge import LineNoise
 from linewalker.kinds.feed.distributed.search import (
-    CALM_ROWS,
     LEAST_PLACE_SD,
     Contest,
     Search,
@@ -19,10 +18,9 @@ from linewalker.kinds.feed.distributed.search import (
     subject,
 )
 from linewalker.kinds.feed.operating_point import LoggedPoint, OperatingPoint
-from linewalker.kinds.feed.significance import WORTH_A_TRY
+from linewalker.kinds.feed.significance import NOISIER, QUIET, SURE, WORTH_A_TRY
 
-# The probabilities with which a pipe is named, and with which its rivals go unmentioned.
-_LIKELY, _SURE = 0.75, 0.95
+_LIKELY = 0.75  # the probability with which a pipe is named
 _POOR_FIT = "A single leak fits the readings poorly; check the site file's lengths and outlets."
 _HARMLESS = ("supply", "throttle")
 _PLACELESS = 0.02  # a cause with no place is as likely as a leak in this share of the pipes
@@ -31,7 +29,6 @@ _QUICKEST_VALVE_S = 0.005
 _BENT_PLACE = 0.25  # of a leak's share of the flow: it bends the resistances, and so its place
 _VAGUE_PLACE_SD = 0.25
 _VAGUE_RATE_SD = 0.5  # of its log
-_UNCHANGED = 1.5  # a sensor's variance over its calm one, if it has heard nothing
 
 
 def explain(
@@ -74,7 +71,7 @@ def _noisy_sensor(search: Search, best: Hypothesis, alarm: int) -> tuple[int, fl
     if not (found := grown_noisy(errors, alarm)):
         return None
     others = np.delete(errors, found[0], axis=1)
-    grown = others[alarm:].var(axis=0) > _UNCHANGED * others[: alarm * 3 // 4].var(axis=0)
+    grown = others[alarm:].var(axis=0) > QUIET * others[: alarm * 3 // 4].var(axis=0)
     return None if grown.any() else found
 
 
@@ -103,7 +100,7 @@ class _Interpreter:
         for winner, contest in found:
             # Where another cause fits only a little better, the tie goes to the leak.
             rivals = zip((fit.causes[-1] for fit in contest.fits), self._odds(contest), strict=True)
-            tied = (c for c, odds in rivals if c.kind == "leak" and c.size > 0 and odds > 1 - _SURE)
+            tied = (c for c, odds in rivals if c.kind == "leak" and c.size > 0 and odds > 1 - SURE)
             cause = winner if subject(winner)[0] == "leak" else next(tied, winner)
             if subject(cause)[0] != "leak" or cause.opening * self._capture.dt > _SUDDEN_S:
                 break
@@ -129,7 +126,7 @@ class _Interpreter:
         own = [(fit, share) for fit, share in fits if subject(fit.causes[-1]) == subject(cause)]
         size, size_sd, place, place_sd = _blend(own, cause)
         place_sd = float(np.hypot(place_sd, _BENT_PLACE * capture.share(cause)))
-        near = [fit for fit, share in fits if share > 1 - _SURE]
+        near = [fit for fit, share in fits if share > 1 - SURE]
         line = capture.line(self._best.ends, self._best.errors)
         opening_s = cause.opening * capture.dt
         speed = float(np.mean([pipe.length_m for pipe in self._pipes] / line.transit_s))
@@ -137,7 +134,7 @@ class _Interpreter:
         at_end = place + 3 * place_sd > 1 and opening_s > _QUICKEST_VALVE_S
         at_end = at_end and cause.index in point.free_valves()
         valve = self._free_valve(near, cause) if at_end or opening_s > _SUDDEN_S else None
-        likely = [one for one, share in ranked if share > 1 - _SURE]
+        likely = [one for one, share in ranked if share > 1 - SURE]
         pipes = [self._pipes[index] for kind, index in likely if kind == "leak"]
         ends = [point.network.junctions[j] for pipe in pipes for j in (pipe.start, pipe.end)]
         # A fall of the outflow raises no event, so its size is kept however unsure it is.
@@ -148,8 +145,8 @@ class _Interpreter:
         )  # fmt: skip
         if cause.onset + cause.opening > capture.rows:
             return replace(vague, note="It was still opening when the samples ended.")
-        rivals = (f"{self._name(*one)} ({100 * p:.0f} %)" for one, p in ranked if p > 1 - _SURE)
-        note = f"It may be {', or '.join(rivals)}." * (sureness < _SURE or likeliest[0] != "leak")
+        rivals = (f"{self._name(*one)} ({100 * p:.0f} %)" for one, p in ranked if p > 1 - SURE)
+        note = f"It may be {', or '.join(rivals)}." * (sureness < SURE or likeliest[0] != "leak")
         if sureness < _LIKELY or likeliest[0] != "leak":
             return replace(vague, note=note)
         figures["pipe_probability"] = sureness

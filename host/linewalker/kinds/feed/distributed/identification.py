@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import chdtri
+from scipy.special import chdtri, ndtr
 
 from linewalker.base.samples import Floats
 from linewalker.kinds.feed.distributed import spectra
@@ -27,7 +27,6 @@ _SPEEDS = np.exp(np.linspace(-0.15, 0.15, 61))
 _DROPS = (np.inf, *np.geomspace(100, 0.05, 31))  # of an end's pressure over the atmosphere
 _MAINS_HZ = np.outer((50, 60), range(1, 8)).ravel()  # hum is on every channel, and is no wave
 _BINS_APART = 4  # of the grid, for estimates that are about independent
-_CHANCE = 1e-5
 _LEAST_FITTING = 0.3  # of the coherent frequencies
 _SAME_END = 0.3  # of the log of 1 + R, which is what an end's sensor hears of a wave
 _NEAR_END = 0.1
@@ -85,7 +84,8 @@ def from_noise(
     scale = np.sqrt(2 * averages / (power[:, first] * power[:, second]))
     common = spectrum[:, first, second] * scale
     # Each frequency's loudness is fitted too, so those that hold only chance would seem to tell.
-    coherent = (np.abs(common) ** 2).sum(axis=1) > (by_chance := chdtri(2 * len(first), _CHANCE))
+    by_chance = chdtri(2 * len(first), ndtr(-PLAIN_SDS))
+    coherent = (np.abs(common) ** 2).sum(axis=1) > by_chance
     if not len(bins := np.flatnonzero(clear & coherent)):
         return Knowledge()
     common, scale = common[bins], scale[bins]

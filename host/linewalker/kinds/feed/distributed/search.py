@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy.fft import rfft
 
+from linewalker.kinds.feed.changes import CALM_ROWS
 from linewalker.kinds.feed.distributed.fit import Capture, Excitation, Hypothesis
 from linewalker.kinds.feed.distributed.scan import CaptureScan, Guess
 from linewalker.kinds.feed.significance import PLAIN_SDS, PROOF, UNMISTAKABLE, WORTH_A_TRY
@@ -21,7 +22,6 @@ _LINEAR = 0.15  # of the flow: the misfit of a larger change would pass for furt
 _EARLY_TRANSITS, _EARLY_ROWS = 2, 20
 _POOR = 0.15  # of the energy heard, left unexplained
 _PLAINLY = 2.5  # times the power that chance gives
-CALM_ROWS = 48  # before a cause, from which to learn the noise without it
 _OUT_OF_SAMPLE = 1.3  # a whitener's errors on new rows, over those on the rows it was fitted to
 _MINOR = 0.2  # of an earlier cause's effect: what its misfit can imitate
 LEAST_PLACE_SD = 0.03  # of a pipe's length, which is itself not known much better

@@ -9,21 +9,19 @@ from linewalker.base.samples import Floats
 from linewalker.base.units import ATMOSPHERE_PA
 from linewalker.kinds.feed.flows.balance import FlowModel
 from linewalker.kinds.feed.flows.circuits import Circuit
-from linewalker.kinds.feed.flows.phases import BURNING
+from linewalker.kinds.feed.flows.phases import BURNING, FOLLOWS
 from linewalker.kinds.feed.flows.steps import residual_covariance
 from linewalker.kinds.feed.significance import PLAIN_SDS, TIE, WORTH_A_TRY
 from linewalker.kinds.feed.site import AnyFeedSite
 from linewalker.network.graph import Link
 
 _MOST_NAMED = 4
-_CLEAR = 30.0  # of chi-square, that a change must have before one of several residuals names it
 _WANDER = 0.003  # of each link's flow, while a fault opens
 _MODEL_ERROR = 0.04  # of the fault's size, in each link's flow
 # The same in a pipe, whose own drop is small and little known; more so with no flow stated.
 _PIPE_ERROR, _UNKNOWN_PIPE_ERROR = 0.4, 2.0
 _ALONE = 0.25  # what may be left of a change that one end's reading makes by itself
 _WIDE = 0.9  # of its travel, from which a valve can open no further
-_CONTRARY_SHARE = 0.3  # of what a cause would do to a chamber
 
 _LEAK, _BLOCKAGE, _STRAY_VALVE, _PIPE_BLOCKAGE, _MOVE, _SENSOR = range(6)  # the gravest first
 _WHY = {
@@ -144,7 +142,7 @@ def name_change(
     rivals = [c for c in fitting if c not in named and (c in gravest or not _is_pipe(c))]
     report.could_also_be = list(dict.fromkeys(c.words(site) for c in rivals))
     is_torn = any(c.rank <= _BLOCKAGE and c.rises != first.rises for c in fitting)
-    is_faint = len(residual) > 1 and misfit(residual) < _CLEAR
+    is_faint = len(residual) > 1 and misfit(residual) < WORTH_A_TRY
     return Verdict(report, biases, not (is_torn or is_faint))
 
 
@@ -202,7 +200,7 @@ def _chamber_denies(balance: FlowModel, outflow: float, shift: Shift) -> bool:
     change, sds = shift.own, shift.own_sds
     for column in balance.circuit.chambers:
         gauge_pa = balance.point[column] + max(change[column], 0) - ATMOSPHERE_PA
-        least = max(PLAIN_SDS * sds[column], _CONTRARY_SHARE * min(abs(outflow), 1) * gauge_pa)
+        least = max(PLAIN_SDS * sds[column], FOLLOWS * min(abs(outflow), 1) * gauge_pa)
         if gauge_pa > BURNING * balance.span_pa and -np.sign(outflow) * change[column] > least:
             return True
     return False

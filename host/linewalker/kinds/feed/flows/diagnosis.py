@@ -11,7 +11,7 @@ import numpy as np
 from linewalker.base.diagnosis import Cover
 from linewalker.base.events import Event
 from linewalker.base.lifecycle import EventLog
-from linewalker.base.samples import Block, Floats, Quality
+from linewalker.base.samples import GAP_STEPS, MOST_HELD, Block, Floats, Quality
 from linewalker.base.section import Section
 from linewalker.kinds.feed.flows.circuits import find_circuits
 from linewalker.kinds.feed.flows.node_alarms import LogObservers, NodeAlarms
@@ -25,9 +25,6 @@ from linewalker.signals.despike import Despiker, ZeroRuns
 from linewalker.signals.noise import FEWEST_ROWS
 from linewalker.signals.ticks import MEAN, Resampler, Ticks
 from linewalker.tracking.persistence import Persistence
-
-_GAP_TICKS = 15
-_MOST_HELD = 4_000_000  # values of an earlier log, up to its first start
 
 
 class FlowDiagnosis:
@@ -73,7 +70,7 @@ class FlowDiagnosis:
         """Its first start is gone through twice: for its tail and any cavitation, and with them."""
         first, run, rest, held, size = cls(site), cls(site), iter(blocks), deque[Block](), 0
         for block in rest:
-            while size > _MOST_HELD:
+            while size > MOST_HELD:
                 size -= held.popleft().values.size
             held.append(block)
             size += block.values.size
@@ -145,7 +142,7 @@ class FlowDiagnosis:
         assert self._resampler
         halves = np.split(ticks.channels[..., MEAN], 2, axis=1)
         for (t_s, known_s), means, condemned in zip(ticks.times.tolist(), *halves, strict=True):
-            if t_s - self._last_s > _GAP_TICKS * self._resampler.length_s:
+            if t_s - self._last_s > max(GAP_STEPS * self._resampler.length_s, SETTLE_S):
                 for watch in self.watches:
                     watch.interrupt(self._last_s)
                 self._unwatched_s = -np.inf if self._is_log else t_s

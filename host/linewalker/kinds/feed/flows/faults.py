@@ -9,12 +9,12 @@ from linewalker.base.lifecycle import EventLog, estimates_of
 from linewalker.base.samples import Floats
 from linewalker.kinds.feed.flows.balance import BIAS_UNIT
 from linewalker.kinds.feed.flows.causes import Shift, Verdict, name_change
+from linewalker.kinds.feed.flows.phases import ZERO_SHIFT
 from linewalker.kinds.feed.flows.steps import Step
 from linewalker.kinds.feed.significance import GONE, NAMING_S
 from linewalker.kinds.feed.site import AnyFeedSite
 
 _SAME_ERROR = 0.15  # of a bias
-_ZERO_SHIFT = 0.03  # of the span, by which a run may move a sound sensor's zero
 
 
 @dataclass
@@ -63,7 +63,7 @@ class OpenFaults:
         """A sensor that is still wrong with no flow, by what its bias would be, was the fault."""
         for fault in self._faults:
             for column, bias in fault.verdict.biases.items():
-                least = _ZERO_SHIFT * fault.step.balance.bias_units[column] / BIAS_UNIT
+                least = ZERO_SHIFT * fault.step.balance.bias_units[column] / BIAS_UNIT
                 is_wrong = (
                     abs(errors[column] - bias) < _SAME_ERROR * abs(bias) and abs(bias) > least
                 )

@@ -12,16 +12,17 @@ from linewalker.kinds.feed.significance import PLAIN_SDS
 from linewalker.signals.noise import tick_noise
 
 SETTLE_S, LONGEST_START_S = 0.3, 3.0
+DRAWN = 0.015  # of its pressure, by which a supply has plainly fallen
 MEAN_S, HOLD_S = 0.08, 0.14  # of a mean that stands for the present, and between two such
 _SHUT_OPENING = 0.05
 _WORST_ZERO_PA = 4e5  # however large the whole drop
-_LEAST_INJECTOR = 0.03  # of the span, that shows a flow; an injector's drop is never small
+ZERO_SHIFT = 0.03  # of the span, by which a run may move a zero; an injector drops more
 _STOPPED, _TRICKLE = 0.05, 0.3  # of a run's drive: no flow, and what a moved zero may leave
 PURGE = 0.4  # of the line's pressure in a run, or of the supply's, that a purge may hold
+FOLLOWS = 0.4  # the least share of a change in its flow that a burning chamber shows
 BURNING = 0.1  # of the span, above which a chamber's pressure follows the flow
 _LEAST_SPAN_PA = 0.2e5
 _LEAST_FRICTION = 0.3  # of a pipe's usual drop
-_DRAINING = 0.04  # of what is left, between two looks
 _MOVE = 0.02  # of a valve's travel
 # A run has settled once its drops' shares, and its chamber, keep within these over the window.
 _STEADY_FLOW, _STEADY_CHAMBER = 0.05, 0.08
@@ -51,7 +52,7 @@ class Gauge:
         upstream = [path for path in paths if path.end not in circuit.sinks]
         self._upstream = [path for path in upstream if circuit.kinds(path) != {"pipe"}]
         last = [circuit.kinds(path) for path in self._fixed if path.end in circuit.sinks]
-        self._least_share = _LEAST_INJECTOR * any("restriction" in kinds for kinds in last)
+        self._least_share = ZERO_SHIFT * any("restriction" in kinds for kinds in last)
         self.has_zeros = has_zeros
         self.running: Floats | None = None  # the readings when it last ran
         self.rest_pa = ATMOSPHERE_PA  # the lowest reading when it was last shut
@@ -109,7 +110,7 @@ class Gauge:
 
     def is_draining(self, earlier: Floats, row: Floats) -> bool:
         """Whether the line is still losing its pressure."""
-        return 0 < self._line_pa(row) < (1 - _DRAINING) * self._line_pa(earlier)
+        return 0 < self._line_pa(row) < (1 - _STEADY_FLOW) * self._line_pa(earlier)
 
     def openings(self, rows: Floats) -> Floats:
         """As shares of their travel. A demand counts as a share of its usual flow."""

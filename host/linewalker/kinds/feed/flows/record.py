@@ -15,8 +15,8 @@ from linewalker.kinds.feed.flows.steps import SUDDEN_S
 from linewalker.kinds.feed.flows.watch import Watch
 from linewalker.kinds.feed.site import AnyFeedSite
 from linewalker.report.trace import Trace
+from linewalker.report.wording import MOST_ROWS
 
-_MOST_PHASES = 500
 _USUAL_QUANTILE = 0.9  # of the running time, for which the stated limit has held
 _ALIKE = 1.5  # limits within this ratio are stated as one
 NEEDS = "That needs a flow meter, or a pressure sensor between two measured or stated pressures."
@@ -52,7 +52,7 @@ class _CircuitRecord:
 class RunRecord:
     def __init__(self, site: AnyFeedSite) -> None:
         self.measured, self.limit = Trace(len(site.channels)), Trace(1)
-        self.phases: deque[PhaseSpan] = deque(maxlen=_MOST_PHASES)
+        self.phases: deque[PhaseSpan] = deque(maxlen=MOST_ROWS)
         self.zeros: dict[int, float] = {}
         self._site, self._width = site, len(site.channels)
         self._running: dict[tuple[int, ...], _CircuitRecord] = {}

@@ -11,15 +11,13 @@ import numpy as np
 
 from linewalker.base.samples import Floats
 from linewalker.base.units import ATMOSPHERE_PA
-from linewalker.kinds.feed.flows.phases import MEAN_S, PURGE, SETTLE_S, Gauge
+from linewalker.kinds.feed.flows.phases import DRAWN, FOLLOWS, MEAN_S, PURGE, SETTLE_S, Gauge
 from linewalker.kinds.feed.flows.steps import Step
 from linewalker.kinds.feed.significance import PLAIN_SDS
 
 _EMPTY = 0.02  # of its pressure: a line with less has neither a purge nor a flow
 _AT_RECEIVER = 0.3  # of its pressure
-_FLAME_OUT = 0.4  # of what the flow would give a chamber
-_DRAWN = 0.015  # by which a supply falls from its course
-_RELIEVED = 0.5  # of that, by which it rises once less is drawn
+_RELIEVED = 0.5  # of a plain fall, by which a supply rises once less is drawn
 
 Stop = Literal["shutdown", "fault", "rupture"]
 
@@ -35,7 +33,7 @@ def judge_stop(
     is_uncommanded = circuit.knows_every_valve and not gauge.is_commanded_shut(row) and is_supplied
     gauged = np.vstack([step.level, row, rows[times >= step.onset_s]]) - ATMOSPHERE_PA
     before, left, *since = gauged[:, circuit.inner_columns].min(axis=1, initial=np.inf)
-    if not left < before / (2 if still_flows else 1 + _DRAWN):
+    if not left < before / (2 if still_flows else 1 + DRAWN):
         return "fault" if is_uncommanded or still_flows else "shutdown"
     fallen = (before - np.array(since)) / (before - left)
     fall_s = np.sum((fallen > 0.1) & (fallen < 0.9)) * tick_s
@@ -44,7 +42,7 @@ def judge_stop(
         """How far it had left its course, in what is plain. A hunting one leaves that too."""
         then = slice(len(rows) - ago - count, len(rows) - ago)
         moved = step.departure(times[then], rows[then]).clip(rows[then].mean(axis=0) - step.level)
-        moved /= np.maximum(_DRAWN * step.level, PLAIN_SDS * step.swing)
+        moved /= np.maximum(DRAWN * step.level, PLAIN_SDS * step.swing)
         return float(max(moved[circuit.supplies], key=abs, default=0.0))
 
     # A tank may be vented next, so it is read soon. One that the fall relieved feeds no rupture.
@@ -64,7 +62,7 @@ def judge_stop(
     # What a leak leaves of the flow would still feed the chamber, and a purge's does not.
     flow = (gauge.drive_pa(row) / gauge.drive_pa(step.level)).clip(0) ** 0.5
     chamber_pa = max(row[circuit.chambers], default=0.0) - ATMOSPHERE_PA
-    is_out = max(chamber_pa, 0) < _FLAME_OUT * flow * gauge.chamber_pa(step.level)
+    is_out = max(chamber_pa, 0) < FOLLOWS * flow * gauge.chamber_pa(step.level)
     if is_out and left > _EMPTY * before and not (is_uncommanded or is_fed):
         return "shutdown" if spare > 0 else None
     if is_uncommanded or is_fed or is_burst:

@@ -14,7 +14,14 @@ from linewalker.kinds.feed.flows.cavitation import possible_forms
 from linewalker.kinds.feed.flows.circuits import Circuit
 from linewalker.kinds.feed.flows.faults import OpenFaults
 from linewalker.kinds.feed.flows.inquiry import Inquiry
-from linewalker.kinds.feed.flows.phases import LONGEST_START_S, MEAN_S, SETTLE_S, Gauge, Phase
+from linewalker.kinds.feed.flows.phases import (
+    DRAWN,
+    LONGEST_START_S,
+    MEAN_S,
+    SETTLE_S,
+    Gauge,
+    Phase,
+)
 from linewalker.kinds.feed.flows.rupture import judge_stop
 from linewalker.kinds.feed.flows.steps import SIGMAS, Steps
 from linewalker.kinds.feed.flows.tail import Tail
@@ -26,7 +33,7 @@ from linewalker.kinds.feed.site import AnyFeedSite
 _AIM_S, _POINT_AGE_S = 0.4, 1.0  # how often the model is renewed, and about how old a point
 _FIRST_S = 3.5  # of running, from which a start's tail and any cavitation are learned
 _STAGE_S, _STAGE = 1.2, 0.15  # a start may go on so long after it first settled, by such a share
-_DRY_KNEE, _REFILLED = 0.03, 0.01  # of the supply's pressure; the second in a settling time
+_DRY_KNEE = 0.03  # of the supply's pressure
 _RUN_TO_RUN = 0.1  # of the flow, by which a healthy balance may differ from an earlier one
 _POOR_LIMIT, _POOR_RATIO = 0.25, 4.0  # of the flow, and of the best place's: it is not watched
 _MOST_LEVELS, _MOST_POINTS = 20, 200
@@ -159,7 +166,7 @@ class Watch:
             self._enter(Phase.STARTING)
         elif self.phase == Phase.DRY:
             supply = window[:, self.circuit.supplies].max(axis=1)
-            if is_due and supply[0] - supply[-1] < _REFILLED * supply[-1]:
+            if is_due and supply[0] - supply[-1] < DRAWN * supply[-1]:
                 self._enter(Phase.STARTING)
         elif is_due and (gauge.is_steady(window) or is_late and not gauge.is_moving(window)):
             self._enter(Phase.RUNNING)
@@ -238,7 +245,7 @@ class Watch:
             self._leave(t_s, Phase.DRY)
         elif is_new and is_at_start and t_s > step.onset_s + 1.5 * SETTLE_S:
             self._start_again(t_s)  # the start had only paused, as at an overshoot's crest
-        elif is_level and (knee < _DRY_KNEE / 2 or t_s > inquiry.fired_s + DOUBT_S):
+        elif is_level and (knee < DRAWN or t_s > inquiry.fired_s + DOUBT_S):
             self._name(inquiry, times, rows)
 
     def _name(self, inquiry: Inquiry, times: Floats, rows: Floats) -> None:

@@ -24,12 +24,11 @@ from linewalker.kinds.feed.lumped.spectrum import Spectrum
 from linewalker.kinds.feed.lumped.tolerances import leak_scale
 from linewalker.kinds.feed.manifold import Manifold
 from linewalker.kinds.feed.operating_point import LOWEST_NOISE
-from linewalker.kinds.feed.significance import PROOF, UNMISTAKABLE
+from linewalker.kinds.feed.significance import MOST_STEPS, PROOF, UNMISTAKABLE
 from linewalker.signals.noise import white_noise
 
 # Twice the log of the likelihood ratio.
 _PROOF, WORTH_A_TRY = 38.0, 18.0  # lower than for waves, as there are fewer causes to try
-_ITERATIONS = 12
 _UNLIKELY_CLOSING = 0.6  # weighs a fall of outflow where no leak is known
 
 _MINOR = 0.05  # of the largest change: what a model's errors can imitate
@@ -126,7 +125,7 @@ def _best(fit: Fit, leaking: Collection[int]) -> tuple[Onset, float]:
 
 
 def _refitted(fit: Fit, changes: Collection[Onset]) -> Fit:
-    return refine(Fit(fit.spectrum, replace(fit.guess, changes=tuple(changes))), _ITERATIONS)
+    return refine(Fit(fit.spectrum, replace(fit.guess, changes=tuple(changes))), MOST_STEPS)
 
 
 def _search(fit: Fit, leaking: Collection[int]) -> Fit:
@@ -138,7 +137,7 @@ def _search(fit: Fit, leaking: Collection[int]) -> Fit:
         if score < WORTH_A_TRY:
             if settled:
                 break
-            fit, settled = refine(fit, _ITERATIONS), True
+            fit, settled = refine(fit, MOST_STEPS), True
             continue
         trial = _pruned(_refitted(fit, (*fit.changes, change)))
         if trial.cost > fit.cost - WORTH_A_TRY:
