@@ -12,6 +12,7 @@ Kind = Literal["leak", "blockage", "sensor", "contamination"]
 FORMAT = 1  # of the JSON of commands, routes and notifications
 INTERVAL_95 = 1.96  # standard deviations on each side
 FEW = 3  # items that a sentence names before it counts the rest
+DEAD = ("dropout", "range", "frozen")  # the sensor faults that leave no reading
 _FIELDS = {
     "leak": (
         "where",

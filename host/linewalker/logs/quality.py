@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from linewalker.base.diagnosis import Diagnosis
-from linewalker.base.events import percent, span
+from linewalker.base.events import DEAD, percent, span
 from linewalker.base.samples import GAP_STEPS, Block, Quality
 from linewalker.base.section import Section
 from linewalker.logs.reader import Log
@@ -65,7 +65,7 @@ class DataQuality:
         self._latest_s = block.t_s[-1]
 
     def add_marks(self, diagnosis: Diagnosis) -> None:
-        self._has_failed = any(e.fault in ("dropout", "frozen", "range") for e in diagnosis.events)
+        self._has_failed = any(e.fault in DEAD for e in diagnosis.events)
         if isinstance(diagnosis, Screened):
             self._counts = diagnosis.screen.counts[:, list(_COUNTED.values())]
 

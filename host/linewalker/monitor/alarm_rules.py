@@ -6,10 +6,9 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from linewalker.base.diagnosis import Cover
-from linewalker.base.events import first_few
+from linewalker.base.events import DEAD, first_few
 from linewalker.monitor import conditions
 from linewalker.monitor.alarms import BLIND, Condition, Priority
-from linewalker.monitor.records import DEAD
 
 if TYPE_CHECKING:
     from linewalker.monitor.station import Station

@@ -73,11 +73,8 @@ def commission(site: Site, port: str | None, wait_s: float) -> list[ChannelReadi
                 elif not _is_plausible(site, column, value):
                     problem = "is implausible"
                 others = []
-                if (
-                    isinstance(source, ModbusSource)
-                    and isinstance(settings, Instrument)
-                    and not absent
-                ):
+                if isinstance(settings, Instrument) and not absent:
+                    assert isinstance(source, ModbusSource)
                     others = list(_alternatives(site, column, source, settings.read[i]))
                     # One register's time-outs are enough to wait for.
                     answered = any(place.problem != _NO_ANSWER for place in others)

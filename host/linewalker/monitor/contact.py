@@ -49,11 +49,7 @@ class Contact:
     restarts: int = 0
     dropped: int = 0  # event records that it overwrote unread
     last_block_s: float = -math.inf
-    diagnose_means: Callable[[Block], None] | None = None  # in place of its reader's own way
-
-    def take_means(self, means: Block) -> None:
-        assert self.node
-        (self.diagnose_means or self.node.take_means)(means)
+    diagnose_means: Callable[[Block], None] | None = None  # for a reader that does so
 
     @property
     def bus(self) -> Bus:

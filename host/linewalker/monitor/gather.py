@@ -259,10 +259,9 @@ class Gatherer:
             values = node.design.converter.values(block.codes)
             values[(block.quality == Quality.MISSING) | (block.quality == Quality.STALE)] = np.nan
             self.aligner.add(visit.name, start_s, values, block.quality, self._clock())
-            if start_s > contact.last_block_s:
-                contact.take_means(
-                    Block(np.array([start_s + node.span_s]), values[None], block.quality[None])
-                )
+            if contact.diagnose_means and start_s > contact.last_block_s:
+                end_s = np.array([start_s + node.span_s])
+                contact.diagnose_means(Block(end_s, values[None], block.quality[None]))
             if start_s > contact.last_block_s + 2 * node.span_s:
                 node.interrupt()
             contact.last_block_s = max(start_s, contact.last_block_s)

@@ -12,12 +12,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from linewalker.base.errors import InputError
+from linewalker.base.events import DEAD
 from linewalker.base.samples import Block, Quality
 from linewalker.kinds.table import kind_of
 from linewalker.monitor import state
 from linewalker.monitor.contact import Contact
 from linewalker.monitor.corrections import Correction, corrected
-from linewalker.monitor.records import DEAD
 from linewalker.monitor.rows import SLOW_SAVE_S
 from linewalker.nodes.reader import NodeReader
 

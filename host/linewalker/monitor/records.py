@@ -7,14 +7,13 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 from weakref import WeakKeyDictionary
 
-from linewalker.base.events import Event
+from linewalker.base.events import DEAD, Event
 from linewalker.base.lifecycle import EventLog, estimates_of, why_withdrawn
 from linewalker.monitor.alarms import REALARM_RATIO
 from linewalker.report.wording import Wording
 
 REMEMBERED = 100  # ended records; the store has the rest
 CLOSINGS = {"real": "real", "false": "a false alarm", "test": "a test"}
-DEAD = ("dropout", "range", "frozen")  # the sensor faults that leave no reading
 _TIMES = ("start_s", "end_s", "onset_s", "grew_s")
 _VAGUER = 2.0  # times a position's deviation; more than a replay of the same rows would give
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from linewalker.base.diagnosis import Cover
-from linewalker.base.events import FORMAT, first_few, plain
+from linewalker.base.events import DEAD, FORMAT, first_few, plain
 from linewalker.base.lifecycle import standing
 from linewalker.base.samples import GAP_STEPS, Block, Quality
 from linewalker.monitor import conditions, messages
@@ -14,7 +14,7 @@ from linewalker.monitor.alarms import Alarm
 from linewalker.monitor.contact import Contact
 from linewalker.monitor.corrections import corrected, in_force
 from linewalker.monitor.logbook import SHOWN, Logbook
-from linewalker.monitor.records import DEAD, Record
+from linewalker.monitor.records import Record
 from linewalker.monitor.rows import Entry
 from linewalker.report.balances import balance_sections
 from linewalker.report.plots import gap_rows, loss_limits

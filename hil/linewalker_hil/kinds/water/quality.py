@@ -69,21 +69,14 @@ class QualityRun:
             project.delay_controls(self._rng.normal(0, operation.pump_times_s, project.controls))
         project.call("setqualtype", _CHEMICAL, b"solute", b"mg/L", b"")
         project.call("setoption", _TOLERANCE, 1e-6)
-        for injection in self._injections:
-            project.call(
-                "setnodevalue", injection.node + 1, NodeValue.SOURCE_TYPE, float(_MASS_SOURCE)
-            )
+        project.set(NodeValue.SOURCE_TYPE, (dose.node for dose in self._injections), _MASS_SOURCE)
         if self._solute:
             self._dissolve(network, self._solute)
         project.start(step_s)
         project.set_time(Time.QUALITY_STEP, step_s if self._solute else 60)
         project.call("openQ")
         project.call("initQ", 0)
-        self._after: tuple[float, Floats] = (
-            0.0,
-            project.values(NodeValue.QUALITY, self._nodes) * _MG_L,
-        )
-        self._before: tuple[float, Floats] = self._after
+        self._before = self._after = 0.0, project.values(NodeValue.QUALITY, self._nodes) * _MG_L
 
     def _dissolve(self, network: WaterNetwork, solute: Solute) -> None:
         project, nodes = self._project, np.arange(len(network.names))
@@ -92,12 +85,9 @@ class QualityRun:
         self._sources = [*reservoirs.tolist(), *wells.tolist()]
         initial, a_day = solute.initial_kg_m3 / _MG_L, -np.log(2) * DAY_S / solute.half_life_s
         project.call("setoption", _TOLERANCE, initial / 1000)
-        for node in nodes.tolist():
-            project.call("setnodevalue", node + 1, NodeValue.INITIAL_QUALITY, initial)
-        for tank in network.tanks.tolist():
-            project.call("setnodevalue", tank + 1, NodeValue.TANK_DECAY, a_day)
-        for pipe in np.flatnonzero(network.volumes_m3).tolist():
-            project.call("setlinkvalue", pipe + 1, LinkValue.DECAY, a_day)
+        project.set(NodeValue.INITIAL_QUALITY, nodes.tolist(), initial)
+        project.set(NodeValue.TANK_DECAY, network.tanks.tolist(), a_day)
+        project.set(LinkValue.DECAY, np.flatnonzero(network.volumes_m3).tolist(), a_day)
 
     def read(self, t_s: Floats) -> Floats:
         """Concentrations at the nodes, at times that never go back."""
@@ -124,12 +114,10 @@ class QualityRun:
             rates[injection.node] += float(injection.rate_kg_s(within).mean())
         for node, rate in rates.items():
             # A source of exactly zero would leave a reservoir at its last concentration.
-            project.call(
-                "setnodevalue", node + 1, NodeValue.SOURCE_STRENGTH, rate / _MG_MIN + 1e-12
-            )
+            project.set(NodeValue.SOURCE_STRENGTH, [node], rate / _MG_MIN + 1e-12)
         if self._solute:
             for number, node in enumerate(self._sources):
                 strength = self._solute.supplied(number, start_s) / _MG_L
-                project.call("setnodevalue", node + 1, NodeValue.SOURCE_STRENGTH, strength + 1e-12)
+                project.set(NodeValue.SOURCE_STRENGTH, [node], strength + 1e-12)
         project.get("nextQ", kind=ctypes.c_long)
         return project.t_s, project.values(NodeValue.QUALITY, self._nodes) * _MG_L

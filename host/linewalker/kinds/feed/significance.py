@@ -1,7 +1,6 @@
 """How much evidence a feed site's methods ask for, and how long they wait for it."""
 
-PLAIN_SDS = 4.0  # deviations, from which a change counts in a judgement
-ALARM_SDS = 6.5  # and from which it alone raises an alarm: noise does so about once a month
+ALARM_SDS = 6.5  # deviations, from which one sample is an alarm; noise gives one a month
 SURE = 0.95  # a probability beyond which the other outcomes go unmentioned
 
 # Twice the log of a likelihood ratio.

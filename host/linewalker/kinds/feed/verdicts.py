@@ -19,8 +19,9 @@ from linewalker.kinds.feed.changes import (
 )
 from linewalker.kinds.feed.design import FeedDesign
 from linewalker.kinds.feed.operating_point import LoggedPoint
-from linewalker.kinds.feed.significance import GONE, NAMING_S, PLAIN_SDS, SAME_FAULT_S
+from linewalker.kinds.feed.significance import GONE, NAMING_S, SAME_FAULT_S
 from linewalker.nodes.readout import node_evidence
+from linewalker.signals.noise import OUTLIER_SDS
 from linewalker_core import registers, sprt
 from linewalker_core.codes import TOP
 
@@ -262,4 +263,4 @@ def _is_same_place(event: Event, change: HeardChange) -> bool:
     if event.position_m is None or change.position_m is None:
         return True
     sd_m = np.hypot(event.position_sd_m or 0.0, change.position_sd_m or 0.0)
-    return bool(abs(event.position_m - change.position_m) < PLAIN_SDS * sd_m)
+    return bool(abs(event.position_m - change.position_m) < OUTLIER_SDS * sd_m)

@@ -146,6 +146,11 @@ class Project:
             values.append(result.value)
         return np.array(values)
 
+    def set(self, what: NodeValue | LinkValue, indices: Iterable[int], value: float) -> None:
+        name = "setnodevalue" if isinstance(what, NodeValue) else "setlinkvalue"
+        for index in indices:
+            self.call(name, index + 1, int(what), float(value))
+
     def flows_m3_s(self) -> Floats:
         flows = np.empty(self.links)
         self.call("getlinkvalues", int(LinkValue.FLOW), ctypes.c_void_p(flows.ctypes.data))

@@ -17,7 +17,7 @@ from linewalker.base.durations import HOUR_S
 from linewalker.base.samples import Floats
 from linewalker.kinds.water.network import Flags, Indices
 from linewalker.kinds.water.rows import Rows
-from linewalker.kinds.water.scales import PLAIN
+from linewalker.signals.noise import SURE_SDS
 
 _TAILS = 4  # Student's degrees of freedom
 _LASTS_S = 4 * HOUR_S  # either kind of error
@@ -116,9 +116,9 @@ class Likelihood:
         nearest = costs.argmin(axis=0).repeat(np.diff(self._series.starts))
         expected = predicted[nearest, np.arange(len(nearest))]
         expected = np.where(rows.spent, np.minimum(expected, rows.values), expected)
-        used = rows.alarming | (expected > PLAIN * self.deviations)
+        used = rows.alarming | (expected > SURE_SDS * self.deviations)
         errors = (np.array([rows.values - expected, rows.values]) / self.deviations)[:, used]
         # Noise alone costs about 1 a row, and a change of two plain rows is the least to explain.
         left, whole = ((_TAILS + 1) * np.log1p(errors**2 / _TAILS) - 1).sum(axis=1)
-        unexplained = float(np.clip(left / max(whole, 2 * PLAIN**2), 0, 1))
+        unexplained = float(np.clip(left / max(whole, 2 * SURE_SDS**2), 0, 1))
         return costs.sum(axis=1) / _DEPENDENCE, unexplained

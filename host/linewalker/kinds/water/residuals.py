@@ -9,8 +9,9 @@ from linewalker.base.samples import MISSED_STEPS, Floats
 from linewalker.kinds.water.bank import Generator
 from linewalker.kinds.water.compartments import ROUNDING
 from linewalker.kinds.water.network import Flags
-from linewalker.kinds.water.scales import GAP_INTERVALS, PLAIN, RARE, SIDES, USUAL
+from linewalker.kinds.water.scales import GAP_INTERVALS, RARE, SIDES, USUAL
 from linewalker.nodes.program import ProgramBuilder
+from linewalker.signals.noise import SURE_SDS
 from linewalker_core.floating import FloatEngine
 
 ZERO_CODE = 32768
@@ -100,7 +101,7 @@ class SourceRates:
         # Noise alone gives a second difference of √6 deviations.
         bend = np.abs(readings - 2 * self._recent[1] + self._recent[0])
         self._recent = np.array([self._recent[1], readings])
-        self._rough = self._decays * self._rough + (bend - PLAIN * 6**0.5).clip(0)
+        self._rough = self._decays * self._rough + (bend - SURE_SDS * 6**0.5).clip(0)
         self._level = np.maximum(self._decays * self._level, np.abs(readings))
         self._peaks = np.maximum(self._decays.max() * self._peaks, np.abs(rates))
         others = (self._peaks * (1 - np.eye(len(rates)))).max(axis=1)

@@ -16,7 +16,6 @@ from linewalker.kinds.water.scales import (
     GRAB_S,
     LEAST_READINGS,
     MOST_OF_A_DAY_H,
-    PLAIN,
     RARE,
     ROW_S,
     SIDES,
@@ -24,7 +23,7 @@ from linewalker.kinds.water.scales import (
     USUAL,
 )
 from linewalker.kinds.water.scatter import Scatter
-from linewalker.signals.noise import FEWEST_ROWS
+from linewalker.signals.noise import FEWEST_ROWS, SURE_SDS
 from linewalker.site.channel import Scale
 
 _DIGITS = 2.5  # a flicker of the last digit, either side of the level, is never an alarm
@@ -123,7 +122,7 @@ class Routine:
         self.noise, noise = scatter.noise()
         jitter = max(scatter.jitter, stated, scatter.digit / math.sqrt(12))
         self.jitter = min(self.noise, jitter) or self.noise
-        self.absent = not self.lowest and scatter.level < PLAIN * self.jitter
+        self.absent = not self.lowest and scatter.level < SURE_SDS * self.jitter
         # A first reading may be a spike, which only more readings or other places can show.
         sparse = len(levels) > 1 and not 0 < self._interval_s < GRAB_S
         if sparse and not self._interval_s and self._t_s < GRAB_S:

@@ -8,7 +8,8 @@ import numpy as np
 from linewalker.base.durations import HOUR_S
 from linewalker.base.samples import Floats
 from linewalker.kinds.water.network import Flags, Indices
-from linewalker.kinds.water.scales import PLAIN, SLIP_H, SLOT_S
+from linewalker.kinds.water.scales import SLIP_H, SLOT_S
+from linewalker.signals.noise import SURE_SDS
 
 SPENT = 0.85  # of the background: beyond this fall, more contaminant would not show
 # How far off a front may be predicted, in slots, and so the span of a quiet row.
@@ -58,7 +59,7 @@ class Rows:
         while True:
             self._group(np.full(len(samples), slot_s))
             # A plume within the wander still has its fronts.
-            high = self.values > PLAIN * np.hypot(self.white, self.wander / 2)
+            high = self.values > SURE_SDS * np.hypot(self.white, self.wander / 2)
             near = np.zeros(len(high), bool)
             for own in map(slice, *zip(*pairwise(self.sensor_starts), strict=True)):
                 apart_s = np.abs(self.t_s[own, None] - self.t_s[own][high[own]])

@@ -3,8 +3,8 @@
 from linewalker.base.durations import DAY_S, HOUR_S
 
 SIDES = 1, -1  # a rise and a fall
-# In deviations of Gaussian noise, which passes these once in 40, 700 and 5e7 tries.
-USUAL, PLAIN, RARE = 2.0, 3.0, 5.5
+# In deviations of Gaussian noise, which passes these once in 40 and 5e7 tries.
+USUAL, RARE = 2.0, 5.5
 CLEAR = 1.8  # times its limit: further than the routine at its worst is likely to go
 
 LEAST_READINGS = 3  # in a median, to outvote one spike

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.ndimage import median_filter
 from scipy.special import chdtri
 
-from linewalker.kinds.water.scales import LEAST_READINGS, PLAIN
-from linewalker.signals.noise import FEWEST_ROWS, learn_step, robust_sd
+from linewalker.kinds.water.scales import LEAST_READINGS
+from linewalker.signals.noise import FEWEST_ROWS, SURE_SDS, learn_step, robust_sd
 from linewalker.site.channel import Scale
 
 _MEMORY = 1000  # readings
@@ -88,7 +88,7 @@ class Scatter:
         freedom = self.freedom + borrowed
         seen = math.sqrt((self.squares + squares * borrowed / max(lent, 1)) / max(freedom, 1))
         # A stated noise gives way only to plain evidence of a larger one.
-        if seen < (stated := self._scale.noise or 0) * (1 + PLAIN / math.sqrt(max(freedom, 1))):
+        if seen < (stated := self._scale.noise or 0) * (1 + SURE_SDS / math.sqrt(max(freedom, 1))):
             return stated, stated
         if not stated and freedom < LEAST_READINGS and (seen or len(self) <= LEAST_READINGS):
             return math.nan, math.nan

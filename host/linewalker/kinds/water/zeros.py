@@ -3,7 +3,8 @@
 from collections.abc import Iterable
 
 from linewalker.base.durations import DAY_S, HOUR_S
-from linewalker.kinds.water.scales import LEAST_READINGS, PLAIN, PLUME_S, SPARSE_S
+from linewalker.kinds.water.scales import LEAST_READINGS, PLUME_S, SPARSE_S
+from linewalker.signals.noise import SURE_SDS
 
 _ZERO = 0.03  # of the level
 _PLUNGE_S = 150.0  # and a reading's interval: the time in which a dead sensor gets to zero
@@ -29,7 +30,7 @@ class ZeroCheck:
         once it shows that it is not. With a `level` of NaN, zero is nothing odd.
         """
         size, level = abs(value - self._zero), abs(level - self._zero)
-        floor = max(_ZERO * level, PLAIN * noise if self.readings else 0)
+        floor = max(_ZERO * level, SURE_SDS * noise if self.readings else 0)
         if not (size <= floor and size <= level / 2) and (size or not self._is_never_zero):
             self.readings, self.dead_since_s, self._aside = 0, None, []
             return [(t_s, value)]

@@ -17,8 +17,9 @@ from linewalker.kinds.feed.distributed.knowledge import (
 from linewalker.kinds.feed.distributed.linearise import linearise
 from linewalker.kinds.feed.distributed.search import Search
 from linewalker.kinds.feed.manifold import Manifold
-from linewalker.kinds.feed.significance import PLAIN_SDS, UNMISTAKABLE
+from linewalker.kinds.feed.significance import UNMISTAKABLE
 from linewalker.nodes.linear import Complexes
+from linewalker.signals.noise import OUTLIER_SDS
 
 _BRISK_S = 0.15  # a slower move, of a shape that we are not told, could be made by any end
 _AT_THE_END = 0.75
@@ -57,7 +58,7 @@ def from_move(
     if before.cost - fit.cost < UNMISTAKABLE or search.is_poor(fit, cause):
         return Knowledge()
     line = capture.line(fit.ends, fit.errors)
-    tied = (capture.line(r.ends, r.errors) for r in rivals if r.cost < fit.cost + PLAIN_SDS**2)
+    tied = (capture.line(r.ends, r.errors) for r in rivals if r.cost < fit.cost + OUTLIER_SDS**2)
     alike = all(_is_same_end(other.reflection, line.reflection) for other in tied)
     share = np.abs(capture.commands.mean(axis=0))[1:] / manifold.draw[1:]
     alike &= bool(share.min() > 0)  # a shut valve holds its flow, whatever it does when open
@@ -84,7 +85,7 @@ def from_noise(
     scale = np.sqrt(2 * averages / (power[:, first] * power[:, second]))
     common = spectrum[:, first, second] * scale
     # Each frequency's loudness is fitted too, so those that hold only chance would seem to tell.
-    by_chance = chdtri(2 * len(first), ndtr(-PLAIN_SDS))
+    by_chance = chdtri(2 * len(first), ndtr(-OUTLIER_SDS))
     coherent = (np.abs(common) ** 2).sum(axis=1) > by_chance
     if not len(bins := np.flatnonzero(clear & coherent)):
         return Knowledge()
@@ -107,8 +108,8 @@ def from_noise(
     end, speed = np.unravel_index(misfits.argmin(), misfits.shape)
     if (by_bin[end, speed] < by_chance).mean() < _LEAST_FITTING:
         return Knowledge()
-    possible = misfits < misfits.min() + PLAIN_SDS**2
-    speed_sd = np.ptp(np.log(_SPEEDS[possible.any(axis=0)])) / (2 * PLAIN_SDS)
+    possible = misfits < misfits.min() + OUTLIER_SDS**2
+    speed_sd = np.ptp(np.log(_SPEEDS[possible.any(axis=0)])) / (2 * OUTLIER_SDS)
     learned = Knowledge(float(_SPEEDS[speed]) if speed_sd < LEARNED_SPEED_SD else None)
     allowed = possible.any(axis=1)
     if allowed[-len(assumed) :].all():

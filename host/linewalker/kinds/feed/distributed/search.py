@@ -10,7 +10,8 @@ from scipy.fft import rfft
 from linewalker.kinds.feed.changes import CALM_ROWS
 from linewalker.kinds.feed.distributed.fit import Capture, Excitation, Hypothesis
 from linewalker.kinds.feed.distributed.scan import CaptureScan, Guess
-from linewalker.kinds.feed.significance import PLAIN_SDS, PROOF, UNMISTAKABLE, WORTH_A_TRY
+from linewalker.kinds.feed.significance import PROOF, UNMISTAKABLE, WORTH_A_TRY
+from linewalker.signals.noise import OUTLIER_SDS
 from linewalker.signals.whitening import Whitener
 
 _CONTENDING = 0.5  # of the best one's gain
@@ -178,7 +179,7 @@ class Search:
         rows = slice(start, start + int(cause.opening) + 2 * self.early_rows)
         without = self.capture.y if cause.kind == "command" else self.undisturbed[0].left
         heard, left = (whitener(series)[rows] for series in (without, fit.left))
-        chance = _OUT_OF_SAMPLE * (left.size + PLAIN_SDS * np.sqrt(2 * left.size))
+        chance = _OUT_OF_SAMPLE * (left.size + OUTLIER_SDS * np.sqrt(2 * left.size))
         return float((heard**2).sum()), float((left**2).sum()), float(chance)
 
     def _swapped(self, leak: Excitation) -> list[Excitation]:

@@ -11,9 +11,10 @@ from linewalker.kinds.feed.flows.balance import FlowModel
 from linewalker.kinds.feed.flows.circuits import Circuit
 from linewalker.kinds.feed.flows.phases import BURNING, FOLLOWS
 from linewalker.kinds.feed.flows.steps import residual_covariance
-from linewalker.kinds.feed.significance import PLAIN_SDS, TIE, WORTH_A_TRY
+from linewalker.kinds.feed.significance import TIE, WORTH_A_TRY
 from linewalker.kinds.feed.site import AnyFeedSite
 from linewalker.network.graph import Link
+from linewalker.signals.noise import OUTLIER_SDS
 
 _MOST_NAMED = 4
 _WANDER = 0.003  # of each link's flow, while a fault opens
@@ -112,7 +113,7 @@ def name_change(
         column, most = circuit.taps[j][0], _ALONE**2 * misfit(residual)
         alone = balance.residuals[:, column] * shift.own[column]
         fits = misfit(balance.residuals @ shift.own - alone) < most > misfit(residual - alone) / 4
-        if fits and abs(shift.own[column]) > PLAIN_SDS * shift.own_sds[column]:
+        if fits and abs(shift.own[column]) > OUTLIER_SDS * shift.own_sds[column]:
             blamed = j in circuit.sources or chamber_is_known
             return Verdict(_bias(site, column, shift.own[column]) if blamed else None, {})
 
@@ -200,7 +201,7 @@ def _chamber_denies(balance: FlowModel, outflow: float, shift: Shift) -> bool:
     change, sds = shift.own, shift.own_sds
     for column in balance.circuit.chambers:
         gauge_pa = balance.point[column] + max(change[column], 0) - ATMOSPHERE_PA
-        least = max(PLAIN_SDS * sds[column], FOLLOWS * min(abs(outflow), 1) * gauge_pa)
+        least = max(OUTLIER_SDS * sds[column], FOLLOWS * min(abs(outflow), 1) * gauge_pa)
         if gauge_pa > BURNING * balance.span_pa and -np.sign(outflow) * change[column] > least:
             return True
     return False

@@ -8,8 +8,7 @@ from linewalker.base.samples import Floats
 from linewalker.base.units import ATMOSPHERE_PA
 from linewalker.kinds.feed.drops import LEAST_DROP, WORST_ZERO
 from linewalker.kinds.feed.flows.circuits import Circuit
-from linewalker.kinds.feed.significance import PLAIN_SDS
-from linewalker.signals.noise import tick_noise
+from linewalker.signals.noise import OUTLIER_SDS, tick_noise
 
 SETTLE_S, LONGEST_START_S = 0.3, 3.0
 DRAWN = 0.015  # of its pressure, by which a supply has plainly fallen
@@ -137,7 +136,7 @@ class Gauge:
         levels += [(_STEADY_CHAMBER, thirds[..., column] / span) for column in circuit.chambers]
         for within, shares in levels:
             noise = tick_noise(shares.reshape(-1, 1), 1)[0] / shares.shape[1] ** 0.5
-            allowed = within * max(abs(shares.mean()), WORST_ZERO) + PLAIN_SDS * noise
+            allowed = within * max(abs(shares.mean()), WORST_ZERO) + OUTLIER_SDS * noise
             if np.ptp(shares.mean(axis=1)) > allowed:
                 return False
         return not self.is_moving(rows)

@@ -13,7 +13,7 @@ from linewalker.base.samples import Floats
 from linewalker.base.units import ATMOSPHERE_PA
 from linewalker.kinds.feed.flows.phases import DRAWN, FOLLOWS, MEAN_S, PURGE, SETTLE_S, Gauge
 from linewalker.kinds.feed.flows.steps import Step
-from linewalker.kinds.feed.significance import PLAIN_SDS
+from linewalker.signals.noise import OUTLIER_SDS
 
 _EMPTY = 0.02  # of its pressure: a line with less has neither a purge nor a flow
 _AT_RECEIVER = 0.3  # of its pressure
@@ -42,7 +42,7 @@ def judge_stop(
         """How far it had left its course, in what is plain. A hunting one leaves that too."""
         then = slice(len(rows) - ago - count, len(rows) - ago)
         moved = step.departure(times[then], rows[then]).clip(rows[then].mean(axis=0) - step.level)
-        moved /= np.maximum(DRAWN * step.level, PLAIN_SDS * step.swing)
+        moved /= np.maximum(DRAWN * step.level, OUTLIER_SDS * step.swing)
         return float(max(moved[circuit.supplies], key=abs, default=0.0))
 
     # A tank may be vented next, so it is read soon. One that the fall relieved feeds no rupture.

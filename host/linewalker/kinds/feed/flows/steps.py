@@ -26,11 +26,10 @@ from linewalker.kinds.feed.flows.wander import (
     Lesson,
     Wander,
 )
-from linewalker.kinds.feed.significance import PLAIN_SDS, SAME_FAULT_S
-from linewalker.signals.noise import tick_noise
+from linewalker.kinds.feed.significance import SAME_FAULT_S
+from linewalker.signals.noise import NEVER_SDS, OUTLIER_SDS, tick_noise
 
 SUDDEN_S, _KNEE = 0.25, 3  # the opening that the stated limit is for; the test that sees a knee
-SIGMAS = 6.0
 _LEAST_REFERENCE_S = np.where(ORDERS, np.maximum(0.7 * OPENINGS_S, 0.25), 0.15)
 _ROUGH_WANDER = 4.0  # a second, times a tick's noise: a rough burn wanders the more
 _TAIL, _TAIL_S = 0.05, 0.25  # what may be left of a start once it seems settled, and its decay
@@ -176,7 +175,7 @@ class Steps:
         wander, is_calm = self.wander.allowed(self._reach)
         unsettled = TAIL_DOUBT * np.abs(weights @ tails @ self._filters.T)
         upset = np.outer(upset, self._reach)
-        limits = np.sqrt((SIGMAS * sds) ** 2 + wander**2 + upset**2 + unsettled**2)
+        limits = np.sqrt((NEVER_SDS * sds) ** 2 + wander**2 + upset**2 + unsettled**2)
         limits += ~is_calm * _ROUGH_WANDER * np.outer(OPENINGS_S, noise)
         limits[~ready] = limits[:, ~self.balance.is_seen] = np.inf
         self.limits = limits[OPENINGS_S >= SUDDEN_S].min(axis=0)
@@ -184,7 +183,7 @@ class Steps:
         # A line that bends back to where it was is no step.
         signs = np.sign(amplitudes)
         sizes = (signs * np.repeat(amplitudes[ORDERS == 0], 2, axis=0)).clip(0, np.abs(amplitudes))
-        excess = np.sqrt((sizes**2 - (PLAIN_SDS * sds) ** 2).clip(0))
+        excess = np.sqrt((sizes**2 - (OUTLIER_SDS * sds) ** 2).clip(0))
         counted_s = np.asarray(ready, float) * self._test_s * (_ATTESTED if attested else 1)
         self._staged.append(Lesson(t_s[-1], excess, counted_s, bend))
         self._learn(t_s[-1] - (0 if attested else SAME_FAULT_S))  # once it has stayed sound

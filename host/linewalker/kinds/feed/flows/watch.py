@@ -23,12 +23,13 @@ from linewalker.kinds.feed.flows.phases import (
     Phase,
 )
 from linewalker.kinds.feed.flows.rupture import judge_stop
-from linewalker.kinds.feed.flows.steps import SIGMAS, Steps
+from linewalker.kinds.feed.flows.steps import Steps
 from linewalker.kinds.feed.flows.tail import Tail
 from linewalker.kinds.feed.flows.valves import ValveCheck
 from linewalker.kinds.feed.flows.wander import SPANS_S, Wander
 from linewalker.kinds.feed.significance import DOUBT_S
 from linewalker.kinds.feed.site import AnyFeedSite
+from linewalker.signals.noise import NEVER_SDS
 
 _AIM_S, _POINT_AGE_S = 0.4, 1.0  # how often the model is renewed, and about how old a point
 _FIRST_S = 3.5  # of running, from which a start's tail and any cavitation are learned
@@ -223,7 +224,7 @@ class Watch:
             is_bled = gauge.has_fallen(row, level.point) and not self.circuit.knows_every_valve
             if not (is_bled or gauge.is_moving(np.array([row, level.point]))):
                 self._steps.aim(FlowModel(self.circuit, level.point), rows)
-                doubts = self._steps.channel_noise * SIGMAS / len(rows) ** 0.5
+                doubts = self._steps.channel_noise * NEVER_SDS / len(rows) ** 0.5
                 doubts[self.circuit.pressures] += max(gauge.doubt_pa(row), level.doubt_pa) / 4
                 allowed = _RUN_TO_RUN + 2 * level.spread
                 steps.append(self._steps.against(times, rows, allowed, doubts))

@@ -15,7 +15,6 @@ from linewalker.kinds.feed.design import FeedDesign
 from linewalker.kinds.feed.lumped import glr
 from linewalker.kinds.feed.lumped.fit import Fit, colours, first_guess, refine, stir_kg_s
 from linewalker.kinds.feed.lumped.observers import Disturbance, Observers
-from linewalker.kinds.feed.lumped.residual_noise import spread
 from linewalker.kinds.feed.lumped.spectrum import Spectrum
 from linewalker.kinds.feed.manifold import Manifold
 from linewalker.kinds.feed.operating_point import BASELINE_MARGIN, learned_noise
@@ -100,7 +99,7 @@ def design_lumped(
         made = Observers(manifold, disturbance, dt, scales)
         for name in filter(schemes.__contains__, _SCHEMES):
             _SCHEMES[name](made)
-        variance, colour = spread(made)
+        variance, colour = made.spread()
         scales = iter(np.sqrt(variance) / sprt.SIGMA)
     states = [made.leaks]
     while len(states) < _LONGEST_SETTLING:

@@ -171,3 +171,21 @@ class Observers(WaveProgram):
         inertia = (1 / k1[0] + 1 / k1[self._branches]) / self.dt
         wrong = np.maximum(_WRONG_INERTIA * inertia, _FALSE_STEP * impedance)
         self.add_jolts(self._noise_pa.min() / sprt.SIGMA / wrong)
+
+    def spread(self) -> tuple[Floats, Floats]:
+        """Each residual's healthy variance in counts², and its spectrum's peak over that."""
+        manifold, disturbance, system = self.manifold, self.disturbance, self.system
+        angles = system.angles(np.linalg.eigvals(self.phi).astype(complex))
+        response = system.response(angles, self.tested)
+        power = np.full(response.shape[2], 1 / 12)
+        power[self.inputs.index] += (disturbance.noise / self.inputs.unit) ** 2
+        power[[*self.moves.index, *self.demands.index]] = 0
+        # A carried remainder takes each rounding error back a sample later.
+        power = power * np.where(system.carried, 2 - 2 * np.cos(angles)[:, None], 1)
+        shifted = np.exp(1j * angles)[:, None, None] * np.eye(2 * manifold.n) - self.phi
+        rung = np.linalg.solve(shifted, (self.leaks * self.gusts)[None] + 0j)[:, : manifold.n]
+        stirred = response[:, :, self.pressures.index] / self.pressures.unit @ rung
+        spectrum = np.einsum("koi,ki->ko", np.abs(response) ** 2, power)
+        spectrum = (spectrum + (np.abs(stirred) ** 2).sum(axis=2)) * disturbance.excess
+        variance = np.trapezoid(spectrum, angles, axis=0) / np.pi
+        return variance, spectrum.max(axis=0) / variance
