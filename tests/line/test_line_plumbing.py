@@ -21,6 +21,7 @@ from peers import public_data
 from wave_lines import ImageLine, diagnosed
 
 TEN_O_CLOCK_S = 27 * HOUR + 50 * 60  # on the products line's second day
+MORNING_S = TEN_O_CLOCK_S - 2.5 * HOUR
 FLUID = {"phase": "liquid", "density": "850 kg/m3", "sound_speed": "1100 m/s"}
 
 
@@ -76,38 +77,74 @@ def test_one_percent_on_the_products_line(where, at_m):
     assert event.rate_kg_s == pytest.approx(3.6 * 840 / 3600, rel=0.15)
 
 
+@cache
+def after_a_night():
+    """The products line's first day, and the second until 07:30."""
+    site, rows = field("products-line", "healthy", 0, MORNING_S)
+    diagnosis = LineDiagnosis(site, 24 * HOUR)
+    diagnosis.feed(rows)
+    return pickle.dumps(diagnosis)
+
+
+@pytest.mark.parametrize(
+    ("log", "onset_s", "within_s"),
+    [("leak-upstream", TEN_O_CLOCK_S, 180), ("leak-slow", TEN_O_CLOCK_S - 2 * HOUR, 3 * HOUR)],
+)
+def test_a_night_shut_in_teaches_nothing_that_hides_the_next_days_leak(log, onset_s, within_s):
+    rows = field("products-line", log, 0, onset_s + within_s)[1]
+    (event,) = fed(pickle.loads(after_a_night()), rows.split(MORNING_S)[1]).events
+    assert event.kind == "leak" and event.start_s > onset_s
+
+
 def test_a_slack_hill_is_nothing_and_a_throttled_valve_is_a_blockage():
     assert products("slack") == []
     assert [(e.kind, e.where) for e in products("throttled")] == [("blockage", "downstream")]
 
 
 @cache
-def gas_tree(name):
-    site, rows = field("gas-tree", "healthy", 0, 8 * HOUR, filter=name)
-    diagnosis, (before, after) = LineDiagnosis(site, 3 * HOUR), rows.split(6 * HOUR)
+def gas_tree(name, start_h=6, baseline_h=3, end_h=8):
+    site, rows = field("gas-tree", "healthy", 0, end_h * HOUR, filter=name)
+    diagnosis, (before, after) = LineDiagnosis(site, baseline_h * HOUR), rows.split(start_h * HOUR)
     diagnosis.feed(before)
-    return pickle.dumps(diagnosis), [channel.name for channel in site.channels], after
+    return pickle.dumps(diagnosis), site, after
 
 
-@pytest.mark.parametrize("name", ["ekf", "ukf", "enkf"])
-def test_each_filter_leaves_the_gas_tree_alone(name):
-    stored, _, rows = gas_tree(name)
+@pytest.mark.parametrize("case", [("ekf", 33, 12, 48), ("ukf",), ("enkf",)], ids=str)
+def test_each_filter_leaves_the_gas_tree_alone(case):
+    stored, _, rows = gas_tree(*case)
     diagnosis = fed(pickle.loads(stored), rows)
     assert (diagnosis.events, diagnosis.restarts, diagnosis.cover().blind) == ([], 0, False)
+    # The record's line pack is that of its stated pipes, which noisy slopes would make seem less.
+    space, x = diagnosis.estimator.space, diagnosis.estimator.filter.x
+    assert len(case) == 1 or space.factor(x, space.capacity) == pytest.approx(1, abs=0.1)
 
 
 @pytest.mark.parametrize(
-    ("channel", "fault", "size"),
-    [("PT60", "bias", 4e4), ("PT75", "drift", -6e4), ("FT00", "bias", -1), ("FTC", "frozen", 0)],
-)
-def test_a_lying_sensor_of_the_gas_tree_is_named_and_is_no_leak(channel, fault, size):
-    stored, names, rows = gas_tree("ekf")
-    values = rows.values.copy()
-    column = values[:, names.index(channel)]
-    column += size * (np.linspace(0, 1, len(rows)) if fault == "drift" else 1)
+    ("channel", "fault", "size", "case"),
+    [
+        ("PT60", "bias", 4e4, ()), ("PT75", "drift", -6e4, ()), ("FT00", "bias", -1, ()),
+        ("FTC", "frozen", 0, ()), ("PTB", "drift", -7e4, (33, 12, 48)),
+        ("PT60", "frozen", 0, (33, 12, 48)),
+    ],
+)  # fmt: skip
+def test_a_lying_sensor_of_the_gas_tree_is_named_and_is_no_leak(channel, fault, size, case):
+    stored, site, rows = gas_tree("ekf", *case)
+    values = rows.values[:120].copy()
+    column = values[:, [c.name for c in site.channels].index(channel)]
+    column += size * (np.linspace(0, 1, len(values)) if fault == "drift" else 1)
     column[:] = column[0] if fault == "frozen" else column
-    events = fed(pickle.loads(stored), Block.of(rows.t_s, values)).events
+    events = fed(pickle.loads(stored), Block.of(rows.t_s[:120], values)).events
     assert [(event.channel, event.fault) for event in events] == [(channel, fault)]
+
+
+@pytest.mark.parametrize(("where", "late_s"), [("first", 0), ("lateral", 0), ("second", 3 * HOUR)])
+def test_four_percent_is_found_on_the_gas_tree_even_if_it_begins_as_a_burst(where, late_s):
+    stored, site, rows = gas_tree("ekf", 33, 12, 48)
+    rows, opened = rows[:60], Leak(LeakPlace(where, 8e3), 1.4, rows.t_s[0] - late_s, 1.0)
+    leaking = Block.of(rows.t_s, rows.values + line_leaks(site).change(rows, opened))
+    (event,) = fed(pickle.loads(stored), leaking).events
+    assert (event.kind, event.is_open) == ("leak", True)
+    assert late_s or event.where == where and event.rate_kg_s == pytest.approx(1.4, rel=0.3)
 
 
 @pytest.mark.parametrize(("link", "kg_s"), [("pump", 1), ("pump", 10), ("valve", 30)])
@@ -141,7 +178,7 @@ def test_a_gas_with_an_energy_equation_is_left_alone_as_its_inlet_warms_and_show
     kelvins = 285 + 0.3 * (rows.t_s > HOUR) + np.random.default_rng(0).normal(0, 0.1, len(rows))
     warm = parse_site(tables | {"channel": [*tables["channel"], inlet]})
     diagnosis = fed(LineDiagnosis(warm, HOUR), Block.of(rows.t_s, np.c_[rows.values, kelvins]))
-    assert diagnosis.grid.is_thermal
+    assert diagnosis.grid.has_thermometer
     assert [(e.kind, e.where, e.start_s > 2 * HOUR) for e in diagnosis.events] == [
         ("leak", "second", True)
     ]

@@ -107,6 +107,15 @@ def test_what_is_natural_is_no_fault():
         assert events(values) == []
 
 
+def test_a_noisy_channel_behind_a_dead_band_is_frozen_sooner_once_it_is_well_known():
+    values = healthy()
+    for row in range(1, len(values)):
+        is_held = abs(values[row, 0] - values[row - 1, 0]) < 2e3 or row > 3000
+        values[row, 0] = values[row - int(is_held), 0]
+    ((channel, fault, start_s, _),) = events(values)
+    assert (channel, fault) == ("p1", "frozen") and T_S[3000] < start_s < T_S[3400]
+
+
 def test_a_rounded_value_that_flickers_and_then_settles_is_not_frozen():
     values = healthy()
     values[:, 0] = np.round(values[:, 0] + np.where(T_S < 10_000, 5e4, 0), -5)

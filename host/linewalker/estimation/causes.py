@@ -4,11 +4,12 @@ A cause is one candidate, whose size is a sum of terms: steps and ramps from the
 a fault that opens slowly, holds and is mended is one cause, in one place.
 """
 
+import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
+from linewalker.base.compiling import njit
 from linewalker.base.samples import Floats
 from linewalker.estimation.filters import whitener
 from linewalker.estimation.glr import GlrBank
@@ -82,10 +83,13 @@ class Choice:
         self._bank, self._candidates, self._costs, self._C = bank, candidates, costs, bank.C
         self._steps_only, self._ranks = steps_only, bank.ages_s.argsort().argsort().repeat(2)
         self._extents, self._ages_s = bank.extents, np.repeat(bank.ages_s, 2)
-        self._is_ramp, self._all = np.arange(bank.terms) % 2, np.arange(len(candidates.first))
-        self._vague = np.where(self._is_ramp, _RAMP_SCALES, 1.0) ** -2
+        self._all = np.arange(len(candidates.first))
+        self._vague = np.where(np.arange(bank.terms) % 2, _RAMP_SCALES, 1.0) ** -2
         count = len(self._all)
-        self._singles = np.tile(self._all, bank.terms), np.arange(bank.terms).repeat(count)[:, None]
+        self._singles = (
+            np.tile(self._all, bank.terms),
+            np.arange(bank.terms).repeat(count).reshape(-1, 1),
+        )
         self._given([])
 
     def best(self, before: list[Cause]) -> list[Cause]:
@@ -112,58 +116,24 @@ class Choice:
         return earned
 
     def _fit(self, c: np.ndarray, terms: np.ndarray) -> tuple[Floats, Floats, Floats, Floats]:
-        """For candidates with rows of terms: the gains, the parts, the course and its precision."""
-        candidates, count = self._candidates, len(self._bank.states)
-        i, j = terms * count + candidates.first[c, None], terms * count + candidates.second[c, None]
-        b = candidates.shares[c, None] / self._extents[terms]
-        a = 1 / self._extents[terms] - b
-        d, U = a * self._d[i] + b * self._d[j], a * self._U[:, i] + b * self._U[:, j]
-        M: Any = sum(
-            u[:, :, None] * v[:, None] * self._C[k[:, :, None], m[:, None]]
-            for u, k in ((a, i), (b, j))
-            for v, m in ((a, i), (b, j))
+        """For candidates with rows of terms: the gains, parts, course and the size's variance."""
+        mixes = self._candidates.first[c], self._candidates.second[c], self._candidates.shares[c]
+        scales = self._candidates.scales[c]
+        earned, parts, variances = _regress(
+            self._C, self._U, self._d, *mixes, scales, terms, self._extents
         )
-        each = np.arange(terms.shape[1])
-        M[:, each, each] *= 1 + 1e-9
-        M[:, each, each] += self._vague[terms] / candidates.scales[c, None] ** 2
-        M -= np.einsum("knt,kns->nts", U, U)
-        parts = d / M[:, 0] if len(each) == 1 else np.linalg.solve(M, d[..., None])[..., 0]
-        ages = self._ages_s[terms]
-        then = np.column_stack([ages, 0 * c])[:, :, None]
-        grown = np.where(self._is_ramp[terms][:, None], 1 - then / (ages[:, None] + 1e-9), 1.0)
-        course = ((ages[:, None] >= then) * grown * parts[:, None]).sum(axis=2)
-        rows, now = np.arange(len(c)), course[:, -1]
-        peaks, first = course[rows, np.abs(course).argmax(axis=1)], terms[rows, ages.argmax(axis=1)]
-        costs = self._costs[(peaks < 0) * 1, first, c]
-        slight = _REVERSED * np.minimum(np.abs(peaks), _USUAL_SHARE * candidates.scales[c])
-        other = course * np.sign(peaks)[:, None] < -slight[:, None]
-        costs = np.where(
-            other.any(axis=1), self._costs[:, first, c].max(axis=0) + _TERM_COST, costs
+        costs, course = _price(
+            self._costs, self._steps_only, c, scales, terms, parts, self._ages_s, self._ranks
         )
-        costs += _SIZE_COST * np.log(
-            np.maximum(np.abs(now) / (_USUAL_SHARE * candidates.scales[c]), 1)
-        )
-        # Two like terms from neighbouring onsets are one, from a time between them.
-        ranks = (
-            self._ranks[terms]
-            + self._bank.terms * self._is_ramp[terms]
-            + 2 * self._bank.terms * (parts < 0)
-        )
-        pairs = (np.diff(np.sort(ranks), axis=1) == 1).sum(axis=1)
-        costs += _TERM_COST * (each[-1] - pairs) + _TIMING_COST * pairs
-        costs[
-            self._steps_only[(peaks < 0) * 1, c]
-            & (self._is_ramp[terms].any(axis=1) | (each[-1] > pairs.clip(max=1)))
-        ] = np.inf
-        return (d * parts).sum(axis=1) / 2 - costs, parts, course, M
+        return np.fmax(earned - costs, -np.inf), parts, course, variances
 
     def _single_gains(self) -> Floats:
         if self._gains is None:
-            self._gains = np.nan_to_num(self._fit(*self._singles)[0], nan=-np.inf, neginf=-np.inf)
+            self._gains = self._fit(*self._singles)[0]
         return self._gains
 
     def _best_of(self, c: np.ndarray, terms: np.ndarray) -> tuple[float, Shape]:
-        gains = np.nan_to_num(self._fit(c, terms)[0], nan=-np.inf, neginf=-np.inf)
+        gains = self._fit(c, terms)[0]
         best = int(gains.argmax())
         ordered = sorted(terms[best].tolist(), key=lambda term: (-self._ages_s[term], term))
         return float(gains[best]), (int(c[best]), tuple(ordered))
@@ -243,9 +213,82 @@ class Choice:
 
     def _described(self, shape: Shape) -> Cause:
         c, terms = shape
-        gains, parts, course, M = self._fit(self._all, np.tile(terms, (len(self._all), 1)))
+        gains, parts, course, variances = self._fit(self._all, np.tile(terms, (len(self._all), 1)))
         peaks = course[self._all, np.abs(course).argmax(axis=1)]
         singles = self._single_gains().reshape(self._bank.terms, -1).max(axis=0)
         gains = np.where(self._all == c, gains, np.fmax(gains, singles))
-        sd = float(np.sqrt(abs(np.linalg.inv(M[c]).sum())))
-        return Cause(c, terms, parts[c], course[c], sd, gains, peaks)
+        return Cause(c, terms, parts[c], course[c], math.sqrt(abs(variances[c])), gains, peaks)
+
+
+@njit(cache=True, error_model="numpy")
+def _regress(
+    C: Floats, U: Floats, d: Floats, first: np.ndarray, second: np.ndarray, shares: Floats,
+    scales: Floats, terms: np.ndarray, extents: Floats,
+) -> tuple[Floats, Floats, Floats]:  # fmt: skip
+    """By row of terms: the log likelihood earned, each term's part, and their sum's variance.
+
+    The normal equations are (C - U'U) parts = d, for mixes of each term's two columns.
+    """
+    rows, size = terms.shape
+    earned, parts, variances = np.zeros(rows), np.zeros((rows, size)), np.zeros(rows)
+    M, count = np.zeros((size, size + 2)), len(d) // len(extents)
+    for n in range(rows):
+        a, b = 1 - shares[n], shares[n]
+        for t in range(size):
+            i, j = terms[n, t] * count + first[n], terms[n, t] * count + second[n]
+            for s in range(t, size):
+                k, m = terms[n, s] * count + first[n], terms[n, s] * count + second[n]
+                total = a * (a * C[i, k] + b * C[i, m]) + b * (a * C[j, k] + b * C[j, m])
+                total *= 1 + 1e-9 * (s == t)
+                for u in U:
+                    total -= (a * u[i] + b * u[j]) * (a * u[k] + b * u[m])
+                M[t, s] = total / (extents[terms[n, t]] * extents[terms[n, s]])
+            M[t, t] += (scales[n] * (_RAMP_SCALES if terms[n, t] % 2 else 1.0)) ** -2
+            M[t, size], M[t, size + 1] = (a * d[i] + b * d[j]) / extents[terms[n, t]], 1.0
+        for t in range(size):  # Gauss's elimination, in the upper triangle
+            for s in range(t + 1, size):
+                for k in range(s, size + 2):
+                    M[s, k] -= M[t, s] / M[t, t] * M[t, k]
+            earned[n] += M[t, size] ** 2 / M[t, t] / 2
+            variances[n] += M[t, size + 1] ** 2 / M[t, t]
+        for t in range(size - 1, -1, -1):
+            for s in range(t + 1, size):
+                M[t, size] -= M[t, s] * parts[n, s]
+            parts[n, t] = M[t, size] / M[t, t]
+    return earned, parts, variances
+
+
+@njit(cache=True, error_model="numpy")
+def _price(
+    costs: Floats, steps_only: np.ndarray, candidates: np.ndarray, scales: Floats,
+    terms: np.ndarray, parts: Floats, ages_s: Floats, ranks: np.ndarray,
+) -> tuple[Floats, Floats]:  # fmt: skip
+    """By row of terms: the cost, and the course."""
+    rows, size = terms.shape
+    prices, course = np.zeros(rows), np.zeros((rows, size + 1))
+    for n in range(rows):
+        c, first, usual = candidates[n], terms[n, 0], _USUAL_SHARE * scales[n]
+        highest, lowest, pairs, ramps = 0.0, 0.0, 0, 0
+        for s in range(size + 1):
+            then_s = ages_s[terms[n, s]] if s < size else 0.0
+            for t in range(size):
+                age_s = ages_s[terms[n, t]]
+                grown = 1 - then_s / (age_s + 1e-9) if terms[n, t] % 2 else 1.0
+                course[n, s] += (age_s >= then_s) * grown * parts[n, t]
+            highest, lowest = max(highest, course[n, s]), min(lowest, course[n, s])
+        for t in range(size):
+            term = terms[n, t]
+            first, ramps = term if ages_s[term] > ages_s[first] else first, ramps + term % 2
+            # Two like terms from neighbouring onsets are one, from a time between them.
+            for s in range(size):
+                is_like = term % 2 == terms[n, s] % 2 and parts[n, t] * parts[n, s] > 0
+                pairs += is_like and ranks[terms[n, s]] == ranks[term] + 1
+        sign = int(-lowest > highest)
+        prices[n] = costs[sign, first, c]
+        if min(highest, -lowest) > _REVERSED * min(max(highest, -lowest), usual):
+            prices[n] = max(costs[0, first, c], costs[1, first, c]) + _TERM_COST
+        prices[n] += _SIZE_COST * math.log(max(abs(course[n, size]) / usual, 1.0))
+        prices[n] += _TERM_COST * (size - 1 - pairs) + _TIMING_COST * pairs
+        if steps_only[sign, c] and (ramps or size - 1 > min(pairs, 1)):
+            prices[n] = np.inf
+    return prices, course

@@ -18,23 +18,24 @@ _BEND_VARIANCE = 6.0  # of a second difference of white noise
 _LEAST_NOISE = 2e-5  # of a sensor's size
 _DITHERED, _COARSE = 0.3, 0.7  # shares of repeats: noise hides a sensor's steps; and it does not
 _UNSEEN_BAND, _WIDEST_BAND = 0.005, 0.02  # of its size, before and after it has been seen to step
-_FROZEN_HOLDS, _FROZEN_TICKS = 25, 8  # so many times the usual hold, and so long, is no chance
-_FEW_STEPS = 3.0  # that show a dead band
-_ODD_HOLDS = 3.0  # times the longest hold so far
+_FROZEN_TICKS = 8  # a longer hold is not learned from
+_STILL_NATS = 8.0  # for each time that a hold outlasts the longest so far
+_FEW_STEPS, _BAND_PACE = 3.0, 0.3  # that show a dead band; and its relative change at each
 _CALMING = 0.6  # of a bend, that is left after a tick
 
 _KNOWN = np.dtype([(name, float) for name in (
     "size", "least", "stated_band", "usual", "lately", "repeats", "step", "seen", "level", "y1",
-    "y2", "y3", "recent", "bend", "held", "held_samples", "longest", "steps", "quiet", "still",
-    "square1", "square2", "wild", "kept", "centre", "spread", "earlier",
+    "y2", "y3", "recent", "bend", "held", "stillness", "longest", "steps", "quiet", "still",
+    "square1", "square2", "wild", "kept", "centre", "spread", "earlier", "quartile",
 )])  # fmt: skip
 # `value` is without spikes and `level` without noise. `rate` is the level's change in a tick, and
 # `moved` what the square of its recent change has grown by. `noise` and `spike` are variances.
 # `held` counts the ticks for which it has not changed, and `step` is its last change.
+# `stillness` is the log of the odds against a live sensor's holding so long.
 # `roughening` is its noise over that of some ticks ago, and `usual` its noise in the long run.
 SEEN = np.dtype([(name, float) for name in (
-    "value", "level", "rate", "moved", "noise", "spike", "band", "held", "step", "bend", "frozen",
-    "salience", "still", "spread", "roughening", "usual",
+    "value", "level", "rate", "moved", "noise", "spike", "band", "held", "step", "bend",
+    "stillness", "salience", "still", "spread", "roughening", "usual",
 )])  # fmt: skip
 
 
@@ -80,6 +81,7 @@ def _condition(ticks: Floats, following: Floats, memory: np.ndarray, seen: np.nd
             if math.isnan(value):
                 out.value, out.level, out.still = value, m.level, np.inf
                 out.noise = out.usual = m.usual
+                out.held, out.stillness = m.held, m.stillness  # as a frozen one is soon left out
                 continue
             if math.isnan(m.level):
                 m.centre = m.level = m.y1 = m.y2 = m.y3 = value
@@ -94,7 +96,11 @@ def _learn_band(m: np.record, tick: Floats, out: np.record) -> None:
     m.seen, is_held = min(m.seen + 1, _MEMORY_TICKS), tick[MEAN] == m.y1
     if not is_held and m.y1:
         m.longest = max(m.longest, m.held)
-    m.held, m.held_samples = (m.held + 1) * is_held, (m.held_samples + tick[COUNT]) * is_held
+        # A band that is applied between rows leaves steps of any size, but most exceed it.
+        if m.held and tick[STEP] < np.inf:
+            m.quartile *= math.exp(_BAND_PACE * (0.25 - (tick[STEP] < m.quartile)))
+            m.quartile = max(m.quartile, min(m.step, tick[STEP]))
+    out.held = m.held = (m.held + 1) * is_held
     # A long hold may be a freeze, or a meter at rest, so it is not learned from.
     if tick[COUNT] and m.held < _FROZEN_TICKS:
         m.repeats += (tick[REPEATS] / tick[COUNT] - m.repeats) / m.seen
@@ -102,10 +108,15 @@ def _learn_band(m: np.record, tick: Floats, out: np.record) -> None:
     m.step, m.steps = min(m.step, tick[STEP]), m.steps + (tick[STEP] < np.inf)
     widest = (_WIDEST_BAND if m.steps >= _FEW_STEPS else _UNSEEN_BAND) * m.size
     coarseness = min(max((m.repeats - _DITHERED) / (_COARSE - _DITHERED), 0.0), 1.0)
-    out.band = coarseness * min(m.step, widest) if math.isnan(m.stated_band) else m.stated_band
-    is_long = m.held_samples * (1 - m.repeats) > _FROZEN_HOLDS and m.held > _FROZEN_TICKS
-    is_odd = m.held > _ODD_HOLDS * m.longest or m.repeats < (_DITHERED + _COARSE) / 2
-    out.held, out.frozen = m.held, is_long and is_odd and m.y1 != 0
+    # A dead band does not show while a reading moves fast, but it does as soon as that holds.
+    coarseness = max(coarseness, m.held > 1)
+    band = coarseness * min(max(m.step, m.quartile), widest)
+    out.band = band if math.isnan(m.stated_band) else m.stated_band
+    # Noise that spans few steps repeats by chance.
+    chance = max(m.repeats, min(m.step, widest) / (_SIGNIFICANT * math.sqrt(m.usual)), 1 / m.seen)
+    nats = min(-math.log(min(chance, 1.0)) * tick[COUNT], _STILL_NATS / max(m.longest, 2))
+    m.stillness = (m.stillness + nats) * (is_held and m.y1 != 0)
+    out.stillness = m.stillness * (m.held > 1)
 
 
 @njit(inline="always")
@@ -114,7 +125,9 @@ def _learn_noise(m: np.record, value: float, after: float, out: np.record) -> No
     least = m.least + out.band**2 / 60
     second, fourth = value - 2 * m.y1 + m.y2, after - 4 * (value + m.y2) + 6 * m.y1 + m.y3
     square = min(second**2 / _BEND_VARIANCE, fourth**2 / 70)
-    if m.held < 2 or out.band:
+    if not value:  # a meter at rest reads zero, whatever its noise
+        m.lately = m.usual
+    elif m.held < 2 or out.band:
         m.lately = max(m.lately, least)
         m.lately += (min(square, _CLIP**2 * m.lately) / _CLIP_LOSS - m.lately) / _LATELY_TICKS
         m.quiet = (m.quiet + 1) * (square < m.lately / _PLAINLY**4)

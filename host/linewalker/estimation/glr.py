@@ -18,7 +18,7 @@ from linewalker.base.compiling import njit
 from linewalker.base.samples import Floats
 from linewalker.estimation.filters import Gain, Jacobian
 
-ONSETS = 10  # each has two terms: a step and then a ramp
+ONSETS = 12  # each has two terms: a step and then a ramp
 OLDEST_TICKS = 8192
 _PENDING_TICKS = 64  # of signatures that are added to C in one product
 _SAMPLES_AN_OCTAVE = 8  # of age, in a look ahead

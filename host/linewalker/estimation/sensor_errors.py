@@ -22,6 +22,7 @@ _LAG_TICKS = 32  # for which a lag lasts
 _UNREPEATED = 0.1  # of the accuracy: the part of a move that no curve accounts for
 _WANDER_ACCURACIES, _WANDER_S = (0.03, 0.08), 1200.0  # a transmitter's, and a meter's
 _BAND_SD = 0.3  # of a step, as for an even spread over it
+_HYSTERESIS = 0.5  # of a dead band
 _MOST_SQUARE, _LEAST_PACE, _MOST_PACE = 9.0, 0.02, 0.3
 _LEAST_LEVEL, _MOST_LEVEL = 0.05, 1e5  # of a variance, over its default
 
@@ -64,6 +65,7 @@ class Instruments:
     tolerances: Floats  # an error of less is never held against it
     lags_s: Floats
     has_gain: np.ndarray
+    move_together: np.ndarray
     jitter: float  # the share of a tick by which a reading's time varies
     are_many: bool
 
@@ -82,12 +84,16 @@ class SensorErrors:
             len(self._curved), 1.0, _CURVE_ACCURACIES * accuracies[self._curved]
         )
         self.lags = layout.block(len(own), 1.0, instruments.lags_s[own])
+        # Behind their dead bands, all that rise together read low, and all that fall read high.
+        self._banded = own[instruments.move_together[own]]
+        self.hysteresis = layout.block(1, 1.0, _HYSTERESIS)
         wander = (accuracies * np.take(_WANDER_ACCURACIES, gained * 1))[own]
         self._usual_wander = (wander * sizes[own]) ** 2
         self.wander = layout.block(len(own), sizes[own], wander)
         self.flutter = layout.block(len(own), sizes[own], wander)
-        rows = np.concatenate([self._gained, self._curved, own])
-        self.varying = rows, np.arange(self.gains.start, self.lags.stop)  # where H follows the data
+        rows = np.concatenate([self._gained, self._curved, own, self._banded])
+        columns = np.minimum(self.gains.start + np.arange(len(rows)), self.hysteresis.start)
+        self.varying = rows, columns  # where H follows the data
 
     def readings(self, truth: Floats) -> Floats:
         """H, from the rows that give the true values, but for its `varying` entries."""
@@ -96,13 +102,12 @@ class SensorErrors:
             np.fill_diagonal(H[:, block], 1)
         return H
 
-    def entries(self, levels: Floats, rates: Floats) -> Floats:
+    def entries(self, levels: Floats, rates: Floats, bands: Floats) -> Floats:
         """The `varying` entries of H, a row a tick. The rates are for a second."""
         levels = np.nan_to_num(levels)
         curves = 2 * levels * (1 - abs(levels) / self.instruments.sizes)
-        return np.hstack(
-            [levels[:, self._gained], curves[:, self._curved], -rates[:, self.detailed]]
-        )
+        gains, lags = levels[:, self._gained], -rates[:, self.detailed]
+        return np.hstack([gains, curves[:, self._curved], lags, bands[:, self._banded]])
 
     def white(self, seen: np.recarray, dt_s: Floats) -> Floats:
         """The variance that no state accounts for."""
@@ -123,6 +128,7 @@ class SensorErrors:
         noise.fixed[:, self.offsets] += unrepeated**2 * seen.moved
         if self.instruments.are_many:
             return
+        noise.fade(self.hysteresis, np.exp(-dt_s / _WANDER_S), _HYSTERESIS**2)
         noise.fade(self.wander, np.exp(-dt_s / _WANDER_S), learned=self._usual_wander)
         lags = self.instruments.lags_s**2 + (self.instruments.jitter * dt_s) ** 2
         noise.fade(self.lags, math.exp(-1 / _LAG_TICKS), lags)

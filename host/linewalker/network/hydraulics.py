@@ -9,7 +9,7 @@ from linewalker_core.pipes import darcy_friction
 
 GRAVITY = 9.80665
 GAS_VISCOSITY_PA_S = 1.2e-5
-_USUAL_DARCY = 0.02
+_USUAL_DARCY, _GAS_PIPE_ROUGHNESS_M = 0.02, 2e-5
 _WATER_KG_M3, _LIQUID_M_S, _GAS_M_S = 1000.0, 1200.0, 380.0
 _WATERY_KG_M3, _WATER_EXPANSION_K = 980.0, 2e-4  # a denser liquid is taken to be mostly water
 _OIL_EXPANSION = 614.0  # over the density squared (API MPMS 11.1)
@@ -23,7 +23,9 @@ def darcy(link: Link, flow_kg_s: float) -> float:
     if link.friction or not (viscosity and flow_kg_s):
         return link.friction or _USUAL_DARCY
     reynolds = abs(flow_kg_s) * link.diameter_m / (link.area_m2 * viscosity)
-    return darcy_friction(reynolds, (link.roughness_m or 0.0) / link.diameter_m)
+    usual_m = _GAS_PIPE_ROUGHNESS_M * link.fluid.is_gas
+    roughness_m = usual_m if link.roughness_m is None else link.roughness_m
+    return darcy_friction(reynolds, roughness_m / link.diameter_m)
 
 
 def pipe_resistance(link: Link, flow_kg_s: float, density: float = 1.0) -> float:

@@ -30,6 +30,7 @@ from linewalker.network.hydraulics import (
 )
 
 LEAST_GAUGE_PA = 1e4
+MOST_WALL = 0.8  # as of a thick pipe
 _CREEPING = 0.02  # of the usual flow, below which friction is linear
 _SHARED = 1 / 6  # of a half's packing, that the other end feels: Numerov's, for waves of true speed
 _REAL_POWER = 4  # of 1/T, as which a gas's excess of density over an ideal one's falls
@@ -47,6 +48,7 @@ class Pipes:
     A point has the state (p, q, T) after the step, the same before it, and then the drivers, which
     are the slices named here. `friction`, `capacity` and `cooling` are logarithms of factors,
     `exponent` adds to n, and `wall` is the share of a change of T that the pipe's wall takes up.
+    `idle` is the share of the heat of packing that does not show: 1 if it is isothermal.
     """
 
     def __init__(
@@ -55,21 +57,27 @@ class Pipes:
     ) -> None:  # fmt: skip
         n, m, thermal = int(ends.max()) + 1, len(links), heat_transfer is not None
         self.count = n + m + n * thermal
-        sizes = [n, m, n * thermal, self.count, m, 1, m, m, n, n, *[int(thermal)] * 3]
+        sizes = [n, m, n * thermal, self.count, m, 1, m, m, n, n, *[int(thermal)] * 4]
         edges = np.cumsum([0, *sizes]).tolist()
         (
             self.p, self.q, self.t, _, self.friction, self.exponent, self.capacity, self.head,
-            self.supply, self.leak, self.cooling, self.ground, self.wall,
+            self.supply, self.leak, self.cooling, self.ground, self.idle, self.wall,
         ) = map(slice, edges, edges[1:])  # fmt: skip
         scales = [pressure, flow, ground_k]
-        self.scales = np.repeat([*scales, 1, 1, 1, 1, pressure, flow, flow, 1, ground_k, 1], sizes)
+        self.scales = np.repeat(
+            [*scales, 1, 1, 1, 1, pressure, flow, flow, 1, ground_k, 1, 1], sizes
+        )
         self.scales[self.count : 2 * self.count] = self.scales[: self.count]
         (a, b), i, one = ends.T, np.arange(m), np.zeros(m, int)
         state = [a, b, n + i, *[n + m + a, n + m + b] * thermal]
         before = [self.count + index for index in state]
-        at = [i, i, one, i, a, b, a, b, one, one, one]
+        at = [i, i, one, i, a, b, a, b, one, one, one, one]
         blocks = [self.friction, self.capacity, self.exponent, self.head, self.supply, self.supply]
-        blocks += [self.leak, self.leak, *[self.cooling, self.ground, self.wall] * thermal]
+        blocks += [
+            self.leak,
+            self.leak,
+            *[self.cooling, self.ground, self.idle, self.wall] * thermal,
+        ]
         drivers = [block.start + index for block, index in zip(blocks, at, strict=False)]
         order = [*state[:3], *before[:3], *drivers[:8], *state[3:], *before[3:], *drivers[8:]]
         self._arguments, self._rows = np.column_stack(order), np.column_stack(state)
@@ -132,7 +140,7 @@ class Pipes:
 def _pipe(s: np.record, v: Floats, dt_s: float, theta: float) -> tuple[float, ...]:
     """Its part of the imbalances of mass at its ends, of momentum, and of energy at its ends."""
     pa, pb, q, pa0, pb0, q0, friction, capacity, exponent, head = v[:10]
-    supply_a, supply_b, leak_a, leak_b, ta, tb, ta0, tb0, cooling, ground, wall = v[10:]
+    supply_a, supply_b, leak_a, leak_b, ta, tb, ta0, tb0, cooling, ground, idle, wall = v[10:]
     a, b, flow = pa0 + theta * (pa - pa0), pb0 + theta * (pb - pb0), q0 + theta * (q - q0)
     at_a, at_b, p = ta0 + theta * (ta - ta0), tb0 + theta * (tb - tb0), (a + b) / 2
     warm = 1 / (1 + s.expansion * (at_a + at_b) / 2)
@@ -142,9 +150,14 @@ def _pipe(s: np.record, v: Floats, dt_s: float, theta: float) -> tuple[float, ..
     swelling = adiabatic = heat_a = heat_b = energy_a = energy_b = 0.0
     if s.kelvin:
         beta = s.expansion * warm * (1 + (s.power - 1) * rho2 * p * p / rho)
-        work, kept = beta * (s.kelvin + (at_a + at_b) / 2), 1 - min(max(wall, -0.5), 0.95)
+        work, kept = (
+            beta * (s.kelvin + (at_a + at_b) / 2),
+            1 - min(max(wall, -0.5), (1 + MOST_WALL) / 2),
+        )
         cp, loss = s.cv + work * beta / (rho1 + 2 * rho2 * p), s.wall * math.exp(cooling) / 2
-        swelling, adiabatic = kept * beta / cp, work * beta / cp
+        held = s.cv + kept * (cp - s.cv)  # the heat capacity with the wall's, times what is kept
+        worked = kept * work * (1 - idle)
+        swelling, adiabatic = kept * beta / held, worked * beta / held
         # A flowing pipe's heat is all held at its downstream end, so that none arrives at once.
         onward = flow / math.hypot(flow, 2 * loss / cp + _CREEPING * s.flow)
         lost_a, lost_b = loss * (at_a - ground), loss * (at_b - ground)
@@ -155,8 +168,8 @@ def _pipe(s: np.record, v: Floats, dt_s: float, theta: float) -> tuple[float, ..
         own_a, own_b = 1 - max(feeds, 0) * (s.share_a == 1), 1 + min(feeds, 0) * (s.share_b == 1)
         heat_a = own_a * (min(flow, 0) * carried - lost_a + passed)
         heat_b = own_b * (max(flow, 0) * carried - lost_b - passed)
-        energy_a = (1 - onward) * (rho * cp * (ta - ta0) - own_a * kept * work * (pa - pa0))
-        energy_b = (1 + onward) * (rho * cp * (tb - tb0) - own_b * kept * work * (pb - pb0))
+        energy_a = (1 - onward) * (rho * held * (ta - ta0) - own_a * worked * (pa - pa0))
+        energy_b = (1 + onward) * (rho * held * (tb - tb0) - own_b * worked * (pb - pb0))
         energy_a = s.volume / (2 * dt_s) * energy_a - kept * heat_a
         energy_b = s.volume / (2 * dt_s) * energy_b - kept * heat_b
 
@@ -183,7 +196,7 @@ def _linearised(
     pipes: np.ndarray, arguments: np.ndarray, rows: np.ndarray, point: Floats, scales: Floats,
     dt_s: float, theta: float,
 ) -> tuple[Floats, Floats]:  # fmt: skip
-    out, J, v = np.zeros(rows.max() + 1), np.zeros((rows.max() + 1, len(point))), np.zeros(21)
+    out, J, v = np.zeros(rows.max() + 1), np.zeros((rows.max() + 1, len(point))), np.zeros(22)
     for i in range(len(pipes)):
         for k, index in enumerate(arguments[i]):
             v[k] = point[index]
@@ -204,7 +217,7 @@ def _imbalances(
     pipes: np.ndarray, arguments: np.ndarray, rows: np.ndarray, points: Floats, count: int,
     dt_s: float, theta: float,
 ) -> Floats:  # fmt: skip
-    out, v = np.zeros((len(points), count)), np.zeros(21)
+    out, v = np.zeros((len(points), count)), np.zeros(22)
     for c in range(len(points)):
         for i in range(len(pipes)):
             for k, index in enumerate(arguments[i]):

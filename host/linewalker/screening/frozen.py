@@ -16,7 +16,7 @@ from linewalker.site.channel import Channel, Scale
 # The longest believable hold, in rows, of a channel that...
 FEWEST_HELD = 30  # is noisy and finely resolved; no shorter hold or silence is ever a fault
 _STATED_NOISE = 300  # has never moved, though the site gives it noise
-_ROUNDED = 600  # is noisy, but often repeats
+_ROUNDED = 600  # is noisy, but often repeats, until it has stepped so many times
 _UNMOVED = 2000  # has never moved
 _SMOOTH = 3600  # moves smoothly, as a historian's interpolated values do
 TIMES_LONGEST = 10  # and never less than this many times its longest hold so far
@@ -132,7 +132,8 @@ class FrozenCheck:
     def _limit(self, level: float) -> float:
         past = self._past
         if past.noisy:
-            limit = FEWEST_HELD if past.finely_resolved else _ROUNDED
+            is_known = past.finely_resolved or past.steps > _ROUNDED
+            limit = FEWEST_HELD if is_known else _ROUNDED
         elif self._measures == "demand" or self._is_round(level):
             return math.inf  # a set point, or all that coarse rounding shows
         elif past.steps:

@@ -79,12 +79,12 @@ def _shares(estimator: Estimator, limits: DetectionLimits) -> dict[str, float]:
     brief = noise + np.bincount(errors.detailed, of_states[errors.flutter], count)
     variances = {
         NOISE: brief @ (1 - coarse),
-        ROUNDING: brief @ coarse,
+        ROUNDING: brief @ coarse + variance(errors.hysteresis),
         LAG: variance(errors.lags) + (of_readings * R)[:count].sum() - noise.sum(),
         ACCURACY: variance(errors.gains, errors.curves),
         DRIFT: variance(errors.offsets, errors.wander),
         TEMPERATURE: variance(space.packing, space.t, space.heat),
-        PACK: variance(space.capacity),
+        PACK: variance(space.capacity, space.mispacked),
         FRICTION: variance(space.friction, space.exponent, space.heads),
     }
     shares = {term: min(float(value / total), 1.0) for term, value in variances.items()}

@@ -15,7 +15,7 @@ LEAK_COST, _SENSOR_COST, _FRICTION_COST = 13.0, 16.0, 18.0
 KNOWN_COST, _FROZEN_COST = 9.0, 6.0  # for more of a known fault; for a reading that has stopped
 _RAMP_COST, _UNLIKELY = 1.5, 8.0  # more, for a ramp and for what seldom happens
 DOUBT = 0.25  # of a leak's gain, that is conceded to a sensor which there is reason to suspect
-DAYLIKE_S = 5400.0  # a cause that takes longer to show may be the day's heat, or a compressor's
+DAYLIKE_S = 5400.0  # a cause that takes longer to show may be the day's heat
 _UNDOING = 0.6  # of a meter's error; a loss of more than this is that error's end
 _PLAIN_SDS = 7.0  # of a sensor's noise: an error so large shows in its own reading
 
@@ -93,11 +93,10 @@ class Costs:
 
     def nats(self) -> Floats:
         estimator, h, nats = self._estimator, self._estimator.hypotheses, self._nats.copy()
-        for sensor in np.flatnonzero(estimator.seen.frozen).tolist():
-            nats[..., h.of_sensor(sensor)] = _FROZEN_COST
-        is_slow = (estimator.bank.ages_s > DAYLIKE_S).repeat(2)
-        doubts = self._doubts + _UNLIKELY / 2 * estimator.is_cooling * is_slow
-        nats[0] += np.outer(doubts, h.is_leak)
+        for sensor in np.flatnonzero(estimator.seen.stillness).tolist():
+            own = nats[..., h.of_sensor(sensor)]
+            own[:] = (own - estimator.seen.stillness[sensor]).clip(_FROZEN_COST)
+        nats[0] += np.outer(self._doubts, h.is_leak)
         nats[:, 1::2] += _RAMP_COST
         return nats * estimator.caution()
 

@@ -12,25 +12,22 @@ from linewalker.estimation.filters import Gain, Jacobian, make_filter
 from linewalker.estimation.glr import ONSETS, GlrBank
 from linewalker.estimation.sensor_errors import FLUTTER_TICKS, Levels
 from linewalker.estimation.state import indices
+from linewalker.estimation.steadied import SteadiedSlopes
 from linewalker.kinds.line.model.heat import HeatNoise
 from linewalker.kinds.line.model.hypotheses import Hypotheses
 from linewalker.kinds.line.model.inputs import GAP_TICKS, STIRRED, Inputs
 from linewalker.kinds.line.model.slack import Slack
 from linewalker.kinds.line.model.space import Space
 from linewalker.kinds.line.model.start import first_estimate
+from linewalker.network.transient import MOST_WALL
 
 THRESHOLD_SDS = 5.2  # at which a fault earns its cost
 _LINEAR_MOVE, _ITERATIONS = 0.01, 5  # of the flow: the step is linearised again past it
-_CREEP = 0.005  # of the flow, which may be no more than the meters' errors
-_JITTER = 4.0  # of a meter's noise
-_NEW_DRAG = 0.1  # the relative change past which the slopes by friction are found anew
 _STRAY = 0.06  # of each scale, past which kept slopes are found anew
 _MISFIT_TICKS, _USUAL_MISFIT = 8, 2.0  # the innovations' mean square, past which noise is widened
 _FLOWING = 0.2  # of the usual flow, below which friction is not tested
 _SLOW_S = 2400.0  # from which a test shows drift, and the turn of the day
 _NARROWEST_DAY, _WIDEST_DAY = 0.01, 36.0  # times the usual variance
-_HEAT_SHOWN = 0.15  # of the warming terms, from which a gas is seen to be heated
-_MOVED_LATELY = 1e-8  # a second, of `Inputs.warmer`: a gas's inlet has moved by 3 %
 _WAVE_ERROR = 0.15  # of a flow's change in a tick
 _DAILY_TICKS, _YOUNG_TICKS = 16, 64
 _DENSE_ONSETS = 7  # as the bank's cost grows with the square of its sensors and onsets
@@ -64,8 +61,9 @@ class Estimator:
         self._onsets = _DENSE_ONSETS if grid.is_dense else ONSETS
         self.ticks, self._factors = 0, np.ones((self._onsets, len(space.layout)))  # as each began
         self.normal_losses: Floats = np.zeros(len(grid.junctions))  # that began in the baseline
-        self.heat = HeatNoise(space)
-        self.strayed_kg_s = 0.0  # the greatest gain of fluid that the meters' errors have shown
+        self.heat = HeatNoise(space, self.levels)
+        self.strayed_kg_s = 0.0  # the greatest gain that the meters' errors show on a calm line
+        self._stirred_tick = 0
         self._gained = np.zeros(len(space.layout))
         for j in grid.leak_like.keys() & space.errors.detailed.tolist():
             for block in (space.errors.flutter, space.errors.wander):
@@ -73,13 +71,15 @@ class Estimator:
         self._middle = int(grid.apart_m.max(axis=1).argmin())
         self._free_slopes = np.eye(len(space.layout))[:, space.free].copy()
         self._per_stray = (_STRAY * space.pipes.scales) ** -2
+        pipes = space.pipes
+        self._by_packing = np.r_[pipes.capacity, pipes.idle, pipes.wall] - pipes.count
         self.start(*first_estimate(space, levels))
 
     def start(self, x: Floats, P: Floats) -> None:
         self.filter = make_filter(self._filter_name, x, P)
         self.typical: Update | None = None
         self.bank = GlrBank(self.hypotheses.states, len(x), len(self.H), self._onsets)
-        self._drags: Floats = np.zeros(1)
+        self._packing = SteadiedSlopes()
         self._about, self._about_s = 0 * self._per_stray, 0.0
         self.began = np.zeros((self._onsets, len(self.space.grid.columns) + 1))
         self.stirred, self.misfit = np.zeros(self._onsets, bool), 1.0
@@ -103,11 +103,6 @@ class Estimator:
     @property
     def unrest(self) -> float:
         return self.inputs.unrest[self.row]
-
-    @property
-    def is_cooling(self) -> bool:
-        """Whether a compressor has lately changed a gas's heat, which the model only guesses at."""
-        return self.inputs.warmer[self.row] > _MOVED_LATELY * self.tick_s
 
     def caution(self, ticks_ahead: Any = 0) -> Any:
         """The factor on a cause's cost, while too little is known of how the instruments wander."""
@@ -135,14 +130,13 @@ class Estimator:
         self.variances = inputs.process.fixed[k] + self.levels.factors * inputs.process.learned[k]
         if dt_s < space.transit_s:  # the scheme damps and delays the waves that it follows
             self.variances[space.q] += (_WAVE_ERROR * (self.filter.x - before)[space.q]) ** 2
-        if space.grid.is_thermal:
-            self.heat.add(self.variances, before, self.filter.x - before, self.seen, dt_s)
-        if inputs.warmer[k]:
-            shown = -self.filter.x[space.warming].sum() / _HEAT_SHOWN - 1
-            self.variances[space.friction] += inputs.warmer[k] * min(max(shown, 0.0), 1.0)
+        if space.is_gas:
+            self.heat.add(self.variances, before, self.filter.x - before, inputs.moves[k], dt_s)
         Q.flat[:: len(Q) + 1] += self.variances
         self.filter.widen(Q)
         gain = self.filter.update(inputs.y[k], H, self.R)
+        if space.is_gas and (excess := self.filter.x[space.heat.stop - 1] - MOST_WALL) > 0:
+            self.filter.shift(-excess * (np.arange(len(Q)) == space.heat.stop - 1))
         if (
             inputs.is_typical[k]
             or not self.typical
@@ -177,7 +171,7 @@ class Estimator:
         if not math.isfinite(square := self._white.dot(self._white) / freedom):
             raise ArithmeticError("the estimate is not finite")
         self.misfit += (min(square, 100) * self._widening - self.misfit) / _MISFIT_TICKS
-        if self.ticks > _YOUNG_TICKS / 2:
+        if self.ticks > self._stirred_tick + _YOUNG_TICKS / 2:
             faded = self.strayed_kg_s * (1 - 1 / self.ticks)
             self.strayed_kg_s = max(faded, float(self._gained.dot(self.filter.x)))
 
@@ -196,7 +190,7 @@ class Estimator:
         self.stirred[onset], self.began[onset] = False, self.inputs.before[self.row]
         self._factors[onset] = self.levels.factors
         if self.unrest > STIRRED * space.flow:
-            self.stirred[bank.ticks <= GAP_TICKS] = True
+            self.stirred[bank.ticks <= GAP_TICKS], self._stirred_tick = True, self.ticks
 
     def _learn(self, onset: int) -> None:
         """From the tests of an onset that is given up, the levels of what varies as fast."""
@@ -261,9 +255,10 @@ class Estimator:
         count, free, B = pipes.count, space.free, self._free_slopes
         # A change of a free flow shapes the profile as the scheme has it, but a gas that
         # takes many ticks to settle is packed by its mean.
-        spread = space.point[pipes.supply, space.daily.start] * space.is_gas
+        spread = space.volumes * space.is_gas
         spread /= 1 + (dt_s / space.settling_s / 4) ** 2
         fed = theta * space.grid.supply - (theta - 0.5) * np.outer(spread, space.grid.supply.sum(0))
+        is_sharp = bool(self.unrest) or not inputs.is_moving[k]
         for left in range(_ITERATIONS, -1, -1):
             point = start.copy()
             self._undo, rest = pipes.step(point, dt_s, theta)
@@ -272,19 +267,14 @@ class Estimator:
                 np.minimum(np.abs(point[space.q, None]) / (_FLOWING * pipes.sizes.flow[:, None]), 1)
                 ** 4
             )
-            if np.abs(drags - self._drags).sum() > _NEW_DRAG * np.abs(self._drags).sum():
-                self._drags = drags.copy()
-            drags[:] = self._drags
+            packing = rest[:, self._by_packing] * inputs.is_moving[k]
+            rest[:, self._by_packing] = packing if is_sharp else self._packing.stand_in(packing)
             self._slopes = -self._undo.dot(rest.dot(space.point[count:]))
-            # The capacity is tested only by what is supplied, or a leak would pass for a small one.
+            # Only what is supplied tests the capacity. Waves that ring would make it seem small.
             packed = np.abs(
                 rest[space.p, pipes.capacity.start - count :][:, : len(space.rho)]
             ).sum()
-            supplied = (np.abs(moved[free]) - _CREEP * space.flow).clip(0).sum()
-            if space.grid.is_validated:  # whose short ticks show the estimate's jitter as waves
-                noise = self.seen.noise[space.grid.is_meter].max(initial=0) ** 0.5
-                supplied = max(abs((space.grid.supply @ moved[free]).sum()) - _JITTER * noise, 0)
-            supplied *= inputs.is_moving[k]
+            supplied = (np.abs(moved[free]) - STIRRED * space.flow).clip(0).sum()
             self._slopes[:, space.capacity] *= min(supplied / (packed + 1e-30), 1.0)
             moved[:count] = point[:count]
             B[:count] = -self._undo.dot(
@@ -300,6 +290,7 @@ class Estimator:
                 break
             moved[free] += move
             start[pipes.supply] += fed @ move
+        self._packing.learn(packing, is_sharp)
         self._about, self._about_s = point, dt_s * (not inputs.is_moving[k])
 
     def _step(self, moved: Floats, dt_s: float, theta: float, states: Floats) -> Floats:

@@ -24,7 +24,9 @@ class LineFault:
     peak: float = 0.0
     sd: float = 0.0
     place_sd_m: float = 0.0
-    pumped_kg: float = 0.0  # at its onset
+    reading: float = 0.0  # a sensor's, at its onset
+    pumped_kg: float = 0.0  # until then
+    is_frozen: bool = False
     pace: float = 0.0  # at which it has lately changed, each second
     paced: tuple[float, float] = (0.0, 0.0)  # the time and the size from which that is next found
     is_over: bool = False

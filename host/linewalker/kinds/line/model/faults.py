@@ -18,7 +18,6 @@ from linewalker.kinds.line.model.hypotheses import FRICTION, INLET, LEAK, SENSOR
 
 UNTESTED_DAYS_S = 1.5 * DAY_S  # until one day has been seen, and half of it to come again
 _WIDEST_DAY_SDS = 12
-_LEAST_MISFIT = 1.3  # by which a place's likelihood is tempered
 _RECHECK = 1.1  # times the chi-square that nothing explained, from which it is looked at again
 _REVIEWS = 8  # while a cause's age doubles
 _PATIENCE_SETTLINGS, _PATIENCE_TICKS = 3, 16  # for two causes to differ
@@ -63,7 +62,7 @@ class Faults:
         if bank.loudest < 2 * KNOWN_COST and not (self.open or self._doubted):
             return False
         self._due, self.dropped = self._due - 1, []
-        is_alert = self.open or self._estimator.seen.frozen.any()
+        is_alert = self.open or self._estimator.seen.stillness.any()
         least = 2 * (KNOWN_COST if is_alert else LEAK_COST - 1)
         is_loud = bank.loudest > max(least, _RECHECK * self._unexplained * (self._due > 0))
         if not (is_loud or ((self.open or self._doubted) and (self._due <= 0 or at_once))):
@@ -80,8 +79,7 @@ class Faults:
                 raise ArithmeticError("too many sensors disagree at once")
             if self._may_be_the_day(causes) and self._estimator.widen_day():
                 causes = []
-            sizes = (c.parts @ candidates.weights(bank, c.candidate, c.terms) for c in causes)
-            self._estimator.assume(sum(sizes, np.zeros(len(bank.d))))
+            self._assume(causes)
         self._unexplained = bank.loudest
         youngest = min((bank.ticks[c.terms[-1] // 2] for c in causes), default=math.inf)
         self._due = min(youngest / _REVIEWS, 2 * _REVIEWS)
@@ -89,20 +87,33 @@ class Faults:
         self._size()
         return True
 
+    def _assume(self, causes: list[Cause]) -> None:
+        bank, candidates = self._estimator.bank, self._hypotheses.candidates
+        sizes = (c.parts @ candidates.weights(bank, c.candidate, c.terms) for c in causes)
+        self._estimator.assume(sum(sizes, np.zeros(len(bank.d))))
+
+    def take_back(self, fault: LineFault) -> None:
+        """A young one, and the evidence for it, which would have it chosen again."""
+        self.open.remove(fault)
+        self._assume(self._causes)
+        for other in self.open:
+            self._hand_over(other)
+        self._estimator.bank.forget()
+
     def _may_be_the_day(self, causes: list[Cause]) -> bool:
-        """Whether the only news grew as slowly as a day turns, before days are known."""
+        """Whether the only news grew as slowly as a day turns, from a time in the first day."""
         estimator, h = self._estimator, self._hypotheses
         if len(causes) != 1 or estimator.t_s > UNTESTED_DAYS_S or any(f.event for f in self.open):
             return False
-        if estimator.is_cooling:
-            return False  # a leak that opened in the move comes out as slowly
         (cause,), space = causes, estimator.space
         is_flow = (
             h.is_leak[cause.candidate]
             or h.kinds[cause.candidate] == SENSOR
             and h.subjects[cause.candidate] in self._estimator.space.grid.leak_like
         )
-        is_slow = cause.terms[0] % 2 and self.ages_s(cause)[0] > DAYLIKE_S
+        is_slow = cause.terms[0] % 2 and self.ages_s(cause)[0] > max(
+            DAYLIKE_S, estimator.t_s - DAY_S
+        )
         return bool(
             is_flow
             and is_slow
@@ -129,9 +140,7 @@ class Faults:
         """Of each candidate being a leak's place."""
         h = self._hypotheses
         gains = np.where(h.is_leak & (cause.peaks * cause.peak > 0), cause.gains, -np.inf)
-        weights = (
-            np.exp((gains - gains.max()) / max(self._estimator.misfit, _LEAST_MISFIT)) * h.lengths_m
-        )
+        weights = np.exp((gains - gains.max()) / max(self._estimator.misfit, 1.0)) * h.lengths_m
         return weights / weights.sum()
 
     def _place_sd_m(self, cause: Cause) -> float:
@@ -178,6 +187,8 @@ class Faults:
             fault.candidate, fault.causes, fault.chosen_s = cause.candidate, [cause], estimator.t_s
             fault.onset_s, fault.place_sd_m, fault.peak = onset_s, sd_m, cause.peak
             fault.pumped_kg = self.batches.pumped_kg(cause.terms[0] // 2)
+            if kind == SENSOR:
+                fault.reading = estimator.began[cause.terms[0] // 2, h.subjects[cause.candidate]]
             self.open.append(fault)
         self._doubted = [f for f in waiting if f.event and estimator.t_s - f.chosen_s < doubt_s]
         self.dropped = [fault for fault in waiting if fault not in self._doubted]
@@ -213,6 +224,14 @@ class Faults:
                 fault.sd = math.hypot(*(cause.sd for cause in fault.causes))
             is_leak = fault.kind == LEAK
             fault.size = fault.settled + young if is_leak else x[self._state(fault)] - fault.base
+            if fault.kind == SENSOR:  # whose error is the truth's move, and not its own
+                j = self._hypotheses.subjects[fault.candidate]
+                is_unmoved = (
+                    abs(self._estimator.seen.level[j] - fault.reading) < abs(fault.size) / 2
+                )
+                fault.is_frozen = self.is_frozen(j, fault.onset_s) and (
+                    is_unmoved or fault.is_frozen
+                )
         # The filter follows only the total of the losses that it has been handed.
         leaks = [fault for fault in self.open if fault.kind == LEAK]
         more = x[self._estimator.space.leaks].sum() - self._unowned - sum(f.size for f in leaks)
@@ -241,11 +260,20 @@ class Faults:
             if fault.causes or now_s > then_s + self.patience_s:
                 fault.paced = now_s, fault.size
 
+    def is_frozen(self, sensor: int, onset_s: float) -> bool:
+        """Whether its reading has held for most of the time since then."""
+        estimator = self._estimator
+        held_s = (estimator.seen.held[sensor] - 1) * estimator.tick_s
+        is_out = math.isnan(estimator.seen.value[sensor]) and estimator.seen.stillness[sensor]
+        return bool(
+            is_out or held_s > (estimator.t_s - onset_s) / 2 and estimator.seen.value[sensor]
+        )
+
     def is_gross(self, fault: LineFault, size: float | None = None) -> bool:
         """Whether it is a named sensor that is so far off that it is no longer used at all."""
         estimator, j = self._estimator, self._hypotheses.subjects[fault.candidate]
         if not (fault.kind == SENSOR and fault.event and estimator.space.grid.is_validated):
-            return False
+            return bool(fault.event and fault.is_frozen)
         noise = estimator.seen.usual[j]
         return bool(abs(fault.peak if size is None else size) > _GROSS_SDS * noise**0.5)
 
@@ -321,6 +349,7 @@ class Faults:
             for change, spread in accepted:
                 estimator.filter.shift(change)
                 estimator.filter.widen(np.outer(spread, spread))
+            fault.most_settled = max(fault.most_settled, abs(fault.settled + cause.peak))
             fault.settled += cause.size
         fault.causes, fault.is_fixed = [], True
 

@@ -9,7 +9,6 @@ from itertools import pairwise
 
 import numpy as np
 from scipy.linalg import null_space
-from scipy.sparse.csgraph import shortest_path
 
 from linewalker.base.samples import Floats
 from linewalker.base.units import parse_unit
@@ -50,10 +49,9 @@ class Grid:
         self.lengths_m = np.array([pipe.length_m for pipe in self.pipes])
         self.tips = np.flatnonzero(np.bincount(np.append(self.starts, self.ends)) == 1).tolist()
         at = [network.junction_at(place) or 0 for place in network.places]
-        self.is_thermal = site.line.is_thermal and any(
-            c.measures == "temperature" and j in self.node
-            for c, j in zip(channels, at, strict=True)
-        )
+        self.is_gas = site.line.fluid.is_gas
+        # Such a line's model is good enough to judge every row of every sensor, thermometers too.
+        self.is_validated = site.line.is_thermal
         metered_ends = {at[i] for i in through}
         self._offtakes = [
             i for i, c in enumerate(channels)
@@ -67,6 +65,7 @@ class Grid:
         self.sensor_nodes = np.array([self.node.get(at[i], -1) for i in self.columns], int)
         measures = np.array([channels[i].measures for i in self.columns], str)
         self.is_pressure, self.is_meter = measures == "pressure", measures == "flow"
+        self.has_thermometer = "temperature" in measures
         # A valve that is shut passes nothing.
         self.valves = {
             i: self._exchange(self._lumps.index(network.places[i].link or 0))
@@ -75,8 +74,6 @@ class Grid:
         }
         sensed = [at[i] for i in self.columns if channels[i].measures == "pressure"]
         self._place_spans(sensed)
-        # Such a line's model is good enough to judge every row of every sensor.
-        self.is_validated = site.line.is_thermal
         self.is_dense = self.is_validated and len(self.columns) > _MANY_SENSORS
         self.drops = self._unsensed_drops(sensed)
         self.leak_like = self._leak_like()
@@ -106,7 +103,7 @@ class Grid:
         nodes = {
             i: self.node.get(at[i]) for i, c in enumerate(site.channels) if c.measures == "density"
         }
-        for j, node in enumerate([] if site.line.fluid.is_gas else self.sensor_nodes.tolist()):
+        for j, node in enumerate([] if self.is_gas else self.sensor_nodes.tolist()):
             if not parse_unit(site.channels[self.columns[j]].unit).measures("kg/s"):
                 continue
             along_m, slack_m = self.apart_m[self.starts[0]], _NEAR / 2 * self.lengths_m.sum()
@@ -148,7 +145,7 @@ class Grid:
         dry = np.delete(gains, self.junctions, axis=0)  # where no pipe stores anything
         self._basis = null_space(dry) if len(dry) else np.eye(gains.shape[1])
         self.supply = gains[self.junctions] @ self._basis
-        nodes = len(self.junctions) * (1 + self.is_thermal)
+        nodes = len(self.junctions) * (1 + self.is_gas)
         self._width = nodes + len(self.pipes) + self._basis.shape[1]
 
     def _exchange(self, index: int) -> Floats:
@@ -159,7 +156,7 @@ class Grid:
         place = self.network.places[column]
         if measures == "pressure" and junction in self.node:
             row[self.node[junction]] = 1
-        elif measures == "temperature" and junction in self.node and self.is_thermal:
+        elif measures == "temperature" and junction in self.node and self.is_validated:
             row[nodes + len(self.pipes) + self.node[junction]] = 1
         elif column in self._offtakes:
             row += self._exchange(first_end + len(self._ends) + self._offtakes.index(column))
@@ -182,10 +179,12 @@ class Grid:
         spans = list(dict.fromkeys(keys))
         self.span_names = [name for _, name in spans]
         self.spans = np.array([[key == span for span in spans] for key in keys], float)
-        lengths = np.zeros((len(network.junctions),) * 2)
+        apart_m = np.where(np.eye(len(network.junctions)), 0, np.inf)
         for link in network.links:
-            lengths[link.start, link.end] = link.length_m or 1e-3
-        apart_m = shortest_path(lengths, directed=False)[np.ix_(self.junctions, self.junctions)]
+            apart_m[[link.start, link.end], [link.end, link.start]] = link.length_m or 1e-3
+        for k in range(len(apart_m)):  # Floyd and Warshall's shortest paths
+            apart_m = np.minimum(apart_m, apart_m[:, k, None] + apart_m[k])
+        apart_m = apart_m[np.ix_(self.junctions, self.junctions)]
         self.apart_m = apart_m.clip(max=2 * self.lengths_m.sum())
 
     def _unsensed_drops(self, sensed: list[int]) -> list[tuple[int, int]]:

@@ -21,7 +21,7 @@ class Hypotheses:
     def __init__(self, space: Space) -> None:
         grid, self._grid = space.grid, space.grid
         blocks = [indices(block) for block in (space.leaks, space.errors.offsets, space.friction)]
-        blocks.append(space.t.start + np.array(space.feeds * grid.is_thermal, int))
+        blocks.append(space.t.start + np.array(space.feeds * grid.has_thermometer, int))
         self.states = np.concatenate(blocks)
         nodes, sensors, spans, inlets = map(len, blocks)
         self.biases, self.frictions = (

@@ -8,7 +8,8 @@ from linewalker.base.samples import Floats
 from linewalker.estimation.conditioning import Conditioner
 from linewalker.estimation.state import ProcessNoise
 from linewalker.kinds.line.model.densities import Densities
-from linewalker.kinds.line.model.space import DAILY_RAD_S, Space
+from linewalker.kinds.line.model.heat import Warming
+from linewalker.kinds.line.model.space import Space
 from linewalker.kinds.line.model.symptoms import Symptoms
 from linewalker.signals.ticks import COUNT, MEAN, Ticks
 
@@ -19,8 +20,6 @@ _SHUT = 0.005  # the opening below which a valve is shut
 _UNKNOWN = 1e60  # the variance of a reading that is missing
 _FRONT_SDS = 3.0  # so that the ticks in which a batch may arrive add up to no evidence
 _MOVE_SETTLINGS = 2  # within which changes add up to one move
-_LINGERS = 0.25  # of the pace at which a gas cools, at which a compressor's heat is forgotten
-_WARM_FRICTION = 0.3  # of the compression, by which friction changes as the heat travels
 _USUAL_TICKS = 8  # over which a tick's length is averaged
 _SHARED = 3.0  # times what another sensor shows, up to which a bend is the line's own
 _ECHO = 0.3  # of the line's bend and of its own, that any sensor may be off by
@@ -49,8 +48,8 @@ class Inputs:
     unrest: list[float]  # how sharply the line itself bends, in kg/s
     salience: list[float]
     before: Floats  # the sensors' levels in the tick before, and the mass pumped until then
-    warmer: list[float]  # the variance that friction gains, if compression heats this gas
     moved: list[float]  # see `Space.moved`
+    moves: Floats  # the same for each sensor, in its own unit
 
 
 class TickReader:
@@ -72,14 +71,8 @@ class TickReader:
         self._conditioner = Conditioner(sensors, sizes, bands, least, move_ticks)
         self.first_levels = self._conditioner.first_levels
         self._t_s = first.times[0, 0] - self.tick_s
-        self._heated = 0.0  # the fading peak of the feeds' compression
         self._last = np.append(self.first_levels, 0.0)
-        # From the levels' changes: that of the flow, of the pack, and of each feed's compression.
-        heats = [grid.is_meter / max(grid.is_meter.sum(), 1)]
-        heats += [grid.is_pressure / grid.is_pressure.sum() * space.capacity_kg_pa] * space.is_gas
-        for node in space.feeds * space.is_gas:
-            heats.append(np.eye(len(sizes))[grid.nearest_tap(node)] * space.flow / space.pressure)
-        self._heats, self._recent = np.array(heats), np.zeros((len(heats), len(space.cooling_s)))
+        self._warming = Warming(space, self.first_levels)
 
     def read(self, ticks: Ticks) -> Inputs:
         """Of all but the last of these, as each is judged beside the next."""
@@ -137,38 +130,18 @@ class TickReader:
         flows = np.nan_to_num(seen.level[:, grid.is_meter]).max(axis=1, initial=0)
         pumped_kg = np.cumsum(np.append(self._last[-1], flows * dt_s[:, 0]))[1:]
         levels = np.vstack([self._last, np.column_stack([seen.level, pumped_kg])])
-        changes, self._last = np.nan_to_num(np.diff(levels[:, :-1], axis=0)), levels[-1]
-        weights[:, space.packing], heated = self._packing(changes, t_s, dt_s)
-        warmer = (_WARM_FRICTION * heated / space.flow) ** 2 * dt_s / space.cooling_s[-1]
+        weights[:, space.packing], self._last = (
+            self._warming.take(t_s, dt_s, seen.level),
+            levels[-1],
+        )
         is_moving = np.sort(seen.still[:, scales > 0])[:, 1] <= GAP_TICKS * space.is_gas
         is_moving |= unrest[:, 0] > STIRRED * space.flow
         is_typical = (unrest[:, 0] > 0) | ~(seen.bend + seen.spike).any(axis=1)
         return Inputs(
             t_s.tolist(), ticks.times[1:, 1].tolist(), dt_s[:, 0].tolist(), usual_s[:, 0].tolist(),
             seen, y, noise, transient, aside, densities,
-            space.errors.entries(seen.level, seen.rate / usual_s), process, weights,
+            space.errors.entries(seen.level, seen.rate / usual_s, seen.band), process, weights,
             is_moving.tolist(), is_typical.tolist(), unrest[:, 0].tolist(),
-            seen.salience.max(axis=1).clip(0).tolist(), levels[:-1], warmer[:, 0].tolist(),
-            space.moved(seen, scales > 0)[:, 0].tolist(),
+            seen.salience.max(axis=1).clip(0).tolist(), levels[:-1],
+            space.moved(seen)[:, 0].tolist(), seen.moved,
         )  # fmt: skip
-
-    def _packing(self, changes: Floats, t_s: Floats, dt_s: Floats) -> tuple[Floats, Floats]:
-        """The known flows that the `packing` states scale; and a compressor's lingering heat."""
-        recent, kept = (
-            np.empty((len(t_s), *self._recent.shape)),
-            np.exp(-dt_s / self._space.cooling_s),
-        )
-        heated = np.zeros((len(t_s), 1))
-        for k, signals in enumerate(_by_row(changes, self._heats)[..., None]):
-            recent[k] = self._recent = kept[k] * self._recent + signals
-            if self._space.is_gas:
-                faded = self._heated * kept.item(k, -1) ** _LINGERS
-                heated[k] = self._heated = max(faded, *map(abs, self._recent[2:, -1].tolist()))
-        recent[:, 1:2] /= self._space.cooling_s
-        daily = np.cos(DAILY_RAD_S * t_s), np.sin(DAILY_RAD_S * t_s)
-        return np.column_stack([*daily, recent.reshape(len(t_s), -1)]), heated
-
-
-def _by_row(rows: Floats, weights: Floats) -> Floats:
-    """A product whose rounding does not depend on how many rows there are."""
-    return (rows[:, None] * weights).sum(axis=2)

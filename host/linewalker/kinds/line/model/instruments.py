@@ -32,5 +32,6 @@ def instruments(site: AnyLineSite, grid: Grid, sizes: Floats, exact: Floats | No
         accuracies, tolerances = np.outer(_EXACT, exact / sizes)
     lags_s, jitter = lags_s.clip(min(_LAG_S)), _JITTER[grid.is_validated]
     return Instruments(
-        sizes, accuracies, daily, tolerances, lags_s, grid.is_meter, jitter, grid.is_dense
-    )
+        sizes, accuracies, daily, tolerances, lags_s, grid.is_meter, grid.is_pressure, jitter,
+        grid.is_dense,
+    )  # fmt: skip

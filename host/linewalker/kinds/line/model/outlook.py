@@ -77,7 +77,9 @@ class Outlook:
         factors = [space.factor(x, block) for block in (space.friction, space.capacity)]
         meters = np.flatnonzero(grid.is_meter)
         offsets = self._estimator.H[meters, errors.offsets.start :] @ x[errors.offsets.start :]
-        factors[1] *= 1 - x[space.warming][2:4].sum()  # what a gas takes in as it cools
+        if space.is_gas:  # which warms as a wave packs it, and so stores less
+            sizes = space.pipes.sizes[0]
+            factors[1] /= 1 + space.adiabatic(x) * (sizes.cp / sizes.cv - 1)
         speed = (space.capacity_kg_pa * factors[1] / space.pipes.sizes.volume.sum()) ** -0.5
         return {
             "friction": darcy(grid.pipes[0], space.flow) * factors[0],
@@ -88,7 +90,7 @@ class Outlook:
 
     def _thermal(self) -> dict[str, float]:
         space, x = self._estimator.space, self._estimator.filter.x
-        cooling, _, wall = x[space.heat].tolist() or (0.0, 0.0, 0.0)
+        cooling, *_, wall = x[space.heat].tolist()
         return {
             "friction_gain": space.factor(x, space.friction),
             "heat_transfer_gain": math.exp(cooling),

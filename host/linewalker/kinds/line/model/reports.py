@@ -53,11 +53,12 @@ class Reports:
                 instead = any(other.lead for other in self._faults.open)
                 why = "another cause" if instead else "nothing"
                 self._log.withdraw(fault.event, now_s, f"later samples showed {why}.")
+        for fault in list(filter(self._was_draining, self._faults.open)):
+            self._faults.take_back(fault)
+            if fault.event:
+                self._log.withdraw(fault.event, now_s, "the pipe was running part full (slack).")
         for fault in self._faults.open:
             fault.is_over |= self._is_over(fault)
-            if fault.event and self._was_draining(fault):
-                self._log.withdraw(fault.event, now_s, "the pipe was running part full (slack).")
-                fault.event = None
             if not fault.event and fault.gone_s == np.inf and self._is_sure(fault):
                 fault.event = None if self._ends_batch(fault, now_s) else self._raised(fault, now_s)
             if fault.event and fault.is_over:
@@ -81,13 +82,16 @@ class Reports:
 
     def _is_over(self, fault: LineFault) -> bool:
         estimator = self._estimator
-        if fault.kind == SENSOR and estimator.seen.frozen[self._subject(fault)]:
+        if fault.is_frozen:
             return False
         drive = self._rate(fault, 1.0) if fault.kind == LEAK else 1.0
         left, sd = fault.size * np.sign(fault.peak), fault.sd * bool(fault.causes)
         fault.proven = max(fault.proven, (left - 2 * sd) * min(drive, 1.0))
         # With little pressure behind it, a leak's rate does not show whether it is mended.
         is_gone = abs(left) + sd < _OVER_SHARE * fault.proven or fault.kind == LEAK and left < 0
+        if fault.kind == LEAK:  # what is left of a burst may be a plain leak still
+            least = least_leak_kg_s(estimator) + THRESHOLD_SDS * fault.sd
+            is_gone &= left < max(least, _OVER_SHARE**2 * fault.proven)
         if not is_gone or drive < _LEAST_DRIVE or self._faults.is_gross(fault, fault.size):
             fault.gone_s = np.inf
             return False
@@ -101,6 +105,7 @@ class Reports:
         estimator = self._estimator
         return bool(
             fault.kind == LEAK
+            and fault.lead
             and estimator.t_s - fault.onset_s < self._faults.patience_s
             and estimator.slack.was_beside(self._hypotheses.pieces[fault.candidate], estimator.t_s)
             and (self._grid.supply @ estimator.filter.x[estimator.space.free]).sum() < 0
@@ -139,17 +144,21 @@ class Reports:
         return False
 
     def _rivals(self, cause: Cause) -> list[Cause]:
-        """Those that fit about as well. A sensor that alone has moved so is given room."""
+        """Those that fit about as well. A pressure is judged by its own reading too."""
         estimator, h, rivals = self._estimator, self._hypotheses, []
         for rival in cause.rivals:
             room, j = _TIE * max(estimator.misfit, 1), h.subjects[rival.candidate]
             if h.kinds[rival.candidate] == SENSOR and self._grid.is_pressure[j] and rival.size:
-                before = estimator.began[rival.terms[0] // 2, :-1]
-                share = (estimator.seen.value[j] - before[j]) / rival.size
-                flows = np.abs(estimator.seen.value - before) / (estimator.seen.noise**0.5 + 1e-300)
-                is_alone = not (flows[self._grid.is_meter] > THRESHOLD_SDS).any()
-                room += (_MOVED[0] < share < _MOVED[1]) * (_TIE + is_alone * DOUBT * cause.gain)
-                room *= abs(share) > _MOVED[0] / 2  # or the truth must have moved just as it erred
+                moves = estimator.seen.value - estimator.began[rival.terms[0] // 2, :-1]
+                is_plain = np.abs(moves) > THRESHOLD_SDS * estimator.seen.noise**0.5
+                is_alone, shares = not is_plain[self._grid.is_meter].any(), moves / rival.size
+                if _MOVED[0] < shares[j] < _MOVED[1]:
+                    room += _TIE + is_alone * DOUBT * cause.gain
+                elif np.mean(np.abs(shares[self._grid.is_pressure]) > _MOVED[0] / 2) > 1 / 2:
+                    room += _TIE  # as the line's own move hides it
+                elif abs(shares[j]) < _MOVED[0] / 2:  # the truth must have moved just as it erred
+                    onset_s = estimator.t_s - self._faults.ages_s(rival)[0]
+                    room *= self._faults.is_frozen(j, onset_s)
             rivals += [rival] * bool(rival.gain > cause.gain - room)
         return rivals
 
@@ -187,13 +196,14 @@ class Reports:
             piece = self._hypotheses.pieces[fault.candidate]
             if estimator.slack.was_beside(piece, estimator.t_s - faults.patience_s):
                 return False
-            # The day's swing is not quite a sine, so a slow loss must exceed it.
-            swing = math.hypot(*estimator.filter.x[estimator.space.daily])
+            # The day's swing is not quite a sine, so a slow loss must exceed its whole range.
+            swing = 2 * math.hypot(*estimator.filter.x[estimator.space.daily])
             if fault.first_s - fault.onset_s > DAYLIKE_S and fault.size < swing:
                 return False
             # A leak stirs the line by less than its own size, so it never holds itself off.
             stir = estimator.seen.bend[self._grid.is_meter].max(initial=estimator.unrest)
-            return bool(fault.size > least_leak_kg_s(estimator) + 2 * stir)
+            grown = THRESHOLD_SDS * fault.sd * fault.is_fixed  # as it was once too small to raise
+            return bool(fault.size > least_leak_kg_s(estimator) + 2 * stir + grown)
         # A leak's first waves, a slack pipe and a poor fit leave errors that are no one's fault.
         leaks = (other for other in faults.open if other.kind == LEAK)
         if any(faults.begin_together(fault.onset_s, leak.onset_s) for leak in leaks):
@@ -202,7 +212,7 @@ class Reports:
             return False
         if fault.kind == FRICTION:
             # A valve or a pump with no sensors beside it may have done it.
-            sudden = cause and not (self._drifts(cause) or self._grid.drops)
+            sudden = cause and self._rise_s(cause) < faults.patience_s and not self._grid.drops
             return bool(sudden and self._subject(fault) and fault.size > _LEAST_BLOCKAGE)
         j = self._subject(fault)
         is_large = abs(fault.size) > least_biases(estimator)[j]
@@ -210,16 +220,11 @@ class Reports:
         is_followed = fault.causes or j in self._grid.leak_like or self._grid.is_dense
         return bool(is_followed and is_large and is_read)
 
-    def _drifts(self, cause: Cause) -> bool:
-        """Whether it took much of its age to reach half of its peak."""
+    def _rise_s(self, cause: Cause) -> float:
+        """How long a ramp took to bring it to half of its peak."""
         ages_s = np.append(self._faults.ages_s(cause), 0)
         reached = int(np.argmax(np.abs(cause.course) > abs(cause.peak) / 2))
-        by_ramp = reached and any(term % 2 for term in cause.terms[:reached])
-        return bool(
-            by_ramp
-            and ages_s[0] - ages_s[reached]
-            > min(_DRIFTING * ages_s[0], self._faults.patience_s / 4)
-        )
+        return float(ages_s[0] - ages_s[reached]) * any(t % 2 for t in cause.terms[:reached])
 
     def _raised(self, fault: LineFault, now_s: float) -> Event:
         if fault.kind == SENSOR:
@@ -270,8 +275,10 @@ class Reports:
         site, j = self._estimator.space.site, self._subject(fault)
         scale, unit = site.scales[self._grid.columns[j]], site.channels[self._grid.columns[j]].unit
         error, unit = fault.size / scale.gain, unit.removesuffix("g") if scale.offset else unit
-        frozen = self._estimator.seen.frozen[j] or event.fault == "frozen"
-        drifts = self._drifts(fault.lead) if fault.lead else event.fault == "drift"
+        frozen = fault.is_frozen or event.fault == "frozen"
+        drifts, age_s = event.fault == "drift", self._estimator.t_s - fault.onset_s
+        if fault.lead:
+            drifts = self._rise_s(fault.lead) > min(_DRIFTING * age_s, self._faults.patience_s / 4)
         said["fault"] = "frozen" if frozen else "drift" if drifts else "bias"
         said["evidence"] |= {"error": error, "unit": unit}
         side = "high" if error > 0 else "low"

@@ -18,28 +18,28 @@ from linewalker.network.transient import LEAST_GAUGE_PA, Pipes
 # Each pair is a liquid's and a gas's. A share is one standard deviation.
 _LEAST_SPEED_M_S = 0.5, 2.0  # of the flow that shares refer to on a line at rest
 _DAILY_K = 2.5, 1.0  # from day to night; a gas comes through a cooler
-_FRICTION_AN_HOUR = 0.001, 0.0005  # a liquid's viscosity varies
+_FRICTION_AN_HOUR = 0.001, 0.0003  # a liquid's viscosity varies
 _EXPONENT = 0.08, 0.03  # from rough pipe to smooth it spans 0.25
-_FRICTION, _CAPACITY, _OF_A_SPAN = 0.4, 0.25, 0.08
+_CAPACITY = 0.25, 0.12  # a liquid's hangs on its pipe's wall, and on any air in it
+_FRICTION, _OF_A_SPAN = 0.4, 0.08
 HEAD, UNSTATED_HEAD = 0.002, 0.05  # of the pressure, with and without a liquid's elevation
 _UNREPEATED = 0.006  # of a relative move of the line, by which friction and capacity change
-_GAS_UNREPEATED = 0.05  # the same for a gas's friction, of a move of its pressure
 _DAILY_MEMORY_S = 3 * DAY_S  # one day is much like the next
 _STATED = 0.05  # of a pressure that is stated, and not measured
 _DROP_MOVES = 3.0  # times a relative move of the line, which a valve or a pump may have caused
 _DROP_AN_HOUR = 0.02  # of the pressure, by which a valve's or a pump's may change unseen
-# A gas warms as it is packed and cools over these times, so it seems to store more or less.
-_COOLING_S = 8000.0  # and a quarter of that
-# The same, for heat that a change of flow carries, a gas's packing, and a compressor's heat.
-_CARRIED, _WARMING, _HEATING = (0.003, 0.015), 0.25, 0.4
-_COOLING_M = 15e3  # from a compressor, within which the gas is still warm
+_CARRIED, COOLING_S = 0.003, 8000.0  # of a liquid's change of flow, which packs it as it cools
+_INLET_K = 10.0  # above the ground, unless it has no daily swing; thrice that for a thermometer
+_COMPRESSION_K = 60.0  # for each e-fold
 _HEAT_TRANSFER = 3.0  # W/m2/K, of a buried pipe
 # An hour of packing this share of the flow changes the pack's terms by so much.
 _BUSY, _BUSY_DRIFT = 0.05, 0.15
 _GASEOUS = 0.3, 2.5  # the powers of pressure that a gas's density may follow
 _GROUND_K = 283.15
-_HEAT = 0.4, 3.0, 0.3  # of the heat transfer; the ground's kelvins; and the wall's share
-_KNOWN_GAS = 0.15  # of a span's uncertain capacity, that the energy equation leaves
+# Of the heat transfer, the ground's kelvins, the idle share and the wall's. With no thermometer,
+# temperatures count from whatever the ground's is.
+_HEAT = (0.4, 0.003, 0.6, 0.2), (0.4, 3.0, 0.1, 0.3)
+_KNOWN_GAS, _GUESSED_GAS = 0.15, 0.4  # of a span's uncertain capacity, with thermometers or none
 _FIXED = 1e-3  # what is left of an uncertainty that is switched off
 DAILY_RAD_S = 2 * math.pi / DAY_S
 
@@ -47,8 +47,9 @@ DAILY_RAD_S = 2 * math.pi / DAY_S
 class Space:
     """Sized by the sensors' first `levels`. Friction and capacity have a common factor first.
 
-    The `packing` states each scale a known flow into the pack: the day's cosine and sine, and a
-    gas's recent packing.
+    The `daily` and `warming` states each scale a known signal: the day's cosine and sine, and a
+    liquid's change of flow or a gas's compression. They pack a liquid, and warm a gas's inlets.
+    `mispacked` is a flow into a gas's pack that its unread temperatures have caused.
     """
 
     def __init__(
@@ -83,9 +84,10 @@ class Space:
                     np.ptp(np.nan_to_num(levels[grid.is_pressure], nan=self.pressure)) / drop
                 ),
             )
+        heat_transfer, ends = line.heat_transfer or _HEAT_TRANSFER, np.c_[grid.starts, grid.ends]
         self.pipes = Pipes(
-            grid.pipes, np.column_stack([grid.starts, grid.ends]), self.pressure, self.flow,
-            self.ground_k, line.heat_transfer if grid.is_thermal else None,
+            grid.pipes, ends, self.pressure, self.flow, self.ground_k,
+            heat_transfer if self.is_gas else None,
         )  # fmt: skip
         sizes = self.pipes.sizes
         self._gauge_pa = float(sizes.gauge[0])
@@ -97,15 +99,16 @@ class Space:
         self.settling_s = self.transit_s + resistance * self.capacity_kg_pa / 4
         # For a change anywhere to show in full.
         self.showing_s = self.settling_s / (len(grid.span_names) ** 0.5 if grid.is_dense else 1)
-        self.cooling_s = max(_COOLING_S, self.settling_s) * np.array([0.25, 1])
+        self.cooling_s = max(COOLING_S, self.settling_s) * np.array([0.25, 1])
         daily_k = line.leak.daily_temperature
+        self.daily_k = _DAILY_K[self.is_gas] if daily_k is None else daily_k
         # The inlet's swing packs the line only as far as it stays there, and is not yet cooled.
         heat_j_k = self.content_kg * sizes.cp.mean()
         wall_m2 = sum(math.pi * pipe.diameter_m * pipe.length_m for pipe in grid.pipes)
-        turn = DAILY_RAD_S * heat_j_k / (wall_m2 * (line.heat_transfer or _HEAT_TRANSFER))
+        turn = DAILY_RAD_S * heat_j_k / (wall_m2 * heat_transfer)
         swung = min(self.flow * turn / math.hypot(1, turn), DAILY_RAD_S * self.content_kg)
         self.daily_kg_s_k = float(swung * np.mean(-by_kelvin / self.rho))
-        self._lay_out(self.daily_kg_s_k * (_DAILY_K[self.is_gas] if daily_k is None else daily_k))
+        self._lay_out(self.daily_kg_s_k * self.daily_k)
         self._connect()
 
     def _lay_out(self, daily_kg_s: float) -> None:
@@ -113,32 +116,36 @@ class Space:
         self.layout = layout = StateLayout()
         sizes = np.array([self.pressure, self.flow, self.ground_k])
         sensors = instruments(self.site, grid, sizes, self.stated_noise if self.is_exact else None)
-        unmodelled = _FIXED if grid.is_thermal else 1.0  # the packing states stand in for heat
+        unread = _FIXED if grid.has_thermometer else 1.0  # what thermometers would tell
         self.p = layout.block(len(grid.junctions), self.pressure, 1.0)
         self.q = layout.block(len(grid.pipes), self.flow, 3.0)
-        self.t = layout.block(len(grid.junctions) * grid.is_thermal, 30.0, 1.0)
+        warm = 3.0 if grid.has_thermometer else min(self.daily_k + 0.1, 1.0)
+        self.t = layout.block(len(grid.junctions) * gas, _INLET_K, warm)
         self.free = layout.block(grid.supply.shape[1], self.flow, 3.0)
-        self.daily = layout.block(2, self.flow, unmodelled * daily_kg_s / self.flow + 1e-6)
+        self.daily = layout.block(2, self.flow, unread * daily_kg_s / self.flow + 1e-6)
         self.feeds = sorted({*grid.starts.tolist()} - {*grid.ends.tolist()})
-        shares = [_CARRIED[gas], *[_WARMING, *[_HEATING] * len(self.feeds)] * gas]
-        warming = unmodelled * np.repeat(shares, len(self.cooling_s))
+        warming = [unread * _COMPRESSION_K] * len(self.feeds) if gas else [_CARRIED] * 2
         self.warming = layout.block(len(warming), 1.0, warming)
         self.packing = slice(self.daily.start, self.warming.stop)
+        self.mispacked = layout.block(int(gas and not grid.has_thermometer), self.flow, 1e-6)
         given = 1.0 if self.site.line.leak.friction == "fit" else _FIXED
         shares = (
             np.array([_FRICTION if grid.is_meter.any() else _OF_A_SPAN / 10, *[_OF_A_SPAN] * spans])
             * given
         )
         self.friction = layout.block(1 + spans, 1.0, shares)
-        uneven = _OF_A_SPAN * (_KNOWN_GAS if grid.is_thermal else 1)
-        self.capacity = layout.block(2 + spans, 1.0, [_CAPACITY, *[uneven] * spans, 2 * uneven])
+        self._uneven = (_KNOWN_GAS if grid.has_thermometer else _GUESSED_GAS) if gas else 1.0
+        uneven = _OF_A_SPAN * self._uneven
+        self.capacity = layout.block(
+            2 + spans, 1.0, [_CAPACITY[gas], *[uneven] * spans, 2 * uneven]
+        )
         self.exponent = layout.block(1, 1.0, _EXPONENT[gas])
         level = [
             given < 1 or not (gas or grid.pipes[i].elevation) for i in grid.spans.argmax(axis=0)
         ]
         head = sensors.accuracies[grid.is_pressure].min() if self.is_exact else HEAD
         self.heads = layout.block(spans, self.pressure, np.where(level, UNSTATED_HEAD, head))
-        self.heat = layout.block(3 * grid.is_thermal, 1.0, _HEAT[: 3 * grid.is_thermal])
+        self.heat = layout.block(4 * gas, 1.0, _HEAT[grid.has_thermometer][: 4 * gas])
         self.leaks = layout.block(len(grid.junctions), self.flow, 1e-6)
         self.drops = layout.block(len(grid.drops), self.pressure, 1.0)
         self.errors = SensorErrors(layout, sensors)
@@ -159,15 +166,17 @@ class Space:
         along = grid.spans * grid.lengths_m[:, None]
         point[pipes.head, self.heads] = along / along.sum(axis=0)
         halves = np.bincount(np.append(grid.starts, grid.ends), np.tile(pipes.sizes.volume, 2))
-        point[pipes.supply, self.packing] = (halves / halves.sum())[:, None]
-        for k, node in enumerate(self.feeds * self.is_gas, 2):
-            near = halves * np.exp(-grid.apart_m[node] / _COOLING_M)
-            point[pipes.supply, self.warming].reshape(len(near), -1, len(self.cooling_s))[:, k] = (
-                near / near.sum()
-            )[:, None]
+        self.volumes = halves / halves.sum()
+        if self.is_gas:
+            inlets = pipes.count + self.t.start + np.array(self.feeds, int)
+            point[inlets, self.daily] = 1 / self.daily_kg_s_k
+            point[inlets, self.warming] = np.eye(len(inlets))
+            point[pipes.supply, self.mispacked] = self.volumes[:, None]
+        else:
+            point[pipes.supply, self.packing] = self.volumes[:, None]
         point[pipes.supply, self.free] = grid.supply
         point[pipes.leak, self.leaks] = np.eye(len(grid.junctions))
-        point[pipes.leak.stop :, self.heat] = np.eye(3 * grid.is_thermal)
+        point[pipes.leak.stop :, self.heat] = np.eye(4 * self.is_gas)
         self.truth = self.widened(grid.rows)
         self.zeros = self.ground_k * ~(grid.is_pressure | grid.is_meter)  # what each counts from
         stated = {grid.node[j]: pa for j, pa in grid.network.stated_pa.items() if j in grid.node}
@@ -193,36 +202,38 @@ class Space:
         hourly = self.site.line.leak.friction_drift
         hourly = _FRICTION_AN_HOUR[self.is_gas] if hourly is None else hourly
         noise.learned[:, self.friction] = hourly**2 * dt_s / HOUR_S
-        line_moved, packed = (
-            self.moved(seen, which)
-            for which in (grid.is_pressure | grid.is_meter, grid.is_pressure)
-        )
+        line_moved = self.moved(seen)
         noise.fixed[:, self.friction] += _UNREPEATED**2 * line_moved
         packed_kg = (
             np.abs(seen.rate[:, grid.is_pressure]).mean(axis=1, keepdims=True) * self.capacity_kg_pa
         )
         busy = _BUSY_DRIFT**2 * packed_kg / (_BUSY * self.flow * HOUR_S)
-        busy *= _KNOWN_GAS**2 if grid.is_thermal else 1
+        busy *= self._uneven**2
         noise.fixed[:, self.capacity] += prior_sd[self.capacity] ** 2 * busy
         noise.fade(self.warming, np.exp(-busy / 2), prior_sd[self.warming] ** 2)
-        if self.is_gas and not grid.is_thermal:
-            noise.fixed[:, self.friction] += _GAS_UNREPEATED**2 * packed
+        noise.fade(self.mispacked, np.exp(-2 * dt_s / COOLING_S))
         noise.fixed[:, self.heads] += self.unfit * (UNSTATED_HEAD * self.pressure) ** 2
         noise.fixed[:, self.heads] += prior_sd[self.heads] ** 2 * line_moved * _UNREPEATED
         unseen = _DROP_MOVES**2 * line_moved + _DROP_AN_HOUR**2 * dt_s / HOUR_S
         noise.fixed[:, self.drops] += (unrest * self.impedance) ** 2 + unseen * self.pressure**2
         return noise
 
-    def moved(self, seen: np.recarray, sensors: np.ndarray) -> Floats:
+    def moved(self, seen: np.recarray) -> Floats:
         """What the square of the line's relative move grows by in each tick, as a column.
 
         It goes by the second largest, as one sensor alone may be lying.
         """
+        sensors = self.grid.is_pressure | self.grid.is_meter
         return np.sort((seen.moved / self.errors.instruments.sizes**2)[:, sensors])[:, -2:][:, :1]
 
     def factor(self, x: Floats, block: slice) -> float:
         """Of friction or capacity over the whole line, against the site's."""
         return math.exp(x[block][0] + x[block][1 : len(self.grid.span_names) + 1].mean())
+
+    def adiabatic(self, x: Floats) -> float:
+        """The share of a gas's heat of compression that it keeps."""
+        *_, idle, wall = x[self.heat].tolist()
+        return float((1 - idle) * (1 - wall))
 
     def leak_rates(self, x: Floats) -> Floats:
         """What a unit leak at each node loses, for a state or for rows of them."""

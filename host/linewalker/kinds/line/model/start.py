@@ -1,13 +1,13 @@
 """A line's first estimate: the nearly steady flow that fits its first readings."""
 
 import numpy as np
-from scipy.optimize import least_squares
 
 from linewalker.base.samples import Floats
 from linewalker.kinds.line.model.space import UNSTATED_HEAD, Space
 
 _UNSTEADY = 0.1  # of the flow, by which the first readings may be from steady
 _FIRST_READINGS = 0.003  # of their sizes
+_WALL_SHARE = 0.5  # of a change of a gas's temperature, that a steel pipe takes up
 _MOST_FITS, _MOST_STEPS = 7, 20
 _INCREDIBLE = 4.0  # deviations of a span's head or friction, past which the site is wrong there
 
@@ -35,13 +35,21 @@ def _fit(space: Space, levels: Floats) -> tuple[Floats, Floats, Floats]:
     """x, P, and by how many deviations each reading is from what the others say."""
     known, sd, errors, pipes = np.isfinite(levels), space.layout.prior_sd, space.errors, space.pipes
     H, (rows, values, variances) = errors.readings(space.truth), space.anchors
-    H[errors.varying] = errors.entries(levels[None], np.zeros((1, len(levels))))
+    H[errors.varying] = errors.entries(levels[None], *np.zeros((2, 1, len(levels))))
     H, y = np.vstack([H[known], rows]), np.append((levels - space.zeros)[known], values)
     # Among so many pressures the meters are not needed, so a wrong one is kept from the fit.
     shares = np.where(space.grid.is_meter & space.grid.is_dense, _UNSTEADY, _FIRST_READINGS)
     noise = np.append((shares * errors.instruments.sizes)[known], variances**0.5)
+    # Flows, capacity and friction may all be scaled together, so the meters' mean sets the scale.
+    scale = np.zeros(len(sd))
+    scale[errors.gains] = np.nan_to_num(levels[space.grid.is_meter] / space.flow) ** 2
+    H, y, noise = np.vstack([H, scale]), np.append(y, 0), np.append(noise, _FIRST_READINGS**2)
     mean, n, point = np.zeros(len(sd)), space.p.stop, space.widened(space.point)
-    mean[space.p], point[:, space.daily.start + 1 : space.packing.stop] = space.pressure, 0
+    mean[space.p], mean[space.heat][-1:] = space.pressure, _WALL_SHARE
+    point[pipes.idle] = point[pipes.wall] = (
+        0  # which scale the energy equation, and so would seem to make it fit
+    )
+    point[:, space.daily.start + (not space.is_gas) : space.packing.stop] = 0
     # Many sensors show how unsteady it is, but for its temperature.
     flow = space.flow * (1.0 if space.grid.is_dense else _UNSTEADY)
     heat = np.full(space.t.stop - space.t.start, _UNSTEADY * space.flow * pipes.sizes.cp[0])
@@ -55,18 +63,22 @@ def _fit(space: Space, levels: Floats) -> tuple[Floats, Floats, Floats]:
         slopes = np.vstack([J @ point / unsteady[:, None], H / noise[:, None], np.diag(1 / sd)])
         return np.concatenate([left / unsteady, (H @ x - y) / noise, z]), slopes * sd
 
-    start = np.zeros(len(sd))
-    start[space.q] = pipes.sizes.flow / sd[space.q]
-    fit = least_squares(
-        lambda z: linearised(z)[0],
-        start,
-        lambda z: linearised(z)[1],
-        method="lm",
-        max_nfev=_MOST_STEPS,
-    )
-    by_row, values, axes = np.linalg.svd(np.nan_to_num(fit.jac), full_matrices=False)
+    z, damping = np.zeros(len(sd)), 1.0
+    z[space.q] = pipes.sizes.flow / sd[space.q]
+    left, J = linearised(z)
+    # Gauss and Newton's method, as SciPy's optimisers would add 12 MB to every line's diagnosis.
+    for _ in range(_MOST_STEPS):
+        by_row, values, axes = np.linalg.svd(np.nan_to_num(J), full_matrices=False)
+        step = damping * axes.T @ (left @ by_row / np.maximum(values, 1.0))
+        if np.abs(J @ step).max() < _FIRST_READINGS:
+            break
+        tried = linearised(z - step)
+        if tried[0] @ tried[0] < left @ left:
+            z, (left, J), damping = z - step, tried, min(2 * damping, 1.0)
+        else:
+            damping /= 4
     root = sd[:, None] * axes.T / np.maximum(values, 1.0)
     misses = np.zeros(len(levels))
-    left_out = np.abs(fit.fun) / np.sqrt(np.maximum(1 - (by_row**2).sum(axis=1), 1e-9))
+    left_out = np.abs(left) / np.sqrt(np.maximum(1 - (by_row**2).sum(axis=1), 1e-9))
     misses[known] = left_out[len(unsteady) :][: known.sum()]
-    return mean + sd * fit.x, root @ root.T, misses
+    return mean + sd * z, root @ root.T, misses

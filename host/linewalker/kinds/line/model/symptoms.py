@@ -27,9 +27,9 @@ class Symptoms:
     def __init__(self, names: list[str], log: EventLog, healthy_s: float) -> None:
         self._names, self._log, self._healthy_s = names, log, healthy_s
         self._latest: dict[int, Event] = {}
-        self._noisy, self._noisiest_s, self._holds = np.zeros((3, len(names)))
+        self._noisy, self._noisiest_s = np.zeros((2, len(names)))
         self._usual, self._least, self._counts = np.zeros((3, len(names)))  # of the noise
-        self._values, self._changes = np.full((3, len(names)), np.nan), np.ones(len(names))
+        self._values = np.full((3, len(names)), np.nan)
         self._steps, self._t_s = np.full(len(names), np.inf), 0.0  # the least change of each
 
     def take(self, t_s: Floats, seen: np.recarray, unrest: Floats) -> np.ndarray:
@@ -40,7 +40,8 @@ class Symptoms:
     def _tick(self, t_s: float, seen: np.recarray, unrest: Floats) -> np.ndarray:
         held, known = seen["held"], np.isfinite(seen["value"])
         tick_s, self._t_s = t_s - self._t_s, t_s
-        frozen = self._frozen(seen)
+        # If most stand still, it is the line that does.
+        frozen = seen["stillness"] * (2 * (held > 1).sum() < known.sum())
         self._weigh_noise(t_s, seen, unrest)
         spikes = seen["spike"] > (_NOISIER * unrest + seen["step"]) ** 2  # and so no overshoot
         # While the line moves its flow may turn, and a thermometer then meets other gas.
@@ -55,15 +56,6 @@ class Symptoms:
             for j in np.flatnonzero(sensors).tolist():
                 self._raise(j, fault, t_s, tick_s)
         return spikes | (frozen >= _SUSPECT) | (self._noisy > _SURE / 2)
-
-    def _frozen(self, seen: np.recarray) -> Floats:
-        value, held, known = seen["value"], seen["held"], np.isfinite(seen["value"])
-        # A coarse sensor repeats by chance, and if most stand still it is the line that does.
-        frozen = held * np.minimum(np.log1p(self._changes / (1 + self._holds)), _MOST_A_TICK)
-        frozen *= (seen["band"] == 0) & (value != 0) & (2 * (held > 1).sum() < known.sum())
-        self._holds += (held > 0) & (frozen < _SUSPECT)
-        self._changes += known & (held == 0)
-        return frozen
 
     def _weigh_noise(self, t_s: float, seen: np.recarray, unrest: Floats) -> None:
         self._steps = np.fmin(self._steps, np.where(seen["step"] > 0, seen["step"], np.inf))
