@@ -14,7 +14,8 @@ _PLAINLY = 2.0  # times a slope's mean change in a tick
 
 class SteadiedSlopes:
     def __init__(self) -> None:
-        self._mean, self._last, self._jitter = np.zeros((3, 1))
+        self._mean: Floats = np.zeros(1)
+        self._last = self._jitter = self._mean
 
     def stand_in(self, slopes: Floats) -> Floats:
         most = _PLAINLY * self._jitter

@@ -21,7 +21,6 @@ from linewalker.kinds.line.plain.loss import BATCH
 from linewalker.kinds.line.site import AnyLineSite
 from linewalker.kinds.line.waves.diagnosis import WaveDiagnosis
 from linewalker.kinds.line.waves.figures import arrival_sections
-from linewalker.kinds.line.waves.runs import find_runs
 from linewalker.screening.diagnosis import Screened
 from linewalker.tracking.cover import best_cover
 from linewalker.tracking.tracker import Tracker, end_s
@@ -48,7 +47,7 @@ class CheckedLine(Screened):
     def __init__(self, site: AnyLineSite, model: Diagnosis, baseline_s: float | None) -> None:
         super().__init__(site, model, Tracker(same_leak, one_event))
         self.plain, self._heard, self._shown = PlainChecks(site, baseline_s), EventLog(), EventLog()
-        self._waves = [WaveDiagnosis(run, baseline_s, self._heard) for run in find_runs(site)]
+        self._waves = WaveDiagnosis(site, baseline_s, self._heard)
         self._has_meters = sum(channel.measures == "flow" for channel in site.channels) > 1
         self._patience_s = max(_PATIENCE_SETTLINGS * self.plain.settling_s, _LEAST_PATIENCE_S)
         self._hearings: dict[Event, _Hearing] = {}
@@ -61,8 +60,7 @@ class CheckedLine(Screened):
         self._tracker.end_closed()
         block = self.screen.mark(block)
         self.plain.feed(block)
-        for waves in self._waves:
-            waves.feed(block)
+        self._waves.feed(block)
         while len(block):
             # The model is brought to each hearing, however the rows are cut into blocks.
             hearings = self._list_hearings().items()
@@ -77,13 +75,11 @@ class CheckedLine(Screened):
 
     def take_history(self, history: History) -> None:
         self._tracker.end_closed()
-        for waves in self._waves:
-            waves.take_history(history)
+        self._waves.take_history(history)
         self._gather()
 
     def finish(self) -> None:
-        for waves in self._waves:
-            waves.finish()
+        self._waves.finish()
         super().finish()
         for own in self.plain.methods:
             for report in own:
@@ -200,8 +196,7 @@ class CheckedLine(Screened):
             covers = [replace(plain, figures=plain.figures | needed), replace(model, summary=why)]
         elif model.blind and plain.calibrating and not model.calibrating:
             covers = [plain, replace(model, summary="")]
-        waves = [each.cover() for each in self._waves if each.in_use]
-        waves.sort(key=lambda cover: -(cover.limit.poorest_kg_s or 0.0))
+        waves = [self._waves.cover()] if self._waves.in_use else []
         cover = best_cover(
             waves if waves and model.blind and not self._has_meters else covers + waves
         )

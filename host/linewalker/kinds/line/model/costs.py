@@ -43,6 +43,8 @@ class Costs:
         if not space.is_gas:  # a batch changes friction slowly, or all along the line
             nats[:, 1::2, h.kinds == FRICTION] = KNOWN_COST
             nats[..., (h.kinds == FRICTION) & (h.subjects == 0)] = LEAK_COST - 1
+        if not space.grid.is_meter.any():  # the whole line's friction then only scales the flow
+            nats[..., (h.kinds == FRICTION) & (h.subjects == 0)] = np.inf
         self._weigh_end_meters()
         self._doubts = np.zeros(estimator.bank.terms)  # of any leak
         for meter, error, onsets in batches:

@@ -17,7 +17,7 @@ from linewalker.network.graph import Network, Place
 
 _PIECES = 8
 _MANY_SENSORS = 24
-_NEAR = 0.05  # of the length
+_NEAR, _ONE_STATION = 0.05, 0.02  # of the length
 _METER_RUN = 1e-4  # of a pipe: a piece so short that its flow is the meter's
 
 
@@ -83,13 +83,18 @@ class Grid:
 
     def shortfall(self, present: np.ndarray) -> str:
         """Why these sensors cannot show a leak, if they cannot."""
-        taps = len({*self.sensor_nodes[present & self.is_pressure], *self.network.stated_pa})
+        stated = [self.node[j] for j in self.network.stated_pa if j in self.node]
+        nodes = sorted({*self.sensor_nodes[present & self.is_pressure].tolist(), *stated})
+        taps = len(nodes) + len(self.network.stated_pa) - len(stated)
         meters = np.count_nonzero(present & self.is_meter)
+        # The gradient between two sensors of one station is lost in their errors.
+        is_near = self.apart_m[np.ix_(nodes, nodes)] < _ONE_STATION * self.lengths_m.sum()
+        places = taps - np.triu(is_near, 1).any(axis=0).sum()
         if self.is_validated and taps and taps + meters + len(self.drops) > self.supply.shape[1]:
             return ""
         if meters >= 2 and taps < 2:
             return "it takes two flow meters that each have a pressure sensor beside them"
-        if taps < 3 and meters < 2:
+        if places < 3 and meters < 2:
             found = "flow is measured at one place only" if meters else "the site has no flow meter"
             return f"{found}; it takes two meters and two pressures, or pressures at three places"
         if taps + meters + len(self.drops) <= self.supply.shape[1]:
