@@ -112,8 +112,9 @@ def test_a_noisy_channel_behind_a_dead_band_is_frozen_sooner_once_it_is_well_kno
     for row in range(1, len(values)):
         is_held = abs(values[row, 0] - values[row - 1, 0]) < 2e3 or row > 3000
         values[row, 0] = values[row - int(is_held), 0]
-    ((channel, fault, start_s, _),) = events(values)
-    assert (channel, fault) == ("p1", "frozen") and T_S[3000] < start_s < T_S[3400]
+    for t_s, last_row in ((T_S, 3601), (10 * T_S, 3400)):
+        ((channel, fault, start_s, _),) = screen(SITE, Block.of(t_s, values))[0]
+        assert (channel, fault) == ("p1", "frozen") and t_s[3000] < start_s < t_s[last_row]
 
 
 def test_a_rounded_value_that_flickers_and_then_settles_is_not_frozen():

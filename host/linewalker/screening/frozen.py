@@ -16,7 +16,7 @@ from linewalker.site.channel import Channel, Scale
 # The longest believable hold, in rows, of a channel that...
 FEWEST_HELD = 30  # is noisy and finely resolved; no shorter hold or silence is ever a fault
 _STATED_NOISE = 300  # has never moved, though the site gives it noise
-_ROUNDED = 600  # is noisy, but often repeats, until it has stepped so many times
+_ROUNDED = 600  # is noisy, but often repeats, until a day has shown so many steps
 _UNMOVED = 2000  # has never moved
 _SMOOTH = 3600  # moves smoothly, as a historian's interpolated values do
 TIMES_LONGEST = 10  # and never less than this many times its longest hold so far
@@ -106,7 +106,7 @@ class FrozenCheck:
         least = self._stated_ms or _SET_ASIDE * max(FEWEST_HELD, TIMES_LONGEST * self._past.longest)
         for run in np.flatnonzero(holds >= least).tolist():
             self._past.learn(holds[learned:run], steps[learned:run])
-            limit = self._stated_ms or self._limit(levels[run])
+            limit = self._stated_ms or self._limit(levels[run], t_s[starts[run]])
             early = not self._stated_ms and self._past.noisy and self._past.finely_resolved
             rows = slice(starts[run], stops[run])
             held = counted[1:][rows] - before[run]
@@ -129,10 +129,10 @@ class FrozenCheck:
         self._level, self._hold = levels[-1], int(holds[-1])
         return set_aside | frozen, frozen
 
-    def _limit(self, level: float) -> float:
+    def _limit(self, level: float, now_s: float) -> float:
         past = self._past
         if past.noisy:
-            is_known = past.finely_resolved or past.steps > _ROUNDED
+            is_known = past.finely_resolved or past.steps > _ROUNDED and now_s > DAY_S
             limit = FEWEST_HELD if is_known else _ROUNDED
         elif self._measures == "demand" or self._is_round(level):
             return math.inf  # a set point, or all that coarse rounding shows

@@ -53,8 +53,9 @@ def _fit(space: Space, levels: Floats) -> tuple[Floats, Floats, Floats]:
     # Many sensors show how unsteady it is, but for its temperature.
     flow = space.flow * (1.0 if space.grid.is_dense else _UNSTEADY)
     heat = np.full(space.t.stop - space.t.start, _UNSTEADY * space.flow * pipes.sizes.cp[0])
+    packing = flow / n ** (0.5 if space.is_gas else 1)  # a gas's nodes may all be packing at once
     unsteady = np.concatenate(
-        [np.full(n, flow / n), pipes.sizes.inertia * flow / space.settling_s, heat]
+        [np.full(n, packing), pipes.sizes.inertia * flow / space.settling_s, heat]
     )
 
     def linearised(z: Floats) -> tuple[Floats, Floats]:
