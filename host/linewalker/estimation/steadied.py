@@ -8,7 +8,7 @@ import numpy as np
 
 from linewalker.base.samples import Floats
 
-_MEAN_TICKS, _JITTER_TICKS = 3, 16
+_MEAN_TICKS = 16
 _PLAINLY = 2.0  # times a slope's mean change in a tick
 
 
@@ -26,6 +26,6 @@ class SteadiedSlopes:
         mean = slopes if is_sharp else self.stand_in(slopes)
         if not is_sharp:
             self._jitter = (
-                self._jitter + (np.abs(slopes - self._last) - self._jitter) / _JITTER_TICKS
+                self._jitter + (np.abs(slopes - self._last) - self._jitter) / _MEAN_TICKS
             )
         self._mean, self._last = mean + (slopes - mean) / _MEAN_TICKS, slopes

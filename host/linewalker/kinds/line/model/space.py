@@ -20,7 +20,7 @@ _LEAST_SPEED_M_S = 0.5, 2.0  # of the flow that shares refer to on a line at res
 _DAILY_K = 2.5, 1.0  # from day to night; a gas comes through a cooler
 _FRICTION_AN_HOUR = 0.001, 0.0003  # a liquid's viscosity varies
 _EXPONENT = 0.08, 0.03  # from rough pipe to smooth it spans 0.25
-_CAPACITY = 0.25, 0.12  # a liquid's hangs on its pipe's wall, and on any air in it
+_CAPACITY = 0.25, 0.12, 0.06  # a liquid's, with its wall and air; a gas's by sound, or composition
 _FRICTION, _OF_A_SPAN = 0.4, 0.08
 HEAD, UNSTATED_HEAD = 0.002, 0.05  # of the pressure, with and without a liquid's elevation
 _UNREPEATED = 0.006  # of a relative move of the line, by which friction and capacity change
@@ -38,7 +38,7 @@ _GASEOUS = 0.3, 2.5  # the powers of pressure that a gas's density may follow
 _GROUND_K = 283.15
 # Of the heat transfer, the ground's kelvins, the idle share and the wall's. With no thermometer,
 # temperatures count from whatever the ground's is.
-_HEAT = (0.4, 0.003, 0.6, 0.2), (0.4, 3.0, 0.1, 0.3)
+_HEAT = (0.2, 0.003, 0.6, 0.2), (0.4, 3.0, 0.1, 0.3)
 _KNOWN_GAS, _GUESSED_GAS = 0.15, 0.4  # of a span's uncertain capacity, with thermometers or none
 _FIXED = 1e-3  # what is left of an uncertainty that is switched off
 DAILY_RAD_S = 2 * math.pi / DAY_S
@@ -137,7 +137,7 @@ class Space:
         self._uneven = (_KNOWN_GAS if grid.has_thermometer else _GUESSED_GAS) if gas else 1.0
         uneven = _OF_A_SPAN * self._uneven
         self.capacity = layout.block(
-            2 + spans, 1.0, [_CAPACITY[gas], *[uneven] * spans, 2 * uneven]
+            2 + spans, 1.0, [_CAPACITY[gas + bool(self.site.line.fluid.composition)], *[uneven] * spans, 2 * uneven]
         )
         self.exponent = layout.block(1, 1.0, _EXPONENT[gas])
         level = [

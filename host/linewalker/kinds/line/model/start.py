@@ -7,7 +7,7 @@ from linewalker.kinds.line.model.space import UNSTATED_HEAD, Space
 
 _UNSTEADY = 0.1  # of the flow, by which the first readings may be from steady
 _FIRST_READINGS = 0.003  # of their sizes
-_WALL_SHARE = 0.5  # of a change of a gas's temperature, that a steel pipe takes up
+_WALL_SHARE = 0.55  # of a change of a gas's temperature, that a steel pipe takes up
 _MOST_FITS, _MOST_STEPS = 7, 20
 _INCREDIBLE = 4.0  # deviations of a span's head or friction, past which the site is wrong there
 
@@ -53,7 +53,7 @@ def _fit(space: Space, levels: Floats) -> tuple[Floats, Floats, Floats]:
     # Many sensors show how unsteady it is, but for its temperature.
     flow = space.flow * (1.0 if space.grid.is_dense else _UNSTEADY)
     heat = np.full(space.t.stop - space.t.start, _UNSTEADY * space.flow * pipes.sizes.cp[0])
-    packing = flow / n ** (0.5 if space.is_gas else 1)  # a gas's nodes may all be packing at once
+    packing = flow / n * (1 + space.is_gas)  # a gas is seldom steady
     unsteady = np.concatenate(
         [np.full(n, packing), pipes.sizes.inertia * flow / space.settling_s, heat]
     )
