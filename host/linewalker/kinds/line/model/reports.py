@@ -20,6 +20,7 @@ _TIE = 4.0  # nats, within which another cause fits as well
 _MOVED = 0.5, 1.8  # of a sensor's error, that its own reading shows
 _CONFIRMING_TICKS = {LEAK: 0.5, SENSOR: 2.5, FRICTION: 5.5}
 _LEAST_BLOCKAGE = 0.15  # in the logarithm of friction; a batch or the weather does less at once
+_SLOW_FRICTION = 0.01  # of the fall along the line, that its law may be off by as a day turns
 _OVER_SHARE, _GROWN_SHARE = 0.25, 0.25  # of a fault's greatest size
 _ROUGHENING = 2.0  # times a sensor's usual variance
 _SLIGHT = 0.15  # of a fault's greatest size
@@ -182,6 +183,7 @@ class Reports:
         if estimator.t_s - fault.first_s < confirming_s and not is_plain:
             return False
         is_young = estimator.t_s - fault.first_s < faults.patience_s
+        is_slow = fault.first_s - fault.onset_s > DAYLIKE_S
         # A noise that has just grown is still underrated.
         least = LEAK_COST * min(max(estimator.seen.roughening.max() - _ROUGHENING, 0), 1)
         if cause and cause.gain < least:
@@ -198,7 +200,7 @@ class Reports:
                 return False
             # The day's swing is not quite a sine, so a slow loss must exceed its whole range.
             swing = 2 * math.hypot(*estimator.filter.x[estimator.space.daily])
-            if fault.first_s - fault.onset_s > DAYLIKE_S and fault.size < swing:
+            if is_slow and fault.size < swing:
                 return False
             # A leak stirs the line by less than its own size, so it never holds itself off.
             stir = estimator.seen.bend[self._grid.is_meter].max(initial=estimator.unrest)
@@ -214,8 +216,9 @@ class Reports:
             # A valve or a pump with no sensors beside it may have done it.
             sudden = cause and self._rise_s(cause) < faults.patience_s and not self._grid.drops
             return bool(sudden and self._subject(fault) and fault.size > _LEAST_BLOCKAGE)
-        j = self._subject(fault)
-        is_large = abs(fault.size) > least_biases(estimator)[j]
+        j, fall = self._subject(fault), np.ptp(estimator.filter.x[estimator.space.p])
+        slow = _SLOW_FRICTION * fall * (is_slow and self._grid.is_pressure[j])
+        is_large = abs(fault.size) > least_biases(estimator)[j] + slow
         is_read = estimator.seen.value[j] != 0 and not estimator.inputs.aside[estimator.row, j]
         is_followed = fault.causes or j in self._grid.leak_like or self._grid.is_dense
         return bool(is_followed and is_large and is_read)
