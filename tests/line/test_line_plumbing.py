@@ -184,6 +184,16 @@ def test_a_gas_with_an_energy_equation_is_left_alone_as_its_inlet_warms_and_show
     ]
 
 
+@pytest.mark.parametrize(("link", "late_s"), [("pump", 15), ("valve", 30)])
+def test_a_log_that_begins_as_the_flow_starts_raises_only_its_leak(link, late_s):
+    speeds = (("0 %", "1 min"), ("100 %", "10 min"), ("50 %", "35 min"))
+    moves = [{"at": "station", "to": to, "start": start, "ramp": "30 s"} for to, start in speeds]
+    site, start_s = station(link), 600 + late_s
+    rows = played(site, *moves, leak("first", 1, "45 min", along="8 km")).split(start_s)[1]
+    (event,) = fed(LineDiagnosis(site, 1200), Block.of(rows.t_s - start_s, rows.values)).events
+    assert event.where == "first" and 2700 < start_s + event.start_s < 2880
+
+
 def test_a_gap_and_zeros_keep_an_open_leak_and_raise_nothing_else():
     site = station()
     rows = played(site, leak("first", 2, "20 min", along="8 km"))

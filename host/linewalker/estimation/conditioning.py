@@ -6,11 +6,10 @@ import numpy as np
 
 from linewalker.base.compiling import njit
 from linewalker.base.samples import Floats
-from linewalker.signals.noise import robust_sd
+from linewalker.signals.noise import OUTLIER_SDS, robust_sd
 from linewalker.signals.ticks import COUNT, MEAN, REPEATS, STEP
 
 _MEMORY_TICKS, _RECENT_TICKS, _LATELY_TICKS = 128, 32, 16
-_SIGNIFICANT = 4.0  # deviations, past which a change is a move and not noise
 _CLIP, _CLIP_LOSS = 1.5, 0.7  # deviations, so that moves are hardly learned; and the variance left
 _PLAINLY = 2.0  # the factor by which the latest noise must differ, to overrule the usual one
 _QUIET_TICKS = 5  # in a row, after which a ringing is over
@@ -113,7 +112,7 @@ def _learn_band(m: np.record, tick: Floats, out: np.record) -> None:
     band = coarseness * min(max(m.step, m.quartile), widest)
     out.band = band if math.isnan(m.stated_band) else m.stated_band
     # Noise that spans few steps repeats by chance.
-    chance = max(m.repeats, min(m.step, widest) / (_SIGNIFICANT * math.sqrt(m.usual)), 1 / m.seen)
+    chance = max(m.repeats, min(m.step, widest) / (OUTLIER_SDS * math.sqrt(m.usual)), 1 / m.seen)
     nats = min(-math.log(min(chance, 1.0)) * tick[COUNT], _STILL_NATS / max(m.longest, 2))
     m.stillness = (m.stillness + nats) * (is_held and m.y1 != 0)
     out.stillness = m.stillness * (m.held > 1)
@@ -148,7 +147,7 @@ def _learn_noise(m: np.record, value: float, after: float, out: np.record) -> No
 
 @njit(inline="always")
 def _follow(m: np.record, value: float, after: float, out: np.record) -> None:
-    play, before = _SIGNIFICANT * math.sqrt(out.noise) + out.band, m.y1
+    play, before = OUTLIER_SDS * math.sqrt(out.noise) + out.band, m.y1
     # A lone value that leaves both of its neighbours is a spike.
     median = min(max(value, min(before, after)), max(before, after))
     spike = max(abs(value - median) - 2 * play, 0.0)

@@ -15,7 +15,8 @@ _PLAINLY = 2.0  # times a slope's mean change in a tick
 class SteadiedSlopes:
     def __init__(self) -> None:
         self._mean: Floats = np.zeros(1)
-        self._last = self._jitter = self._mean
+        self._last: Floats = self._mean
+        self._jitter: Floats = self._mean
 
     def stand_in(self, slopes: Floats) -> Floats:
         most = _PLAINLY * self._jitter
@@ -25,7 +26,5 @@ class SteadiedSlopes:
         """A change that `is_sharp` is no noise."""
         mean = slopes if is_sharp else self.stand_in(slopes)
         if not is_sharp:
-            self._jitter = (
-                self._jitter + (np.abs(slopes - self._last) - self._jitter) / _MEAN_TICKS
-            )
+            self._jitter = self._jitter + (np.abs(slopes - self._last) - self._jitter) / _MEAN_TICKS
         self._mean, self._last = mean + (slopes - mean) / _MEAN_TICKS, slopes

@@ -22,7 +22,7 @@ from linewalker.kinds.line.model.inputs import Inputs, TickReader
 from linewalker.kinds.line.model.outlook import Outlook, scope_words
 from linewalker.kinds.line.model.reports import Reports
 from linewalker.kinds.line.model.space import Space
-from linewalker.kinds.line.model.start import first_estimate
+from linewalker.kinds.line.model.start import is_upset
 from linewalker.kinds.line.model.symptoms import Symptoms
 from linewalker.kinds.line.site import AnyLineSite
 from linewalker.network.hydraulics import density_law
@@ -37,7 +37,6 @@ _USUAL_PA = 5e6
 _ABSURD = 1e10  # in SI
 _LEAST_GAS_PA = 1e4
 _CREDIBLE_MISMATCH = 0.3, 0.7  # of the flow: a liquid's, and a gas's, which packs
-_START_UP = 0.005  # of the flow
 _logger = logging.getLogger(__name__)
 
 
@@ -156,6 +155,10 @@ class LineDiagnosis:
     def _begin(self, count: int) -> None:
         first = self._waiting[:count]
         means = np.ma.masked_invalid(first.channels[:, : len(self.grid.columns), MEAN])
+        latest_s = min((self._baseline_s or math.inf) / 2, _LONGER * FIRST_TICKS * self.tick_s)
+        if first.times[0, 0] < latest_s and is_upset(self.grid, means):
+            self._waiting = self._waiting[1:]
+            return
         try:
             levels = np.ma.median(means, axis=0).filled(np.nan)
             space = Space(self._site, self.grid, levels, self._baseline_s not in (None, math.inf))
@@ -205,18 +208,7 @@ class LineDiagnosis:
             if self._is_calibrated:
                 self._reports.update(inputs.known_s[k])
             faults.settle()
-            if not self._is_calibrated:
-                self._forget_start_up(estimator)
         self._traces.add(estimator, faults.open)
-
-    def _forget_start_up(self, estimator: Estimator) -> None:
-        """A loss in a healthy span was an unsteady start. Kept, it would skew the meters' gains."""
-        space, x = estimator.space, estimator.filter.x
-        is_settled = all(fault.is_fixed for fault in self._faults.open)
-        if is_settled and abs(x[space.leaks].sum()) > _START_UP * space.flow:
-            estimator.start(*first_estimate(space, estimator.seen.value, fits=2))
-            self._faults = Faults(estimator)
-            self._reports = Reports(estimator, self._faults, self._log)
 
     def _correct(self, until_s: float) -> None:
         if not (self._corrected and self._rows):

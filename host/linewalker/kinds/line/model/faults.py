@@ -15,6 +15,7 @@ from linewalker.kinds.line.model.costs import DAYLIKE_S, KNOWN_COST, LEAK_COST, 
 from linewalker.kinds.line.model.estimator import Estimator
 from linewalker.kinds.line.model.fault import LineFault
 from linewalker.kinds.line.model.hypotheses import FRICTION, INLET, LEAK, SENSOR
+from linewalker.signals.noise import SURE_SDS
 
 UNTESTED_DAYS_S = 1.5 * DAY_S  # until one day has been seen, and half of it to come again
 _WIDEST_DAY_SDS = 12
@@ -27,7 +28,7 @@ _AT_ONCE_TICKS = 4
 _MODEL_PLACE_SD = 0.005  # of the length: the grid, and friction that is less even than it has it
 _WAVE_PLACE_SD, _COURSE_PLACE_SD = 0.1, 0.04  # the same: before it settles, and for a rough course
 _COURSE_ACCURACIES = 8.0
-_SAME_PLACE_SDS, _SAME_PLACE = 3.0, 0.04
+_SAME_PLACE = 0.04  # of the length
 _MOVE_SHARE = 0.5  # of a relative move of the line, by which a fault may change with it
 _GROSS_SDS = 25.0  # of a sensor's noise
 _WALK = 0.02  # of its size, by which a steady fault may change in its own age
@@ -133,7 +134,7 @@ class Faults:
         h = self._hypotheses
         if fault.kind != LEAK:
             return (h.kinds == fault.kind) & (h.subjects == h.subjects[fault.candidate])
-        reach_m = _SAME_PLACE_SDS * math.hypot(fault.place_sd_m, sd_m)
+        reach_m = SURE_SDS * math.hypot(fault.place_sd_m, sd_m)
         return h.is_leak & (h.distances_m(fault.candidate) < reach_m + _SAME_PLACE * self._extent_m)
 
     def chances(self, cause: Cause) -> Floats:

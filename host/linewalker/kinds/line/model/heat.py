@@ -10,7 +10,6 @@ from linewalker.base.samples import Floats
 from linewalker.estimation.sensor_errors import Levels
 from linewalker.kinds.line.model.space import COOLING_S, DAILY_RAD_S, Space
 
-_PLAY = 0.003  # of an inlet's compression, which may be its sensors' noise
 _MODEL_K = 0.06  # in an hour, that the model misses
 # By which an inlet changes in an hour, and for a relative rise of its pressure. The first of each
 # is beside the states for the day and for compression; with thermometers there are none.
@@ -34,7 +33,7 @@ class Warming:
             taps = np.eye(len(levels))[[grid.nearest_tap(n) for n in range(len(grid.junctions))]]
             suctions = np.sign(grid.supply[space.feeds].clip(0) @ (grid.supply < -1e-9).T).round()
             self._mix = taps[space.feeds] - suctions @ taps
-        self._last, self._recent = self._mixed(levels[None])[0], np.zeros(len(space.cooling_s))
+        self._last, self._recent = self._mixed(levels[None]), np.zeros(len(space.cooling_s))
 
     def _mixed(self, levels: Floats) -> Floats:
         """Not as a matrix product, whose rounding would depend on how many rows there are."""
@@ -44,12 +43,7 @@ class Warming:
     def take(self, t_s: Floats, dt_s: Floats, levels: Floats) -> Floats:
         """A row a tick. `dt_s` is a column."""
         space, mixed = self._space, self._mixed(levels)
-        play = _PLAY * space.is_gas
-        rises = np.empty(mixed.shape)
-        for k, now in enumerate(mixed):
-            was, self._last = self._last, np.fmin(np.fmax(self._last, now - play), now + play)
-            rises[k] = self._last - was
-        rises = np.nan_to_num(rises)
+        rises, self._last = np.nan_to_num(np.diff(mixed, axis=0, prepend=self._last)), mixed[-1:]
         daily = np.column_stack([np.cos(DAILY_RAD_S * t_s), np.sin(DAILY_RAD_S * t_s)])
         if space.is_gas:
             return np.hstack([daily * DAILY_RAD_S * dt_s, rises])

@@ -11,6 +11,7 @@ from linewalker.kinds.line.model.densities import Densities
 from linewalker.kinds.line.model.heat import Warming
 from linewalker.kinds.line.model.space import Space
 from linewalker.kinds.line.model.symptoms import Symptoms
+from linewalker.signals.noise import SURE_SDS
 from linewalker.signals.ticks import COUNT, MEAN, Ticks
 
 GAP_TICKS = 4
@@ -18,10 +19,8 @@ STIRRED = 0.002  # of the flow: the unrest at which the line itself has moved
 _CUT_OFF, _CUT_OFF_TICKS = 0.005, 256  # a meter reads zero below about twice this share of the flow
 _SHUT = 0.005  # the opening below which a valve is shut
 _UNKNOWN = 1e60  # the variance of a reading that is missing
-_FRONT_SDS = 3.0  # so that the ticks in which a batch may arrive add up to no evidence
 _MOVE_SETTLINGS = 2  # within which changes add up to one move
 _USUAL_TICKS = 8  # over which a tick's length is averaged
-_SHARED = 3.0  # times what another sensor shows, up to which a bend is the line's own
 _ECHO = 0.3  # of the line's bend and of its own, that any sensor may be off by
 _LEAST_LAG_TICKS = 0.75  # as a tick's mean is not its middle value
 
@@ -95,14 +94,15 @@ class TickReader:
             sensors[:, j, MEAN] /= ratios[:, grid.sensor_nodes[j]]
             following[:, j] /= ratios[:, grid.sensor_nodes[j]]
             densities = ratios if grid.tracked[j] == max(grid.tracked.values()) else densities
-            fronts[:, j] = _FRONT_SDS * ranges * space.flow
+            # The ticks in which a batch may arrive must add up to no evidence.
+            fronts[:, j] = SURE_SDS * ranges * space.flow
         seen = self._conditioner.take(sensors, following)
         # When the line itself bends, more than one sensor shows it.
         scales = np.where(grid.is_pressure, space.impedance, grid.is_meter)
         bends = np.sort(seen.bend * (grid.is_meter + grid.is_pressure / space.impedance))
         unrest = bends[:, -2 - grid.is_dense, None]
         lag_ticks = np.maximum(space.errors.instruments.lags_s / usual_s, _LEAST_LAG_TICKS)
-        transient = (lag_ticks * np.minimum(seen.bend, _SHARED * unrest * scales)) ** 2
+        transient = (lag_ticks * seen.bend * (unrest > 0)) ** 2
         transient += _ECHO**2 * ((unrest * scales) ** 2 + seen.bend**2) + seen.spike + fronts**2
 
         process = space.process_noise(seen, unrest, dt_s)

@@ -26,7 +26,6 @@ HEAD, UNSTATED_HEAD = 0.002, 0.05  # of the pressure, with and without a liquid'
 _UNREPEATED = 0.006  # of a relative move of the line, by which friction and capacity change
 _DAILY_MEMORY_S = 3 * DAY_S  # one day is much like the next
 _STATED = 0.05  # of a pressure that is stated, and not measured
-_DROP_MOVES = 3.0  # times a relative move of the line, which a valve or a pump may have caused
 _DROP_AN_HOUR = 0.02  # of the pressure, by which a valve's or a pump's may change unseen
 _CARRIED, COOLING_S = 0.003, 8000.0  # of a liquid's change of flow, which packs it as it cools
 _INLET_K = 10.0  # above the ground, unless it has no daily swing; thrice that for a thermometer
@@ -137,7 +136,13 @@ class Space:
         self._uneven = (_KNOWN_GAS if grid.has_thermometer else _GUESSED_GAS) if gas else 1.0
         uneven = _OF_A_SPAN * self._uneven
         self.capacity = layout.block(
-            2 + spans, 1.0, [_CAPACITY[gas + bool(self.site.line.fluid.composition)], *[uneven] * spans, 2 * uneven]
+            2 + spans,
+            1.0,
+            [
+                _CAPACITY[gas + bool(self.site.line.fluid.composition)],
+                *[uneven] * spans,
+                2 * uneven,
+            ],
         )
         self.exponent = layout.block(1, 1.0, _EXPONENT[gas])
         level = [
@@ -214,7 +219,7 @@ class Space:
         noise.fade(self.mispacked, np.exp(-2 * dt_s / COOLING_S))
         noise.fixed[:, self.heads] += self.unfit * (UNSTATED_HEAD * self.pressure) ** 2
         noise.fixed[:, self.heads] += prior_sd[self.heads] ** 2 * line_moved * _UNREPEATED
-        unseen = _DROP_MOVES**2 * line_moved + _DROP_AN_HOUR**2 * dt_s / HOUR_S
+        unseen = line_moved + _DROP_AN_HOUR**2 * dt_s / HOUR_S
         noise.fixed[:, self.drops] += (unrest * self.impedance) ** 2 + unseen * self.pressure**2
         return noise
 

@@ -1,15 +1,31 @@
 """A line's first estimate: the nearly steady flow that fits its first readings."""
 
+import math
+
 import numpy as np
 
 from linewalker.base.samples import Floats
+from linewalker.kinds.line.model.grid import Grid
 from linewalker.kinds.line.model.space import UNSTATED_HEAD, Space
+from linewalker.signals.noise import OUTLIER_SDS
 
 _UNSTEADY = 0.1  # of the flow, by which the first readings may be from steady
 _FIRST_READINGS = 0.003  # of their sizes
 _WALL_SHARE = 0.55  # of a change of a gas's temperature, that a steel pipe takes up
 _MOST_FITS, _MOST_STEPS = 7, 20
-_INCREDIBLE = 4.0  # deviations of a span's head or friction, past which the site is wrong there
+
+
+def is_upset(grid: Grid, means: np.ma.MaskedArray) -> bool:
+    """Whether the earlier of these ticks are too far from steady to start from.
+
+    Only a line that is validated row by row has the sensors to start in a transient.
+    """
+    noise = np.ma.median(abs(np.diff(means, 2, axis=0)), axis=0)
+    spans, moved = np.ma.ptp(means[: len(means) // 2], axis=0), 0
+    for kind in filter(np.any, (grid.is_pressure, grid.is_meter)):
+        least = _UNSTEADY / 3 * abs(means[:, kind]).max() + OUTLIER_SDS * noise[kind]
+        moved += int((spans[kind] > least).filled(False).sum())
+    return moved > 1 and not grid.is_validated
 
 
 def first_estimate(space: Space, levels: Floats, fits: int = _MOST_FITS) -> tuple[Floats, Floats]:
@@ -20,10 +36,10 @@ def first_estimate(space: Space, levels: Floats, fits: int = _MOST_FITS) -> tupl
         sds = np.abs(x) / prior_sd
         sds = np.maximum(sds[space.heads], sds[space.friction][1:])
         sds *= prior_sd[space.heads] < space.pressure
-        if space.grid.is_dense and misses.max() > 2 * _INCREDIBLE and left > 1:
+        if space.grid.is_dense and misses.max() > 2 * OUTLIER_SDS and left > 1:
             levels = np.where(misses == misses.max(), np.nan, levels)  # the others outvote it
-        elif sds.max() > _INCREDIBLE and left:
-            prior_sd[space.heads][sds >= (sds.max() if left > 1 else _INCREDIBLE)] = space.pressure
+        elif sds.max() > OUTLIER_SDS and left:
+            prior_sd[space.heads][sds >= (sds.max() if left > 1 else OUTLIER_SDS)] = space.pressure
         else:
             break
     is_free = prior_sd[space.heads] == space.pressure
@@ -74,7 +90,7 @@ def _fit(space: Space, levels: Floats) -> tuple[Floats, Floats, Floats]:
         if np.abs(J @ step).max() < _FIRST_READINGS:
             break
         tried = linearised(z - step)
-        if tried[0] @ tried[0] < left @ left:
+        if math.hypot(*tried[0]) < math.hypot(*left):
             z, (left, J), damping = z - step, tried, min(2 * damping, 1.0)
         else:
             damping /= 4
