@@ -266,6 +266,16 @@ def test_a_setting_that_plumbing_has_no_use_for_is_refused(keys):
         station(**keys)
 
 
+def test_a_setting_that_has_no_effect_is_refused_in_plumbing_and_noted_on_one_pipe():
+    keys = {"heat_transfer": "0 W/m2/K", "fluid": {"phase": "gas", "composition": {"methane": 1}}}
+    inlet = {"name": "T", "measures": "temperature", "at": "head", "unit": "K"}
+    with pytest.raises(InputError, match="line.leak.daily_temperature.*no effect"):
+        station(more=[inlet], leak={"daily_temperature": "1 K"}, **keys)
+    for more, why in (({}, "without detector"), (keys, "on a line with heat_transfer")):
+        (section, *_) = assess(line(leak={"correlation_threshold": -1}, **more)).sections
+        assert f"line.leak.correlation_threshold has no effect {why}" in section.text
+
+
 def test_valves_with_no_sensor_beside_them_raise_nothing_as_they_move_and_hide_no_leak():
     pipes = [pipe("a", "head", "1", 10), pipe("b", "2", "3", 8), pipe("c", "4", "end", 9)]
     valves = [{"name": "v1", "from": "1", "to": "2"}, {"name": "v2", "from": "3", "to": "4"}]

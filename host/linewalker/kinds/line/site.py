@@ -35,10 +35,7 @@ _MASS_FLUX_KG_M2_S = 1e5  # water at 100 m/s
 _PRESSURES_PA = (-1.2e5, 1.5e8)
 _MEASURES = ("pressure", "temperature", "flow", "density")
 
-_ONE_PIPE_SETTINGS = (
-    *(("leak", key) for key in ("model", "detector", "estimator", "correlation_threshold")),
-    ("validation", "nodes"),
-)
+_PAPERS_KEYS = ("model", "detector", "estimator", "correlation_threshold")
 _ROWS_A_CROSSING = 50  # by default, so that a wave is followed along the line
 _GAS_SOUND_M_S = 400.0  # where none is stated
 _FAST_LIQUID_M_S, _FAST_GAS_M_S = 10, 20  # above any usual flow, for a meter with no range
@@ -119,6 +116,17 @@ class LineSystem(System):
     def is_thermal(self) -> bool:
         """Whether the site gives what the non-isothermal gas model needs."""
         return self.fluid.composition is not None and self.heat_transfer is not None
+
+    def idle_settings(self, channels: Sequence[Channel]) -> dict[str, str]:
+        """The stated keys of [line.leak] that have no effect, and why."""
+        why = {}
+        if self.leak.detector != "correlation":
+            why["correlation_threshold"] = 'without detector = "correlation"'
+        if self.is_thermal:
+            why |= dict.fromkeys(_PAPERS_KEYS, "on a line with heat_transfer")
+            if any(channel.measures == "temperature" for channel in channels):
+                why["daily_temperature"] = "where thermometers are read"
+        return {key: cause for key, cause in why.items() if key in self.leak.model_fields_set}
 
     def sampling_period_s(self) -> float:
         """The site's own, or else some fifty samples while a wave crosses the line."""
@@ -234,7 +242,7 @@ class PlumbedLine(LineSystem, Plumbing):
 
     @model_validator(mode="after")
     def _check_effect(self) -> Self:
-        for table, key in _ONE_PIPE_SETTINGS:
+        for table, key in (*(("leak", key) for key in _PAPERS_KEYS), ("validation", "nodes")):
             if key in getattr(self, table).model_fields_set:
                 raise Misplaced((table, key), "is only for a line of one pipe; leave it out")
         if self.leak.friction == "colebrook":
@@ -254,6 +262,8 @@ class PlumbedLine(LineSystem, Plumbing):
 
     def check_channels(self, channels: Sequence[Channel]) -> None:
         Plumbing.check_channels(self, channels)
+        for key, why in self.idle_settings(channels).items():
+            raise Misplaced(("line", "leak", key), f"has no effect {why}; leave it out")
         self._check_instruments(channels)
 
 

@@ -17,7 +17,7 @@ _WHOLE_LINE = 0.98  # of the length; a shorter stretch is named
 
 
 def scope_words(site: AnyLineSite, grid: Grid) -> list[str]:
-    """What the site's sensors leave out."""
+    """What the site's sensors leave out, and which of its settings do nothing."""
     words, last = [], grid.pipes[-1]
     if grid.is_meter.sum() < 2:
         words.append(
@@ -28,6 +28,8 @@ def scope_words(site: AnyLineSite, grid: Grid) -> list[str]:
     if not site.line.pipe_names and grid.lengths_m.sum() < _WHOLE_LINE * site.line.extent_m:
         ends = distance(grid.pipes[0].offset_m), distance(last.offset_m + last.length_m)
         words.append(f"Only the stretch from {ends[0]} to {ends[1]} is watched.")
+    idle = site.line.idle_settings(site.channels)
+    words += [f"line.leak.{key} has no effect {why}." for key, why in idle.items()]
     verb = "is" if len(grid.unused) == 1 else "are"
     return words + [f"{', '.join(grid.unused)} {verb} not used by the model."] * bool(grid.unused)
 

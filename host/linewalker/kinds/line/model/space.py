@@ -83,9 +83,9 @@ class Space:
                     np.ptp(np.nan_to_num(levels[grid.is_pressure], nan=self.pressure)) / drop
                 ),
             )
-        heat_transfer, ends = line.heat_transfer or _HEAT_TRANSFER, np.c_[grid.starts, grid.ends]
+        heat_transfer = _HEAT_TRANSFER if line.heat_transfer is None else line.heat_transfer
         self.pipes = Pipes(
-            grid.pipes, ends, self.pressure, self.flow, self.ground_k,
+            grid.pipes, np.c_[grid.starts, grid.ends], self.pressure, self.flow, self.ground_k,
             heat_transfer if self.is_gas else None,
         )  # fmt: skip
         sizes = self.pipes.sizes
@@ -104,8 +104,8 @@ class Space:
         # The inlet's swing packs the line only as far as it stays there, and is not yet cooled.
         heat_j_k = self.content_kg * sizes.cp.mean()
         wall_m2 = sum(math.pi * pipe.diameter_m * pipe.length_m for pipe in grid.pipes)
-        turn = DAILY_RAD_S * heat_j_k / (wall_m2 * heat_transfer)
-        swung = min(self.flow * turn / math.hypot(1, turn), DAILY_RAD_S * self.content_kg)
+        turn = math.atan2(DAILY_RAD_S * heat_j_k, wall_m2 * heat_transfer)
+        swung = min(self.flow * math.sin(turn), DAILY_RAD_S * self.content_kg)
         self.daily_kg_s_k = float(swung * np.mean(-by_kelvin / self.rho))
         self._lay_out(self.daily_kg_s_k * self.daily_k)
         self._connect()
