@@ -36,12 +36,12 @@ def test_in_bulk_or_singly_the_news_is_the_same(lox, lox_design):
     )
     codes = lox_design.converter.codes(samples(lox, *faults, seconds=4.5).values)
 
-    def history(compile_after):
-        replay = Replay(lox_design.plan, compile_after)
+    def history(compiled):
+        replay = Replay(lox_design.plan, compiled)
         parts = np.array_split(codes, 7)
         told = [(*n, *replay.record) for part in parts for n in replay.run(part, 99) if n[1]]
         return told, replay.detector.engine.memory, replay.guard.checks.state
 
-    singly = history(10**6)
+    singly = history(False)
     assert len(singly[0]) >= 8
-    assert history(0) == singly == history(2000)
+    assert history(True) == singly

@@ -10,6 +10,7 @@ from linewalker.base.errors import InputError
 from linewalker.base.samples import Block
 from linewalker.kinds.line.model.capability import assess_model
 from linewalker.kinds.table import diagnose, parse_site
+from linewalker_hil.scorecard.run import run_case
 
 FLOW = 150.0
 CRUDE = {
@@ -197,6 +198,10 @@ def test_a_gas_line_has_no_leak_from_day_and_night_or_a_compressor():
     moves = move("inlet", "122 bar", "20 h", "30 min"), move("inlet", "112 bar", "28 h", "30 min")
     block = samples(site, "40 h", *moves, period="60 s", disturbances=disturbances)
     assert diagnosed(site, block, HOUR).events == []
+
+
+def test_a_still_pressure_is_not_blamed_while_a_tripped_line_rings():
+    assert run_case((("line", "pump_trip"), 31, False, None))[0].false_events == 0
 
 
 def test_a_leak_that_opens_further_is_marked_as_grown():

@@ -88,7 +88,7 @@ def after_a_night():
 
 @pytest.mark.parametrize(
     ("log", "onset_s", "within_s"),
-    [("leak-upstream", TEN_O_CLOCK_S, 180), ("leak-slow", TEN_O_CLOCK_S - 2 * HOUR, 3 * HOUR)],
+    [("leak-upstream", TEN_O_CLOCK_S, 180), ("leak-slow", TEN_O_CLOCK_S - 2 * HOUR, 4 * HOUR)],
 )
 def test_a_night_shut_in_teaches_nothing_that_hides_the_next_days_leak(log, onset_s, within_s):
     rows = field("products-line", log, 0, onset_s + within_s)[1]

@@ -125,7 +125,7 @@ def test_a_sampler_flags_its_blocks_and_reports_each_fault_once():
 def test_the_node_in_any_batches_and_the_host_s_replay_tell_the_same(lox, lox_design, batch):
     frames = lox_design.converter.codes(samples(lox, leak("s2", 25, 3), seconds=3.6).values)
     frames[900:1100, 1], frames[1000, 6] = 0, 60000
-    replay, told, alarm = Replay(lox_design.plan, 0), [], 0
+    replay, told, alarm = Replay(lox_design.plan), [], 0
     for row, news in replay.run(frames, 999):
         alarm = row if news == ALARM else alarm
         if news not in (NOTHING, ALARM):

@@ -73,8 +73,8 @@ def test_a_node_triggers_where_the_replay_does_and_serves_its_history():
     plan, codes = wave_node(site, design_nodes(site)[0]), step_at(9003, 12000)
     assert (plan["oversample"], plan["period_us"]) == (10, 5000)
     told = [
-        [row for row, news in Replay({**plan, "engine": engine}, after).run(codes, 999) if news]
-        for engine, after in (("fixed", 0), ("fixed", 10**6), ("float", 0))
+        [row for row, news in Replay({**plan, "engine": engine}, compiled).run(codes, 999) if news]
+        for engine, compiled in (("fixed", True), ("fixed", False), ("float", True))
     ]
     assert told == [[9009]] * 3
     with NodeProcess(plans.encode(plan)) as node, NodeLink(node.port, site.nodes[0]) as link:

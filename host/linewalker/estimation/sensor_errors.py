@@ -129,7 +129,8 @@ class SensorErrors:
         if self.instruments.are_many:
             return
         noise.fade(self.hysteresis, np.exp(-dt_s / _WANDER_S), _HYSTERESIS**2)
-        noise.fade(self.wander, np.exp(-dt_s / _WANDER_S), learned=self._usual_wander)
+        own = (_BAND_SD * seen.band * self.instruments.move_together) ** 2
+        noise.fade(self.wander, np.exp(-dt_s / _WANDER_S), own, self._usual_wander)
         lags = self.instruments.lags_s**2 + (self.instruments.jitter * dt_s) ** 2
         noise.fade(self.lags, math.exp(-1 / _LAG_TICKS), lags)
         # However long a reading holds within its band, its error does not average out.

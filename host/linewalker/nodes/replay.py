@@ -9,8 +9,6 @@ import numpy as np
 from linewalker.nodes.converter import Codes
 from linewalker_core.guard import Guard
 
-# By then, loading the compiled kernel takes less time than going on without it.
-COMPILE_AFTER = 15000
 _BATCH = 4096
 
 
@@ -38,24 +36,17 @@ class Decimator:
 class Replay:
     """`samples` counts the samples taken under each kind of cover."""
 
-    def __init__(self, plan: dict[str, Any], compile_after: int = COMPILE_AFTER) -> None:
-        self._program, self._width = plan["program"], plan["program"]["inputs"]
-        self._compile_after = compile_after if plan["engine"] == "fixed" else np.inf
+    def __init__(self, plan: dict[str, Any], compiled: bool = True) -> None:
+        """Only the fixed-point engine can be `compiled`."""
+        from linewalker.nodes.compiled import compile_checks, compiled_kernel
+
+        self._width, compiled = plan["program"]["inputs"], compiled and plan["engine"] == "fixed"
         self._decimator = Decimator(plan.get("oversample", 1), self._width)
-        self.guard = Guard(plan, _BATCH, None if self._compile_after else self._kernel())
+        self.guard = Guard(plan, _BATCH, compiled_kernel(plan["program"]) if compiled else None)
+        if compiled:
+            compile_checks(self.guard.checks)
         self.detector, self.record = self.guard.detector, self.guard.record
         self.samples: Counter[int] = Counter()
-
-    def _kernel(self) -> Any:
-        from linewalker.nodes.compiled import compiled_kernel
-
-        return compiled_kernel(self._program)
-
-    def _compile(self) -> None:
-        from linewalker.nodes.compiled import compile_checks
-
-        compile_checks(self.guard.checks)
-        self.detector.engine.kernel, self._compile_after = self._kernel(), np.inf
 
     def run(self, codes: Codes, stride: int) -> Iterator[tuple[int, int]]:
         """Yields (row, news) on news, on a change of cover, and at each `stride` of samples.
@@ -64,8 +55,6 @@ class Replay:
         """
         frames, rows = self._decimator.take(codes)
         first = self.samples.total()
-        if first + len(frames) > self._compile_after:
-            self._compile()
         flat = np.require(frames, np.uint16, ["C", "W"]).ravel().data
         guard, detector, taken = self.guard, self.detector, 0
         while taken < len(frames):

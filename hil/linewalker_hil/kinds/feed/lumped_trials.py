@@ -143,7 +143,7 @@ def _simulate(
 
 def _verdicts(design: LumpedDesign, codes: Codes, start_s: float) -> list[tuple[list[int], int]]:
     """Each record with its alarm's row, up to the first after the leak."""
-    replay, verdicts, alarm = Replay(design.plan, compile_after=0), [], 0
+    replay, verdicts, alarm = Replay(design.plan), [], 0
     for row, news in replay.run(codes, len(codes)):
         if news == ALARM:
             alarm = row

@@ -59,7 +59,7 @@ class ReplayedNode:
         sticks = _sticks(codes, [self._pressures, temperatures])
         for row, channel, sticky in zip(checks["channels"], channels, sticks, strict=True):
             row[2] *= sticky or channel.stuck_after is not None
-        self.replay = Replay({**design.plan, "checks": checks, "oversample": 1}, compile_after=0)
+        self.replay = Replay({**design.plan, "checks": checks, "oversample": 1})
         self.energies = Trace(len(design.plan["program"]["tests"]))
         self.verdicts = verdicts
         self._healthy_until_s = healthy_until_s

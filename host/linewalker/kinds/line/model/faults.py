@@ -102,7 +102,7 @@ class Faults:
         self._estimator.bank.forget()
 
     def _may_be_the_day(self, causes: list[Cause]) -> bool:
-        """Whether the only news grew as slowly as a day turns, from a time in the first day."""
+        """Whether the only news grew as slowly as a day turns, from before most of one was seen."""
         estimator, h = self._estimator, self._hypotheses
         if len(causes) != 1 or estimator.t_s > UNTESTED_DAYS_S or any(f.event for f in self.open):
             return False
@@ -113,7 +113,7 @@ class Faults:
             and h.subjects[cause.candidate] in self._estimator.space.grid.leak_like
         )
         is_slow = cause.terms[0] % 2 and self.ages_s(cause)[0] > max(
-            DAYLIKE_S, estimator.t_s - DAY_S
+            DAYLIKE_S, estimator.t_s - UNTESTED_DAYS_S / 2
         )
         return bool(
             is_flow

@@ -217,6 +217,11 @@ class Reports:
             sudden = cause and self._rise_s(cause) < faults.patience_s and not self._grid.drops
             return bool(sudden and self._subject(fault) and fault.size > _LEAST_BLOCKAGE)
         j, fall = self._subject(fault), np.ptp(estimator.filter.x[estimator.space.p])
+        # A pressure whose own reading does not show the error is blamed only on more evidence.
+        share = (estimator.seen.value[j] - fault.reading) / (fault.size or math.inf)
+        is_shown = _MOVED[0] < share < _MOVED[1] or not self._grid.is_pressure[j]
+        if cause and cause.gain < 2 * _TIE and not is_shown:
+            return False
         slow = _SLOW_FRICTION * fall * (is_slow and self._grid.is_pressure[j])
         is_large = abs(fault.size) > least_biases(estimator)[j] + slow
         is_read = estimator.seen.value[j] != 0 and not estimator.inputs.aside[estimator.row, j]
