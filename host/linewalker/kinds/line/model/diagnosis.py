@@ -31,7 +31,7 @@ from linewalker.signals.ticks import COUNT, MEAN, Resampler, Ticks, tick_length_
 
 FIRST_TICKS, _FEWEST_TICKS = 24, 5  # from which the noise is first learned
 # Once the days are known, a line that takes many ticks to settle has ticks up to so much longer.
-_SLOW_TICKS, _LONGER = 12, 3
+_SLOW_TICKS, _LONGER = 9, 4
 _TICKS_AT_ONCE = 256
 _USUAL_PA = 5e6
 _ABSURD = 1e10  # in SI
