@@ -30,8 +30,9 @@ from linewalker.network.volumes import Volumes
 from linewalker.signals.ticks import COUNT, MEAN, Resampler, Ticks, tick_length_s
 
 FIRST_TICKS, _FEWEST_TICKS = 24, 5  # from which the noise is first learned
-# Once the days are known, a line that takes many ticks to settle has ticks up to so much longer.
-_SLOW_TICKS, _LONGER = 9, 4
+# Once the days are known, ticks are twice as long on a line that settles in 24 of them. Each so
+# many more add one, up to so many times.
+_SLOW_TICKS, _LONGER = 6, 4
 _TICKS_AT_ONCE = 256
 _USUAL_PA = 5e6
 _ABSURD = 1e10  # in SI
@@ -68,7 +69,8 @@ class LineDiagnosis:
         crossing_s, settling_s = _pace_s(site, grid)
         self.tick_s = tick_length_s(crossing_s, baseline_s)
         self.tick_s = min(self.tick_s, (baseline_s or math.inf) / FIRST_TICKS)
-        self._mature_tick_s = self.tick_s * min(settling_s // (_SLOW_TICKS * self.tick_s), _LONGER)
+        longer = min(settling_s // (_SLOW_TICKS * self.tick_s) - 2, _LONGER)
+        self._mature_tick_s = self.tick_s * longer
         self._columns = [*grid.columns, *grid.valves, *grid.densitometers]
         self._resampler = Resampler(self.tick_s, len(self._columns))
         self._waiting = Ticks.none(len(self._columns))  # the last, or the first few
