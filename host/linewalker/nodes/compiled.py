@@ -47,14 +47,11 @@ def compiled_kernel(program: dict[str, Any]) -> Callable[[Any, Any, int, int], i
     """Stands in for the unrolled function. `codes` must be a writable numpy array's buffer."""
     table = np.array(_table(program), np.int64)
     work = np.zeros((2, len(program["bits"])), np.int64)
-    # numba is quick to take arrays and slow to take other buffers, so the last two are kept.
-    held: list[Any] = [None, None, None, None]
 
     def kernel(memory: Any, codes: Any, at: int, count: int) -> int:
-        if memory is not held[0] or codes is not held[1]:
-            arrays = np.frombuffer(memory, np.int32), np.frombuffer(codes, np.uint16)
-            held[:] = memory, codes, *arrays
-        return _run(table, work, held[2], held[3], at, count)
+        # numba is quick to take arrays and slow to take other buffers.
+        memory, codes = np.frombuffer(memory, np.int32), np.frombuffer(codes, np.uint16)
+        return _run(table, work, memory, codes, at, count)
 
     return kernel
 
@@ -146,14 +143,13 @@ def _run(table: Any, work: Any, m: Any, codes: Any, at: int, count: int) -> int:
 _check: Any = numba.njit(cache=True)(check)
 
 
+def _checked(state: Any, k: int, code: int, codes: Any, at: int, count: int, *outputs: Any) -> int:
+    """It keeps no view of a buffer, as a snapshot would part the two."""
+    clean, marks, flags = map(np.frombuffer, outputs, (np.uint16, np.uint8, np.uint8))
+    state, codes = np.frombuffer(state, np.int32), np.frombuffer(codes, np.uint16)
+    return int(_check(state, k, code, codes, at, count, clean, marks, flags))
+
+
 def compile_checks(checks: Checks) -> None:
     """From now on the checks run in numba, on a writable numpy array's buffer."""
-    state, clean = np.frombuffer(checks.state, np.int32), np.frombuffer(checks.clean, np.uint16)
-    marks, flags = np.frombuffer(checks.marks, np.uint8), np.frombuffer(checks.flags, np.uint8)
-
-    def kernel(_: Any, k: int, code: int, codes: Any, at: int, count: int, *__: Any) -> int:
-        return _check(
-            state, k, code, np.frombuffer(codes, np.uint16), at, count, clean, marks, flags
-        )
-
-    checks.kernel, checks.skims = kernel, False
+    checks.kernel, checks.skims = _checked, False

@@ -61,8 +61,7 @@ class Estimator:
         self._onsets = min(max(_MOST_TESTS // len(self.hypotheses.states), _FEWEST_ONSETS), ONSETS)
         self.ticks, self._factors = 0, np.ones((self._onsets, len(space.layout)))  # as each began
         self.normal_losses: Floats = np.zeros(len(grid.junctions))  # that began in the baseline
-        self.heat, self._unheated_s = HeatNoise(space, self.levels), 0.0
-        self._heat_rates: Floats = np.zeros(1)  # of variance, each second
+        self.heat = HeatNoise(space, self.levels)
         self.strayed_kg_s = 0.0  # the greatest gain that the meters' errors show on a calm line
         self._stirred_tick = 0
         self._gained = np.zeros(len(space.layout))
@@ -132,7 +131,7 @@ class Estimator:
         if dt_s < space.transit_s:  # the scheme damps and delays the waves that it follows
             self.variances[space.q] += (_WAVE_ERROR * (self.filter.x - before)[space.q]) ** 2
         if space.is_gas:
-            self.variances += self._heat_noise(before, dt_s)
+            self.heat.add(self.variances, before, self.filter.x - before, inputs.moves[k], dt_s)
         Q.flat[:: len(Q) + 1] += self.variances
         self.filter.widen(Q)
         gain = self.filter.update(inputs.y[k], H, self.R)
@@ -148,16 +147,6 @@ class Estimator:
             gain.root.dot(gain.innovations),
             self.bank.update(self.F, gain),
         )
-
-    def _heat_noise(self, before: Floats, dt_s: float) -> Floats:
-        """On a calm line with no thermometer it hardly changes, so it is found less often."""
-        is_calm = not (self.inputs.is_moving[self.row] or self.space.grid.has_thermometer)
-        self._unheated_s += dt_s
-        if not (is_calm and self.ticks % _MISFIT_TICKS):
-            change, moved = self.filter.x - before, self.inputs.moves[self.row]
-            span_s, self._unheated_s = self._unheated_s, 0.0
-            self._heat_rates = self.heat.variances(before, change, moved, span_s) / span_s
-        return self._heat_rates * dt_s
 
     def imbalance(self) -> tuple[float, float]:
         """The loss that the tests in mid-line show, with the known leaks; and its threshold."""

@@ -67,9 +67,11 @@ class HeatNoise:
         self._taps = [grid.nearest_tap(node) for node in grid.tips]
         self._soil = space.layout.prior_sd[space.heat] ** 2
 
-    def variances(self, x: Floats, change: Floats, moved: Floats, dt_s: float) -> Floats:
-        """For a step from `x`, for which this change is predicted. `moved` is as in `SEEN`."""
-        Q = np.zeros(len(x))
+    def add(self, Q: Floats, x: Floats, change: Floats, moved: Floats, dt_s: float) -> None:
+        """To the variances Q of a step from `x`, for which this change is predicted.
+
+        `moved` is by sensor, as in `SEEN`.
+        """
         space, is_read, recent = self._space, self._space.grid.has_thermometer, self._recent
         passed, rises = dt_s / self._passing_s, change[space.p]
         recent *= math.exp(-passed)
@@ -97,4 +99,3 @@ class HeatNoise:
         packed = (rises.dot(space.volumes) * space.capacity_kg_pa / dt_s) ** 2
         self._packed += (packed - self._packed) * min(2 * dt_s / COOLING_S, 1)
         Q[space.mispacked] += _MISPACKED**2 * self._packed * 4 * dt_s / COOLING_S
-        return Q
