@@ -117,6 +117,14 @@ def test_a_noisy_channel_behind_a_dead_band_is_frozen_sooner_once_it_is_well_kno
         assert (channel, fault) == ("p1", "frozen") and t_s[3000] < start_s < t_s[last_row]
 
 
+@pytest.mark.parametrize(("still", "frozen"), [([0], ["p1"]), ([0, 1], []), ([0, 1, 2], [])])
+def test_pressures_that_have_never_moved_are_frozen_only_if_most_others_have(still, frozen):
+    site, values = line_site("p1", "p2", "p3", FLOW | {"name": "q"}), healthy()[:, [0, 0, 1, 2]]
+    values[:, still] = values[0, still]
+    for cuts in ((), (1, 2500)):
+        assert [event[0] for event in screen(site, Block.of(T_S, values), cuts)[0]] == frozen
+
+
 def test_a_rounded_value_that_flickers_and_then_settles_is_not_frozen():
     values = healthy()
     values[:, 0] = np.round(values[:, 0] + np.where(T_S < 10_000, 5e4, 0), -5)

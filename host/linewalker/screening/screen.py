@@ -104,7 +104,8 @@ class Screen:
         self._channels = [_ChannelScreen(site, i, self._log) for i in range(len(site.channels))]
         self._names: list[str | None] = [channel.name for channel in site.channels]
         measures = np.array([channel.measures for channel in site.channels])
-        self._flows = measures == "flow"
+        self._flows, self._taps = measures == "flow", measures == "pressure"
+        self._has_moved = np.zeros(np.count_nonzero(self._taps), bool)
         self._may_rest = np.isin(measures, ["flow", "demand", "concentration"])
         self._floor = np.array([SURE_SDS * (scale.noise or 0) for scale in site.scales])
         self._last = np.full(len(measures), np.nan)
@@ -146,13 +147,20 @@ class Screen:
     def _should_move(self, values: Floats, filled: Floats) -> Mask:
         """Where others move, and it is not at a natural rest."""
         moving = np.full(len(values), len(self._channels) == 1)
-        moving |= (np.abs(np.diff(filled, axis=0)) > 0).any(axis=1)
+        steps = np.abs(np.diff(filled, axis=0)) > 0
+        moving |= steps.any(axis=1)
         greatest = np.fmax.accumulate(np.vstack([self._greatest, np.abs(values)]))
         self._last, self._greatest = filled[-1], greatest[-1]
         small = np.abs(filled[1:]) <= np.maximum(NO_FLOW * greatest[1:], self._floor)
         if self._flows.any():
             moving &= ~small[:, self._flows].all(axis=1)  # shut in
-        return moving[:, None] & ~(small & self._may_rest)
+        resting = small & self._may_rest
+        if 2 * self._has_moved.sum() < len(self._has_moved) > 2:
+            # If most pressures have never moved, it is a steady line behind dead bands.
+            moved = np.logical_or.accumulate(np.vstack([self._has_moved, steps[:, self._taps]]))
+            are_few = 2 * moved[1:].sum(axis=1, keepdims=True) < moved.shape[1]
+            resting[:, self._taps], self._has_moved = are_few & ~moved[1:], moved[-1]
+        return moving[:, None] & ~resting
 
     def finish(self) -> None:
         for channel in self._channels:
