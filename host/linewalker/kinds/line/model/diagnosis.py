@@ -30,8 +30,8 @@ from linewalker.network.volumes import Volumes
 from linewalker.signals.ticks import COUNT, MEAN, Resampler, Ticks, tick_length_s
 
 FIRST_TICKS, _FEWEST_TICKS = 24, 5  # from which the noise is first learned
-# Once the days are known, ticks are twice as long on a line that settles in 24 of them. Each so
-# many more add one, up to so many times.
+_UPSET_TICKS = 96  # for which a start waits for a transient to pass
+# Once the days are known, ticks are 2, 3 or 4 times as long if settling takes 24, 30 or 36.
 _SLOW_TICKS, _LONGER = 6, 4
 _TICKS_AT_ONCE = 256
 _USUAL_PA = 5e6
@@ -157,7 +157,7 @@ class LineDiagnosis:
     def _begin(self, count: int) -> None:
         first = self._waiting[:count]
         means = np.ma.masked_invalid(first.channels[:, : len(self.grid.columns), MEAN])
-        latest_s = min((self._baseline_s or math.inf) / 2, _LONGER * FIRST_TICKS * self.tick_s)
+        latest_s = min((self._baseline_s or math.inf) / 2, _UPSET_TICKS * self.tick_s)
         if first.times[0, 0] < latest_s and is_upset(self.grid, means):
             self._waiting = self._waiting[1:]
             return

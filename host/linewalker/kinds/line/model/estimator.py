@@ -131,7 +131,8 @@ class Estimator:
         if dt_s < space.transit_s:  # the scheme damps and delays the waves that it follows
             self.variances[space.q] += (_WAVE_ERROR * (self.filter.x - before)[space.q]) ** 2
         if space.is_gas:
-            self.heat.add(self.variances, before, self.filter.x - before, inputs.moves[k], dt_s)
+            moved = inputs.seen["moved"][k]
+            self.heat.add(self.variances, before, self.filter.x - before, moved, dt_s)
         Q.flat[:: len(Q) + 1] += self.variances
         self.filter.widen(Q)
         gain = self.filter.update(inputs.y[k], H, self.R)

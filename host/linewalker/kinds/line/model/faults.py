@@ -225,7 +225,7 @@ class Faults:
                 fault.sd = math.hypot(*(cause.sd for cause in fault.causes))
             is_leak = fault.kind == LEAK
             fault.size = fault.settled + young if is_leak else x[self._state(fault)] - fault.base
-            if fault.kind == SENSOR:  # whose error is the truth's move, and not its own
+            if fault.kind == SENSOR:  # a frozen one's error is the truth's move, and not its own
                 j = self._hypotheses.subjects[fault.candidate]
                 is_unmoved = (
                     abs(self._estimator.seen.level[j] - fault.reading) < abs(fault.size) / 2

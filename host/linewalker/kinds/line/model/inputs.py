@@ -48,7 +48,6 @@ class Inputs:
     salience: list[float]
     before: Floats  # the sensors' levels in the tick before, and the mass pumped until then
     moved: list[float]  # see `Space.moved`
-    moves: Floats  # the same for each sensor, in its own unit
 
 
 class TickReader:
@@ -143,5 +142,5 @@ class TickReader:
             space.errors.entries(seen.level, seen.rate / usual_s, seen.band), process, weights,
             is_moving.tolist(), is_typical.tolist(), unrest[:, 0].tolist(),
             seen.salience.max(axis=1).clip(0).tolist(), levels[:-1],
-            space.moved(seen)[:, 0].tolist(), seen.moved,
+            space.moved(seen)[:, 0].tolist(),
         )  # fmt: skip

@@ -20,12 +20,14 @@ def is_upset(grid: Grid, means: np.ma.MaskedArray) -> bool:
 
     Only a line that is validated row by row has the sensors to start in a transient.
     """
+    if grid.is_validated:
+        return False
     noise = np.ma.median(abs(np.diff(means, 2, axis=0)), axis=0)
     spans, moved = np.ma.ptp(means[: len(means) // 2], axis=0), 0
     for kind in filter(np.any, (grid.is_pressure, grid.is_meter)):
         least = _UNSTEADY / 3 * abs(means[:, kind]).max() + OUTLIER_SDS * noise[kind]
         moved += int((spans[kind] > least).filled(False).sum())
-    return moved > 1 and not grid.is_validated
+    return moved > 1
 
 
 def first_estimate(space: Space, levels: Floats, fits: int = _MOST_FITS) -> tuple[Floats, Floats]:
@@ -62,9 +64,8 @@ def _fit(space: Space, levels: Floats) -> tuple[Floats, Floats, Floats]:
     H, y, noise = np.vstack([H, scale]), np.append(y, 0), np.append(noise, _FIRST_READINGS**2)
     mean, n, point = np.zeros(len(sd)), space.p.stop, space.widened(space.point)
     mean[space.p], mean[space.heat][-1:] = space.pressure, _WALL_SHARE
-    point[pipes.idle] = point[pipes.wall] = (
-        0  # which scale the energy equation, and so would seem to make it fit
-    )
+    # These scale the energy equation, and so would seem to make it fit.
+    point[pipes.idle] = point[pipes.wall] = 0
     point[:, space.daily.start + (not space.is_gas) : space.packing.stop] = 0
     # Many sensors show how unsteady it is, but for its temperature.
     flow = space.flow * (1.0 if space.grid.is_dense else _UNSTEADY)
